@@ -1,0 +1,1 @@
+"""A framework for non-Markovian open quantum dynamics by DQME-SQ."""
