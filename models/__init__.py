@@ -1,1 +1,19 @@
-"""Package."""
+"""Physics in the algebra: baths, the equation of a system with baths, and worked models."""
+
+from dqme.models.baths import BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath
+from dqme.models.embedding import embed
+from dqme.models.examples import anderson, double_anderson, exciton_dimer, spin_boson
+from dqme.models.model import Model
+
+__all__ = [
+    "BosonBath",
+    "CorrelatedBath",
+    "FermionBath",
+    "Model",
+    "RotatingWaveBath",
+    "anderson",
+    "double_anderson",
+    "embed",
+    "exciton_dimer",
+    "spin_boson",
+]

@@ -1,0 +1,274 @@
+"""An equation of motion dρ̃/dt = 𝓛ρ̃."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from copy import copy
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from dqme.algebra import printing
+from dqme.algebra.coefficients import parameters, t
+from dqme.algebra.expressions import Expression, Sandwich, Superoperator, as_expression, rho
+from dqme.algebra.interchange import as_operator
+from dqme.algebra.modes import as_mode
+from dqme.algebra.monomials import Mode, is_odd, sort_factors
+from dqme.algebra.scalars import (
+    Coefficient,
+    accumulate,
+    as_coefficient,
+    conjugate,
+    is_plain,
+    is_scalar,
+    multiply,
+    reciprocal,
+)
+from dqme.algebra.symmetry import Mirror, find_mirror, hermiticity_faults, lowering, trace_faults
+
+
+class Equation(printing.Printable):
+    """The equation dρ̃/dt = 𝓛ρ̃, given by its right side.
+
+    The reduced state of the system is ⟨0|ρ̃|0⟩, in the vacuum of the dissipatons.
+    `equation + superoperator` adds terms, such as a Lindblad `dissipator`.
+
+    Args:
+        rhs: The superoperator 𝓛ρ̃, written with `rho`.
+
+    Raises:
+        ValueError: If `rhs` does not act on `rho`, a term changes the fermion parity, or two
+            different symbols have one name.
+    """
+
+    _heading = printing.Label("dρ/dt = ", r"\dot{\tilde\rho} = ")
+
+    def __init__(self, rhs: Any) -> None:
+        self._rhs = _checked(rhs)
+        self._stand_ins: Mapping[Mode, Mode] = {}
+        self._scales: Mapping[Mode, Coefficient] = {}
+
+    def _with(self, rhs: Any) -> Equation:
+        equation = copy(self)
+        equation._rhs = _checked(rhs)
+        return equation
+
+    def with_stand_ins(self, stand_ins: Mapping[Mode, Mode]) -> Equation:
+        """Return the equation, knowing which dissipaton each of a bath's own stands for.
+
+        A bath writes its observables before `embed` has numbered the dissipatons.
+        """
+        equation = copy(self)
+        equation._stand_ins = {**self._stand_ins, **stand_ins}
+        return equation
+
+    @property
+    def rhs(self) -> Superoperator:
+        """The right side 𝓛ρ̃, with its sums expanded."""
+        if not isinstance(self._rhs, Superoperator):
+            raise ValueError(
+                "the equation's sums and indices must be expanded first: give values for "
+                f"{_names(self.free_symbols)} with `.subs({{symbol: value}})`"
+            )
+        return self._rhs
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """All modes: the system's by name, then the dissipatons by name."""
+        return self.rhs.modes
+
+    @property
+    def system_modes(self) -> tuple[Mode, ...]:
+        """The modes of the system, in the `np.kron` order of its states and matrices."""
+        return tuple(mode for mode in self.modes if not mode.is_dissipaton)
+
+    @property
+    def dissipatons(self) -> tuple[Mode, ...]:
+        """The dissipatons."""
+        return tuple(mode for mode in self.modes if mode.is_dissipaton)
+
+    @property
+    def free_symbols(self) -> set[sp.Expr]:
+        """The symbols that have no value yet, apart from the time."""
+        return self._rhs.free_symbols
+
+    def subs(self, mapping: Mapping[Any, Any]) -> Equation:
+        """Return the equation with values for symbols and arrays, given by object or by name."""
+        return self._with(self._rhs.subs(mapping))
+
+    def require_bound(self) -> None:
+        """Raise `ValueError` if a symbol other than the time has no value."""
+        symbolic = [value for value in self.rhs.terms.values() if not is_plain(value)]
+        functions = {f for c in symbolic for f in c.atoms(AppliedUndef) if not hasattr(f, "_imp_")}
+        if unbound := self.free_symbols | functions:
+            hint = " (the time is `dqme.t`)" if any(str(s) == "t" for s in unbound) else ""
+            raise ValueError(
+                f"every symbol must have a value, but these are unbound: {_names(unbound)}{hint}; "
+                "use `.subs({symbol: value})`"
+            )
+
+    def __add__(self, other: Any) -> Equation:
+        if isinstance(other, Equation):
+            raise TypeError("add a superoperator to an equation, or pass all baths to one `embed`")
+        return self._with(self._rhs + self._translated(as_expression(other)))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Equation:
+        return self + -as_expression(other)
+
+    def __eq__(self, other: object) -> bool:
+        return self._rhs == other._rhs if isinstance(other, Equation) else NotImplemented
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def resolve(self, observable: Any) -> Superoperator:
+        """Return the superoperator S for which `observable` has the value tr_S ⟨0|Sρ̃|0⟩.
+
+        Args:
+            observable: An operator O or a matrix on the system, for which S is Oρ̃, or S itself.
+
+        Raises:
+            ValueError: If it holds a symbol, or a mode that is not in the equation.
+        """
+        if not is_scalar(observable) and hasattr(observable, "shape"):
+            observable = as_operator(observable, self.system_modes)
+        expression: Any = as_expression(observable, "an observable")
+        expression = self._translated(expression if expression.has_rho else expression * rho)
+        symbols = expression.free_symbols | parameters(expression.terms.values())
+        if symbols:
+            raise ValueError(f"an observable must hold no symbol, but holds {_names(symbols)}")
+        if unknown := set(expression.modes) - set(self.modes):
+            if any(mode.name.startswith(STAND_IN) for mode in unknown):
+                raise ValueError("the observable belongs to a bath that is not in this equation")
+            raise ValueError(
+                f"the observable acts on {min(unknown)!r}, an unknown mode; "
+                f"the equation has {_names(self.modes)}"
+            )
+        return expression  # type: ignore[no-any-return]
+
+    def _translated(self, expression: Expression[Any]) -> Any:
+        """Rewrite a user's superoperator in this equation's dissipatons and their scales."""
+        if not isinstance(expression, Superoperator):
+            return expression
+        return _rescaled(renamed(expression, self._stand_ins), self._scales)
+
+    def rescaled(self, scales: Mapping[Any, Any]) -> Equation:
+        """Return the same physics with b → s·b and b† → b†/s, for each dissipaton b in `scales`.
+
+        On the right of ρ̃ the scale is s*. Observables are rescaled to match.
+        """
+        given = {as_mode(mode): as_coefficient(scale) for mode, scale in scales.items()}
+        if set(given) - set(self.dissipatons) or 0 in given.values():
+            raise ValueError(f"`scales` must give non-zero scales to dissipatons, but is {scales}")
+        equation = self._with(_rescaled(self.rhs, given))
+        equation._scales = {**self._scales} | {
+            mode: multiply(scale, self._scales.get(mode, 1)) for mode, scale in given.items()
+        }
+        return equation
+
+    def odd_parity(self) -> Equation:
+        """Return the equation for a ρ̃ of odd fermion parity, such as c†ρ̃.
+
+        Every term with an odd operator on each side changes its sign.
+        """
+        terms = {key: -value if is_odd(key[0]) else value for key, value in self.rhs.terms.items()}
+        return self._with(Superoperator(terms, self.modes))
+
+    def preserves_trace(self) -> bool:
+        """Return whether the reduced state keeps its trace. `faults` gives the terms at fault."""
+        return not trace_faults(self.rhs)
+
+    def preserves_hermiticity(self) -> bool:
+        """Return whether the reduced state stays Hermitian. `faults` gives the terms at fault.
+
+        A symbol counts as real unless it is declared otherwise or its conjugate appears.
+        """
+        return not hermiticity_faults(self.rhs)
+
+    def faults(self) -> list[str]:
+        """Return a message, with the terms at fault, for each conservation law that is broken."""
+        rhs, messages = self.rhs, []
+        for law, reason, culprits in (
+            ("the trace", "these terms do not cancel under it", trace_faults(rhs)),
+            ("Hermiticity", "these terms lack their adjoints", hermiticity_faults(rhs)),
+        ):
+            if culprits:
+                terms = Superoperator({key: rhs.terms[key] for key in culprits})
+                messages.append(f"the equation does not preserve {law}; {reason}: {terms}")
+        return messages
+
+    def mirror(self) -> Mirror | None:
+        """Return the pairing of dissipatons under which ρ̃ stays Hermitian, or `None`.
+
+        With `mirror[k] = (partner, s)`, the equation is unchanged by c·A·Bρ̃C → c*·C†·B′ρ̃A†. B is
+        the part in bosonic dissipatons, and B′ is B with b_k → s·b_partner, b†_k → b†_partner/s.
+        A fermionic dissipaton is its own partner, and changes sides with A and C: bρ̃ → s·ρ̃b†,
+        b†ρ̃ → ρ̃b/s, ρ̃b† → bρ̃/s*, ρ̃b → s*·b†ρ̃.
+        """
+        self.require_bound()
+        return find_mirror(self.rhs)
+
+    def _printed_terms(self) -> Iterator[printing.Term]:
+        return self._rhs._printed_terms()
+
+    def _num_terms(self) -> int:
+        return len(self._rhs.terms)
+
+
+STAND_IN = "bath-"
+"""How the names of a bath's own dissipatons begin."""
+
+
+def _names(things: Any) -> str:
+    names = sorted(map(str, things))
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def _checked(rhs: Any) -> Expression[Any]:
+    expression: Any = as_expression(rhs, "`rhs`")
+    if not expression.terms:
+        expression = expression if expression.has_rho else expression * rho
+    elif not expression.has_rho:
+        raise ValueError(f"`rhs` must be linear in rho, but has no rho: {expression}")
+    if isinstance(expression, Superoperator):
+        for key, value in expression.terms.items():
+            if is_odd(key[0] + key[1]):
+                raise ValueError(
+                    "every term must keep the fermion parity, but this one has an odd number of "
+                    f"fermionic operators: {Superoperator({key: value})}"
+                )
+        symbols = parameters(expression.terms.values())
+        for name, count in Counter(symbol.name for symbol in symbols if symbol.is_Symbol).items():
+            if count > 1:
+                hint = "; the time is `dqme.t`" if name == t.name else ""
+                raise ValueError(f"two symbols with different assumptions are named {name!r}{hint}")
+    return expression  # type: ignore[no-any-return]
+
+
+def renamed(superoperator: Superoperator, names: Mapping[Mode, Mode]) -> Superoperator:
+    """Return `superoperator` with each mode in `names` replaced."""
+    if not any(mode in names for mode in superoperator.modes):
+        return superoperator
+    terms: dict[Sandwich, Coefficient] = {}
+    for key, value in superoperator.terms.items():
+        (left, x), (right, y) = (
+            sort_factors(f._replace(mode=names.get(f.mode, f.mode)) for f in side) for side in key
+        )
+        accumulate(terms, (left, right), multiply(value, x * y))
+    return Superoperator(terms, (names.get(mode, mode) for mode in superoperator.modes))
+
+
+def _rescaled(superoperator: Superoperator, scales: Mapping[Mode, Coefficient]) -> Superoperator:
+    if not scales:
+        return superoperator
+    terms = {}
+    for key, value in superoperator.terms.items():
+        for mode in {factor.mode for side in key for factor in side if factor.mode in scales}:
+            sides = (scales[mode], conjugate(scales[mode]))
+            for scale, power in zip(sides, lowering(key, mode), strict=True):
+                value = multiply(value, (scale if power > 0 else reciprocal(scale)) ** abs(power))
+        terms[key] = value
+    return Superoperator(terms, superoperator.modes)

@@ -1,0 +1,352 @@
+"""Operators and superoperators, as sums of normal-ordered monomials."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from numbers import Integral
+from typing import Any, ClassVar, Generic, Self, TypeVar, overload
+
+import sympy as sp
+
+from dqme.algebra import printing
+from dqme.algebra.coefficients import Substitution, parameters, t
+from dqme.algebra.monomials import Kind, Mode, Monomial, adjoint, independent_form, product
+from dqme.algebra.printing import RHO, Word
+from dqme.algebra.scalars import (
+    Coefficient,
+    accumulate,
+    as_coefficient,
+    conjugate,
+    is_scalar,
+    multiply,
+    reciprocal,
+    vanishes,
+)
+
+Key = TypeVar("Key", bound=Hashable)
+Sandwich = tuple[Monomial, Monomial]
+"""The monomials A and B of a term AρB."""
+
+
+class Expression(printing.Printable, ABC, Generic[Key]):
+    """A linear combination with `+ - * / **`, `.dag()`, `.subs()` and exact `==`.
+
+    Attributes:
+        terms: The coefficient of each product of operators. Treat it as read-only.
+    """
+
+    __array_ufunc__ = None  # makes a NumPy number on the left defer to our arithmetic
+    _generality: ClassVar[int]
+    """A product of two kinds of expression is of the more general kind."""
+
+    def __init__(self, terms: Mapping[Key, Coefficient], modes: Iterable[Mode] = ()) -> None:
+        self.terms = {key: value for key, value in terms.items() if value != 0}
+        # Modes outlive their terms, so that a parameter of 0 does not change the space.
+        self._modes: dict[str, Mode] = {}
+        _include(self._modes, modes)
+        _include(self._modes, (f.mode for key in terms for f in self._word(key) if f is not RHO))
+        for key in self.terms:
+            check_word(self._word(key))
+
+    @classmethod
+    def _trusted(cls, terms: dict[Key, Coefficient], modes: dict[str, Mode]) -> Any:
+        """Build from checked parts. A mode's own class gives way to the plain kind."""
+        kind = next(base for base in cls.__mro__ if "_generality" in vars(base))
+        result: Any = object.__new__(kind)
+        result.terms, result._modes = terms, modes
+        return result
+
+    @staticmethod
+    @abstractmethod
+    def _word(key: Key) -> Word:
+        """Return the factors of a term in order, with `RHO` among them."""
+
+    @classmethod
+    @abstractmethod
+    def _lift(cls, other: Expression[Any]) -> dict[Key, Coefficient]:
+        """Return the terms of a less general expression, as this kind keeps them."""
+
+    @classmethod
+    @abstractmethod
+    def _multiply(cls, first: Expression[Any], second: Expression[Any]) -> Any:
+        """Return the product of two expressions, neither more general than this kind."""
+
+    @abstractmethod
+    def _is_zero(self) -> bool: ...
+
+    @abstractmethod
+    def dag(self) -> Self:
+        """Return the adjoint. In a superoperator ρ counts as Hermitian: (AρB)† = B†ρA†."""
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The modes that the expression was built from: system first, then by name."""
+        return tuple(sorted(self._modes.values()))
+
+    @property
+    def free_symbols(self) -> set[sp.Expr]:
+        """The symbols that have no value yet, apart from the time."""
+        return parameters(self.terms.values()) - {t}
+
+    @property
+    def has_rho(self) -> bool:
+        """Whether the expression acts on ρ."""
+        return self._generality > 0
+
+    def subs(self, mapping: Mapping[Any, Any]) -> Self:
+        """Return the expression with values for its symbols, all put in at once.
+
+        Args:
+            mapping: From a symbol, an `IndexedBase` or the name of either to its value or array.
+        """
+        substitute = Substitution(mapping)
+        terms: dict[Key, Coefficient] = {}
+        for key, value in self.terms.items():
+            accumulate(terms, key, substitute(value))
+        return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
+
+    def __add__(self, other: Any) -> Self:
+        return total([self, other]) if _is_operand(other) else NotImplemented  # type: ignore[no-any-return]
+
+    def __radd__(self, other: Any) -> Self:
+        return self + other
+
+    def __sub__(self, other: Any) -> Self:
+        return self + -1 * other if _is_operand(other) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Self:
+        return -self + other
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __pos__(self) -> Self:
+        return self
+
+    @overload
+    def __mul__(self, other: Superoperator) -> Superoperator: ...
+    @overload
+    def __mul__(self, other: Operator | complex) -> Self: ...
+    def __mul__(self, other: Any) -> Any:
+        return _times(self, other) if _is_operand(other) else NotImplemented
+
+    def __rmul__(self, other: complex) -> Self:
+        return _times(other, self) if _is_operand(other) else NotImplemented  # type: ignore[no-any-return]
+
+    def __truediv__(self, other: complex) -> Self:
+        if not is_scalar(other):
+            raise TypeError(f"an expression can only be divided by a number, not by {other!r}")
+        return _times(self, reciprocal(as_coefficient(other)))  # type: ignore[no-any-return]
+
+    def __pow__(self, exponent: int) -> Self:
+        if not isinstance(exponent, Integral) or exponent < 0:
+            raise ValueError(f"a power must be a whole number from 0 up, but is {exponent!r}")
+        result: Any = Operator({(): 1}, self._modes.values())
+        for _ in range(exponent):
+            result = result * self
+        return result  # type: ignore[no-any-return]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Expression) and not is_scalar(other):
+            return NotImplemented
+        try:
+            return (self - other)._is_zero()
+        except ValueError:  # an operator and a superoperator, or unlike modes of one name
+            return False
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def _printed_terms(self) -> Iterator[printing.Term]:
+        for key, value in self.terms.items():
+            word, sign = printing.creators_first(self._word(key))
+            yield printing.Term(multiply(value, sign), word)
+
+    def _num_terms(self) -> int:
+        return len(self.terms)
+
+
+class Operator(Expression[Monomial]):
+    """An operator Σ c·A, each A a normal-ordered product. Build one from modes."""
+
+    _generality = 0
+
+    @staticmethod
+    def _word(key: Monomial) -> Word:
+        return key
+
+    @classmethod
+    def _lift(cls, other: Expression[Any]) -> dict[Monomial, Coefficient]:
+        return other.terms
+
+    @classmethod
+    def _multiply(cls, first: Expression[Any], second: Expression[Any]) -> Any:
+        terms: dict[Monomial, Coefficient] = {}
+        for a, x in first.terms.items():
+            for b, y in second.terms.items():
+                for monomial, weight in product(a, b):
+                    accumulate(terms, monomial, _weighted(x, y, weight))
+        return cls._trusted(terms, merged_modes([first, second]))
+
+    def _is_zero(self) -> bool:
+        return (self * rho)._is_zero()
+
+    def dag(self) -> Self:
+        """Return the adjoint."""
+        terms = {}
+        for monomial, value in self.terms.items():
+            image, sign = adjoint(monomial)
+            terms[image] = multiply(conjugate(value), sign)
+        return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
+
+
+class Superoperator(Expression[Sandwich]):
+    """A linear map ρ ↦ Σ c·AρB. Build one by multiplying `rho` with operators."""
+
+    _generality = 1
+
+    @staticmethod
+    def _word(key: Sandwich) -> Word:
+        return (*key[0], RHO, *key[1])
+
+    @classmethod
+    def _lift(cls, other: Expression[Any]) -> dict[Sandwich, Coefficient]:
+        return other.terms  # only an empty operator can be added to a superoperator
+
+    @classmethod
+    def _multiply(cls, first: Expression[Any], second: Expression[Any]) -> Any:
+        terms: dict[Sandwich, Coefficient] = {}
+        if isinstance(first, Operator):
+            for a, x in first.terms.items():
+                for (left, right), y in second.terms.items():
+                    for monomial, weight in product(a, left):
+                        accumulate(terms, (monomial, right), _weighted(x, y, weight))
+        elif isinstance(second, Operator):
+            for b, y in second.terms.items():
+                check_word((RHO, *b))
+                for (left, right), x in first.terms.items():
+                    for monomial, weight in product(right, b):
+                        accumulate(terms, (left, monomial), _weighted(x, y, weight))
+        else:
+            check_word((RHO, RHO))
+        return cls._trusted(terms, merged_modes([first, second]))
+
+    def _is_zero(self) -> bool:
+        return all(map(vanishes, self.independent_terms().values()))
+
+    def independent_terms(self) -> dict[Sandwich, Coefficient]:
+        """Return the terms in a form that is unique, as Σ|i⟩⟨i| = 1 is used up."""
+        terms: dict[Sandwich, Coefficient] = {}
+        for (left, right), value in self.terms.items():
+            for a, x in independent_form(left):
+                for b, y in independent_form(right):
+                    accumulate(terms, (a, b), _weighted(value, x, y))
+        return terms
+
+    def dag(self) -> Self:
+        """Return the adjoint, with ρ taken as Hermitian: (AρB)† = B†ρA†."""
+        terms = {}
+        for (left, right), value in self.terms.items():
+            (a, x), (b, y) = adjoint(right), adjoint(left)
+            check_word((RHO, *b))
+            terms[a, b] = multiply(conjugate(value), x * y)
+        return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
+
+
+def check_word(word: Word) -> None:
+    """Refuse a product that is not linear in ρ, or has a bosonic dissipaton right of it."""
+    if RHO not in word:
+        return
+    for factor in word[word.index(RHO) + 1 :]:
+        if factor is RHO:
+            raise ValueError("an equation must be linear in rho, but this product holds rho twice")
+        if factor.mode.kind is Kind.BOSON_DISSIPATON:
+            raise ValueError(
+                f"the bosonic dissipaton {factor.mode} must stand left of rho, which is a ket in "
+                "its Fock space; for a mode that acts on both sides use `Boson`"
+            )
+
+
+def _weighted(*values: Coefficient) -> Coefficient:
+    result, *others = values
+    for value in others:
+        if type(value) is not int or value != 1:
+            result = multiply(result, value)
+    return result
+
+
+def _include(known: dict[str, Mode], modes: Iterable[Mode]) -> None:
+    for mode in modes:
+        if not mode.indices and known.setdefault(mode.name, mode) != mode:
+            raise ValueError(
+                f"two different modes are named {mode.name!r}: {known[mode.name]!r} and {mode!r}"
+            )
+
+
+def merged_modes(expressions: Iterable[Expression[Any]]) -> dict[str, Mode]:
+    """Return the modes of `expressions` by name, refusing unlike modes of one name."""
+    first, *others = (expression._modes for expression in expressions)
+    merged = dict(first)
+    for modes in others:
+        _include(merged, modes.values())
+    return merged
+
+
+def _is_operand(value: object) -> bool:
+    if not is_scalar(value) and hasattr(value, "shape"):
+        raise TypeError(
+            "a matrix must be given its modes before it meets an operator: "
+            "use `mode.operator(matrix)` or `as_operator(matrix, modes)`"
+        )
+    return isinstance(value, Expression) or is_scalar(value)
+
+
+def as_expression(value: Any, name: str = "an operand") -> Expression[Any]:
+    """Return `value` as an expression; a number is a multiple of the identity."""
+    if isinstance(value, Expression):
+        return value
+    if not is_scalar(value):
+        raise TypeError(
+            f"{name} must be an operator expression, but is of type {type(value).__name__}; "
+            "`as_operator` converts matrices and other libraries' operators"
+        )
+    return Operator({(): as_coefficient(value)})
+
+
+def _times(first: Any, second: Any) -> Any:
+    first, second = as_expression(first), as_expression(second)
+    return max(first, second, key=lambda e: e._generality)._multiply(first, second)
+
+
+def total(summands: Iterable[Any]) -> Any:
+    """Return the sum of expressions and numbers, in a time linear in their size."""
+    parts = [as_expression(summand) for summand in summands] or [Operator({})]
+    strays = [part for part in parts if part.terms and not part.has_rho]
+    if strays and any(part.has_rho for part in parts):
+        raise ValueError(f"an equation must be linear in rho, but {strays[0]} has no rho")
+    kind = max(parts, key=lambda part: part._generality)
+    terms = dict(kind._lift(parts[0]))
+    for part in parts[1:]:
+        for key, value in kind._lift(part).items():
+            accumulate(terms, key, value)
+    return kind._trusted(terms, merged_modes(parts))
+
+
+rho = Superoperator({((), ()): 1})
+"""The state ρ̃. Operators multiply it from either side, as in `b * rho * c.dag()`."""
+
+
+def commutator(a: Any, b: Any) -> Any:
+    """Return [a, b] = ab − ba."""
+    return a * b - b * a
+
+
+def anticommutator(a: Any, b: Any) -> Any:
+    """Return {a, b} = ab + ba."""
+    return a * b + b * a
+
+
+def dissipator(jump: Any) -> Any:
+    """Return the Lindblad term LρL† − ½{L†L, ρ} of the jump operator L."""
+    jump = as_expression(jump, "`jump`")
+    return jump * rho * jump.dag() - anticommutator(jump.dag() * jump, rho) / 2

@@ -1,0 +1,217 @@
+"""The modes that users build operators from.
+
+A mode is known by its name: two `Spin("s")` are the same spin. Indexing any mode gives a family,
+so that `c[3]` is the mode named c_3, and `c[k]` with a symbol can stand in a `Sum`.
+"""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import sympy as sp
+
+from dqme.algebra.expressions import Operator, total
+from dqme.algebra.monomials import Factor, Kind, Mode
+from dqme.algebra.scalars import Coefficient, as_coefficient
+from dqme.algebra.sums import IndexedExpression, from_factor
+
+
+def whole_number(value: Any, name: str, minimum: int) -> int:
+    """Return `value` as an `int`, refusing anything but a whole number from `minimum` up."""
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be a whole number, but is {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but is {value}")
+    return int(value)
+
+
+def as_array(matrix: Any) -> Any:
+    """Return a NumPy, SciPy, SymPy or QuTiP matrix as a NumPy array, keeping exact entries."""
+    for method in ("full", "toarray"):
+        if hasattr(matrix, method):
+            return getattr(matrix, method)()
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix)
+    return np.array(matrix.tolist() if hasattr(matrix, "tolist") else matrix, dtype=object)
+
+
+def matrix_entries(matrix: Any, size: int) -> Iterator[tuple[int, int, Coefficient]]:
+    """Yield the row, column and value of each non-zero entry of a `size` by `size` matrix."""
+    array = as_array(matrix)
+    if array.shape != (size, size):
+        raise ValueError(f"`matrix` must have the shape {(size, size)}, but has {array.shape}")
+    for row, column in np.argwhere(array != 0).tolist():
+        yield row, column, as_coefficient(array[row, column])
+
+
+def ketbra(mode: Mode, i: int, j: int) -> Any:
+    """Return |i⟩⟨j| on `mode`. For a fermion that is c†, c, n or 1 − n."""
+    for level, name in ((i, "i"), (j, "j")):
+        if whole_number(level, name, 0) >= mode.size:
+            raise ValueError(f"`{name}` must be below {mode.size} for {mode!r}, but is {level}")
+    if mode.kind is Kind.SPIN:
+        x, y, z = (from_factor(Factor(mode, *bits)) for bits in ((1, 0), (1, 1), (0, 1)))
+        return ((1 + (-1) ** i * z) if i == j else (x + (-1) ** i * sp.I * y)) / 2
+    if mode.is_fermionic:
+        return from_factor(Factor(mode, i, j)) if i or j else 1 - from_factor(Factor(mode, 1, 1))
+    return from_factor(Factor(mode, int(i), int(j), is_ketbra=True))
+
+
+class NamedMode:
+    """What all modes share: a name, and indexing into a family."""
+
+    mode: Mode
+    __iter__ = None  # indexing must not make a mode look like an endless sequence
+
+    @property
+    def name(self) -> str:
+        """The name of the mode."""
+        return self.mode.name
+
+    def _member(self, index: Any) -> Mode:
+        indices = index if isinstance(index, tuple) else (index,)
+        exact = (sp.sympify(as_coefficient(i), strict=True) for i in indices)
+        return self.mode.member((*self.mode.indices, *exact))
+
+    def __getitem__(self, index: Any) -> Self:
+        member = object.__new__(type(self))
+        member.mode = self._member(index)
+        return member
+
+    def __hash__(self) -> int:
+        return hash(self.mode)
+
+
+class _FiniteMode(NamedMode):
+    def ketbra(self, i: int, j: int) -> Operator:
+        """Return |i⟩⟨j|."""
+        return ketbra(self.mode, i, j)  # type: ignore[no-any-return]
+
+    def operator(self, matrix: Any) -> Operator:
+        """Return Σ M_ij |i⟩⟨j| for a NumPy, SciPy, SymPy or QuTiP matrix M."""
+        entries = matrix_entries(matrix, self.mode.size)
+        parts = (value * self.ketbra(i, j) for i, j, value in entries)
+        return total([0 * self.ketbra(0, 0), *parts])  # type: ignore[no-any-return]
+
+
+class _SystemWithoutLadder(_FiniteMode):
+    __hash__ = NamedMode.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NamedMode) and self.mode == other.mode
+
+    def __repr__(self) -> str:
+        return repr(self.mode)
+
+
+class Spin(_SystemWithoutLadder):
+    """A spin ½, with the Pauli matrices `.x`, `.y` and `.z` = diag(1, −1). Level 0 is up."""
+
+    def __init__(self, name: str) -> None:
+        self.mode = Mode.named(name, Kind.SPIN, 2)
+
+    def _pauli(self, p: int, q: int) -> Operator:
+        return from_factor(Factor(self.mode, p, q))  # type: ignore[no-any-return]
+
+    @property
+    def x(self) -> Operator:
+        """The Pauli matrix σx."""
+        return self._pauli(1, 0)
+
+    @property
+    def y(self) -> Operator:
+        """The Pauli matrix σy."""
+        return self._pauli(1, 1)
+
+    @property
+    def z(self) -> Operator:
+        """The Pauli matrix σz."""
+        return self._pauli(0, 1)
+
+    @property
+    def plus(self) -> Operator:
+        """σ₊ = (σx + iσy)/2, which turns down into up."""
+        return self.ketbra(0, 1)
+
+    @property
+    def minus(self) -> Operator:
+        """σ₋ = (σx − iσy)/2, which turns up into down."""
+        return self.ketbra(1, 0)
+
+
+class Levels(_SystemWithoutLadder):
+    """A system of `n` levels, numbered from 0, with `.ketbra(i, j)` and `.operator(matrix)`."""
+
+    def __init__(self, name: str, n: int) -> None:
+        self.mode = Mode.named(name, Kind.LEVELS, whole_number(n, "n", 2))
+
+
+class _IndexedLadder(IndexedExpression):
+    """The annihilator of a family's member at a symbolic index."""
+
+    @property
+    def n(self) -> IndexedExpression:
+        """The number operator."""
+        return self.dag() * self  # type: ignore[no-any-return, operator]
+
+
+class _Ladder(NamedMode, Operator):
+    """A mode that is its own annihilator."""
+
+    __hash__ = NamedMode.__hash__  # type: ignore[assignment]
+
+    def _become(self, mode: Mode) -> None:
+        self.mode = mode
+        Operator.__init__(self, {(Factor(mode, 0, 1),): 1})
+
+    def __getitem__(self, index: Any) -> Any:
+        member = super().__getitem__(index)
+        if member.mode.indices:
+            return _IndexedLadder({((Factor(member.mode, 0, 1),), ()): 1})
+        member._become(member.mode)
+        return member
+
+    @property
+    def n(self) -> Operator:
+        """The number operator."""
+        return Operator({(Factor(self.mode, 1, 1),): 1})
+
+
+class Fermion(_Ladder):
+    """A fermionic mode of the system, as its annihilator c, with {c, c†} = 1."""
+
+    def __init__(self, name: str) -> None:
+        self._become(Mode.named(name, Kind.FERMION, 2))
+
+
+class Boson(_Ladder, _FiniteMode):
+    """A bosonic mode of the system, as its annihilator a, with [a, a†] = 1.
+
+    Products are normal-ordered first and cut off after, at `n_max` quanta. `.ketbra(0, 0)` is
+    the vacuum.
+    """
+
+    def __init__(self, name: str, n_max: int) -> None:
+        self._become(Mode.named(name, Kind.BOSON, whole_number(n_max, "n_max", 1) + 1))
+
+
+class BosonDissipaton(_Ladder):
+    """A bosonic dissipaton, as its annihilator b. It acts on ρ̃ from the left only."""
+
+    def __init__(self, name: str) -> None:
+        self._become(Mode.named(name, Kind.BOSON_DISSIPATON, 0))
+
+
+class FermionDissipaton(_Ladder):
+    """A fermionic dissipaton, as its annihilator b. It anticommutes with every other fermion."""
+
+    def __init__(self, name: str) -> None:
+        self._become(Mode.named(name, Kind.FERMION_DISSIPATON, 2))
+
+
+def as_mode(value: Any) -> Mode:
+    """Return the `Mode` behind a user's mode object."""
+    if not isinstance(value, Mode | NamedMode):
+        raise TypeError(f"expected a mode, such as Spin('s'), but got {value!r}")
+    return value if isinstance(value, Mode) else value.mode

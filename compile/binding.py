@@ -1,0 +1,60 @@
+"""Giving new values to the symbols of many coefficients without redoing the algebra."""
+
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import sympy as sp
+
+from dqme.algebra import Coefficient
+from dqme.algebra.coefficients import Substitution, parameters
+from dqme.algebra.scalars import is_number, is_plain, to_plain
+
+
+def named_values(
+    symbols: Iterable[sp.Expr], values: Mapping[Any, Any] | None, named: Mapping[str, Any]
+) -> dict[Any, Any]:
+    """Merge the two ways to pass values to `bind`, refusing a name that is not among `symbols`."""
+    merged = {**({} if values is None else values), **named}
+    known = {symbol.base.name if symbol.is_Indexed else symbol.name for symbol in symbols}
+    for key in merged:
+        name = key if isinstance(key, str) else getattr(key, "name", str(key))
+        if name.partition("[")[0] not in known and name not in known:
+            free = ", ".join(sorted(known)) or "none"
+            raise ValueError(f"`{name}` is not a free symbol; the free symbols are: {free}")
+    return merged
+
+
+@lru_cache(maxsize=4096)
+def _product(numbers: tuple[sp.Expr, ...]) -> complex:
+    return complex(np.prod([to_plain(number) for number in numbers]))
+
+
+class LinearForm:
+    """Coefficients as a numeric matrix times the few distinct expressions that they are made of."""
+
+    def __init__(self, coefficients: Iterable[Coefficient]) -> None:
+        atoms: dict[tuple[sp.Expr, ...], int] = {}
+        weights, columns, starts = [], [], [0]
+        for coefficient in coefficients:
+            for term in (coefficient,) if is_plain(coefficient) else sp.Add.make_args(coefficient):
+                factors = () if is_plain(term) else sp.Mul.make_args(term)
+                numbers = tuple(factor for factor in factors if factor.is_number)
+                atom = tuple(factor for factor in factors if factor not in numbers)
+                weights.append(_product(numbers) if factors else term)
+                columns.append(atoms.setdefault(atom, len(atoms)))
+            starts.append(len(columns))
+        self._atoms = [sp.Mul(*atom) for atom in atoms]
+        self._matrix = scipy.sparse.csr_array(
+            (np.array(weights, complex), columns, starts), shape=(len(starts) - 1, len(atoms))
+        )
+        self.symbols = parameters(self._atoms)
+
+    def evaluate(self, substitute: Substitution) -> list[complex] | None:
+        """Return the coefficients as numbers, or `None` if a symbol is left."""
+        values = [substitute(atom) for atom in self._atoms]
+        if not all(map(is_number, values)):
+            return None
+        return (self._matrix @ np.array([to_plain(v) for v in values], complex)).tolist()  # type: ignore[no-any-return]

@@ -1,0 +1,85 @@
+"""Checking and pairing the exponentials of a correlation function Σ η_k e^(−γ_k t)."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+
+from dqme.algebra import Coefficient
+from dqme.algebra.scalars import as_coefficient, conjugate, is_number, is_plain, to_plain
+
+
+def coefficient_array(values: Any, name: str, ndim: int = 1) -> NDArray[Any]:
+    """Return `values` as a read-only array: complex, or of objects if any is exact or symbolic."""
+    given = np.array(values, dtype=object, ndmin=1)
+    if given.ndim != ndim:
+        raise ValueError(f"`{name}` must have {ndim} dimension(s), but has the shape {given.shape}")
+    try:
+        entries = [as_coefficient(value) for value in given.flat]
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"`{name}` is not valid: {error}") from None
+    plain = all(map(is_plain, entries)) and not any(isinstance(v, sp.Expr) for v in given.flat)
+    array = np.array(entries, dtype=complex if plain else object).reshape(given.shape)
+    array.flags.writeable = False
+    return array
+
+
+def checked_exponents(
+    eta: Any, gamma: Any, suffix: str = "", ndim: int = 1
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the arrays η and γ, refusing unequal lengths and growing exponentials."""
+    eta = coefficient_array(eta, f"eta{suffix}", ndim)
+    gamma = coefficient_array(gamma, f"gamma{suffix}")
+    if eta.shape[-1] != len(gamma):
+        raise ValueError(
+            f"`eta{suffix}` and `gamma{suffix}` must have the same length, "
+            f"but have {eta.shape[-1]} and {len(gamma)}"
+        )
+    for k, rate in enumerate(gamma.tolist()):
+        if is_number(rate) and to_plain(rate).real < 0:
+            raise ValueError(
+                f"`gamma{suffix}` must not have a negative real part, which makes e^(−γt) grow, "
+                f"but gamma{suffix}[{k}] is {rate}"
+            )
+    return eta, gamma
+
+
+def exponential_sum(eta: NDArray[Any], gamma: NDArray[Any], t: ArrayLike) -> Any:
+    """Return Σ η_k e^(−γ_k t), continued to negative times as C(−t) = C(t)*."""
+    if not all(map(is_number, eta.ravel().tolist() + gamma.tolist())):
+        raise ValueError("a correlation function has values only if its exponents hold no symbol")
+    times = np.asarray(t, dtype=float)
+    decay = np.exp(-np.multiply.outer(gamma.astype(complex), abs(times)))
+    values = np.tensordot(eta.astype(complex), decay, axes=1)
+    return np.where(times < 0, values.conj(), values)[()]
+
+
+class Pair(NamedTuple):
+    """An exponent γ, the terms of one sum that have it, and the terms of another that have γ*."""
+
+    gamma: Coefficient
+    direct: list[int]
+    conjugate: list[int]
+
+
+def _identity(gamma: Coefficient) -> Hashable:
+    """Return a key that exponents share if they differ by round-off only."""
+    if not is_number(gamma):
+        return sp.expand(gamma)  # type: ignore[no-any-return]
+    real, imag = (number := to_plain(gamma)).real, number.imag
+    return f"{real + 0.0:.12e}", f"{imag if abs(imag) > 1e-13 * real else 0.0:.12e}"
+
+
+def pair_exponents(first: Sequence[Coefficient], second: Sequence[Coefficient]) -> list[Pair]:
+    """Return every distinct exponent among `first` and the conjugates of `second`.
+
+    Equal exponents merge, and one without a partner is paired with no terms.
+    """
+    pairs: dict[Hashable, Pair] = {}
+    for k, gamma in enumerate(first):
+        pairs.setdefault(_identity(gamma), Pair(gamma, [], [])).direct.append(k)
+    for k, gamma in enumerate(map(conjugate, second)):
+        pairs.setdefault(_identity(gamma), Pair(gamma, [], [])).conjugate.append(k)
+    return list(pairs.values())
