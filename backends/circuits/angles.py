@@ -1,0 +1,123 @@
+"""Coefficients as angles of gates: numbers, free parameters, and drives that follow the time."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add, mul
+
+import sympy as sp
+from qiskit.circuit import Parameter
+from sympy.core.function import AppliedUndef
+
+from dqme.algebra import Coefficient, Equation, t
+from dqme.algebra.coefficients import numeric_function, parameters
+from dqme.algebra.scalars import is_number, is_plain, to_plain
+from dqme.backends.circuits.parts import Terms
+from dqme.backends.circuits.synthesis.operations import Angle
+
+# Qiskit rounds a factor below 2e-15 in a parameter expression and drops the parameter with it, and
+# it cannot read back a whole number that needs more than 63 bits.
+_SMALLEST_FACTOR, _LARGEST_FACTOR = 1e-14, 1e18
+
+
+class Angles:
+    """Makes the angles of one step, and collects its drives.
+
+    Time-dependent coefficients are taken at the middle of the step, which keeps second order.
+
+    Raises:
+        ValueError: If a free symbol of the equation is not declared real.
+    """
+
+    def __init__(self, equation: Equation, dt: float) -> None:
+        if any(
+            not hasattr(function, "_imp_")
+            for value in equation.rhs.terms.values()
+            if not is_plain(value)
+            for function in value.atoms(AppliedUndef)
+        ):
+            equation.require_bound()
+        symbols = sorted(equation.free_symbols, key=str)
+        if complex_symbols := [str(symbol) for symbol in symbols if not symbol.is_real]:
+            raise ValueError(
+                f"a symbol must be real to stay free in a circuit, but {', '.join(complex_symbols)}"
+                " may be complex; declare it with `real=True`, or give it a value with `.bind`"
+            )
+        self.drives: dict[Parameter, Callable[[float], float]] = {}
+        self._dt = dt
+        self._symbols = {symbol: Parameter(str(symbol)) for symbol in symbols}
+        self._functions: dict[sp.Expr, Parameter] = {}
+        self._prefix = "drive"
+        while any(str(symbol).startswith(self._prefix) for symbol in symbols):
+            self._prefix += "_"
+
+    def drive(self, function: Callable[[float], float]) -> Parameter:
+        """A new parameter, whose value in each step is `function` at the middle of the step."""
+        parameter = Parameter(f"{self._prefix}{len(self.drives)}")
+        self.drives[parameter] = lambda start: float(function(start + self._dt / 2))
+        return parameter
+
+    def of(self, terms: Terms, time: float) -> dict[int, list[Angle]]:
+        """For each term cP, angles that add up to that of the rotation exp(−i c P `time`).
+
+        They are kept apart because Qiskit loses the small terms of a sum of parameters.
+
+        Raises:
+            ValueError: If a free symbol enters in a way that OpenQASM cannot carry.
+        """
+        return {word: self._summands(value, 2 * time) for word, value in terms.items()}
+
+    def _summands(self, coefficient: Coefficient, factor: float) -> list[Angle]:
+        if is_number(coefficient):
+            return [factor * float(to_plain(coefficient).real)]
+        bound, free = coefficient.as_independent(*self._symbols, as_Add=True)
+        if not self._symbols:
+            bound, free = coefficient, sp.S.Zero
+        angles = [self._bound(factor * bound)] if bound != 0 else []
+        for term in sp.Add.make_args(free) if free != 0 else ():
+            rest, symbolic = term.as_independent(*self._symbols, as_Add=False)
+            number, function = rest.as_independent(t, as_Add=False)
+            angle = _scaled(self._free(symbolic), factor * float(number), term)
+            angles.append(angle if function == 1 else angle * self._bound(function))
+        return angles
+
+    def _bound(self, expression: sp.Expr) -> Angle:
+        if expression.is_number:
+            return float(expression)
+        negated = expression.could_extract_minus_sign()
+        expression = -expression if negated else expression
+        if expression not in self._functions:
+            evaluate = numeric_function([expression], [t])
+            self._functions[expression] = self.drive(lambda time: evaluate(time)[0].real)
+        return -self._functions[expression] if negated else self._functions[expression]
+
+    def _free(self, expression: sp.Expr) -> Angle:
+        if expression in self._symbols:
+            return self._symbols[expression]
+        if not parameters([expression]) - {t}:
+            value = self._bound(expression)
+            if isinstance(value, float) and not _SMALLEST_FACTOR < abs(value) < _LARGEST_FACTOR:
+                raise _out_of_range(value, expression)
+            return value
+        if expression.is_Add or expression.is_Mul:
+            return reduce(add if expression.is_Add else mul, map(self._free, expression.args))
+        if expression.is_Pow and expression.exp.is_Integer:
+            power = reduce(mul, [self._free(expression.base)] * abs(int(expression.exp)))
+            return power if expression.exp > 0 else 1 / power
+        raise ValueError(
+            "a symbol can stay free in a circuit only under +, −, * and /, which is all that "
+            f"Qiskit reads back from OpenQASM, but a coefficient holds {expression}; "
+            "give it a value with `.bind`"
+        )
+
+
+def _scaled(angle: Angle, factor: float, term: sp.Expr) -> Angle:
+    if not 1 / _LARGEST_FACTOR < abs(factor) < _LARGEST_FACTOR:
+        raise _out_of_range(factor, term)
+    return angle * factor if abs(factor) > _SMALLEST_FACTOR else angle / round(1 / factor)
+
+
+def _out_of_range(number: float, expression: sp.Expr) -> ValueError:
+    return ValueError(
+        f"Qiskit would lose the number {number:.3g} beside a free symbol, in the angle for "
+        f"{expression}; choose a unit of energy nearer to 1, or give the symbol a value"
+    )

@@ -1,0 +1,78 @@
+"""An equation in local parts: the terms of each dissipaton, and those of the system alone."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import TypeVar
+
+import sympy as sp
+
+from dqme.algebra import Coefficient, Mode, Superoperator
+from dqme.algebra.expressions import Sandwich
+from dqme.algebra.scalars import ROUND_OFF, as_coefficient, is_number, to_plain
+from dqme.backends.circuits.synthesis.words import LETTERS, word_of
+from dqme.compile import Encoded
+
+Terms = dict[int, Coefficient]
+"""The real coefficient of each Pauli word."""
+Register = tuple[int, Mode]
+"""A dissipaton, after its side of ρ̃: 0 for the left and 1 for the right."""
+
+_Key = TypeVar("_Key")
+
+
+def registers(term: Sandwich) -> tuple[Register, ...]:
+    """The registers of the dissipatons that a term acts on."""
+    return tuple(
+        (side, factor.mode)
+        for side, monomial in enumerate(term)
+        for factor in monomial
+        if factor.mode.is_dissipaton
+    )
+
+
+def grouped(
+    superoperator: Superoperator, key: Callable[[Sandwich], _Key]
+) -> dict[_Key, Superoperator]:
+    """The terms of a superoperator, gathered by their `key`."""
+    groups: dict[_Key, dict[Sandwich, Coefficient]] = defaultdict(dict)
+    for term, coefficient in superoperator.terms.items():
+        groups[key(term)][term] = coefficient
+    return {name: Superoperator(terms) for name, terms in groups.items()}
+
+
+def split(encoded: Encoded, superoperator: Superoperator) -> tuple[Terms, Terms]:
+    """The Hermitian H and D for which the superoperator is −iH + D, up to a global phase."""
+    unitary, dissipative = {}, {}
+    for string, coefficient in encoded.pauli_sum(superoperator).terms.items():
+        word = word_of((qubit, LETTERS[letter]) for qubit, letter in string)
+        real, imaginary = _real_and_imaginary(coefficient)
+        if word and imaginary != 0:
+            unitary[word] = -imaginary
+        if real != 0:
+            dissipative[word] = real
+    return unitary, dissipative
+
+
+def local_parts(encoded: Encoded) -> list[tuple[Terms, Terms]]:
+    """H and D of each part, along the qubits, so that neighbours share their parity strings.
+
+    The system's left and right terms are parts of their own. They are then ordered alike, and a
+    product formula takes a closed system from ρ to UρU† with one and the same U.
+    """
+
+    def place(term: Sandwich) -> tuple[tuple[Register, ...], tuple[bool, ...]]:
+        acted = registers(term)
+        return acted, () if acted else (bool(term[1]), bool(term[0]))
+
+    groups = grouped(encoded.equation.rhs, place)
+    return [split(encoded, groups[key]) for key in sorted(groups)]
+
+
+def _real_and_imaginary(coefficient: Coefficient) -> tuple[Coefficient, Coefficient]:
+    if not is_number(coefficient):
+        return as_coefficient(sp.re(coefficient)), as_coefficient(sp.im(coefficient))
+    number = complex(to_plain(coefficient))
+    # A part that is only the rounding of the other, as in sqrt(−1.0), is no term.
+    noise = ROUND_OFF * abs(number)
+    real, imaginary = (part if abs(part) > noise else 0.0 for part in (number.real, number.imag))
+    return real, imaginary

@@ -1,0 +1,1 @@
+"""From Pauli rotations and small matrices to gates. Knows nothing of equations."""

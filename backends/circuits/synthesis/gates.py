@@ -1,0 +1,98 @@
+"""Operations spelled in `rx ry rz h s sdg cx`, with each basis change made as late as possible."""
+
+from collections.abc import Iterable
+from functools import cache
+
+from qiskit import QuantumCircuit
+
+from dqme.backends.circuits.synthesis.operations import (
+    UNTURNED,
+    Axes,
+    Entangler,
+    Measurement,
+    Operation,
+    Realign,
+    Rotation,
+    composed,
+    inverted,
+    simplified,
+)
+from dqme.backends.circuits.synthesis.words import X, Y, Z
+
+_CLIFFORDS: dict[str, Axes] = {"h": (0, Z, X, -Y), "s": (0, Y, Z, -X), "sdg": (0, -Y, Z, X)}
+_TO_CONTROL = {X: ("h",), Y: ("sdg", "h"), Z: ()}
+_TO_TARGET = {X: (), Y: ("sdg",), Z: ("h",)}
+_ROTATIONS = {X: "rx", Y: "ry", Z: "rz"}
+
+
+def blocks_of(operations: Iterable[Operation], num_qubits: int) -> tuple[QuantumCircuit, ...]:
+    """Circuits for the operations, cut at each `Measurement` but the last.
+
+    What follows the last measurement must leave the ancilla alone, and joins the last block.
+    """
+    speller = _Speller(num_qubits)
+    remaining = simplified(operations)
+    cuts = sum(isinstance(operation, Measurement) for operation in remaining) - 1
+    for operation in remaining:
+        match operation:
+            case Entangler():
+                speller.entangle(operation)
+            case Rotation():
+                speller.rotate(operation)
+            case Realign(qubit, axes):
+                speller.axes[qubit] = composed(speller.axes[qubit], axes)
+            case Measurement(qubit):
+                speller.restore(qubit)
+                if len(speller.blocks) <= cuts:
+                    speller.blocks.append(speller.blocks[0].copy_empty_like())
+    for qubit in range(num_qubits):
+        speller.restore(qubit)
+    return tuple(speller.blocks)
+
+
+class _Speller:
+    """Writes gates, and remembers for each qubit where its X, Y and Z now point."""
+
+    def __init__(self, num_qubits: int) -> None:
+        self.blocks = [QuantumCircuit(num_qubits)]
+        self.axes = [UNTURNED] * num_qubits
+
+    def rotate(self, rotation: Rotation) -> None:
+        axis = self.axes[rotation.qubit][rotation.letter]
+        angle = rotation.angle if axis > 0 else -rotation.angle
+        getattr(self.blocks[-1], _ROTATIONS[abs(axis)])(angle, rotation.qubit)
+
+    def entangle(self, gate: Entangler) -> None:
+        ends = (gate.first, gate.sigma), (gate.second, gate.tau)
+        a, b = (abs(self.axes[qubit][letter]) for qubit, letter in ends)
+        if len(_TO_CONTROL[b] + _TO_TARGET[a]) < len(_TO_CONTROL[a] + _TO_TARGET[b]):
+            ends, a, b = (ends[1], ends[0]), b, a
+        (control, _), (target, _) = ends
+        self._turn(control, _TO_CONTROL[a])
+        self._turn(target, _TO_TARGET[b])
+        self.blocks[-1].cx(control, target)
+        # With −σ in place of σ the gate gains a factor τ, which only flips two of the axes.
+        for (qubit, letter), (other, factor) in (ends, ends[::-1]):
+            if self.axes[qubit][letter] < 0:
+                flip = tuple(axis if axis == factor else -axis for axis in UNTURNED)
+                self.axes[other] = composed(self.axes[other], flip)
+
+    def restore(self, qubit: int) -> None:
+        self._turn(qubit, _shortest_spellings()[inverted(self.axes[qubit])])
+
+    def _turn(self, qubit: int, names: Iterable[str]) -> None:
+        for name in names:
+            getattr(self.blocks[-1], name)(qubit)
+            self.axes[qubit] = composed(_CLIFFORDS[name], self.axes[qubit])
+
+
+@cache
+def _shortest_spellings() -> dict[Axes, tuple[str, ...]]:
+    spellings: dict[Axes, tuple[str, ...]] = {UNTURNED: ()}
+    queue = [UNTURNED]
+    for axes in queue:
+        for name, gate in _CLIFFORDS.items():
+            if (turned := composed(gate, axes)) not in spellings:
+                spellings[turned] = (*spellings[axes], name)
+                queue.append(turned)
+    return spellings

@@ -1,0 +1,85 @@
+"""Pauli words as integers, two bits a qubit, so that a product is an exclusive or."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+X, Z, Y = 1, 2, 3
+LETTERS = {"X": X, "Y": Y, "Z": Z}
+MATRICES: NDArray[np.complex128] = np.array(
+    [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]]
+)
+
+
+def word_of(letters: Iterable[tuple[int, int]]) -> int:
+    """The word with the given (qubit, letter) pairs."""
+    return sum(letter << 2 * qubit for qubit, letter in letters)
+
+
+def letter_at(word: int, qubit: int) -> int:
+    """The letter on one qubit, 0 for the identity."""
+    return word >> 2 * qubit & 3
+
+
+def flips(word: int) -> int:
+    """The qubits that hold X or Y, as a mask: a word of X's."""
+    return word & (1 << (word.bit_length() + 2 & ~1)) // 3
+
+
+def support(*words: int) -> int:
+    """The qubits on which any of the words acts, as a mask."""
+    union = 0
+    for word in words:
+        union |= word
+    return flips(union | union >> 1)
+
+
+def qubits_in(mask: int) -> Iterator[int]:
+    """The qubits of a mask, in rising order."""
+    while mask:
+        yield (mask & -mask).bit_length() // 2
+        mask &= mask - 1
+
+
+def weight(word: int) -> int:
+    """The number of qubits on which a word acts."""
+    return support(word).bit_count()
+
+
+def anticommute(first: int, second: int) -> bool:
+    """Whether two words, or two letters, anticommute."""
+    return bool(flips(first & second >> 1 ^ first >> 1 & second).bit_count() & 1)
+
+
+def restricted(word: int, qubits: Sequence[int]) -> int:
+    """The word on the given qubits alone, which are renumbered from 0."""
+    return word_of((place, letter_at(word, qubit)) for place, qubit in enumerate(qubits))
+
+
+def generators(words: Iterable[int]) -> list[int]:
+    """The generators in reduced echelon form of the group of the words, signs aside."""
+    basis: list[int] = []
+    for word in words:
+        for known in basis:
+            word = min(word, word ^ known)
+        if word:
+            basis = [*(min(known, known ^ word) for known in basis), word]
+    return sorted(basis)
+
+
+def centre(basis: Sequence[int]) -> list[int]:
+    """Generators of the words that commute with the whole group which `basis` generates."""
+    rest, central = list(basis), []
+    while rest:
+        first = rest.pop()
+        second = next((word for word in rest if anticommute(first, word)), None)
+        if second is None:
+            central.append(first)
+            continue
+        rest.remove(second)
+        rest = [
+            word ^ first * anticommute(word, second) ^ second * anticommute(word, first)
+            for word in rest
+        ]
+    return central
