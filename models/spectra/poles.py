@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes, Reals, without_crumbs
+from dqme.models.spectra.checks import Complexes, Reals
 from dqme.models.spectra.densities import SpectralDensity
 
+MAX_POLES = 500
 _CIRCLE = np.exp(2j * np.pi * (np.arange(128) + 0.5) / 128)
 
 
@@ -25,12 +26,11 @@ class PoleExpansion:
     poles: Complexes
     temperature: float
     mu: float | None  # None for bosons
-    method: str
 
-    def exponentials(self, terms: int, tol: float) -> tuple[Complexes, Complexes]:
+    def exponentials(self, method: str, terms: int, tol: float) -> tuple[Complexes, Complexes]:
         """Return the rates, and the amplitudes of C (bosons) or of C⁻ and C⁺* (fermions)."""
         mu, count = self.mu or 0.0, terms - len(self.poles)
-        heights, step = self._pade(count) if self.method == "pade" else self._matsubara(count)
+        heights, step = self._pade(count) if method == "pade" else self._matsubara(count)
         poles = np.concatenate([self.poles, mu - 2j * self.temperature * heights])
         signs = np.array([1] if self.mu is None else [1, -1])
 
@@ -44,7 +44,7 @@ class PoleExpansion:
         gaps[len(self.poles) :] = np.pi * self.temperature
         gaps *= min(np.sqrt(tol) / 3, 0.02)
         kept, residues = _residues(integrand, poles, gaps, terms)
-        return without_crumbs(1j * kept), without_crumbs(-2j * residues)
+        return 1j * kept, -2j * residues
 
     def _matsubara(self, count: int) -> tuple[Reals, Callable[[Complexes], Any]]:
         """Return |y| of the kept poles and then of dropped ones nearby, and the exact function."""
