@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _FORMAT, _VERSION = "dqme.Result", 1
 _ARRAYS = ("times", "states", "shots", "accepted_shots")
-_TABLES = ("expect", "errors")
+_TABLES = ("expect", "errors", "auxiliaries")
 _SCALARS = ("method", "n_max", "depth", "log10_success", "note")
 # What zipfile, NumPy and json raise on damaged bytes.
 _DAMAGE = (
@@ -54,6 +54,8 @@ class Result:
         shots: For a sampled run, the shots taken at each time, over all readout circuits.
         accepted_shots: How many of those passed every post-selection.
         note: Advice on reading the result.
+        auxiliaries: The operators of the hierarchy that were asked for, shaped like `states`.
+        final_state: From `solve`, the whole hierarchy at the last time. It is not saved.
     """
 
     times: NDArray[np.float64]
@@ -67,6 +69,8 @@ class Result:
     shots: NDArray[np.int64] | None = None
     accepted_shots: NDArray[np.int64] | None = None
     note: str = ""
+    auxiliaries: dict[str, NDArray[np.complex128]] = field(default_factory=dict)
+    final_state: Any = None
 
     def __post_init__(self) -> None:
         if np.ndim(self.times) != 1 or not len(self.times):

@@ -20,6 +20,7 @@ def result():
         expect={"z": rng.normal(size=3), "../σ+": rng.normal(size=3) + 1j * rng.normal(size=3)},
         states=rng.normal(size=(3, 2, 2)) + 1j,
         errors={"z": rng.random(3), "../σ+": rng.random(3) + 1j * rng.random(3)},
+        auxiliaries={"first": rng.normal(size=(3, 2, 2)) + 1j},
         method="lcu_trotter",
         n_max={"b0": np.int64(3)},
         log10_success=-2602.3,

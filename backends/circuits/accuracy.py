@@ -1,0 +1,161 @@
+"""Controlling the error of the step δt and of the LCU angle ε."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dqme.algebra.modes import whole_number
+from dqme.backends.circuits.checks import positive_number
+from dqme.backends.circuits.program import Program, require_program
+from dqme.backends.circuits.simulation import exact_run, simulate
+from dqme.backends.circuits.trotter import rebuilt
+from dqme.backends.result import Result
+
+_ATTEMPTS = 8
+_MOST_STEPS = 10**6
+
+
+def extrapolate(
+    program: Program,
+    *,
+    observables: Mapping[str, Any] | None = None,
+    over: str = "both",
+    runs: int = 2,
+    times: ArrayLike | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Result:
+    """Run `program` at finer and finer settings, and extrapolate to δt = 0 and ε = 0 (Richardson).
+
+    The error of a step of order p is a·δt^p + b·ε² + …. Each run halves δt and divides ε² by 2^p,
+    so two runs cancel both terms: f = (2^p·f₂ − f₁)/(2^p − 1). Each more run cancels one more order.
+
+    Args:
+        program: The coarsest run.
+        observables: Operators by name.
+        over: "both", or "dt" or "epsilon" to halve that one alone.
+        runs: The number of runs, from 2 up.
+        times: As for `simulate`.
+        seed: As for `simulate`.
+        options: Passed to `simulate`, such as `shots`.
+
+    Returns:
+        The extrapolated result. Its `errors` are the change that the coarsest run made, which
+        overstates the error, joined in quadrature with the standard errors of sampled runs.
+        `log10_success` is that of the least likely run.
+
+    Raises:
+        ValueError: If `over` is "epsilon" for a program that has none, or it is amplified.
+    """
+    _require_plain(program)
+    allowed = ("both", "dt") if program.epsilon is None else ("both", "dt", "epsilon")
+    if over not in allowed:
+        raise ValueError(f"`over` must be one of {allowed} for {program.method}, but is {over!r}")
+    runs, order = whole_number(runs, "runs", 2), program._step.order
+    powers = range(2, 2 * runs, 2) if over == "epsilon" else range(order, order + runs - 1)
+    shrink = {"both": 2 ** (order / 2), "dt": 1, "epsilon": 2}[over]
+    seeds = np.random.default_rng(seed).integers(2**31, size=runs).tolist()
+    results = [simulate(program, observables=observables, times=times, seed=seeds[0], **options)]
+    grid = results[0].times
+    for level in range(1, runs):
+        steps = program.steps * (1 if over == "epsilon" else 2**level)
+        finer = rebuilt(program, steps, program.epsilon and program.epsilon / shrink**level)
+        results.append(
+            simulate(finer, observables=observables, times=grid, seed=seeds[level], **options)
+        )
+    weights = _weights(list(powers))
+    change = weights - np.append(0, _weights(list(powers)[:-1]))
+    expect, errors = {}, {}
+    for name in results[0].expect:
+        values = np.array([result.expect[name] for result in results])
+        noise = np.array([result.errors.get(name, 0 * values[0]) for result in results])
+        expect[name] = weights @ values
+        errors[name] = _in_quadrature(np.vstack([change @ values, weights[:, None] * noise]))
+    combined: dict[str, Any] = {"log10_success": min(r.log10_success or 0.0 for r in results)}
+    if results[0].states is not None:
+        combined["states"] = np.tensordot(weights, [result.states for result in results], 1)
+    if results[0].shots is not None:
+        for key in ("shots", "accepted_shots"):
+            combined[key] = sum(getattr(result, key) for result in results)
+    method = f"{program.method}, extrapolated"
+    return replace(results[0], expect=expect, errors=errors, method=method, **combined)
+
+
+def choose_step(
+    program: Program,
+    *,
+    tol: float,
+    observables: Mapping[str, Any] | None = None,
+    method: str | None = None,
+) -> Program:
+    """Return the same evolution with about the longest step whose error is at most `tol`.
+
+    The error of a run f(δt) of order p is measured as |f(δt) − f(δt/2)|/(1 − 2^−p) at its worst
+    time, by exact simulation, and δt is scaled by the p-th root of what is allowed until it holds.
+    The ε of `lcu_trotter` is lowered in the same way, if it takes over a quarter of `tol`. The
+    error of the truncation `n_max` is not included.
+
+    Args:
+        program: A first guess, which sets the duration.
+        tol: The largest absolute error.
+        observables: The operators to judge by; by default every entry of the reduced state.
+        method: As for `simulate`.
+
+    Raises:
+        ValueError: If `tol` is out of reach of a million steps, or the program is amplified.
+    """
+    _require_plain(program)
+    tol = positive_number(tol, "tol")
+
+    def values(trial: Program, times: NDArray[np.float64] | None) -> NDArray[Any]:
+        result = exact_run(trial, observables, times, method)
+        return np.asarray(list(result.expect.values()) or result.states)
+
+    may_lengthen = True
+    for _ in range(_ATTEMPTS):
+        steps, epsilon, order = program.steps, program.epsilon, program._step.order
+        coarse, grid = values(program, None), program.dt * np.arange(steps + 1)
+        finer = values(rebuilt(program, 2 * steps, epsilon), grid)
+        from_dt, from_epsilon = abs(coarse - finer).max() / (1 - 2.0**-order), 0.0
+        if epsilon is not None:
+            from_epsilon = (
+                abs(coarse - values(rebuilt(program, steps, epsilon / 2), grid)).max() / 0.75
+            )
+            if from_epsilon > tol / 4:
+                epsilon *= math.sqrt(tol / 5 / from_epsilon)
+        budget = 0.8 * (tol - min(from_epsilon, tol / 4))
+        needed = max(1, math.ceil(steps * max((from_dt / budget) ** (1 / order), 1 / 8)))
+        if from_dt + from_epsilon > 0.9 * tol:
+            may_lengthen = False
+        elif not may_lengthen or needed > 0.8 * steps:
+            return program
+        if needed > _MOST_STEPS:
+            break
+        program = rebuilt(program, needed, epsilon)
+    raise ValueError(
+        f"`tol` = {tol:g} is out of reach: the error is {from_dt + from_epsilon:.2g} with "
+        f"{steps:,} steps, and about {needed:,} would be needed; `extrapolate` converges faster"
+    )
+
+
+def _require_plain(program: Program) -> None:
+    require_program(program)
+    if program.rounds is not None:
+        raise ValueError("`program` must not be amplified yet, as its steps are to change")
+
+
+def _weights(powers: list[int]) -> NDArray[np.float64]:
+    """Return weights of sum 1 that cancel h^p for each of `powers`, over h = 1, 1/2, 1/4, …."""
+    sizes = 0.5 ** np.arange(len(powers) + 1)
+    return np.asarray(
+        np.linalg.solve([sizes**p for p in (0, *powers)], np.eye(len(sizes))[0]), float
+    )
+
+
+def _in_quadrature(rows: NDArray[Any]) -> NDArray[Any]:
+    real, imaginary = (np.linalg.norm(part, axis=0) for part in (rows.real, rows.imag))
+    return np.asarray(real + 1j * imaginary if np.iscomplexobj(rows) else real)

@@ -1,0 +1,46 @@
+"""Raising a program's success probability."""
+
+import math
+from dataclasses import replace
+
+from dqme.algebra.modes import whole_number
+from dqme.backends.circuits.program import Program, require_program
+from dqme.backends.circuits.resources import with_success
+from dqme.compile.memory import TooLargeError
+
+_LEAST_LOG10_SUCCESS = -12  # a million rounds
+
+
+def amplify(program: Program, *, rounds: int | None = None) -> Program:
+    """Return `program` with amplitude amplification around all of it, the preparation included.
+
+    A success probability sin²θ becomes sin²((2·rounds + 1)θ), for 2·rounds + 1 times the gates,
+    and the state of a successful run stays the same. The m ancilla measurements give way to a
+    counter of failures on ⌈log₂(m + 1)⌉ qubits, which is measured once, at the end.
+
+    Args:
+        program: The program.
+        rounds: The number of rounds; by default the best, ⌊π/4θ⌋, with θ from a simulation.
+            With 0, the measurements are only deferred, for devices that measure at the end alone.
+
+    Returns:
+        The amplified program, which gives the last time only.
+
+    Raises:
+        ValueError: If `rounds` is not given and the program is too large to simulate, or succeeds
+            too rarely to be amplified.
+    """
+    require_program(program)
+    if rounds is not None:
+        return replace(with_success(program, None), rounds=whole_number(rounds, "rounds", 0))
+    if program._log10_unamplified(program.steps) < _LEAST_LOG10_SUCCESS:
+        raise ValueError(
+            f"amplification would take over a million rounds, at a "
+            f"{program._success_text(program.steps)}; {program._advice or 'use a shorter time'}"
+        )
+    try:
+        program = with_success(program, True)
+    except TooLargeError as error:
+        raise ValueError("`rounds` must be given for a program too large to simulate") from error
+    angle = math.asin(min(1.0, 10 ** (program._log10_unamplified(program.steps) / 2)))
+    return replace(program, rounds=int(math.pi / (4 * angle)))

@@ -1,0 +1,149 @@
+"""Running a program's gates on Aer with each ancilla projected on 0 in place of measured."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
+
+from dqme.backends.circuits.aer import require_fit, run_on_aer
+from dqme.backends.progress import progress
+
+if TYPE_CHECKING:
+    from dqme.backends.circuits.program import Program
+
+# Aer runs this as a diagonal gate without checking that it is unitary.
+_PROJECTOR = Instruction("diagonal", 1, 0, [1 + 0j, 0j])
+# Aer leaves the state unnormalised, so a job must end before it can underflow.
+_PROJECTIONS_PER_JOB = 16
+_GATES_PER_JOB = 20_000
+_LARGEST_UNITARY = 11  # qubits
+_SECONDS_PER_GATE, _SECONDS_PER_AMPLITUDE = 25e-6, 1e-9
+
+
+def seconds_by_method(program: Program, steps: int) -> dict[str, float]:
+    """Return the methods that hold the whole state, each with a rough time for `steps` steps."""
+    schedule = program._schedule(steps)
+    census, size = schedule.census(), 2.0 ** min(schedule.num_qubits, 200)
+    gates = sum(len(piece.circuit) * count for piece, count in census.items())
+    seconds = {"statevector": gates * (_SECONDS_PER_GATE + size * _SECONDS_PER_AMPLITUDE)}
+    if _repeats_one_matrix(program) and schedule.num_qubits <= _LARGEST_UNITARY:
+        passes = sum(len(piece.circuit) for piece in census) + census.total() / 4
+        seconds["unitary"] = passes * (_SECONDS_PER_GATE + size**2 * _SECONDS_PER_AMPLITUDE)
+    return seconds
+
+
+def post_select(
+    program: Program, stops: Sequence[int], method: str | None
+) -> Iterator[tuple[Any, float]]:
+    """Return the state of a successful run, and log₁₀ of its probability, after each of `stops`.
+
+    A state is a vector, or a matrix product state in Aer's form; `amplitudes` reads both.
+    """
+    if method is None:
+        seconds = seconds_by_method(program, stops[-1])
+        method = min(seconds, key=seconds.__getitem__)
+    if method not in ("statevector", "matrix_product_state", "unitary"):
+        raise ValueError(
+            "`method` must be 'statevector', 'matrix_product_state' or 'unitary' when there are "
+            f"no `shots`, but is {method!r}"
+        )
+    if method == "unitary" and not _repeats_one_matrix(program):
+        raise ValueError("`method` must not be 'unitary' for a driven or an amplified program")
+    require_fit(program._schedule(stops[-1]).num_qubits, method)
+    return _by_matrix(program, stops) if method == "unitary" else _by_gates(program, stops, method)
+
+
+def amplitudes(state: Any, indices: Sequence[int]) -> NDArray[np.complex128]:
+    """Return the amplitudes of some basis states, up to a common factor."""
+    if isinstance(state, np.ndarray):
+        return state[indices]
+    tensors, weights = state
+    rows = np.ones((len(indices), 1), dtype=complex)
+    for qubit, (zero, one) in enumerate(tensors):
+        bits = np.array([[index >> qubit & 1] for index in indices])
+        rows = np.where(bits, rows @ one, rows @ zero)
+        if qubit < len(weights):
+            rows *= weights[qubit]
+    return rows[:, 0]
+
+
+def _repeats_one_matrix(program: Program) -> bool:
+    return program.rounds is None and not program._step.drives
+
+
+def _by_gates(program: Program, stops: Sequence[int], method: str) -> Iterator[tuple[Any, float]]:
+    schedule = program._schedule(stops[-1])
+    total, per_step = schedule.census().total(), len(program._evolution.parts)
+    ends = {total - (stops[-1] - stop) * per_step for stop in stops}
+    job, projections = QuantumCircuit(schedule.num_qubits), 0
+    log10_success = 0.0
+    with progress(total, "simulating") as advance:
+        for done, (piece, values) in enumerate(schedule, 1):
+            job.compose(piece.bound(values), range(piece.circuit.num_qubits), inplace=True)
+            for qubit in piece.measured:
+                job.append(_save_probabilities(projections), [qubit])
+                job.append(_PROJECTOR, [qubit])
+                projections += 1
+            if done in ends or projections >= _PROJECTIONS_PER_JOB or len(job) >= _GATES_PER_JOB:
+                state, log10_probability, job = _run(job, projections, method)
+                log10_success, projections = log10_success + log10_probability, 0
+                if done in ends:
+                    yield state, log10_success
+            advance(1)
+
+
+def _save_probabilities(label: int) -> Instruction:
+    # A matrix product state loses its norm under the projector, so the norm cannot tell.
+    from qiskit_aer.library import SaveProbabilities
+
+    return SaveProbabilities(1, label=str(label))
+
+
+def _run(job: QuantumCircuit, projections: int, method: str) -> tuple[Any, float, QuantumCircuit]:
+    """Return the job's last state, log₁₀ of its success probability, and a job to go on with."""
+    from qiskit_aer import library
+
+    is_vector = method == "statevector"
+    save = library.SaveStatevector if is_vector else library.SaveMatrixProductState
+    job.append(save(job.num_qubits, label="state"), job.qubits)
+    data = run_on_aer(job, method).data()
+    outcomes = [data[str(label)] for label in range(projections)]
+    if not all(zero > 0 for zero, _ in outcomes):
+        raise ValueError("a post-selection of this program cannot succeed: use a shorter `dt`")
+    state = data["state"]
+    if is_vector:
+        state = np.asarray(state) / np.linalg.norm(state)
+    following = QuantumCircuit(job.num_qubits)
+    load = library.SetStatevector if is_vector else library.SetMatrixProductState
+    following.append(load(state), following.qubits)
+    return state, sum(math.log10(zero / (zero + one)) for zero, one in outcomes), following
+
+
+def _by_matrix(program: Program, stops: Sequence[int]) -> Iterator[tuple[Any, float]]:
+    """Have Aer multiply each block's gates once, and then repeat the ancilla-0 corners."""
+    from qiskit_aer.library import SaveUnitary
+
+    size, corners = 2**program.encoded.num_qubits, {}
+    for piece in program._evolution.census():
+        job = piece.circuit.copy()
+        job.append(SaveUnitary(job.num_qubits), job.qubits)
+        corners[piece] = np.asarray(run_on_aer(job, "unitary").data()["unitary"])[
+            :size, :size
+        ].copy()
+    state = _run(program._start.circuit.copy(), 0, "statevector")[0]
+    log10_success, wanted = 0.0, set(stops)
+    with progress(stops[-1], "simulating") as advance:
+        for done in range(stops[-1] + 1):
+            for piece in program._evolution.parts if done else ():
+                state = corners[piece] @ state
+                norm = np.linalg.norm(state)
+                state, log10_success = state / norm, log10_success + 2 * math.log10(norm)
+            if done in wanted:
+                yield state, log10_success
+            advance(1)

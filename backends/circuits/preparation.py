@@ -1,0 +1,170 @@
+"""Gates that prepare a state given by its non-zero amplitudes.
+
+Qiskit's `StatePreparation` needs all 2^n amplitudes, and its synthesis drops small angles.
+"""
+
+import cmath
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from functools import partial, reduce
+from operator import or_
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+
+Amplitudes = dict[int, complex]
+"""The non-zero amplitudes of a state by basis index, in any normalisation."""
+
+_Key = TypeVar("_Key", bound=Hashable)
+_ROUND_OFF = 1e-14
+
+
+def prepare(factors: Iterable[Amplitudes], num_qubits: int) -> QuantumCircuit:
+    """Return a circuit from |0…0⟩ to Σ f(i)·g(j)⋯|i ⊕ j ⊕ ⋯⟩, up to norm and phase.
+
+    The `factors` f, g, … must be independent, as states on different qubits are. One with S
+    amplitudes on n qubits takes O(S) CX gates if it is dense, and O(S² + Sn) at worst.
+    """
+    offset, states = 0, []
+    for state in (part for factor in factors for part in _tensor_factors(factor)):
+        origin = min(state)
+        offset ^= origin
+        states.append({index ^ origin: value for index, value in state.items()})
+    undo = QuantumCircuit(num_qubits)
+    for qubit in _bits(offset):
+        undo.x(qubit)
+    for state in _compress(undo, [state for state in states if len(state) > 1]):
+        while len(state) > 1:
+            state = _merge(undo, state)
+        for qubit in _bits(*state):
+            undo.x(qubit)
+    return undo.inverse()
+
+
+def split_product(
+    table: Mapping[_Key, complex], divide: Callable[[_Key], tuple[_Key, _Key]]
+) -> tuple[dict[_Key, complex], dict[_Key, complex]] | None:
+    """Return f and g with table[k] = f[a]·g[b] for (a, b) = divide(k), if there are such."""
+    entries = {divide(key): value for key, value in table.items()}
+    (row, column), pivot = max(entries.items(), key=lambda entry: abs(entry[1]))
+    first = {a: value / pivot for (a, b), value in entries.items() if b == column}
+    second = {b: value for (a, b), value in entries.items() if a == row}
+    if len(first) * len(second) == len(entries) and all(
+        abs(first.get(a, 0) * second.get(b, 0) - value) <= _ROUND_OFF * abs(value)
+        for (a, b), value in entries.items()
+    ):
+        return first, second
+    return None
+
+
+def _bits(mask: int) -> list[int]:
+    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
+
+
+def _varying(indices: Iterable[int]) -> list[int]:
+    first, *others = indices
+    return _bits(reduce(or_, (index ^ first for index in others), 0))
+
+
+def _divide_at(qubit: int, index: int) -> tuple[int, int]:
+    return index % (1 << qubit), index >> qubit << qubit
+
+
+def _tensor_factors(state: Amplitudes) -> Iterator[Amplitudes]:
+    """Cut `state` between neighbouring qubits: a pure density matrix falls into ket and bra."""
+    for qubit in _varying(state)[1:]:
+        if parts := split_product(state, partial(_divide_at, qubit)):
+            yield parts[0]
+            state = parts[1]
+    yield state
+
+
+def _fan_out(
+    undo: QuantumCircuit, control: int, targets: int, states: list[Amplitudes]
+) -> list[Amplitudes]:
+    """Apply CX from `control` to the qubits in the mask `targets`, and return the new states."""
+    if not targets:
+        return states
+    undo.cx(control, _bits(targets))
+    return [
+        {index ^ targets * (index >> control & 1): value for index, value in state.items()}
+        for state in states
+    ]
+
+
+def _compress(undo: QuantumCircuit, states: list[Amplitudes]) -> list[Amplitudes]:
+    """Move each state onto the fewest qubits, all its own, by Gaussian elimination with CX."""
+    taken = 0
+    for position in range(len(states)):
+        own = 0
+        while outside := next((index & ~own for index in states[position] if index & ~own), 0):
+            pivot = _bits(outside & ~taken)[0]
+            states = _fan_out(undo, pivot, outside ^ 1 << pivot, states)
+            own |= 1 << pivot
+        taken |= own
+    return states
+
+
+def _merge(undo: QuantumCircuit, state: Amplitudes) -> Amplitudes:
+    """Rotate pairs of amplitudes into one, and return the state that is left.
+
+    A dense state has all its pairs on one qubit merged at once. In a sparse one, CX gates bring
+    two amplitudes next to each other, and a few controls pick them out.
+    """
+    *controls, target = _varying(state)
+    merging = list(state)
+    if 2 ** len(controls) > len(state) ** 2 // 2:
+        first, controls = _single_out(merging)
+        target = controls.pop()
+        alike = [i for i in merging if not any((i ^ first) >> qubit & 1 for qubit in controls)]
+        second, more = _single_out([index for index in alike if index != first])
+        (state,) = _fan_out(undo, target, first ^ second ^ 1 << target, [state])
+        merging, controls = [second if first >> target & 1 else first], controls + more
+    state = dict(state)
+    turns, tilts = np.zeros((2, 2 ** len(controls)))
+    for low in {index & ~(1 << target) for index in merging}:
+        zero, one = state.pop(low, 0), state.pop(low | 1 << target, 0)
+        pattern = sum((low >> qubit & 1) << place for place, qubit in enumerate(controls))
+        # A sign is left to the y rotation, so that a real state needs no z rotation.
+        turn = math.remainder(cmath.phase(one / zero), math.pi) if zero and one else 0.0
+        phase = cmath.exp(1j * (cmath.phase(zero or one) + turn / 2))
+        tilt = math.atan2((one * cmath.exp(-0.5j * turn) / phase).real, abs(zero))
+        turns[pattern], tilts[pattern] = -turn, -2 * tilt
+        state[low] = phase * math.hypot(abs(zero), abs(one))
+    _multiplexed(undo, undo.rz, turns, controls, target)
+    _multiplexed(undo, undo.ry, tilts, controls, target)
+    return state
+
+
+def _single_out(indices: list[int]) -> tuple[int, list[int]]:
+    """Return one of `indices`, and at most log₂ of their number of qubits that tell it apart."""
+    qubits = []
+    while len(indices) > 1:
+        qubits.append(qubit := _varying(indices)[0])
+        indices = min(([i for i in indices if i >> qubit & 1 == bit] for bit in (0, 1)), key=len)
+    return indices[0], qubits
+
+
+def _multiplexed(
+    circuit: QuantumCircuit,
+    rotate: Callable[[float, int], object],
+    angles: NDArray[np.float64],
+    controls: list[int],
+    target: int,
+) -> None:
+    """Rotate `target` by `angles[k]` where `controls` read k, along a Gray code."""
+    spectrum = angles.reshape((2,) * len(controls))
+    for axis in range(len(controls)):  # the Walsh-Hadamard transform
+        even, odd = np.split(spectrum, 2, axis)
+        spectrum = np.concatenate([even + odd, even - odd], axis) / 2
+    spectrum, parity = spectrum.ravel(), 0
+    for word in [count ^ count >> 1 for count in range(len(spectrum))]:
+        if abs(spectrum[word]) > _ROUND_OFF / 10 * abs(angles).max():
+            for place in _bits(parity ^ word):
+                circuit.cx(controls[place], target)
+            rotate(float(spectrum[word]), target)
+            parity = word
+    for place in _bits(parity):
+        circuit.cx(controls[place], target)

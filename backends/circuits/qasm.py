@@ -1,0 +1,137 @@
+"""OpenQASM 2 and 3 text, with each piece of a run defined once.
+
+Qiskit's exporters round small angles, and write names and gates that readers refuse.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from qiskit.circuit import Parameter, ParameterExpression
+
+from dqme.backends.circuits.schedule import Piece, Schedule
+from dqme.compile.memory import require_memory
+
+_RESERVED = re.compile(
+    r"OPENQASM|include|defcalgrammar|def|cal|defcal|gate|extern|box|let|break|continue|if|else|end"
+    r"|return|for|while|in|switch|case|default|nop|pragma|input|output|const|readonly|mutable|qreg"
+    r"|qubit|creg|bool|bit|int|uint|float|angle|complex|array|void|duration|stretch|gphase|inv|pow"
+    r"|ctrl|negctrl|dim|durationof|delay|reset|measure|barrier|true|false|im|dt|ns|us|µs|ms|sizeof"
+    r"|pi|π|tau|τ|euler|ℇ|arccos|arcsin|arctan|ceiling|cos|exp|floor|log|mod|popcount|real|imag"
+    r"|rotl|rotr|sin|sqrt|tan|U|CX|c?[pxyzh]|[st](dg)?|sx|c?r[xyz]|c?swap|ccx|cu|c?phase|id|u[123]"
+    r"|q|(check|data|[ap])\d+|(un)?(prepare|step\d+)|gather|readout|reflect_\w+"
+)
+
+
+def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version: int) -> str:
+    """Return `schedule` as OpenQASM, under the lines of `header` as comments.
+
+    Raises:
+        ValueError: If `version` is not 2 or 3, or cannot express the free parameters.
+    """
+    if version not in (2, 3):
+        raise ValueError(f"`version` must be 2 or 3, but is {version!r}")
+    census = schedule.census()
+    require_memory(
+        sum(count * (300 + 30 * len(piece.qubits)) for piece, count in census.items()),
+        f"OpenQASM with {census.total():,} calls",
+        "export fewer steps",
+    )
+    free = {p for piece, values in schedule for p in piece.circuit.parameters if p not in values}
+    if free and version == 2:
+        raise ValueError(
+            f"OpenQASM 2 has no inputs, but {', '.join(sorted(p.name for p in free))} must still be "
+            "given a value: use `bind`, or `version=3`"
+        )
+    inputs = _input_names(free)
+    renamed = [f"The input {new} is {p.name}." for p, new in inputs.items() if new != p.name]
+    registers = schedule.registers(num_encoded)
+    lines = [f"OPENQASM {int(version)}.0;", *(f"// {_one_line(x)}" for x in [*header, *renamed])]
+    if version == 2:
+        lines += ['include "qelib1.inc";', f"qreg q[{schedule.num_qubits}];"]
+        lines += [f"creg {name}[{size}];" for name, size in registers]
+    else:
+        lines += ['include "stdgates.inc";', *(f"input float[64] {x};" for x in inputs.values())]
+        lines += [f"qubit[{schedule.num_qubits}] q;"]
+        lines += [f"bit[{size}] {name};" for name, size in registers]
+    for piece in census:
+        lines += _definition(piece)
+    bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
+    measure = "measure q[{0}] -> {1};" if version == 2 else "{1} = measure q[{0}];"
+    operands = {piece: ",".join(f"q[{qubit}]" for qubit in piece.qubits) for piece in census}
+    for pieces, values in schedule.stages():
+        statements = []
+        for piece in pieces:
+            angles = [inputs.get(p) or _number(values[p]) for p in piece.circuit.parameters]
+            statements += (
+                [f"{_call(piece.name, angles)} {operands[piece]};"] if piece.qubits else []
+            )
+            statements += [measure.format(qubit, next(bits)) for qubit in piece.measured]
+        lines += [" ".join(statements)] if statements else []
+    return "\n".join(lines) + "\n"
+
+
+def _one_line(text: str) -> str:
+    """Escape whatever could end a comment, or trip a reader that scans it."""
+    return re.sub(r'[^ -~]|[;{}"]|(?<=/)\*', lambda match: f"<U+{ord(match[0]):04X}>", text)
+
+
+def _input_names(parameters: Iterable[Parameter]) -> dict[Parameter, str]:
+    """Keep each name that OpenQASM 3 allows, and make the others safe and distinct."""
+    names: dict[Parameter, str] = {}
+    taken = {parameter.name for parameter in parameters}
+    for parameter in sorted(parameters, key=lambda p: p.name):
+        name = "".join(c if c.isalpha() or c in "0123456789" else "_" for c in parameter.name)
+        if not name or name[0].isdigit() or _RESERVED.fullmatch(name):
+            name = f"_{name}"
+        while name != parameter.name and name in taken:
+            name += "_"
+        names[parameter] = name
+        taken.add(name)
+    return names
+
+
+def _definition(piece: Piece) -> list[str]:
+    if not piece.qubits:
+        return []
+    count = piece.circuit.num_parameters
+    # Padded, because Qiskit's importer binds a gate's arguments in the order of their names.
+    formal = [f"p{index:0{len(str(count))}}" for index in range(count)]
+    names = dict(zip((p.name for p in piece.circuit.parameters), formal, strict=True))
+    body = []
+    for gate, wire in zip(piece.circuit.data, piece.wires, strict=True):
+        angles = [
+            _arithmetic(x.sympify(), names) if isinstance(x, ParameterExpression) else _number(x)
+            for x in gate.params
+        ]
+        body.append(f"  {_call(gate.name, angles)} {','.join(f'a{qubit}' for qubit in wire)};")
+    operands = ",".join(f"a{qubit}" for qubit in piece.qubits)
+    return [f"gate {_call(piece.name, formal)} {operands} {{", *body, "}"]
+
+
+def _call(name: str, angles: Sequence[str]) -> str:
+    return f"{name}({','.join(angles)})" if angles else name
+
+
+def _number(value: float) -> str:
+    """Return every digit of `value`, with the decimal point that OpenQASM 2 requires."""
+    return re.sub(r"^(-?\d+)e", r"\1.0e", repr(float(value)))
+
+
+def _arithmetic(expression: Any, names: dict[str, str]) -> str:
+    """Print a SymPy expression with + * / alone, which is all that Qiskit's importer reads."""
+    if expression.is_Symbol:
+        return names[expression.name]
+    if expression.is_number:
+        return f"({_number(expression)})"
+    if expression.is_Add or expression.is_Mul:
+        operands = (_arithmetic(part, names) for part in expression.args)
+        return f"({('+' if expression.is_Add else '*').join(operands)})"
+    if expression.is_Pow and expression.exp.is_number and float(expression.exp).is_integer():
+        power = int(expression.exp)
+        factor = ("*" if power > 0 else "/") + _arithmetic(expression.base, names)
+        return f"(1.0{factor * abs(power)})"
+    raise ValueError(
+        f"an angle holds the function {type(expression).__name__} of a free parameter, but OpenQASM "
+        "readers take only + - * / of an input: give the parameter a value with `bind`"
+    )

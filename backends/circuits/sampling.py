@@ -1,0 +1,83 @@
+"""Running readout circuits with real measurements, on Aer or on any Qiskit sampler or backend."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+
+from dqme.backends.circuits.aer import require_fit, run_on_aer
+from dqme.backends.circuits.schedule import Schedule
+from dqme.backends.progress import progress
+
+Counts = Mapping[str, int]
+_METHODS = ("statevector", "density_matrix", "matrix_product_state")
+_LARGEST_DENSITY_MATRIX = 10  # qubits
+
+
+def sample_on_aer(
+    schedules: Sequence[Schedule],
+    num_encoded: int,
+    shots: int,
+    rng: np.random.Generator,
+    method: str | None,
+    noise_model: Any,
+) -> list[Counts]:
+    """Return the counts of each run on Aer, with the errors of `noise_model` if there is one."""
+    from qiskit_aer.noise import NoiseModel
+
+    if not isinstance(noise_model, NoiseModel | None):
+        raise TypeError(f"`noise_model` must be an Aer `NoiseModel`, but is {noise_model!r}")
+    qubits = schedules[-1].num_qubits
+    if method is None:
+        # Under noise every shot is a state vector of its own, but all share one density matrix.
+        shared = noise_model and qubits <= _LARGEST_DENSITY_MATRIX and shots > 2**qubits
+        method = "density_matrix" if shared else "statevector"
+    if method not in _METHODS:
+        raise ValueError(f"`method` must be one of {_METHODS} with `shots`, but is {method!r}")
+    require_fit(qubits, method)
+    counts = []
+    with progress(len(schedules), "sampling") as advance:
+        for schedule in schedules:
+            circuit = schedule.to_circuit(num_encoded, skip_failed=True)
+            if noise_model is not None:  # its errors are attached to its own gates
+                basis = [*noise_model.basis_gates, "if_else"]
+                circuit = transpile(circuit, basis_gates=basis, optimization_level=0)
+            # Shots share one state until a measurement tells them apart.
+            options = {"shot_branching_enable": True, "seed_simulator": _seed(rng)}
+            result = run_on_aer(circuit, method, shots, noise_model=noise_model, **options)
+            counts.append(result.get_counts())
+            advance(1)
+    return counts
+
+
+def sample_on_device(
+    circuits: list[QuantumCircuit], shots: int, rng: np.random.Generator, sampler: Any, backend: Any
+) -> list[Counts]:
+    """Return the counts of each circuit, fitted to the backend's gates and connectivity."""
+    from qiskit.primitives import BaseSamplerV2
+    from qiskit.providers import BackendV2
+
+    if not isinstance(sampler, BaseSamplerV2 | None):
+        raise TypeError(f"`sampler` must be a Qiskit `BaseSamplerV2`, but is {sampler!r}")
+    if backend is None:
+        backend = getattr(sampler, "backend", None)
+        backend = backend() if callable(backend) else backend  # a method in IBM's runtime
+    if backend is not None:
+        if not isinstance(backend, BackendV2):
+            raise TypeError(f"`backend` must be a Qiskit `BackendV2`, but is {backend!r}")
+        if (needed := circuits[-1].num_qubits) > (backend.num_qubits or needed):
+            raise ValueError(f"`backend` must have {needed} qubits, but has {backend.num_qubits}")
+        # Levels 2 and 3 delete rotations below about 5e-5, and with them the dissipation.
+        circuits = transpile(
+            circuits, backend, optimization_level=1, seed_transpiler=_seed(rng), num_processes=1
+        )
+    if sampler is not None:
+        return [pub.join_data().get_counts() for pub in sampler.run(circuits, shots=shots).result()]
+    options = {"seed_simulator": _seed(rng)} if "seed_simulator" in backend.options else {}
+    result = backend.run(circuits, shots=shots, **options).result()
+    return [result.get_counts(index) for index in range(len(circuits))]
+
+
+def _seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))

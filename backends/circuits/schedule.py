@@ -1,0 +1,150 @@
+"""A whole run as nested repetitions of a few pieces, so that nothing has to be unrolled."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import Parameter
+
+from dqme.backends.circuits.step import Step
+from dqme.compile.memory import require_memory
+
+_REGISTER_WIDTH = 32  # pytket refuses a wider classical register
+_BYTES_PER_GATE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Gates on the first qubits of the register, and the qubits that are measured after them."""
+
+    name: str
+    circuit: QuantumCircuit
+    measured: tuple[int, ...] = ()
+
+    @cached_property
+    def wires(self) -> list[tuple[int, ...]]:
+        """The qubits of each gate."""
+        index = {qubit: position for position, qubit in enumerate(self.circuit.qubits)}
+        return [tuple(index[qubit] for qubit in gate.qubits) for gate in self.circuit.data]
+
+    @cached_property
+    def qubits(self) -> list[int]:
+        """The qubits that the gates act on."""
+        return sorted({qubit for wire in self.wires for qubit in wire})
+
+    def bound(self, values: dict[Parameter, float]) -> QuantumCircuit:
+        """Return the gates with `values` for those of their parameters that are among them."""
+        return self.circuit.assign_parameters(values, strict=False) if values else self.circuit
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The `parts` in order, `count` times over.
+
+    Attributes:
+        clock: If the repetitions are time steps, the step whose drives give their angles.
+        backwards: Whether those steps run from the last to the first.
+    """
+
+    parts: tuple[Piece | Schedule, ...]
+    count: int = 1
+    clock: Step | None = None
+    backwards: bool = False
+
+    def __iter__(self) -> Iterator[tuple[Piece, dict[Parameter, float]]]:
+        """Yield every piece in the order of the run, with the values of the drives."""
+        return ((piece, values) for pieces, values in self.stages() for piece in pieces)
+
+    def stages(self) -> Iterator[tuple[tuple[Any, ...], dict[Parameter, float]]]:
+        """Yield the same, with the pieces of each time step together."""
+        for repetition in range(self.count)[:: -1 if self.backwards else 1]:
+            if self.clock is None:
+                for part in self.parts:
+                    yield from part.stages() if isinstance(part, Schedule) else [((part,), {})]
+            else:
+                start = repetition * self.clock.dt
+                yield self.parts, {p: float(drive(start)) for p, drive in self.clock.drives.items()}
+
+    def census(self) -> Counter[Piece]:
+        """Return how often each piece is run."""
+        counts: Counter[Piece] = Counter()
+        for part in self.parts:
+            for piece, count in (
+                part.census() if isinstance(part, Schedule) else {part: 1}
+            ).items():
+                counts[piece] += count * self.count
+        return +counts
+
+    @property
+    def num_qubits(self) -> int:
+        """The width of the register."""
+        return max(
+            (part if isinstance(part, Schedule) else part.circuit).num_qubits for part in self.parts
+        )
+
+    @property
+    def num_measurements(self) -> int:
+        """The number of measurements."""
+        return sum(len(piece.measured) * count for piece, count in self.census().items())
+
+    def registers(self, num_encoded: int) -> list[tuple[str, int]]:
+        """Return the name and size of the classical registers, which are filled in order.
+
+        The `check` registers hold the ancillas' bits, and the `data` ones the encoded qubits'.
+        """
+        totals = {"check": 0, "data": 0}
+        for piece, count in self.census().items():
+            for qubit in piece.measured:
+                totals["data" if qubit < num_encoded else "check"] += count
+        return [
+            # Padded, because some readers sort registers by name.
+            (f"{name}{number:0{len(str(total // _REGISTER_WIDTH))}}", size)
+            for name, total in totals.items()
+            for number, start in enumerate(range(0, total, _REGISTER_WIDTH))
+            for size in [min(_REGISTER_WIDTH, total - start)]
+        ]
+
+    def to_circuit(self, num_encoded: int, *, skip_failed: bool = False) -> QuantumCircuit:
+        """Return the run as one flat circuit.
+
+        With `skip_failed`, gates are left out once a post-selection has failed. That changes
+        rejected shots only, and saves a simulator nearly all their cost.
+        """
+        size = sum((len(piece.circuit) + 1) * count for piece, count in self.census().items())
+        require_memory(
+            _BYTES_PER_GATE * size,
+            f"a circuit of {size:,} gates",
+            "`step`, `resources()` and `to_qasm()` do not unroll the steps",
+        )
+        registers = [ClassicalRegister(size, name) for name, size in self.registers(num_encoded)]
+        circuit = QuantumCircuit(QuantumRegister(self.num_qubits, "q"), *registers)
+        bits = ((register, bit) for register in registers for bit in register)
+        latest = None
+        for piece, values in self:
+            with circuit.if_test((latest, 0)) if skip_failed and latest else nullcontext():
+                circuit.compose(piece.bound(values), range(piece.circuit.num_qubits), inplace=True)
+            for qubit in piece.measured:
+                latest, bit = next(bits)
+                circuit.measure(qubit, bit)
+        return circuit
+
+
+def repeat_step(step: Step, count: int) -> Schedule:
+    """Return `count` time steps, with the ancillas that a block has used measured after it.
+
+    No reset is needed: an ancilla that has read 0 is in |0⟩, and other runs are discarded.
+    """
+    pieces: dict[int, Piece] = {}
+    for block in step.blocks:
+        if id(block) not in pieces:
+            piece = Piece(f"step{len(pieces)}", block)
+            first_ancilla = block.num_qubits - step.num_ancillas
+            ancillas = tuple(qubit for qubit in piece.qubits if qubit >= first_ancilla)
+            pieces[id(block)] = replace(piece, measured=ancillas)
+    return Schedule(tuple(pieces[id(block)] for block in step.blocks), count, step)
