@@ -4,13 +4,19 @@ from dqme.models.baths import BosonBath, CorrelatedBath, FermionBath, RotatingWa
 from dqme.models.embedding import embed
 from dqme.models.examples import anderson, double_anderson, exciton_dimer, spin_boson
 from dqme.models.model import Model
+from dqme.models.spectra import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
 
 __all__ = [
     "BosonBath",
+    "Brownian",
     "CorrelatedBath",
+    "Drude",
     "FermionBath",
+    "Lorentzian",
     "Model",
+    "Ohmic",
     "RotatingWaveBath",
+    "SpectralDensity",
     "anderson",
     "double_anderson",
     "embed",

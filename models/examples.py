@@ -4,23 +4,28 @@ Each bath is the paper's Padé expansion in `terms` exponentials. It is taken as
 the model, so its distance from the true correlation function (`tol`) draws no warning.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dqme.algebra import Fermion, Levels, Spin
 from dqme.models.baths import BosonBath, FermionBath
 from dqme.models.embedding import embed
 from dqme.models.model import Model
-from dqme.models.spectra import Brownian, Drude, Lorentzian, decompose_bosonic, decompose_fermionic
+from dqme.models.spectra import Brownian, Drude, Lorentzian, SpectralDensity
 
 
-def _bosonic(density, couplings, temperature, terms):
-    d = decompose_bosonic(density, temperature, terms=terms, method="pade", tol=1)
-    return [BosonBath(q, d.eta, d.gamma) for q in couplings]
-
-
-def _fermionic(density, couplings, temperature, terms):
-    d = decompose_fermionic(density, temperature, terms=terms, method="pade", tol=1)
-    return [FermionBath(c, d.eta_plus, d.gamma_plus, d.eta_minus, d.gamma_minus) for c in couplings]
+def _pade_baths(
+    kind: type[BosonBath | FermionBath],
+    J: SpectralDensity,
+    couplings: list[Any],
+    temperature: float,
+    terms: int,
+) -> list[BosonBath | FermionBath]:
+    first = kind.from_spectral_density(
+        J, couplings[0], temperature, terms=terms, tol=np.inf, method="pade"
+    )
+    return [first, *(first.with_coupling(q) for q in couplings[1:])]
 
 
 def spin_boson(
@@ -47,7 +52,7 @@ def spin_boson(
         terms: The number of exponentials.
     """
     s = Spin("s")
-    baths = _bosonic(Brownian(lam, omega0, zeta), [s.z], temperature, terms)
+    baths = _pade_baths(BosonBath, Brownian(lam, omega0, zeta), [s.z], temperature, terms)
     equation = embed(bias * s.z + tunnelling * s.x, baths)
     return Model(
         equation, (1 + s.z) / 2, {"sigma_z": s.z}, np.linspace(0, 10, 101), n_max=3, dt=0.01
@@ -76,7 +81,7 @@ def anderson(
         terms: The number of exponentials for each spin.
     """
     up, down = Fermion("up"), Fermion("down")
-    baths = _fermionic(Lorentzian(gamma, width), [up, down], temperature, terms)
+    baths = _pade_baths(FermionBath, Lorentzian(gamma, width), [up, down], temperature, terms)
     equation = embed(energy * (up.n + down.n) + repulsion * up.n * down.n, baths)
     empty = {"P0": (1 - up.n) * (1 - down.n)}
     return Model(equation, up.n * down.n, empty, np.linspace(0, 10, 101), dt=0.01, epsilon=0.005)
@@ -107,7 +112,7 @@ def exciton_dimer(
     first, second = dimer.ketbra(1, 1), dimer.ketbra(2, 2)
     epsilon1, epsilon2 = energies
     transfer = dimer.ketbra(1, 2) + dimer.ketbra(2, 1)
-    baths = _bosonic(Drude(lam, gamma), [first, second], temperature, terms)
+    baths = _pade_baths(BosonBath, Drude(lam, gamma), [first, second], temperature, terms)
     equation = embed(epsilon1 * first + epsilon2 * second + hopping * transfer, baths)
     return Model(
         equation, first, {"P1": first, "P2": second}, np.linspace(0, 10, 101), n_max=3, dt=0.01
@@ -154,7 +159,8 @@ def double_anderson(
         + hopping * (transfer + transfer.dag())
     )
     equation = embed(
-        hamiltonian, _fermionic(Lorentzian(gamma, width), orbitals, temperature, terms)
+        hamiltonian,
+        _pade_baths(FermionBath, Lorentzian(gamma, width), orbitals, temperature, terms),
     )
     on_first = double1 * (1 - up2.n) * (1 - down2.n)
     observables = {"P1": on_first, "P_double": double1 * double2}

@@ -1,14 +1,5 @@
 """Spectral densities, and the decomposition of their correlation functions into exponentials."""
 
-from dqme.models.spectra.decompose import decompose_bosonic, decompose_fermionic
 from dqme.models.spectra.densities import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
 
-__all__ = [
-    "Brownian",
-    "Drude",
-    "Lorentzian",
-    "Ohmic",
-    "SpectralDensity",
-    "decompose_bosonic",
-    "decompose_fermionic",
-]
+__all__ = ["Brownian", "Drude", "Lorentzian", "Ohmic", "SpectralDensity"]

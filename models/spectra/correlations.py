@@ -21,6 +21,7 @@ class Correlation(ABC):
     Attributes:
         bosonic: Whether the rates must be real or come in conjugate pairs.
         probes: Ascending times that cover every scale of C. The error counts from the first.
+        divergent: Whether C(0) is infinite.
         end: The time beyond which C is unknown.
         carrier: The frequency that the spectrum is centred on.
         landmarks: Frequencies at which the spectrum has structure.
@@ -28,6 +29,7 @@ class Correlation(ABC):
 
     bosonic: bool
     probes: Reals
+    divergent = False
     end = np.inf
     carrier = 0.0
     landmarks: Reals = np.empty(0)
@@ -39,10 +41,6 @@ class Correlation(ABC):
     @abstractmethod
     def spectrum(self, omega: Reals) -> Reals:
         """Return the noise spectrum S(ω) = 2 Re ∫₀^∞ C(t) e^(iωt) dt of each column."""
-
-    @abstractmethod
-    def integral(self) -> complex:
-        """Return ∫₀^∞ C(t) dt for bosons, or raise `ValueError` if it diverges."""
 
 
 class ThermalCorrelation(Correlation):
@@ -77,7 +75,8 @@ class ThermalCorrelation(Correlation):
         self.landmarks, weights = self._transform.centres, self._transform.weights
         if not self.bosonic:
             self.carrier = self.mu if found.tail else _median(self.landmarks, weights)
-        if found.tail:  # C(0) is infinite
+        self.divergent = found.tail > 0
+        if self.divergent:
             self.probes = 0.01 / found.tail * np.logspace(0, 18, 181)
         else:
             width = _median(np.abs(self.landmarks - self.carrier), weights) or np.ptp(edges)
@@ -85,7 +84,7 @@ class ThermalCorrelation(Correlation):
 
     def _finite_density(self, omega: Reals) -> Reals:
         """Return J, and 0 at the points that the survey found harmless."""
-        return np.nan_to_num(self.density(omega), posinf=0, neginf=0)
+        return np.asarray(np.nan_to_num(self.density(omega), posinf=0, neginf=0))
 
     def _low_power(self) -> float:
         """Return s, where J goes as ω^s at the lowest frequencies."""
@@ -103,7 +102,7 @@ class ThermalCorrelation(Correlation):
         factors = (
             [1 / step, np.ones_like(step)] if self.bosonic else [(1 + step) / 2, (1 - step) / 2]
         )
-        return np.column_stack(factors) * self._finite_density(omega)[:, None] / np.pi
+        return np.asarray(np.column_stack(factors) * self._finite_density(omega)[:, None] / np.pi)
 
     def __call__(self, times: Reals) -> Complexes:
         """Return the columns at these times."""
@@ -116,16 +115,6 @@ class ThermalCorrelation(Correlation):
             return 2 * np.pi * self._integrands(omega)
         even, odd = self._integrands(np.maximum(np.abs(omega), 1e-40)).T
         return np.asarray(np.pi * (even + np.sign(omega) * odd)[:, None])
-
-    def integral(self) -> complex:
-        """Return S(0)/2 − iλ, with λ the reorganisation energy."""
-        if self.temperature > 0 and self._low_power() < 1:
-            raise ValueError(
-                "`terminator` needs a finite ∫C(t)dt, but that of a sub-Ohmic bath at a positive "
-                "temperature diverges"
-            )
-        noise = self.spectrum(np.zeros(1)).item()
-        return complex(noise / 2, -self.density.reorganisation_energy)
 
 
 class GivenCorrelation(Correlation):
@@ -143,7 +132,28 @@ class GivenCorrelation(Correlation):
         if knots is None:
             self.probes = self._march()
         else:
-            self.probes, self.end = knots, knots[-1]
+            self.end = knots[-1]
+            # Of a huge table the start is checked in full, and the rest in strides.
+            self.probes = np.union1d(knots[:5000], knots[:: -(len(knots) // 10_000 + 1)])
+
+    @classmethod
+    def tabulated(cls, times: Reals, values: Complexes) -> "GivenCorrelation":
+        """Interpolate ascending times and their columns by cubic splines."""
+        from scipy.interpolate import make_interp_spline
+
+        if times[-1] <= 0 or times[0] > max(1.01 * (times[1] - times[0]), 1e-3 * times[-1]):
+            raise ValueError(
+                f"a table of C(t) must start at t = 0, but runs from {times[0]:g} to {times[-1]:g}"
+            )
+        if not values[times >= 0].any():
+            raise ValueError("a table of C(t) must not be zero throughout, but is")
+        # C(t) may have a kink at 0, across which a spline would ring.
+        first = min(np.searchsorted(times, 0, side="right") - (times[0] <= 0), len(times) - 2)
+        times, values = times[first:], values[first:]
+        splines = [
+            make_interp_spline(times, column, k=min(3, len(times) - 1)) for column in values.T
+        ]
+        return cls(splines, np.maximum(times, 0))
 
     def _raw(self, times: Reals) -> Complexes:
         values = np.column_stack([evaluate(function, times) for function in self._functions])
@@ -201,10 +211,6 @@ class GivenCorrelation(Correlation):
     def spectrum(self, omega: Reals) -> Reals:
         """Return the noise spectrum of each column."""
         return 2 * self._transform(-omega).real
-
-    def integral(self) -> complex:
-        """Return ∫₀^∞ C(t) dt."""
-        return complex(self._transform(np.zeros(1)).item())
 
 
 def _median(values: Reals, weights: Reals) -> float:

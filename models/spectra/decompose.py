@@ -1,144 +1,102 @@
 """From a spectral density or a correlation function to the fewest exponentials."""
 
 import bisect
-import numbers
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes, real_number, warn, without_crumbs
-from dqme.models.spectra.correlations import Correlation, ThermalCorrelation
-from dqme.models.spectra.decomposition import Decomposition
+from dqme.models.spectra.checks import Complexes, real_number, without_crumbs
+from dqme.models.spectra.correlations import GivenCorrelation, ThermalCorrelation
+from dqme.models.spectra.decomposition import Decomposition, Truth
 from dqme.models.spectra.densities import SpectralDensity
 from dqme.models.spectra.poles import MAX_POLES, PoleExpansion
-from dqme.models.spectra.samples import Samples
+from dqme.models.spectra.request import EXPANSIONS, FITS, Request
 from dqme.models.spectra.search import MAX_TERMS, Search
-
-DEFAULT_TOL = 1e-3
-#: With only `terms` given, a larger error than this is warned about.
-CRUDE = 0.1
-_EXPANSIONS = ("matsubara", "pade")
-_METHODS = {name: name for name in (*_EXPANSIONS, "esprit", "aaa")} | {
-    "padé": "pade",
-    "prony": "esprit",
-}
+from dqme.models.spectra.tables import Columns, checked_table, read_correlation
 
 
-@dataclass(frozen=True)
-class Request:
-    """What the user asked of a decomposition, checked."""
-
-    terms: int | None
-    tol: float | None
-    method: str | None
-
-    @classmethod
-    def checked(cls, terms: Any, tol: Any, method: Any) -> "Request":
-        """Return the request, or refuse it."""
-        if method is not None:
-            if not isinstance(method, str) or method.lower() not in _METHODS:
-                raise ValueError(
-                    '`method` must be "matsubara", "pade", "esprit", "aaa" or None, '
-                    f"but is {method!r}"
-                )
-            method = _METHODS[method.lower()]
-        if terms is not None:
-            if isinstance(terms, bool) or not isinstance(terms, numbers.Integral):
-                raise TypeError(f"`terms` must be an integer, but is {terms!r}")
-            terms, most = int(terms), MAX_POLES if method in _EXPANSIONS else MAX_TERMS
-            if not 1 <= terms <= most:
-                raise ValueError(f"`terms` must be from 1 to {most}, but is {terms}")
-        if tol is not None and (tol := real_number("tol", tol, "positive")) < 1e-10:
-            raise ValueError(f"`tol` must be at least 1e-10, but is {tol}")
-        return cls(terms, DEFAULT_TOL if terms is None and tol is None else tol, method)
-
-    @property
-    def floor(self) -> float:
-        """The size, relative to its peak, down to which C must be resolved."""
-        if self.terms is None:
-            return min(self.tol or DEFAULT_TOL, 1e-2)
-        return float(np.clip(min(10 ** (-0.6 * self.terms), self.tol or 1), 1e-9, DEFAULT_TOL))
-
-
-def decompose_bosonic(
-    J: Any,
-    temperature: float,
-    *,
-    terms: int | None = None,
-    tol: float | None = None,
-    method: str | None = None,
+def decompose_density(
+    density: SpectralDensity, temperature: float, mu: float | None, request: Request
 ) -> Decomposition:
-    """Decompose C(t) = (1/π) ∫₀^∞ J(ω) [coth(ω/2T) cos ωt − i sin ωt] dω into Σ η e^(−γt).
-
-    The arguments are those of `BosonBath.from_spectral_density`.
-    """
-    return _thermal(J, temperature, None, Request.checked(terms, tol, method))
-
-
-def decompose_fermionic(
-    J: Any,
-    temperature: float,
-    *,
-    mu: float = 0,
-    terms: int | None = None,
-    tol: float | None = None,
-    method: str | None = None,
-) -> Decomposition:
-    """Decompose C^σ(t) = (1/π) ∫ J(ω) f^σ(ω) e^(σiωt) dω into Σ η^σ e^(−γ^σ t).
-
-    The arguments are those of `FermionBath.from_spectral_density`.
-    """
-    return _thermal(J, temperature, real_number("mu", mu), Request.checked(terms, tol, method))
-
-
-def _thermal(J: Any, temperature: float, mu: float | None, request: Request) -> Decomposition:
-    density = J if isinstance(J, SpectralDensity) else SpectralDensity(J)
+    """Decompose the correlation function of a bath in equilibrium; `mu` is None for bosons."""
     temperature = real_number("temperature", temperature, "non-negative")
-    correlation = ThermalCorrelation(density, temperature, mu, min(1e-3 * request.floor, 1e-7))
-    if density._poles is None or temperature == 0:
-        return decompose(correlation, request)
-    return decompose(
-        correlation, request, PoleExpansion(density, np.array(density._poles), temperature, mu)
+    expansion = None
+    if density._poles is not None and temperature > 0:
+        expansion = PoleExpansion(
+            density, np.array(density._poles), temperature, mu, request.terminator
+        )
+    if request.terminator and (expansion is None or request.method in FITS):
+        raise ValueError(
+            "`terminator` needs a Matsubara or Padé expansion, of a Drude or Brownian spectral "
+            "density at a positive temperature: a fit drops no fast terms"
+        )
+    if density._is_zero:
+        rates = (temperature or 1.0) * np.arange(1, 1 + (request.terms or 1))
+        return Decomposition(
+            rates.astype(complex),
+            np.zeros((len(rates), 1 + (mu is not None)), complex),
+            "zero",
+            None,
+        )
+    accuracy = min(1e-3 * request.floor, 1e-7)
+    truth = Truth(partial(ThermalCorrelation, density, temperature, mu, accuracy), request.floor)
+    return _decompose(truth, request, expansion)
+
+
+def decompose_correlation(
+    C: Any, bosonic: bool, request: Request, columns: Columns = None, decimal: str | None = None
+) -> Decomposition:
+    """Decompose C, or C⁺ and C⁻, given as functions, as arrays after their times, or in a file."""
+    count = 1 if bosonic else 2
+    parts = list(C) if isinstance(C, tuple | list) else [C]
+    if len(parts) == count and all(map(callable, parts)):
+        return _decompose(Truth(partial(GivenCorrelation, parts[::-1]), request.floor), request)
+    if isinstance(C, str | os.PathLike):
+        times, values = read_correlation(C, count, columns, decimal)
+    elif len(parts) == count + 1:
+        times, values = checked_table("times", *parts, real=False)
+    else:
+        forms = (
+            "a function, (times, values)"
+            if bosonic
+            else "(C⁺, C⁻) as functions, (times, C⁺, C⁻) as arrays"
+        )
+        raise TypeError(f"`C` must be {forms} or a file's path, but is a {type(C).__name__}")
+    return _decompose(
+        Truth(partial(GivenCorrelation.tabulated, times, values[:, ::-1]), request.floor), request
     )
 
 
-def decompose(
-    correlation: Correlation, request: Request, expansion: PoleExpansion | None = None
+def _decompose(
+    truth: Truth, request: Request, expansion: PoleExpansion | None = None
 ) -> Decomposition:
-    """Carry out a request, and warn if the result falls short of it."""
-    if request.method in _EXPANSIONS:
-        if expansion is None:
-            raise ValueError(
-                f"`method` {request.method!r} needs a Drude, Brownian or Lorentzian spectral "
-                "density, or a sum of them, at a positive temperature: leave `method` out to fit"
-            )
-        if request.terms is not None and request.terms < len(expansion.poles):
-            raise ValueError(
-                f"`terms` must be at least {len(expansion.poles)}, the number of exponentials "
-                f"that the poles of J give, but is {request.terms}"
-            )
-    samples = Samples(correlation, request.floor)
-
-    def judged(method: str, rates: Complexes, amplitudes: Complexes) -> Decomposition:
-        rates, amplitudes = without_crumbs(rates), without_crumbs(amplitudes)
-        return Decomposition(rates, amplitudes, method, samples.error(rates, amplitudes), samples)
+    def made(method: str, rates: Complexes, amplitudes: Complexes) -> Decomposition:
+        return Decomposition(without_crumbs(rates), without_crumbs(amplitudes), method, truth)
 
     @cache
     def expanded(terms: int) -> Decomposition | None:
-        if expansion is None or terms < len(expansion.poles) or request.method in ("esprit", "aaa"):
+        if expansion is None or terms < len(expansion.poles) or request.method in FITS:
             return None
         method = request.method or "pade"
-        return judged(method, *expansion.exponentials(method, terms, request.floor))
+        return made(method, *expansion.exponentials(method, terms, request.floor))
 
-    if request.method in _EXPANSIONS:
-        result = expanded(request.terms or _fewest_poles(expanded, request.tol or DEFAULT_TOL))
-        assert result is not None
-    else:
-        result = _fit(samples, request, judged, expanded)
-    _warn_if_short(result, request)
+    result: Decomposition | None
+    if request.method not in EXPANSIONS:
+        result = _fit(truth, request, partial(made, request.method or "fit"), expanded)
+    elif expansion is None:
+        raise ValueError(
+            f"`method` {request.method!r} needs a Drude, Brownian or Lorentzian spectral density, "
+            "or a sum of them, at a positive temperature: leave out `method` to fit"
+        )
+    elif (result := expanded(request.terms or _fewest_poles(expanded, request.tol or 0))) is None:
+        raise ValueError(
+            f"`terms` must be at least {len(expansion.poles)}, the number of exponentials that "
+            f"the poles of J give, but is {request.terms}"
+        )
+    request.warn_if_missed(result)
     return result
 
 
@@ -154,16 +112,19 @@ def _fewest_poles(expanded: Callable[[int], Decomposition | None], tol: float) -
 
 
 def _fit(
-    samples: Samples,
+    truth: Truth,
     request: Request,
-    judged: Callable[[str, Complexes, Complexes], Decomposition],
+    made: Callable[[Complexes, Complexes], Decomposition],
     expanded: Callable[[int], Decomposition | None],
 ) -> Decomposition:
-    tol = 0.0 if request.terms else request.tol or DEFAULT_TOL
-    search = Search(samples, request.method, tol, lambda k: e.gamma if (e := expanded(k)) else None)
+    """Fit with `terms` terms or with the fewest that meet `tol`, unless Padé does better."""
+    tol = 0.0 if request.terms else min(request.tol or 0, 1)
+    search = Search(
+        truth.samples, request.method, tol, lambda k: e.gamma if (e := expanded(k)) else None
+    )
 
     def finished(terms: int) -> Decomposition:
-        fitted = judged(request.method or "fit", *search.finish(terms))
+        fitted = made(*search.finish(terms))
         return min(expanded(terms) or fitted, fitted, key=lambda result: result.error)
 
     if request.terms:
@@ -175,6 +136,7 @@ def _fit(
     errors = []
     while (terms := search.grow()) <= MAX_TERMS:
         errors.append(search.rough_error(terms))
+        # Levelling lowers the largest error of a least-squares fit by a few times at most.
         if errors[-1] < 4 * tol and (result := finished(terms)).error <= tol:
             while terms > 1 and search.rough_error(terms - 1) < 10 * tol:
                 terms -= 1
@@ -186,31 +148,3 @@ def _fit(
         if terms > 12 and min(errors[-8:]) > 0.8 * min(errors[:-8]):  # as at a table's noise
             break
     return finished(1 + int(np.argmax(np.array(errors) < 1.2 * min(errors))))
-
-
-def _warn_if_short(result: Decomposition, request: Request) -> None:
-    samples = result.samples
-    count = len(result.gamma)
-    summary = (
-        f"the bath's {count} exponential{'s' * (count > 1)} ({result.method}) "
-        f"miss{'es' * (count == 1)} its correlation function by an error of {result.error:.2g} of its peak"
-    )
-    if request.method in _EXPANSIONS:
-        cure = "raise `terms`, or leave `method` out to fit"
-    else:
-        cure = (
-            "raise `terms`"
-            if request.terms
-            else "more terms did not help, so C(t) may be noisy or too long-lived"
-        )
-    if request.tol is not None:
-        if result.error > request.tol:
-            warn(f"{summary}, above tol={request.tol:g}: {cure}")
-    # Few terms cannot be meant to follow the spike of a divergent C(0), so that is left out.
-    elif samples.error(result.gamma, result.amplitudes, 20 * samples.correlation.probes[0]) > CRUDE:
-        warn(f"{summary}: {cure}, or accept the error with `tol`")
-    if samples.leftover > max(request.tol or 0, 3 * result.error):
-        warn(
-            f"the table ends at t = {samples.correlation.end:g}, where C(t) is still "
-            f"{samples.leftover:.2g} of its peak: beyond that the fit is a guess"
-        )

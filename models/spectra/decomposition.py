@@ -1,11 +1,25 @@
 """A correlation function as a sum of exponentials, with its error."""
 
-from dataclasses import dataclass, field
-
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 from dqme.models.spectra.checks import Complexes
+from dqme.models.spectra.correlations import Correlation
 from dqme.models.spectra.samples import Samples
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A true correlation function, computed only once something is compared with it."""
+
+    compute: Callable[[], Correlation]
+    floor: float
+
+    @cached_property
+    def samples(self) -> Samples:
+        """The function, resolved down to `floor` times its peak."""
+        return Samples(self.compute(), self.floor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,41 +30,22 @@ class Decomposition:
         gamma: The decay rates: γ for bosons, γ⁻ for fermions.
         amplitudes: A row for each rate: η for bosons, η⁻ and η⁺* for fermions.
         method: How the exponentials were found.
-        error: max |C(t) − Σ η e^(−γt)| / max |C(t)|, on times that no fit used.
-        samples: The true correlation function on those times.
+        truth: What they stand for, or None if they are exact.
     """
 
     gamma: Complexes
     amplitudes: Complexes
     method: str
-    error: float
-    samples: Samples = field(repr=False)
+    truth: Truth | None
 
-    @property
-    def eta(self) -> Complexes:
-        """The amplitudes η that go with `gamma`."""
-        return self.amplitudes[:, 0]
+    @cached_property
+    def error(self) -> float:
+        """The ratio max |C(t) − Σ η e^(−γt)| / max |C(t)|, on times that no fit used."""
+        return self.truth.samples.error(self.gamma, self.amplitudes) if self.truth else 0.0
 
-    @property
-    def eta_minus(self) -> Complexes:
-        """The fermionic η⁻."""
-        return self.amplitudes[:, 0]
-
-    @property
-    def gamma_minus(self) -> Complexes:
-        """The fermionic γ⁻."""
-        return self.gamma
-
-    @property
-    def eta_plus(self) -> Complexes:
-        """The fermionic η⁺."""
-        return self.amplitudes[:, 1].conj()
-
-    @property
-    def gamma_plus(self) -> Complexes:
-        """The fermionic γ⁺ = γ⁻*."""
-        return self.gamma.conj()
-
-    def remainder(self) -> complex:
-        """Return Δ = ∫₀^∞ (C(t) − Σ η e^(−γt)) dt, the weight of the dropped bosonic terms."""
-        return self.samples.correlation.integral() - complex(np.sum(self.eta / self.gamma))
+    def exponents(self) -> list[Complexes]:
+        """Return η and γ for bosons, or η⁺, γ⁺, η⁻ and γ⁻ for fermions."""
+        direct = [self.amplitudes[:, 0], self.gamma]
+        if self.amplitudes.shape[1] == 1:
+            return direct
+        return [self.amplitudes[:, 1].conj(), self.gamma.conj(), *direct]

@@ -33,6 +33,9 @@ class SpectralDensity:
     #: Frequencies that a search for the features of J must not step over.
     _landmarks: Reals = np.empty(0)
 
+    #: Whether J is known to be 0, as a function that only seems so may hide a narrow peak.
+    _is_zero = False
+
     __array_ufunc__ = None  # so that a NumPy number times J is a spectral density
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
@@ -143,7 +146,7 @@ class Drude(SpectralDensity):
     def __init__(self, lam: float, gamma: float) -> None:
         self.lam = real_number("lam", lam, "non-negative")
         self.gamma = real_number("gamma", gamma, "positive")
-        self._poles = (-1j * self.gamma,)
+        self._poles, self._is_zero = (-1j * self.gamma,), self.lam == 0
 
     def _formula(self, omega: Any) -> Any:
         x = omega / self.gamma
@@ -167,7 +170,7 @@ class Brownian(SpectralDensity):
         fast = half + np.sqrt(complex(half**2 - 1))
         slow = fast.conjugate() if half < 1 else 1 / fast
         self._poles = (-1j * self.omega0 * fast, -1j * self.omega0 * slow)
-        self._landmarks = np.array([self.omega0])
+        self._landmarks, self._is_zero = np.array([self.omega0]), self.lam == 0
 
     def _formula(self, omega: Any) -> Any:
         x, damping = omega / self.omega0, self.zeta / self.omega0
@@ -188,7 +191,7 @@ class Lorentzian(SpectralDensity):
         self.width = real_number("width", width, "positive")
         self.center = real_number("center", center)
         self._poles = (self.center - 1j * self.width,)
-        self._landmarks = np.array([self.center])
+        self._landmarks, self._is_zero = np.array([self.center]), self.gamma == 0
 
     def _formula(self, omega: Any) -> Any:
         return self.gamma / (((omega - self.center) / self.width) ** 2 + 1)
@@ -207,6 +210,7 @@ class Ohmic(SpectralDensity):
         self.alpha = real_number("alpha", alpha, "non-negative")
         self.cutoff = real_number("cutoff", cutoff, "positive")
         self.s = real_number("s", s, "positive")
+        self._is_zero = self.alpha == 0
 
     def _formula(self, omega: Any) -> Any:
         x = np.clip(omega / self.cutoff, 0, 1e4)  # far above, the power could overflow
@@ -221,6 +225,7 @@ class _Sum(SpectralDensity):
             for inner, density in (part._parts if isinstance(part, _Sum) else [(1.0, part)])
         ]
         self._landmarks = np.concatenate([part._landmarks for _, part in parts])
+        self._is_zero = all(factor == 0 or part._is_zero for factor, part in parts)
         if all(part._poles is not None for _, part in parts):
             orders: Counter[complex] = Counter()
             for _, part in parts:

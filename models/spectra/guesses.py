@@ -73,7 +73,7 @@ class Dictionary:
 
     @classmethod
     def around(cls, samples: Samples, rates: Complexes) -> "Dictionary":
-        """Return a dictionary of all time scales, and of all widths at the frequencies of `rates`."""
+        """Return `rates`, other widths at their frequencies, and a grid of all time scales."""
         scales = np.geomspace(
             0.3 / samples.window,
             1 / samples.first,

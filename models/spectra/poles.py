@@ -20,12 +20,15 @@ class PoleExpansion:
     With y = (ω − μ)/2T, the bosonic 1 + n is (1 + coth y)/2 and the fermionic f^∓ is
     (1 ± tanh y)/2. "matsubara" keeps the first poles of these functions. "pade" replaces them
     by their [N−1/N] approximants everywhere, at the poles of J too, as arXiv:2401.17255 does.
+    That leaves nothing for a terminator, so with one it takes the [N/N] approximant, whose extra
+    linear term is white noise.
     """
 
     density: SpectralDensity
     poles: Complexes
     temperature: float
     mu: float | None  # None for bosons
+    terminator: bool
 
     def exponentials(self, method: str, terms: int, tol: float) -> tuple[Complexes, Complexes]:
         """Return the rates, and the amplitudes of C (bosons) or of C⁻ and C⁺* (fermions)."""
@@ -61,16 +64,16 @@ class PoleExpansion:
         from 1 and from 3, and a cut-off fraction is the resolvent of a tridiagonal matrix.
         """
         first = 3 if self.mu is None else 1
-        odd = first + 2.0 * np.arange(2 * count)
+        odd = first + 2.0 * np.arange(2 * count + self.terminator)
         matrix = np.diag(1 / np.sqrt(odd[:-1] * odd[1:]), -1)
         values, vectors = np.linalg.eigh(matrix)
-        values, weights = -values[:count], 2 * vectors[0, :count] ** 2 / first
+        values, weights = values[: len(odd)], vectors[0, : len(odd)] ** 2 / first
 
         def step(y: Complexes) -> Any:
             fraction = y * (weights / (1 + np.outer(y, values) ** 2)).sum(axis=1)
             return fraction + 1 / y if self.mu is None else fraction
 
-        return 1 / values, step
+        return -1 / values[:count], step
 
 
 def _residues(
@@ -85,7 +88,8 @@ def _residues(
     close = np.abs(poles[:, None] - poles) < np.minimum.outer(gaps, gaps)
     for i, j in np.argwhere(np.triu(close, 1)):
         groups[groups == groups[j]] = groups[i]
-    moved, residues = poles[:kept].copy(), {}
+    moved = poles[:kept].copy()
+    residues: dict[int, Complexes] = {}
     for group in np.unique(groups[:kept]):
         inside = groups == group
         members = np.flatnonzero(inside[:kept])

@@ -1,4 +1,4 @@
-"""The times at which a correlation function is fitted, and the others at which the fit is judged."""
+"""The times at which a correlation function is fitted, and the others that judge the fit."""
 
 from collections.abc import Callable
 from typing import Any
@@ -46,7 +46,7 @@ class Samples:
         sizes = np.abs(probed).max(axis=1)
         self.window = probes[min(np.flatnonzero(sizes > floor / 3)[-1] + 1, len(probes) - 1)]
         changed = np.abs(probed - probed[0]).max(axis=1) > min(10 * floor, 0.03)
-        self.first = probes[0] or probes[max(np.argmax(changed), 1)] / 10
+        self.first = probes[0] or probes[max(int(np.argmax(changed)), 1)] / 10
         last = min(10 * self.window, probes[-1])
 
         count = int(10 * np.log10(last / self.first)) + 20

@@ -63,7 +63,7 @@ class Search:
         hint = self._hint(terms)
         if hint is not None:
             yield independent(hint - 1j * self._samples.correlation.carrier, self._bosonic)
-        from_poles = []
+        from_poles: list[Fit] = []
         for size in (1, 2) if self._bosonic else (1,):
             for rank, fit in enumerate(self._beams.get(terms - size, [])):
                 yield from self._dictionary.best(fit, size, 1 if rank else 3 - self._bosonic)

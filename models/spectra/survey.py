@@ -66,7 +66,8 @@ def _ray(
         power = np.log(weight[-1] / weight[-2]) / np.log(x[-1] / x[-2])
         if power > 0.01:
             raise ValueError(
-                f"`J` must fall off at least as 1/ω, but goes as ω^{power - 1:.2g}: give it a cutoff"
+                f"`J` must fall off at least as 1/ω, but goes as ω^{power - 1:.2g}: "
+                "give it a cutoff"
             )
         tail = _onset(x, weight / weight[-1] * (x[-1] / x) ** power)
         last = 1e3 * tail / accuracy

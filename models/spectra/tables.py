@@ -81,7 +81,7 @@ def checked_table(
 def _require_width(table: Table, widths: tuple[int, ...], meaning: str) -> None:
     width = table.rows.shape[1]
     if width not in widths:
-        hint = ": choose them with `columns`, and do not use a comma both as separator and as decimal mark"
+        hint = ": choose them with `columns`; a comma cannot be both separator and decimal mark"
         raise ValueError(
             f"{table.place(0)}: there must be {' or '.join(map(str, widths))} columns, for "
             f"{meaning}, but there are {width}{hint * (width > widths[0])}"

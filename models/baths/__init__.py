@@ -1,0 +1,15 @@
+"""Gaussian baths, each given by the exponentials of its correlation function."""
+
+from dqme.models.baths.base import Bath, system_operator
+from dqme.models.baths.bosonic import BosonBath
+from dqme.models.baths.fermionic import FermionBath
+from dqme.models.baths.multichannel import CorrelatedBath, RotatingWaveBath
+
+__all__ = [
+    "Bath",
+    "BosonBath",
+    "CorrelatedBath",
+    "FermionBath",
+    "RotatingWaveBath",
+    "system_operator",
+]
