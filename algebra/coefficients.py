@@ -87,17 +87,22 @@ class ArrayElement(sp.Function):  # type: ignore[misc]
         return f"{{{text}}}^{{{exp}}}" if exp else str(text)
 
 
+def _element(name: str, indices: Sequence[sp.Expr]) -> str:
+    return f"{name}[{', '.join(str(i.p if i.is_Integer else i) for i in indices)}]"
+
+
 def _look_up(name: str, values: Any, indices: Sequence[sp.Expr]) -> Any:
-    element = f"{name}[{', '.join(map(str, indices))}]"
     for index in indices:
         if is_scalar(values):
-            raise ValueError(f"{element} has more indices than the array given for {name}")
+            raise ValueError(f"{_element(name, indices)} has more indices than the array given")
         # Python would wrap a negative index around without a word.
-        if not (index.is_Integer and 0 <= index < len(values)):
-            raise ValueError(f"{element} is outside the array given, of length {len(values)}")
-        values = values[int(index)]
+        if not (index.is_Integer and 0 <= index.p < len(values)):
+            raise ValueError(
+                f"{_element(name, indices)} is outside the array given, of length {len(values)}"
+            )
+        values = values[index.p]
     if not is_scalar(values):
-        raise ValueError(f"{element} must be a number, but is {values!r}")
+        raise ValueError(f"{_element(name, indices)} must be a number, but is {values!r}")
     return values
 
 
@@ -177,14 +182,13 @@ class Substitution:
         return {symbol: sp.sympify(self._value(symbol), strict=True) for symbol in symbols}
 
     def _value(self, symbol: sp.Expr) -> Coefficient:
-        name = symbol.base.name if symbol.is_Indexed else symbol.name
-        key = symbol.name if not symbol.is_Indexed else None
+        name = key = symbol.base.name if symbol.is_Indexed else symbol.name
         if symbol.is_Indexed:
             if name in self._values:
                 raise ValueError(f"`{name}` must be an array, but is {self._values[name]}")
             if not all(index.is_Integer for index in symbol.indices):
                 symbol = symbol.base[tuple(to_sympy(self(index)) for index in symbol.indices)]
-            key = f"{name}[{', '.join(map(str, symbol.indices))}]"
+            key = _element(name, symbol.indices)
         if symbol in self._values or key in self._values:
             value = self._values[symbol if symbol in self._values else key]
         elif name not in self._arrays:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Integral
-from typing import Any, ClassVar, Generic, Self, TypeVar, overload
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast, overload
 
 import sympy as sp
 
@@ -39,6 +39,12 @@ class Expression(printing.Printable, ABC, Generic[Key]):
     __array_ufunc__ = None  # makes a NumPy number on the left defer to our arithmetic
     _generality: ClassVar[int]
     """A product of two kinds of expression is of the more general kind."""
+    _kind: ClassVar[type]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_generality" in vars(cls):  # a mode's own class gives way to the plain kind
+            cls._kind = cls
 
     def __init__(self, terms: Mapping[Key, Coefficient], modes: Iterable[Mode] = ()) -> None:
         self.terms = {key: value for key, value in terms.items() if value != 0}
@@ -51,9 +57,8 @@ class Expression(printing.Printable, ABC, Generic[Key]):
 
     @classmethod
     def _trusted(cls, terms: dict[Key, Coefficient], modes: dict[str, Mode]) -> Any:
-        """Build from checked parts. A mode's own class gives way to the plain kind."""
-        kind = next(base for base in cls.__mro__ if "_generality" in vars(base))
-        result: Any = object.__new__(kind)
+        """Build from parts that need no checking."""
+        result: Any = object.__new__(cls._kind)
         result.terms, result._modes = terms, modes
         return result
 
@@ -107,16 +112,17 @@ class Expression(printing.Printable, ABC, Generic[Key]):
         return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
 
     def __add__(self, other: Any) -> Self:
-        return total([self, other]) if _is_operand(other) else NotImplemented  # type: ignore[no-any-return]
+        if not _is_operand(other):
+            return NotImplemented
+        return cast(Self, total([self, other]))
 
-    def __radd__(self, other: Any) -> Self:
-        return self + other
+    __radd__ = __add__
 
     def __sub__(self, other: Any) -> Self:
-        return self + -1 * other if _is_operand(other) else NotImplemented
+        return self.__add__(-as_expression(other) if _is_operand(other) else other)
 
     def __rsub__(self, other: Any) -> Self:
-        return -self + other
+        return (-self).__add__(other)
 
     def __neg__(self) -> Self:
         return self * -1
@@ -129,15 +135,21 @@ class Expression(printing.Printable, ABC, Generic[Key]):
     @overload
     def __mul__(self, other: Operator | complex) -> Self: ...
     def __mul__(self, other: Any) -> Any:
-        return _times(self, other) if _is_operand(other) else NotImplemented
+        if not isinstance(other, Expression):
+            return self.__rmul__(other)
+        return (self if self._generality >= other._generality else other)._multiply(self, other)
 
     def __rmul__(self, other: complex) -> Self:
-        return _times(other, self) if _is_operand(other) else NotImplemented  # type: ignore[no-any-return]
+        if not _is_operand(other):
+            return NotImplemented
+        factor = as_coefficient(other)
+        scaled = ((key, multiply(value, factor)) for key, value in self.terms.items())
+        return cast(Self, self._trusted({k: v for k, v in scaled if v != 0}, self._modes))
 
     def __truediv__(self, other: complex) -> Self:
         if not is_scalar(other):
             raise TypeError(f"an expression can only be divided by a number, not by {other!r}")
-        return _times(self, reciprocal(as_coefficient(other)))  # type: ignore[no-any-return]
+        return self.__rmul__(reciprocal(as_coefficient(other)))
 
     def __pow__(self, exponent: int) -> Self:
         if not isinstance(exponent, Integral) or exponent < 0:
@@ -145,13 +157,13 @@ class Expression(printing.Printable, ABC, Generic[Key]):
         result: Any = Operator({(): 1}, self._modes.values())
         for _ in range(exponent):
             result = result * self
-        return result  # type: ignore[no-any-return]
+        return cast(Self, result)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Expression) and not is_scalar(other):
             return NotImplemented
         try:
-            return (self - other)._is_zero()
+            return self.__sub__(other)._is_zero()
         except ValueError:  # an operator and a superoperator, or unlike modes of one name
             return False
 
@@ -293,12 +305,14 @@ def merged_modes(expressions: Iterable[Expression[Any]]) -> dict[str, Mode]:
 
 
 def _is_operand(value: object) -> bool:
-    if not is_scalar(value) and hasattr(value, "shape"):
+    if isinstance(value, Expression) or is_scalar(value):
+        return True
+    if hasattr(value, "shape"):
         raise TypeError(
             "a matrix must be given its modes before it meets an operator: "
             "use `mode.operator(matrix)` or `as_operator(matrix, modes)`"
         )
-    return isinstance(value, Expression) or is_scalar(value)
+    return False
 
 
 def as_expression(value: Any, name: str = "an operand") -> Expression[Any]:
@@ -311,11 +325,6 @@ def as_expression(value: Any, name: str = "an operand") -> Expression[Any]:
             "`as_operator` converts matrices and other libraries' operators"
         )
     return Operator({(): as_coefficient(value)})
-
-
-def _times(first: Any, second: Any) -> Any:
-    first, second = as_expression(first), as_expression(second)
-    return max(first, second, key=lambda e: e._generality)._multiply(first, second)
 
 
 def total(summands: Iterable[Any]) -> Any:

@@ -71,8 +71,7 @@ class NamedMode:
 
     def _member(self, index: Any) -> Mode:
         indices = index if isinstance(index, tuple) else (index,)
-        exact = (sp.sympify(as_coefficient(i), strict=True) for i in indices)
-        return self.mode.member((*self.mode.indices, *exact))
+        return self.mode.member(tuple(map(as_coefficient, (*self.mode.indices, *indices))))
 
     def __getitem__(self, index: Any) -> Self:
         member = object.__new__(type(self))

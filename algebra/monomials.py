@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from dqme.algebra.scalars import Coefficient, multiply, square_root
+from dqme.algebra.scalars import Coefficient, is_number, multiply, square_root, to_sympy
 
 
 class Kind(IntEnum):
@@ -47,11 +47,11 @@ class Mode(NamedTuple):
         sort_key = re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name)
         return cls(kind >= Kind.BOSON_DISSIPATON, sort_key, name, kind, size)
 
-    def member(self, indices: tuple[sp.Expr, ...]) -> "Mode":
+    def member(self, indices: tuple[Coefficient, ...]) -> "Mode":
         """Return the member of this family at `indices`: b[3] is the mode b_3."""
-        if not all(index.is_number for index in indices):
-            return self._replace(indices=indices)
-        if not all(index.is_Integer and index >= 0 for index in indices):
+        if not all(map(is_number, indices)):
+            return self._replace(indices=tuple(map(to_sympy, indices)))
+        if not all(type(index) is int and index >= 0 for index in indices):
             raise ValueError(
                 f"an index of {self.name} must be a whole number from 0 up, but is {list(indices)}"
             )
@@ -103,8 +103,8 @@ def is_odd(monomial: Iterable[Factor]) -> bool:
 
 def adjoint(monomial: Monomial) -> tuple[Monomial, int]:
     """Return the adjoint, and the sign from putting its fermions back in order."""
-    odd = sum(factor.is_odd for factor in monomial)
-    return tuple(factor.dag() for factor in monomial), -1 if odd % 4 > 1 else 1
+    odd = sum([factor.is_odd for factor in monomial])
+    return tuple([factor.dag() for factor in monomial]), -1 if odd % 4 > 1 else 1
 
 
 def sort_factors(factors: Iterable[Factor]) -> tuple[Monomial, int]:

@@ -25,6 +25,8 @@ ROUND_OFF = 4 * sys.float_info.epsilon
 
 def is_scalar(value: object) -> bool:
     """Return whether `as_coefficient` takes `value`."""
+    if type(value) in _PLAIN:
+        return True
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "biufc"
     if isinstance(value, sp.Expr):
@@ -49,6 +51,8 @@ def is_number(value: Coefficient) -> bool:
 
 def as_coefficient(value: Any) -> Coefficient:
     """Return a user's number or SymPy expression as a coefficient."""
+    if type(value) is int or (type(value) in _INEXACT and cmath.isfinite(value)):
+        return value
     if not is_scalar(value):
         raise TypeError(f"a coefficient must be a number or a SymPy expression, but is {value!r}")
     if isinstance(value, np.generic | np.ndarray):
@@ -83,7 +87,7 @@ def to_sympy(value: Coefficient) -> sp.Expr:
 
 def to_plain(value: Coefficient) -> complex:
     """Return a coefficient without symbols as a Python number."""
-    return value if type(value) in _PLAIN else _evaluate(value)  # type: ignore[no-any-return]
+    return value if type(value) in _PLAIN else _evaluate(value)
 
 
 @lru_cache(maxsize=4096)

@@ -149,7 +149,7 @@ def _map(term: _Summand, change: Callable[[Coefficient], Coefficient]) -> _Summa
     word = tuple(
         f
         if f is RHO or not f.mode.indices
-        else f._replace(mode=f.mode.member(tuple(to_sympy(change(i)) for i in f.mode.indices)))
+        else f._replace(mode=f.mode.member(tuple(map(change, f.mode.indices))))
         for f in term.word
     )
     limits = tuple(

@@ -1,7 +1,9 @@
 """Giving new values to the symbols of many coefficients without redoing the algebra."""
 
-from collections.abc import Iterable, Mapping
+import cmath
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,14 @@ import sympy as sp
 from dqme.algebra import Coefficient
 from dqme.algebra.coefficients import Substitution, parameters
 from dqme.algebra.scalars import is_number, is_plain, to_plain
+
+_OPERATIONS: dict[type, Callable[..., complex]] = {
+    sp.Add: lambda *terms: sum(terms),
+    sp.Mul: lambda *factors: prod(factors),
+    # Adding 0j clears a negative zero, which would pick the other branch.
+    sp.Pow: lambda base, power: cmath.sqrt(base + 0j) if power == 0.5 else (base + 0j) ** power,
+    sp.conjugate: lambda value: value.conjugate(),
+}
 
 
 def named_values(
@@ -29,7 +39,7 @@ def named_values(
 
 @lru_cache(maxsize=4096)
 def _product(numbers: tuple[sp.Expr, ...]) -> complex:
-    return complex(np.prod([to_plain(number) for number in numbers]))
+    return prod(map(to_plain, numbers))
 
 
 class LinearForm:
@@ -53,8 +63,23 @@ class LinearForm:
         self.symbols = parameters(self._atoms)
 
     def evaluate(self, substitute: Substitution) -> list[complex] | None:
-        """Return the coefficients as numbers, or `None` if a symbol is left."""
-        values = [substitute(atom) for atom in self._atoms]
-        if not all(map(is_number, values)):
+        """Return the coefficients as numbers, or `None` if they are not all finite numbers."""
+        known = {symbol: substitute(symbol) for symbol in self.symbols}
+        if not all(map(is_number, known.values())):
             return None
-        return (self._matrix @ np.array([to_plain(v) for v in values], complex)).tolist()  # type: ignore[no-any-return]
+
+        def number(node: sp.Expr) -> complex:
+            if node not in known:
+                if operation := _OPERATIONS.get(type(node)):
+                    known[node] = operation(*map(number, node.args))
+                else:
+                    known[node] = node if node.is_number else substitute(node)
+            return to_plain(known[node])
+
+        try:
+            numbers: list[complex] = (
+                self._matrix @ np.array([*map(number, self._atoms)], complex)
+            ).tolist()
+        except (ArithmeticError, TypeError):  # a pole or an unknown function: SymPy will name it
+            return None
+        return numbers if all(map(cmath.isfinite, numbers)) else None

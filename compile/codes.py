@@ -3,7 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar, TypeVar
+
+from dqme.compile.strings import MaskSum, bit_masks
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,13 @@ class FermionCode(ABC):
     def transform(self, operator: Any, num_modes: int) -> Any:
         """Return an OpenFermion `FermionOperator` as a `QubitOperator`."""
 
+    def annihilator(self, index: int, num_modes: int) -> MaskSum:
+        """Return the strings of one annihilator."""
+        from openfermion import FermionOperator
+
+        image = self.transform(FermionOperator(((index, 0),)), num_modes)
+        return {bit_masks(string): complex(weight) for string, weight in image.terms.items()}
+
 
 class JordanWigner(FermionCode):
     """The Jordan-Wigner code, as in the paper: a qubit is an occupation."""
@@ -83,6 +93,18 @@ class JordanWigner(FermionCode):
         from openfermion import jordan_wigner
 
         return jordan_wigner(operator)
+
+    @cache  # noqa: B019 (a code has no state, so the cache holds one entry)
+    def _second_of_two(self) -> MaskSum:
+        return super().annihilator(1, 2)
+
+    def annihilator(self, index: int, num_modes: int) -> MaskSum:
+        """Stretch the image of the second of two modes, which is far faster on long strings."""
+        string = (1 << index) - 1
+        return {
+            (x >> 1 << index, z >> 1 << index | string * (z & 1)): weight
+            for (x, z), weight in self._second_of_two().items()
+        }
 
 
 class BravyiKitaev(FermionCode):

@@ -21,7 +21,7 @@ from dqme.compile.layout import Layout
 from dqme.compile.memory import require_memory
 from dqme.compile.pauli import PauliSum
 from dqme.compile.space import SystemSpace, density_matrix
-from dqme.compile.transform import PauliTransform
+from dqme.compile.transform import to_pauli_sum
 
 
 class Encoded:
@@ -39,10 +39,9 @@ class Encoded:
     def __init__(self, equation: Equation, layout: Layout, n_max: Cutoff) -> None:
         self.layout, self.n_max = layout, n_max
         self.space = SystemSpace(equation.system_modes)
-        self._transform = PauliTransform(layout)
         self._equation = equation
         self._pending: tuple[Mapping[Any, Any], ...] = ()
-        self.generator = self._transform(sp.I * equation.rhs)
+        self.generator = to_pauli_sum(sp.I * equation.rhs, layout)
         # Finding the symbols also readies the generator, so that even the first `bind` is fast.
         self._symbols = self.generator.free_symbols | parameters(equation.rhs.terms.values())
 
@@ -86,7 +85,7 @@ class Encoded:
             raise TypeError(f"`superoperator` must be written with rho, but is {superoperator!r}")
         if unknown := set(superoperator.modes) - self.layout.sizes.keys():
             raise ValueError(f"`superoperator` acts on {min(unknown)!r}, an unknown mode")
-        return self._transform(superoperator)
+        return to_pauli_sum(superoperator, self.layout)
 
     @cached_property
     def _system_bits(self) -> tuple[list[int], list[int]]:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 from dqme.algebra import Kind, Mode
 from dqme.algebra.modes import as_mode
 from dqme.compile.codes import Binary, BosonCode, FermionCode
+from dqme.compile.fermions import FermionRegister
 from dqme.compile.listing import Listing
-from dqme.compile.majorana import FermionRegister
 
 Side = Literal["left", "right"]
 SIDES: tuple[Side, Side] = ("left", "right")
@@ -83,7 +83,7 @@ class Layout(Listing):
         )
 
     def _table(self) -> list[tuple[str, ...]]:
-        return [("qubits", "mode", "kind", "side", "levels", "code")] + [
+        rows = [
             (
                 f"{qubits[0]}-{qubits[-1]}" if len(qubits) > 1 else str(qubits[0]),
                 mode.name,
@@ -94,3 +94,4 @@ class Layout(Listing):
             )
             for (mode, side), qubits in self._qubits.items()
         ]
+        return [("qubits", "mode", "kind", "side", "levels", "code"), *rows]

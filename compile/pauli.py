@@ -31,13 +31,11 @@ from dqme.compile import pauli_file
 from dqme.compile.binding import LinearForm, named_values
 from dqme.compile.files import PathLike
 from dqme.compile.memory import require_memory
+from dqme.compile.strings import PauliString, bit_masks, spell
 
 if TYPE_CHECKING:
     from openfermion import QubitOperator
     from qiskit.quantum_info import SparsePauliOp
-
-PauliString = tuple[tuple[int, str], ...]
-"""Pairs of a qubit and "X", "Y" or "Z", by rising qubit. The identity is ()."""
 
 
 class PauliSum(printing.Printable):
@@ -104,7 +102,7 @@ class PauliSum(printing.Printable):
         return self + -self._operand(other)
 
     def __rsub__(self, other: Any) -> PauliSum:
-        return -self + other
+        return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> PauliSum:
         if is_scalar(other):
@@ -214,7 +212,7 @@ class PauliSum(printing.Printable):
         """Return the matrix in Qiskit's bit order: qubit 0 is the least significant bit."""
         groups = defaultdict(list)
         for string, value in zip(self.terms, self._numbers(), strict=True):
-            x, z = (sum(1 << q for q, letter in string if letter != other) for other in "ZX")
+            x, z = bit_masks(string)
             groups[x].append((z, value * (1, -1j, -1, 1j)[(x & z).bit_count() % 4]))
         size = 2**self.num_qubits
         require_memory(
@@ -247,7 +245,7 @@ class PauliSum(printing.Printable):
     def _printed_terms(self) -> Iterator[printing.Term]:
         for string, value in self.terms.items():
             latex = " ".join(f"{letter}_{{{qubit}}}" for qubit, letter in string)
-            label = printing.Label(pauli_file.spell(string), latex)
+            label = printing.Label(spell(string), latex)
             yield printing.Term(value, label if string else ())
 
     def _num_terms(self) -> int:

@@ -16,10 +16,10 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 from dqme.algebra import Coefficient
 from dqme.algebra.scalars import as_coefficient
 from dqme.compile.files import PathLike, atomic_write
+from dqme.compile.strings import PauliString, spell
 
 FORMAT, VERSION = "dqme.PauliSum", 1
 
-_String = tuple[tuple[int, str], ...]
 _CONSTANTS = {
     "I": sp.I,
     "pi": sp.pi,
@@ -43,11 +43,6 @@ _OPERATIONS = {
     for operation in group
 }
 _LARGEST_EXPONENT = 10_000  # SymPy would work out 9**9**9 in full
-
-
-def spell(string: _String) -> str:
-    """Return a Pauli string as text, such as "X0 Z2"."""
-    return " ".join(f"{letter}{qubit}" for qubit, letter in string)
 
 
 def _tree(node: sp.Basic) -> Any:
@@ -102,13 +97,12 @@ def _stored(value: Coefficient) -> Any:
 
 
 def _coefficient(stored: Any) -> Coefficient:
-    match stored:
-        case {"re": int() | float() as real, "im": int() | float() as imag} if len(stored) == 2:
-            return as_coefficient(complex(real, imag))
+    if isinstance(stored, dict) and stored.keys() == {"re", "im"}:
+        return as_coefficient(complex(_coefficient(stored["re"]), _coefficient(stored["im"])))
     return as_coefficient(stored if isinstance(stored, float) else _expression(stored))
 
 
-def write(path: PathLike, terms: Mapping[_String, Coefficient], num_qubits: int) -> None:
+def write(path: PathLike, terms: Mapping[PauliString, Coefficient], num_qubits: int) -> None:
     """Write the file, with one term a line."""
     head = json.dumps({"format": FORMAT, "version": VERSION, "num_qubits": num_qubits})
     lines = ",\n".join(json.dumps([spell(s), _stored(value)]) for s, value in terms.items())
@@ -122,7 +116,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return members
 
 
-def _string(text: Any, num_qubits: int) -> _String:
+def _string(text: Any, num_qubits: int) -> PauliString:
     parts = [re.fullmatch(r"([XYZ])([0-9]+)", part) for part in text.split()]
     letters = {int(part[2]): part[1] for part in parts if part and int(part[2]) < num_qubits}
     if len(letters) < len(parts):
@@ -130,7 +124,7 @@ def _string(text: Any, num_qubits: int) -> _String:
     return tuple(sorted(letters.items()))
 
 
-def read(path: PathLike) -> tuple[dict[_String, Coefficient], int]:
+def read(path: PathLike) -> tuple[dict[PauliString, Coefficient], int]:
     """Return the terms and the number of qubits."""
     try:
         content = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
@@ -138,7 +132,8 @@ def read(path: PathLike) -> tuple[dict[_String, Coefficient], int]:
         raise ValueError(f"{path} is cut short or is not JSON: {error}") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f'{path} is not a saved Pauli sum: it lacks "format": "{FORMAT}"')
-    version, num_qubits, entries = map(content.get, ("version", "num_qubits", "terms"))
+    members: list[Any] = [content.get(name) for name in ("version", "num_qubits", "terms")]
+    version, num_qubits, entries = members
     if type(version) is int and version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, newer than {VERSION}: upgrade dqme to read it"

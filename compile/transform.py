@@ -1,20 +1,26 @@
 """From a superoperator to Pauli strings, one local factor at a time: AρB becomes A ⊗ Bᵀ."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from fractions import Fraction
 from functools import lru_cache
+from operator import mul
+from typing import Any, TypeVar
 
 import sympy as sp
 
-from dqme.algebra import Coefficient, Factor, Kind, Mode, Monomial, Superoperator
+from dqme.algebra import Coefficient, Factor, Mode, Monomial, Superoperator
 from dqme.algebra.scalars import ROUND_OFF, add, as_coefficient, is_inexact, multiply, to_sympy
 from dqme.compile.codes import BosonCode
 from dqme.compile.factors import local_entries
-from dqme.compile.layout import Layout, Side
-from dqme.compile.pauli import PauliString, PauliSum
+from dqme.compile.layout import SIDES, Layout, Side
+from dqme.compile.pauli import PauliSum
+from dqme.compile.strings import PauliString, from_masks
 
+_Key = TypeVar("_Key")
 _Strings = list[tuple[PauliString, Coefficient]]
+_Products = list[tuple[tuple[int, ...], Coefficient]]
+"""Strings as the numbers of their parts, since long strings are slow to join and to hash."""
 
 # Twice |a⟩⟨b| on one qubit, as Pauli letters with the power of i that multiplies each.
 _KETBRAS = {
@@ -27,25 +33,27 @@ _KETBRAS = {
 
 def _sum(values: list[Coefficient]) -> Coefficient:
     """Add the contributions to one string, leaving no round-off where they cancel."""
-    if len(values) == 1:
-        return values[0]
-    floats = [value for value in values if is_inexact(value)]
-    parts = []
-    for numbers in ([v.real for v in floats], [v.imag for v in floats]):
-        part = sum(numbers)
-        parts.append(part if abs(part) > ROUND_OFF * sum(map(abs, numbers)) else 0.0)
-    if len(floats) == len(values):
-        return complex(*parts)
-    exact = as_coefficient(sp.Add(*(value for value in values if not is_inexact(value))))
-    return add(exact, complex(*parts)) if any(parts) else exact
+    real = imag = real_size = imag_size = 0.0
+    exact = []
+    for value in values:
+        if is_inexact(value):
+            real, real_size = real + value.real, real_size + abs(value.real)
+            imag, imag_size = imag + value.imag, imag_size + abs(value.imag)
+        else:
+            exact.append(value)
+    number = complex(
+        real if abs(real) > ROUND_OFF * real_size else 0,
+        imag if abs(imag) > ROUND_OFF * imag_size else 0,
+    )
+    return add(as_coefficient(sp.Add(*exact)), number or 0) if exact else number
 
 
-def _collect(strings: Iterable[tuple[PauliString, Coefficient]]) -> _Strings:
+def _collect(terms: Iterable[tuple[_Key, Coefficient]]) -> list[tuple[_Key, Coefficient]]:
     contributions = defaultdict(list)
-    for string, value in strings:
-        contributions[string].append(value)
-    sums = ((string, _sum(values)) for string, values in contributions.items())
-    return [(string, value) for string, value in sums if value != 0]
+    for key, value in terms:
+        contributions[key].append(value)
+    sums = ((key, v[0] if len(v) == 1 else _sum(v)) for key, v in contributions.items())
+    return [(key, value) for key, value in sums if value != 0]
 
 
 @lru_cache(maxsize=256)
@@ -72,88 +80,95 @@ def _local_strings(
     return _collect(strings)
 
 
-class PauliTransform:
-    """Turns superoperators into Pauli sums on one layout. Nothing of size 2^n is built."""
+@lru_cache(maxsize=1)
+def _all_z(num_qubits: int) -> PauliString:
+    return tuple((qubit, "Z") for qubit in range(num_qubits))
+
+
+class _Transform:
+    """The work of one `to_pauli_sum`, in which each distinct factor is encoded once."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._zs = tuple((qubit, "Z") for qubit in range(layout.num_qubits))
-        self._cache: dict[tuple[Monomial, Side, bool], _Strings] = {}
+        self._pieces: dict[tuple[Monomial, Side, bool], _Products] = {}
+        self._numbers: dict[Hashable, tuple[int, ...]] = {(): (), (0, 0, 0): ()}
+        self._parts: list[PauliString] = []
 
-    def __call__(self, superoperator: Superoperator) -> PauliSum:
-        """Return the Pauli sum that acts on the encoded ρ̃ as `superoperator` does on ρ̃."""
-        strings: _Strings = []
+    def terms(self, superoperator: Superoperator) -> dict[PauliString, Coefficient]:
+        """Return the coefficient of each string."""
+        products: _Products = []
         for (left, right), coefficient in superoperator.terms.items():
-            kets = tuple(f for f in left if f.mode.kind is Kind.BOSON_DISSIPATON)
-            left = tuple(f for f in left if f.mode.kind is not Kind.BOSON_DISSIPATON)
             exact = not is_inexact(coefficient)
-            term: _Strings = [((), coefficient)]
-            # In the layout's order, so that joining strings keeps their qubits sorted.
-            for factors, side in (
-                *_pieces(left, "left"),
-                *_pieces(right, "right"),
-                *_pieces(kets, "left"),
-            ):
+            times = multiply if exact else mul
+            term: _Products = [((), coefficient)]
+            for factors, side in _split(left, right):
                 piece = self._piece(factors, side, exact)
-                if exact:
-                    term = [(a + b, multiply(x, y)) for a, x in term for b, y in piece]
-                else:
-                    term = [(a + b, x * y) for a, x in term for b, y in piece]
-            strings += term
-        return PauliSum.from_checked(dict(_collect(strings)), self._layout.num_qubits)
+                term = [(a + b, times(x, y)) for a, x in term for b, y in piece]
+            products += term
+        part = self._parts.__getitem__
+        return {sum(map(part, numbers), ()): value for numbers, value in _collect(products)}
 
-    def _piece(self, factors: Monomial, side: Side, exact: bool) -> _Strings:
+    def _piece(self, factors: Monomial, side: Side, exact: bool) -> _Products:
         key = (factors, side, exact)
-        if key not in self._cache:
+        if (piece := self._pieces.get(key)) is None:
             build = self._fermions if factors[0].mode.is_fermionic else self._single
-            self._cache[key] = build(factors, side, exact)
-        return self._cache[key]
+            piece = self._pieces[key] = list(build(factors, side, exact))
+        return piece
 
-    def _single(self, factors: Monomial, side: Side, exact: bool) -> _Strings:
+    def _add_part(self, key: Hashable, string: PauliString) -> None:
+        self._numbers[key] = (len(self._parts),)
+        self._parts.append(string)
+
+    def _single(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
         (factor,), layout = factors, self._layout
         mode = factor.mode
         anonymous = factor._replace(mode=Mode(False, "", "", mode.kind, 0))  # one entry for all
-        local = _local_strings(anonymous, layout.sizes[mode], layout.code(mode), side, exact)
         offset = layout.qubits(mode, side).start
-        return [(tuple([(q + offset, letter) for q, letter in s]), value) for s, value in local]
+        for local, value in _local_strings(
+            anonymous, layout.sizes[mode], layout.code(mode), side, exact
+        ):
+            string = tuple([(qubit + offset, letter) for qubit, letter in local])
+            if string not in self._numbers:
+                self._add_part(string, string)
+            yield self._numbers[string], value
 
-    def _fermions(self, factors: Monomial, side: Side, exact: bool) -> _Strings:
+    def _fermions(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
         layout = self._layout
         offset = layout.fermion_offset(side)
-        masks = layout.register.product((layout.fermions[f.mode], f.p, f.q) for f in factors)
-        strings = []
+        masks = layout.register.product([(layout.fermions[f.mode], f.p, f.q) for f in factors])
         for (x, z), weight in masks.items():
             if side == "right" and (x & z).bit_count() % 2:  # Yᵀ = −Y
                 weight = -weight
-            value = _exactly(weight) if exact else weight
-            strings.append((self._string(x << offset, z << offset), value))
-        return strings
+            x, z = x << offset, z << offset
+            # With the length, because the hash of 1 << n repeats every 61 bits.
+            key = (x, z, (x | z).bit_length())
+            if key not in self._numbers:
+                self._add_part(key, from_masks(x, z, _all_z(layout.num_qubits)))
+            yield self._numbers[key], _exactly(weight) if exact else weight
 
-    def _string(self, x: int, z: int) -> PauliString:
-        """Spell the masks out, copying each run of Zs in one piece."""
-        string: PauliString = ()
-        while occupied := x | z:
-            lowest = occupied & -occupied
-            qubit = lowest.bit_length() - 1
-            if x & lowest:
-                string += ((qubit, "Y" if z & lowest else "X"),)
-                done = lowest
+
+def to_pauli_sum(superoperator: Superoperator, layout: Layout) -> PauliSum:
+    """Return what acts on the encoded ρ̃ as `superoperator` does. Nothing of size 2^n is built."""
+    return PauliSum.from_checked(_Transform(layout).terms(superoperator), layout.num_qubits)
+
+
+def _split(left: Monomial, right: Monomial) -> list[tuple[Monomial, Side]]:
+    """Split a term into what is encoded apart: each side's fermions, and each other factor.
+
+    They come in the layout's order, so that joining their strings keeps the qubits sorted.
+    """
+    pieces: list[tuple[Monomial, Side]] = []
+    kets: list[tuple[Monomial, Side]] = []
+    for monomial, side in zip((left, right), SIDES, strict=True):
+        fermions = []
+        for factor in monomial:
+            if factor.mode.is_fermionic:
+                fermions.append(factor)
             else:
-                plain = z & ~x
-                done = plain & ~(plain + lowest)
-                string += self._zs[qubit : done.bit_length()]
-            x, z = x & ~done, z & ~done
-        return string
-
-
-def _pieces(monomial: Monomial, side: Side) -> list[tuple[Monomial, Side]]:
-    """Split one side into what is encoded apart: each non-fermionic factor, then all fermions."""
-    pieces: list[tuple[Monomial, Side]] = [
-        ((f,), side) for f in monomial if not f.mode.is_fermionic
-    ]
-    if len(pieces) < len(monomial):
-        pieces.append((tuple(f for f in monomial if f.mode.is_fermionic), side))
-    return pieces
+                (kets if factor.mode.is_dissipaton else pieces).append(((factor,), side))
+        if fermions:
+            pieces.append((tuple(fermions), side))
+    return pieces + kets
 
 
 @lru_cache(maxsize=256)

@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy as sp
 
-from dqme.algebra import Equation, commutator, rho
+from dqme.algebra import Equation, Mode, commutator, rho
 from dqme.algebra.expressions import total
 from dqme.models.baths import Bath, system_operator
 
@@ -40,7 +40,8 @@ def embed(hamiltonian: Any, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equa
     name = "b"
     while any(other.startswith(f"{name}_") for other in taken):
         name += "b"
-    parts, stand_ins, count = [-sp.I * commutator(hamiltonian, rho)], {}, 0
+    parts, count = [-sp.I * commutator(hamiltonian, rho)], 0
+    stand_ins: dict[Mode, Mode] = {}
     for bath in listed:
         dissipatons = bath.dissipatons(name, count)
         count += len(dissipatons)
