@@ -1,0 +1,81 @@
+"""Checks on what the solvers are given."""
+
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dqme.algebra import Equation
+from dqme.compile.encoding import Encoded
+from dqme.compile.factors import Cutoff
+from dqme.compile.fock import HierarchyState
+from dqme.compile.fock.jit import Array
+from dqme.compile.space import density_matrix
+
+
+def unpack(equation: Equation | Encoded, n_max: Cutoff) -> tuple[Equation, Cutoff]:
+    """Return the equation, with all its symbols bound, and its cutoff."""
+    if isinstance(equation, Encoded):
+        if n_max is not None and n_max != equation.n_max:
+            raise ValueError(
+                f"`n_max` must be that of the encoding, {equation.n_max}, but is {n_max}; "
+                "pass `encoded.equation` to use another"
+            )
+        equation, n_max = equation.equation, equation.n_max
+    if not isinstance(equation, Equation):
+        raise TypeError(
+            "`equation` must be an `Equation` or come from `encode`, "
+            f"but is of type {type(equation).__name__}"
+        )
+    equation.require_bound()
+    return equation, n_max
+
+
+def real_number(value: Any, name: str) -> float:
+    """Return `value` as a finite float."""
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be a real number, but is {value!r}")
+    if not isfinite(value):
+        raise ValueError(f"`{name}` must be finite, but is {value}")
+    return float(value)
+
+
+def tolerance(value: Any, name: str) -> float:
+    """Return a relative tolerance that double precision can meet."""
+    number = real_number(value, name)
+    if not 1e-14 <= number < 1:
+        raise ValueError(f"`{name}` must be at least 1e-14 and below 1, but is {value}")
+    return number
+
+
+def time_grid(times: Any, start: float = 0.0) -> Array:
+    """Return `times` as finite floats that ascend from `start` or later."""
+    try:
+        if np.iscomplexobj(times):
+            raise TypeError
+        grid = np.array(times, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"`times` must be a list of real numbers, but is {times!r}") from None
+    if grid.ndim != 1 or not len(grid):
+        raise ValueError(f"`times` must be a non-empty list of times, but is {times!r}")
+    if not np.isfinite(grid).all():
+        raise ValueError("`times` must be finite, but holds NaN or infinity")
+    for i in np.flatnonzero(np.diff(grid) < 0)[:1]:
+        raise ValueError(f"`times` must be sorted, but has {grid[i + 1]:g} after {grid[i]:g}")
+    if grid[0] < start:
+        raise ValueError(
+            f"`times` must not begin before the run does, at {start:g}, but begins at {grid[0]:g}"
+        )
+    return grid
+
+
+def initial_state(equation: Equation, rho0: Any) -> HierarchyState | Array:
+    """Return `rho0` checked, as a state of the whole hierarchy or a matrix on the system."""
+    if not isinstance(rho0, HierarchyState):
+        return density_matrix(equation, rho0)
+    for mode in sorted(set(rho0.equation.modes) ^ set(equation.modes)):
+        raise ValueError(f"`rho0` must have the modes of the equation, but only one has {mode!r}")
+    if not rho0.values.any() or not np.isfinite(rho0.values).all():
+        raise ValueError("`rho0` must be finite and not zero")
+    return rho0

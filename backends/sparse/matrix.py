@@ -1,0 +1,42 @@
+"""The SciPy matrix of an equation."""
+
+import scipy.sparse
+
+from dqme.algebra import Equation
+from dqme.backends.sparse.inputs import real_number, unpack
+from dqme.compile.encoding import Encoded
+from dqme.compile.factors import Cutoff
+from dqme.compile.fock import FockBasis, FockTables
+from dqme.compile.space import SystemSpace
+
+
+def sparse_matrix(
+    equation: Equation | Encoded,
+    *,
+    n_max: Cutoff = None,
+    depth: int | None = None,
+    time: float | None = None,
+) -> scipy.sparse.csr_array:
+    """Return the matrix of 𝓛 in dρ̃/dt = 𝓛ρ̃, on a truncated Fock basis of the dissipatons.
+
+    For a system of dimension d, ⟨i|ρ̃_node|j⟩ has the index (node·d + i)·d + j. Node 0 is the
+    vacuum, so the first d² entries are the reduced state, by rows. The nodes are in lexicographic
+    order of their occupations: the bosonic dissipatons, then the fermionic ones on the left of ρ̃,
+    then those on its right.
+
+    Args:
+        equation: The equation, or an encoded one, which brings its own `n_max`.
+        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
+        depth: The most dissipatons in all, counting both sides.
+        time: When to take the matrix of an equation that depends on the time.
+
+    Returns:
+        The complex matrix.
+
+    Raises:
+        ValueError: If a symbol or a needed truncation is missing, or the matrix is too large.
+    """
+    equation, n_max = unpack(equation, n_max)
+    basis = FockBasis(equation.dissipatons, n_max, depth)
+    tables = FockTables(equation.rhs, SystemSpace(equation.system_modes), basis)
+    return tables.matrix(time=None if time is None else real_number(time, "time"))

@@ -1,0 +1,58 @@
+"""Observables and auxiliary operators as weights on the entries of a hierarchy."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dqme.algebra import Mode, Superoperator
+from dqme.compile.fock.basis import FockBasis
+from dqme.compile.fock.jit import Array
+from dqme.compile.space import SystemSpace
+
+
+class Readout(NamedTuple):
+    """`size` linear functions of a hierarchy x: number `rows[k]` holds `weights[k]·x[indices[k]]`."""
+
+    size: int
+    rows: Array
+    indices: Array
+    weights: Array
+
+
+def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Readout:
+    """Return the one function tr_S ⟨0|Sρ̃|0⟩."""
+    d, parts = space.dimension, []
+    for left, right, weights in space.readout(superoperator):
+        entries = weights.tocoo()
+        indices = (_node(basis, left, right) * d + entries.col.astype(np.int64)) * d + entries.row
+        parts.append((np.zeros_like(indices), indices, entries.data))
+    return _joined(1, parts)
+
+
+def auxiliary(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Readout:
+    """Return the d² elements of ⟨0|Sρ̃|0⟩, by rows."""
+    size, parts = space.dimension**2, []
+    for left, right, before, after in space.vacuum_terms(superoperator):
+        entries = scipy.sparse.kron(before, after.T, format="coo")
+        indices = _node(basis, left, right) * size + entries.col.astype(np.int64)
+        parts.append((entries.row, indices, entries.data))
+    return _joined(size, parts)
+
+
+def _node(basis: FockBasis, left: dict[Mode, int], right: dict[Mode, int]) -> int:
+    node = basis.node(left, right)
+    if node is None:
+        names = " ".join(
+            mode.name for side in (left, right) for mode in side for _ in range(side[mode])
+        )
+        raise ValueError(
+            f"the auxiliary operator with the dissipatons {names} is asked for, but is cut off: "
+            "raise `depth` or `n_max`"
+        )
+    return node
+
+
+def _joined(size: int, parts: list[tuple[Array, Array, Array]]) -> Readout:
+    empty = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))
+    return Readout(size, *map(np.concatenate, zip(empty, *parts, strict=True)))

@@ -1,0 +1,86 @@
+"""The state of a whole hierarchy."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dqme.algebra import Equation
+from dqme.compile.fock import readout
+from dqme.compile.fock.basis import FockBasis
+from dqme.compile.fock.jit import Array
+from dqme.compile.fock.tables import FockTables
+from dqme.compile.space import SystemSpace
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HierarchyState:
+    """The whole of ρ̃, the system together with its dissipatons. `solve` takes it as `rho0`.
+
+    Attributes:
+        equation: The equation whose modes and scales it is written in.
+        basis: The truncated Fock basis of the dissipatons.
+        indices: Where it may be non-zero, ascending, in the order of `sparse_matrix`.
+        values: Its entries there.
+    """
+
+    equation: Equation
+    basis: FockBasis
+    indices: NDArray[np.int64]
+    values: NDArray[np.complex128]
+
+    @classmethod
+    def from_matrix(cls, equation: Equation, basis: FockBasis, matrix: Array) -> "HierarchyState":
+        """Return any `matrix` on the system, with the dissipatons in the vacuum."""
+        indices = np.flatnonzero(matrix)
+        return cls(equation, basis, indices, matrix.ravel()[indices].astype(complex))
+
+    @property
+    def _space(self) -> SystemSpace:
+        return SystemSpace(self.equation.system_modes)
+
+    def auxiliary(self, superoperator: Any = 1) -> NDArray[np.complex128]:
+        """Return ⟨0|Sρ̃|0⟩, a matrix on the system. By default it is the reduced state.
+
+        Args:
+            superoperator: S, written with `rho`, such as `b1 * b2 * rho`. An operator O stands
+                for `O * rho`.
+
+        Raises:
+            ValueError: If it holds an unknown mode, or reaches beyond the truncation.
+        """
+        space = self._space
+        weights = readout.auxiliary(self.equation.resolve(superoperator), space, self.basis)
+        elements = np.zeros(weights.size, dtype=complex)
+        np.add.at(elements, weights.rows, weights.weights * self.at(weights.indices))
+        return elements.reshape(space.dimension, space.dimension)
+
+    def at(self, indices: Array) -> NDArray[np.complex128]:
+        """Return the entries at any `indices`."""
+        if not len(self.indices):
+            return np.zeros(len(indices), dtype=complex)
+        places = np.searchsorted(self.indices, indices).clip(max=len(self.indices) - 1)
+        return np.where(self.indices[places] == indices, self.values[places], 0)
+
+    def apply(self, superoperator: Any) -> "HierarchyState":
+        """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
+        tables = FockTables(self.equation.resolve(superoperator), self._space, self.basis)
+        indices, values = tables.apply(self.indices, self.values)
+        return replace(self, indices=indices, values=values)
+
+    def on(self, basis: FockBasis) -> "HierarchyState":
+        """Return the state under another truncation, without what that cuts off."""
+        if basis.top == self.basis.top and np.array_equal(basis.caps, self.basis.caps):
+            return replace(self, basis=basis)
+        size = self._space.dimension**2
+        old, inverse = np.unique(self.indices // size, return_inverse=True)
+        nodes = self.basis.moved(old, basis)[inverse]
+        indices = nodes * size + self.indices % size
+        return HierarchyState(self.equation, basis, indices[nodes >= 0], self.values[nodes >= 0])
+
+    def __repr__(self) -> str:
+        return (
+            f"HierarchyState({self.basis.size:,} auxiliary operators on {self._space}, "
+            f"n_max={self.basis.n_max}, depth={self.basis.depth})"
+        )

@@ -1,0 +1,176 @@
+"""A superoperator as Σ f(t) · (ladder monomial on dissipatons) ⊗ (matrix on the system)."""
+
+from collections.abc import Iterator
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dqme.algebra import Monomial, Superoperator
+from dqme.algebra.coefficients import numeric_function, split_time, t
+from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
+from dqme.algebra.scalars import to_plain
+from dqme.compile.fock.basis import SMALLER, FockBasis, Ladder, Links
+from dqme.compile.fock.jit import Array
+from dqme.compile.memory import require_memory
+from dqme.compile.space import SystemSpace
+
+ROUND_OFF = 8 * float(np.finfo(float).eps)
+"""A sum this far below its summands is zero."""
+
+
+class Entries(NamedTuple):
+    """The non-zero entries of a stack of matrices, sorted by term, row and column."""
+
+    terms: Array
+    rows: Array
+    columns: Array
+    values: Array
+
+
+def expand(starts: Array, groups: Array) -> tuple[Array, Array]:
+    """Return all pairs (i, j) with j in `starts[groups[i]]:starts[groups[i] + 1]`."""
+    first = starts[groups]
+    lengths = starts[groups + 1] - first
+    owners = np.repeat(np.arange(len(groups)), lengths)
+    return owners, np.arange(len(owners)) + (first + lengths - np.cumsum(lengths))[owners]
+
+
+class FockTables:
+    """A superoperator Σ_k f_k(t) B_k ⊗ S_k − Σ_s γ_s n_s on a Fock basis.
+
+    The entry ⟨i|ρ̃_node|j⟩ of a system of dimension d has the index (node·d + i)·d + j.
+
+    Attributes:
+        ladders: The monomial B_k of each term.
+        functions: The f_k of each term, which is 1 if it is static.
+        entries: The matrices S_k, on the d² elements of a node.
+        rates: The complex decay rate γ_s of each slot.
+    """
+
+    def __init__(self, superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> None:
+        self.space, self.basis = space, basis
+        self.rates = np.zeros(len(basis.slots), dtype=complex)
+        groups: dict[tuple[Ladder, Any], list[tuple[Any, Any, complex]]] = {}
+        matrix = cache(self._system_matrix)
+        for sandwich, coefficient in superoperator.terms.items():
+            (left, left_bath), (right, right_bath) = map(split_dissipatons, sandwich)
+            # On the right a monomial acts as its transpose, which reverses its fermions.
+            ladder = tuple(
+                sorted(
+                    [(basis.slots[f.mode, False], f.p, f.q) for f in left_bath]
+                    + [(basis.slots[f.mode, True], f.q, f.p) for f in right_bath]
+                )
+            )
+            counts_quanta = not left and not right and [f[1:] for f in ladder] == [(1, 1)]
+            for function, constant in split_time(coefficient).items():
+                value = to_plain(constant) * adjoint(right_bath)[1]
+                if counts_quanta and function == 1:
+                    self.rates[ladder[0][0]] -= value
+                else:
+                    sides = matrix(left, is_odd(left_bath)), matrix(right, is_odd(right_bath))
+                    groups.setdefault((ladder, function), []).append((*sides, value))
+        self.ladders = [ladder for ladder, _ in groups]
+        self.functions = [function for _, function in groups]
+        self.entries = self._stack(list(groups.values()))
+
+    @property
+    def elements(self) -> int:
+        """The number d² of elements in a node."""
+        return self.space.dimension**2
+
+    def _system_matrix(self, monomial: Monomial, with_string: bool) -> tuple[Array, Array, Array]:
+        """Return rows, columns and values, with the string that an odd dissipaton leaves."""
+        matrix = self.space.matrix(monomial)
+        rows = np.repeat(np.arange(self.space.dimension), np.diff(matrix.indptr))
+        signs = self.space.parity[matrix.indices] if with_string else 1
+        return rows, matrix.indices.astype(np.int64), matrix.data * signs
+
+    def _stack(self, groups: list[list[tuple[Any, Any, complex]]]) -> Entries:
+        d, size = self.space.dimension, self.elements
+        count = sum(len(a[0]) * len(b[0]) for group in groups for a, b, _ in group)
+        job = f"the generator of a system of dimension {d:,}"
+        require_memory(200 * count, job, "use fewer modes or levels")
+        keys, summands = [np.zeros(0, np.int64)], [np.zeros(0, complex)]
+        for term, group in enumerate(groups):
+            for (a_row, a_column, a), (b_row, b_column, b), value in group:
+                outer = ((term * size + a_row * d) * size + a_column * d)[:, None]
+                keys.append((outer + (b_column * size + b_row)).ravel())
+                summands.append((value * a[:, None] * b).ravel())
+        unique, inverse = np.unique(np.concatenate(keys), return_inverse=True)
+        parts = np.concatenate(summands)
+        values = np.bincount(inverse, parts.real) + 1j * np.bincount(inverse, parts.imag)
+        kept = abs(values) > ROUND_OFF * np.bincount(inverse, abs(parts))
+        unique = unique[kept]
+        return Entries(unique // size**2, unique // size % size, unique % size, values[kept])
+
+    @cached_property
+    def links(self) -> Links:
+        """What each ladder monomial does to each node."""
+        size = self.basis.most_links(self.ladders)
+        job = f"linking {self.basis.size:,} auxiliary operators"
+        require_memory(120 * size, job, SMALLER)
+        return self.basis.links(self.ladders)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether no term depends on the time."""
+        return all(function == 1 for function in self.functions)
+
+    def _terms(self, time: float | None) -> Iterator[tuple[Array, Array, Array, Entries]]:
+        """Yield the targets, sources, weights and system entries of each term at `time`."""
+        if self.is_static:
+            factors = np.ones(len(self.functions), dtype=complex)
+        elif time is None:
+            raise ValueError("the equation depends on the time, so its matrix needs a `time`")
+        else:
+            factors = numeric_function(self.functions, [t])(time)
+        links, sources = self.links, self.links.sources
+        order, numbers = np.argsort(links.terms, kind="stable"), np.arange(len(factors) + 1)
+        link_starts = np.searchsorted(links.terms[order], numbers)
+        starts = np.searchsorted(self.entries.terms, numbers)
+        for term, factor in enumerate(factors):
+            own = order[link_starts[term] : link_starts[term + 1]]
+            entries = Entries(*(array[starts[term] : starts[term + 1]] for array in self.entries))
+            yield links.targets[own], sources[own], factor * links.weights[own], entries
+
+    def matrix(self, indices: Array | None = None, *, time: float | None = None) -> Any:
+        """Return the complex CSR matrix at `time`, between the sorted `indices` or all."""
+        size, total = self.elements, self.basis.size * self.elements
+        kept = total if indices is None else len(indices)
+        sizes = np.bincount(self.entries.terms, minlength=len(self.ladders)).tolist()
+        count = sum(
+            n * self.basis.most_links([b]) for n, b in zip(sizes, self.ladders, strict=True)
+        )
+        job = f"a sparse matrix of dimension {kept:,}"
+        require_memory(8 * total + 80 * (kept + count * kept // total), job, SMALLER)
+        indices = np.arange(total) if indices is None else indices
+        position = np.full(total, -1, dtype=np.int32 if kept < 2**31 else np.int64)
+        position[indices] = np.arange(kept)
+        diagonal = position[indices]
+        parts = [(-self.basis.weigh(self.rates)[indices // size], diagonal, diagonal)]
+        for targets, sources, weights, entries in self._terms(time):
+            rows = position[np.add.outer(targets * np.int64(size), entries.rows)]
+            columns = position[np.add.outer(sources * np.int64(size), entries.columns)]
+            inside = (rows >= 0) & (columns >= 0)
+            parts.append((np.outer(weights, entries.values)[inside], rows[inside], columns[inside]))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(kept, kept))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def apply(self, indices: Array, values: Array) -> tuple[Array, Array]:
+        """Return the sorted indices and values of the product with such a sparse vector."""
+        size = self.elements
+        nodes, elements = np.divmod(indices, size)
+        vector = scipy.sparse.csr_array((values, (nodes, elements)), shape=(self.basis.size, size))
+        result = scipy.sparse.diags_array(-self.basis.weigh(self.rates)) @ vector
+        for targets, sources, weights, entries in self._terms(None):
+            ladder = scipy.sparse.csr_array((weights, (targets, sources)), (self.basis.size,) * 2)
+            system = (entries.values, (entries.columns, entries.rows))
+            result = result + ladder @ vector @ scipy.sparse.csr_array(system, (size, size))
+        result.sum_duplicates()
+        result.eliminate_zeros()
+        product = result.tocoo()
+        return product.row * np.int64(size) + product.col, product.data
