@@ -1,0 +1,154 @@
+"""Digests that tell whether a function or a value is the same as in an earlier process.
+
+A pickle will not do: its bytes depend on hash seeds, line numbers and a notebook's cell names.
+"""
+
+import copyreg
+import dis
+import hashlib
+import re
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator
+from functools import cache, cached_property
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from dqme.algebra.equation import STAND_IN
+
+_RANDOM_NAME = re.compile(re.escape(STAND_IN) + "[0-9a-f]+")
+
+
+def fingerprint(value: Any) -> str:
+    """Return a digest of `value` and of all that it refers to.
+
+    A function counts with its code, defaults, closure and the globals that it reads. Code from
+    an installed library counts by its name alone.
+    """
+    return _Walk().digest(value)
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self._digests: dict[int, tuple[str, Any]] = {}  # holds the value, so its id is not reused
+        self._bath_numbers: dict[str, int] = {}
+
+    def digest(self, value: Any) -> str:
+        if id(value) not in self._digests:
+            self._digests[id(value)] = ("cycle", value)
+            content = self._content(value)
+            if not isinstance(content, bytes):
+                content = " ".join(map(self.digest, content)).encode()
+            label = type(value).__name__.encode()
+            self._digests[id(value)] = (hashlib.sha256(label + content).hexdigest(), value)
+        return self._digests[id(value)][0]
+
+    def _content(self, value: Any) -> bytes | list[Any]:
+        """Return the bytes that identify `value`, or its parts."""
+        if value is None or type(value) in (bool, int, float, complex, bytes):
+            return repr(value).encode()
+        if type(value) is str:
+            return ascii(_RANDOM_NAME.sub(self._bath_number, value)).encode()
+        if type(value) in (tuple, list):
+            return list(value)
+        if type(value) is dict:
+            return list(value.items())
+        if isinstance(value, set | frozenset):
+            return sorted(map(self.digest, value))
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            return f"{value.dtype}{value.shape}".encode() + value.tobytes()
+        if isinstance(value, CodeType):
+            arguments = (value.co_argcount, value.co_varnames, value.co_freevars)
+            return [value.co_code, value.co_consts, value.co_names, arguments]
+        if isinstance(value, ModuleType):
+            return [value.__name__]
+        if isinstance(value, FunctionType):
+            return _function_parts(value)
+        if isinstance(value, type):
+            if _is_library(value.__module__):
+                return [value.__module__, value.__qualname__]
+            members = [m for m in vars(value).items() if m[0] not in _BOOKKEEPING]
+            return [value.__bases__, *members]
+        if isinstance(value, property):
+            return [value.fget]
+        if isinstance(value, cached_property):
+            return [value.func]
+        # Decorated functions: `functools.cache`, `staticmethod`, `numba.njit`.
+        wrapped = getattr(value, "__wrapped__", None) if callable(value) else None
+        if isinstance(function := wrapped or getattr(value, "__func__", None), FunctionType):
+            return [function, getattr(value, "__self__", None)]
+        return _object_parts(value)
+
+    def _bath_number(self, match: re.Match[str]) -> str:
+        """Baths name their dissipatons at random, so number them as they appear."""
+        return f"{STAND_IN}{self._bath_numbers.setdefault(match[0], len(self._bath_numbers))}"
+
+
+# What Python writes into a class by itself, some of it only once an instance is pickled.
+_BOOKKEEPING = {"__slotnames__", "__firstlineno__", "__doc__", "__module__", "_abc_impl"}
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    closure = []
+    for cell in function.__closure__ or ():
+        try:
+            closure.append(cell.cell_contents)
+        except ValueError:  # not assigned yet
+            closure.append(None)
+    if _is_library(function.__globals__.get("__name__")):
+        made_here = closure if "<locals>" in function.__code__.co_qualname else []
+        return [function.__module__, function.__qualname__, made_here]
+    instructions = list(_instructions(function.__code__))
+    names = {i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    read = [function.__globals__.get(name) for name in sorted(names)]
+    attributes = sorted({i.argval for i in instructions if i.opcode in dis.hasname})
+    modules = [value for value in (*read, *closure) if isinstance(value, ModuleType)]
+    for module in modules:  # grows, to follow `package.module.name`
+        if not _is_library(module.__name__):
+            members = [vars(module)[name] for name in attributes if name in vars(module)]
+            modules += [m for m in members if isinstance(m, ModuleType) and m not in modules]
+            read += members
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, closure, read]
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _instructions(constant)
+
+
+def _object_parts(value: Any) -> list[Any]:
+    """Return what pickling would keep of `value`, without the properties it has cached."""
+    kind = type(value)
+    try:
+        reducer = copyreg.dispatch_table.get(kind)
+        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:  # a lock or an open file has no value to compare
+        return [kind]
+    if isinstance(reduced, str):
+        return [kind, reduced]
+    parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    if len(parts) > 2 and isinstance(state := parts[2], dict):
+        parts[2] = {
+            name: attribute
+            for name, attribute in state.items()
+            if not isinstance(getattr(kind, str(name), None), cached_property)
+        } or None
+    return parts
+
+
+def _is_library(module_name: str | None) -> bool:
+    package = (module_name or "__main__").partition(".")[0]
+    if package == "dqme" or package in sys.stdlib_module_names:
+        return True
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package != "__main__" and file.startswith(_library_folders())
+
+
+@cache
+def _library_folders() -> tuple[str, ...]:
+    return (sysconfig.get_path("purelib"), *site.getsitepackages(), site.getusersitepackages())
