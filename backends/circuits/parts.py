@@ -8,7 +8,8 @@ import sympy as sp
 
 from dqme.algebra import Coefficient, Mode, Superoperator
 from dqme.algebra.expressions import Sandwich
-from dqme.algebra.scalars import ROUND_OFF, as_coefficient, is_number, to_plain
+from dqme.algebra.scalars import ROUND_OFF, accumulate, as_coefficient, is_number, to_plain
+from dqme.backends.circuits.synthesis.network import fits_one_search
 from dqme.backends.circuits.synthesis.words import LETTERS, word_of
 from dqme.compile import Encoded
 
@@ -56,6 +57,7 @@ def split(encoded: Encoded, superoperator: Superoperator) -> tuple[Terms, Terms]
 def local_parts(encoded: Encoded) -> list[tuple[Terms, Terms]]:
     """H and D of each part, along the qubits, so that neighbours share their parity strings.
 
+    Neighbouring dissipatons are packed into one part as far as one search can order it.
     The system's left and right terms are parts of their own. They are then ordered alike, and a
     product formula takes a closed system from ρ to UρU† with one and the same U.
     """
@@ -65,7 +67,16 @@ def local_parts(encoded: Encoded) -> list[tuple[Terms, Terms]]:
         return acted, () if acted else (bool(term[1]), bool(term[0]))
 
     groups = grouped(encoded.equation.rhs, place)
-    return [split(encoded, groups[key]) for key in sorted(groups)]
+    keys = sorted(groups)
+    packs: list[tuple[Terms, Terms]] = []
+    for h, d in (split(encoded, groups[acted, sides]) for acted, sides in keys if acted):
+        if packs and fits_one_search([*h, *d, *packs[-1][0], *packs[-1][1]]):
+            for pack, terms in zip(packs[-1], (h, d), strict=True):
+                for word, coefficient in terms.items():
+                    accumulate(pack, word, coefficient)
+        else:
+            packs.append((h, d))
+    return [split(encoded, groups[acted, sides]) for acted, sides in keys if not acted] + packs
 
 
 def _real_and_imaginary(coefficient: Coefficient) -> tuple[Coefficient, Coefficient]:

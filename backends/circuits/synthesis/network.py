@@ -15,9 +15,14 @@ from dqme.backends.circuits.synthesis.operations import (
 from dqme.backends.circuits.synthesis.search import round_trip
 from dqme.backends.circuits.synthesis.words import X, Y, Z, restricted, support, weight
 
-# One search takes so many words and qubits at most, and all of them share one budget of work.
-_MOST_WORDS, _MOST_QUBITS = 96, 8
-_WIDEST_BEAM, _BUDGET = 400, 4_000_000
+# One search takes so many words and qubits at most. All share a budget of about a second.
+_MOST_WORDS, _MOST_QUBITS = 112, 13
+_WIDEST_BEAM, _BUDGET = 200, 15_000_000
+
+
+def fits_one_search(words: Sequence[int]) -> bool:
+    """Whether the words can be ordered all together, which saves the most gates."""
+    return len(words) <= _MOST_WORDS and folded_width(words) <= _MOST_QUBITS
 
 
 def rotation_network(groups: Iterable[Mapping[int, Sequence[Angle]]]) -> list[Operation]:
@@ -35,8 +40,8 @@ def rotation_network(groups: Iterable[Mapping[int, Sequence[Angle]]]) -> list[Op
             chunks.append((ladder, qubits, angles))
 
     patterns = {(tuple(sorted(angles)), len(qubits)) for _, qubits, angles in chunks}
-    work = sum(len(words) * (len(words) + 2 * size) * size for words, size in patterns)
-    width = max(2, min(_WIDEST_BEAM, _BUDGET * 4 // max(work, 1)))
+    work = sum(n * (len(words) + 6 * n) * (len(words) + 4 * n) for words, n in patterns)
+    width = max(2, min(_WIDEST_BEAM, _BUDGET // max(work, 1)))
     operations: list[Operation] = []
     for ladder, qubits, angles in chunks:
         trip = round_trip(tuple(sorted(angles)), len(qubits), width)
@@ -46,7 +51,7 @@ def rotation_network(groups: Iterable[Mapping[int, Sequence[Angle]]]) -> list[Op
 
 def _chunks(words: Sequence[int]) -> Iterator[Sequence[int]]:
     """Runs of neighbouring words that are small enough for one search."""
-    if len(words) > _MOST_WORDS or (len(words) > 1 and folded_width(words) > _MOST_QUBITS):
+    if not fits_one_search(words):
         middle = len(words) // 2
         yield from _chunks(words[:middle])
         yield from _chunks(words[middle:])

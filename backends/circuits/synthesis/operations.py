@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from qiskit.circuit import ParameterExpression
 
-from dqme.backends.circuits.synthesis.words import MATRICES, letter_at
+from dqme.backends.circuits.synthesis.words import MATRICES, X, Z, letter_at, qubits_in, support
 
 Angle: TypeAlias = "float | ParameterExpression"
 # A one-qubit Clifford: entry σ is the letter that σ turns into, negative for a minus sign.
@@ -94,6 +94,13 @@ def conjugated(word: int, gates: Iterable[Entangler]) -> tuple[int, int]:
         word, sign = gate.conjugate(word)
         total *= sign
     return word, total
+
+
+def gathering(word: int, hub: int) -> list[Entangler]:
+    """Entanglers that leave of a word only its letter on `hub`."""
+    other = Z if letter_at(word, hub) == X else X
+    qubits = (qubit for qubit in qubits_in(support(word)) if qubit != hub)
+    return [Entangler(qubit, letter_at(word, qubit), hub, other) for qubit in qubits]
 
 
 @cache

@@ -21,18 +21,26 @@ _IMAGES = np.array(
     dtype=np.uint8,
 )
 _GROWTH = ((_IMAGES > 0).sum(axis=-1) - (np.indices((4, 4)) > 0).sum(axis=0)).reshape(9, 16).T
+_BLANKED = (_IMAGES == 0).transpose(3, 1, 2, 0).astype(np.float32)
 
-# The cost of a frame: for each word still to meet, for each letter of it after the first two, and
-# for each letter too many in the frame's own axes. Whole numbers, so that no rounding breaks a tie.
-_WORD_COST, _LETTER_COST, _FRAME_COST = 16, 4, 3
+# The cost of a frame: so much for each word still to meet, so much for each of its letters after
+# the first two, and 1 for each stray letter in the frame's own axes. Whole numbers, so that no
+# rounding breaks a tie. Many words on few qubits favour the first rates, long words the second.
+_RATES = ((16, 1), (32, 8))
 
 
 @lru_cache(maxsize=1024)
 def round_trip(words: tuple[int, ...], num_qubits: int, width: int) -> tuple[Entangler, ...]:
-    """The entanglers of the shortest round trip that a beam of `width` frames finds."""
-    axes = [letter << 2 * qubit for qubit in range(num_qubits) for letter in (X, Z)]
+    """The entanglers of the shortest round trip that beams of `width` frames find."""
+    return min((_search(words, num_qubits, width, rates) for rates in _RATES), key=len)
+
+
+def _search(
+    words: tuple[int, ...], num_qubits: int, width: int, rates: tuple[int, int]
+) -> tuple[Entangler, ...]:
+    axes = [letter << 2 * qubit for qubit in range(num_qubits) for letter in (X, Z, Y)]
     letters = [[letter_at(word, qubit) for word in (*words, *axes)] for qubit in range(num_qubits)]
-    beam = _Beam(np.array([letters], dtype=np.uint8), len(words))
+    beam = _Beam(np.array([letters], dtype=np.uint8), len(words), rates)
     retraced: list[Entangler] | None = None
     for length in count():
         if (home := beam.at_home()).any():
@@ -50,11 +58,11 @@ class _Beam:
     """The best frames after each number of gates.
 
     `frames[f, q, w]` is the letter on qubit q of word w in frame f. The words to meet come first,
-    and are blanked once met; then come the X and Z of each qubit.
+    and are blanked once met; then come the X, Z and Y of each qubit.
     """
 
-    def __init__(self, frames: NDArray[np.uint8], num_words: int) -> None:
-        self.frames = frames
+    def __init__(self, frames: NDArray[np.uint8], num_words: int, rates: tuple[int, int]) -> None:
+        self.frames, self._rates = frames, rates
         self._num_words = num_words
         self._pairs = np.triu_indices(frames.shape[1], 1)
         self._foreign = frames[0, :, num_words:] == 0
@@ -78,8 +86,10 @@ class _Beam:
 
     def advance(self, width: int) -> None:
         costs = self._costs_after_each_gate()
-        best = np.argsort(costs, axis=None, kind="stable")[: 3 * width]
-        parent, pair, kind = np.unravel_index(best[np.isfinite(costs.ravel()[best])], costs.shape)
+        flat, most = costs.ravel(), min(3 * width, costs.size)
+        best = np.flatnonzero((flat <= np.partition(flat, most - 1)[most - 1]) & np.isfinite(flat))
+        best = best[np.argsort(flat[best], kind="stable")[:most]]
+        parent, pair, kind = np.unravel_index(best, costs.shape)
         first, second = self._pairs[0][pair], self._pairs[1][pair]
         frames, rows = self.frames[parent], np.arange(len(parent))
         images = _IMAGES[kind[:, None], frames[rows, first], frames[rows, second]]
@@ -101,6 +111,17 @@ class _Beam:
         words = frames[:, :, : self._num_words]
         words *= (words > 0).sum(axis=1, keepdims=True) > 1
 
+    def _axes_away_after_each_gate(self) -> NDArray[np.float32]:
+        """How many axes have no letter on their own qubit. Without this a swap would cost 0."""
+        size, num_qubits, _ = self.frames.shape
+        axes = self.frames[:, :, self._num_words :].reshape(size, num_qubits, num_qubits, 3)
+        away = (np.einsum("fqqa->fqa", axes) == 0).sum(axis=2, dtype=np.float32)
+        first, second = self._pairs
+        total = (away.sum(axis=1)[:, None] - away[:, first] - away[:, second])[..., None]
+        for end, own in enumerate(self._pairs):
+            total = total + _BLANKED[end][axes[:, first, own], axes[:, second, own]].sum(axis=2)
+        return np.asarray(total)
+
     def _costs_after_each_gate(self) -> NDArray[np.float32]:
         """Costs by frame, pair of qubits and kind; infinite unless a lightest word gets lighter."""
         size, num_qubits, length = self.frames.shape
@@ -108,8 +129,8 @@ class _Beam:
         is_word = np.arange(length) < self._num_words
 
         def cost(weight: NDArray[np.intp]) -> NDArray[np.float32]:
-            of_word = (_WORD_COST + _LETTER_COST * (weight - 2)) * (weight > 1)
-            return np.where(is_word, of_word, _FRAME_COST * weight).astype(np.float32)
+            of_word = (self._rates[0] + self._rates[1] * (weight - 2)) * (weight > 1)
+            return np.where(is_word, of_word, weight).astype(np.float32)
 
         holds = (self.frames[:, :, None] == np.arange(4)[:, None]).astype(np.float32)
         holds = holds.reshape(size, 4 * num_qubits, length)
@@ -125,6 +146,7 @@ class _Beam:
         now = cost(weights)
         costs = summed(cost(weights + 1) - now, 1) + summed(cost(weights - 1) - now, -1)
         costs += now.sum(axis=1)[:, None, None]
+        costs += 2 * self._axes_away_after_each_gate()
         waiting = np.where(is_word & (weights > 0), weights, num_qubits + 1)
         lightest = (waiting == waiting.min(axis=1, keepdims=True)).astype(np.float32)
         costs[(summed(lightest, -1) == 0) & ~self.done()[:, None, None]] = np.inf

@@ -1,6 +1,10 @@
 """Pauli words as integers, two bits a qubit, so that a product is an exclusive or."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import chain
+from operator import xor
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,3 +87,23 @@ def centre(basis: Sequence[int]) -> list[int]:
             for word in rest
         ]
     return central
+
+
+def commuting_sets(sets: Sequence[Sequence[int]]) -> list[bool]:
+    """For each set of words, whether they commute with all the words of all other sets."""
+    # For each qubit and letter, one bit for every word that holds another letter there.
+    clashes: dict[tuple[int, int], int] = defaultdict(int)
+    for index, word in enumerate(chain(*sets)):
+        for qubit in qubits_in(support(word)):
+            for letter in {X, Y, Z} - {letter_at(word, qubit)}:
+                clashes[qubit, letter] |= 1 << index
+    commuting, start = [], 0
+    for words in sets:
+        others = ~((1 << len(words)) - 1 << start)
+        start += len(words)
+        odd = (
+            reduce(xor, (clashes[q, letter_at(word, q)] for q in qubits_in(support(word))), 0)
+            for word in words
+        )
+        commuting.append(not any(bits & others for bits in odd))
+    return commuting
