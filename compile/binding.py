@@ -14,12 +14,12 @@ from dqme.algebra import Coefficient
 from dqme.algebra.coefficients import Substitution, parameters
 from dqme.algebra.scalars import is_number, is_plain, to_plain
 
-_OPERATIONS: dict[type, Callable[..., complex]] = {
-    sp.Add: lambda *terms: sum(terms),
-    sp.Mul: lambda *factors: prod(factors),
+_OPERATIONS: dict[type, Callable[[list[complex]], complex]] = {
+    sp.Add: sum,
+    sp.Mul: prod,
     # Adding 0j clears a negative zero, which would pick the other branch.
-    sp.Pow: lambda base, power: cmath.sqrt(base + 0j) if power == 0.5 else (base + 0j) ** power,
-    sp.conjugate: lambda value: value.conjugate(),
+    sp.Pow: lambda x: cmath.sqrt(x[0] + 0j) if x[1] == 0.5 else (x[0] + 0j) ** x[1],
+    sp.conjugate: lambda x: x[0].conjugate(),
 }
 
 
@@ -71,7 +71,7 @@ class LinearForm:
         def number(node: sp.Expr) -> complex:
             if node not in known:
                 if operation := _OPERATIONS.get(type(node)):
-                    known[node] = operation(*map(number, node.args))
+                    known[node] = operation([*map(number, node.args)])
                 else:
                     known[node] = node if node.is_number else substitute(node)
             return to_plain(known[node])

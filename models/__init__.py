@@ -1,5 +1,6 @@
 """Physics in the algebra: baths, the equation of a system with baths, and worked models."""
 
+from dqme.models import units
 from dqme.models.baths import BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath
 from dqme.models.embedding import embed
 from dqme.models.examples import anderson, double_anderson, exciton_dimer, spin_boson
@@ -22,4 +23,5 @@ __all__ = [
     "embed",
     "exciton_dimer",
     "spin_boson",
+    "units",
 ]

@@ -1,0 +1,56 @@
+from . import algebra as algebra, backends as backends, compile as compile, models as models
+from .algebra import (
+    Boson as Boson,
+    BosonDissipaton as BosonDissipaton,
+    Equation as Equation,
+    Fermion as Fermion,
+    FermionDissipaton as FermionDissipaton,
+    Levels as Levels,
+    Operator as Operator,
+    Spin as Spin,
+    Sum as Sum,
+    Superoperator as Superoperator,
+    anticommutator as anticommutator,
+    as_operator as as_operator,
+    commutator as commutator,
+    dissipator as dissipator,
+    rho as rho,
+    t as t,
+)
+from .backends.circuits import (
+    Program as Program,
+    amplify as amplify,
+    choose_step as choose_step,
+    dilated_trotter as dilated_trotter,
+    extrapolate as extrapolate,
+    lcu_trotter as lcu_trotter,
+    simulate as simulate,
+)
+from .backends.physical import UnphysicalWarning as UnphysicalWarning
+from .backends.result import Result as Result
+from .backends.sparse import solve as solve, sparse_matrix as sparse_matrix
+from .compile import (
+    BosonCode as BosonCode,
+    Encoded as Encoded,
+    FermionCode as FermionCode,
+    PauliSum as PauliSum,
+    compare_encodings as compare_encodings,
+    encode as encode,
+)
+from .models import (
+    BosonBath as BosonBath,
+    Brownian as Brownian,
+    CorrelatedBath as CorrelatedBath,
+    Drude as Drude,
+    FermionBath as FermionBath,
+    Lorentzian as Lorentzian,
+    Model as Model,
+    Ohmic as Ohmic,
+    RotatingWaveBath as RotatingWaveBath,
+    SpectralDensity as SpectralDensity,
+    embed as embed,
+    units as units,
+)
+from .sweeps import sweep as sweep
+
+__version__: str

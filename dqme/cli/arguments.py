@@ -1,0 +1,105 @@
+"""The options of the command line."""
+
+import argparse
+import ast
+import math
+from typing import Any
+
+from dqme import __version__
+
+BUILT_IN = ("spin-boson", "anderson", "exciton-dimer", "double-anderson")
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), ast.literal_eval(value.strip())
+    except (ValueError, SyntaxError):
+        raise argparse.ArgumentTypeError(
+            f"must be NAME=VALUE, with a number or a list as the value, but is {text!r}"
+        ) from None
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < math.inf:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a positive number, but is {text!r}")
+
+
+def _count(text: str) -> int:
+    if not (value := _positive(text)).is_integer():
+        raise argparse.ArgumentTypeError(f"must be a whole number, but is {text!r}")
+    return int(value)
+
+
+def _model_options() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument(
+        "model", help=f"one of {', '.join(BUILT_IN)}, or a Python file that defines a dqme.Model"
+    )
+    add = parser.add_argument_group("model and encoding").add_argument
+    add(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="give a value to a parameter or a symbol of the model; may be repeated",
+    )
+    add("--n-max", type=_count, metavar="N", help="the most quanta in a bosonic dissipaton")
+    add("--boson-code", choices=("binary", "gray", "unary"), default="binary")
+    add("--fermion-code", choices=("jordan-wigner", "bravyi-kitaev"), default="jordan-wigner")
+    return parser
+
+
+def _circuit_options() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(add_help=False)
+    group = parser.add_argument_group("circuit")
+    add, length = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add(
+        "--method",
+        choices=("lcu", "dilated"),
+        default="lcu",
+        help="the paper's step (default), or one that can succeed on a device",
+    )
+    length("--until", type=_positive, metavar="T", help="the last time, in place of the model's")
+    length("--steps", type=_count, metavar="N", help="the number of time steps")
+    add("--dt", type=_positive, help="the time step")
+    add("--epsilon", type=_positive, help="the angle of the LCU step")
+    add("--order", type=int, choices=(1, 2), help="of the LCU step's product formula (default 2)")
+    return parser
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    parser = argparse.ArgumentParser(
+        prog="dqme", description="Non-Markovian open quantum dynamics by DQME-SQ."
+    )
+    parser.add_argument("--version", action="version", version=f"dqme {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    model, circuit = _model_options(), _circuit_options()
+
+    def command(name: str, text: str, *parents: argparse.ArgumentParser) -> Any:
+        return commands.add_parser(name, help=text, description=text, parents=parents).add_argument
+
+    add = command("run", "solve classically and on Aer, and write a CSV and a plot", model, circuit)
+    add("-o", "--output", metavar="PATH", help="the CSV file or its folder; the PNG goes beside it")
+    add("--backend", choices=("both", "sparse", "circuit"), default="both")
+    add("--depth", type=_count, metavar="N", help="the most dissipatons in all (sparse only)")
+    add("--shots", type=_count, metavar="N", help="sample the circuit at its last time")
+    add("--seed", type=int, help="for the sampling")
+
+    add = command("pauli", "print the Pauli Hamiltonian", model)
+    add("-o", "--output", metavar="PATH", help="save it as JSON instead")
+    add("--compare", action="store_true", help="print what each encoding costs instead")
+
+    add = command("qasm", "export the circuit as OpenQASM", model, circuit)
+    add("-o", "--output", metavar="PATH", help="the file; by default standard output")
+    add("--version", type=int, choices=(2, 3), default=3, help="of OpenQASM (default 3)")
+
+    add = command("resources", "count the qubits, gates and shots of the circuit", model, circuit)
+    add("--error", type=_positive, default=0.01, help="the standard error wanted (default 0.01)")
+    return parser

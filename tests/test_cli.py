@@ -1,0 +1,127 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from qiskit import qasm2, qasm3
+
+import dqme
+from dqme.cli import main
+
+MODEL_FILE = """
+import numpy as np, sympy as sp, dqme
+print("noise from the model file")
+s = dqme.Spin("s")
+def model(rate=0.5):
+    equation = dqme.embed(sp.Symbol("bias", real=True) * s.z) + rate * dqme.dissipator(s.minus)
+    return dqme.Model(equation, (1 + s.z) / 2, {"=up": (1 + s.z) / 2}, [0, 0.33, 0.67, 1], dt=0.05)
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("decay.py").write_text(MODEL_FILE)
+
+
+def test_run_compares_the_backends_on_the_papers_circuit(capsys):
+    assert main(["run", "spin-boson"]) == 0
+    printed = capsys.readouterr().out
+    table = np.loadtxt("spin-boson.csv", delimiter=",", skiprows=1)
+    difference = abs(table[:, 1] - table[:, 2]).max()
+    assert table[-1, :2] == pytest.approx([10, -0.4528], abs=1e-3)
+    assert 0 < difference < 3e-3
+    assert f"{difference:.2e}" in printed
+    assert re.search(r"10\^-260\d", printed)
+    assert Path("spin-boson.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [
+        ("--backend sparse", 1e-7),
+        ("--backend circuit --method dilated", 1e-2),
+        ("--method dilated --shots 4000 --seed 1", 0.1),
+    ],
+)
+def test_a_model_file_with_a_parameter_and_a_symbol(options, tolerance):
+    assert main(f"run decay.py --set rate=0.8 --set bias=1 -o out {options}".split()) == 0
+    table = np.loadtxt("out.csv", delimiter=",", skiprows=1, ndmin=2)
+    assert table[-1, 0] == pytest.approx(1)
+    for column in table.T[1:3]:
+        np.testing.assert_allclose(column, np.exp(-0.8 * table[:, 0]), atol=tolerance)
+    assert Path("out.csv").read_text().startswith("t,'=up")
+
+
+def test_a_failed_truncation_is_a_one_line_warning(capsys):
+    assert (
+        main(
+            [
+                "run",
+                "spin-boson",
+                "--set",
+                "temperature=5",
+                "--set",
+                "terms=2",
+                "--backend",
+                "sparse",
+            ]
+        )
+        == 0
+    )
+    assert re.match(r"dqme: warning: .*n_max", capsys.readouterr().err)
+
+
+def test_pauli(capsys):
+    assert main(["pauli", "decay.py"]) == 0
+    assert "bias Z0" in capsys.readouterr().out
+    assert main(["pauli", "anderson", "--fermion-code", "bravyi-kitaev", "-o", "sum.json"]) == 0
+    expected = dqme.encode(dqme.models.anderson().equation, fermion_code="bravyi-kitaev")
+    assert dqme.PauliSum.load("sum.json") == expected.generator
+    assert main(["pauli", "exciton-dimer", "--compare"]) == 0
+    assert "unary" in capsys.readouterr().out
+
+
+def test_qasm(capsys):
+    assert main(["qasm", "decay.py", "--steps", "2"]) == 0
+    assert [p.name for p in qasm3.loads(capsys.readouterr().out).parameters] == ["bias"]
+    assert main(["qasm", "spin-boson", "--until", "0.03", "--version", "2", "-o", "c.qasm"]) == 0
+    assert qasm2.load("c.qasm").count_ops()["measure"] == 3
+
+
+def test_resources(capsys):
+    assert main(["resources", "spin-boson", "--steps", "5"]) == 0
+    assert "CX" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run spinboson", "neither a file nor one of spin-boson"),
+        ("run spin-boson -o missing/out.csv", "folder missing does not exist"),
+        ("qasm spin-boson -o missing/out.qasm", "folder missing does not exist"),
+        ("run spin-boson --set temp=1", "no parameter 'temp'; it has: bias"),
+        ("run spin-boson --set temperature=-1", "temperature"),
+        ("run spin-boson --set terms=40", "GB"),
+        ("run spin-boson --dt 100", "time step"),
+        ("run spin-boson --method dilated --order 1", "belong to --method lcu"),
+        ("run decay.py", "unbound: bias"),
+        ("pauli broken.py", "broken.py, line 2: NameError"),
+        ("pauli empty.py", "must define `model"),
+    ],
+)
+def test_refusals_are_one_message_and_write_nothing(command, message, capsys):
+    Path("broken.py").write_text("import dqme\nundefined\n")
+    Path("empty.py").write_text("")
+    assert main(command.split()) == 1
+    last = capsys.readouterr().err.splitlines()[-1]
+    assert last.startswith("dqme: error: ")
+    assert message in last
+    assert {path.suffix for path in Path().iterdir()} == {".py"}
+
+
+@pytest.mark.parametrize("options", ["--dt nan", "--steps 1.5", "--set x", "--steps 1 --until 1"])
+def test_bad_options(options, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(f"run spin-boson {options}".split())
+    assert options.split()[0] in capsys.readouterr().err.splitlines()[-1]
