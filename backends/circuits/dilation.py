@@ -69,7 +69,8 @@ def dilated_step(encoded: Encoded, *, dt: float, duration: float) -> tuple[Encod
             halves.append(operations)
     symmetric = [operation for half in (*halves, *reversed(halves)) for operation in half]
 
-    unitary = rotation_network(angles.of(h, dt / 2) for h, _ in local_parts(encoded))
+    runs = local_parts(encoded)
+    unitary = rotation_network([angles.of(h, dt / 2) for h, _ in run] for run in runs)
     num_ancillas = 1 if factors else 0
     step = Step(
         blocks=blocks_of(

@@ -3,11 +3,17 @@
 import math
 
 from dqme.backends.circuits.angles import Angles
-from dqme.backends.circuits.parts import local_parts
+from dqme.backends.circuits.parts import Terms, local_parts
 from dqme.backends.circuits.step import Step
 from dqme.backends.circuits.synthesis.gates import blocks_of
 from dqme.backends.circuits.synthesis.network import rotation_network
-from dqme.backends.circuits.synthesis.operations import Measurement, Operation, Rotation, mirrored
+from dqme.backends.circuits.synthesis.operations import (
+    Angle,
+    Measurement,
+    Operation,
+    Rotation,
+    mirrored,
+)
 from dqme.backends.circuits.synthesis.words import X, word_of
 from dqme.compile import Encoded
 
@@ -34,24 +40,26 @@ def lcu_step(encoded: Encoded, *, dt: float, epsilon: float, order: int) -> Step
     """
     angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
     on_ancilla = word_of([(ancilla, X)])
-    parts = local_parts(encoded)
-    unitary = [angles.of(h, dt / order) for h, _ in parts]
-    dissipative = [
-        angles.of({word | on_ancilla: value for word, value in d.items()}, epsilon * dt)
-        for _, d in parts
-    ]
+    runs = local_parts(encoded)
+
+    def unitary(h: Terms) -> dict[int, list[Angle]]:
+        return angles.of(h, dt / order)
+
+    def dissipative(d: Terms) -> dict[int, list[Angle]]:
+        return angles.of({word | on_ancilla: value for word, value in d.items()}, epsilon * dt)
 
     operations: list[Operation] = [Rotation(ancilla, X, 2 * epsilon - math.pi)]
     if order == 1:
-        operations += rotation_network(h | d for h, d in zip(unitary, dissipative, strict=True))
+        operations += rotation_network([unitary(h) | dissipative(d) for h, d in r] for r in runs)
     else:
-        half = rotation_network(unitary)
-        operations += [*half, *mirrored(half), *rotation_network(dissipative)]
+        half = rotation_network([unitary(h) for h, _ in run] for run in runs)
+        operations += [*half, *mirrored(half)]
+        operations += rotation_network([dissipative(d) for _, d in run] for run in runs)
     return Step(
         blocks=blocks_of([*operations, Measurement(ancilla)], ancilla + 1),
         num_ancillas=1,
         dt=dt,
-        order=1 if any(dissipative) else order,
+        order=1 if any(d for run in runs for _, d in run) else order,
         log_scale=math.log(math.sin(epsilon)),
         drives=angles.drives,
     )

@@ -1,7 +1,9 @@
 """An equation in local parts: the terms of each dissipaton, and those of the system alone."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import TypeVar
 
 import sympy as sp
@@ -15,6 +17,8 @@ from dqme.compile import Encoded
 
 Terms = dict[int, Coefficient]
 """The real coefficient of each Pauli word."""
+Part = tuple[Terms, Terms]
+"""The Hermitian H and D of some terms −iH + D."""
 Register = tuple[int, Mode]
 """A dissipaton, after its side of ρ̃: 0 for the left and 1 for the right."""
 
@@ -41,7 +45,7 @@ def grouped(
     return {name: Superoperator(terms) for name, terms in groups.items()}
 
 
-def split(encoded: Encoded, superoperator: Superoperator) -> tuple[Terms, Terms]:
+def split(encoded: Encoded, superoperator: Superoperator) -> Part:
     """The Hermitian H and D for which the superoperator is −iH + D, up to a global phase."""
     unitary, dissipative = {}, {}
     for string, coefficient in encoded.pauli_sum(superoperator).terms.items():
@@ -54,29 +58,41 @@ def split(encoded: Encoded, superoperator: Superoperator) -> tuple[Terms, Terms]
     return unitary, dissipative
 
 
-def local_parts(encoded: Encoded) -> list[tuple[Terms, Terms]]:
-    """H and D of each part, along the qubits, so that neighbours share their parity strings.
+def local_parts(encoded: Encoded) -> list[list[Part]]:
+    """The parts of the equation along the qubits, in runs for a `rotation_network`.
 
-    Neighbouring dissipatons are packed into one part as far as one search can order it.
     The system's left and right terms are parts of their own. They are then ordered alike, and a
-    product formula takes a closed system from ρ to UρU† with one and the same U.
+    product formula takes a closed system from ρ to UρU† with one and the same U. The fermionic
+    dissipatons of one coupling make a run on each side, in which each costs the same. Any other
+    dissipatons are packed into parts as large as one search can order.
     """
 
     def place(term: Sandwich) -> tuple[tuple[Register, ...], tuple[bool, ...]]:
         acted = registers(term)
         return acted, () if acted else (bool(term[1]), bool(term[0]))
 
-    groups = grouped(encoded.equation.rhs, place)
-    keys = sorted(groups)
-    packs: list[tuple[Terms, Terms]] = []
-    for h, d in (split(encoded, groups[acted, sides]) for acted, sides in keys if acted):
-        if packs and fits_one_search([*h, *d, *packs[-1][0], *packs[-1][1]]):
-            for pack, terms in zip(packs[-1], (h, d), strict=True):
-                for word, coefficient in terms.items():
-                    accumulate(pack, word, coefficient)
-        else:
-            packs.append((h, d))
-    return [split(encoded, groups[acted, sides]) for acted, sides in keys if not acted] + packs
+    groups = sorted(grouped(encoded.equation.rhs, place).items(), key=itemgetter(0))
+    runs = [[split(encoded, terms)] for (acted, _), terms in groups if not acted]
+    for side in (0, 1):
+        coupled = [(acted, terms) for (acted, _), terms in groups if acted and acted[0][0] == side]
+        pack = None
+        for _, members in groupby(coupled, lambda group: _coupling(*group)):
+            run = [split(encoded, terms) for _, terms in members]
+            if pack and len(run) == 1 and fits_one_search(list(chain(*pack, *run[0]))):
+                for packed, added in zip(pack, run[0], strict=True):
+                    for word, coefficient in added.items():
+                        accumulate(packed, word, coefficient)
+            else:
+                runs.append(run)
+                pack = run[0] if len(run) == 1 else None
+    return runs
+
+
+def _coupling(acted: tuple[Register, ...], terms: Superoperator) -> Hashable:
+    """What the fermionic dissipatons of one run have in common: their system modes."""
+    if len(acted) > 1 or not acted[0][1].is_fermionic:
+        return acted
+    return tuple(mode for mode in terms.modes if not mode.is_dissipaton)
 
 
 def _real_and_imaginary(coefficient: Coefficient) -> tuple[Coefficient, Coefficient]:

@@ -1,10 +1,21 @@
-"""Parity ladders that fold a long string into one qubit, and that neighbours share."""
+"""Long strings of letters: folded into one qubit by a ladder, or carried along by other qubits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from dqme.backends.circuits.synthesis.operations import Entangler
-from dqme.backends.circuits.synthesis.words import X, Z, flips, letter_at, qubits_in, support
+from dqme.backends.circuits.synthesis.operations import Entangler, conjugated, gathering
+from dqme.backends.circuits.synthesis.words import (
+    X,
+    Y,
+    Z,
+    anticommute,
+    flips,
+    generators,
+    letter_at,
+    qubits_in,
+    support,
+    weight,
+)
 
 
 def strings(words: Sequence[int]) -> list[int]:
@@ -56,3 +67,44 @@ class Ladders:
         ]
         folded = {gate.first for gate in gates}
         return gates, [qubit for qubit in qubits_in(support(union)) if qubit not in folded]
+
+
+def absorbing(words: Sequence[int], carriers: int) -> list[Entangler]:
+    """Entanglers that clear the strings of the words, as far as the `carriers` can take them up.
+
+    A string goes with one gate a qubit if a letter on a carrier anticommutes with just the words
+    that hold the string. For the Jordan-Wigner string of a bath that letter is the parity of the
+    system, which is first gathered on one qubit.
+    """
+    gates: list[Entangler] = []
+    while True:
+        letters = [letter << 2 * qubit for qubit in qubits_in(carriers) for letter in (Z, X, Y)]
+        options = []
+        for qubit in qubits_in(sum(strings(words)) & ~carriers):
+            holders = _bits(letter_at(word, qubit) for word in words)
+            if carrier := _clashing_with(holders, words, letters):
+                options.append((weight(carrier), qubit, carrier))
+        if not options:
+            return gates
+        _, qubit, carrier = min(options)
+        hub = max(qubits_in(support(carrier)))
+        letter = max(letter_at(word, qubit) for word in words)
+        moves = [*gathering(carrier, hub), Entangler(qubit, letter, hub, letter_at(carrier, hub))]
+        words = [conjugated(word, moves)[0] for word in words]
+        gates += moves
+
+
+def _bits(flags: Iterable[int]) -> int:
+    return sum(bool(flag) << index for index, flag in enumerate(flags))
+
+
+def _clashing_with(wanted: int, words: Sequence[int], letters: Sequence[int]) -> int:
+    """A product of `letters` that anticommutes with just the `wanted` words, or else 0."""
+    clashes = {_bits(anticommute(letter, word) for word in words): letter for letter in letters}
+    if wanted in clashes:
+        return clashes[wanted]
+    top = max(letters, default=0).bit_length()
+    rest = wanted << top
+    for row in generators(pattern << top | letter for pattern, letter in clashes.items()):
+        rest = min(rest, rest ^ row)
+    return 0 if rest >> top else rest

@@ -1,8 +1,9 @@
 """A product of Pauli rotations, in whichever order is cheapest."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from dqme.backends.circuits.synthesis.ladders import Ladders, folded_width
+from dqme.backends.circuits.synthesis.ladders import Ladders, absorbing, folded_width, strings
 from dqme.backends.circuits.synthesis.operations import (
     UNTURNED,
     Angle,
@@ -12,12 +13,25 @@ from dqme.backends.circuits.synthesis.operations import (
     Rotation,
     conjugated,
 )
-from dqme.backends.circuits.synthesis.search import round_trip
-from dqme.backends.circuits.synthesis.words import X, Y, Z, restricted, support, weight
+from dqme.backends.circuits.synthesis.search import shortest_trip
+from dqme.backends.circuits.synthesis.words import (
+    X,
+    Y,
+    Z,
+    letter_at,
+    restricted,
+    support,
+    weight,
+    word_of,
+)
 
-# One search takes so many words and qubits at most. All share a budget of about a second.
-_MOST_WORDS, _MOST_QUBITS = 112, 13
-_WIDEST_BEAM, _BUDGET = 200, 15_000_000
+Rotations = Mapping[int, Sequence[Angle]]
+"""For each word P, angles that add up to the θ of exp(−iθP/2)."""
+
+_MOST_WORDS, _MOST_QUBITS = 112, 16
+# A search gets as wide a beam as a fraction of a second allows, and a narrower one if the network
+# needs more than so many different searches.
+_WIDEST_BEAM, _WORK_PER_SEARCH, _FULL_SEARCHES = 100, 7_000_000, 12
 
 
 def fits_one_search(words: Sequence[int]) -> bool:
@@ -25,61 +39,120 @@ def fits_one_search(words: Sequence[int]) -> bool:
     return len(words) <= _MOST_WORDS and folded_width(words) <= _MOST_QUBITS
 
 
-def rotation_network(groups: Iterable[Mapping[int, Sequence[Angle]]]) -> list[Operation]:
-    """Operations for the product of exp(−i angle P / 2) over all words P and their angles.
+def rotation_network(runs: Iterable[Sequence[Rotations]]) -> list[Operation]:
+    """Operations for the product of all rotations, given in runs of groups.
 
     The groups keep their order. Within a group the order is chosen to save gates, and depends
     only on the pattern of its words: a group moved to other qubits is ordered in the same way.
+    Within a run, the qubits that all groups act on freely carry the groups' strings along.
     """
     ladders = Ladders()
-    chunks = []
-    for group in groups:
-        for words in _chunks(sorted(group)):
-            ladder, qubits = ladders.fold(words)
-            angles = {restricted(word, qubits): group[word] for word in words}
-            chunks.append((ladder, qubits, angles))
-
-    patterns = {(tuple(sorted(angles)), len(qubits)) for _, qubits, angles in chunks}
-    work = sum(n * (len(words) + 6 * n) * (len(words) + 4 * n) for words, n in patterns)
-    width = max(2, min(_WIDEST_BEAM, _BUDGET // max(work, 1)))
+    plan: list[Entangler | _Trip] = []
+    for run in runs:
+        for item in _plan([group for group in run if group], ladders):
+            # A trip can end in the frame that comes next, often at no cost.
+            if plan and isinstance(plan[-1], _Trip) and (longer := plan[-1].extended(item)):
+                plan[-1] = longer
+            else:
+                plan.append(item)
+    searches = {(item.words, item.goal): item.work for item in plan if isinstance(item, _Trip)}
+    needed = sum(min(_WIDEST_BEAM * work, _WORK_PER_SEARCH) for work in searches.values())
+    thrift = max(1.0, needed / (_FULL_SEARCHES * _WORK_PER_SEARCH))
     operations: list[Operation] = []
-    for ladder, qubits, angles in chunks:
-        trip = round_trip(tuple(sorted(angles)), len(qubits), width)
-        operations += [*ladder, *_travel(trip, angles, qubits), *reversed(ladder)]
+    for item in plan:
+        if isinstance(item, _Trip):
+            width = min(_WIDEST_BEAM, _WORK_PER_SEARCH / item.work) / thrift
+            operations += item.operations(max(2, int(width)))
+        else:
+            operations.append(item)
     return operations
 
 
-def _chunks(words: Sequence[int]) -> Iterator[Sequence[int]]:
-    """Runs of neighbouring words that are small enough for one search."""
-    if not fits_one_search(words):
-        middle = len(words) // 2
-        yield from _chunks(words[:middle])
-        yield from _chunks(words[middle:])
-    elif words:
-        yield words
+@dataclass(frozen=True)
+class _Trip:
+    """The rotations of one search, with their words written on `qubits` alone."""
 
+    qubits: Sequence[int]
+    rotations: Rotations
+    goal: tuple[Entangler, ...] = ()
 
-def _travel(
-    trip: Sequence[Entangler], angles: Mapping[int, Sequence[Angle]], qubits: Sequence[int]
-) -> Iterator[Operation]:
-    """The gates of a round trip, with each rotation where its word first has weight 1."""
-    waiting = [(word, 1, summands) for word, summands in sorted(angles.items())]
-    for gate in (None, *trip):
-        if gate is not None:
-            yield gate.on(qubits)
-        moved = []
-        for word, sign, summands in waiting:
-            word, flip = (word, 1) if gate is None else gate.conjugate(word)
-            if weight(word) == 1:
+    def extended(self, gate: "Entangler | _Trip") -> "_Trip | None":
+        """The trip that also does what follows it, if that is a gate on its qubits."""
+        if not (isinstance(gate, Entangler) and set(gate.qubits) <= set(self.qubits)):
+            return None
+        first, second = map(self.qubits.index, gate.qubits)
+        return replace(self, goal=(*self.goal, replace(gate, first=first, second=second)))
+
+    @property
+    def words(self) -> tuple[int, ...]:
+        return tuple(sorted(self.rotations))
+
+    @property
+    def work(self) -> int:
+        """About what the search costs for each frame of its beam."""
+        size, length = len(self.qubits), len(self.rotations)
+        return size * (length + 6 * size) * (length + 4 * size)
+
+    def operations(self, width: int) -> Iterator[Operation]:
+        """The gates of the trip, with each rotation where its word first has weight 1."""
+        trip = shortest_trip(self.words, len(self.qubits), self.goal, width)
+        waiting = {word: self.rotations[word] for word in self.words}
+        for gates in ((), *zip(trip)):
+            yield from (gate.on(self.qubits) for gate in gates)
+            waiting = _in_frame(waiting, gates)
+            for word in [word for word in waiting if weight(word) == 1]:
                 place = support(word).bit_length() // 2
-                for angle in summands:
-                    signed = angle if sign == flip else -angle
-                    yield Rotation(qubits[place], word >> 2 * place, signed)
-            else:
-                moved.append((word, sign * flip, summands))
-        waiting = moved
-    for place, qubit in enumerate(qubits):
-        images = (conjugated(letter << 2 * place, trip) for letter in (X, Z, Y))
-        axes = (0, *(sign * (word >> 2 * place) for word, sign in images))
-        if axes != UNTURNED:
-            yield Realign(qubit, axes)
+                for angle in waiting.pop(word):
+                    yield Rotation(self.qubits[place], word >> 2 * place, angle)
+        for place, qubit in enumerate(self.qubits):
+            detour = (*reversed(self.goal), *trip)
+            images = (conjugated(letter << 2 * place, detour) for letter in (X, Z, Y))
+            axes = (0, *(sign * (word >> 2 * place) for word, sign in images))
+            if axes != UNTURNED:
+                yield Realign(qubit, axes)
+
+
+def _plan(run: Sequence[Rotations], ladders: Ladders) -> Iterator[Entangler | _Trip]:
+    if len(run) <= 1:
+        for group in run:
+            yield from _trips(group, ladders)
+        return
+    ladder, qubits = ladders.fold([word for group in run for word in group])
+    kept = word_of((qubit, Y) for qubit in qubits)
+    carriers = support(kept)
+    for group in run:
+        carriers &= support(*group) & ~sum(strings(list(group)))
+
+    yield from ladder
+    frame: list[Entangler] = []
+    for group in run:
+        group = _in_frame({word & kept: angles for word, angles in group.items()}, frame)
+        gates = absorbing(list(group), carriers)
+        frame += gates
+        yield from gates
+        yield from _trips(_in_frame(group, gates), Ladders())
+    yield from reversed(ladder + frame)
+
+
+def _in_frame(rotations: Rotations, gates: Sequence[Entangler]) -> dict[int, Sequence[Angle]]:
+    moved: dict[int, Sequence[Angle]] = {}
+    for word, angles in rotations.items():
+        image, sign = conjugated(word, gates)
+        moved[image] = angles if sign > 0 else [-angle for angle in angles]
+    return moved
+
+
+def _trips(rotations: Rotations, ladders: Ladders) -> Iterator[Entangler | _Trip]:
+    """Halve the rotations until they fit one search, and fold the strings of each part."""
+    words = sorted(rotations)
+    if not fits_one_search(words):
+        for half in (words[: len(words) // 2], words[len(words) // 2 :]):
+            yield from _trips({word: rotations[word] for word in half}, ladders)
+        return
+    ladder, qubits = ladders.fold(words)
+    # Sorted by their role, so that the same words in other places mostly share one search.
+    weights = [weight(restricted(word, qubits)) for word in words]
+    qubits.sort(key=lambda q: sorted(zip(weights, (letter_at(w, q) for w in words), strict=True)))
+    yield from ladder
+    yield _Trip(qubits, {restricted(word, qubits): rotations[word] for word in words})
+    yield from reversed(ladder)
