@@ -1,0 +1,236 @@
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import scipy.sparse.linalg
+import scipy.special
+import sympy as sp
+from qutip.solver.heom import HEOMSolver
+
+from dqme.algebra import Equation, Fermion, Levels, Spin, commutator, dissipator, rho, t
+from dqme.backends.physical import UnphysicalWarning
+from dqme.backends.sparse import preconditioner, resolvent, solve, sparse_matrix, steady_state
+from dqme.compile import encode
+from dqme.models import BosonBath, FermionBath, Lorentzian, embed, exciton_dimer, spin_boson
+from tests.reference import bosonic_twin, dense_generator, fermionic_twin, hermitian
+
+s, c, d = Spin("s"), Fermion("c"), Fermion("d")
+
+
+def lead(coupling, gamma, mu, *, terms=8, unit=1.0):
+    J = Lorentzian(gamma * unit, 3 * unit)
+    options = {"mu": mu * unit, "terms": terms, "method": "pade", "tol": np.inf}
+    return FermionBath.from_spectral_density(J, coupling, 0.5 * unit, **options)
+
+
+def phonons(coupling, strength=0.1):
+    return BosonBath(coupling, strength * np.array([1 - 0.4j, 0.3]), [1.0, 4.0])
+
+
+@pytest.fixture(params=["iterative", "direct"])
+def method(request, monkeypatch):
+    """Allow one way of solving, whatever the size."""
+    monkeypatch.setattr(resolvent, "_ITERATION_COST", 0 if request.param == "iterative" else 1e9)
+    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
+
+
+def test_driven_decay_is_not_transposed():
+    q = Levels("q", 2)
+    equation = embed((q.ketbra(0, 1) + q.ketbra(1, 0)) / 2) + dissipator(q.ketbra(0, 1))
+    steady = steady_state(equation, observables={"p": q.ketbra(1, 1), "rho01": q.ketbra(1, 0)})
+    np.testing.assert_allclose(steady.state, np.array([[2, 1j], [-1j, 1]]) / 3, atol=1e-14)
+    assert steady.expect == pytest.approx({"p": 1 / 3, "rho01": 1j / 3}, abs=1e-14)
+    assert type(steady.expect["p"]) is float
+    assert "p = 0.333333" in repr(steady)
+
+
+@pytest.mark.parametrize("unit", [1, 1e13, 1e-13])
+def test_the_resonant_level_carries_landauers_current(unit):
+    level, rates, potentials = 0.3, (0.2, 0.35), (1.1, -0.6)
+    left, right = (
+        lead(c, g, mu, terms=12, unit=unit) for g, mu in zip(rates, potentials, strict=True)
+    )
+
+    def integrand(w):
+        green = 1 / (w - level - sum(rates) * 3 / (w + 3j))
+        transmission = 4 * np.prod(rates) * (9 / (w**2 + 9)) ** 2 * abs(green) ** 2
+        filled = scipy.special.expit((np.array(potentials) - w) / 0.5)
+        return transmission * (filled[0] - filled[1]) / (2 * np.pi)
+
+    landauer = scipy.integrate.quad(integrand, -30, 30, epsabs=1e-13, limit=200)[0]
+    currents = {"left": left.current, "right": right.current}
+    steady = steady_state(embed(level * unit * c.n, [left, right]), observables=currents, depth=2)
+    assert steady.expect["left"] / unit == pytest.approx(landauer, rel=1e-8)
+    assert steady.expect["right"] / unit == pytest.approx(-landauer, rel=1e-8)
+
+
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize("twin", [bosonic_twin, lambda seed: fermionic_twin(seed, phonon=True)])
+def test_random_models_agree_with_qutip(twin):
+    model = twin(3)
+    expected = HEOMSolver(model.qutip_hamiltonian, model.qutip_baths, 2).steady_state()[0].full()
+    np.testing.assert_allclose(steady_state(model.equation, depth=2).state, expected, atol=1e-10)
+
+
+def test_an_encoded_equation_gives_the_dense_null_vector():
+    equation = spin_boson().equation
+    generator, shape = dense_generator(equation, 2)
+    reduced = scipy.linalg.null_space(generator).reshape(shape)[:: shape[0] // 2]
+    for version in (equation, equation.rescaled({equation.dissipatons[0]: 1e6j})):
+        steady = steady_state(encode(version, n_max=2))
+        np.testing.assert_allclose(steady.state, reduced / reduced.trace(), atol=1e-11)
+
+
+def test_a_tolerance_chooses_the_depth():
+    equation, observables = embed(s.z + s.x, phonons(s.z, 1)), {"z": s.z, "zero": 0 * s.y}
+    exact = steady_state(equation, observables=observables, depth=25).expect["z"]
+    steady = steady_state(equation, observables=observables, tol=1e-5)
+    assert abs(steady.expect["z"] - exact) < steady.errors["z"] < 1e-5 * abs(exact)
+    assert steady.basis.depth < 15
+    with pytest.raises(ValueError, match="without `n_max` or `depth`"):
+        steady_state(equation, tol=1e-5, depth=3)
+
+
+def test_a_run_from_the_steady_state_stays_there():
+    left, right = lead(c, 0.2, 1, terms=3), lead(c, 0.4, -1, terms=3)
+    equation, observables = embed(0.3 * c.n, [left, right]), {"n": c.n, "I": left.current}
+    steady = steady_state(equation, observables=observables, depth=3)
+    run = solve(equation, steady, [0, 1, 3], observables=observables)
+    for name, value in steady.expect.items():
+        np.testing.assert_allclose(run.expect[name], value, rtol=1e-7)
+    assert not hasattr(steady.apply(c), "expect")
+
+
+def test_a_lindblad_reservoir_beside_an_exact_lead():
+    """Loss and gain act as a flat band with the constant filling gain/(loss + gain)."""
+    level, gamma, mu, loss, gain = 0.3, 0.4, 0.8, 0.5, 0.15
+    bath = lead(c, gamma, mu, terms=12)
+    equation = embed(level * c.n, bath) + loss * dissipator(c) + gain * dissipator(c.dag())
+
+    def density(w):
+        green = 1 / (w - level - gamma * 3 / (w + 3j) + 0.5j * (loss + gain))
+        inflow = 2 * gamma * 9 / (w**2 + 9) * scipy.special.expit((mu - w) / 0.5) + gain
+        return abs(green) ** 2 * inflow / (2 * np.pi)
+
+    n = scipy.integrate.quad(density, -np.inf, np.inf, epsabs=1e-12, epsrel=1e-12)[0]
+    steady = steady_state(equation, observables={"n": c.n, "I": bath.current}, depth=2)
+    assert steady.expect == pytest.approx({"n": n, "I": loss * n - gain * (1 - n)}, rel=1e-7)
+
+
+def test_a_hierarchy_beyond_lu_is_solved_without_it(monkeypatch):
+    monkeypatch.setattr(resolvent, "factorised", None)
+    leads = [lead(mode, 0.4, mu, terms=4) for mode in (c, d) for mu in (0.5, -0.5)]
+    equation = embed(-1.5 * (c.n + d.n) + 4 * c.n * d.n, leads)
+    into = {"left": leads[0].current, "right": leads[1].current}
+    steady = steady_state(equation, observables=into, depth=4)
+    assert len(steady.values) > 40_000
+    assert abs(steady.apply(equation.rhs).values).max() < 1e-12
+    assert steady.expect["left"] == pytest.approx(-steady.expect["right"], rel=1e-11)
+    assert steady.expect["left"] > 0.01
+
+
+def sparse_null_state(equation, size, depth):
+    matrix = sparse_matrix(equation, depth=depth).tolil()
+    matrix[0] = 0
+    matrix[0, : size**2] = np.eye(size).ravel()
+    source = np.eye(1, matrix.shape[0])[0]
+    return scipy.sparse.linalg.spsolve(matrix.tocsc(), source)[: size**2].reshape(size, size)
+
+
+def test_a_system_too_large_for_dense_blocks(monkeypatch):
+    monkeypatch.setattr(resolvent, "_ITERATION_COST", 0)
+    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
+    rng, q = np.random.default_rng(1), Levels("q", 11)
+    assert q.mode.size**2 > preconditioner._LARGEST_DENSE_BLOCK
+    equation = embed(
+        q.operator(hermitian(rng, 11) / 4), phonons(q.operator(hermitian(rng, 11) / 4))
+    )
+    expected = sparse_null_state(equation, 11, 2)
+    np.testing.assert_allclose(steady_state(equation, depth=2).state, expected, atol=1e-11)
+
+
+def test_a_stalled_iteration_turns_to_lu_or_raises(monkeypatch):
+    equation = spin_boson(lam=0.5, zeta=0.05).equation
+    monkeypatch.setattr(resolvent, "_ITERATION_COST", 1)
+    monkeypatch.setattr(resolvent, "_ITERATIONS", 2)
+    expected = sparse_null_state(equation, 2, 8)
+    np.testing.assert_allclose(steady_state(equation, depth=8).state, expected, atol=1e-9)
+    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
+    with pytest.raises(RuntimeError, match="does not converge"):
+        steady_state(equation, depth=8)
+
+
+def dark_state():
+    q = Levels("q", 3)
+    bright = 0.6 * q.ketbra(0, 1) + 0.8j * q.ketbra(0, 2)
+    return embed(q.ketbra(0, 0), phonons(bright + bright.dag()))
+
+
+DEGENERATE = {
+    "dephasing": lambda: embed(s.z, phonons(s.z)),
+    "rotated dephasing": lambda: embed(s.z + 0.7 * s.y, phonons(s.z + 0.7 * s.y)),
+    "coherence": lambda: Equation(dissipator(s.x)),
+    "closed": lambda: embed(s.z + s.x),
+    "nothing": lambda: Equation(0 * commutator(s.z, rho)),
+    "decoupled level": lambda: embed(c.n + d.n + c.n * d.n, lead(c, 0.2, 0, terms=2)),
+    "number": lambda: exciton_dimer().equation,
+    "dark state": dark_state,
+}
+
+
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_a_steady_state_that_is_not_unique_is_refused(name):
+    for unit in (1, 1e13, 1e-13):
+        with pytest.raises(ValueError, match="not unique"):
+            steady_state(Equation(unit * DEGENERATE[name]().rhs), depth=3)
+
+
+def test_rho0_chooses_a_conserved_number():
+    model = exciton_dimer(energies=(1.0, 2.0))
+    options = {"observables": model.observables, "depth": 4}
+    steady = steady_state(model.equation, rho0=model.rho0, **options)
+    late = solve(model.equation, model.rho0, [150], **options)
+    np.testing.assert_allclose(steady.state, late.states[0], atol=1e-7)
+    with pytest.raises(ValueError, match="not unique"):
+        steady_state(model.equation, rho0=np.eye(3) / 3, **options)
+
+
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize(
+    ("hamiltonian", "coupling", "strength"), [(s.z, s.x, 1e-11), (s.z + 1e-3 * s.x, s.z, 1e-3)]
+)
+def test_slow_relaxation_is_not_taken_for_conservation(hamiltonian, coupling, strength):
+    bath = phonons(coupling, strength)
+    up, down = (np.sum(bath.eta / (bath.gamma + 2j * sign)).real for sign in (1, -1))
+    steady = steady_state(embed(hamiltonian, bath), observables={"z": s.z}, depth=3)
+    assert steady.expect["z"] == pytest.approx((up - down) / (up + down), rel=1e-7 + 10 * strength)
+
+
+def test_accuracy_lost_to_round_off_is_reported():
+    equation = embed(s.z + 0.7 * s.x + 0.2 * s.y) + 1e-12 * dissipator(s.minus)
+    with pytest.warns(UserWarning, match="accurate to only"):
+        steady_state(equation)
+
+
+def test_an_unphysical_steady_state_warns():
+    with pytest.warns(UnphysicalWarning, match="raise `n_max`"):
+        steady_state(embed(s.z, BosonBath(s.x, [0.1 - 0.2j], [1.0])), depth=2)
+
+
+def test_refusals():
+    equation = embed(s.z, phonons(s.x))
+    with pytest.raises(ValueError, match="must not depend on the time"):
+        steady_state(embed(sp.cos(t) * s.z, phonons(s.x)), depth=2)
+    with pytest.raises(ValueError, match=r"no steady state.*trace"):
+        steady_state(equation - s.z * rho * s.z, depth=2)
+    with pytest.raises(ValueError, match="needs a truncation"):
+        steady_state(equation)
+    with pytest.raises(ValueError, match="unbound: e"):
+        steady_state(embed(sp.Symbol("e", real=True) * s.z))
+    with pytest.raises(ValueError, match="unknown mode"):
+        steady_state(equation, observables={"n": c.n}, depth=2)
+    with pytest.raises(ValueError, match="GB"):
+        steady_state(equation, depth=10**6)
+    with pytest.raises(TypeError, match="must be an `Equation`"):
+        steady_state(spin_boson())
