@@ -2,15 +2,13 @@
 
 import csv
 import io
-import json
-import zipfile
-import zlib
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dqme.compile.archive import read_archive, write_archive
 from dqme.compile.files import PathLike, atomic_write
 
 if TYPE_CHECKING:
@@ -20,18 +18,6 @@ _FORMAT, _VERSION = "dqme.Result", 1
 _ARRAYS = ("times", "states", "shots", "accepted_shots")
 _TABLES = ("expect", "errors", "auxiliaries")
 _SCALARS = ("method", "n_max", "depth", "log10_success", "note")
-# What zipfile, NumPy and json raise on damaged bytes.
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    MemoryError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,17 +90,14 @@ class Result:
         Raises:
             ValueError: If no file can be written at `path`.
         """
-        header = {"format": _FORMAT, "version": _VERSION}
-        header |= {key: getattr(self, key) for key in _SCALARS}
+        header = {key: getattr(self, key) for key in _SCALARS}
         arrays = {key: value for key in _ARRAYS if (value := getattr(self, key)) is not None}
         header["arrays"] = list(arrays)
         for key in _TABLES:  # the user's names stay in the header, out of the archive's paths
             table = getattr(self, key)
             header[key] = list(table)
             arrays |= {f"{key}_{i}": values for i, values in enumerate(table.values())}
-        text = json.dumps(header, default=lambda number: number.item())
-        with atomic_write(path) as file:
-            np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+        write_archive(path, _FORMAT, _VERSION, header, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
@@ -123,26 +106,12 @@ class Result:
         Raises:
             ValueError: If the file is not a result, is damaged, or is from a newer version.
         """
-        with open(path, "rb") as file:
-            try:
-                archive = np.load(file, allow_pickle=False)
-                header = json.loads(str(archive["header"]))
-                if header["format"] != _FORMAT:
-                    raise ValueError(header["format"])
-                if header["version"] <= _VERSION:
-                    fields = {key: header[key] for key in _SCALARS}
-                    fields |= {key: archive[key] for key in header["arrays"]}
-                    for key in _TABLES:
-                        fields[key] = {n: archive[f"{key}_{i}"] for i, n in enumerate(header[key])}
-                    return cls(**fields)
-            except _DAMAGE as error:
-                raise ValueError(
-                    f"{path} is not a saved dqme result, or is cut short or damaged"
-                ) from error
-        raise ValueError(
-            f"{path} has format version {header['version']}, newer than version {_VERSION} "
-            "that this release reads; upgrade dqme"
-        )
+        with read_archive(path, _FORMAT, _VERSION) as (header, archive):
+            fields = {key: header[key] for key in _SCALARS}
+            fields |= {key: archive[key] for key in header["arrays"]}
+            for key in _TABLES:
+                fields[key] = {name: archive[f"{key}_{i}"] for i, name in enumerate(header[key])}
+            return cls(**fields)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the times, values and errors at full precision, one row for each time.

@@ -32,7 +32,7 @@ def extrapolate(
     """Run `program` at finer and finer settings, and extrapolate to δt = 0 and ε = 0 (Richardson).
 
     The error of a step of order p is a·δt^p + b·ε² + …. Each run halves δt and divides ε² by 2^p,
-    so two runs cancel both terms: f = (2^p·f₂ − f₁)/(2^p − 1). Each more run cancels one more order.
+    so two runs cancel both terms: f = (2^p·f₂ − f₁)/(2^p − 1). A further run gains p orders.
 
     Args:
         program: The coarsest run.
@@ -56,7 +56,9 @@ def extrapolate(
     if over not in allowed:
         raise ValueError(f"`over` must be one of {allowed} for {program.method}, but is {over!r}")
     runs, order = whole_number(runs, "runs", 2), program._step.order
-    powers = range(2, 2 * runs, 2) if over == "epsilon" else range(order, order + runs - 1)
+    # A second-order step is symmetric in time, so that its error has even powers only.
+    lowest = 2 if over == "epsilon" else order
+    powers = [lowest * level for level in range(1, runs)]
     shrink = {"both": 2 ** (order / 2), "dt": 1, "epsilon": 2}[over]
     seeds = np.random.default_rng(seed).integers(2**31, size=runs).tolist()
     results = [simulate(program, observables=observables, times=times, seed=seeds[0], **options)]
@@ -67,8 +69,8 @@ def extrapolate(
         results.append(
             simulate(finer, observables=observables, times=grid, seed=seeds[level], **options)
         )
-    weights = _weights(list(powers))
-    change = weights - np.append(0, _weights(list(powers)[:-1]))
+    weights = _weights(powers)
+    change = weights - np.append(0, _weights(powers[:-1]))
     expect, errors = {}, {}
     for name in results[0].expect:
         values = np.array([result.expect[name] for result in results])
@@ -111,11 +113,11 @@ def choose_step(
     _require_plain(program)
     tol = positive_number(tol, "tol")
 
-    def values(trial: Program, times: NDArray[np.float64] | None) -> NDArray[Any]:
+    def values(trial: Program, times: ArrayLike | None) -> NDArray[Any]:
         result = exact_run(trial, observables, times, method)
         return np.asarray(list(result.expect.values()) or result.states)
 
-    may_lengthen = True
+    best, too_few = None, 0
     for _ in range(_ATTEMPTS):
         steps, epsilon, order = program.steps, program.epsilon, program._step.order
         coarse, grid = values(program, None), program.dt * np.arange(steps + 1)
@@ -129,13 +131,17 @@ def choose_step(
                 epsilon *= math.sqrt(tol / 5 / from_epsilon)
         budget = 0.8 * (tol - min(from_epsilon, tol / 4))
         needed = max(1, math.ceil(steps * max((from_dt / budget) ** (1 / order), 1 / 8)))
-        if from_dt + from_epsilon > 0.9 * tol:
-            may_lengthen = False
-        elif not may_lengthen or needed > 0.8 * steps:
-            return program
-        if needed > _MOST_STEPS:
+        if from_dt + from_epsilon <= 0.9 * tol:
+            best = program
+            if not too_few < needed <= 0.8 * steps:
+                break
+        elif from_dt > budget:
+            too_few = steps
+        if needed > (_MOST_STEPS if best is None else best.steps):
             break
         program = rebuilt(program, needed, epsilon)
+    if best is not None:
+        return best
     raise ValueError(
         f"`tol` = {tol:g} is out of reach: the error is {from_dt + from_epsilon:.2g} with "
         f"{steps:,} steps, and about {needed:,} would be needed; `extrapolate` converges faster"

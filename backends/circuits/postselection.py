@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -137,10 +138,11 @@ def _by_matrix(program: Program, stops: Sequence[int]) -> Iterator[tuple[Any, fl
             :size, :size
         ].copy()
     state = _run(program._start.circuit.copy(), 0, "statevector")[0]
+    step = [piece for piece, _ in replace(program._evolution, count=1)]
     log10_success, wanted = 0.0, set(stops)
     with progress(stops[-1], "simulating") as advance:
         for done in range(stops[-1] + 1):
-            for piece in program._evolution.parts if done else ():
+            for piece in step if done else ():
                 state = corners[piece] @ state
                 norm = np.linalg.norm(state)
                 state, log10_success = state / norm, log10_success + 2 * math.log10(norm)

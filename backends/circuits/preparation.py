@@ -129,7 +129,7 @@ def _merge(undo: QuantumCircuit, state: Amplitudes) -> Amplitudes:
         pattern = sum((low >> qubit & 1) << place for place, qubit in enumerate(controls))
         # A sign is left to the y rotation, so that a real state needs no z rotation.
         turn = math.remainder(cmath.phase(one / zero), math.pi) if zero and one else 0.0
-        phase = cmath.exp(1j * (cmath.phase(zero or one) + turn / 2))
+        phase = (zero or one) / abs(zero or one) * cmath.exp(0.5j * turn)
         tilt = math.atan2((one * cmath.exp(-0.5j * turn) / phase).real, abs(zero))
         turns[pattern], tilts[pattern] = -turn, -2 * tilt
         state[low] = phase * math.hypot(abs(zero), abs(one))

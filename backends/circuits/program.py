@@ -98,7 +98,7 @@ class Program:
             version: 2 or 3.
 
         Raises:
-            ValueError: If there are free symbols in version 2, or functions of them in version 3.
+            ValueError: If `version` is neither, or is 2 while a symbol is free.
         """
         schedule = self._schedule(self.steps)
         return qasm.to_qasm(schedule, self.encoded.num_qubits, self._header(self.steps), version)
@@ -111,7 +111,7 @@ class Program:
             times: Increasing multiples of `dt`; by default the last time only.
 
         Raises:
-            ValueError: If there is no observable, or a time is not that of a step.
+            ValueError: If a time is not that of a step, or an observable acts on an unknown mode.
         """
         return Readout(self, observables, [self.steps] if times is None else self._steps_at(times))
 

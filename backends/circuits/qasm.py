@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import ParameterExpression
 
 from dqme.backends.circuits.schedule import Piece, Schedule
 from dqme.compile.memory import require_memory
@@ -37,14 +37,14 @@ def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version
         f"OpenQASM with {census.total():,} calls",
         "export fewer steps",
     )
-    free = {p for piece, values in schedule for p in piece.circuit.parameters if p not in values}
+    free = {p.name for piece, bound in schedule for p in piece.circuit.parameters if p not in bound}
     if free and version == 2:
         raise ValueError(
-            f"OpenQASM 2 has no inputs, but {', '.join(sorted(p.name for p in free))} must still be "
-            "given a value: use `bind`, or `version=3`"
+            f"OpenQASM 2 has no inputs, but these symbols are free: {', '.join(sorted(free))}; "
+            "give them values with `bind`, or use `version=3`"
         )
     inputs = _input_names(free)
-    renamed = [f"The input {new} is {p.name}." for p, new in inputs.items() if new != p.name]
+    renamed = [f"The input {new} is {old}." for old, new in inputs.items() if new != old]
     registers = schedule.registers(num_encoded)
     lines = [f"OPENQASM {int(version)}.0;", *(f"// {_one_line(x)}" for x in [*header, *renamed])]
     if version == 2:
@@ -54,18 +54,20 @@ def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version
         lines += ['include "stdgates.inc";', *(f"input float[64] {x};" for x in inputs.values())]
         lines += [f"qubit[{schedule.num_qubits}] q;"]
         lines += [f"bit[{size}] {name};" for name, size in registers]
+    arguments = {}
     for piece in census:
-        lines += _definition(piece)
+        definition, arguments[piece] = _definition(piece)
+        lines += definition
     bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
     measure = "measure q[{0}] -> {1};" if version == 2 else "{1} = measure q[{0}];"
     operands = {piece: ",".join(f"q[{qubit}]" for qubit in piece.qubits) for piece in census}
     for pieces, values in schedule.stages():
+        names = inputs | {p.name: f"({_number(value)})" for p, value in values.items()}
         statements = []
         for piece in pieces:
-            angles = [inputs.get(p) or _number(values[p]) for p in piece.circuit.parameters]
-            statements += (
-                [f"{_call(piece.name, angles)} {operands[piece]};"] if piece.qubits else []
-            )
+            if piece.qubits:
+                angles = [_arithmetic(angle, names) for angle in arguments[piece]]
+                statements.append(f"{_call(piece.name, angles)} {operands[piece]};")
             statements += [measure.format(qubit, next(bits)) for qubit in piece.measured]
         lines += [" ".join(statements)] if statements else []
     return "\n".join(lines) + "\n"
@@ -76,37 +78,41 @@ def _one_line(text: str) -> str:
     return re.sub(r'[^ -~]|[;{}"]|(?<=/)\*', lambda match: f"<U+{ord(match[0]):04X}>", text)
 
 
-def _input_names(parameters: Iterable[Parameter]) -> dict[Parameter, str]:
+def _input_names(symbols: set[str]) -> dict[str, str]:
     """Keep each name that OpenQASM 3 allows, and make the others safe and distinct."""
-    names: dict[Parameter, str] = {}
-    taken = {parameter.name for parameter in parameters}
-    for parameter in sorted(parameters, key=lambda p: p.name):
-        name = "".join(c if c.isalpha() or c in "0123456789" else "_" for c in parameter.name)
+    names: dict[str, str] = {}
+    for symbol in sorted(symbols):
+        name = "".join(c if c.isalpha() or c in "0123456789" else "_" for c in symbol)
         if not name or name[0].isdigit() or _RESERVED.fullmatch(name):
             name = f"_{name}"
-        while name != parameter.name and name in taken:
+        while name != symbol and (name in symbols or name in names.values()):
             name += "_"
-        names[parameter] = name
-        taken.add(name)
+        names[symbol] = name
     return names
 
 
-def _definition(piece: Piece) -> list[str]:
-    if not piece.qubits:
-        return []
-    count = piece.circuit.num_parameters
+def _definition(piece: Piece) -> tuple[list[str], list[Any]]:
+    """Return the lines that define `piece`, and the symbolic angles that a call must pass.
+
+    Whole angles are passed, as OpenQASM 3 may wrap an argument at 2π and cannot multiply two.
+    """
     # Padded, because Qiskit's importer binds a gate's arguments in the order of their names.
-    formal = [f"p{index:0{len(str(count))}}" for index in range(count)]
-    names = dict(zip((p.name for p in piece.circuit.parameters), formal, strict=True))
-    body = []
+    formal = f"p{{:0{len(str(len(piece.circuit)))}}}".format
+    body: list[str] = []
+    arguments: list[Any] = []
     for gate, wire in zip(piece.circuit.data, piece.wires, strict=True):
-        angles = [
-            _arithmetic(x.sympify(), names) if isinstance(x, ParameterExpression) else _number(x)
-            for x in gate.params
-        ]
+        angles = []
+        for angle in gate.params:
+            if not isinstance(angle, ParameterExpression):
+                angles.append(_number(angle))
+                continue
+            if (expression := angle.sympify()) not in arguments:
+                arguments.append(expression)
+            angles.append(formal(arguments.index(expression)))
         body.append(f"  {_call(gate.name, angles)} {','.join(f'a{qubit}' for qubit in wire)};")
+    signature = _call(piece.name, [formal(index) for index in range(len(arguments))])
     operands = ",".join(f"a{qubit}" for qubit in piece.qubits)
-    return [f"gate {_call(piece.name, formal)} {operands} {{", *body, "}"]
+    return [f"gate {signature} {operands} {{", *body, "}"] if body else [], arguments
 
 
 def _call(name: str, angles: Sequence[str]) -> str:
@@ -127,11 +133,6 @@ def _arithmetic(expression: Any, names: dict[str, str]) -> str:
     if expression.is_Add or expression.is_Mul:
         operands = (_arithmetic(part, names) for part in expression.args)
         return f"({('+' if expression.is_Add else '*').join(operands)})"
-    if expression.is_Pow and expression.exp.is_number and float(expression.exp).is_integer():
-        power = int(expression.exp)
-        factor = ("*" if power > 0 else "/") + _arithmetic(expression.base, names)
-        return f"(1.0{factor * abs(power)})"
-    raise ValueError(
-        f"an angle holds the function {type(expression).__name__} of a free parameter, but OpenQASM "
-        "readers take only + - * / of an input: give the parameter a value with `bind`"
-    )
+    base, power = expression.args  # a step's angles hold nothing else but whole powers
+    factor = ("*" if power > 0 else "/") + _arithmetic(base, names)
+    return f"(1.0{factor * abs(int(power))})"

@@ -56,8 +56,6 @@ class Readout:
         encoded = program.encoded
         self._program, self._stops = program, stops
         self._observables = resolve_observables(encoded.equation, observables)
-        if not self._observables:
-            raise ValueError("`observables` must name something to measure, but is empty")
         trace = encoded.readout(1)
         self._states = [dict.fromkeys(trace, 1 + 0j)]
         self._estimators = {

@@ -1,5 +1,6 @@
 """Running readout circuits with real measurements, on Aer or on any Qiskit sampler or backend."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from dqme.backends.progress import progress
 Counts = Mapping[str, int]
 _METHODS = ("statevector", "density_matrix", "matrix_product_state")
 _LARGEST_DENSITY_MATRIX = 10  # qubits
+_SHOTS_PER_JOB = 50_000  # Aer keeps a random generator of 2.5 kB for each
 
 
 def sample_on_aer(
@@ -29,25 +31,30 @@ def sample_on_aer(
     if not isinstance(noise_model, NoiseModel | None):
         raise TypeError(f"`noise_model` must be an Aer `NoiseModel`, but is {noise_model!r}")
     qubits = schedules[-1].num_qubits
+    # With branching, shots share one state until a measurement tells them apart. But Aer then
+    # draws a single readout error for all the shots of a branch.
+    branching = noise_model is None or "measure" not in noise_model.noise_instructions
     if method is None:
         # Under noise every shot is a state vector of its own, but all share one density matrix.
-        shared = noise_model and qubits <= _LARGEST_DENSITY_MATRIX and shots > 2**qubits
-        method = "density_matrix" if shared else "statevector"
+        shared = noise_model and branching and qubits <= _LARGEST_DENSITY_MATRIX
+        method = "density_matrix" if shared and shots > 2**qubits else "statevector"
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {_METHODS} with `shots`, but is {method!r}")
     require_fit(qubits, method)
-    counts = []
-    with progress(len(schedules), "sampling") as advance:
+    counts: list[Any] = []
+    with progress(len(schedules) * shots, "sampling") as advance:
         for schedule in schedules:
             circuit = schedule.to_circuit(num_encoded, skip_failed=True)
             if noise_model is not None:  # its errors are attached to its own gates
                 basis = [*noise_model.basis_gates, "if_else"]
                 circuit = transpile(circuit, basis_gates=basis, optimization_level=0)
-            # Shots share one state until a measurement tells them apart.
-            options = {"shot_branching_enable": True, "seed_simulator": _seed(rng)}
-            result = run_on_aer(circuit, method, shots, noise_model=noise_model, **options)
-            counts.append(result.get_counts())
-            advance(1)
+            counts.append(Counter())
+            for start in range(0, shots, _SHOTS_PER_JOB):
+                batch = min(_SHOTS_PER_JOB, shots - start)
+                options = {"shot_branching_enable": branching, "seed_simulator": _seed(rng)}
+                result = run_on_aer(circuit, method, batch, noise_model=noise_model, **options)
+                counts[-1].update(result.get_counts())
+                advance(batch)
     return counts
 
 

@@ -1,5 +1,6 @@
 """Running a program: exactly, or by sampling."""
 
+import warnings
 from collections.abc import Mapping
 from itertools import chain
 from typing import Any
@@ -31,7 +32,7 @@ def simulate(
     sampler: Any = None,
     backend: Any = None,
 ) -> Result:
-    """Run the gates of `program`, and return ⟨O⟩ = tr_S ⟨0|Oρ̃|0⟩ / tr_S ⟨0|ρ̃|0⟩ of a successful run.
+    """Run the gates of `program`, and return ⟨O⟩ = tr_S ⟨0|Oρ̃|0⟩ / tr_S ⟨0|ρ̃|0⟩ on success.
 
     Without `shots`, Aer projects every ancilla on 0 and the state is read directly. With `shots`,
     the circuits of `program.readout` are run with real measurements, and only their bits are used.
@@ -61,6 +62,14 @@ def simulate(
             program succeeds too rarely for `shots` to measure anything.
     """
     require_program(program)
+    # Aer drops singular values below 1e-8 whatever its options, and an LCU step keeps only ε.
+    drift = 1e-10 * program.steps / (program.epsilon or 1)
+    if method == "matrix_product_state" and drift > 1e-4:
+        warnings.warn(
+            f"a matrix product state may be off by {drift:.0e} over this run: "
+            "use fewer steps, a larger `epsilon`, or `dilated_trotter`",
+            stacklevel=2,
+        )
     on_device = sampler is not None or backend is not None
     if shots is None:
         if on_device or noise_model is not None:
@@ -72,7 +81,7 @@ def simulate(
     if on_device and (method is not None or noise_model is not None):
         raise ValueError("`method` and `noise_model` must be set on the `sampler` or `backend`")
     rng = np.random.default_rng(seed if seed is None else whole_number(seed, "seed", 0))
-    readout = program.readout(observables or {}, times=times)
+    readout = program.readout({} if observables is None else observables, times=times)
     _require_signal(program, readout._stops[-1], shots)
     if on_device:
         counts = sample_on_device(readout.circuits, shots, rng, sampler, backend)

@@ -6,6 +6,7 @@ from typing import Any
 
 from dqme.algebra.modes import whole_number
 from dqme.backends.circuits.checks import positive_number
+from dqme.backends.circuits.dilation import dilated_step
 from dqme.backends.circuits.initial import initial_state
 from dqme.backends.circuits.lcu import lcu_step
 from dqme.backends.circuits.program import Program
@@ -80,13 +81,6 @@ def rebuilt(program: Program, steps: int, epsilon: float | None) -> Program:
     return Program(
         encoded, program.method, steps, program._start, step, epsilon, program._formula_order
     )
-
-
-def dilated_step(encoded: Encoded, **options: float) -> Any:
-    """Import the dilation when it is first needed."""
-    from dqme.backends.circuits import dilation
-
-    return dilation.dilated_step(encoded, **options)
 
 
 def _checked(encoded: Encoded, dt: float, steps: int) -> tuple[float, int]:
