@@ -5,25 +5,16 @@ so that `c[3]` is the mode named c_3, and `c[k]` with a symbol can stand in a `S
 """
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 
+from dqme.algebra.checks import whole_number
 from dqme.algebra.expressions import Operator, total
 from dqme.algebra.monomials import Factor, Kind, Mode
 from dqme.algebra.scalars import Coefficient, as_coefficient
 from dqme.algebra.sums import IndexedExpression, from_factor
-
-
-def whole_number(value: Any, name: str, minimum: int) -> int:
-    """Return `value` as an `int`, refusing anything but a whole number from `minimum` up."""
-    if not isinstance(value, Integral) or isinstance(value, bool):
-        raise TypeError(f"`{name}` must be a whole number, but is {value!r}")
-    if int(value) < minimum:
-        raise ValueError(f"`{name}` must be at least {minimum}, but is {value}")
-    return int(value)
 
 
 def as_array(matrix: Any) -> Any:

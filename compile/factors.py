@@ -9,7 +9,8 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from dqme.algebra import Coefficient, Factor, Kind, Mode
-from dqme.algebra.modes import as_mode, whole_number
+from dqme.algebra.checks import whole_number
+from dqme.algebra.modes import as_mode
 
 Cutoff = int | Mapping[Any, int] | None
 """The most quanta in a bosonic dissipaton: one number, or one for each mode or name."""

@@ -13,8 +13,8 @@ import scipy.sparse
 import sympy as sp
 
 from dqme.algebra import Coefficient, printing
+from dqme.algebra.checks import whole_number
 from dqme.algebra.coefficients import Substitution, t
-from dqme.algebra.modes import whole_number
 from dqme.algebra.scalars import (
     accumulate,
     as_coefficient,

@@ -28,7 +28,16 @@ from .backends.circuits import (
 )
 from .backends.physical import UnphysicalWarning as UnphysicalWarning
 from .backends.result import Result as Result
-from .backends.sparse import solve as solve, sparse_matrix as sparse_matrix
+from .backends.sparse import (
+    HierarchyState as HierarchyState,
+    SteadyState as SteadyState,
+    correlation as correlation,
+    solve as solve,
+    sparse_matrix as sparse_matrix,
+    spectral_function as spectral_function,
+    spectrum as spectrum,
+    steady_state as steady_state,
+)
 from .compile import (
     BosonCode as BosonCode,
     Encoded as Encoded,

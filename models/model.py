@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from dqme.algebra import Equation
+from dqme.algebra.checks import real_number, time_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,3 +36,8 @@ class Model:
     def __post_init__(self) -> None:
         if not isinstance(self.equation, Equation):
             raise TypeError(f"`equation` must be an `Equation`, but is {self.equation!r}")
+        if not isinstance(self.observables, Mapping):
+            raise TypeError(f"`observables` must be a dict by name, but is {self.observables!r}")
+        object.__setattr__(self, "times", time_grid(self.times))
+        if self.dt is not None:
+            real_number(self.dt, "dt", "positive")

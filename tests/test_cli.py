@@ -74,7 +74,7 @@ def test_a_failed_truncation_is_a_one_line_warning(capsys):
 
 def test_pauli(capsys):
     assert main(["pauli", "decay.py"]) == 0
-    assert "bias Z0" in capsys.readouterr().out
+    assert "(bias - 0.125*I) Z0" in capsys.readouterr().out
     assert main(["pauli", "anderson", "--fermion-code", "bravyi-kitaev", "-o", "sum.json"]) == 0
     expected = dqme.encode(dqme.models.anderson().equation, fermion_code="bravyi-kitaev")
     assert dqme.PauliSum.load("sum.json") == expected.generator
