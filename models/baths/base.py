@@ -1,9 +1,10 @@
 """What all baths share: a term of the equation for each dissipaton."""
 
 import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from numpy.typing import ArrayLike, NDArray
 
@@ -15,7 +16,12 @@ from dqme.algebra.scalars import add
 from dqme.algebra.symmetry import require_hermitian
 from dqme.models.dissipatons import BosonicTerm, FermionicTerm
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
+from dqme.models.spectra.decomposition import Decomposition
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Curves = dict[str, tuple[NDArray[Any], NDArray[Any]]]
 _Term = TypeVar("_Term", BosonicTerm, FermionicTerm)
 
 
@@ -41,8 +47,10 @@ def merged_weight(eta: NDArray[Any], indices: list[int]) -> Coefficient:
     return reduce(add, eta[indices].tolist(), 0)
 
 
-class Bath(Generic[_Term]):
+class Bath(ABC, Generic[_Term]):
     """What all baths share: a term of the equation for each dissipaton."""
+
+    _decomposition: Decomposition | None = None
 
     def __init__(self, couplings: Sequence[Any], terms: Sequence[_Term]) -> None:
         self.couplings = tuple(couplings)
@@ -72,8 +80,40 @@ class Bath(Generic[_Term]):
         shares = zip(self._terms, self.dissipatons(), strict=True)
         return total(term.coupling_energy(b) for term, b in shares)  # type: ignore[no-any-return]
 
+    @property
+    def error(self) -> float:
+        """The ratio max |C(t) − Σ η e^(−γt)| / max |C(t)|, or 0 for a bath given by exponents.
+
+        It is measured on times that no fit used, reaching far beyond the decay of C. Where C(0)
+        diverges, both maxima start at t₀ = 0.01/ω_c, with ω_c the onset of the 1/ω tail of J
+        (Drude's γ), and the error of ω_c ∫₀^t₀ C dt counts too.
+        """
+        return self._decomposition.error if self._decomposition else 0.0
+
+    def plot(self) -> "Figure":
+        """Plot C(t) and the noise spectrum S(ω) = ∫ C(t) e^(iωt) dt.
+
+        A decomposed bath is drawn over the true curves, with its error against time.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            ValueError: If the exponents hold symbols or do not decay.
+        """
+        from dqme.models.spectra.plot import plot_bath
+
+        truth = self._decomposition.truth if self._decomposition else None
+        return plot_bath(self._curves(), truth.samples if truth else None)
+
+    @abstractmethod
+    def _curves(self) -> Curves:
+        """Return η and γ of each correlation function to plot, by its index in LaTeX."""
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.num_dissipatons} dissipatons)"
+        found = self._decomposition
+        origin = f", {found.method}, error {found.error:.2g}" if found else ""
+        return f"{type(self).__name__}({self.num_dissipatons} dissipatons{origin})"
 
 
 class ExchangeBath(Bath[_Term]):
@@ -93,6 +133,9 @@ class ExchangeBath(Bath[_Term]):
             )
             for pair in pair_exponents(self.gamma_plus.tolist(), self.gamma_minus.tolist())
         ]
+
+    def _curves(self) -> Curves:
+        return {"^-": (self.eta_minus, self.gamma_minus), "^+": (self.eta_plus, self.gamma_plus)}
 
     def correlation(self, t: ArrayLike, sigma: int) -> Any:
         """Return C^σ(t) = Σ η^σ_k e^(−γ^σ_k t) for `sigma` = ±1, with C(−t) = C(t)*."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dqme.algebra import commutator, rho
 from dqme.algebra.scalars import add, conjugate, multiply, reciprocal
-from dqme.models.baths.base import Bath, merged_weight, system_operator
+from dqme.models.baths.base import Bath, Curves, merged_weight, system_operator
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
@@ -100,6 +100,9 @@ class BosonBath(Bath[BosonicTerm], Decomposable):
             if self.terminator
             else terms
         )
+
+    def _curves(self) -> Curves:
+        return {"": (self.eta, self.gamma)}
 
     def _exponents(self) -> list[NDArray[Any]]:
         return [self.eta, self.gamma]

@@ -1,8 +1,8 @@
-"""The ways to make a bosonic or a fermionic bath from data, and to judge the result."""
+"""The ways to make a bosonic or a fermionic bath from data."""
 
 import os
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from numpy.typing import NDArray
 
@@ -17,15 +17,12 @@ from dqme.models.spectra.environments import (
 from dqme.models.spectra.request import Request
 from dqme.models.spectra.tables import read_exponents
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 class Decomposable(ABC):
     """A bath whose exponentials may stand for a true correlation function."""
 
     _bosonic: ClassVar[bool]
-    _decomposition: Decomposition | None = None
+    _decomposition: Decomposition | None
 
     @abstractmethod
     def __init__(self, coupling: Any, *exponents: Any) -> None: ...
@@ -140,31 +137,3 @@ class Decomposable(ABC):
         twin = type(self)(coupling, *self._exponents())
         vars(twin).update(vars(self) | vars(twin))
         return twin
-
-    @property
-    def error(self) -> float:
-        """The ratio max |C(t) − Σ η e^(−γt)| / max |C(t)|, or 0 for a bath given by exponents.
-
-        It is measured on times that no fit used, reaching far beyond the decay of C. Where C(0)
-        diverges, both maxima start at t = 0.01/ω_c, with ω_c the onset of J's 1/ω tail (Drude's γ).
-        """
-        return self._decomposition.error if self._decomposition else 0.0
-
-    def plot(self) -> "Figure":
-        """Plot C(t) and the noise spectrum S(ω) = ∫ C(t) e^(iωt) dt.
-
-        A decomposed bath is drawn over the true curves, with its error against time.
-
-        Returns:
-            The Matplotlib figure.
-
-        Raises:
-            ValueError: If the exponents hold symbols or do not decay.
-        """
-        from dqme.models.spectra.plot import plot_bath
-
-        try:
-            exponents = [array.astype(complex) for array in self._exponents()]
-        except TypeError:
-            raise ValueError("a bath can be plotted only if its exponents hold no symbol") from None
-        return plot_bath(exponents, self._decomposition.truth if self._decomposition else None)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dqme.algebra.expressions import total
 from dqme.algebra.scalars import conjugate
-from dqme.models.baths.base import Bath, ExchangeBath, merged_weight, system_operator
+from dqme.models.baths.base import Bath, Curves, ExchangeBath, merged_weight, system_operator
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
 
@@ -44,6 +44,9 @@ class CorrelatedBath(Bath[BosonicTerm]):
         """Return C_uv(t), indexed [u, v] and then as `t` is, with C_uv(−t) = C_vu(t)*."""
         direct = exponential_sum(self.eta, self.gamma, t)
         return np.where(np.asarray(t) < 0, direct.swapaxes(0, 1), direct)
+
+    def _curves(self) -> Curves:
+        return {f"_{{{u},{u}}}": (row[u], self.gamma) for u, row in enumerate(self.eta)}
 
 
 class RotatingWaveBath(ExchangeBath[BosonicTerm]):

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -15,10 +16,9 @@ Complexes = NDArray[np.complex128]
 
 def warn(message: str) -> None:
     """Warn, pointing at the line of the user's code that called the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("dqme."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    frames = traceback.walk_stack(inspect.currentframe())
+    ours = [frame.f_globals.get("__name__", "").startswith("dqme.models") for frame, _ in frames]
+    warnings.warn(message, stacklevel=len(ours) - ours[::-1].index(True) + 1)
 
 
 def real_number(

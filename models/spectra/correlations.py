@@ -12,6 +12,9 @@ from dqme.models.spectra.densities import SpectralDensity
 from dqme.models.spectra.fourier import FourierIntegral
 from dqme.models.spectra.survey import survey
 
+#: A divergent C(t) is followed from t₀ = SPIKE/ω_c, with ω_c the onset of the 1/ω tail of J.
+SPIKE = 0.01
+
 
 class Correlation(ABC):
     """Functions of time that are to share one set of decay rates, as columns of an array.
@@ -49,8 +52,9 @@ class ThermalCorrelation(Correlation):
     def __init__(
         self, density: SpectralDensity, temperature: float, mu: float | None, accuracy: float
     ) -> None:
-        self.density, self.temperature, self.mu = density, temperature, mu or 0.0
         self.bosonic = mu is None
+        self.density = density = density._for_bosons() if self.bosonic else density
+        self.temperature, self.mu = temperature, mu or 0.0
         sides = (1,) if self.bosonic else (1, -1)
         found = survey(density, density._landmarks, {0.0, self.mu}, sides, accuracy)
         if not len(found.edges):
@@ -60,12 +64,20 @@ class ThermalCorrelation(Correlation):
             )
         thermal = self.mu + temperature * np.outer(sides, [3, 12, 48]).ravel()
         edges = np.union1d(found.edges, np.clip(thermal, found.edges[0], found.edges[-1]))
-        if self.bosonic and self._low_power() + (temperature == 0) < 0.02:
+        # J(0) > 0 makes C infinite, but may be a mere trace, like the tail of a Gaussian peak.
+        infrared = self.bosonic and self._low_power() + (temperature == 0) < 0.02
+        if infrared:
+            edges[0] = 1e-12 * edges[1]
+        self._transform = FourierIntegral(self._integrands, edges, accuracy)
+        if (
+            infrared
+            and edges[0] * self._integrands(edges[:1]).max()
+            > 30 * accuracy * self._transform.weights.sum()
+        ):
             raise ValueError(
                 f"`J` of a bosonic bath must vanish at ω = 0, but goes as ω^{self._low_power():.2g}"
                 ", for which C(t) is infinite"
             )
-        self._transform = FourierIntegral(self._integrands, edges, accuracy)
         if self._transform.doubt > 1000 * accuracy:
             warn(
                 "`J` is too rough or too singular to be integrated to better than "
@@ -77,10 +89,10 @@ class ThermalCorrelation(Correlation):
             self.carrier = self.mu if found.tail else _median(self.landmarks, weights)
         self.divergent = found.tail > 0
         if self.divergent:
-            self.probes = 0.01 / found.tail * np.logspace(0, 18, 181)
+            self.probes = SPIKE / found.tail * np.logspace(0, 18, 181)
         else:
             width = _median(np.abs(self.landmarks - self.carrier), weights) or np.ptp(edges)
-            self.probes = np.append(0, np.logspace(-12, 16, 225) / width)
+            self.probes = np.append(0, np.logspace(-12, 36, 289) / width)
 
     def _finite_density(self, omega: Reals) -> Reals:
         """Return J, and 0 at the points that the survey found harmless."""
@@ -175,6 +187,8 @@ class GivenCorrelation(Correlation):
         """Find the time at which C first changes, then go on until it has long stayed small."""
         initial = self(np.zeros(1))
         peak = np.abs(initial).max()
+        if peak == 0:
+            raise ValueError("`C` must not vanish at t = 0, where it is ⟨F²⟩, but does")
         for scale in np.logspace(-39, 40, 80):
             if np.abs(self(np.array([scale])) - initial).max() > 0.05 * peak:
                 break

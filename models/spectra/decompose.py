@@ -17,6 +17,9 @@ from dqme.models.spectra.request import EXPANSIONS, FITS, Request
 from dqme.models.spectra.search import MAX_TERMS, Search
 from dqme.models.spectra.tables import Columns, checked_table, read_correlation
 
+# Between the checking times the error can be a little larger than at them.
+_MARGIN = 0.98
+
 
 def decompose_density(
     density: SpectralDensity, temperature: float, mu: float | None, request: Request
@@ -91,7 +94,9 @@ def _decompose(
             f"`method` {request.method!r} needs a Drude, Brownian or Lorentzian spectral density, "
             "or a sum of them, at a positive temperature: leave out `method` to fit"
         )
-    elif (result := expanded(request.terms or _fewest_poles(expanded, request.tol or 0))) is None:
+    elif (
+        result := expanded(request.terms or _fewest_poles(expanded, _MARGIN * (request.tol or 0)))
+    ) is None:
         raise ValueError(
             f"`terms` must be at least {len(expansion.poles)}, the number of exponentials that "
             f"the poles of J give, but is {request.terms}"
@@ -118,7 +123,7 @@ def _fit(
     expanded: Callable[[int], Decomposition | None],
 ) -> Decomposition:
     """Fit with `terms` terms or with the fewest that meet `tol`, unless Padé does better."""
-    tol = 0.0 if request.terms else min(request.tol or 0, 1)
+    tol = 0.0 if request.terms else min(request.tol or 0, 1) * _MARGIN
     search = Search(
         truth.samples, request.method, tol, lambda k: e.gamma if (e := expanded(k)) else None
     )

@@ -50,7 +50,7 @@ class SpectralDensity:
     def from_table(omega: ArrayLike, values: ArrayLike) -> "SpectralDensity":
         """Interpolate a table of J(ω) by shape-preserving cubics, with J = 0 outside it.
 
-        A table that starts just above ω = 0 is continued down to 0 in a straight line.
+        For a bosonic bath, a table that starts at or near ω = 0 is made to start at J(0) = 0.
 
         Args:
             omega: The frequencies, ascending or descending, evenly spaced or not.
@@ -96,6 +96,9 @@ class SpectralDensity:
             )
         return values.real
 
+    def _for_bosons(self) -> "SpectralDensity":
+        return self
+
     def __call__(self, omega: ArrayLike) -> Any:
         """Return J(ω), for a number or an array."""
         return np.asarray(self._formula(np.asarray(omega, dtype=float)))[()]
@@ -103,15 +106,16 @@ class SpectralDensity:
     @property
     def reorganisation_energy(self) -> float:
         """The reorganisation energy λ = (1/π) ∫₀^∞ J(ω)/ω dω."""
-        edges = survey(self, self._landmarks, {0.0}, (1,), 1e-11).edges
+        J = self._for_bosons()
+        edges = survey(J, J._landmarks, {0.0}, (1,), 1e-11).edges
         if not len(edges):
             return 0.0
-        lower, upper = np.nan_to_num(self(np.array([1e-40, 1e-39])), posinf=0)
+        lower, upper = np.nan_to_num(J(np.array([1e-40, 1e-39])), posinf=0)
         if lower > 0 and upper < 1.05 * lower:
             return np.inf
 
         def integrand(omega: Reals) -> Any:
-            return (np.nan_to_num(self(omega), posinf=0, neginf=0) / omega)[:, None]
+            return (np.nan_to_num(J(omega), posinf=0, neginf=0) / omega)[:, None]
 
         return float(FourierIntegral(integrand, edges, 1e-11)(np.zeros(1)).real.item() / np.pi)
 
@@ -235,6 +239,9 @@ class _Sum(SpectralDensity):
     def _formula(self, omega: Any) -> Any:
         return sum(factor * part._formula(omega) for factor, part in self._parts)
 
+    def _for_bosons(self) -> SpectralDensity:
+        return _Sum([(factor, part._for_bosons()) for factor, part in self._parts])
+
     def __repr__(self) -> str:
         return " + ".join(f"{c!r} * " * (c != 1) + repr(part) for c, part in self._parts)
 
@@ -243,10 +250,7 @@ class _Table(SpectralDensity):
     def __init__(self, omega: Reals, values: Reals) -> None:
         from scipy.interpolate import PchipInterpolator
 
-        self._description = f"<table of J(ω) from ω = {omega[0]:g} to {omega[-1]:g}>"
-        # Tables often leave out ω = 0, and a gap there would add a slow tail to C(t).
-        if 0 < omega[0] <= max(2 * (omega[1] - omega[0]), 0.01 * omega[-1]):
-            omega, values = np.append(0, omega), np.append(0, values)
+        self._values = values
         self._landmarks, self._unit = omega, np.abs(omega).max()
         self._height = np.abs(values).max() or 1.0
         with np.errstate(over="ignore"):  # SciPy inverts slopes, which may be subnormal
@@ -257,5 +261,15 @@ class _Table(SpectralDensity):
     def _formula(self, omega: Any) -> Any:
         return self._height * np.nan_to_num(self._cubic(omega / self._unit))
 
+    def _for_bosons(self) -> SpectralDensity:
+        """Start at J(0) = 0: a gap there would add a slow tail to C(t), and noise an infinity."""
+        above = self._landmarks > 0
+        omega, values = self._landmarks[above], self._values[above]
+        if len(omega) < 2 or abs(self(0)) > 0.05 * self._height:
+            return self
+        if omega[0] > max(2 * (omega[1] - omega[0]), 0.01 * omega[-1]):
+            return self
+        return _Table(np.append(0, omega), np.append(0, values))
+
     def __repr__(self) -> str:
-        return self._description
+        return f"<table of J(ω) from ω = {self._landmarks[0]:g} to {self._landmarks[-1]:g}>"

@@ -1,5 +1,6 @@
 """QuTiP's environments in this package's terms. QuTiP itself is never imported."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,16 @@ def as_density(J: Any, temperature: float, mu: float | None) -> SpectralDensity:
     # QuTiP's fermionic C(t) has 1/2π before the integral, where ours has 1/π.
     if "LorentzianEnvironment" in ancestry:
         return Lorentzian(J.gamma / 2, J.W, J.omega0)
-    return (1 if mu is None else 0.5) * SpectralDensity(J.spectral_density)
+    if mu is not None:
+        return 0.5 * SpectralDensity(J.spectral_density)
+    # QuTiP extrapolates a table beyond `wMax`, but integrates only up to there.
+    return SpectralDensity(
+        partial(_cut_off, J.spectral_density, getattr(J, "wMax", None) or np.inf)
+    )
+
+
+def _cut_off(function: Any, highest: float, omega: Any) -> Any:
+    return np.where(omega <= highest, function(np.minimum(omega, highest)), 0)
 
 
 def environment_exponents(environment: Any, bosonic: bool) -> list[Complexes]:

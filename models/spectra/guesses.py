@@ -68,7 +68,7 @@ class Dictionary:
     def __init__(self, samples: Samples, rates: Complexes) -> None:
         self._bosonic = samples.correlation.bosonic
         self._rates = rates
-        self._waves = decays(rates, samples.times)
+        self._waves = samples.merged(decays(rates, samples.times))
         self._norms = np.linalg.norm(self._waves, axis=0) ** 2
 
     @classmethod
@@ -77,7 +77,7 @@ class Dictionary:
         scales = np.geomspace(
             0.3 / samples.window,
             1 / samples.first,
-            4 + int(3 * np.log10(samples.window / samples.first)),
+            4 + round(3.1 * np.log10(samples.window / samples.first)),
         )
         turns = [0, 0.7, 2.5] if samples.correlation.bosonic else [0, 0.7, -0.7, 2.5, -2.5]
         sharp = rates[np.abs(rates.imag) > 2 * rates.real]

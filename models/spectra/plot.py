@@ -1,74 +1,76 @@
 """A bath's correlation function, its error and its noise spectrum, side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from dqme.models.spectra.checks import Complexes, Reals
-from dqme.models.spectra.decomposition import Truth
-from dqme.models.spectra.samples import exponential_sum
-
-_TRUE: dict[str, Any] = {"color": "0.75", "linewidth": 5, "zorder": 1}
+from dqme.models.spectra.samples import Samples, decays
 
 
-def plot_bath(exponents: Sequence[Complexes], truth: Truth | None) -> Figure:
-    """Draw the exponentials η, γ or η⁺, γ⁺, η⁻, γ⁻, over the truth if there is one."""
-    sums, marks = [(exponents[-1], exponents[-2])], [""]
-    if len(exponents) == 4:  # the columns of a `Correlation`: C⁻ and C⁺*
-        sums, marks = [*sums, (exponents[1].conj(), exponents[0].conj())], ["^-", "^+"]
-    rates = np.concatenate([gamma for gamma, _ in sums])
-    if not len(rates) or rates.real.min() <= 0:
-        raise ValueError("a bath can be plotted only if it has exponents and all of them decay")
+class _Sums:
+    """Sums of exponentials, as the columns of a `Correlation`: C⁺ is held as its conjugate."""
 
-    def correlation(times: Reals) -> Complexes:
-        return np.column_stack([exponential_sum(gamma, eta, times) for gamma, eta in sums])
+    def __init__(self, curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]]) -> None:
+        self.signs = np.array([-1 if mark == "^+" else 1 for mark in curves])
+        try:
+            arrays = [np.array(pair, dtype=complex) for pair in curves.values()]
+        except TypeError:
+            raise ValueError("a bath can be plotted only if its exponents hold no symbol") from None
+        self._pairs = [
+            a.real + 1j * sign * a.imag for a, sign in zip(arrays, self.signs, strict=True)
+        ]
+        eta, self.rates = np.hstack(self._pairs)
+        if not eta.any() or self.rates.real.min() <= 0:
+            raise ValueError("a bath can be plotted only if its C(t) is not zero, and decays")
 
-    def spectrum(omega: Reals) -> Reals:
-        return np.column_stack(
-            [2 * (1 / (gamma - 1j * omega[:, None]) @ eta).real for gamma, eta in sums]
+    def __call__(self, times: Reals) -> Complexes:
+        return np.column_stack([decays(gamma, times) @ eta for eta, gamma in self._pairs])
+
+    def spectrum(self, omega: Reals | Complexes) -> Reals:
+        poles = [1 / (gamma - 1j * omega[:, None]) @ eta for eta, gamma in self._pairs]
+        return np.asarray(2 * np.column_stack(poles).real)
+
+    def ranges(self, start: float) -> tuple[Reals, Reals]:
+        """Return even grids over the times and the frequencies that hold the bulk of the weight."""
+        times = np.geomspace(0.01 / np.abs(self.rates).max(), 10 / self.rates.real.min(), 2000)
+        sizes = np.abs(self(times)).max(axis=1)
+        end = times[sizes >= 0.02 * sizes.max()][-1]
+        across = np.tan(np.linspace(-1.5, 1.5, 61))
+        omega = (self.rates.imag + np.outer(across, self.rates.real)).ravel()
+        # Peaks are seen at the resolution of those times, lest one sharp spike hide the rest.
+        sizes = np.abs(self.spectrum(omega + 1j / end)).max(axis=1)
+        omega = omega[sizes >= 0.03 * sizes.max()]
+        margin = 0.15 * np.ptp(omega)
+        return np.linspace(start, end, 1000), np.linspace(
+            omega.min() - margin, omega.max() + margin, 1000
         )
 
-    # Show the times and frequencies that hold the bulk of the weight.
-    samples = truth.samples if truth else None
-    late = samples.window if samples else 10 / rates.real.min()
-    start = samples.correlation.probes[0] if samples else 0.0
-    times = _bulk(np.geomspace(0.01 / np.abs(rates).max(), late, 2000), correlation, 0.02)
-    times = np.linspace(start, times.max(), 1000)
-    omega = (rates.imag + np.outer(np.tan(np.linspace(-1.5, 1.5, 61)), rates.real)).ravel()
-    omega = np.sort(omega)
-    bulk = _bulk(
-        omega,
-        lambda w: spectrum(w) * np.minimum(np.abs(w - np.median(omega)) * times[-1], 1)[:, None],
-        0.05,
-    )
-    margin = 0.15 * np.ptp(bulk)
-    omega = np.linspace(bulk[0] - margin, bulk[-1] + margin, 1000)
 
-    figure, axes = plt.subplots(
-        1, 3 if samples else 2, figsize=(12 if samples else 8.5, 3.6), layout="constrained"
-    )
+def plot_bath(
+    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]], truth: Samples | None
+) -> Figure:
+    """Draw each pair η, γ under its LaTeX index, over the true curves if there are any."""
+    sums = _Sums(curves)
+    times, omega = sums.ranges(truth.correlation.probes[0] if truth else 0.0)
+    panels = 3 if truth else 2
+    figure, axes = plt.subplots(1, panels, figsize=(4 * panels, 3.6), layout="constrained")
     in_time, in_frequency = axes[0], axes[-1]
-    for column, mark in enumerate(marks):
-        values = correlation(times)[:, column]
-        in_time.plot(times, values.real, label=f"Re $C{mark}$")
-        in_time.plot(times, (-1) ** column * values.imag, "--", label=f"Im $C{mark}$")
-        in_frequency.plot(omega, spectrum(omega)[:, column], label=f"$S{mark}$")
-    if samples:
-        true = samples.correlation(times)
-        _underlay(in_time, times, np.hstack([true.real, true.imag * [1, -1][: len(marks)]]))
-        _underlay(in_frequency, omega, samples.correlation.spectrum(omega))
-        times = np.geomspace(samples.first, min(30 * late, samples.correlation.end), 1500)
-        true = samples.correlation(times)
-        misfit = np.abs(true - correlation(times)).max(axis=1) / samples.peak
-        _underlay(axes[1], times, np.abs(true).max(axis=1) / samples.peak, "true $|C|$")
-        axes[1].loglog(times, misfit, color="C3", label="error")
-        axes[1].set(
-            xlabel="time", ylabel="share of the peak", ylim=(1e-3 * misfit.max() + 1e-17, 2)
-        )
+    values, spectra = sums(times), sums.spectrum(omega)
+    for k, mark in enumerate(curves):
+        in_time.plot(times, values[:, k].real, f"C{k}", label=f"Re $C{mark}$")
+        in_time.plot(times, sums.signs[k] * values[:, k].imag, f"C{k}--", label=f"Im $C{mark}$")
+        in_frequency.plot(omega, spectra[:, k], label=f"$S{mark}$")
+    if truth:
+        true = truth.correlation(times := times[times <= truth.correlation.end])
+        _underlay(in_time, times, np.hstack([true.real, sums.signs * true.imag]), "true")
+        _underlay(in_frequency, omega, truth.correlation.spectrum(omega), "true")
+        _plot_error(axes[1], sums, truth)
     in_time.set(xlabel="time", ylabel="correlation function")
     in_frequency.set(xlabel="frequency", ylabel="noise spectrum")
     for ax in axes:
@@ -76,10 +78,14 @@ def plot_bath(exponents: Sequence[Complexes], truth: Truth | None) -> Figure:
     return figure
 
 
-def _bulk(points: Reals, function: Any, share: float) -> Reals:
-    sizes = np.abs(function(points)).max(axis=1)
-    return np.asarray(points[sizes >= share * sizes.max()])
+def _plot_error(ax: Axes, sums: _Sums, truth: Samples) -> None:
+    times = np.geomspace(truth.first, min(30 * truth.window, truth.correlation.end), 1500)
+    true = truth.correlation(times)
+    misfit = np.abs(true - sums(times)).max(axis=1) / truth.peak
+    _underlay(ax, times, np.abs(true).max(axis=1) / truth.peak, "true $|C|$")
+    ax.loglog(times, misfit, color="C3", label="error")
+    ax.set(xlabel="time", ylabel="share of the peak", ylim=(1e-3 * misfit.max() + 1e-17, 2))
 
 
-def _underlay(ax: Axes, points: Reals, values: Reals, label: str = "true") -> None:
-    ax.plot(points, values, **_TRUE)[0].set_label(label)
+def _underlay(ax: Axes, points: Reals, values: Reals, label: str) -> None:
+    ax.plot(points, values, color="0.8", linewidth=5, zorder=1)[0].set_label(label)

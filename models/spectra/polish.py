@@ -22,8 +22,8 @@ class Fit:
         amplitudes: A row for each rate.
         misfit: The residual at each fitting time.
         cost: The weighted squared misfit, plus the penalty on the amplitudes.
-        basis: The weighted exponentials, as columns.
-        span: Orthonormal columns that span them, the penalty's rows left off.
+        waves: The exponentials at the fitting times, as columns.
+        span: Orthonormal columns that span them once weighted, the penalty's rows left off.
     """
 
     free: Complexes
@@ -31,7 +31,7 @@ class Fit:
     amplitudes: Complexes
     misfit: Complexes
     cost: float
-    basis: Complexes
+    waves: Complexes
     span: Complexes
 
     @property
@@ -51,7 +51,7 @@ class Objective:
     @classmethod
     def aiming_at(cls, samples: Samples, error: float) -> "Objective":
         """Return the evenly weighted problem for a fit that is expected to reach `error`."""
-        count = len(samples.times)
+        count = len(samples.values)
         return cls(samples, np.full(count, 1 / count), _RIDGE * error / 2)
 
     def fit(self, free: Complexes) -> Fit:
@@ -65,14 +65,14 @@ class Objective:
         waves = decays(free, samples.times)
         waves = np.hstack([waves, waves[:, paired].conj()])
         roots = np.sqrt(self.weights)[:, None]
-        basis = roots * waves
+        basis = roots * samples.merged(waves)
         span, triangle = np.linalg.qr(np.vstack([basis, self.ridge * np.eye(basis.shape[1])]))
         span = span[: len(basis)]
         amplitudes = np.linalg.solve(triangle, span.conj().T @ (roots * samples.values))
-        misfit = samples.values - waves @ amplitudes
+        misfit = samples.values - samples.merged(waves @ amplitudes)
         cost = np.linalg.norm(roots * misfit) ** 2 + np.linalg.norm(self.ridge * amplitudes) ** 2
         rates = np.concatenate([free, free[paired].conj()])
-        return Fit(free, rates, amplitudes, misfit, float(cost), basis, span)
+        return Fit(free, rates, amplitudes, misfit, float(cost), waves, span)
 
     def descend(self, free: Complexes, steps: int) -> Fit:
         """Improve the rates by Levenberg-Marquardt steps, with the amplitudes projected out.
@@ -82,18 +82,18 @@ class Objective:
         one of `scipy.optimize.least_squares`.
         """
         fit, damping = self.fit(free), 1e-3
-        count = len(free)
-        turning = np.flatnonzero((free.imag != 0) | (not self.samples.correlation.bosonic))
+        samples, count, roots = self.samples, len(free), np.sqrt(self.weights)[:, None]
+        turning = np.flatnonzero((free.imag != 0) | (not samples.correlation.bosonic))
         # The change of every rate with each unknown, in units of that rate's real part.
         chain = np.hstack([np.eye(count), 1j * np.eye(count)[:, turning]])
-        if self.samples.correlation.bosonic:
+        if samples.correlation.bosonic:
             chain = np.vstack([chain, chain[turning].conj()])
         for _ in range(steps):
-            slopes = fit.basis * np.outer(self.samples.times, fit.rates.real)
+            slopes = roots * samples.merged(fit.waves * np.outer(samples.times, fit.rates.real))
             along = fit.span.conj().T @ slopes
             across = slopes - fit.span @ along
             gram = (slopes.conj().T @ across) * (fit.amplitudes.conj() @ fit.amplitudes.T)
-            pull = slopes.conj().T @ (np.sqrt(self.weights)[:, None] * fit.misfit)
+            pull = slopes.conj().T @ (roots * fit.misfit)
             gradient = (chain.conj().T @ (pull * fit.amplitudes.conj()).sum(axis=1)).real
             curvature, axes = np.linalg.eigh((chain.conj().T @ gram @ chain).real)
             for _ in range(8):
@@ -120,6 +120,7 @@ class Objective:
             weights = weights / weights.sum() + 1e-4 * self.weights
             fit = Objective(self.samples, weights, self.ridge).descend(fit.free, 2)
             best = min(best, fit, key=lambda candidate: candidate.worst)
-            if fit.cost > (0.99 * best.worst) ** 2:  # the mean has all but reached the maximum
+            mean = np.sqrt(weights @ np.abs(fit.misfit).max(axis=1) ** 2)
+            if mean > 0.99 * best.worst:
                 break
         return best

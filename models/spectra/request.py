@@ -81,7 +81,9 @@ class Request:
                 warn(f"{summary}: {cure}, or accept the error with `tol`")
         elif result.error > self.tol:
             warn(f"{summary}, which misses tol={self.tol:g}: {cure}")
-        if samples.leftover > max(self.tol or DEFAULT_TOL, 3 * result.error):
+        if np.isfinite(truth.end) and samples.leftover > max(
+            self.tol or DEFAULT_TOL, 3 * result.error
+        ):
             warn(
                 f"the table ends at t = {truth.end:g}, where C(t) is still {samples.leftover:.2g} "
                 "of its peak: beyond that the fit is a guess"

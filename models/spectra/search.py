@@ -11,6 +11,7 @@ from dqme.models.spectra.samples import Samples
 
 MAX_TERMS = 60
 _BEAM = 2
+_ROUNDING = 1e-13
 
 
 class Search:
@@ -33,29 +34,28 @@ class Search:
         self._samples, self._tol, self._hint = samples, tol, hint
         self._bosonic = samples.correlation.bosonic
         self._objective = Objective.aiming_at(samples, 1)
+        self._objectives = [self._objective]
         empty = self._objective.fit(np.empty(0, dtype=complex))
         self._beams = {0: [empty]}
-        self._esprits = [Esprit(samples, w) for w in self._windows()] if method != "aaa" else []
+        windows = (samples.bulk, samples.window) if method != "aaa" else ()
+        self._esprits = [Esprit(samples, window) for window in windows]
         poles = aaa_rates(samples) if method != "esprit" else empty.free
         # The spectrum's poles are also taken up as they are, the most useful first.
         self._poles, self._pole_fits = Dictionary(samples, poles), {0: [empty]}
         seen = np.concatenate([poles, *(esprit.rates(16) for esprit in self._esprits)])
         self._dictionary = Dictionary.around(samples, seen)
 
-    def _windows(self) -> set[float]:
-        """Return the times by which C has died away, and by which its bulk has."""
-        samples = self._samples
-        sizes = np.abs(samples.values).max(axis=1)
-        bulk = 3 * samples.times[np.flatnonzero(sizes > 0.1)[-1]]
-        return {samples.window, min(bulk, samples.window)}
-
     def grow(self) -> int:
         """Find least-squares fits with one more term than so far, and return that number."""
         terms = len(self._beams)
-        previous = self._beams[terms - 1][0]
-        aim = max(self._tol, previous.worst / 5, 1e-13)
+        aim = max(self._tol, self.rough_error(terms - 1) / 5, _ROUNDING)
         self._objective = Objective.aiming_at(self._samples, aim)
         self._beams[terms] = self._best_of(list(self._starts(terms)))
+        # The penalty on amplitudes must not hold back a fit that is far better than expected.
+        while (reached := max(self._tol, self.rough_error(terms), _ROUNDING)) < aim / 2:
+            aim, self._objective = reached, Objective.aiming_at(self._samples, reached)
+            self._beams[terms] = self._best_of([fit.free for fit in self._beams[terms]])
+        self._objectives.append(self._objective)
         return terms
 
     def _starts(self, terms: int) -> Iterator[Complexes]:
@@ -89,7 +89,7 @@ class Search:
 
     def shrink(self, terms: int) -> None:
         """Try for better fits of `terms` terms by taking a term out of the next larger ones."""
-        starts = []
+        self._objective, starts = self._objectives[terms], []
         for fit in self._beams[terms + 1]:
             for k, rate in enumerate(fit.free):
                 rest = np.delete(fit.free, k)
@@ -104,7 +104,7 @@ class Search:
 
     def finish(self, terms: int) -> tuple[Complexes, Complexes]:
         """Level the fits of this size, and return the rates and amplitudes of the best."""
-        fits = [self._objective.level(fit, 30) for fit in self._beams[terms]]
+        fits = [self._objectives[terms].level(fit, 30) for fit in self._beams[terms]]
         best = min(fits, key=lambda fit: fit.worst)
         order = np.lexsort((-best.rates.imag, best.rates.real))
         rates = best.rates[order] + 1j * self._samples.correlation.carrier

@@ -63,7 +63,7 @@ def _ray(
     heavy = np.flatnonzero(weight > 1e-2 * accuracy * weight.max())
     tail, last = 0.0, x[min(heavy[-1] + 1, len(x) - 1)]
     if weight[-1] > 1e-9 * weight.max():
-        power = np.log(weight[-1] / weight[-2]) / np.log(x[-1] / x[-2])
+        power = np.log(weight[-1] / weight[-101]) / np.log(x[-1] / x[-101])
         if power > 0.01:
             raise ValueError(
                 f"`J` must fall off at least as 1/ω, but goes as ω^{power - 1:.2g}: "
@@ -100,6 +100,8 @@ def _onset(x: Reals, ratio: Reals) -> float:
     outside = np.flatnonzero(misfit > np.log(2))
     if not len(outside):
         raise ValueError("`J` must be integrable at ω = 0, but goes as 1/ω there")
+    if outside[-1] > len(x) - 50:
+        raise ValueError("`J` must fall off faster than 1/ω if it oscillates: give it a cutoff")
     pair = [outside[-1] + 1, outside[-1]]
     return float(np.interp(np.log(2), misfit[pair], x[pair]))
 
@@ -115,9 +117,13 @@ def _require_physical(omega: Reals, values: Reals, weight: Reals) -> None:
             f"`J` must be finite, but J({omega[where]:.4g}) is {values[where]}: "
             "outside its band it must return 0"
         )
-    negative = weight * (values < 0)
-    if negative.max() > 0.05 * weight.max():  # less is taken for the noise of a measurement
-        where = np.argmax(negative > 0.05 * weight.max())
+    # A little below zero is taken for the noise of a measurement.
+    heights = np.where(broken, 0, values)
+    negative = ((heights < -0.05 * heights.max()) & matters) | (
+        (heights < 0) & (weight > 0.5 * weight.max())
+    )
+    if negative.any():
+        where = np.argmax(weight * negative)
         raise ValueError(
             f"`J` must not be negative, but J({omega[where]:.4g}) is {values[where]:.4g}"
         )

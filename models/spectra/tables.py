@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ PathLike = str | os.PathLike[str]
 Columns = tuple[int, ...] | None
 
 _IMAGINARY = re.compile(r"(?<![a-z])im|imag|_i$")
+_REAL = re.compile(r"re(?:al)?(?![a-z])")
+_AXIS = re.compile(r"omega|ω|freq|energy|wavenumber|time|[wt](?![a-z])")
 _RATE = re.compile(r"gamma|γ|vk|rate")
 _MINUS = re.compile(r"minus|⁻|-(?![\w])")
 
 
 def read_density(path: PathLike, columns: Columns, decimal: str | None) -> tuple[Reals, Reals]:
     """Return the ascending frequencies and J of a file with the columns ω, J."""
-    table = read_table(path, columns, decimal)
+    table = _axis_first(read_table(path, columns, decimal))
     _require_width(table, (2,), "ω and J")
     _require_real(table.rows, table.place)
     omega, values = _ascending("ω", table.rows[:, 0].real, table.rows[:, 1:], table.place)
@@ -32,9 +35,9 @@ def read_correlation(
     path: PathLike, functions: int, columns: Columns, decimal: str | None
 ) -> tuple[Reals, Complexes]:
     """Return the ascending times and the values of a file with the columns t, C or t, C⁺, C⁻."""
-    table = read_table(path, columns, decimal)
+    table = _axis_first(read_table(path, columns, decimal))
     meaning = "t and C" if functions == 1 else "t, C⁺ and C⁻"
-    values = _complex_columns(table, 1, functions, meaning, by_name=columns is None)
+    values = _complex_columns(table, 1, functions, meaning)
     _require_real(table.rows[:, :1], table.place)
     return _ascending("t", table.rows[:, 0].real, values, table.place)
 
@@ -45,7 +48,7 @@ def read_exponents(
     """Return the columns of a file of η, γ or of η⁺, γ⁺, η⁻, γ⁻."""
     table = read_table(path, columns, decimal)
     meaning = "η and γ" if functions == 1 else "η⁺, γ⁺, η⁻ and γ⁻"
-    values = _complex_columns(table, 0, 2 * functions, meaning, by_name=columns is None)
+    values = _complex_columns(table, 0, 2 * functions, meaning)
     for row, column in np.argwhere(values[:, 1::2].real <= 0)[:1]:
         raise ValueError(
             f"{table.place(row)}: γ must have a positive real part, but is "
@@ -78,6 +81,15 @@ def checked_table(
     return ascending, values[:, 0].real if real else values
 
 
+def _axis_first(table: Table) -> Table:
+    """Move the one column that the header calls a frequency or a time to the front."""
+    axes = [k for k, name in enumerate(table.names) if _AXIS.match(name.lower())]
+    if len(axes) != 1 or len(np.unique(np.sign(np.diff(table.rows[:, axes[0]].real)))) > 1:
+        return table
+    order = sorted(range(len(table.names)), key=lambda k: k not in axes)
+    return replace(table, rows=table.rows[:, order], names=[table.names[k] for k in order])
+
+
 def _require_width(table: Table, widths: tuple[int, ...], meaning: str) -> None:
     width = table.rows.shape[1]
     if width not in widths:
@@ -93,9 +105,7 @@ def _require_real(rows: Complexes, place: Callable[[int], str]) -> None:
         raise ValueError(f"{place(row)}: {rows[row, column]:g} must be real, but is complex")
 
 
-def _complex_columns(
-    table: Table, first: int, count: int, meaning: str, by_name: bool
-) -> Complexes:
+def _complex_columns(table: Table, first: int, count: int, meaning: str) -> Complexes:
     """Return `count` quantities, each given as one column or as its real and imaginary parts."""
     _require_width(table, (first + count, first + 2 * count), f"{meaning} (complex, or Re and Im)")
     values = table.rows[:, first:]
@@ -104,9 +114,13 @@ def _complex_columns(
         tuple(bool(pattern.search(name.lower())) for pattern in (_MINUS, _RATE, _IMAGINARY))
         for name in table.names[first:]
     ]
-    if by_name and len(set(roles)) == values.shape[1]:
+    if len(set(roles)) == values.shape[1]:
         values = values[:, sorted(range(len(roles)), key=roles.__getitem__)]
     if values.shape[1] == count:
+        for name in filter(_REAL.match, map(str.lower, table.names[first:])):
+            raise ValueError(
+                f"{table.place(0)}: the column {name!r} has no imaginary part beside it"
+            )
         return values
     _require_real(values, table.place)
     return np.asarray(values[:, ::2] + 1j * values[:, 1::2])

@@ -18,7 +18,7 @@ _MAX_LINE = 10_000
 _SEPARATORS = (";", "\t", "|", ",", " ")
 # A spreadsheet's error values, such as #N/A, are broken numbers and not comments.
 _COMMENT = re.compile(
-    r'^"?(?:#(?!N/A|[A-Z/0]+[!?])|[%!@]|//).*|\s(?:#(?!N/A|[A-Z/0]+[!?])|!|//|% *\w).*'
+    r'^"?(?:#(?!N/A|[A-Z/0]+[!?])|[%!@]|//|```).*|\s(?:#(?!N/A|[A-Z/0]+[!?])|!|//|% *\w).*'
 )
 _BROKEN = re.compile(r"[-+.,]?\d.*|[-+]?(?:nan|inf\w*)|n/?a|null|none|[-*?]*|#.*", re.IGNORECASE)
 _PLAIN = r"[-+]?(?:\d+\.\d*|\.\d+|\d+)(?:[eEdD][-+]?\d+)?"
@@ -27,6 +27,7 @@ _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.])")
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
     | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
 
@@ -39,7 +40,7 @@ class Table:
         path: The file.
         rows: The numbers.
         lines: The line of each row, counted from 1.
-        names: The header's name for each column, or nothing if there is no such header.
+        names: The header's name for each column, unless there is none or `columns` overrules it.
     """
 
     path: Path
@@ -84,9 +85,16 @@ class _Dialect:
         return value if cmath.isfinite(value) else None
 
     def row(self, line: str) -> list[complex] | None:
-        numbers = [self.number(cell) for cell in self.cells(line)]
+        cells = self.cells(line)
+        while self.separator != " " and cells and _is_remark(cells[-1]):
+            cells.pop()
+        numbers = [self.number(cell) for cell in cells]
         row = [number for number in numbers if number is not None]
         return row if len(row) == len(numbers) > 1 else None
+
+
+def _is_remark(cell: str) -> bool:
+    return cell[:1].isalpha() and not _BROKEN.fullmatch(cell) and not re.search(r"\d", cell)
 
 
 _TO_PYTHON = str.maketrans(",di", ".ej")
@@ -101,7 +109,8 @@ def _number_pattern(decimal: str) -> re.Pattern[str]:
     imaginary = rf"{real} ?\*?(?:im|[ij])"
     number = rf"[-+]?(?:{real}(?:(?:\+-|[-+]){imaginary})?|{imaginary})"
     bare = rf"(?P<bare_exponent>[-+]?\d?{mark}\d+[-+]\d{{3}})"
-    return re.compile(rf"{number}|\({number}\)|{bare}", re.IGNORECASE | re.ASCII)
+    # NumPy brackets complex numbers. A real one in brackets may be a spreadsheet's negative.
+    return re.compile(rf"{number}|\((?=.*[ij]){number}\)|{bare}", re.IGNORECASE | re.ASCII)
 
 
 def read_table(
@@ -136,28 +145,26 @@ def read_table(
             rows.append(row)
             numbers.append(number)
         elif rows:
-            raise _fault(path, number, dialect, dialect.cells(line), len(rows[0]))
+            raise _fault(
+                path, number, dialect, dialect.cells(line), f"line {numbers[0]} has {len(rows[0])}"
+            )
         else:
             above.append((number, dialect.cells(line)))
 
     width = len(rows[0])
     for number, cells in above[-1:]:  # a broken first row must not pass for a header
-        if (
-            len(cells) > 1
-            and all(map(_BROKEN.fullmatch, cells))
-            and re.search(r"\d", "".join(cells))
-        ):
-            raise _fault(path, number, dialect, cells, width)
-    names = next((cells for _, cells in reversed(above) if len(cells) == width), [])
+        found = sum(dialect.number(cell) is not None for cell in cells)
+        numeric = all(_BROKEN.fullmatch(cell) or re.search(r"\d", cell) for cell in cells)
+        if (found and numeric and len(cells) > 1) or found == width == len(cells) - 1:
+            raise _fault(path, number, dialect, cells, f"line {numbers[0]} has {width}")
+    # Where blanks separate, a longer line is a title; elsewhere it also names columns of remarks.
+    headers = [
+        c for _, c in above if len(c) == width or (len(c) > width and dialect.separator != " ")
+    ]
+    names = headers[-1][:width] if headers and not columns else []
     table = np.array(rows)
     counts = table[:, 0] - np.arange(len(table))
-    if (
-        names
-        and names[0].lower() in ("", "index")
-        and counts[0] in (0, 1)
-        and not np.ptp(counts)
-        and not columns
-    ):
+    if names and names[0].lower() in ("", "index") and counts[0] in (0, 1) and not np.ptp(counts):
         table, names = table[:, 1:], names[1:]  # the row numbers of pandas or R
     return Table(path, table, numbers, names)
 
@@ -209,7 +216,11 @@ def _detect(
     best = max(dialects, key=scores.__getitem__)
     if not scores[best]:
         last = f"; line {sample[-1][0]} reads {sample[-1][1][:60]!r}" if sample else ""
-        wanted = f"numbers in columns {columns}" if columns else "two or more numbers"
+        wanted = (
+            f"numbers in columns {columns}"
+            if columns
+            else "two or more numbers and nothing else (`columns` can choose some)"
+        )
         raise ValueError(f"{path} has no row of {wanted}{last}")
     other = _Dialect(best.separator, ",", columns)
     if other == best or scores.get(other) != scores[best]:
@@ -230,10 +241,10 @@ def _detect(
     return best
 
 
-def _fault(path: Path, line: int, dialect: _Dialect, cells: list[str], width: int) -> ValueError:
+def _fault(path: Path, line: int, dialect: _Dialect, cells: list[str], expected: str) -> ValueError:
     wrong = [cell for cell in cells if dialect.number(cell) is None]
     if not wrong:
-        cause = f"{len(cells)} column{'s' * (len(cells) != 1)}, but the first row has {width}"
+        cause = f"{len(cells)} column{'s' * (len(cells) != 1)}, but {expected}"
     elif not wrong[0]:
         cause = "a value is missing"
     else:
