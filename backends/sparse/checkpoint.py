@@ -2,18 +2,19 @@
 
 import hashlib
 import time
-import zipfile
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from dqme.compile.files import PathLike, atomic_write, writable_path
+from dqme.compile.archive import read_archive, write_archive
+from dqme.compile.files import PathLike, writable_path
 from dqme.compile.fock.jit import Array
 
-_FORMAT, _VERSION = "dqme.checkpoint", 1
+_FORMAT, _VERSION = "dqme.Checkpoint", 1
 _SHORTEST_PAUSE = 1.0  # seconds
 _PAUSE_PER_WRITE = 20  # so that writing takes a twentieth of the time at most
+_BITS = 36  # of each number that identify a run: another processor may round the rest differently
 
 
 class Snapshot(NamedTuple):
@@ -25,7 +26,7 @@ class Snapshot(NamedTuple):
 
 
 class Checkpoint:
-    """The file at `path` for the one run that `description` defines.
+    """The file at `path` for the one run that the arrays in `description` define.
 
     Raises:
         ValueError: If no file can be written there.
@@ -36,7 +37,10 @@ class Checkpoint:
         digest = hashlib.sha256()
         for array in description:
             digest.update(repr(array.shape).encode())
-            digest.update(np.ascontiguousarray(array).data)
+            if array.dtype.kind in "fc":
+                mantissas, exponents = np.frexp(np.ascontiguousarray(array).view(float))
+                array = np.ldexp(np.round(mantissas * 2**_BITS), exponents - _BITS) + 0.0
+            digest.update(array.tobytes())
         self._run = digest.hexdigest()
         self._due = time.monotonic() + _SHORTEST_PAUSE
 
@@ -48,31 +52,9 @@ class Checkpoint:
         """
         if not self._path.exists():
             return None
-        try:
-            with self._path.open("rb") as file:
-                archive = np.load(file, allow_pickle=False)
-                if archive["format"] != _FORMAT:
-                    raise ValueError(archive["format"])
-                version = int(archive["version"])
-                if version <= _VERSION and archive["run"] == self._run:
-                    return Snapshot(float(archive["time"]), archive["vector"], archive["values"])
-        except (
-            zipfile.BadZipFile,
-            EOFError,
-            LookupError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
-            raise ValueError(
-                f"{self._path} is not a dqme checkpoint, or is cut short or damaged"
-            ) from error
-        if version > _VERSION:
-            raise ValueError(
-                f"{self._path} has format version {version}, newer than version {_VERSION} "
-                "that this release reads; upgrade dqme"
-            )
+        with read_archive(self._path, _FORMAT, _VERSION) as (header, arrays):
+            if header["run"] == self._run:
+                return Snapshot(float(header["time"]), arrays["vector"], arrays["values"])
         raise ValueError(
             f"{self._path} is the checkpoint of a run with another equation, state, times, "
             "observables or tolerance; delete it, or give another `checkpoint`"
@@ -83,7 +65,8 @@ class Checkpoint:
         began = time.monotonic()
         if began < self._due and not force:
             return
-        with atomic_write(self._path) as file:
-            np.savez(file, format=_FORMAT, version=_VERSION, run=self._run, **snapshot._asdict())
+        header = {"run": self._run, "time": snapshot.time}
+        arrays = {"vector": snapshot.vector, "values": snapshot.values}
+        write_archive(self._path, _FORMAT, _VERSION, header, arrays)
         now = time.monotonic()
         self._due = now + max(_SHORTEST_PAUSE, _PAUSE_PER_WRITE * (now - began))

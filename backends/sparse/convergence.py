@@ -1,12 +1,12 @@
 """Raising the depth until the answer settles."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from dqme.algebra.checks import warn
 from dqme.backends.result import Result
 from dqme.compile.fock.jit import Array
 from dqme.compile.memory import TooLargeError
@@ -42,11 +42,10 @@ def converge(attempt: Callable[[int], Attempt], depth: int, tol: float) -> Resul
                 raise TooLargeError(f"the search ends at depth {_DEEPEST}")
             previous, latest = latest, attempt(depth)
         except TooLargeError as error:
-            warnings.warn(
+            warn(
                 f"`tol={tol:g}` is not met: at depth {latest.result.depth} the estimated error is "
                 f"{estimate:.2g}, and {str(error).split(';')[0]}",
                 ConvergenceWarning,
-                stacklevel=3,
             )
             break
         change, errors = _differences(previous.result, latest)

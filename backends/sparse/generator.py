@@ -9,11 +9,11 @@ import scipy.sparse
 import sympy as sp
 
 from dqme.algebra import Equation
-from dqme.algebra.coefficients import numeric_function, t
 from dqme.backends.sparse import kernels
+from dqme.backends.sparse.drives import evaluator
 from dqme.backends.sparse.folding import Folding
 from dqme.backends.sparse.placement import Placement
-from dqme.backends.sparse.plan import build_plan
+from dqme.backends.sparse.plan import Plan, build_plan
 from dqme.backends.sparse.sectors import find_sectors, reach
 from dqme.backends.sparse.team import Team
 from dqme.compile.fock import FockBasis, FockTables, HierarchyState
@@ -85,7 +85,7 @@ class Generator:
 
     @cached_property
     def _drive_values(self) -> Any:
-        return numeric_function(self.drives, [t])
+        return evaluator(self.drives)
 
     def amplitudes(self, time: float) -> Array:
         """Return 1, and then the real and the imaginary part of each drive at `time`."""
@@ -96,8 +96,12 @@ class Generator:
         if vector.shape != (self.size,) or np.iscomplexobj(vector):
             raise ValueError(f"`vector` must hold {self.size} real numbers")
         x, y = np.ascontiguousarray(vector, dtype=float), np.empty(self.size)
-        self.team.run(kernels.multiply, self.plan, self.amplitudes(time), x, y, work=self.work)
+        self.multiply(self.plan, self.amplitudes(time), x, y)
         return y
+
+    def multiply(self, plan: Plan, amplitudes: Array, x: Array, y: Array) -> None:
+        """Set y = Lx, unchecked, for this generator's plan or one with another diagonal."""
+        self.team.run(kernels.multiply, plan, amplitudes, x, y, work=self.work)
 
     def matrix(self, time: float = 0.0) -> Any:
         """Return L(time) as a real CSR matrix."""
@@ -123,7 +127,7 @@ class Generator:
         own, image = self._positions(state.indices)
         if (own < 0).any():
             raise ValueError("`state` must lie within reach of the generator's seeds")
-        z, vector = state.values / self._folding.scale(state.indices), np.zeros(self.size)
+        z, vector = state.values / self.scale(state.indices), np.zeros(self.size)
         vector[image] = z.real - z.imag
         vector[own] = z.real + z.imag
         return vector
@@ -133,17 +137,28 @@ class Generator:
         indices = self.indices()
         own, image = self._positions(indices)
         values = ((1 + 1j) * vector[own] + (1 - 1j) * vector[image]) / 2
-        values *= self._folding.scale(indices)
+        values *= self.scale(indices)
         return HierarchyState(self.equation, self.tables.basis, indices, values)
 
     def weights(self, readouts: Iterable[Readout]) -> Any:
         """Return the complex COO matrix W for which W·R is the values of `readouts`, stacked."""
         parts, count = [], 0
         for size, rows, indices, weights in readouts:
-            weights = weights * self._folding.scale(indices) / 2
+            weights = weights * self.scale(indices) / 2
             for places, phase in zip(self._positions(indices), (1 + 1j, 1 - 1j), strict=True):
                 inside = places >= 0
                 parts.append((phase * weights[inside], count + rows[inside], places[inside]))
             count += size
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         return scipy.sparse.coo_array((values, (rows, columns)), shape=(count, self.size))
+
+    def scale(self, indices: Array) -> Array:
+        """Return by what the complex entries at `indices` are divided to balance them."""
+        return self._folding.scale(indices)
+
+    def workspace(self, count: int) -> Array:
+        """Return `count` zero vectors, padded so that each begins on a cache line."""
+        width = -(-self.size // 8) * 8
+        require_memory(8 * count * width, f"a hierarchy of {self.size:,} unknowns", SMALLER)
+        memory = np.zeros(count * width + 8)
+        return memory[-memory.ctypes.data // 8 % 8 :][: count * width].reshape(count, width)

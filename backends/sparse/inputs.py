@@ -1,12 +1,11 @@
 """Checks on what the solvers are given."""
 
-from math import isfinite
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from dqme.algebra import Equation
+from dqme.algebra.checks import real_number, time_grid  # noqa: F401
 from dqme.compile.encoding import Encoded
 from dqme.compile.factors import Cutoff
 from dqme.compile.fock import HierarchyState
@@ -22,7 +21,8 @@ def unpack(equation: Equation | Encoded, n_max: Cutoff) -> tuple[Equation, Cutof
                 f"`n_max` must be that of the encoding, {equation.n_max}, but is {n_max}; "
                 "pass `encoded.equation` to use another"
             )
-        equation, n_max = equation.equation, equation.n_max
+        n_max = equation.n_max
+        equation = equation.equation
     if not isinstance(equation, Equation):
         raise TypeError(
             "`equation` must be an `Equation` or come from `encode`, "
@@ -30,15 +30,6 @@ def unpack(equation: Equation | Encoded, n_max: Cutoff) -> tuple[Equation, Cutof
         )
     equation.require_bound()
     return equation, n_max
-
-
-def real_number(value: Any, name: str) -> float:
-    """Return `value` as a finite float."""
-    if not isinstance(value, Real) or isinstance(value, bool):
-        raise TypeError(f"`{name}` must be a real number, but is {value!r}")
-    if not isfinite(value):
-        raise ValueError(f"`{name}` must be finite, but is {value}")
-    return float(value)
 
 
 def tolerance(value: Any, name: str) -> float:
@@ -49,27 +40,6 @@ def tolerance(value: Any, name: str) -> float:
     return number
 
 
-def time_grid(times: Any, start: float = 0.0) -> Array:
-    """Return `times` as finite floats that ascend from `start` or later."""
-    try:
-        if np.iscomplexobj(times):
-            raise TypeError
-        grid = np.array(times, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(f"`times` must be a list of real numbers, but is {times!r}") from None
-    if grid.ndim != 1 or not len(grid):
-        raise ValueError(f"`times` must be a non-empty list of times, but is {times!r}")
-    if not np.isfinite(grid).all():
-        raise ValueError("`times` must be finite, but holds NaN or infinity")
-    for i in np.flatnonzero(np.diff(grid) < 0)[:1]:
-        raise ValueError(f"`times` must be sorted, but has {grid[i + 1]:g} after {grid[i]:g}")
-    if grid[0] < start:
-        raise ValueError(
-            f"`times` must not begin before the run does, at {start:g}, but begins at {grid[0]:g}"
-        )
-    return grid
-
-
 def initial_state(equation: Equation, rho0: Any) -> HierarchyState | Array:
     """Return `rho0` checked, as a state of the whole hierarchy or a matrix on the system."""
     if not isinstance(rho0, HierarchyState):
@@ -78,4 +48,4 @@ def initial_state(equation: Equation, rho0: Any) -> HierarchyState | Array:
         raise ValueError(f"`rho0` must have the modes of the equation, but only one has {mode!r}")
     if not rho0.values.any() or not np.isfinite(rho0.values).all():
         raise ValueError("`rho0` must be finite and not zero")
-    return rho0
+    return rho0.rescaled_for(equation)

@@ -3,7 +3,8 @@
 import scipy.sparse
 
 from dqme.algebra import Equation
-from dqme.backends.sparse.inputs import real_number, unpack
+from dqme.algebra.checks import real_number
+from dqme.backends.sparse.inputs import unpack
 from dqme.compile.encoding import Encoded
 from dqme.compile.factors import Cutoff
 from dqme.compile.fock import FockBasis, FockTables

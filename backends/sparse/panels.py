@@ -11,7 +11,8 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import chebyshev
 
-from dqme.algebra.coefficients import numeric_function, t
+from dqme.algebra.coefficients import t
+from dqme.backends.sparse.drives import evaluator
 from dqme.compile.fock.jit import Array
 
 _GRID = 2**14
@@ -19,8 +20,9 @@ _DEGREE = 24
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _RESOLVED, _FLAT = 1e-9, 1e-15  # relative to the largest value of a drive
+_SINGULAR = 1e-4  # the part of a drive's area that may lie between two neighbouring floats
 _HALVINGS = 0.5 ** np.arange(1, 48)
-_MOST_PANELS = 10**6
+_MOST_PANELS = 200_000
 
 
 class Panel(NamedTuple):
@@ -35,25 +37,23 @@ def find_panels(drives: Sequence[sp.Expr], start: float, end: float) -> list[Pan
     """Return panels that cover the time from `start` to `end`, in order.
 
     Raises:
-        ValueError: If a drive is not finite, or never becomes smooth.
+        ValueError: If a drive is not finite, is random, or never becomes smooth.
     """
-    if not drives or start == end:
+    if not drives:
         return [Panel(start, end, True)]
-    evaluate = numeric_function(drives, [t])
-    grid = np.linspace(start, end, _GRID + 1)
-    landmarks = np.append(_landmarks(drives, grid), [start, end])
-    near = np.outer([-1, 1], (grid[1] - start) * _HALVINGS).ravel()
-    probes = np.unique(np.append(grid, np.add.outer(landmarks, near)))
-    probes = probes[(start < probes) & (probes < end)]
+    evaluate, probes = evaluator(drives), _probes(drives, start, end)
     samples = evaluate(probes)
     scales = abs(samples).max(axis=1, keepdims=True, initial=0)
+    if (abs(evaluate(probes[::512]) - samples[:, ::512]) > _RESOLVED * scales).any():
+        raise ValueError(f"the coefficients {drives} must give the same value at each call")
 
     panels: list[Panel] = []
+    areas, slivers = np.zeros(len(drives)), []
     pending = [(start, end)]
     while pending:
         low, high = pending.pop()
         middle, half = (low + high) / 2, (high - low) / 2
-        grain = 4 * np.spacing(max(abs(low), abs(high), grid[1] - start))
+        grain = 4 * np.spacing(max(abs(low), abs(high), (end - start) / _GRID))
         inside = slice(*np.searchsorted(probes, [low + grain, high - grain]))
         nodes = middle + half * _NODES
         at_nodes = evaluate(nodes)
@@ -65,13 +65,30 @@ def find_panels(drives: Sequence[sp.Expr], start: float, end: float) -> list[Pan
         allowed = _RESOLVED * scales + 32 * changes * grain / half
         if is_constant or _fits((times - middle) / half, values, allowed):
             panels.append(Panel(low, high, is_constant))
+            areas += abs(at_nodes).mean(axis=1) * (high - low)
+            slivers.append(changes[:, 0] * grain)
         else:
             cut = _jump(evaluate, times, values, scales)
             cut = cut if cut is not None and low + grain < cut < high - grain else middle
             pending += [(cut, high), (low, cut)]
         if len(panels) > _MOST_PANELS:
             raise ValueError(f"the coefficients {drives} vary too fast to follow, near t = {low:g}")
+    for drive, sliver, area in zip(drives, np.transpose(slivers), areas, strict=True):
+        if sliver.max() > _SINGULAR * area > 0:
+            raise ValueError(
+                f"the coefficient {drive} grows without bound near "
+                f"t = {panels[sliver.argmax()].start:.6g}, or is too steep there for a float time"
+            )
     return panels
+
+
+def _probes(drives: Sequence[sp.Expr], start: float, end: float) -> Array:
+    """Return an even grid, and times that close in on each landmark from both sides."""
+    grid = np.linspace(start, end, _GRID + 1)
+    landmarks = np.append(_landmarks(drives, grid), [start, end])
+    near = np.outer([-1, 1], (grid[1] - start) * _HALVINGS).ravel()
+    probes = np.unique(np.append(grid, np.add.outer(landmarks, near)))
+    return np.asarray(probes[(start < probes) & (probes < end)])
 
 
 def _fits(points: Array, values: Array, allowed: Array) -> bool:
@@ -113,7 +130,7 @@ def _landmarks(drives: Sequence[sp.Expr], grid: Array) -> Array:
             parts.update(part for part in node.args if isinstance(part, sp.Expr) and part.has(t))
     found = [np.zeros(0)]
     for part in parts:
-        evaluate = numeric_function([part], [t])
+        evaluate = evaluator([part])
         try:
             values = evaluate(grid)[0].real
             slopes = np.sign(np.diff(values))
@@ -131,7 +148,7 @@ def _narrow(evaluate: Callable[[Array], Array], low: Array, high: Array, slopes:
     rows = np.arange(len(low))
     for _ in range(14 if len(low) else 0):
         points = np.linspace(low, high, 17, axis=1)
-        values = evaluate(points)[0].real
+        values = evaluate(points.ravel()).real.reshape(points.shape)
         best = np.where(slopes[:, None] != 0, -slopes[:, None] * values, abs(values)).argmin(axis=1)
         low, high = points[rows, np.maximum(best - 1, 0)], points[rows, np.minimum(best + 1, 16)]
-    return (low + high) / 2
+    return np.asarray((low + high) / 2)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from dqme.backends.progress import progress
+from dqme.backends.sparse.adams import Adams
 from dqme.backends.sparse.checkpoint import Checkpoint, Snapshot
-from dqme.backends.sparse.driven import Driven
 from dqme.backends.sparse.generator import Generator
 from dqme.backends.sparse.krylov import Krylov
 from dqme.backends.sparse.panels import find_panels
@@ -56,7 +56,11 @@ def propagate(
 
     file, now = None, start
     if checkpoint is not None:
-        options = np.array([start, rtol]), np.array(str(generator.drives))
+        # A drive's name does not tell what a user's function behind it does, but its values do.
+        drives = np.array(
+            [generator.amplitudes(time) for time in np.linspace(start, end, 99)[1:-1]]
+        )
+        options = np.array([start, rtol]), np.array(str(generator.drives)), drives
         run = (*generator.plan, vector, times, columns, readout.indices, readout.data, *options)
         file = Checkpoint(checkpoint, run)
         if saved := file.load():
@@ -84,7 +88,7 @@ def _steps(
 ) -> Iterator[Step]:
     """Yield the steps after `step`, of a run from `start` that may err by `error` in all."""
     end = float(times[-1])
-    integrator = cache(lambda is_constant: (Krylov if is_constant else Driven)(generator, columns))
+    integrator = cache(lambda is_constant: (Krylov if is_constant else Adams)(generator, columns))
     panels = find_panels(generator.drives, start, end)
     for low, high, is_constant in panels:
         if high <= step.time:

@@ -1,6 +1,5 @@
 """The reduced dynamics of an equation."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dqme.algebra import Equation, Superoperator
+from dqme.algebra.checks import real_number, time_grid, warn
 from dqme.algebra.modes import as_mode
 from dqme.backends.observables import Observable, resolve_observables
 from dqme.backends.physical import warn_if_unphysical
@@ -74,13 +74,13 @@ def solve(
             physical range, or `tol` cannot be met.
     """
     equation, n_max = inputs.unpack(equation, n_max)
-    start = inputs.real_number(start, "start")
+    start = real_number(start, "start")
     if not isinstance(auxiliaries, Mapping | None):
         raise TypeError(f"`auxiliaries` must be a dict by name, but is {auxiliaries!r}")
     problem = _Problem(
         equation,
         inputs.initial_state(equation, rho0),
-        inputs.time_grid(times, start),
+        time_grid(times, start),
         resolve_observables(equation, observables),
         {str(name): equation.resolve(value) for name, value in (auxiliaries or {}).items()},
         start,
@@ -98,7 +98,7 @@ def solve(
     elif isinstance(rho0, HierarchyState) and n_max is None and depth is None:
         n_max, depth = rho0.basis.n_max, rho0.basis.depth
     for fault in equation.faults():
-        warnings.warn(fault, stacklevel=2)
+        warn(fault)
 
     if tol is None:
         result = problem.run(n_max, depth, problem.rtol).result
@@ -106,7 +106,10 @@ def solve(
         rtol = min(problem.rtol, max(tol / 1000, 1e-14))
         result = converge(lambda depth: problem.run(None, depth, rtol), problem.least_depth(), tol)
     if problem.is_density_matrix() or not np.isfinite(np.asarray(result.states)).all():
-        warn_if_unphysical(result)
+        if equation.dissipatons:
+            warn_if_unphysical(result)
+        else:
+            warn_if_unphysical(result, cure="check the signs of the rates")
     return result
 
 

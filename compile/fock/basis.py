@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqme.algebra import Mode
-from dqme.algebra.modes import whole_number
+from dqme.algebra.checks import whole_number
 from dqme.compile.factors import Cutoff, mode_sizes
 from dqme.compile.fock import ranking
 from dqme.compile.fock.jit import Array

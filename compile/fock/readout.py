@@ -12,7 +12,7 @@ from dqme.compile.space import SystemSpace
 
 
 class Readout(NamedTuple):
-    """`size` linear functions of a hierarchy x: number `rows[k]` holds `weights[k]·x[indices[k]]`."""
+    """`size` linear functions of a hierarchy x. Number `rows[k]` adds weights[k]·x[indices[k]]."""
 
     size: int
     rows: Array

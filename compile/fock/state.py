@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dqme.algebra import Equation
+from dqme.algebra import Equation, Factor, Superoperator
+from dqme.algebra.scalars import to_plain
 from dqme.compile.fock import readout
 from dqme.compile.fock.basis import FockBasis
 from dqme.compile.fock.jit import Array
@@ -78,6 +79,18 @@ class HierarchyState:
         nodes = self.basis.moved(old, basis)[inverse]
         indices = nodes * size + self.indices % size
         return HierarchyState(self.equation, basis, indices[nodes >= 0], self.values[nodes >= 0])
+
+    def rescaled_for(self, equation: Equation) -> "HierarchyState":
+        """Return the state for an `equation` with the same modes, which may be `rescaled`."""
+        if equation is self.equation:
+            return self
+        ratios = np.ones(len(self.basis.slots), dtype=complex)
+        for (mode, is_right), slot in self.basis.slots.items():
+            lowering = ((), (Factor(mode, 1, 0),)) if is_right else ((Factor(mode, 0, 1),), ())
+            old, new = (e.resolve(Superoperator({lowering: 1})) for e in (self.equation, equation))
+            ratios[slot] = to_plain(old.terms[lowering]) / to_plain(new.terms[lowering])
+        logarithms = self.basis.weigh(np.log(ratios))[self.indices // self._space.dimension**2]
+        return replace(self, equation=equation, values=self.values * np.exp(logarithms))
 
     def __repr__(self) -> str:
         return (

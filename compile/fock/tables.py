@@ -146,7 +146,7 @@ class FockTables:
         job = f"a sparse matrix of dimension {kept:,}"
         require_memory(8 * total + 80 * (kept + count * kept // total), job, SMALLER)
         indices = np.arange(total) if indices is None else indices
-        position = np.full(total, -1, dtype=np.int32 if kept < 2**31 else np.int64)
+        position: Array = np.full(total, -1, dtype=np.int32 if kept < 2**31 else np.int64)
         position[indices] = np.arange(kept)
         diagonal = position[indices]
         parts = [(-self.basis.weigh(self.rates)[indices // size], diagonal, diagonal)]

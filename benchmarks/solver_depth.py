@@ -1,0 +1,40 @@
+"""FMO from depth 4 to 8: the time of one product, and the time and memory of a run to 1 ps."""
+
+import dqme
+from benchmarks.solver import in_new_process, peak_megabytes, timed
+from benchmarks.solver_models import fmo, solve
+from dqme.backends.sparse.generator import Generator
+from dqme.compile.fock import FockBasis, HierarchyState
+from dqme.compile.space import density_matrix
+
+
+def measure(depth):
+    solve(fmo(1))  # loads the kernels
+    case = fmo(depth)
+    run, states = timed(solve, case, rtol=1e-6)
+    peak = peak_megabytes()
+
+    equation = dqme.embed(case.hamiltonian, case.baths)
+    basis = FockBasis(equation.dissipatons, None, depth)
+    seed = HierarchyState.from_matrix(equation, basis, density_matrix(equation, case.rho0))
+    generator = Generator(equation, basis, [seed])
+    x, y = generator.workspace(2)
+    x[:] = 1
+    arguments = generator.plan, generator.amplitudes(0), x, y
+    product = min(timed(generator.multiply, *arguments)[0] for _ in range(20))
+    return (
+        f"| {depth} | {generator.size:,} | {1e3 * product:.2f} ms "
+        f"| {1e9 * product / generator.size:.2f} ns | {1e9 * product / generator.work:.2f} ns "
+        f"| {run:.1f} s | {peak:.0f} MB | {states[-1, 0, 0].real:.6f} |"
+    )
+
+
+def main():
+    print("| depth | unknowns | product | per unknown | per multiply-add | run | peak | P₁(1 ps) |")
+    print("| --- " * 8 + "|")
+    for depth in range(4, 9):
+        print(in_new_process(measure, depth), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import dqme
+from dqme.backends.sparse import checkpoint, krylov
+from tests.backends.sparse.equations import chain, spin_bath
+
+SCRIPT = """
+import sys, time
+from dqme.backends.sparse import krylov
+from tests.backends.sparse.test_checkpoint import run
+
+step = krylov.Krylov._step
+krylov.Krylov._step = lambda *arguments: time.sleep(0.4) or step(*arguments)
+run(sys.argv[1])
+"""
+
+
+def run(path=None, end=60):
+    return dqme.solve(chain(0), [1, 0, 0], np.linspace(0, end, 41), depth=3, checkpoint=path).states
+
+
+def test_a_killed_run_resumes_with_the_same_digits(tmp_path, monkeypatch):
+    path = tmp_path / "run.npz"
+    with subprocess.Popen(
+        [sys.executable, "-c", SCRIPT, path], cwd=Path(__file__).parents[3]
+    ) as child:
+        while not path.exists() and child.poll() is None:
+            time.sleep(0.02)
+        child.kill()
+    with np.load(path) as saved:
+        assert 0 < json.loads(str(saved["header"]))["time"] < 60
+
+    steps, step = [], krylov.Krylov._step
+    monkeypatch.setattr(krylov.Krylov, "_step", lambda *a: steps.append(1) or step(*a))
+    resumed, taken = run(path), len(steps)
+    np.testing.assert_array_equal(run(path), resumed)
+    assert len(steps) == taken
+    np.testing.assert_array_equal(resumed, run())
+    assert 0 < taken < len(steps) - taken
+
+
+def test_an_interrupted_driven_run_resumes(tmp_path, monkeypatch):
+    s, bath = spin_bath()
+    arguments = dqme.embed(sp.cos(dqme.t) * s.x, [bath]), [1, 0], np.linspace(0, 4, 9)
+    save = checkpoint.Checkpoint.save
+
+    def save_and_stop(self, snapshot, force):
+        if snapshot.time > 1.7:
+            save(self, snapshot, force=True)
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint.Checkpoint, "save", save_and_stop)
+        dqme.solve(*arguments, depth=4, checkpoint=tmp_path / "run")
+    resumed = dqme.solve(*arguments, depth=4, checkpoint=tmp_path / "run")
+    np.testing.assert_allclose(resumed.states, dqme.solve(*arguments, depth=4).states, atol=1e-8)
+
+
+def test_a_file_that_is_not_this_runs_is_refused_and_kept(tmp_path, monkeypatch):
+    path = tmp_path / "run.npz"
+    run(path, end=1)
+    whole = path.read_bytes()
+    with pytest.raises(ValueError, match="checkpoint of a run with another"):
+        run(path, end=2)
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="newer"):
+        patch.setattr(checkpoint, "_VERSION", 0)
+        run(path, end=1)
+    assert path.read_bytes() == whole
+    for damaged in (whole[:-100], b"", b"my notes"):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="cut short or damaged"):
+            run(path, end=1)
+        assert path.read_bytes() == damaged

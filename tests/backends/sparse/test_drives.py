@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import sympy as sp
+from sympy.utilities.lambdify import implemented_function
+
+import dqme
+from dqme import t
+from dqme.backends.sparse import adams
+from tests.backends.sparse.equations import spin_bath
+
+S, BATH = spin_bath()
+UP = (1 + S.z) / 2
+
+
+def driven_level(width):
+    c = dqme.Fermion("c")
+    bath = dqme.FermionBath(c, [0.2, width / 4], [1 + 1j, width], [0.1, width / 4], [1 - 1j, width])
+    return dqme.embed(3 * sp.cos(2 * t) * c.n, [bath])
+
+
+def switched_bath():
+    rotating = sp.exp(2 * sp.I * t) * S.plus
+    bath = dqme.BosonBath(sp.tanh(t) * S.z, [0.4 - 0.1j], [1.5])
+    return dqme.embed(S.z + rotating + rotating.dag(), [bath])
+
+
+@pytest.mark.parametrize("equation", [driven_level(30), switched_bath()], ids=["level", "spin"])
+def test_the_error_is_below_rtol(equation):
+    times, start = np.linspace(0, 3, 7), np.diag([0.0, 1.0])
+
+    # Both generators are affine in these functions, so a few matrices give all the others.
+    def functions(x):
+        return np.array([np.ones_like(x), np.cos(2 * x), np.sin(2 * x), np.tanh(x)])
+
+    probes = np.array([0.1, 0.9, 1.7, 2.9])
+    matrices = [dqme.sparse_matrix(equation, depth=3, time=x).toarray() for x in probes]
+    parts = np.tensordot(np.linalg.inv(functions(probes).T), matrices, 1)
+    y = np.append(start, np.zeros(len(parts[0]) - 4, complex))
+    exact = scipy.integrate.solve_ivp(
+        lambda x, y: functions(x) @ (parts @ y), (0, 3), y, "DOP853", times, rtol=1e-13, atol=1e-14
+    ).y[:4]
+    for rtol in (1e-3, 1e-6, 1e-10):
+        states = dqme.solve(equation, start, times, depth=3, rtol=rtol).states
+        assert abs(states.reshape(-1, 4) - exact.T).max() < rtol
+
+
+def test_a_fast_decay_does_not_multiply_the_steps(monkeypatch):
+    attempts, attempt = [], adams.Adams._attempt
+    monkeypatch.setattr(adams.Adams, "_attempt", lambda *a: attempts.append(1) or attempt(*a))
+    dqme.solve(driven_level(1e5), [0, 1], [5])
+    assert len(attempts) < 1000  # an explicit method would be stable only with 300,000
+
+
+def gaussian(width, centre=3.3):
+    return sp.exp(-(((t - centre) / width) ** 2)) / (width * np.sqrt(np.pi))
+
+
+PULSES = {
+    "Gaussian": gaussian(0.2),
+    "narrow Gaussian": gaussian(1e-6),
+    "sinc": sp.sin(t - 5) / (t - 5) / float(2 * sp.Si(5)),
+    "two Gaussians": (gaussian(1e-5, 1) + gaussian(1e-4, 7.7)) / 2,
+    "narrow sech": 1 / sp.cosh((t - 2) * 1e4) ** 2 * 1e4 / 2,
+    "narrow box": sp.Piecewise((2**20, (t > 2) & (t < 2 + 2**-20)), (0, True)),
+    "box by Abs": sp.Piecewise((5e3, abs(t - 6.1) < 1e-4), (0, True)),
+    "Heaviside": (sp.Heaviside(t - 1) - sp.Heaviside(t - 1.001)) * 1000,
+    "train": sp.Piecewise((1000, sp.Mod(t, 1) < 1e-4), (0, True)),
+    "square wave": (1 + sp.sign(sp.sin(2 * sp.pi * t))) / 10,
+    "staircase": sp.floor(t) / 45,
+    "kink": abs(t - 4) / 26,
+    "triangle": sp.Max(0, 1 - abs(t - 5) * 1e3) * 1e3,
+    "root": sp.sqrt(t) * 1.5 / 10**1.5,
+    "table": implemented_function("table", lambda x: np.interp(x, [4, 4.01, 4.02], [0, 100, 0]))(t),
+}
+
+
+@pytest.mark.parametrize("pulse", PULSES.values(), ids=PULSES)
+def test_no_pulse_is_stepped_over(pulse):
+    result = dqme.solve(dqme.embed(0.4 * pulse * S.x, []), UP, [10], observables={"y": S.y})
+    np.testing.assert_allclose(result.expect["y"], [-np.sin(0.8)], atol=1e-8)
+
+
+def test_a_pulse_a_million_floats_wide_is_as_right_as_its_times():
+    result = dqme.solve(
+        dqme.embed(0.4 * gaussian(1e-9) * S.x, []), UP, [10], observables={"y": S.y}
+    )
+    np.testing.assert_allclose(result.expect["y"], [-np.sin(0.8)], atol=1e-6)
+
+
+def test_a_function_that_takes_no_arrays():
+    ramp = implemented_function("ramp", lambda x: 0.1 * x if x > 2 else 0.0)(t)
+    result = dqme.solve(dqme.embed(ramp * S.x, []), UP, [3], observables={"y": S.y})
+    np.testing.assert_allclose(result.expect["y"], [-np.sin(0.5)], atol=1e-8)
+
+
+def test_a_switch_is_two_exponentials():
+    equation = dqme.embed(S.z + sp.Heaviside(t - 1.25) * S.x, [BATH])
+    before, after = (dqme.sparse_matrix(equation, depth=4, time=x).toarray() for x in (0, 2))
+    at_switch = scipy.linalg.expm(1.25 * before)[:, :4].sum(axis=1) / 2
+    expected = [at_switch[:4], (scipy.linalg.expm(0.75 * after) @ at_switch)[:4]]
+    states = dqme.solve(equation, (1 + S.x) / 2, [1.25, 2], depth=4).states
+    np.testing.assert_allclose(states.reshape(2, 4), expected, atol=1e-9)
+
+
+def test_a_drive_is_read_at_the_absolute_time():
+    result = dqme.solve(dqme.embed(t * S.x, []), UP, [-1, 0, 1.5], observables={"y": S.y}, start=-2)
+    np.testing.assert_allclose(result.expect["y"], -np.sin(result.times**2 - 4), atol=1e-8)
+
+
+@pytest.mark.parametrize("drive", [1 / (t - 1), sp.tan(t), sp.sqrt(1 - t), sp.DiracDelta(t - 1)])
+def test_a_drive_without_a_value_is_refused(drive):
+    equation = dqme.Equation(drive * dqme.dissipator(S.minus))
+    with pytest.raises(ValueError, match=r"not finite at t = 1|without bound near t = 1|has none"):
+        dqme.solve(equation, UP, [2])

@@ -1,0 +1,113 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import dqme
+from dqme.backends.sparse.generator import Generator
+from dqme.compile.fock import FockBasis, HierarchyState
+from dqme.compile.space import density_matrix
+from tests.backends.sparse.equations import chain, lopsided
+from tests.reference import complex_normal, fermionic_twin, hermitian
+
+
+def generator_for(equation, matrix, n_max=None, depth=None):
+    basis = FockBasis(equation.dissipatons, n_max, depth)
+    seed = HierarchyState.from_matrix(equation, basis, matrix)
+    return Generator(equation, basis, [seed]), seed
+
+
+def rotating_drive():
+    levels, phase = dqme.Levels("s", 3), sp.exp(2 * sp.I * dqme.t)
+    drive = phase * levels.ketbra(0, 1)
+    return chain(2) - 1j * dqme.commutator(drive + drive.dag(), dqme.rho)
+
+
+RNG = np.random.default_rng(7)
+SCALES = [3e4j, 0.2 - 0.1j, -1e-3]
+CASES = {
+    "mirror": (lambda: chain(0), hermitian(RNG, 3), {"depth": 4}, 1),
+    "scales": (
+        lambda: (e := chain(0)).rescaled(dict(zip(e.dissipatons, SCALES, strict=False))),
+        hermitian(RNG, 3),
+        {"depth": 3},
+        1,
+    ),
+    "unequal cutoffs": (
+        lambda: chain(1, sites=2),
+        hermitian(RNG, 2),
+        lambda e: {"n_max": dict(zip(e.dissipatons, [1, 2, 3, 3], strict=True))},
+        2,
+    ),
+    "not Hermitian": (lambda: chain(1), complex_normal(RNG, 3, 3), {"depth": 3}, 2),
+    "no mirror": (lambda: lopsided(1), hermitian(RNG, 4), {"n_max": 3}, 2),
+    "driven": (rotating_drive, hermitian(RNG, 3), {"depth": 3}, 1),
+    "mixed": (
+        lambda: fermionic_twin(3, phonon=True).equation,
+        np.diag([1.0, 2, 3, 4]),
+        {"depth": 3},
+        1,
+    ),
+    "odd": (lambda: fermionic_twin(4).equation.odd_parity(), np.eye(4, k=2), {"depth": 3}, 2),
+}
+
+
+@pytest.mark.parametrize(("make", "matrix", "truncation", "numbers"), CASES.values(), ids=CASES)
+def test_the_kernel_equals_the_scipy_matrix(make, matrix, truncation, numbers):
+    equation = make()
+    truncation = truncation(equation) if callable(truncation) else truncation
+    generator, seed = generator_for(equation, matrix, **truncation)
+    assert generator.size == numbers * len(generator.indices())
+    np.testing.assert_allclose(
+        generator.state(generator.vector(seed)).auxiliary(), matrix, atol=1e-14
+    )
+
+    plain = dqme.sparse_matrix(equation, time=0.4, **truncation)
+    everywhere = np.arange(plain.shape[0])
+    vector = np.random.default_rng(0).normal(size=generator.size)
+    product = generator.apply(vector, 0.4)
+    before, after = (generator.state(v).at(everywhere) for v in (vector, product))
+    scales = generator.scale(everywhere)
+    np.testing.assert_allclose(after / scales, plain @ before / scales, atol=1e-12)
+    np.testing.assert_allclose(generator.matrix(0.4) @ vector, product, atol=1e-12)
+
+
+def test_only_the_reachable_states_are_kept():
+    model = dqme.models.anderson()
+    generator, _ = generator_for(model.equation, density_matrix(model.equation, model.rho0))
+    assert generator.size == 4900
+
+
+def threaded_run(threads=None):
+    if threads:
+        os.environ["NUMBA_NUM_THREADS"] = str(threads)
+    return dqme.solve(chain(5, sites=4), np.eye(4)[0], [0.5, 1], depth=5).states
+
+
+def test_threads_callers_and_forks_change_no_digit(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    alone = threaded_run()
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "5")
+    with ThreadPoolExecutor(2) as callers:
+        for states in callers.map(threaded_run, [None, None]):
+            np.testing.assert_array_equal(states, alone)
+    if "fork" in multiprocessing.get_all_start_methods():
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            np.testing.assert_array_equal(pool.apply_async(threaded_run, [3]).get(60), alone)
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from dqme.compile.fock.jit import kernel\nprint(kernel(lambda x: 2 * x)(21))"
+    )
+    # Files in place of the folders stop even root from writing there.
+    (blocked := tmp_path / "__pycache__").touch()
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    output = subprocess.check_output([sys.executable, script], env=os.environ | places, text=True)
+    assert output == "42\n"

@@ -1,0 +1,38 @@
+from itertools import product
+
+import numpy as np
+import pytest
+
+from dqme import BosonDissipaton, FermionDissipaton
+from dqme.compile.fock import FockBasis
+
+A, B, F = BosonDissipaton("a").mode, BosonDissipaton("b").mode, FermionDissipaton("f").mode
+
+
+def occupations(caps, depth):
+    return [n for n in product(*(range(cap + 1) for cap in caps)) if sum(n) <= depth]
+
+
+@pytest.mark.parametrize(
+    ("n_max", "depth", "caps"),
+    [(2, None, (2, 2, 1, 1)), (None, 3, (3, 3, 1, 1)), ({"a": 1, "b": 4}, 3, (1, 3, 1, 1))],
+)
+def test_nodes_are_the_occupations_in_lexicographic_order(n_max, depth, caps):
+    basis, listed = FockBasis([F, B, A], n_max, depth), occupations(caps, depth or 99)
+    assert [basis.node({A: a, B: b, F: f}, {F: g}) for a, b, f, g in listed] == [*range(basis.size)]
+    weights = np.array([1, 10j, 100, 1000])
+    np.testing.assert_array_equal(basis.weigh(weights), np.array(listed) @ weights)
+    assert basis.node({A: 4}, {}) is None
+
+
+def test_moving_to_another_truncation():
+    old, new = occupations((3, 3), 3), occupations((2, 2), 4)
+    moved = FockBasis([A, B], None, 3).moved(np.arange(len(old)), FockBasis([A, B], 2, None))
+    assert moved.tolist() == [new.index(n) if n in new else -1 for n in old]
+
+
+@pytest.mark.parametrize(("n_max", "depth"), [(3, None), (None, 30), (None, 10**12)])
+def test_an_astronomical_basis_is_refused_with_its_size(n_max, depth):
+    modes = [BosonDissipaton(f"b{k}").mode for k in range(1000)]
+    with pytest.raises(ValueError, match=r"hierarchy of \S+ or more .* GB of memory"):
+        FockBasis(modes, n_max, depth)
