@@ -113,8 +113,8 @@ class Schedule:
     def to_circuit(self, num_encoded: int, *, skip_failed: bool = False) -> QuantumCircuit:
         """Return the run as one flat circuit.
 
-        With `skip_failed`, gates are left out once a post-selection has failed. That changes
-        rejected shots only, and saves a simulator nearly all their cost.
+        With `skip_failed`, gates and readout are left out once a post-selection has failed. That
+        changes rejected shots only, and saves a simulator nearly all their cost.
         """
         size = sum((len(piece.circuit) + 1) * count for piece, count in self.census().items())
         require_memory(
@@ -129,7 +129,10 @@ class Schedule:
         for piece, values in self:
             with circuit.if_test((latest, 0)) if skip_failed and latest else nullcontext():
                 circuit.compose(piece.bound(values), range(piece.circuit.num_qubits), inplace=True)
-            for qubit in piece.measured:
+                for qubit in (qubit for qubit in piece.measured if qubit < num_encoded):
+                    circuit.measure(qubit, next(bits)[1])
+            # Ancillas are always measured, which carries a failure on into the next register.
+            for qubit in (qubit for qubit in piece.measured if qubit >= num_encoded):
                 latest, bit = next(bits)
                 circuit.measure(qubit, bit)
         return circuit
