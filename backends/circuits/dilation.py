@@ -47,12 +47,10 @@ def dilated_step(encoded: Encoded, *, dt: float, duration: float) -> tuple[Encod
         ValueError: If a free symbol cannot stay free, as one in D cannot.
     """
     angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
-    driven = t in parameters(encoded.equation.rhs.terms.values())
-    midpoints = partial(_midpoints, dt, duration if driven else dt)
-    scales = best_scales(encoded, midpoints(_TIMES_FOR_SCALES))
+    scales = best_scales(encoded, _midpoints(dt, duration, _TIMES_FOR_SCALES))
     encoded = encoded.rescaled(scales) if scales else encoded
 
-    times = midpoints(_TIMES_FOR_SHIFT)
+    times = _midpoints(dt, duration, _TIMES_FOR_SHIFT)
     factors = _factors(encoded, times)
     families = _families(factors)
     # A multiple of the identity changes only the shift.

@@ -10,7 +10,14 @@ import sympy as sp
 
 from dqme.algebra import Coefficient, Mode, Superoperator
 from dqme.algebra.expressions import Sandwich
-from dqme.algebra.scalars import ROUND_OFF, accumulate, as_coefficient, is_number, to_plain
+from dqme.algebra.scalars import (
+    ROUND_OFF,
+    accumulate,
+    as_coefficient,
+    is_number,
+    to_plain,
+    to_sympy,
+)
 from dqme.backends.circuits.synthesis.network import fits_one_search
 from dqme.backends.circuits.synthesis.words import LETTERS, word_of
 from dqme.compile import Encoded
@@ -19,13 +26,13 @@ Terms = dict[int, Coefficient]
 """The real coefficient of each Pauli word."""
 Part = tuple[Terms, Terms]
 """The Hermitian H and D of some terms −iH + D."""
-Register = tuple[int, Mode]
+_Register = tuple[int, Mode]
 """A dissipaton, after its side of ρ̃: 0 for the left and 1 for the right."""
 
 _Key = TypeVar("_Key")
 
 
-def registers(term: Sandwich) -> tuple[Register, ...]:
+def _registers(term: Sandwich) -> tuple[_Register, ...]:
     """The registers of the dissipatons that a term acts on."""
     return tuple(
         (side, factor.mode)
@@ -67,8 +74,8 @@ def local_parts(encoded: Encoded) -> list[list[Part]]:
     dissipatons are packed into parts as large as one search can order.
     """
 
-    def place(term: Sandwich) -> tuple[tuple[Register, ...], tuple[bool, ...]]:
-        acted = registers(term)
+    def place(term: Sandwich) -> tuple[tuple[_Register, ...], tuple[bool, ...]]:
+        acted = _registers(term)
         return acted, () if acted else (bool(term[1]), bool(term[0]))
 
     groups = sorted(grouped(encoded.equation.rhs, place).items(), key=itemgetter(0))
@@ -88,7 +95,7 @@ def local_parts(encoded: Encoded) -> list[list[Part]]:
     return runs
 
 
-def _coupling(acted: tuple[Register, ...], terms: Superoperator) -> Hashable:
+def _coupling(acted: tuple[_Register, ...], terms: Superoperator) -> Hashable:
     """What the fermionic dissipatons of one run have in common: their system modes."""
     if len(acted) > 1 or not acted[0][1].is_fermionic:
         return acted
@@ -96,10 +103,23 @@ def _coupling(acted: tuple[Register, ...], terms: Superoperator) -> Hashable:
 
 
 def _real_and_imaginary(coefficient: Coefficient) -> tuple[Coefficient, Coefficient]:
-    if not is_number(coefficient):
-        return as_coefficient(sp.re(coefficient)), as_coefficient(sp.im(coefficient))
-    number = complex(to_plain(coefficient))
-    # A part that is only the rounding of the other, as in sqrt(−1.0), is no term.
-    noise = ROUND_OFF * abs(number)
-    real, imaginary = (part if abs(part) > noise else 0.0 for part in (number.real, number.imag))
-    return real, imaginary
+    if is_number(coefficient):
+        number = complex(to_plain(coefficient))
+        # A part that is only the rounding of the other, as in exp(iπ), is no term.
+        noise = ROUND_OFF * abs(number)
+        return number.real * (abs(number.real) > noise), number.imag * (abs(number.imag) > noise)
+    factors: dict[sp.Expr, Coefficient] = defaultdict(int)
+    for term in sp.Add.make_args(coefficient):
+        factor, function = term.as_independent(*coefficient.free_symbols, as_Add=False)
+        factors[function] += factor
+    real = imaginary = sp.S.Zero
+    for function, factor in factors.items():
+        a, b = map(to_sympy, _real_and_imaginary(factor))
+        x, y = (function, 0) if function.is_real else (sp.re(function), sp.im(function))
+        real, imaginary = real + a * x - b * y, imaginary + a * y + b * x
+    return _tidied(real), _tidied(imaginary)
+
+
+def _tidied(part: sp.Expr) -> Coefficient:
+    # SymPy leaves re and im outside a Piecewise, which hides that complex pulses cancel.
+    return 0 if part.has(sp.re, sp.im) and sp.piecewise_fold(part) == 0 else as_coefficient(part)

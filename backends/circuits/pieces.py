@@ -11,7 +11,7 @@ from dqme.algebra import Coefficient, Mode, Superoperator, t
 from dqme.algebra.coefficients import numeric_function, parameters
 from dqme.algebra.expressions import Sandwich, total
 from dqme.algebra.scalars import is_number, to_plain
-from dqme.backends.circuits.parts import grouped, registers, split
+from dqme.backends.circuits.parts import grouped, split
 from dqme.backends.circuits.synthesis.ladders import Ladders
 from dqme.backends.circuits.synthesis.majoranas import FreeFermions, count_modes
 from dqme.backends.circuits.synthesis.multiplexors import damping, damping_angles
@@ -19,7 +19,6 @@ from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Oper
 from dqme.backends.circuits.synthesis.subalgebra import Subalgebra
 from dqme.backends.circuits.synthesis.words import (
     Y,
-    anticommute,
     centre,
     flips,
     generators,
@@ -101,24 +100,28 @@ def _cost_as_fermions(words: Sequence[int], system: int) -> float:
 
 
 def clusters(encoded: Encoded) -> list[tuple[tuple[Mode, ...], Superoperator]]:
-    """The terms of each dissipaton, and of each connected set of lossy system modes."""
+    """The terms of each dissipaton and of each system mode, with the dissipatons that they hold.
 
-    def place(term: Sandwich) -> tuple[tuple[Mode, ...], frozenset[Mode]]:
-        acted = tuple(sorted({mode for _, mode in registers(term)}))
-        return acted, frozenset(() if acted else (factor.mode for factor in term[0] + term[1]))
+    Clusters are joined where a dissipative term links them, since their decay is what bounds it.
+    """
 
-    on_system: dict[frozenset[Mode], list[Superoperator]] = {}
-    on_dissipatons = {}
-    for (acted, modes), terms in grouped(encoded.equation.rhs, place).items():
-        if acted:
-            on_dissipatons[acted] = terms
-        elif split(encoded, terms)[1]:
-            touching = [other for other in on_system if other & modes]
-            joined = [part for other in touching for part in on_system.pop(other)]
-            on_system[modes.union(*touching)] = [*joined, terms]
+    def owners(term: Sandwich) -> frozenset[Mode]:
+        modes = frozenset(factor.mode for factor in term[0] + term[1])
+        return frozenset(mode for mode in modes if mode.is_dissipaton) or modes
+
+    joined: dict[frozenset[Mode], list[Superoperator]] = {}
+    unitary = []
+    for modes, terms in grouped(encoded.equation.rhs, owners).items():
+        if len(modes) > 1 and not split(encoded, terms)[1]:
+            unitary.append((modes, terms))
+            continue
+        touching = [other for other in joined if other & modes]
+        parts = [part for other in touching for part in joined.pop(other)]
+        joined[modes.union(*touching)] = [*parts, terms]
+    found = [*unitary, *((modes, total(parts)) for modes, parts in joined.items())]
     return [
-        *(((), total(on_system[modes])) for modes in sorted(on_system, key=sorted)),
-        *((acted, on_dissipatons[acted]) for acted in sorted(on_dissipatons)),
+        (tuple(mode for mode in sorted(modes) if mode.is_dissipaton), terms)
+        for modes, terms in sorted(found, key=lambda cluster: sorted(cluster[0]))
     ]
 
 
@@ -134,6 +137,8 @@ def system_mask(encoded: Encoded) -> int:
 def sampler(coefficients: Sequence[Coefficient]) -> Callable[[ArrayLike], _Real]:
     """A function from times to the values of coefficients of D, along a last axis.
 
+    If none depends on the time, the axes of the times have length 1.
+
     Raises:
         ValueError: If a coefficient holds a free symbol.
     """
@@ -145,7 +150,7 @@ def sampler(coefficients: Sequence[Coefficient]) -> Callable[[ArrayLike], _Real]
         )
     if all(map(is_number, coefficients)):
         values = np.array([to_plain(value).real for value in coefficients], dtype=float)
-        return lambda times: np.broadcast_to(values, (*np.shape(times), len(values)))
+        return lambda times: values.reshape((1,) * np.ndim(times) + (-1,))
     evaluate = numeric_function(coefficients, [t])
     return lambda times: np.moveaxis(evaluate(times).real, 0, -1)
 
@@ -167,17 +172,22 @@ def _halved(
     couplings = [word for word in shares if flips(word)]
     halves = _in_two(couplings if len(couplings) > 1 else words, system)
     norms = [sum(sizes[word] * shares[word] for word in half) for half in halves]
+    reaches = [_reach(half) for half in halves]
     parts = [{word: shares[word] for word in half} for half in halves]
     for word in [word for word in shares if word not in parts[0] and word not in parts[1]]:
-        bounded = [any(anticommute(word, other) for other in half) for half in halves]
-        near = bounded if any(bounded) else [bool(support(word) & support(*h)) for h in halves]
-        weights = np.multiply(near, norms)
+        weights = np.multiply([bool(support(word) & reach) for reach in reaches], norms)
         fractions = weights / weights.sum() if weights.any() else (1.0, 0.0)
         for part, fraction in zip(parts, fractions, strict=True):
             if fraction:
                 part[word] = shares[word] * float(fraction)
     for part in parts:
         yield from _halved(part, sizes, system)
+
+
+def _reach(words: Sequence[int]) -> int:
+    """The qubits that words flip or tell apart, unlike those that a parity string only passes."""
+    alike = {flips(word): word for word in words}
+    return support(*alike, *(word ^ alike[flips(word)] for word in words))
 
 
 def _in_two(words: Sequence[int], system: int) -> tuple[list[int], list[int]]:

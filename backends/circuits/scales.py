@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 
 from dqme.algebra import Mode, Superoperator
 from dqme.algebra.expressions import Sandwich
@@ -20,7 +21,8 @@ from dqme.backends.circuits.synthesis.ladders import Ladders
 from dqme.compile import Encoded
 
 # Scales are tried around the one that makes the raising and the lowering terms equally large.
-_GRID = np.exp(np.linspace(-1.5, 1.5, 121))
+# Eigenvalues are computed at the coarse logarithms, and interpolated to the fine ones.
+_COARSE, _FINE = np.linspace(-1.5, 1.5, 61), np.linspace(-1.5, 1.5, 1201)
 # The maximum over sectors has kinks that stop a search along one scale at a time. It is smoothed
 # over these fractions of a typical piece's eigenvalue, one sweep each.
 _SMOOTHING = np.geomspace(0.3, 1e-3, 24)
@@ -33,24 +35,28 @@ _Ceilings = dict[tuple[int, ...], _Real]
 def best_scales(encoded: Encoded, times: _Real) -> dict[Mode, float]:
     """Return the scales that make the mean of μ over `times` smallest.
 
-    A dissipaton keeps its scale if its terms hold a free symbol or a second dissipaton.
+    A dissipaton keeps its scale if its terms hold a free symbol or a second dissipaton, or if it
+    is only raised or only lowered.
     """
     found = clusters(encoded)
     fixed = {mode for acted, terms in found if terms.free_symbols or acted[1:] for mode in acted}
-    tables: dict[Mode | None, list[_Table]] = defaultdict(list)
+    system, variables = system_mask(encoded), []
+    balanced: dict[int, tuple[Mode, float]] = {}
     for acted, terms in found:
         mode = acted[0] if acted and acted[0] not in fixed else None
-        if table := _tabulated(encoded, terms, mode, times):
-            tables[mode].append(table)
-
-    system = system_mask(encoded)
-    grids = {mode: _grid(own) for mode, own in tables.items()}
-    chosen = _descend([_ceilings(tables[mode], grid, system) for mode, grid in grids.items()])
+        if not (table := _tabulated(encoded, terms, mode, times)):
+            continue
+        if mode and (scale := _balancing_scale(table)):
+            balanced[len(variables)] = mode, scale
+            coarse = _ceilings(table, scale * np.exp(_COARSE), system)
+            variables.append({key: CubicSpline(_COARSE, y)(_FINE) for key, y in coarse.items()})
+        else:
+            variables.append(_ceilings(table, np.ones(1), system))
+    chosen = _descend(variables)
     # Rounded, so that a scale of 1 is exact and terms that cancel at it still do.
     return {
-        mode: float(f"{grid[index]:.6g}")
-        for (mode, grid), index in zip(grids.items(), chosen, strict=True)
-        if mode is not None
+        mode: float(f"{scale * np.exp(_FINE[chosen[position]]):.6g}")
+        for position, (mode, scale) in balanced.items()
     }
 
 
@@ -73,29 +79,29 @@ def _tabulated(
     groups = grouped(terms, partial(_power, mode))
     parts = [split(encoded, group)[1] for group in groups.values()]
     words = sorted(set().union(*parts))
+    if not words:
+        return None
     values = [sampler([part.get(word, 0) for word in words])(times) for part in parts]
-    return _Table(words, np.array(list(groups)), np.array(values)) if words else None
+    return _Table(words, np.array(list(groups)), np.array(np.broadcast_arrays(*values)))
 
 
-def _grid(tables: list[_Table]) -> _Real:
-    powers = np.concatenate([table.powers for table in tables])
-    norms = np.concatenate([np.linalg.norm(table.values, axis=(1, 2)) for table in tables])
+def _balancing_scale(table: _Table) -> float | None:
+    powers, norms = table.powers, np.linalg.norm(table.values, axis=(1, 2))
     lowers, raises = norms * (powers > 0), norms * (powers < 0)
     if not (lowers.any() and raises.any()):
-        return np.ones(1)
+        return None
     gap = powers[lowers.argmax()] - powers[raises.argmax()]
-    return np.asarray(_GRID * (raises.max() / lowers.max()) ** (1 / gap))
+    return float((raises.max() / lowers.max()) ** (1 / gap))
 
 
-def _ceilings(tables: list[_Table], grid: _Real, system: int) -> _Ceilings:
+def _ceilings(table: _Table, grid: _Real, system: int) -> _Ceilings:
+    values = np.tensordot(grid[:, None] ** table.powers, table.values, axes=1)
+    sizes = abs(values).mean(axis=(0, 1))
+    columns = {word: column for column, word in enumerate(table.words)}
     sums: _Ceilings = {}
-    for table in tables:
-        values = np.tensordot(grid[:, None] ** table.powers, table.values, axes=1)
-        sizes = abs(values).mean(axis=(0, 1))
-        columns = {word: column for column, word in enumerate(table.words)}
-        for piece in cut(dict(zip(table.words, sizes, strict=True)), system, Ladders()):
-            ceilings = piece.ceilings(values[..., [columns[word] for word in piece.words]])
-            sums[piece.charges] = sums.get(piece.charges, 0) + ceilings
+    for piece in cut(dict(zip(table.words, sizes, strict=True)), system, Ladders()):
+        ceilings = piece.ceilings(values[..., [columns[word] for word in piece.words]])
+        sums[piece.charges] = sums.get(piece.charges, 0) + ceilings
     return sums
 
 

@@ -58,6 +58,8 @@ class _Speller:
         self.axes = [UNTURNED] * num_qubits
 
     def rotate(self, rotation: Rotation) -> None:
+        if isinstance(rotation.angle, float) and rotation.angle == 0:
+            return
         axis = self.axes[rotation.qubit][rotation.letter]
         angle = rotation.angle if axis > 0 else -rotation.angle
         getattr(self.blocks[-1], _ROTATIONS[abs(axis)])(angle, rotation.qubit)

@@ -17,6 +17,10 @@ from dqme.backends.circuits.synthesis.words import (
     weight,
 )
 
+_Link = tuple[int, int]
+"""A qubit of a string, and its letter."""
+_SHORT_BRANCH = 3
+
 
 def strings(words: Sequence[int]) -> list[int]:
     """Masks of qubits that each hold one letter only, and hold it in the same words."""
@@ -46,7 +50,8 @@ class Ladders:
     """
 
     def __init__(self) -> None:
-        self._ages: dict[tuple[int, int], int] = {}
+        self._ages: dict[_Link, int] = {}
+        self._starts: set[_Link] = set()
 
     def fold(self, words: Sequence[int]) -> tuple[list[Entangler], list[int]]:
         """The ladders, and the qubits on which the words still act after them, unchanged."""
@@ -58,15 +63,27 @@ class Ladders:
             for mask in strings(words)
         ]
         self._ages = {link: self._ages.get(link, 0) + 1 for chain in chains for link in chain}
+        trees = [self._branches(chain) for chain in chains]
+        self._starts = {branches[0][0] for branches in trees}
         gates = [
             Entangler(qubit, letter, following, Z if its_letter == X else X)
-            for chain in chains
-            for (qubit, letter), (following, its_letter) in pairwise(
-                sorted(chain, key=self._ages.__getitem__, reverse=True)
-            )
+            for branches in trees
+            for branch in branches
+            for (qubit, letter), (following, its_letter) in pairwise(branch)
         ]
         folded = {gate.first for gate in gates}
         return gates, [qubit for qubit in qubits_in(support(union)) if qubit not in folded]
+
+    def _branches(self, chain: Sequence[_Link]) -> list[list[_Link]]:
+        if self._starts.isdisjoint(chain):  # nothing of an earlier ladder can be kept
+            self._ages |= dict.fromkeys(chain, 1)
+        ordered = sorted(chain, key=self._ages.__getitem__, reverse=True)
+        oldest = [link for link in ordered if self._ages[link] == self._ages[ordered[0]]]
+        if len(oldest) <= _SHORT_BRANCH:
+            return [ordered]
+        # A string that began long, as over the later sites of a system, tends to shrink from below
+        # while it grows elsewhere. Each end then needs a ladder of its own.
+        return [oldest[::-1], [*ordered[len(oldest) :], oldest[0]]]
 
 
 def absorbing(words: Sequence[int], carriers: int) -> list[Entangler]:

@@ -27,7 +27,7 @@ def damping_angles(exponents: _Real) -> _Real:
     # arccos(exp(−x)), in a form that keeps its digits for small x.
     turns = 2 * np.arctan2(np.sqrt(-np.expm1(-2 * exponents)), np.exp(-exponents))
     steps = np.arange(len(turns))
-    return np.asarray(hadamard(len(turns), dtype=float) @ turns)[steps ^ steps >> 1] / len(turns)
+    return np.asarray((hadamard(len(turns), dtype=float) @ turns)[steps ^ steps >> 1] / len(turns))
 
 
 def damping(angles: Iterator[Angle], controls: Controls, ancilla: int) -> _Operations:

@@ -47,14 +47,11 @@ def rotation_network(runs: Iterable[Sequence[Rotations]]) -> list[Operation]:
     Within a run, the qubits that all groups act on freely carry the groups' strings along.
     """
     ladders = Ladders()
-    plan: list[Entangler | _Trip] = []
-    for run in runs:
-        for item in _plan([group for group in run if group], ladders):
-            # A trip can end in the frame that comes next, often at no cost.
-            if plan and isinstance(plan[-1], _Trip) and (longer := plan[-1].extended(item)):
-                plan[-1] = longer
-            else:
-                plan.append(item)
+    plan = [
+        item
+        for run in runs
+        for item in _with_goals(_plan([group for group in run if group], ladders))
+    ]
     searches = {(item.words, item.goal): item.work for item in plan if isinstance(item, _Trip)}
     needed = sum(min(_WIDEST_BEAM * work, _WORK_PER_SEARCH) for work in searches.values())
     thrift = max(1.0, needed / (_FULL_SEARCHES * _WORK_PER_SEARCH))
@@ -75,13 +72,6 @@ class _Trip:
     qubits: Sequence[int]
     rotations: Rotations
     goal: tuple[Entangler, ...] = ()
-
-    def extended(self, gate: "Entangler | _Trip") -> "_Trip | None":
-        """The trip that also does what follows it, if that is a gate on its qubits."""
-        if not (isinstance(gate, Entangler) and set(gate.qubits) <= set(self.qubits)):
-            return None
-        first, second = map(self.qubits.index, gate.qubits)
-        return replace(self, goal=(*self.goal, replace(gate, first=first, second=second)))
 
     @property
     def words(self) -> tuple[int, ...]:
@@ -132,6 +122,23 @@ def _plan(run: Sequence[Rotations], ladders: Ladders) -> Iterator[Entangler | _T
         yield from gates
         yield from _trips(_in_frame(group, gates), Ladders())
     yield from reversed(ladder + frame)
+
+
+def _with_goals(plan: Iterable[Entangler | _Trip]) -> list[Entangler | _Trip]:
+    """Let each trip end in the frame that comes next on its qubits, which often costs nothing."""
+    items: list[Entangler | _Trip] = []
+    for item in plan:
+        trip = items[-1] if items else None
+        if (
+            isinstance(trip, _Trip)
+            and isinstance(item, Entangler)
+            and {*item.qubits} <= {*trip.qubits}
+        ):
+            first, second = map(trip.qubits.index, item.qubits)
+            items[-1] = replace(trip, goal=(*trip.goal, replace(item, first=first, second=second)))
+        else:
+            items.append(item)
+    return items
 
 
 def _in_frame(rotations: Rotations, gates: Sequence[Entangler]) -> dict[int, Sequence[Angle]]:

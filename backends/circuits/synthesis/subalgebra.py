@@ -58,7 +58,7 @@ class Subalgebra:
 
     def largest(self, values: _Real) -> _Real:
         """The largest eigenvalue of the sum with these coefficients, by sector in a last axis."""
-        return np.linalg.eigvalsh(np.tensordot(values, self._matrices, 1))[..., -1]
+        return np.asarray(np.linalg.eigvalsh(np.tensordot(values, self._matrices, 1))[..., -1])
 
     def diagonalise(self, values: _Real) -> tuple[_Real, _Real]:
         """The angles for `basis_change`, and the eigenvalues, with a row for each sector."""
@@ -81,9 +81,10 @@ class _Frame:
 def _blocks(frame: _Frame, word: int) -> NDArray[np.complex128]:
     word, sign = conjugated(word, frame.gates)
     factors = (MATRICES[letter_at(word, qubit)] for qubit in reversed(frame.dense))
-    signs = ([1, -1 if letter_at(word, qubit) else 1] for qubit, _ in reversed(frame.controls))
     block = reduce(np.kron, factors, np.full((1, 1), sign, dtype=complex))
-    return np.asarray(np.multiply.outer(reduce(np.kron, signs, np.ones(1)), block))
+    held = sum(bool(letter_at(word, qubit)) << bit for bit, (qubit, _) in enumerate(frame.controls))
+    signs = (-1.0) ** np.bitwise_count(np.arange(1 << len(frame.controls)) & held)
+    return np.asarray(np.multiply.outer(signs, block))
 
 
 @lru_cache(maxsize=1024)
