@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
@@ -217,6 +218,15 @@ def notebook_fingerprint(source, cell="cell"):
 )
 def test_the_fingerprint_follows_all_that_a_function_reads(edit):
     assert notebook_fingerprint(NOTEBOOK.replace(*edit)) != notebook_fingerprint(NOTEBOOK)
+
+
+def test_the_fingerprint_follows_the_users_own_modules():
+    settings = types.ModuleType("settings")
+    settings.lead = types.ModuleType("settings.lead")
+    settings.lead.widths = types.MappingProxyType(widths := {"left": 1})
+    before = fingerprint(function := lambda: settings.lead.widths["left"])
+    widths["left"] = 2
+    assert fingerprint(function) != before
 
 
 def test_the_fingerprint_ignores_what_cannot_change_a_value():

@@ -10,9 +10,9 @@ import re
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterator, MappingView
 from functools import cache, cached_property
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -52,9 +52,9 @@ class _Walk:
             return repr(value).encode()
         if type(value) is str:
             return ascii(_RANDOM_NAME.sub(self._bath_number, value)).encode()
-        if type(value) in (tuple, list):
+        if type(value) in (tuple, list) or isinstance(value, MappingView):
             return list(value)
-        if type(value) is dict:
+        if type(value) in (dict, MappingProxyType):
             return list(value.items())
         if isinstance(value, set | frozenset):
             return sorted(map(self.digest, value))
