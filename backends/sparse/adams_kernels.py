@@ -3,8 +3,8 @@
 import numpy as np
 from numba import uint64
 
-from dqme.backends.sparse.kernels import multiply_block
 from dqme.backends.sparse.plan import Plan
+from dqme.backends.sparse.product import multiply_block
 from dqme.backends.sparse.team import await_phase, claim, finish
 from dqme.compile.fock.jit import Array, kernel, subroutine
 
@@ -107,7 +107,7 @@ def step(
     `squares` receives, by block, the squared correction at three orders and |trial|².
     """
     count, phase, known = len(plan.blocks) - 1, 0, uint64(len(onward))
-    predicted, new = work[3], history[slots[-1]]
+    predicted, new, scratch = work[3], history[slots[-1]], np.empty(plan.scratch)
     while True:
         phase = await_phase(board, phase)
         if phase < 0 or phase > 2:
@@ -118,7 +118,8 @@ def step(
                 continue
             start, end = uint64(plan.blocks[block, 0]), uint64(plan.blocks[block + 1, 0])
             if phase:
-                multiply_block(plan, amplitudes, block, predicted if phase == 1 else trial, new)
+                x = predicted if phase == 1 else trial
+                multiply_block(plan, amplitudes, block, x, new, scratch)
             if phase == 0:
                 for i in range(start, end):
                     total = weights[classes[i], known] * y[i]

@@ -62,7 +62,13 @@ class Generator:
                 basis.size * int(np.isin(sectors, sectors[seeded % folding.width]).sum())
             )
         reached = reach(tables, folding, entries, sectors, seeded)
-        self._placement = placement = Placement(reached, sectors, folding.node_mirror)
+        # Large stencils, as of a dense coupling, want many links to a block, to fill their bundles.
+        sizes = np.bincount(entries.terms)
+        is_dense = any(
+            n > 4 * folding.width for n, b in zip(sizes, tables.ladders, strict=False) if b
+        )
+        placement = Placement(reached, sectors, folding.node_mirror, 256 if is_dense else 0)
+        self._placement = placement
         self.size = placement.size
         self._require_room(self.size)
 
@@ -73,7 +79,7 @@ class Generator:
                 first = 1 + 2 * self.drives.index(function)
                 channels[term] = first, -1 if sp.sympify(function).is_real else first + 1
         self.plan = build_plan(tables, folding, entries, placement, channels)
-        self.work = self.plan.work() + self.size
+        self.work = self.plan.work()
         self.team = Team(len(placement.block_starts) - 1)
 
     @staticmethod

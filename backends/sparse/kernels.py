@@ -1,14 +1,14 @@
-"""The compiled product with the generator, and the Krylov recurrence on top of it.
+"""The threaded product with the generator, and the Krylov recurrence on top of it.
 
 Each job takes a board and a first block from `Team`. Sums are kept by block, so the result does
-not depend on the number of threads. Indices are unsigned, or Numba would test each for a sign.
+not depend on the number of threads.
 """
 
 import numpy as np
 from numba import uint64
 
-from dqme.backends.sparse.intrinsics import deposit_lanes, gather_lanes, zero_lanes
 from dqme.backends.sparse.plan import Plan
+from dqme.backends.sparse.product import multiply_block
 from dqme.backends.sparse.team import await_phase, claim, finish
 from dqme.compile.fock.jit import Array, kernel, subroutine
 
@@ -16,58 +16,14 @@ WINDOW = 4
 """How many earlier vectors each Krylov vector is orthogonal to. More would save few products."""
 
 
-@subroutine
-def multiply_block(plan: Plan, amplitudes: Array, block: int, x: Array, y: Array) -> None:
-    """Set one block of y = Lx."""
-    diagonal, blocks, runs, links, weights, stencils, values = plan
-    for i in range(uint64(blocks[block, 0]), uint64(blocks[block + 1, 0])):
-        y[i] = diagonal[i] * x[i]
-    one = uint64(1)
-    for run in range(blocks[block, 1], blocks[block + 1, 1]):
-        first_link, last_link = uint64(runs[run, 0]), uint64(runs[run, 1])
-        first, last = uint64(runs[run, 2]), uint64(runs[run, 3])
-        amplitude = amplitudes[runs[run, 4]]
-        if amplitude == 0:
-            continue
-        if runs[run, 5]:
-            for link in range(first_link, last_link):
-                target, source = links[link, 0], links[link, 1]
-                total, row = zero_lanes(), stencils[first, 0]
-                for k in range(first, last):
-                    if stencils[k, 0] != row:
-                        deposit_lanes(y, target + row, amplitude, total)
-                        total, row = zero_lanes(), stencils[k, 0]
-                    total = gather_lanes(x, source + stencils[k, 1], values[k], total)
-                deposit_lanes(y, target + row, amplitude, total)
-        elif last - first > 2 * (last_link - first_link):
-            for link in range(first_link, last_link):
-                target, source, weight = links[link, 0], links[link, 1], amplitude * weights[link]
-                for k in range(first, last):
-                    y[target + stencils[k, 0]] += weight * values[k] * x[source + stencils[k, 1]]
-        else:
-            while first + one < last:  # two entries at a time, to read each link half as often
-                i0, j0, a0 = stencils[first, 0], stencils[first, 1], amplitude * values[first]
-                first += one
-                i1, j1, a1 = stencils[first, 0], stencils[first, 1], amplitude * values[first]
-                first += one
-                for link in range(first_link, last_link):
-                    target, source, weight = links[link, 0], links[link, 1], weights[link]
-                    y[target + i0] += weight * a0 * x[source + j0]
-                    y[target + i1] += weight * a1 * x[source + j1]
-            if first < last:
-                i0, j0, a0 = stencils[first, 0], stencils[first, 1], amplitude * values[first]
-                for link in range(first_link, last_link):
-                    y[links[link, 0] + i0] += weights[link] * a0 * x[links[link, 1] + j0]
-
-
 @kernel
 def multiply(board: Array, home: int, plan: Plan, amplitudes: Array, x: Array, y: Array) -> bool:
     """Set y = Lx."""
-    count = len(plan.blocks) - 1
+    count, scratch = len(plan.blocks) - 1, np.empty(plan.scratch)
     for turn in range(count):
         block = (home + turn) % count
         if claim(board, block, 0):
-            multiply_block(plan, amplitudes, block, x, y)
+            multiply_block(plan, amplitudes, block, x, y, scratch)
             finish(board)
     return await_phase(board, 1) > 0
 
@@ -148,6 +104,7 @@ def extend(
     `squares[k]` holds |v[k]|² by block, and `dots` is room to work in.
     """
     count, phase, weights = len(plan.blocks) - 1, 0, np.empty(WINDOW)
+    scratch = np.empty(plan.scratch)
     while True:
         phase = await_phase(board, phase)
         k = first + phase // 2
@@ -177,7 +134,7 @@ def extend(
                         recurrence[k, k - j] = -weights[j] * length
                     recurrence[k, k + 1] = length
             else:
-                multiply_block(plan, amplitudes, block, basis[k], basis[k + 1])
+                multiply_block(plan, amplitudes, block, basis[k], basis[k + 1], scratch)
                 _project_block(plan.blocks, block, basis, k, dots)
             finish(board)
         phase += 1

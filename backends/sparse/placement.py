@@ -12,6 +12,7 @@ from dqme.compile.fock.jit import Array
 from dqme.compile.fock.tables import expand
 
 _BLOCK = 2048  # numbers, which stay in the first-level cache while their links are added up
+_FEWEST_BLOCKS = 8  # for the threads, where blocks are larger than that
 
 
 class Placement:
@@ -20,13 +21,16 @@ class Placement:
     Attributes:
         size: The length of a vector.
         offsets: For each shape of node, where its elements lie, or −1 for those it lacks.
+        lengths: The number of elements in each shape.
         shapes: The shape of each node. Shape 0 is empty, and odd shapes are interleaved.
         bases: Where each node begins.
         block_starts: Where each block begins. One thread at a time writes a block.
         blocks: The block of each node.
     """
 
-    def __init__(self, reached: Array, sectors: Array, node_mirror: Array) -> None:
+    def __init__(
+        self, reached: Array, sectors: Array, node_mirror: Array, nodes_per_block: int
+    ) -> None:
         nodes = np.flatnonzero(reached.any(axis=1))
         words = np.ascontiguousarray(np.packbits(reached[nodes], axis=1))
         keys = words.view(f"V{words.shape[1]}").ravel()
@@ -53,7 +57,11 @@ class Placement:
         self.offsets = np.full((2 * len(held) + 1, len(sectors)), -1)
         for first, stride in ((1, LANES), (2, 1)):
             self.offsets[first::2] = np.where(held, stride * (held.cumsum(axis=1) - 1), -1)
-        is_first = np.diff(starts // _BLOCK, prepend=-1) > 0
+        self.lengths = np.count_nonzero(self.offsets >= 0, axis=1)
+        block = max(
+            _BLOCK, min(nodes_per_block * self.size // len(nodes), self.size // _FEWEST_BLOCKS)
+        )
+        is_first = np.diff(starts // block, prepend=-1) > 0
         self.blocks[nodes] = np.cumsum(is_first) - 1
         self.block_starts = np.append(starts[is_first], self.size)
         self._nodes = nodes
@@ -74,6 +82,6 @@ class Placement:
         """Return the vector that has, at each position, the one of `values` for its node."""
         is_wide = self.shapes[self._nodes] % 2 == 1
         wide, narrow = self._nodes[is_wide].reshape(-1, LANES), self._nodes[~is_wide]
-        lengths = np.count_nonzero(self.offsets >= 0, axis=1)[self.shapes]
+        lengths = self.lengths[self.shapes]
         interleaved = np.repeat(values[wide], lengths[wide[:, 0]], axis=0)
         return np.append(interleaved, np.repeat(values[narrow], lengths[narrow]))

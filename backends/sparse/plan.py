@@ -17,18 +17,34 @@ from dqme.compile.fock.jit import Array
 from dqme.compile.fock.tables import ROUND_OFF, Entries, expand
 
 
+# How a run is applied: link by link; to groups of interleaved nodes, each given by its first lane;
+# or to bundles of links, whose nodes are interleaved on the fly because the stencil is large.
+SINGLE, INTERLEAVED, BUNDLED = range(3)
+
+RUN = np.dtype(
+    [
+        (name, np.uint64)
+        for name in (
+            *("first_link", "last_link", "first_entry", "last_entry", "channel", "method"),
+            *("target_length", "target_stride", "source_length", "source_stride"),
+        )
+    ]
+)
+"""The links into one block that share a stencil, and the channel whose amplitude scales them."""
+
+
 class Plan(NamedTuple):
-    """The tables of a product. A run is the links into one block that share a stencil.
+    """The tables of a product.
 
     Attributes:
         diagonal: The real diagonal that the decay of the dissipatons gives.
         blocks: For each block, its first position and first run. A last row closes them.
-        runs: For each run, its first and last link, its first and last stencil entry, the
-            channel whose amplitude multiplies it, and whether it acts on all lanes at once.
+        runs: The runs, block by block.
         links: The positions of the target and the source of each link.
         weights: The weight of each link.
-        stencils: The offsets into the target and the source of each stencil entry.
+        stencils: The offsets into the target and the source of each stencil entry, by target.
         values: The value of each stencil entry.
+        scratch: How many numbers a thread needs for bundles.
     """
 
     diagonal: Array
@@ -38,23 +54,30 @@ class Plan(NamedTuple):
     weights: Array
     stencils: Array
     values: Array
+    scratch: int
 
     def work(self) -> int:
-        """Return the cost of a product, in multiply-adds of one number or one vector."""
-        return int((self.runs[:, 1] - self.runs[:, 0]) @ (self.runs[:, 3] - self.runs[:, 2]))
+        """Return the cost of a product, in multiply-adds of one number or one group of lanes."""
+        links = self.runs["last_link"] - self.runs["first_link"]
+        return len(self.diagonal) + int(
+            links @ (self.runs["last_entry"] - self.runs["first_entry"])
+        )
 
     def matrix(self, amplitudes: Array) -> Any:
         """Return the generator as a real CSR matrix."""
-        size = len(self.diagonal)
-        owners = np.repeat(np.arange(len(self.runs)), self.runs[:, 1] - self.runs[:, 0])
-        links, lanes = expand(np.array([0, 1, 0, LANES]), 2 * self.runs[owners, 5])
-        own, entries = expand(self.runs[:, 2:4].ravel(), 2 * owners[links])
-        values = (self.weights * amplitudes[self.runs[owners, 4]])[links][own] * self.values[
-            entries
-        ]
-        places = (self.links[links] + lanes[:, None].astype(np.uint32))[own] + self.stencils[
-            entries
-        ]
+        runs, size = (
+            {name: self.runs[name].astype(int) for name in RUN.fields or ()},
+            len(self.diagonal),
+        )
+        owners = np.repeat(np.arange(len(self.runs)), runs["last_link"] - runs["first_link"])
+        weights = self.weights * amplitudes[runs["channel"][owners]]
+        links, lanes = expand(
+            np.array([0, 1, 0, LANES]), 2 * (runs["method"] == INTERLEAVED)[owners]
+        )
+        bounds = np.column_stack([runs["first_entry"], runs["last_entry"]]).ravel()
+        own, entries = expand(bounds, 2 * owners[links])
+        places = (self.links[links] + lanes[:, None])[own] + self.stencils[entries]
+        values = weights[links][own] * self.values[entries]
         matrix = scipy.sparse.csr_array((values, tuple(places.T)), shape=(size, size))
         return matrix + scipy.sparse.diags_array(self.diagonal)
 
@@ -118,17 +141,28 @@ def build_plan(
     kept, run_keys = kept[order], run_keys[order]
     cuts = np.flatnonzero(np.diff(run_keys, prepend=-1, append=-2))
     blocks, stencil_of = np.divmod(run_keys[cuts[:-1]], max(len(kinds), 1))
-    runs = (cuts[:-1], cuts[1:], bounds[stencil_of], bounds[stencil_of + 1])
+    runs, heads = np.zeros(len(blocks), dtype=RUN), kept[cuts[:-1]]
+    runs["first_link"], runs["last_link"] = cuts[:-1], cuts[1:]
+    runs["first_entry"], runs["last_entry"] = bounds[stencil_of], bounds[stencil_of + 1]
+    runs["channel"] = parts.channels[part_of[stencil_of]]
+    for side, nodes in (("target", targets[heads]), ("source", sources[heads])):
+        runs[f"{side}_length"] = placement.lengths[placement.shapes[nodes]]
+        runs[f"{side}_stride"] = np.where(placement.shapes[nodes] % 2, LANES, 1)
+    count, size = np.diff(cuts), np.diff(bounds)[stencil_of]
+    copied = runs["target_length"] + runs["source_length"]
+    pays = 1.5 * np.ceil(count / LANES) * size + 1.5 * count * copied < count * size
+    runs["method"] = np.select([is_wide[heads], pays], [INTERLEAVED, BUNDLED], SINGLE)
     first_runs = np.searchsorted(blocks, np.arange(len(placement.block_starts)))
     bases = placement.bases.astype(np.uint32)
     return Plan(
         placement.spread(-rates.real),
         np.column_stack([placement.block_starts, first_runs]),
-        np.column_stack([*runs, parts.channels[part_of[stencil_of]], is_wide[kept[cuts[:-1]]]]),
+        runs,
         np.column_stack([bases[targets[kept]], bases[sources[kept]]]),
         weights[kept],
         np.column_stack([rows[inside], columns[inside]]).astype(np.uint32),
         parts.entries.values[own[inside]],
+        LANES * int(copied[runs["method"] == BUNDLED].max(initial=0)),
     )
 
 

@@ -61,7 +61,15 @@ def propagate(
             [generator.amplitudes(time) for time in np.linspace(start, end, 99)[1:-1]]
         )
         options = np.array([start, rtol]), np.array(str(generator.drives)), drives
-        run = (*generator.plan, vector, times, columns, readout.indices, readout.data, *options)
+        run = (
+            *map(np.asarray, generator.plan),
+            vector,
+            times,
+            columns,
+            readout.indices,
+            readout.data,
+            *options,
+        )
         file = Checkpoint(checkpoint, run)
         if saved := file.load():
             now, vector, done = saved.time, saved.vector, len(saved.values)

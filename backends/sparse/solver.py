@@ -160,7 +160,7 @@ class _Problem:
         values, last = propagate(generator, generator.vector(seed), self.times, weights, **options)
 
         shape = (len(self.times), len(matrices), space.dimension, space.dimension)
-        states, *others = values[:, len(numbers) :].reshape(shape).swapaxes(0, 1).copy()
+        states, *others = values[:, len(numbers) :].reshape(shape).swapaxes(0, 1)
         cast = Observable.cast if self.is_density_matrix() else lambda _, column: column.copy()
         if isinstance(n_max, Mapping):
             n_max = {k if isinstance(k, str) else as_mode(k).name: int(n) for k, n in n_max.items()}

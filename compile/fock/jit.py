@@ -29,3 +29,9 @@ def kernel(function: _Function) -> _Function:
 def subroutine(function: _Function) -> _Function:
     """Compile `function` for kernels alone. It allocates nothing, so it counts no references."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def inline(function: _Function) -> _Function:
+    """Compile a subroutine into its caller, as a call would copy every table's description."""
+    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
+    return cast(_Function, numba.njit(**options)(function))

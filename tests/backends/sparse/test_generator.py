@@ -28,6 +28,12 @@ def rotating_drive():
     return chain(2) - 1j * dqme.commutator(drive + drive.dag(), dqme.rho)
 
 
+def dense_coupling():
+    rng, levels = np.random.default_rng(3), dqme.Levels("s", 6)
+    hamiltonian, coupling = (levels.operator(hermitian(rng, 6) / 3) for _ in range(2))
+    return dqme.embed(hamiltonian, [dqme.BosonBath(coupling, [0.2j, 0.3], [1 + 1j, 2])])
+
+
 RNG = np.random.default_rng(7)
 SCALES = [3e4j, 0.2 - 0.1j, -1e-3]
 CASES = {
@@ -45,6 +51,7 @@ CASES = {
         2,
     ),
     "not Hermitian": (lambda: chain(1), complex_normal(RNG, 3, 3), {"depth": 3}, 2),
+    "dense coupling": (dense_coupling, hermitian(RNG, 6), {"depth": 5}, 1),
     "no mirror": (lambda: lopsided(1), hermitian(RNG, 4), {"n_max": 3}, 2),
     "driven": (rotating_drive, hermitian(RNG, 3), {"depth": 3}, 1),
     "mixed": (
