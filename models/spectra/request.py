@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dqme.algebra.modes import whole_number
+from dqme.algebra.checks import whole_number
 from dqme.models.spectra.checks import real_number, warn
 from dqme.models.spectra.decomposition import Decomposition
 from dqme.models.spectra.poles import MAX_POLES
