@@ -40,7 +40,8 @@ def best_scales(encoded: Encoded, times: _Real) -> dict[Mode, float]:
     """
     found = clusters(encoded)
     fixed = {mode for acted, terms in found if terms.free_symbols or acted[1:] for mode in acted}
-    system, variables = system_mask(encoded), []
+    system = system_mask(encoded)
+    variables: list[_Ceilings] = []
     balanced: dict[int, tuple[Mode, float]] = {}
     for acted, terms in found:
         mode = acted[0] if acted and acted[0] not in fixed else None

@@ -22,6 +22,7 @@ class Step:
         dt: The length of the step.
         order: The error after a fixed time is of order `dt**order`.
         log_scale: The natural logarithm of the factor that one step leaves on the amplitudes.
+            Where the dissipation changes with time, it is the mean over the steps of the run.
         drives: For a time-dependent equation, each parameter of the blocks that changes from
             step to step, with its real value as a function of the time at which the step starts.
             Any other parameter is a free symbol of the equation, under the symbol's name.

@@ -6,6 +6,7 @@ from qiskit.quantum_info import Statevector
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply
 
+from benchmarks.gates import joined
 from dqme.algebra import (
     Boson,
     BosonDissipaton,
@@ -161,13 +162,6 @@ def distance(first, second):
     """The distance of two vectors, up to a global phase."""
     overlap = np.vdot(first, second)
     return np.linalg.norm(first * overlap / abs(overlap) - second)
-
-
-def joined(step):
-    circuit = step.blocks[0].copy_empty_like()
-    for block in step.blocks:
-        circuit.compose(block, inplace=True)
-    return circuit
 
 
 def cx_count(step):

@@ -5,6 +5,7 @@ import pytest
 import sympy as sp
 from qiskit import qasm3
 
+from benchmarks.gates import joined
 from dqme.algebra import Fermion, dissipator, t
 from dqme.backends.circuits.dilation import dilated_step
 from dqme.backends.circuits.lcu import lcu_step
@@ -17,7 +18,6 @@ from tests.backends.circuits.steps import (
     closed,
     cx_count,
     distance,
-    joined,
     lead,
     random_vector,
     s,
@@ -62,6 +62,14 @@ def test_free_symbols_survive_export(build):
 
 def test_a_rate_can_stay_free_in_the_lcu_step():
     check_free(lcu, closed(s.x) + a * dissipator(s.minus), 0.1, a=0.7)
+
+
+def test_the_elements_of_an_array_can_stay_free():
+    field = sp.IndexedBase("h", real=True)
+    encoded = encode(closed(field[0] * s.x + field[1] * sp.cos(t) * s.z))
+    vector, bound = random_vector(encoded), dilated(encoded.bind(h=[0.3, 0.8]), 0.2)
+    free = stepped(dilated(encoded, 0.2), vector, **{"h[0]": 0.3, "h[1]": 0.8})
+    assert distance(free, stepped(bound, vector)) < 1e-12
 
 
 def test_a_symbol_may_be_named_like_a_drive():
