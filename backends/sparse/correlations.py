@@ -4,13 +4,13 @@ B acts on the whole hierarchy, which then evolves by the same equation. That is 
 dissipatons carry the memory that the quantum regression theorem would lose.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dqme.algebra import Equation, Operator, anticommutator, rho
+from dqme.algebra.checks import real_array, real_number, time_grid, warn
 from dqme.algebra.monomials import is_odd
 from dqme.backends.physical import UnphysicalWarning
 from dqme.backends.sparse import inputs
@@ -64,7 +64,7 @@ def correlation(
         UnphysicalWarning: If Bρ̃ outgrows its bound, because the truncation has failed.
     """
     equation, n_max = inputs.unpack(equation, n_max)
-    grid, rtol = inputs.time_grid(times), inputs.tolerance(rtol, "rtol")
+    grid, rtol = time_grid(times), inputs.tolerance(rtol, "rtol")
     observable, (operator, odd) = equation.resolve(a), _system_operator(equation, b, "b")
     seed = _state(equation, rho0, n_max, depth).apply(operator)
     if not seed.values.any():
@@ -79,7 +79,7 @@ def correlation(
     bound = np.sqrt(magnitudes.sum(0).max() * magnitudes.sum(1).max())  # of ‖B‖
     for time in grid[~(np.linalg.norm(values[:, 1:], axis=1) <= (1 + _SLACK) * bound)][:1]:
         message = f"the correlation function leaves the physical range at t = {time:.6g}: {_CURE}"
-        warnings.warn(message, UnphysicalWarning, stacklevel=2)
+        warn(message, UnphysicalWarning)
     return values[:, 0].copy()
 
 
@@ -186,21 +186,15 @@ def _state(equation: Equation, rho0: Any, n_max: Cutoff, depth: int | None) -> H
         return steady_state(equation, n_max=n_max, depth=depth)
     state = truncated(equation, inputs.initial_state(equation, rho0), n_max, depth)
     for fault in equation.faults():
-        warnings.warn(fault, stacklevel=3)
+        warn(fault)
     return state
 
 
 def _shifts(equation: Equation, frequencies: Any, broadening: float) -> Array:
     """Return the iω − η of a transform, with all that it asks of the input checked."""
     require_static(equation, "a spectrum")
-    grid = np.asarray(frequencies)
-    if grid.dtype.kind not in "iuf":
-        raise TypeError(f"`frequencies` must be real numbers, but is {frequencies!r}")
-    if not grid.size or not np.isfinite(grid).all():
-        raise ValueError(f"`frequencies` must be finite and not empty, but is {frequencies!r}")
-    if inputs.real_number(broadening, "broadening") < 0:
-        raise ValueError(f"`broadening` must not be negative, but is {broadening}")
-    return np.asarray(1j * grid.astype(float) - broadening)
+    grid = real_array(np.ravel(frequencies), "frequencies").reshape(np.shape(frequencies))
+    return np.asarray(1j * grid - real_number(broadening, "broadening", "non-negative"))
 
 
 def _transform(
@@ -226,16 +220,15 @@ def _transform(
     values, residuals = response(resolvent, weights, -source, shifts.ravel(), rtol)
 
     if residuals.max() > rtol:
-        warnings.warn(
+        warn(
             f"the residual is {residuals.max():.0e}, above `rtol`, at the frequency "
             f"{shifts.flat[residuals.argmax()].imag:.6g}: if a line without width lies there, "
-            "give a `broadening`",
-            stacklevel=3,
+            "give a `broadening`"
         )
     is_steady = isinstance(state, SteadyState) and state.equation == equation
     noise = rtol * (abs(values).max() + np.linalg.norm(weights) * size / resolvent.rate)
     if is_steady and values.real.min() < -_SLACK * values.real.max() - 100 * noise:
         frequency = shifts.flat[values.real.argmin()].imag
         message = f"the spectrum is negative at the frequency {frequency:.6g}: {_CURE}"
-        warnings.warn(message, UnphysicalWarning, stacklevel=3)
+        warn(message, UnphysicalWarning)
     return values.real.reshape(shifts.shape).copy()

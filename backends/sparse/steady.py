@@ -1,6 +1,5 @@
 """Steady states."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dqme.algebra import Equation
+from dqme.algebra.checks import warn
 from dqme.algebra.coefficients import split_time
 from dqme.backends.observables import Observable, resolve_observables
 from dqme.backends.physical import warn_if_unphysical
@@ -106,7 +106,7 @@ def steady_state(
     if tol is not None and (n_max is not None or depth is not None):
         raise ValueError("`tol` chooses the truncation, so it must come without `n_max` or `depth`")
     for fault in faults:
-        warnings.warn(fault, stacklevel=2)
+        warn(fault)
 
     if tol is None:
         result = _attempt(equation, resolved, start, n_max, depth).result
@@ -146,10 +146,9 @@ def _attempt(
             _require_unique(Resolvent(equation, coherences))
     vector, error = _refined(resolvent)
     if error > _ACCURACY:
-        warnings.warn(
+        warn(
             f"round-off leaves the steady state accurate to only about {error:.0e}: the relaxation "
-            "is very slow beside the system's energies, or the coupling very strong",
-            stacklevel=3,
+            "is very slow beside the system's energies, or the coupling very strong"
         )
     state = resolvent.state(vector)
     expect = {name: o.cast(weights[name][None] @ vector) for name, o in observables.items()}

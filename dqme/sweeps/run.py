@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Set
 from concurrent.futures import CancelledError, Executor, as_completed
@@ -15,7 +14,7 @@ from typing import Any
 import loky
 import numpy as np
 
-from dqme.algebra.modes import whole_number
+from dqme.algebra.checks import warn, whole_number
 from dqme.backends.progress import progress
 from dqme.compile.files import PathLike
 from dqme.compile.memory import require_memory
@@ -168,7 +167,7 @@ def _report(outcomes: list[tuple[str, Outcome]]) -> None:
             raise RuntimeError(f"every point of the sweep failed. {first}")
         where = _abridged([label for label, _ in failed])
         message = f"{len(failed)} of {len(outcomes)} points failed and are NaN: {where}. {first}"
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     # Messages that differ only in their figures count as one.
     groups: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for label, outcome in outcomes:
@@ -177,7 +176,7 @@ def _report(outcomes: list[tuple[str, Outcome]]) -> None:
     for (category, _), texts in groups.items():
         known = (c for c in _subclasses(Warning) if c.__name__ == category)
         message = f"at {_abridged(list(texts))}: {next(iter(texts.values()))}"
-        warnings.warn(message, next(known, UserWarning), stacklevel=3)
+        warn(message, next(known, UserWarning))
 
 
 def _subclasses(parent: type[Warning]) -> Iterator[type[Warning]]:

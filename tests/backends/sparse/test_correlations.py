@@ -198,9 +198,9 @@ def test_refusals():
     with pytest.raises(TypeError, match="real numbers"):
         spectrum(equation, c, [1j])
     for frequencies in ([], [np.nan]):
-        with pytest.raises(ValueError, match="finite and not empty"):
+        with pytest.raises(ValueError, match=r"non-empty|finite"):
             spectrum(equation, c, frequencies)
-    with pytest.raises(ValueError, match="not be negative"):
+    with pytest.raises(ValueError, match="non-negative"):
         spectrum(equation, c, [0], broadening=-1)
     with pytest.raises(ValueError, match="must not depend on the time"):
         spectrum(embed(t * c.n, bath), c, [0], rho0=c.n)
