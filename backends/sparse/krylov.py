@@ -12,15 +12,13 @@ import numpy as np
 from dqme.backends.sparse import kernels
 from dqme.backends.sparse.generator import Generator
 from dqme.backends.sparse.kernels import WINDOW
+from dqme.backends.sparse.march import march
 from dqme.backends.sparse.step import Step
-from dqme.compile.fock.jit import Array, kernel, subroutine
+from dqme.compile.fock.jit import Array
 
 _FEWEST_VECTORS, _MOST_VECTORS, _BASIS_BYTES = 12, 32, 1_600_000_000
 _TIMES_PER_STEP = 4096
-_SUBSTEPS = 100_000  # keeps a step short enough to be interrupted
-_TAYLOR_REACH, _TAYLOR_TERMS = 4.0, 32
 _ROUND_OFF = 1e-17
-_CANCELLATION = 1e3  # how far the terms of a step may outgrow the state
 
 
 class Krylov:
@@ -74,59 +72,8 @@ class Krylov:
             spread = abs(transposed).sum(axis=1).max()
             if order < self._order and spread * offsets[-1] > order**2 and transposed[-1, -1]:
                 continue  # so few vectors cannot reach the end
-            path = np.zeros((len(offsets) + 4, order))
+            path, work = np.zeros((len(offsets) + 1, order)), np.zeros((3, order, order))
             allowed = max(error_rate / norms[0], _ROUND_OFF * spread)
-            length, passed = _march(transposed, spread, offsets, allowed, path)
+            length, passed = march(transposed, spread, offsets, allowed, path, work)
             if passed == len(offsets) or order == self._order:
                 return length, path[[*range(passed), -1]] * (norms[0] / norms[:-1])
-
-
-@subroutine
-def _exponential(transposed: Array, length: float, y: Array, work: Array) -> None:
-    """Set `work[0]` = exp(length·H)·y, by its Taylor series."""
-    order = len(y)
-    for k in range(order):
-        work[0, k] = work[1, k] = y[k]
-    for power in range(1, _TAYLOR_TERMS + 1):
-        term, following = work[2 - power % 2], work[1 + power % 2]
-        for j in range(order):
-            total = 0.0
-            for k in range(max(j - 1, 0), min(j + WINDOW, order)):
-                total += transposed[k, j] * term[k]
-            following[j] = total * (length / power)
-            work[0, j] += following[j]
-
-
-@kernel
-def _march(
-    transposed: Array, spread: float, offsets: Array, error_rate: float, path: Array
-) -> tuple[float, int]:
-    """Follow exp(τH)·e₀ while the error allows, and return how far, and past how many offsets.
-
-    H has a norm below `spread`, and its transpose has c in a further column. The first rows of
-    `path` receive the vector at the offsets, and its last row the vector at the end.
-    """
-    y, work = path[-1], path[len(offsets) :]
-    y[0] = 1.0
-    time, error, passed, longest = 0.0, 0.0, 0, _TAYLOR_REACH / spread
-    for _ in range(_SUBSTEPS):
-        length = max(min(longest, offsets[passed] - time), 0.0)
-        _exponential(transposed, length, y, work)
-        size = 0.0
-        for k in range(len(y)):
-            size += abs(work[0, k])
-        residual = transposed[-1, -1] * max(abs(y[-1]), abs(work[0, -1]))
-        if error + length * residual <= error_rate * (time + length) and size <= _CANCELLATION:
-            error += length * residual
-            arrived = length >= offsets[passed] - time
-            time = offsets[passed] if arrived else time + length
-            for k in range(len(y)):
-                y[k] = path[passed, k] = work[0, k]
-            passed += arrived
-            if passed == len(offsets):
-                break
-        elif length > time / 50:
-            longest = length / 2
-        else:
-            break
-    return time, passed

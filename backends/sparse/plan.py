@@ -16,7 +16,6 @@ from dqme.compile.fock import FockTables
 from dqme.compile.fock.jit import Array
 from dqme.compile.fock.tables import ROUND_OFF, Entries, expand
 
-
 # How a run is applied: link by link; to groups of interleaved nodes, each given by its first lane;
 # or to bundles of links, whose nodes are interleaved on the fly because the stencil is large.
 SINGLE, INTERLEAVED, BUNDLED = range(3)

@@ -55,6 +55,12 @@ def test_a_lindblad_equation_needs_no_truncation():
     assert result.expect["one"].dtype == float
 
 
+def test_a_tiny_stiff_equation_takes_long_steps():
+    equation = dqme.embed(S.x, []) + 1e8 * dqme.dissipator(S.z)
+    result = dqme.solve(equation, UP, [0.3, 1], observables={"z": S.z})
+    np.testing.assert_allclose(result.expect["z"], np.exp(-2e-8 * result.times), atol=1e-8, rtol=0)
+
+
 def test_a_tiny_hopping():
     c0, c1 = dqme.Fermion("c0"), dqme.Fermion("c1")
     equation = dqme.embed(1e-10 * (c0.dag() * c1 + c1.dag() * c0), [])
