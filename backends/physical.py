@@ -1,12 +1,12 @@
 """The warning for results that have left the physical range."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dqme.algebra.checks import warn
 from dqme.backends.result import Result
 
 # A usable truncation or product formula leaves probabilities negative by about 1e-2 at worst.
@@ -42,12 +42,11 @@ def warn_if_unphysical(
             faults.append((int(i), f"{name!r} is {values[i]:.3g}, outside [{low:.3g}, {high:.3g}]"))
     if faults:
         index, fault = min(faults)
-        warnings.warn(
+        warn(
             f"the result leaves the physical range at t = {result.times[index]:.6g}, where "
             f"{fault}: {cure}. If that does not help, the bath's exponentials or the equation "
             "itself are unphysical",
             UnphysicalWarning,
-            stacklevel=3,
         )
 
 

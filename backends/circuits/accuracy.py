@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dqme.algebra.modes import whole_number
-from dqme.backends.circuits.checks import positive_number
+from dqme.algebra.checks import real_number, whole_number
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.simulation import exact_run, simulate
 from dqme.backends.circuits.trotter import rebuilt
@@ -111,7 +110,7 @@ def choose_step(
         ValueError: If `tol` is out of reach of a million steps, or the program is amplified.
     """
     _require_plain(program)
-    tol = positive_number(tol, "tol")
+    tol = real_number(tol, "tol", "positive")
 
     def values(trial: Program, times: ArrayLike | None) -> NDArray[Any]:
         result = exact_run(trial, observables, times, method)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from dqme.algebra.modes import whole_number
+from dqme.algebra.checks import whole_number
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.resources import with_success
 from dqme.compile.memory import TooLargeError

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
+from dqme.algebra.checks import time_grid
 from dqme.algebra.coefficients import Substitution
 from dqme.algebra.modes import as_mode
 from dqme.algebra.scalars import is_number, to_plain
@@ -147,17 +148,15 @@ class Program:
 
     def _steps_at(self, times: ArrayLike) -> list[int]:
         """Return the number of steps up to each of `times`."""
-        array = np.atleast_1d(np.asarray(times))
-        if array.dtype.kind not in "iuf" or array.ndim != 1 or not array.size:
-            raise ValueError(f"`times` must be a list of real numbers, but is {times!r}")
-        steps = np.rint(np.nan_to_num(array / self.dt).clip(0, self.steps))
-        for time in array[~(abs(array / self.dt - steps) <= _GRID_TOLERANCE)][:1]:
+        array = time_grid(times)
+        steps = np.rint(array / self.dt).clip(0, self.steps)
+        for time in array[abs(array / self.dt - steps) > _GRID_TOLERANCE][:1]:
             raise ValueError(
                 f"`times` must be multiples of dt = {self.dt:g} from 0 to "
                 f"{self.steps * self.dt:g}, but holds {time:g}"
             )
-        if (np.diff(steps) <= 0).any():
-            raise ValueError(f"`times` must increase, but is {array}")
+        if (np.diff(steps) == 0).any():
+            raise ValueError(f"`times` must not repeat a step, but is {array}")
         if self.rounds is not None and steps[0] != self.steps:
             raise ValueError("`times` must be the last time alone: only that one is amplified")
         return [int(step) for step in steps]

@@ -12,7 +12,6 @@ Each probability is that of reading all zeros after the inverse of the state's p
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
@@ -22,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from dqme.algebra.checks import warn
 from dqme.backends.circuits import qasm
 from dqme.backends.circuits.preparation import Amplitudes, prepare
 from dqme.backends.circuits.schedule import Piece, Schedule
@@ -139,11 +139,10 @@ class Readout:
             accepted_shots=accepted.sum(axis=0),
         )
         if (fewest := zeros[0].min()) < _FEW_COUNTS:
-            warnings.warn(
+            warn(
                 f"only {fewest} shots at t = {result.times[zeros[0].argmin()]:g} measured the "
                 "trace, too few to trust the values or their error bars: take more `shots`; "
                 + (self._program._advice or "`amplify` raises the success probability"),
-                stacklevel=2,
             )
         warn_if_unphysical(result, ranges=self._ranges(), cure=CURE)
         return result

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from dqme.backends.circuits.checks import positive_number
+from dqme.algebra.checks import real_number
 from dqme.backends.circuits.postselection import post_select, seconds_by_method
 from dqme.backends.circuits.schedule import Piece, Schedule
 from dqme.backends.result import power_of_ten
@@ -74,7 +74,7 @@ class Resources:
 
 def count_resources(program: Program, error: float, simulate: bool | None) -> Resources:
     """Return the resources of `program`; see `Program.resources`."""
-    error = positive_number(error, "error")
+    error = real_number(error, "error", "positive")
     program = with_success(program, simulate)
     schedule = program._schedule(program.steps)
     return Resources(

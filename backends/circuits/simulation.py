@@ -1,6 +1,5 @@
 """Running a program: exactly, or by sampling."""
 
-import warnings
 from collections.abc import Mapping
 from itertools import chain
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dqme.algebra.modes import whole_number
+from dqme.algebra.checks import warn, whole_number
 from dqme.backends.circuits.initial import flipped_bits
 from dqme.backends.circuits.postselection import amplitudes, post_select
 from dqme.backends.circuits.program import Program, require_program
@@ -65,10 +64,9 @@ def simulate(
     # Aer drops singular values below 1e-8 whatever its options, and an LCU step keeps only ε.
     drift = 1e-10 * program.steps / (program.epsilon or 1)
     if method == "matrix_product_state" and drift > 1e-4:
-        warnings.warn(
+        warn(
             f"a matrix product state may be off by {drift:.0e} over this run: "
             "use fewer steps, a larger `epsilon`, or `dilated_trotter`",
-            stacklevel=2,
         )
     on_device = sampler is not None or backend is not None
     if shots is None:

@@ -1,11 +1,9 @@
 """The two ways to turn an encoded equation into a program."""
 
 import math
-import warnings
 from typing import Any
 
-from dqme.algebra.modes import whole_number
-from dqme.backends.circuits.checks import positive_number
+from dqme.algebra.checks import real_number, warn, whole_number
 from dqme.backends.circuits.dilation import dilated_step
 from dqme.backends.circuits.initial import initial_state
 from dqme.backends.circuits.lcu import lcu_step
@@ -37,7 +35,7 @@ def lcu_trotter(
         ValueError: If `rho0` is not a state of the system, or an option is out of range.
     """
     dt, steps = _checked(encoded, dt, steps)
-    epsilon = positive_number(epsilon, "epsilon")
+    epsilon = real_number(epsilon, "epsilon", "positive")
     if not 1e-8 <= epsilon < math.pi / 2:  # round-off drowns a smaller one; π/2 has no damping
         raise ValueError(f"`epsilon` must be from 1e-8 to below π/2, but is {epsilon}")
     if whole_number(order, "order", 1) > 2:
@@ -88,7 +86,7 @@ def _checked(encoded: Encoded, dt: float, steps: int) -> tuple[float, int]:
         raise TypeError(
             f"`encoded` must be the result of `encode`, but is of type {type(encoded).__name__}"
         )
-    checked = positive_number(dt, "dt"), whole_number(steps, "steps", 1)
+    checked = real_number(dt, "dt", "positive"), whole_number(steps, "steps", 1)
     for fault in encoded.equation.faults():
-        warnings.warn(fault, stacklevel=3)
+        warn(fault)
     return checked

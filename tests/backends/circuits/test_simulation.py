@@ -164,7 +164,7 @@ def test_a_sign_error_is_pointed_out_before_the_run(build):
     ("options", "error", "message"),
     [
         ({"dt": 0}, ValueError, "`dt` must be positive"),
-        ({"dt": np.nan}, ValueError, "`dt` must be positive"),
+        ({"dt": np.nan}, ValueError, "`dt` must be finite"),
         ({"dt": "0.1"}, TypeError, "`dt` must be a real"),
         ({"dt": 0.1j}, TypeError, "`dt` must be a real"),
         ({"steps": 0}, ValueError, "`steps` must be at least 1"),
@@ -187,9 +187,10 @@ def test_refusals_to_build(options, error, message):
     [
         ({"times": [0.15]}, ValueError, "multiples of dt"),
         ({"times": [0.4]}, ValueError, "multiples of dt"),
-        ({"times": [np.nan]}, ValueError, "multiples of dt"),
-        ({"times": [0.2, 0.1]}, ValueError, "must increase"),
-        ({"times": []}, ValueError, "list of real numbers"),
+        ({"times": [np.nan]}, ValueError, "must be finite"),
+        ({"times": [0.2, 0.1]}, ValueError, "must be sorted"),
+        ({"times": [0.1, 0.1]}, ValueError, "must not repeat"),
+        ({"times": []}, ValueError, "non-empty list"),
         ({"method": "magic"}, ValueError, "`method` must"),
         ({"observables": {"z": Spin("other").z}}, ValueError, "unknown mode"),
         ({"noise_model": object()}, ValueError, "`shots` must be given"),
