@@ -4,6 +4,7 @@ import inspect
 import math
 import traceback
 import warnings
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, Literal
 
@@ -16,6 +17,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frames = traceback.walk_stack(inspect.currentframe())
     ours = [frame.f_globals.get("__name__", "").startswith("dqme.") for frame, _ in frames]
     warnings.warn(message, category, stacklevel=len(ours) - ours[::-1].index(True) + 1)
+
+
+def listed(things: Iterable[object]) -> str:
+    """Return the sorted names of `things` for a message, abridged if they are many."""
+    names = sorted(map(str, things))
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 def whole_number(value: Any, name: str, minimum: int) -> int:

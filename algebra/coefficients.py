@@ -1,12 +1,14 @@
 """Symbols in coefficients: the time, the parameters, and giving them values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
+from sympy.core.function import AppliedUndef
 
+from dqme.algebra.checks import listed
 from dqme.algebra.scalars import (
     Coefficient,
     accumulate,
@@ -27,6 +29,22 @@ def parameters(coefficients: Iterable[Coefficient]) -> set[sp.Expr]:
     found = set().union(*(c.free_symbols for c in coefficients if not is_plain(c)))
     # SymPy also lists the label of an array as a free symbol.
     return found - {symbol.base.label for symbol in found if symbol.is_Indexed}
+
+
+def undefined_functions(coefficients: Iterable[Coefficient]) -> set[sp.Expr]:
+    """Return the calls, such as f(t), of functions that have neither a formula nor code."""
+    calls = (f for c in coefficients if not is_plain(c) for f in c.atoms(AppliedUndef))
+    return {call for call in calls if not hasattr(call, "_imp_")}
+
+
+def refuse_unbound(symbols: Collection[sp.Expr], cure: str = "`.subs({symbol: value})`") -> None:
+    """Raise `ValueError` if there are any `symbols`, naming them and the `cure`."""
+    if symbols:
+        hint = " (the time is `dqme.t`)" if any(str(s) == "t" and s != t for s in symbols) else ""
+        raise ValueError(
+            f"every symbol must have a value, but these are unbound: {listed(symbols)}{hint}; "
+            f"use {cure}"
+        )
 
 
 def split_time(coefficient: Coefficient) -> dict[Any, Coefficient]:

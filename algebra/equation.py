@@ -8,10 +8,10 @@ from copy import copy
 from typing import Any
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
 from dqme.algebra import printing
-from dqme.algebra.coefficients import parameters, t
+from dqme.algebra.checks import listed
+from dqme.algebra.coefficients import parameters, refuse_unbound, t, undefined_functions
 from dqme.algebra.expressions import Expression, Sandwich, Superoperator, as_expression, rho
 from dqme.algebra.interchange import as_operator
 from dqme.algebra.modes import as_mode
@@ -21,7 +21,6 @@ from dqme.algebra.scalars import (
     accumulate,
     as_coefficient,
     conjugate,
-    is_plain,
     is_scalar,
     multiply,
     reciprocal,
@@ -70,7 +69,7 @@ class Equation(printing.Printable):
         if not isinstance(self._rhs, Superoperator):
             raise ValueError(
                 "the equation's sums and indices must be expanded first: give values for "
-                f"{_names(self.free_symbols)} with `.subs({{symbol: value}})`"
+                f"{listed(self.free_symbols)} with `.subs({{symbol: value}})`"
             )
         return self._rhs
 
@@ -100,14 +99,7 @@ class Equation(printing.Printable):
 
     def require_bound(self) -> None:
         """Raise `ValueError` if a symbol other than the time has no value."""
-        symbolic = [value for value in self.rhs.terms.values() if not is_plain(value)]
-        functions = {f for c in symbolic for f in c.atoms(AppliedUndef) if not hasattr(f, "_imp_")}
-        if unbound := self.free_symbols | functions:
-            hint = " (the time is `dqme.t`)" if any(str(s) == "t" for s in unbound) else ""
-            raise ValueError(
-                f"every symbol must have a value, but these are unbound: {_names(unbound)}{hint}; "
-                "use `.subs({symbol: value})`"
-            )
+        refuse_unbound(undefined_functions(self.rhs.terms.values()) | self.free_symbols)
 
     def __add__(self, other: Any) -> Equation:
         if isinstance(other, Equation):
@@ -139,13 +131,13 @@ class Equation(printing.Printable):
         expression = self._translated(expression if expression.has_rho else expression * rho)
         symbols = expression.free_symbols | parameters(expression.terms.values())
         if symbols:
-            raise ValueError(f"an observable must hold no symbol, but holds {_names(symbols)}")
+            raise ValueError(f"an observable must hold no symbol, but holds {listed(symbols)}")
         if unknown := set(expression.modes) - set(self.modes):
             if any(mode.name.startswith(STAND_IN) for mode in unknown):
                 raise ValueError("the observable belongs to a bath that is not in this equation")
             raise ValueError(
                 f"the observable acts on {min(unknown)!r}, an unknown mode; "
-                f"the equation has {_names(self.modes)}"
+                f"the equation has {listed(self.modes)}"
             )
         return expression  # type: ignore[no-any-return]
 
@@ -153,7 +145,7 @@ class Equation(printing.Printable):
         """Rewrite a user's superoperator in this equation's dissipatons and their scales."""
         if not isinstance(expression, Superoperator):
             return expression
-        return _rescaled(renamed(expression, self._stand_ins), self._scales)
+        return _rescaled(_renamed(expression, self._stand_ins), self._scales)
 
     def rescaled(self, scales: Mapping[Any, Any]) -> Equation:
         """Return the same physics with b → s·b and b† → b†/s, for each dissipaton b in `scales`.
@@ -222,11 +214,6 @@ STAND_IN = "bath-"
 """How the names of a bath's own dissipatons begin."""
 
 
-def _names(things: Any) -> str:
-    names = sorted(map(str, things))
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-
-
 def _checked(rhs: Any) -> Expression[Any]:
     expression: Any = as_expression(rhs, "`rhs`")
     if not expression.terms:
@@ -248,7 +235,7 @@ def _checked(rhs: Any) -> Expression[Any]:
     return expression  # type: ignore[no-any-return]
 
 
-def renamed(superoperator: Superoperator, names: Mapping[Mode, Mode]) -> Superoperator:
+def _renamed(superoperator: Superoperator, names: Mapping[Mode, Mode]) -> Superoperator:
     """Return `superoperator` with each mode in `names` replaced."""
     if not any(mode in names for mode in superoperator.modes):
         return superoperator

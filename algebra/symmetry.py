@@ -2,7 +2,7 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -14,6 +14,7 @@ from dqme.algebra.expressions import Operator, Sandwich, Superoperator, rho
 from dqme.algebra.monomials import (
     Kind,
     Mode,
+    Monomial,
     adjoint,
     independent_form,
     is_odd,
@@ -83,21 +84,54 @@ class _Table:
         return list(dict.fromkeys(term for key in keys for term in self.sources[key]))
 
 
+def _under_trace(sandwich: Sandwich) -> Iterator[tuple[tuple[Monomial, ...], complex]]:
+    """Write tr_S ⟨0|Aρ̃B|0⟩ in independent terms, with the system's part of B cycled to the left."""
+    (left, outer_left), (right, outer_right) = map(split_dissipatons, sandwich)
+    if any(f.p for f in outer_left) or any(f.q for f in outer_right):
+        return  # the vacuum annihilates it
+    sign = -1 if is_odd(right) and is_odd(outer_right) else 1
+    for cycled, x in product(right, left):
+        for monomial, y in independent_form(cycled):
+            yield (monomial, outer_left, outer_right), sign * to_plain(x) * y
+
+
+def _mirror_image(sandwich: Sandwich, mirror: Mirror) -> tuple[Sandwich, complex]:
+    """Return the adjoint of a term, as `Equation.mirror` defines it, and its weight."""
+    left, right = sandwich
+    kets = [f for f in left if f.mode.kind is Kind.BOSON_DISSIPATON]
+    (new_left, x), (new_right, y) = adjoint(right), adjoint(tuple(f for f in left if f not in kets))
+    new_left, _ = sort_factors((*new_left, *(f._replace(mode=mirror[f.mode][0]) for f in kets)))
+    weight: complex = x * y
+    for mode in {f.mode for f in left + right if f.mode.is_dissipaton}:
+        scale, (on_left, on_right) = mirror[mode][1], lowering(sandwich, mode)
+        weight *= scale**on_left / scale.conjugate() ** on_right
+    return (new_left, new_right), weight
+
+
+def has_real_value(superoperator: Superoperator, mirror: Mirror) -> bool:
+    """Return whether tr_S ⟨0|Sρ̃|0⟩ is real for every ρ̃ that is Hermitian under `mirror`."""
+    if any(mode.is_dissipaton and mode not in mirror for mode in superoperator.modes):
+        return False
+    imaginary: dict[Any, complex] = defaultdict(complex)
+    size = 0.0
+    for sandwich, coefficient in superoperator.terms.items():
+        value, (image, weight) = to_plain(coefficient), _mirror_image(sandwich, mirror)
+        for term, factor in ((sandwich, value), (image, -weight * value.conjugate())):
+            for key, x in _under_trace(term):
+                imaginary[key] += factor * x
+                size = max(size, abs(factor * x))
+    return all(abs(value) <= _RTOL * size for value in imaginary.values())
+
+
 def trace_faults(superoperator: Superoperator) -> list[Sandwich]:
     """Return the terms that keep tr_S ⟨0|𝓛ρ̃|0⟩ from vanishing."""
     table = _Table(superoperator)
     sums: dict[Any, complex] = defaultdict(complex)
     members = defaultdict(list)
     for key, value in table.values.items():
-        (left, outer_left), (right, outer_right) = map(split_dissipatons, key[0])
-        if any(f.p for f in outer_left) or any(f.q for f in outer_right):
-            continue  # the vacuum annihilates it
-        sign = -1 if is_odd(right) and is_odd(outer_right) else 1
-        for cycled, x in product(right, left):
-            for monomial, y in independent_form(cycled):
-                group = (monomial, outer_left, outer_right, key[1])
-                sums[group] += sign * to_plain(x) * y * value
-                members[group].append(key)
+        for term, weight in _under_trace(key[0]):
+            sums[term, key[1]] += weight * value
+            members[term, key[1]].append(key)
     left_over = (group for group in sums if not table.is_small(sums[group], members[group][0]))
     return table.blame(key for group in left_over for key in members[group])
 
@@ -168,20 +202,9 @@ class _MirrorSearch:
         return best[1:]
 
     def _image(self, key: _Key) -> tuple[_Key, complex]:
-        (left, right), function = key
-        value = self.table.values[key].conjugate()
-        for mode in self._modes(key):
-            scale, (on_left, on_right) = self.mirror[mode][1], lowering(key[0], mode)
-            value *= scale**on_left / scale.conjugate() ** on_right
-        kets = [f for f in left if f.mode.kind is Kind.BOSON_DISSIPATON]
-        (new_left, x), (new_right, y) = (
-            adjoint(right),
-            adjoint(tuple(f for f in left if f not in kets)),
-        )
-        partners = (f._replace(mode=self.mirror[f.mode][0]) for f in kets)
-        new_left, _ = sort_factors((*new_left, *partners))
-        function = _conjugate_function(function, self.known_complex)
-        return ((new_left, new_right), function), x * y * value
+        image, weight = _mirror_image(key[0], self.mirror)
+        function = _conjugate_function(key[1], self.known_complex)
+        return (image, function), weight * self.table.values[key].conjugate()
 
     def mismatches(self, keys: Iterable[_Key]) -> list[_Key]:
         """Return those of `keys` whose mirror image is not in the equation."""

@@ -11,12 +11,12 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from dqme.algebra import Equation, Mode, Superoperator
+from dqme.algebra import Equation, Superoperator
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.scalars import accumulate
 from dqme.compile.binding import named_values
 from dqme.compile.codes import BOSON_CODES, FERMION_CODES, BosonCode, FermionCode, find_code
-from dqme.compile.factors import Cutoff, mode_sizes
+from dqme.compile.factors import Cutoff, mode_sizes, named_cutoffs
 from dqme.compile.layout import Layout
 from dqme.compile.memory import require_memory
 from dqme.compile.pauli import PauliSum
@@ -36,7 +36,9 @@ class Encoded:
         space: The basis of the system's density matrices.
     """
 
-    def __init__(self, equation: Equation, layout: Layout, n_max: Cutoff) -> None:
+    def __init__(
+        self, equation: Equation, layout: Layout, n_max: int | dict[str, int] | None
+    ) -> None:
         self.layout, self.n_max = layout, n_max
         self.space = SystemSpace(equation.system_modes)
         self._equation = equation
@@ -89,16 +91,12 @@ class Encoded:
 
     @cached_property
     def _system_bits(self) -> tuple[list[int], list[int]]:
-        """For each basis state of the system, the bits that it flips on the left and the right."""
-        vacuum, levels = self.layout.index({}, {}), self.space.levels
-        states: list[dict[Mode, int]] = [
-            dict(zip(levels, state, strict=True))
-            for state in zip(*(column.tolist() for column in levels.values()), strict=True)
-        ]
-        return (
-            [self.layout.index(state, {}) ^ vacuum for state in states],
-            [self.layout.index({}, state) ^ vacuum for state in states],
+        require_memory(
+            (1000 + self.num_qubits) * self.space.dimension,
+            f"the basis of a system of {len(self.space.modes)} modes",
+            "use fewer modes or levels",
         )
+        return self.layout.flipped_bits(self.space.modes)
 
     def amplitudes(self, rho0: Any) -> dict[int, complex]:
         """Return the non-zero entries of `rho0` by their basis state, not normalised."""
@@ -184,4 +182,4 @@ def encode(
         find_code(boson_code, BOSON_CODES, "boson_code"),
         find_code(fermion_code, FERMION_CODES, "fermion_code"),
     )
-    return Encoded(equation, layout, n_max)
+    return Encoded(equation, layout, named_cutoffs(n_max))

@@ -42,6 +42,16 @@ def local_matrix(factor: Factor, levels: int) -> NDArray[np.complex128]:
     return matrix
 
 
+def named_cutoffs(n_max: Cutoff) -> int | dict[str, int] | None:
+    """Return `n_max` checked, with names in place of modes."""
+    if not isinstance(n_max, Mapping):
+        return None if n_max is None else whole_number(n_max, "n_max", 1)
+    return {
+        key if isinstance(key, str) else as_mode(key).name: whole_number(value, "n_max", 1)
+        for key, value in n_max.items()
+    }
+
+
 def mode_sizes(modes: Iterable[Mode], n_max: Cutoff) -> dict[Mode, int]:
     """Return the number of levels of each mode, with the bosonic dissipatons cut off at `n_max`.
 
@@ -50,12 +60,9 @@ def mode_sizes(modes: Iterable[Mode], n_max: Cutoff) -> dict[Mode, int]:
     """
     sizes = {mode: mode.size for mode in modes}
     unsized = {mode.name: mode for mode, size in sizes.items() if not size}
-    if isinstance(n_max, Mapping):
-        cutoffs = {
-            key if isinstance(key, str) else as_mode(key).name: n for key, n in n_max.items()
-        }
-    else:
-        cutoffs = {} if n_max is None else dict.fromkeys(unsized, whole_number(n_max, "n_max", 1))
+    cutoffs = named_cutoffs(n_max)
+    if not isinstance(cutoffs, dict):
+        cutoffs = {} if cutoffs is None else dict.fromkeys(unsized, cutoffs)
     if unknown := cutoffs.keys() - unsized.keys():
         raise ValueError(f"`n_max` must name bosonic dissipatons only, but names {min(unknown)!r}")
     for name, mode in unsized.items():
@@ -64,5 +71,5 @@ def mode_sizes(modes: Iterable[Mode], n_max: Cutoff) -> dict[Mode, int]:
                 f"the bosonic dissipaton {name!r} needs a truncation: give `n_max`, "
                 "the most quanta that it may hold"
             )
-        sizes[mode] = whole_number(cutoffs[name], "n_max", 1) + 1
+        sizes[mode] = cutoffs[name] + 1
     return sizes

@@ -1,6 +1,7 @@
 """What each qubit of an encoded equation holds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any, Literal
 
 from dqme.algebra import Kind, Mode
@@ -70,6 +71,15 @@ class Layout(Listing):
             elif level:
                 index ^= self.register.flips(self.fermions[mode]) << self.fermion_offset(side)
         return index
+
+    def flipped_bits(self, modes: Sequence[Mode]) -> tuple[list[int], list[int]]:
+        """Return the bits that each basis state of `modes` flips, on the left and on the right."""
+        vacuum, levels = self.index({}, {}), product(*(range(self.sizes[mode]) for mode in modes))
+        states = [dict(zip(modes, state, strict=True)) for state in levels]
+        return (
+            [self.index(state, {}) ^ vacuum for state in states],
+            [self.index({}, state) ^ vacuum for state in states],
+        )
 
     @property
     def labels(self) -> tuple[str, ...]:

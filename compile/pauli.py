@@ -14,7 +14,7 @@ import sympy as sp
 
 from dqme.algebra import Coefficient, printing
 from dqme.algebra.checks import whole_number
-from dqme.algebra.coefficients import Substitution, t
+from dqme.algebra.coefficients import Substitution, refuse_unbound, t
 from dqme.algebra.scalars import (
     accumulate,
     as_coefficient,
@@ -176,11 +176,7 @@ class PauliSum(printing.Printable):
         return self.from_checked(terms, self.num_qubits)
 
     def _numbers(self) -> list[complex]:
-        if symbols := self._symbols():
-            names = ", ".join(sorted(map(str, symbols)))
-            raise ValueError(
-                f"every symbol must have a value, but these are unbound: {names}; use `.bind`"
-            )
+        refuse_unbound(self._symbols(), "`.bind(name=value)`")
         return [complex(to_plain(value)) for value in self.terms.values()]
 
     def to_qiskit(self) -> SparsePauliOp:

@@ -6,11 +6,15 @@ from operator import add, mul
 
 import sympy as sp
 from qiskit.circuit import Parameter
-from sympy.core.function import AppliedUndef
 
 from dqme.algebra import Coefficient, Equation, t
-from dqme.algebra.coefficients import numeric_function, parameters
-from dqme.algebra.scalars import is_number, is_plain, to_plain
+from dqme.algebra.coefficients import (
+    numeric_function,
+    parameters,
+    refuse_unbound,
+    undefined_functions,
+)
+from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.parts import Terms
 from dqme.backends.circuits.synthesis.operations import Angle
 
@@ -29,13 +33,7 @@ class Angles:
     """
 
     def __init__(self, equation: Equation, dt: float) -> None:
-        if any(
-            not hasattr(function, "_imp_")
-            for value in equation.rhs.terms.values()
-            if not is_plain(value)
-            for function in value.atoms(AppliedUndef)
-        ):
-            equation.require_bound()
+        refuse_unbound(undefined_functions(equation.rhs.terms.values()))
         symbols = sorted(equation.free_symbols, key=str)
         if complex_symbols := [str(symbol) for symbol in symbols if not symbol.is_real]:
             raise ValueError(

@@ -14,7 +14,7 @@ from dqme.algebra import Mode, Monomial, Operator
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.preparation import prepare, split_product
-from dqme.compile import Encoded, Layout, SystemSpace
+from dqme.compile import Encoded, SystemSpace
 from dqme.compile.space import density_matrix
 
 _LARGEST_DENSE = 256  # states of a system; a larger one is checked one tensor factor at a time
@@ -45,20 +45,10 @@ def initial_state(encoded: Encoded, rho0: Any) -> InitialState:
         factors = _density_matrices(rho0, space.modes)
     amplitudes, log_overlap = [{encoded.layout.index({}, {}): 1 + 0j}], 0.0
     for part, matrix in factors:
-        left, right = flipped_bits(encoded.layout, part)
+        left, right = encoded.layout.flipped_bits(part.modes)
         amplitudes.append({left[i] ^ right[j]: matrix[i, j] for i, j in np.argwhere(matrix)})
         log_overlap -= math.log(part.dimension * np.linalg.norm(matrix) ** 2)
     return InitialState(prepare(amplitudes, encoded.num_qubits), log_overlap)
-
-
-def flipped_bits(layout: Layout, space: SystemSpace) -> tuple[list[int], list[int]]:
-    """Return the bits that each basis state of `space` flips, on the left and on the right."""
-    vacuum = layout.index({}, {})
-    levels = [dict(zip(space.modes, state, strict=True)) for state in np.ndindex(space.dims)]
-    return (
-        [layout.index(state, {}) ^ vacuum for state in levels],
-        [layout.index({}, state) ^ vacuum for state in levels],
-    )
 
 
 def _density_matrices(

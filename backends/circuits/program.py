@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from dqme.algebra.checks import time_grid
-from dqme.algebra.coefficients import Substitution
-from dqme.algebra.modes import as_mode
+from dqme.algebra.coefficients import Substitution, refuse_unbound
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits import grover, qasm
 from dqme.backends.circuits.initial import InitialState
@@ -207,13 +206,10 @@ class Program:
         ]
 
     def _result(self, steps: list[int], **fields: Any) -> Result:
-        n_max: Any = self.encoded.n_max
-        if isinstance(n_max, Mapping):
-            n_max = {
-                key if isinstance(key, str) else as_mode(key).name: n_max[key] for key in n_max
-            }
         times = np.array(steps) * self.dt
-        return Result(times, method=self.method, n_max=n_max, note=self._advice, **fields)
+        return Result(
+            times, method=self.method, n_max=self.encoded.n_max, note=self._advice, **fields
+        )
 
 
 def require_program(program: Program) -> None:
@@ -223,8 +219,4 @@ def require_program(program: Program) -> None:
             "`program` must be the result of `lcu_trotter` or `dilated_trotter`, "
             f"but is of type {type(program).__name__}"
         )
-    if symbols := program.encoded.equation.free_symbols:
-        raise ValueError(
-            "every symbol must have a value, but these are unbound: "
-            f"{', '.join(sorted(map(str, symbols)))}; use `program.bind(name=value)`"
-        )
+    refuse_unbound(program.encoded.equation.free_symbols, "`program.bind(name=value)`")

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dqme.algebra.checks import warn, whole_number
-from dqme.backends.circuits.initial import flipped_bits
 from dqme.backends.circuits.postselection import amplitudes, post_select
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.readout import CURE
@@ -115,10 +114,8 @@ def exact_run(
     )
     runs = post_select(program, stops, method)
     readouts = {name: encoded.readout((observables or {})[name]) for name in resolved}
-    vacuum, (left, right) = (
-        encoded.layout.index({}, {}),
-        flipped_bits(encoded.layout, encoded.space),
-    )
+    vacuum = encoded.layout.index({}, {})
+    left, right = encoded.layout.flipped_bits(encoded.space.modes)
     entries = [vacuum ^ i ^ j for i in left for j in right]
     position = {
         index: i for i, index in enumerate(dict.fromkeys(chain(entries, *readouts.values())))

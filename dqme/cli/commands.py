@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -91,7 +92,8 @@ def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Resul
 def _side_by_side(results: dict[str, dqme.Result]) -> dqme.Result:
     """Return one result with a column for each backend, at the times that they share."""
     times = list(results.values())[-1].times
-    expect, errors = {}, {}
+    expect: dict[str, Any] = {}
+    errors: dict[str, Any] = {}
     for backend, result in results.items():
         rows = np.searchsorted(result.times, times)
         expect |= {f"{name} {backend}": values[rows] for name, values in result.expect.items()}

@@ -6,12 +6,12 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from dqme.algebra import Superoperator
+from dqme.algebra.checks import real_number
 from dqme.algebra.expressions import total
 from dqme.algebra.scalars import conjugate, multiply, square_root
 from dqme.models.baths.base import ExchangeBath, system_operator
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import FermionicTerm, scale
-from dqme.models.spectra.checks import real_number
 from dqme.models.spectra.decompose import decompose_density
 from dqme.models.spectra.environments import as_density
 from dqme.models.spectra.request import Request
@@ -73,7 +73,7 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable):
                 apply to it.
         """
         cls._check_coupling(coupling)
-        mu, request = real_number("mu", mu), Request.checked(terms, tol, method)
+        mu, request = real_number(mu, "mu"), Request.checked(terms, tol, method)
         density = as_density(J, temperature, mu)
         return cls._decomposed(coupling, decompose_density(density, temperature, mu, request))
 

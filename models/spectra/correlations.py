@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes, Reals, evaluate, warn
+from dqme.algebra.checks import warn
+from dqme.models.spectra.arrays import Complexes, Reals, evaluate
 from dqme.models.spectra.densities import SpectralDensity
 from dqme.models.spectra.fourier import FourierIntegral
 from dqme.models.spectra.survey import survey

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes, real_number, without_crumbs
+from dqme.algebra.checks import real_number
+from dqme.models.spectra.arrays import Complexes, without_crumbs
 from dqme.models.spectra.correlations import GivenCorrelation, ThermalCorrelation
 from dqme.models.spectra.decomposition import Decomposition, Truth
 from dqme.models.spectra.densities import SpectralDensity
@@ -25,7 +26,7 @@ def decompose_density(
     density: SpectralDensity, temperature: float, mu: float | None, request: Request
 ) -> Decomposition:
     """Decompose the correlation function of a bath in equilibrium; `mu` is None for bosons."""
-    temperature = real_number("temperature", temperature, "non-negative")
+    temperature = real_number(temperature, "temperature", "non-negative")
     expansion = None
     if density._poles is not None and temperature > 0:
         expansion = PoleExpansion(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from dqme.models.spectra.checks import Complexes
+from dqme.models.spectra.arrays import Complexes
 from dqme.models.spectra.correlations import Correlation
 from dqme.models.spectra.samples import Samples
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dqme.models.spectra.checks import Reals, evaluate, real_number
+from dqme.algebra.checks import real_number
+from dqme.models.spectra.arrays import Reals, evaluate
 from dqme.models.spectra.fourier import FourierIntegral
 from dqme.models.spectra.survey import survey
 
@@ -130,7 +131,7 @@ class SpectralDensity:
     def __mul__(self, factor: float) -> "SpectralDensity":
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        return _Sum([(real_number("factor", factor, "non-negative"), self)])
+        return _Sum([(real_number(factor, "factor", "non-negative"), self)])
 
     __rmul__ = __mul__
 
@@ -148,8 +149,8 @@ class Drude(SpectralDensity):
     """
 
     def __init__(self, lam: float, gamma: float) -> None:
-        self.lam = real_number("lam", lam, "non-negative")
-        self.gamma = real_number("gamma", gamma, "positive")
+        self.lam = real_number(lam, "lam", "non-negative")
+        self.gamma = real_number(gamma, "gamma", "positive")
         self._poles, self._is_zero = (-1j * self.gamma,), self.lam == 0
 
     def _formula(self, omega: Any) -> Any:
@@ -167,9 +168,9 @@ class Brownian(SpectralDensity):
     """
 
     def __init__(self, lam: float, omega0: float, zeta: float) -> None:
-        self.lam = real_number("lam", lam, "non-negative")
-        self.omega0 = real_number("omega0", omega0, "positive")
-        self.zeta = real_number("zeta", zeta, "positive")
+        self.lam = real_number(lam, "lam", "non-negative")
+        self.omega0 = real_number(omega0, "omega0", "positive")
+        self.zeta = real_number(zeta, "zeta", "positive")
         half = self.zeta / (2 * self.omega0)
         fast = half + np.sqrt(complex(half**2 - 1))
         slow = fast.conjugate() if half < 1 else 1 / fast
@@ -191,9 +192,9 @@ class Lorentzian(SpectralDensity):
     """
 
     def __init__(self, gamma: float, width: float, center: float = 0) -> None:
-        self.gamma = real_number("gamma", gamma, "non-negative")
-        self.width = real_number("width", width, "positive")
-        self.center = real_number("center", center)
+        self.gamma = real_number(gamma, "gamma", "non-negative")
+        self.width = real_number(width, "width", "positive")
+        self.center = real_number(center, "center")
         self._poles = (self.center - 1j * self.width,)
         self._landmarks, self._is_zero = np.array([self.center]), self.gamma == 0
 
@@ -211,9 +212,9 @@ class Ohmic(SpectralDensity):
     """
 
     def __init__(self, alpha: float, cutoff: float, s: float = 1) -> None:
-        self.alpha = real_number("alpha", alpha, "non-negative")
-        self.cutoff = real_number("cutoff", cutoff, "positive")
-        self.s = real_number("s", s, "positive")
+        self.alpha = real_number(alpha, "alpha", "non-negative")
+        self.cutoff = real_number(cutoff, "cutoff", "positive")
+        self.s = real_number(s, "s", "positive")
         self._is_zero = self.alpha == 0
 
     def _formula(self, omega: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes
+from dqme.models.spectra.arrays import Complexes
 from dqme.models.spectra.decompose import decompose_correlation, decompose_density
 from dqme.models.spectra.decomposition import Decomposition
 from dqme.models.spectra.densities import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity

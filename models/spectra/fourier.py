@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from dqme.models.spectra.checks import Complexes, Reals
+from dqme.models.spectra.arrays import Complexes, Reals
 
 _ORDER = 12
 _MAX_PANELS = 20_000

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dqme.models.spectra.checks import Complexes
+from dqme.models.spectra.arrays import Complexes
 from dqme.models.spectra.polish import Fit
 from dqme.models.spectra.samples import Samples, decays
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from dqme.models.spectra.checks import Complexes, Reals
+from dqme.models.spectra.arrays import Complexes, Reals
 from dqme.models.spectra.samples import Samples, decays
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes, Reals
+from dqme.models.spectra.arrays import Complexes, Reals
 from dqme.models.spectra.densities import SpectralDensity
 
 MAX_POLES = 500

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes, Reals
+from dqme.models.spectra.arrays import Complexes, Reals
 from dqme.models.spectra.samples import Samples, decays
 
 # An amplitude of 1/_RIDGE times the peak costs as much as the whole misfit. Large amplitudes that

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dqme.algebra.checks import whole_number
-from dqme.models.spectra.checks import real_number, warn
+from dqme.algebra.checks import real_number, warn, whole_number
 from dqme.models.spectra.decomposition import Decomposition
 from dqme.models.spectra.poles import MAX_POLES
 from dqme.models.spectra.search import MAX_TERMS
@@ -47,7 +46,7 @@ class Request:
                 raise ValueError(f"`terms` must be at most {most}, but is {terms}")
         elif tol is None:
             tol = DEFAULT_TOL
-        if tol not in (None, math.inf) and (tol := real_number("tol", tol, "positive")) < 1e-10:
+        if tol not in (None, math.inf) and (tol := real_number(tol, "tol", "positive")) < 1e-10:
             raise ValueError(f"`tol` must be at least 1e-10, but is {tol}")
         return cls(terms, tol, method, bool(terminator))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes, Reals
+from dqme.models.spectra.arrays import Complexes, Reals
 from dqme.models.spectra.correlations import SPIKE, Correlation
 
 _MAX_POINTS = 1200

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes
+from dqme.models.spectra.arrays import Complexes
 from dqme.models.spectra.guesses import Dictionary, Esprit, aaa_rates, independent
 from dqme.models.spectra.polish import Fit, Objective
 from dqme.models.spectra.samples import Samples

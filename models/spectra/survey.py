@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dqme.models.spectra.checks import Reals
+from dqme.models.spectra.arrays import Reals
 
 # The odd factor keeps the scan off round numbers, where formulas tend to be 0/0.
 _DISTANCES = 1.0123456789 * np.logspace(-40, 40, 1601)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dqme.models.spectra.checks import Complexes
+from dqme.models.spectra.arrays import Complexes
 
 MAX_BYTES = 50_000_000
 _MAX_LINE = 10_000

@@ -1,41 +1,14 @@
-"""Checks of the numbers and functions that users hand in."""
+"""Calling users' functions, and tidying the numbers that come back."""
 
-import inspect
 import math
-import traceback
-import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Reals = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the line of the user's code that called the package."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    ours = [frame.f_globals.get("__name__", "").startswith("dqme.models") for frame, _ in frames]
-    warnings.warn(message, stacklevel=len(ours) - ours[::-1].index(True) + 1)
-
-
-def real_number(
-    name: str, value: Any, sign: Literal["positive", "non-negative"] | None = None
-) -> float:
-    """Return `value` as a finite float of the given sign, or refuse it."""
-    try:
-        if isinstance(value, str | bytes) or np.iscomplexobj(value):
-            raise TypeError
-        number = float(value)
-    except TypeError:
-        raise TypeError(f"`{name}` must be a real number, but is {value!r}") from None
-    if not math.isfinite(number):
-        raise ValueError(f"`{name}` must be finite, but is {value!r}")
-    if (sign and number < 0) or (sign == "positive" and number == 0):
-        raise ValueError(f"`{name}` must be {sign}, but is {value!r}")
-    return number
 
 
 def evaluate(function: Callable[[Any], Any], points: Reals) -> Complexes:
