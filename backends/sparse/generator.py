@@ -67,7 +67,7 @@ class Generator:
         is_dense = any(
             n > 4 * folding.width for n, b in zip(sizes, tables.ladders, strict=False) if b
         )
-        placement = Placement(reached, sectors, folding.node_mirror, 256 if is_dense else 0)
+        placement = Placement(reached, sectors, folding.node_mirror, basis.levels, 256 * is_dense)
         self._placement = placement
         self.size = placement.size
         self._require_room(self.size)

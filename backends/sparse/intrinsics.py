@@ -1,4 +1,4 @@
-"""What Numba lacks: a vector of lanes that stays in registers, and atomic counters.
+"""What Numba lacks: a vector of lanes that stays in registers, prefetching and atomic counters.
 
 These are plain LLVM instructions, which LLVM lowers to whatever the processor has.
 """
@@ -103,3 +103,17 @@ def atomic_advance(_: Any, array: Any, index: Any, expected: Any) -> Any:
         return builder.extract_value(outcome, 1)
 
     return types.boolean(array, index, types.int64), emit
+
+
+@_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading `array[index]` into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, integer, integer, integer])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        address = builder.bitcast(_address(context, builder, signature, arguments), byte)
+        builder.call(function, [address, integer(0), integer(2), integer(1)])  # read, L2, data
+
+    return types.void(array, index), emit

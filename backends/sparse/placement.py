@@ -2,7 +2,8 @@
 
 Nodes that hold the same elements are interleaved, `LANES` at a time, so that one vector
 instruction applies an entry of the system's generator to all of them. The nodes left over follow,
-one after another. A node and its mirror image always share a lane.
+one after another. A node and its mirror image always share a lane. Nodes are ordered by level,
+which puts the sources of a run side by side.
 """
 
 import numpy as np
@@ -11,8 +12,8 @@ from dqme.backends.sparse.intrinsics import LANES
 from dqme.compile.fock.jit import Array
 from dqme.compile.fock.tables import expand
 
-_BLOCK = 2048  # numbers, which stay in the first-level cache while their links are added up
-_FEWEST_BLOCKS = 8  # for the threads, where blocks are larger than that
+# A block is long enough to pay for its runs, and short enough for the cache and for the threads.
+_SHORTEST_BLOCK, _LONGEST_BLOCK, _FEWEST_BLOCKS = 2048, 8192, 16
 
 
 class Placement:
@@ -29,7 +30,12 @@ class Placement:
     """
 
     def __init__(
-        self, reached: Array, sectors: Array, node_mirror: Array, nodes_per_block: int
+        self,
+        reached: Array,
+        sectors: Array,
+        node_mirror: Array,
+        levels: Array,
+        nodes_per_block: int,
     ) -> None:
         nodes = np.flatnonzero(reached.any(axis=1))
         words = np.ascontiguousarray(np.packbits(reached[nodes], axis=1))
@@ -41,7 +47,7 @@ class Placement:
 
         leaders = np.minimum(nodes, node_mirror[nodes])
         groups = 3 * patterns[leaders] + np.sign(nodes - node_mirror[nodes]) + 1
-        order = np.lexsort((leaders, groups))
+        order = np.lexsort((leaders, levels[nodes], groups))
         nodes, groups = nodes[order], groups[order]
         ranks = np.arange(len(nodes)) - np.searchsorted(groups, groups)
         is_wide = ranks < np.bincount(groups)[groups] // LANES * LANES
@@ -58,9 +64,8 @@ class Placement:
         for first, stride in ((1, LANES), (2, 1)):
             self.offsets[first::2] = np.where(held, stride * (held.cumsum(axis=1) - 1), -1)
         self.lengths = np.count_nonzero(self.offsets >= 0, axis=1)
-        block = max(
-            _BLOCK, min(nodes_per_block * self.size // len(nodes), self.size // _FEWEST_BLOCKS)
-        )
+        wanted = max(_LONGEST_BLOCK, nodes_per_block * self.size // len(nodes))
+        block = max(_SHORTEST_BLOCK, min(wanted, self.size // _FEWEST_BLOCKS))
         is_first = np.diff(starts // block, prepend=-1) > 0
         self.blocks[nodes] = np.cumsum(is_first) - 1
         self.block_starts = np.append(starts[is_first], self.size)

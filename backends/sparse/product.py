@@ -4,9 +4,12 @@ from typing import Any
 
 from numba import uint64
 
-from dqme.backends.sparse.intrinsics import LANES, deposit_lanes, gather_lanes, zero_lanes
-from dqme.backends.sparse.plan import BUNDLED, INTERLEAVED, Plan
+from dqme.backends.sparse.intrinsics import LANES, deposit_lanes, gather_lanes, prefetch, zero_lanes
+from dqme.backends.sparse.plan import BUNDLED, INTERLEAVED, SINGLE, Plan
 from dqme.compile.fock.jit import Array, inline, subroutine
+
+_CACHED = 500_000  # the longest vector that is likely to stay in the cache
+_LINE = 8  # numbers in a cache line
 
 
 @subroutine
@@ -18,6 +21,8 @@ def multiply_block(
         y[i] = plan.diagonal[i] * x[i]
     for number in range(plan.blocks[block, 1], plan.blocks[block + 1, 1]):
         run = plan.runs[number]
+        if len(x) > _CACHED and number + 1 < len(plan.runs):
+            _announce(plan, plan.runs[number + 1], x)
         amplitude = amplitudes[run.channel]
         if amplitude == 0:
             continue
@@ -30,6 +35,18 @@ def multiply_block(
             _by_link(plan, run, amplitude, x, y)
         else:
             _by_entry(plan, run, amplitude, x, y)
+
+
+@inline
+def _announce(plan: Plan, run: Any, x: Array) -> None:
+    """Start loading the sources of a run, which lie too irregularly for the processor to guess."""
+    if run.method != SINGLE or run.source_stride == 1:
+        return
+    for link in range(run.first_link, run.last_link):
+        source = plan.links[link, 1]
+        if link == run.first_link or source // _LINE != plan.links[link - uint64(1), 1] // _LINE:
+            for k in range(run.first_entry, run.last_entry):
+                prefetch(x, source + plan.stencils[k, 1])
 
 
 @inline
