@@ -15,10 +15,6 @@ _DEEPEST = 200
 _SLOWEST_RATIO = 0.9
 
 
-class ConvergenceWarning(UserWarning):
-    """The requested tolerance was not met."""
-
-
 class Attempt(NamedTuple):
     """A result, whether its hierarchy was whole, and the integration error of its observables."""
 
@@ -45,7 +41,6 @@ def converge(attempt: Callable[[int], Attempt], depth: int, tol: float) -> Resul
             warn(
                 f"`tol={tol:g}` is not met: at depth {latest.result.depth} the estimated error is "
                 f"{estimate:.2g}, and {str(error).split(';')[0]}",
-                ConvergenceWarning,
             )
             break
         change, errors = _differences(previous.result, latest)

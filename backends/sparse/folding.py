@@ -6,6 +6,9 @@ keeps the symmetry acts on R as Re L + (Im L)π. A hierarchy without the symmetr
 setting its complex conjugate beside it.
 """
 
+from collections.abc import Callable
+from functools import cached_property, partial
+
 import numpy as np
 
 from dqme.algebra import Equation
@@ -22,20 +25,30 @@ class Folding:
     An index here is node·width + element. The width is d², or 2d² if the conjugate is beside it.
 
     Attributes:
-        node_mirror: π of each node.
         element_mirror: π of each element of a node.
     """
 
     def __init__(self, equation: Equation, tables: FockTables, seeds: list[HierarchyState]) -> None:
-        self._tables, basis, d = tables, tables.basis, tables.space.dimension
+        self._tables, d = tables, tables.space.dimension
         self._scales = _balancing_scales(tables)
-        partners = _impose_mirror(equation, basis, self._scales)
-        nodes, elements = np.arange(basis.size), np.arange(d * d)
-        if partners is not None:
-            self.node_mirror = basis.moved(nodes, basis, partners)
-            self.element_mirror = elements.reshape(d, d).T.ravel()
-        if partners is None or not all(map(self._is_hermitian, seeds)):
-            self.node_mirror, self.element_mirror = nodes, np.roll(np.arange(2 * d * d), d * d)
+        self._partners = _impose_mirror(equation, tables.basis, self._scales)
+        self.element_mirror: Array = np.arange(d * d).reshape(d, d).T.ravel()
+        if self._partners is None or not all(map(self._is_hermitian, seeds)):
+            self._partners, self.element_mirror = None, np.roll(np.arange(2 * d * d), d * d)
+
+    def _mirrored(self, nodes: Array) -> Array:
+        basis = self._tables.basis
+        return nodes if self._partners is None else basis.moved(nodes, basis, self._partners)
+
+    @cached_property
+    def node_mirror(self) -> Array:
+        """π of each node."""
+        return self._mirrored(np.arange(self._tables.basis.size))
+
+    def _by_node(self, function: Callable[[Array], Array], nodes: Array) -> Array:
+        """Apply `function` to `nodes`, or to the whole basis if that is shorter."""
+        size = self._tables.basis.size
+        return function(nodes) if len(nodes) < size else function(np.arange(size))[nodes]
 
     @property
     def width(self) -> int:
@@ -44,15 +57,13 @@ class Folding:
 
     def scale(self, indices: Array) -> Array:
         """Return x/z at `indices` of the complex hierarchy."""
-        nodes, basis = indices // self._tables.elements, self._tables.basis
-        if len(nodes) > basis.size:
-            return np.asarray(np.exp(basis.weigh(np.log(self._scales)))[nodes])
-        return np.asarray(np.exp(basis.weigh(np.log(self._scales), nodes)))
+        logarithms = partial(self._tables.basis.weigh, np.log(self._scales))
+        return np.asarray(np.exp(self._by_node(logarithms, indices // self._tables.elements)))
 
     def pairs(self, indices: Array) -> tuple[Array, Array]:
         """Return a and πa, which hold Re z + Im z and Re z − Im z, for complex `indices`."""
         nodes, elements = np.divmod(indices, self._tables.elements)
-        image = self.node_mirror[nodes] * self.width + self.element_mirror[elements]
+        image = self._by_node(self._mirrored, nodes) * self.width + self.element_mirror[elements]
         return nodes * self.width + elements, image
 
     def _is_hermitian(self, state: HierarchyState) -> bool:

@@ -57,7 +57,7 @@ class Generator:
         sectors = find_sectors(tables, folding, entries)
         seeded = np.concatenate([a for seed in seeds for a in folding.pairs(seed.indices)])
         if not any(mode.is_fermionic for mode in equation.dissipatons):
-            # No charge ties a node's elements to its bosons, so the size is known at once.
+            # Every node then holds about what the seeds do, so the size is known before the search.
             self._require_room(
                 basis.size * int(np.isin(sectors, sectors[seeded % folding.width]).sum())
             )

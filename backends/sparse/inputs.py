@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dqme.algebra import Equation
-from dqme.algebra.checks import real_number, time_grid  # noqa: F401
+from dqme.algebra.checks import real_number
 from dqme.compile.encoding import Encoded
 from dqme.compile.factors import Cutoff
 from dqme.compile.fock import HierarchyState

@@ -37,6 +37,7 @@ class Krylov:
         self._order, self._basis = order, generator.workspace(order + 1)
         self._squares, self._dots = np.zeros((order + 1, blocks)), np.zeros((WINDOW + 1, blocks))
         self._recurrence = np.zeros((order, order + 1))
+        self._length = np.inf  # of the last step
 
     def steps(
         self, vector: Array, start: float, end: float, times: Array, error_rate: float
@@ -59,21 +60,28 @@ class Krylov:
 
     def _step(self, amplitudes: Array, offsets: Array, error_rate: float) -> tuple[float, Array]:
         """Return a step's length, and the weights of the basis at each offset and at its end."""
-        generator, basis, order = self._generator, self._basis, 0
+        generator, basis, built = self._generator, self._basis, 0
         self._squares[0, 0] = np.einsum("i,i", basis[0], basis[0])
         tables = basis, self._squares, self._dots, self._recurrence
         while True:
-            built, order = order, min(order + 8, self._order)
+            # A few vectors at a time, if the end may be near enough for them.
+            is_far = offsets[-1] > 1.5 * self._length
+            order = self._order if is_far else min(built + 2 * WINDOW, self._order)
             arguments = generator.plan, amplitudes, built, order, *tables
-            generator.team.run(kernels.extend, *arguments, work=generator.work, repeats=8)
+            generator.team.run(
+                kernels.extend, *arguments, work=generator.work, repeats=order - built
+            )
             norms = np.sqrt(self._squares[: order + 1].sum(axis=1))
             norms[norms == 0] = 1
             transposed = self._recurrence[:order, : order + 1] * norms / norms[:-1, None]
-            spread = abs(transposed).sum(axis=1).max()
-            if order < self._order and spread * offsets[-1] > order**2 and transposed[-1, -1]:
-                continue  # so few vectors cannot reach the end
-            path, work = np.zeros((len(offsets) + 1, order)), np.zeros((3, order, order))
+            bands = np.zeros((WINDOW + 1, order + 1))
+            bands[0, 1:] = transposed.diagonal(1)
+            for band in range(WINDOW):
+                bands[band + 1, : order - band] = transposed.diagonal(-band)
+            spread, built = abs(transposed).sum(axis=1).max(), order
             allowed = max(error_rate / norms[0], _ROUND_OFF * spread)
-            length, passed = march(transposed, spread, offsets, allowed, path, work)
+            path, work = np.zeros((len(offsets) + 1, order)), np.zeros((3, order, order + WINDOW))
+            length, passed = march(bands, spread, offsets, allowed, path, work)
             if passed == len(offsets) or order == self._order:
+                self._length = length if passed < len(offsets) else np.inf
                 return length, path[[*range(passed), -1]] * (norms[0] / norms[:-1])

@@ -21,7 +21,7 @@ _FIRST_BLOCK = 16  # keeps the count of finished blocks on a cache line of its o
 _PATIENCE = 400_000  # polls, about 0.2 ms: a longer wait means that a thread has lost its core
 _NAP_SECONDS = 5e-5
 # Multiply-adds that pay for one more thread, in each phase and in a whole call.
-_WORK_PER_PHASE, _WORK_PER_CALL = 20_000, 300_000
+_WORK_PER_PHASE, _WORK_PER_CALL = 20_000, 500_000
 
 
 @subroutine

@@ -96,6 +96,7 @@ def threaded_run(threads=None):
     return dqme.solve(chain(5, sites=4), np.eye(4)[0], [0.5, 1], depth=5).states
 
 
+@pytest.mark.filterwarnings("ignore:.*multi-threaded, use of fork:DeprecationWarning")
 def test_threads_callers_and_forks_change_no_digit(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     alone = threaded_run()

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -93,6 +95,13 @@ def test_times_may_begin_after_the_start_and_be_many():
         result = dqme.solve(equation, UP, times, observables={"z": S.z}, start=start)
         np.testing.assert_allclose(result.expect["z"], np.cos(2 * (times - start)), atol=1e-8)
     np.testing.assert_array_equal(dqme.solve(equation, UP, [0]).states, [np.diag([1, 0])])
+
+
+def test_progress_adds_up_to_the_length_of_the_run(monkeypatch):
+    amounts, bar = [], "dqme.backends.sparse.propagation.progress"
+    monkeypatch.setattr(bar, lambda total, _: amounts.append(total) or nullcontext(amounts.append))
+    dqme.solve(EQUATION, UP, [5, 30], depth=4, start=2)
+    assert amounts[0] == 28 == pytest.approx(sum(amounts[1:])) and len(amounts) > 3
 
 
 def test_an_encoded_equation_brings_its_cutoff():
