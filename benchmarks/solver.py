@@ -1,8 +1,9 @@
 """`dqme.solve` beside QuTiP's fastest integrator, at equal error and with the build included.
 
-QuTiP runs at its default tolerances, with whichever integrator is fastest on the first tenth of
-the times. dqme runs at the loosest `rtol` that errs no more. Errors are the largest over the
-elements of the reduced state, against dqme at `rtol=1e-12`, so QuTiP's also checks that reference.
+QuTiP runs at its default tolerances, with tsit5 and with whichever integrator is fastest on the
+first tenth of the times, and the faster run counts. dqme runs at the loosest `rtol` that errs no
+more. Errors are the largest over the elements of the reduced state, against dqme at `rtol=1e-12`,
+so QuTiP's error also checks that reference.
 """
 
 import multiprocessing
@@ -40,13 +41,13 @@ def run_qutip(name):
 
     case = CASES[name]()
     build, (solver, rho0) = timed(qutip_solver, case)
-    options, trials = {"nsteps": 10**7, "progress_bar": False}, {}
-    for method in INTEGRATORS:
-        solver.options = options | {"method": method}
-        trials[method], _ = timed(solver.run, rho0, case.times[: len(case.times) // 10 + 1])
-    method = min(trials, key=trials.get)
-    solver.options = options | {"method": method}
-    run, result = timed(solver.run, rho0, case.times)
+
+    def attempt(method, times):
+        solver.options = {"method": method, "nsteps": 10**7, "progress_bar": False}
+        return *timed(solver.run, rho0, times), method
+
+    trials = sorted(INTEGRATORS, key=lambda method: attempt(method, case.times[:11])[0])
+    run, result, method = min(attempt(method, case.times) for method in {"tsit5", trials[0]})
     return method, build, run, np.array([state.full() for state in result.states]), peak_megabytes()
 
 

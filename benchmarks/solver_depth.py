@@ -1,4 +1,6 @@
-"""FMO from depth 4 to 8: the time of one product, and the time and memory of a run to 1 ps."""
+"""FMO from depth 4 to 8: one product on one thread, and a run to 1 ps on all."""
+
+import os
 
 import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
@@ -14,6 +16,8 @@ def measure(depth):
     run, states = timed(solve, case, rtol=1e-6)
     peak = peak_megabytes()
 
+    # Waking a thread for one small product would flatter the growth.
+    os.environ["OMP_NUM_THREADS"] = "1"
     equation = dqme.embed(case.hamiltonian, case.baths)
     basis = FockBasis(equation.dissipatons, None, depth)
     seed = HierarchyState.from_matrix(equation, basis, density_matrix(equation, case.rho0))
