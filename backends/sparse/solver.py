@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from dqme.algebra import Equation, Superoperator
 from dqme.algebra.checks import real_number, time_grid, warn
-from dqme.algebra.modes import as_mode
 from dqme.backends.observables import Observable, resolve_observables
 from dqme.backends.physical import warn_if_unphysical
 from dqme.backends.result import Result
@@ -18,7 +17,7 @@ from dqme.backends.sparse.convergence import Attempt, converge
 from dqme.backends.sparse.generator import Generator
 from dqme.backends.sparse.propagation import propagate
 from dqme.compile.encoding import Encoded
-from dqme.compile.factors import Cutoff
+from dqme.compile.factors import Cutoff, named_cutoffs
 from dqme.compile.files import PathLike, writable_path
 from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.fock.jit import Array
@@ -162,14 +161,12 @@ class _Problem:
         shape = (len(self.times), len(matrices), space.dimension, space.dimension)
         states, *others = values[:, len(numbers) :].reshape(shape).swapaxes(0, 1)
         cast = Observable.cast if self.is_density_matrix() else lambda _, column: column.copy()
-        if isinstance(n_max, Mapping):
-            n_max = {k if isinstance(k, str) else as_mode(k).name: int(n) for k, n in n_max.items()}
         result = Result(
             self.times,
             {name: cast(o, values[:, i]) for i, (name, o) in enumerate(self.observables.items())},
             states,
             method="sparse",
-            n_max=n_max,
+            n_max=named_cutoffs(n_max),
             depth=basis.depth,
             auxiliaries=dict(zip(self.auxiliaries, others, strict=True)),
             final_state=generator.state(last) if self.keep_final_state else None,
