@@ -11,6 +11,7 @@ import scipy.sparse
 import sympy as sp
 
 from dqme.algebra import Coefficient
+from dqme.algebra.checks import listed
 from dqme.algebra.coefficients import Substitution, parameters
 from dqme.algebra.scalars import is_number, is_plain, to_plain
 
@@ -26,13 +27,18 @@ _OPERATIONS: dict[type, Callable[[list[complex]], complex]] = {
 def named_values(
     symbols: Iterable[sp.Expr], values: Mapping[Any, Any] | None, named: Mapping[str, Any]
 ) -> dict[Any, Any]:
-    """Merge the two ways to pass values to `bind`, refusing a name that is not among `symbols`."""
-    merged = {**({} if values is None else values), **named}
+    """Return what was passed to `bind` by name, refusing a name that is not among `symbols`.
+
+    By name, because a symbol that differs in its assumptions alone would match nothing.
+    """
+    if not isinstance(values, Mapping | None):
+        raise TypeError(f"`values` must be a dict from symbols or names, but is {values!r}")
+    merged = {str(getattr(key, "name", key)): value for key, value in (values or {}).items()}
+    merged |= named
     known = {symbol.base.name if symbol.is_Indexed else symbol.name for symbol in symbols}
-    for key in merged:
-        name = key if isinstance(key, str) else getattr(key, "name", str(key))
-        if name.partition("[")[0] not in known and name not in known:
-            free = ", ".join(sorted(known)) or "none"
+    for name in merged:
+        if name not in known and name.partition("[")[0] not in known:
+            free = listed(known) or "none"
             raise ValueError(f"`{name}` is not a free symbol; the free symbols are: {free}")
     return merged
 

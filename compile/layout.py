@@ -9,9 +9,11 @@ from dqme.algebra.modes import as_mode
 from dqme.compile.codes import Binary, BosonCode, FermionCode
 from dqme.compile.fermions import FermionRegister
 from dqme.compile.listing import Listing
+from dqme.compile.memory import require_memory
 
 Side = Literal["left", "right"]
 SIDES: tuple[Side, Side] = ("left", "right")
+_BYTES_PER_STRING = 200  # a ladder operator on d levels is collected from about d² strings
 
 
 class Layout(Listing):
@@ -32,6 +34,11 @@ class Layout(Listing):
     ) -> None:
         self.sizes, self.boson_code, self.fermion_code = dict(sizes), boson_code, fermion_code
         modes = sorted(sizes)
+        boson_levels = {sizes[mode] for mode in modes if self.code(mode) is boson_code}
+        most = max(boson_levels, default=0)
+        require_memory(
+            _BYTES_PER_STRING * most**2, f"encoding a boson of {most:,} levels", "lower `n_max`"
+        )
         self.fermions = {m: i for i, m in enumerate(m for m in modes if m.is_fermionic)}
         self.register = FermionRegister(fermion_code, len(self.fermions))
         one_sided = [mode for mode in modes if mode.kind is Kind.BOSON_DISSIPATON]
@@ -43,7 +50,7 @@ class Layout(Listing):
             width = self.code(mode).num_qubits(sizes[mode])
             self._qubits[mode, side] = range(self.num_qubits, self.num_qubits + width)
             self.num_qubits += width
-        for levels in {sizes[mode] for mode in modes if self.code(mode) is boson_code}:
+        for levels in boson_levels:
             if len(set(map(boson_code.word, range(levels)))) < levels:
                 raise ValueError("`boson_code` must give each level a word of its own")
 

@@ -52,6 +52,10 @@ class PauliSum(printing.Printable):
         self.num_qubits = whole_number(num_qubits, "num_qubits", 1)
         self.terms: dict[PauliString, Coefficient] = {}
         for string, value in terms.items():
+            if not isinstance(string, tuple) or any(not isinstance(pair, tuple) for pair in string):
+                raise TypeError(
+                    f"a Pauli string must be a tuple like ((0, 'X'), (2, 'Z')), but is {string!r}"
+                )
             valid = {
                 int(qubit): letter
                 for qubit, letter in string
@@ -67,7 +71,7 @@ class PauliSum(printing.Printable):
             accumulate(self.terms, tuple(sorted(valid.items())), as_coefficient(value))
 
     @classmethod
-    def from_checked(cls, terms: dict[PauliString, Coefficient], num_qubits: int) -> PauliSum:
+    def _from_checked(cls, terms: dict[PauliString, Coefficient], num_qubits: int) -> PauliSum:
         """Wrap sorted strings with non-zero coefficients, without reading them again."""
         result = cls({}, num_qubits)
         result.terms = terms
@@ -75,7 +79,7 @@ class PauliSum(printing.Printable):
 
     def _map(self, change: Callable[[Coefficient], Coefficient]) -> PauliSum:
         changed = ((string, change(value)) for string, value in self.terms.items())
-        return self.from_checked({s: value for s, value in changed if value != 0}, self.num_qubits)
+        return self._from_checked({s: value for s, value in changed if value != 0}, self.num_qubits)
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -91,7 +95,7 @@ class PauliSum(printing.Printable):
         other, terms = self._operand(other), dict(self.terms)
         for string, value in other.terms.items():
             accumulate(terms, string, value)
-        return self.from_checked(terms, max(self.num_qubits, other.num_qubits))
+        return self._from_checked(terms, max(self.num_qubits, other.num_qubits))
 
     __radd__ = __add__
 
@@ -114,7 +118,7 @@ class PauliSum(printing.Printable):
             for second, y in other.terms.items():
                 string, phase = _string_product(first, second)
                 accumulate(terms, string, multiply(multiply(x, y), phase))
-        return self.from_checked(terms, max(self.num_qubits, other.num_qubits))
+        return self._from_checked(terms, max(self.num_qubits, other.num_qubits))
 
     __rmul__ = __mul__
 
@@ -164,16 +168,16 @@ class PauliSum(printing.Printable):
         Raises:
             ValueError: If a name is not that of a free symbol.
         """
-        return self.subs(named_values(self._symbols(), values, named))
+        return self._subs(named_values(self._symbols(), values, named))
 
-    def subs(self, mapping: Mapping[Any, Any]) -> PauliSum:
+    def _subs(self, mapping: Mapping[Any, Any]) -> PauliSum:
         """Return the sum with values for its symbols, passing over those that it does not hold."""
         substitute = Substitution(mapping)
         numbers = self._form.evaluate(substitute)
         if numbers is None:
             return self._map(substitute)
         terms = {string: value for string, value in zip(self.terms, numbers, strict=True) if value}
-        return self.from_checked(terms, self.num_qubits)
+        return self._from_checked(terms, self.num_qubits)
 
     def _numbers(self) -> list[complex]:
         refuse_unbound(self._symbols(), "`.bind(name=value)`")

@@ -170,3 +170,16 @@ DAMPED = Equation(-1j * commutator(s.x, rho) - sp.Symbol("g") * b.n * rho)
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_symbol_binds_by_its_name_whatever_its_assumptions():
+    generator = left_action(sp.Symbol("g", real=True) * s.z)
+    assert generator.bind({sp.Symbol("g"): 2}).terms == {((0, "Z"),): 2}
+    with pytest.raises(TypeError, match="`values` must be a dict"):
+        generator.bind([2])
+
+
+@pytest.mark.parametrize("code", ["binary", "unary"])
+def test_an_astronomical_cutoff_is_refused_at_once(code):
+    with pytest.raises(ValueError, match=r"1,000,000,001 levels needs .* GB"):
+        left_action(b.dag(), n_max=10**9, boson_code=code)

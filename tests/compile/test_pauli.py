@@ -169,3 +169,6 @@ def test_bad_strings_are_refused():
     for string in (((2, "X"),), ((0, "A"),), ((0, "X"), (0, "Z"))):
         with pytest.raises(ValueError, match="Pauli string"):
             PauliSum({string: 1}, 2)
+    for label in ("XX", (0, "X")):
+        with pytest.raises(TypeError, match="must be a tuple like"):
+            PauliSum({label: 1}, 2)
