@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from dqme.algebra.checks import real_number, whole_number
 from dqme.backends.circuits.program import Program, require_program
+from dqme.backends.circuits.sampling import random_generator
 from dqme.backends.circuits.simulation import exact_run, simulate
 from dqme.backends.circuits.trotter import rebuilt
 from dqme.backends.result import Result
 
 _ATTEMPTS = 8
 _MOST_STEPS = 10**6
+_FEWEST_REFERENCE_STEPS = 101
+_MOST_RUNS = 10  # the last has 512 times the steps, and round-off outweighs what more would gain
 
 
 def extrapolate(
@@ -37,7 +40,7 @@ def extrapolate(
         program: The coarsest run.
         observables: Operators by name.
         over: "both", or "dt" or "epsilon" to halve that one alone.
-        runs: The number of runs, from 2 up.
+        runs: The number of runs, from 2 to 10.
         times: As for `simulate`.
         seed: As for `simulate`.
         options: Passed to `simulate`, such as `shots`.
@@ -55,11 +58,13 @@ def extrapolate(
     if over not in allowed:
         raise ValueError(f"`over` must be one of {allowed} for {program.method}, but is {over!r}")
     runs, order = whole_number(runs, "runs", 2), program._step.order
+    if runs > _MOST_RUNS:
+        raise ValueError(f"`runs` must be at most {_MOST_RUNS}, but is {runs}")
     # A second-order step is symmetric in time, so that its error has even powers only.
     lowest = 2 if over == "epsilon" else order
     powers = [lowest * level for level in range(1, runs)]
     shrink = {"both": 2 ** (order / 2), "dt": 1, "epsilon": 2}[over]
-    seeds = np.random.default_rng(seed).integers(2**31, size=runs).tolist()
+    seeds = random_generator(seed).integers(2**31, size=runs).tolist()
     results = [simulate(program, observables=observables, times=times, seed=seeds[0], **options)]
     grid = results[0].times
     for level in range(1, runs):
@@ -95,13 +100,15 @@ def choose_step(
 ) -> Program:
     """Return the same evolution with about the longest step whose error is at most `tol`.
 
-    The error of a run f(δt) of order p is measured as |f(δt) − f(δt/2)|/(1 − 2^−p) at its worst
+    The error of a run f(δt) of order p is measured as |f(δt) − f(δt/m)|/(1 − m^−p) at its worst
     time, by exact simulation, and δt is scaled by the p-th root of what is allowed until it holds.
+    The finer run has m ≥ 2, over a hundred steps, and no fewer than `program`.
     The ε of `lcu_trotter` is lowered in the same way, if it takes over a quarter of `tol`. The
     error of the truncation `n_max` is not included.
 
     Args:
-        program: A first guess, which sets the duration.
+        program: A first guess, which sets the duration. Its steps must resolve any pulse that is
+            shorter than a hundredth of that.
         tol: The largest absolute error.
         observables: The operators to judge by; by default every entry of the reduced state.
         method: As for `simulate`.
@@ -116,12 +123,15 @@ def choose_step(
         result = exact_run(trial, observables, times, method)
         return np.asarray(list(result.expect.values()) or result.states)
 
+    # Two coarse runs can agree and both be wrong: they step over a pulse, or over whole periods.
+    fewest = max(_FEWEST_REFERENCE_STEPS, program.steps)
     best, too_few = None, 0
     for _ in range(_ATTEMPTS):
         steps, epsilon, order = program.steps, program.epsilon, program._step.order
         coarse, grid = values(program, None), program.dt * np.arange(steps + 1)
-        finer = values(rebuilt(program, 2 * steps, epsilon), grid)
-        from_dt, from_epsilon = abs(coarse - finer).max() / (1 - 2.0**-order), 0.0
+        ratio = max(2, math.ceil(fewest / steps))
+        finer = values(rebuilt(program, ratio * steps, epsilon), grid)
+        from_dt, from_epsilon = abs(coarse - finer).max() / (1 - ratio**-order), 0.0
         if epsilon is not None:
             from_epsilon = (
                 abs(coarse - values(rebuilt(program, steps, epsilon / 2), grid)).max() / 0.75

@@ -1,10 +1,11 @@
 """Coefficients as angles of gates: numbers, free parameters, and drives that follow the time."""
 
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, reduce
 from operator import add, mul
 
 import sympy as sp
+from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from dqme.algebra import Coefficient, Equation, t
@@ -74,7 +75,8 @@ class Angles:
         for term in sp.Add.make_args(free) if free != 0 else ():
             rest, symbolic = term.as_independent(*self._symbols, as_Add=False)
             number, function = rest.as_independent(t, as_Add=False)
-            angle = _scaled(self._free(symbolic), factor * float(number), term)
+            angle = _in_qiskit(symbolic, self._symbols, self._bound)
+            angle = _scaled(angle, factor * float(number), term)
             angles.append(angle if function == 1 else angle * self._bound(function))
         return angles
 
@@ -88,24 +90,68 @@ class Angles:
             self._functions[expression] = self.drive(lambda time: evaluate(time)[0].real)
         return -self._functions[expression] if negated else self._functions[expression]
 
-    def _free(self, expression: sp.Expr) -> Angle:
-        if expression in self._symbols:
-            return self._symbols[expression]
-        if not parameters([expression]) - {t}:
-            value = self._bound(expression)
-            if isinstance(value, float) and not _SMALLEST_FACTOR < abs(value) < _LARGEST_FACTOR:
-                raise _out_of_range(value, expression)
-            return value
-        if expression.is_Add or expression.is_Mul:
-            return reduce(add if expression.is_Add else mul, map(self._free, expression.args))
-        if expression.is_Pow and expression.exp.is_Integer:
-            power = reduce(mul, [self._free(expression.base)] * abs(int(expression.exp)))
-            return power if expression.exp > 0 else 1 / power
-        raise ValueError(
-            "a symbol can stay free in a circuit only under +, −, * and /, which is all that "
-            f"Qiskit reads back from OpenQASM, but a coefficient holds {expression}; "
-            "give it a value with `.bind`"
-        )
+
+def with_drives(block: QuantumCircuit, values: Mapping[Parameter, float]) -> QuantumCircuit:
+    """Return `block` with the values that its drives have in one step."""
+    is_tiny = any(0 < abs(value) < _SMALLEST_FACTOR for value in values.values())
+    if is_tiny and values.keys() >= set(block.parameters):
+        return bound_block(block, {p.name: value for p, value in values.items()}, values)
+    return block.assign_parameters(values, strict=False) if values else block
+
+
+def bound_block(
+    block: QuantumCircuit, values: Mapping[str, float], drives: Iterable[Parameter]
+) -> QuantumCircuit:
+    """Return `block` with values for some parameters, by name.
+
+    SymPy does the arithmetic, because Qiskit takes any factor below 2e-15 for zero as it binds.
+    """
+    symbols = {sp.Symbol(parameter.name): parameter for parameter in block.parameters}
+    numbers = {symbol: sp.Float(values[symbol.name]) for symbol in symbols if symbol.name in values}
+    free = symbols.keys() - {sp.Symbol(drive.name) for drive in drives}
+
+    @cache
+    def bound(expression: sp.Expr) -> Angle:
+        expression = expression.xreplace(numbers)
+        if expression.is_number:
+            return float(expression)
+        factor, rest = expression.as_coeff_Mul()
+        if abs(factor) <= 1 / _LARGEST_FACTOR and not rest.free_symbols & free:
+            return 0.0  # an amplitude that is round-off, such as the middle of a `linspace`
+        return _scaled(_in_qiskit(rest, symbols, float), float(factor), expression)
+
+    result = block.copy_empty_like()
+    for gate in block.data:
+        if gate.is_parameterized():
+            getattr(result, gate.name)(bound(gate.params[0].sympify()), *gate.qubits)
+        else:
+            result._append(gate)
+    return result
+
+
+def _in_qiskit(
+    expression: sp.Expr, symbols: Mapping[sp.Expr, Parameter], bound: Callable[[sp.Expr], Angle]
+) -> Angle:
+    """Rebuild `expression` from the parameters of its `symbols`, with the rest from `bound`."""
+    if expression in symbols:
+        return symbols[expression]
+    if not parameters([expression]) & symbols.keys():
+        value = bound(expression)
+        if isinstance(value, float) and not _SMALLEST_FACTOR < abs(value) < _LARGEST_FACTOR:
+            raise _out_of_range(value, expression)
+        return value
+    if expression.is_Add or expression.is_Mul:
+        operands = (_in_qiskit(operand, symbols, bound) for operand in expression.args)
+        return reduce(add if expression.is_Add else mul, operands)
+    if expression.is_Pow and expression.exp.is_Integer:
+        base = _in_qiskit(expression.base, symbols, bound)
+        power = reduce(mul, [base] * abs(int(expression.exp)))
+        return power if expression.exp > 0 else 1 / power
+    raise ValueError(
+        "a symbol can stay free in a circuit only under +, −, * and /, which is all that "
+        f"Qiskit reads back from OpenQASM, but a coefficient holds {expression}; "
+        "give it a value with `.bind`"
+    )
 
 
 def _scaled(angle: Angle, factor: float, term: sp.Expr) -> Angle:

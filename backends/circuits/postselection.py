@@ -13,6 +13,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 
 from dqme.backends.circuits.aer import require_fit, run_on_aer
+from dqme.backends.circuits.angles import with_drives
 from dqme.backends.progress import progress
 
 if TYPE_CHECKING:
@@ -86,7 +87,9 @@ def _by_gates(program: Program, stops: Sequence[int], method: str) -> Iterator[t
     log10_success = 0.0
     with progress(total, "simulating") as advance:
         for done, (piece, values) in enumerate(schedule, 1):
-            job.compose(piece.bound(values), range(piece.circuit.num_qubits), inplace=True)
+            job.compose(
+                with_drives(piece.circuit, values), range(piece.circuit.num_qubits), inplace=True
+            )
             for qubit in piece.measured:
                 job.append(_save_probabilities(projections), [qubit])
                 job.append(_PROJECTOR, [qubit])

@@ -16,6 +16,7 @@ from dqme.algebra.checks import time_grid
 from dqme.algebra.coefficients import Substitution, refuse_unbound
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits import grover, qasm
+from dqme.backends.circuits.angles import bound_block
 from dqme.backends.circuits.initial import InitialState
 from dqme.backends.circuits.readout import Readout
 from dqme.backends.circuits.resources import Resources, count_resources
@@ -23,6 +24,7 @@ from dqme.backends.circuits.schedule import Piece, Schedule, repeat_step
 from dqme.backends.circuits.step import Step
 from dqme.backends.result import Result, power_of_ten
 from dqme.compile import Encoded
+from dqme.compile.binding import named_values
 
 _GRID_TOLERANCE = 1e-6  # of a step
 
@@ -77,14 +79,18 @@ class Program:
         Raises:
             ValueError: If a name is not that of a free symbol, or a value is not a real number.
         """
-        encoded = self.encoded.bind(values, **named)
-        substitute, angles = Substitution({**(values or {}), **named}), {}
-        for symbol in self.encoded.equation.free_symbols:
+        symbols = self.encoded.equation.free_symbols  # without the time, which the steps set
+        values = named_values(symbols, values, named)
+        encoded, substitute, angles = self.encoded.bind(values), Substitution(values), {}
+        for symbol in symbols:
             if (value := substitute(symbol)) != symbol:
                 if not is_number(value) or to_plain(value).imag:
                     raise ValueError(f"`{symbol}` must be a real number, but is {value}")
                 angles[str(symbol)] = to_plain(value).real
-        bound = {id(b): b.assign_parameters(angles, strict=False) for b in self._step.blocks}
+        distinct = {id(block): block for block in self._step.blocks}
+        bound = {
+            key: bound_block(block, angles, self._step.drives) for key, block in distinct.items()
+        }
         step = replace(self._step, blocks=tuple(bound[id(b)] for b in self._step.blocks))
         return replace(self, encoded=encoded, _step=step, _simulated_log10=None)
 
@@ -191,6 +197,9 @@ class Program:
         ]
         return ", ".join([self.method, f"{steps} steps of dt={self.dt:g}", *options])
 
+    def _require_bound(self) -> None:
+        refuse_unbound(self.encoded.equation.free_symbols, "`program.bind(name=value)`")
+
     def _success_text(self, steps: int) -> str:
         source = "estimate" if self._simulated_log10 is None else "simulated"
         return f"success probability {power_of_ten(self._log10_success(steps))} ({source})"
@@ -219,4 +228,4 @@ def require_program(program: Program) -> None:
             "`program` must be the result of `lcu_trotter` or `dilated_trotter`, "
             f"but is of type {type(program).__name__}"
         )
-    refuse_unbound(program.encoded.equation.free_symbols, "`program.bind(name=value)`")
+    program._require_bound()

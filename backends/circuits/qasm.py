@@ -37,7 +37,8 @@ def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version
         f"OpenQASM with {census.total():,} calls",
         "export fewer steps",
     )
-    free = {p.name for piece, bound in schedule for p in piece.circuit.parameters if p not in bound}
+    present = {parameter for piece in census for parameter in piece.circuit.parameters}
+    free = {parameter.name for parameter in present - schedule.drives}
     if free and version == 2:
         raise ValueError(
             f"OpenQASM 2 has no inputs, but these symbols are free: {', '.join(sorted(free))}; "
@@ -61,13 +62,16 @@ def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version
     bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
     measure = "measure q[{0}] -> {1};" if version == 2 else "{1} = measure q[{0}];"
     operands = {piece: ",".join(f"q[{qubit}]" for qubit in piece.qubits) for piece in census}
+    calls: dict[Piece, str] = {}
     for pieces, values in schedule.stages():
         names = inputs | {p.name: f"({_number(value)})" for p, value in values.items()}
         statements = []
         for piece in pieces:
             if piece.qubits:
-                angles = [_arithmetic(angle, names) for angle in arguments[piece]]
-                statements.append(f"{_call(piece.name, angles)} {operands[piece]};")
+                if values or piece not in calls:  # only drives change a call
+                    angles = [_arithmetic(angle, names) for angle in arguments[piece]]
+                    calls[piece] = f"{_call(piece.name, angles)} {operands[piece]};"
+                statements.append(calls[piece])
             statements += [measure.format(qubit, next(bits)) for qubit in piece.measured]
         lines += [" ".join(statements)] if statements else []
     return "\n".join(lines) + "\n"

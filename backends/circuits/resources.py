@@ -106,7 +106,7 @@ def with_success(program: Program, simulate: bool | None) -> Program:
         simulate = seconds <= _AFFORDABLE_SECONDS and not program.encoded.equation.free_symbols
     if not simulate or program._simulated_log10 is not None:
         return program
-    program.encoded.equation.require_bound()
+    program._require_bound()
     ((_, log10_success),) = post_select(plain, [plain.steps], None)
     return replace(program, _simulated_log10=log10_success)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 
+from dqme.algebra.checks import whole_number
 from dqme.backends.circuits.aer import require_fit, run_on_aer
 from dqme.backends.circuits.schedule import Schedule
 from dqme.backends.progress import progress
@@ -84,6 +85,11 @@ def sample_on_device(
     options = {"seed_simulator": _seed(rng)} if "seed_simulator" in backend.options else {}
     result = backend.run(circuits, shots=shots, **options).result()
     return [result.get_counts(index) for index in range(len(circuits))]
+
+
+def random_generator(seed: int | None) -> np.random.Generator:
+    """Return the source of all the seeds of a run."""
+    return np.random.default_rng(seed if seed is None else whole_number(seed, "seed", 0))
 
 
 def _seed(rng: np.random.Generator) -> int:

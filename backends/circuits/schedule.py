@@ -12,6 +12,7 @@ from typing import Any
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 
+from dqme.backends.circuits.angles import with_drives
 from dqme.backends.circuits.step import Step
 from dqme.compile.memory import require_memory
 
@@ -37,10 +38,6 @@ class Piece:
     def qubits(self) -> list[int]:
         """The qubits that the gates act on."""
         return sorted({qubit for wire in self.wires for qubit in wire})
-
-    def bound(self, values: dict[Parameter, float]) -> QuantumCircuit:
-        """Return the gates with `values` for those of their parameters that are among them."""
-        return self.circuit.assign_parameters(values, strict=False) if values else self.circuit
 
 
 @dataclass(frozen=True)
@@ -93,6 +90,12 @@ class Schedule:
         """The number of measurements."""
         return sum(len(piece.measured) * count for piece, count in self.census().items())
 
+    @property
+    def drives(self) -> set[Parameter]:
+        """The parameters that take a new value in each step."""
+        inner = (part.drives for part in self.parts if isinstance(part, Schedule))
+        return set(self.clock.drives if self.clock else ()).union(*inner)
+
     def registers(self, num_encoded: int) -> list[tuple[str, int]]:
         """Return the name and size of the classical registers, which are filled in order.
 
@@ -128,7 +131,11 @@ class Schedule:
         latest = None
         for piece, values in self:
             with circuit.if_test((latest, 0)) if skip_failed and latest else nullcontext():
-                circuit.compose(piece.bound(values), range(piece.circuit.num_qubits), inplace=True)
+                circuit.compose(
+                    with_drives(piece.circuit, values),
+                    range(piece.circuit.num_qubits),
+                    inplace=True,
+                )
                 for qubit in (qubit for qubit in piece.measured if qubit < num_encoded):
                     circuit.measure(qubit, next(bits)[1])
             # Ancillas are always measured, which carries a failure on into the next register.

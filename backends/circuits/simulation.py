@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dqme.algebra.checks import warn, whole_number
+from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.postselection import amplitudes, post_select
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.readout import CURE
-from dqme.backends.circuits.sampling import sample_on_aer, sample_on_device
+from dqme.backends.circuits.sampling import random_generator, sample_on_aer, sample_on_device
 from dqme.backends.observables import resolve_observables
 from dqme.backends.physical import warn_if_unphysical
 from dqme.backends.result import Result, power_of_ten
@@ -60,13 +61,7 @@ def simulate(
             program succeeds too rarely for `shots` to measure anything.
     """
     require_program(program)
-    # Aer drops singular values below 1e-8 whatever its options, and an LCU step keeps only ε.
-    drift = 1e-10 * program.steps / (program.epsilon or 1)
-    if method == "matrix_product_state" and drift > 1e-4:
-        warn(
-            f"a matrix product state may be off by {drift:.0e} over this run: "
-            "use fewer steps, a larger `epsilon`, or `dilated_trotter`",
-        )
+    _warn_if_unreliable(program, method)
     on_device = sampler is not None or backend is not None
     if shots is None:
         if on_device or noise_model is not None:
@@ -77,7 +72,7 @@ def simulate(
     shots = whole_number(shots, "shots", 1)
     if on_device and (method is not None or noise_model is not None):
         raise ValueError("`method` and `noise_model` must be set on the `sampler` or `backend`")
-    rng = np.random.default_rng(seed if seed is None else whole_number(seed, "seed", 0))
+    rng = random_generator(seed)
     readout = program.readout({} if observables is None else observables, times=times)
     _require_signal(program, readout._stops[-1], shots)
     if on_device:
@@ -86,6 +81,26 @@ def simulate(
         qubits = program.encoded.num_qubits
         counts = sample_on_aer(readout._schedules, qubits, shots, rng, method, noise_model)
     return readout.result(counts)
+
+
+def _warn_if_unreliable(program: Program, method: str | None) -> None:
+    # Aer drops singular values below 1e-8 whatever its options, and an LCU step keeps only ε.
+    drift = 1e-10 * program.steps / (program.epsilon or 1)
+    if method == "matrix_product_state" and drift > 1e-4:
+        warn(
+            f"a matrix product state may be off by {drift:.0e} over this run: "
+            "use fewer steps, a larger `epsilon`, or `dilated_trotter`",
+        )
+    if program.epsilon is not None:
+        # A string cP spreads D by 2c. The norm of D would also count states that are never reached.
+        terms = program.encoded.generator.terms.items()
+        rate = 2 * max((abs(to_plain(c).imag) for p, c in terms if p and is_number(c)), default=0)
+        if program.dt * rate > 0.5:
+            warn(
+                f"the LCU step takes 1 + dt·D for exp(dt·D), which fails at dt = {program.dt:g} "
+                f"with a rate of {rate:.3g}: use a `dt` well below {0.5 / rate:.2g}, "
+                "or `dilated_trotter`"
+            )
 
 
 def _require_signal(program: Program, steps: int, shots: int) -> None:

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import sympy as sp
 
+from dqme import embed, encode, t
 from dqme.backends.circuits import (
     amplify,
     choose_step,
@@ -81,3 +83,21 @@ def test_refusals():
         extrapolate(amplify(program))
     with pytest.raises(ValueError, match="out of reach"):
         choose_step(program, tol=1e-20)
+    with pytest.raises(ValueError, match="`runs` must be at most"):
+        extrapolate(program, runs=40)
+    with pytest.raises(ValueError, match="`seed` must be at least 0"):
+        extrapolate(program, seed=-1)
+
+
+def test_a_first_guess_of_whole_periods_does_not_pass_for_converged():
+    guess = dilated_trotter(encode(embed(S.x + S.z)), [1, 0], dt=2 * np.pi, steps=1)
+    result = simulate(choose_step(guess, tol=1e-2), observables={"z": S.z})
+    expected = np.cos(np.sqrt(2) * result.times) ** 2
+    np.testing.assert_allclose(result.expect["z"], expected, atol=2e-2)
+
+
+def test_a_pulse_between_the_first_steps_is_not_missed():
+    pulse = 8 * sp.exp(-100 * (t - 5) ** 2)
+    guess = dilated_trotter(encode(embed(pulse * S.x)), [1, 0], dt=2.5, steps=4)
+    result = simulate(choose_step(guess, tol=1e-2), observables={"z": S.z})
+    assert result.expect["z"][-1] == pytest.approx(np.cos(1.6 * np.sqrt(np.pi)), abs=2e-2)
