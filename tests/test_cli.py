@@ -16,12 +16,19 @@ def model(rate=0.5):
     equation = dqme.embed(sp.Symbol("bias", real=True) * s.z) + rate * dqme.dissipator(s.minus)
     return dqme.Model(equation, (1 + s.z) / 2, {"=up": (1 + s.z) / 2}, [0, 0.33, 0.67, 1], dt=0.05)
 """
+RABI_FILE = """
+import dqme
+s = dqme.Spin("s")
+def model(end=2, **rest):
+    return dqme.Model(dqme.embed(s.x), [1, 0], {"z": s.z}, [0, end / 3, end])
+"""
 
 
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("decay.py").write_text(MODEL_FILE)
+    Path("rabi.py").write_text(RABI_FILE)
 
 
 def test_run_compares_the_backends_on_the_papers_circuit(capsys):
@@ -51,6 +58,14 @@ def test_a_model_file_with_a_parameter_and_a_symbol(options, tolerance):
     for column in table.T[1:3]:
         np.testing.assert_allclose(column, np.exp(-0.8 * table[:, 0]), atol=tolerance)
     assert Path("out.csv").read_text().startswith("t,'=up")
+
+
+def test_steps_divide_the_run_of_a_model_without_a_time_step(capsys):
+    assert main(["run", "rabi.py", "--steps", "4", "--depth", "1"]) == 0
+    assert "only the sparse backend is truncated" in capsys.readouterr().out
+    table = np.loadtxt("rabi.csv", delimiter=",", skiprows=1)
+    times = np.arange(5) / 2
+    np.testing.assert_allclose(table.T, [times, np.cos(2 * times), np.cos(2 * times)], atol=1e-7)
 
 
 def test_a_failed_truncation_is_a_one_line_warning(capsys):
@@ -105,7 +120,15 @@ def test_resources(capsys):
         ("run spin-boson --set terms=40", "GB"),
         ("run spin-boson --dt 100", "time step"),
         ("run spin-boson --method dilated --order 1", "belong to --method lcu"),
-        ("run decay.py", "unbound: bias"),
+        ("run decay.py", "unbound: bias; use --set NAME=VALUE"),
+        ("qasm decay.py --version 2", "values with --set, or use --version 3"),
+        ("run spin-boson --shots 100", "on a device use --method dilated"),
+        ("run spin-boson --backend circuit --depth 2", "--depth has no effect"),
+        ("run spin-boson --backend sparse --shots 9", "--shots has no effect"),
+        ("run spin-boson --seed 1", "--seed has no effect"),
+        ("pauli decay.py -o ./decay.py", "it is the model file"),
+        ("run rabi.py --set end=0", "`times` must go beyond 0"),
+        ("run rabi.py --set rest=0", "no parameter 'rest'; it has: end"),
         ("pauli broken.py", "broken.py, line 2: NameError"),
         ("pauli empty.py", "must define `model"),
     ],
@@ -117,6 +140,7 @@ def test_refusals_are_one_message_and_write_nothing(command, message, capsys):
     last = capsys.readouterr().err.splitlines()[-1]
     assert last.startswith("dqme: error: ")
     assert message in last
+    assert Path("decay.py").read_text() == MODEL_FILE
     assert {path.suffix for path in Path().iterdir()} == {".py"}
 
 

@@ -8,9 +8,25 @@ from collections.abc import Sequence
 
 from dqme.cli.arguments import build_parser
 
+# The cures that the library's messages name, as they are typed here.
+_OPTIONS = {
+    "`.subs({symbol: value})`": "--set NAME=VALUE",
+    "`dilated_trotter`": "--method dilated",
+    "`version=3`": "--version 3",
+    "`.bind`": "--set",
+    "`bind`": "--set",
+}
+
+
+def _report(kind: str, message: object) -> None:
+    text = str(message) or type(message).__name__
+    for call, option in _OPTIONS.items():
+        text = text.replace(call, option)
+    print(f"dqme: {kind}: {text}", file=sys.stderr)
+
 
 def _show_warning(message: Warning | str, *details: object, **named: object) -> None:
-    print(f"dqme: warning: {message}", file=sys.stderr)
+    _report("warning", message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,8 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
     except BrokenPipeError:  # a reader such as `head` has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, TypeError, OSError, ArithmeticError, MemoryError) as error:
-        print(f"dqme: error: {error}", file=sys.stderr)
+    except (ValueError, TypeError, OSError, ArithmeticError, MemoryError, RuntimeError) as error:
+        _report("error", error)
         return 1
     except KeyboardInterrupt:
         print("dqme: interrupted", file=sys.stderr)

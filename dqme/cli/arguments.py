@@ -14,7 +14,7 @@ def _assignment(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     try:
         return name.strip(), ast.literal_eval(value.strip())
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError):
         raise argparse.ArgumentTypeError(
             f"must be NAME=VALUE, with a number or a list as the value, but is {text!r}"
         ) from None

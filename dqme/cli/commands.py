@@ -11,6 +11,7 @@ import numpy as np
 
 import dqme
 from dqme.backends.result import power_of_ten
+from dqme.cli.arguments import BUILT_IN
 from dqme.cli.loading import load_model
 from dqme.compile.files import atomic_write, writable_path
 
@@ -23,8 +24,10 @@ def _model(options: Namespace) -> dqme.Model:
     model = load_model(options.model, dict(options.set))
     given = {key: vars(options).get(key) for key in ("n_max", "depth", "dt", "epsilon")}
     model = replace(model, **{key: value for key, value in given.items() if value is not None})
-    steps, until = vars(options).get("steps"), vars(options).get("until")
-    dt = model.dt or (until or model.times[-1]) / _DEFAULT_STEPS
+    steps, until = options.steps, options.until
+    if not (duration := until or model.times[-1]) and not (steps and model.dt):
+        raise ValueError("the model's `times` must go beyond 0, but end there; or give --until")
+    dt = model.dt or duration / (steps or _DEFAULT_STEPS)
     until = steps * dt if steps else until
     return replace(model, dt=dt, times=np.linspace(0, until, _POINTS) if until else model.times)
 
@@ -48,12 +51,32 @@ def _program(model: dqme.Model, options: Namespace) -> dqme.Program:
     return dqme.dilated_trotter(encoded, model.rho0, dt=dt, steps=steps)
 
 
+def _output(options: Namespace) -> Path | None:
+    """Return the file that `-o` names, once it is known to be safe to write."""
+    if not options.output:
+        return None
+    path = writable_path(options.output)
+    if options.model not in BUILT_IN and path.resolve() == Path(options.model).resolve():
+        raise ValueError(f"cannot write {path}: it is the model file")
+    return path
+
+
 def _run_outputs(options: Namespace) -> tuple[Path, Path]:
     target = Path(options.output or ".")
     if target.is_dir() or options.output.endswith(("/", "\\")):
         target /= f"{Path(options.model).stem}.csv"
     stem = target.with_suffix("") if target.suffix.lower() in (".csv", ".png") else target
     return writable_path(f"{stem}.csv"), writable_path(f"{stem}.png")
+
+
+def _refuse_idle_options(options: Namespace) -> None:
+    """Refuse an option of `run` that would be passed over in silence."""
+    idle = {"sparse": ("shots", "epsilon", "order"), "circuit": ("depth",), "both": ()}
+    for name in idle[options.backend]:
+        if vars(options)[name] is not None:
+            raise ValueError(f"--{name} has no effect with --backend {options.backend}")
+    if options.seed is not None and not options.shots:
+        raise ValueError("--seed has no effect without --shots")
 
 
 def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Result]:
@@ -74,13 +97,11 @@ def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Resul
             seed=options.seed,
         )
         results["circuit"] = circuit
-    elif options.shots:
-        raise ValueError("--shots needs the circuit backend")
     if options.backend != "circuit":
         sparse = dqme.solve(
             model.equation,
             model.rho0,
-            np.union1d(0, times),
+            np.union1d([0, *model.times], times),
             observables=model.observables,
             n_max=model.n_max,
             depth=model.depth,
@@ -115,6 +136,7 @@ def _save_plot(results: dict[str, dqme.Result], title: str, path: Path) -> None:
 
 def run(options: Namespace) -> None:
     """Run the backends, say how far they differ, and write a CSV and a plot."""
+    _refuse_idle_options(options)
     table, picture = _run_outputs(options)
     model = _model(options)
     if not model.observables:
@@ -130,6 +152,8 @@ def run(options: Namespace) -> None:
             print(f"  largest difference between the backends: {difference:.2e}")
         if (errors := both.errors.get(f"{name} circuit")) is not None:
             print(f"  standard error of the sampled value: {abs(errors[-1]):.2e}")
+    if len(results) == 2 and model.depth is not None:
+        print(f"only the sparse backend is truncated at the depth {model.depth}")
     if (circuit := results.get("circuit")) and circuit.log10_success is not None:
         hint = "; for a device use --method dilated" if options.method == "lcu" else ""
         print(f"success probability of the circuit: {power_of_ten(circuit.log10_success)}{hint}")
@@ -142,8 +166,9 @@ def pauli(options: Namespace) -> None:
     """Print or save the Pauli Hamiltonian, or compare the encodings."""
     if options.compare and options.output:
         raise ValueError("--compare prints a table, and takes no --output")
-    path = options.output and writable_path(options.output)
-    model = _model(options)
+    path = _output(options)
+    model = load_model(options.model, dict(options.set))
+    model = replace(model, n_max=options.n_max or model.n_max)
     if options.compare:
         print(dqme.compare_encodings(model.equation, n_max=model.n_max))
         return
@@ -156,7 +181,7 @@ def pauli(options: Namespace) -> None:
 
 def qasm(options: Namespace) -> None:
     """Print or save the circuit as OpenQASM."""
-    path = options.output and writable_path(options.output)
+    path = _output(options)
     program = _program(_model(options), options)
     text = program.to_qasm(options.version)
     if not path:

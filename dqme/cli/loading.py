@@ -33,7 +33,8 @@ def _users_code(path: Path) -> Iterator[None]:
 
 def _build(source: Model | Callable[..., Model], values: Mapping[str, Any]) -> Model:
     """Pass `values` to a function's parameters where they are such, and else to symbols."""
-    parameters = list(inspect.signature(source).parameters) if callable(source) else []
+    declared = inspect.signature(source).parameters.values() if callable(source) else ()
+    parameters = [p.name for p in declared if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     arguments = {name: value for name, value in values.items() if name in parameters}
     model = source(**arguments) if callable(source) else source
     if not isinstance(model, Model):
