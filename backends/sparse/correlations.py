@@ -15,6 +15,7 @@ from dqme.algebra.monomials import is_odd
 from dqme.backends.physical import UnphysicalWarning
 from dqme.backends.sparse import inputs
 from dqme.backends.sparse.generator import Generator
+from dqme.backends.sparse.leaks import sealed
 from dqme.backends.sparse.propagation import propagate
 from dqme.backends.sparse.resolvent import Resolvent
 from dqme.backends.sparse.response import response
@@ -69,7 +70,7 @@ def correlation(
     seed = _state(equation, rho0, n_max, depth).apply(operator)
     if not seed.values.any():
         return np.zeros(len(grid), dtype=complex)
-    generator = Generator(equation.odd_parity() if odd else equation, seed.basis, [seed])
+    generator = Generator(_evolution(equation, odd), seed.basis, [seed])
     space = generator.tables.space
     value = readout.expectation(observable, space, seed.basis)
     weights = generator.weights([value, readout.auxiliary(equation.resolve(1), space, seed.basis)])
@@ -181,6 +182,11 @@ def _system_operator(equation: Equation, value: Any, name: str) -> tuple[Operato
     return operator, any(parities)
 
 
+def _evolution(equation: Equation, odd: bool) -> Equation:
+    """Return the equation that Bρ̃ follows, for B odd or even in fermions."""
+    return sealed(equation).odd_parity() if odd else sealed(equation)
+
+
 def _state(equation: Equation, rho0: Any, n_max: Cutoff, depth: int | None) -> HierarchyState:
     if rho0 is None:
         return steady_state(equation, n_max=n_max, depth=depth)
@@ -211,7 +217,7 @@ def _transform(
     if not seed.values.any():
         return np.zeros(shifts.shape)
     keeps_trace = not odd and equation.preserves_trace()
-    resolvent = Resolvent(equation.odd_parity() if odd else equation, seed, keeps_trace)
+    resolvent = Resolvent(_evolution(equation, odd), seed, keeps_trace)
     source, weights = resolvent.vector(seed), resolvent.weights(equation.resolve(a))
     size = np.linalg.norm(source)
     if mean := source[resolvent.populations].sum():

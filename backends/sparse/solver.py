@@ -15,6 +15,7 @@ from dqme.backends.result import Result
 from dqme.backends.sparse import inputs
 from dqme.backends.sparse.convergence import Attempt, converge
 from dqme.backends.sparse.generator import Generator
+from dqme.backends.sparse.leaks import warn_if_leaked
 from dqme.backends.sparse.propagation import propagate
 from dqme.compile.encoding import Encoded
 from dqme.compile.factors import Cutoff, named_cutoffs
@@ -109,6 +110,7 @@ def solve(
             warn_if_unphysical(result)
         else:
             warn_if_unphysical(result, cure="check the signs of the rates")
+        warn_if_leaked(equation, result)
     return result
 
 

@@ -16,6 +16,7 @@ from dqme.backends.physical import warn_if_unphysical
 from dqme.backends.result import Result
 from dqme.backends.sparse import inputs
 from dqme.backends.sparse.convergence import Attempt, converge
+from dqme.backends.sparse.leaks import sealed
 from dqme.backends.sparse.resolvent import Resolvent
 from dqme.compile.encoding import Encoded
 from dqme.compile.factors import Cutoff
@@ -109,9 +110,9 @@ def steady_state(
         warn(fault)
 
     if tol is None:
-        result = _attempt(equation, resolved, start, n_max, depth).result
+        result = _attempt(sealed(equation), resolved, start, n_max, depth).result
     else:
-        attempt = partial(_attempt, equation, resolved, start, None)
+        attempt = partial(_attempt, sealed(equation), resolved, start, None)
         result = converge(attempt, _FIRST_DEPTH, inputs.tolerance(tol, "tol"))
     warn_if_unphysical(result)
     state = result.final_state
