@@ -23,6 +23,8 @@ from dqme.algebra.scalars import (
 t = sp.Symbol("t", real=True)
 """The time. A coefficient that holds it makes an equation time-dependent."""
 
+_SERIES = (sp.Sum, sp.Product)
+
 
 def parameters(coefficients: Iterable[Coefficient]) -> set[sp.Expr]:
     """Return the symbols and array elements, such as γ[0], in `coefficients`, with the time."""
@@ -65,10 +67,13 @@ def numeric_function(
 
     Given arrays, it returns one row for each expression.
     """
+    # `lambdify` cannot print a derivative, such as f′(t) leaves once f has been given.
+    formulas = [
+        to_sympy(e).replace(lambda part: part.is_Derivative, lambda part: part.doit())
+        for e in expressions
+    ]
     # `dummify` keeps the users' symbol names out of the generated code.
-    function = sp.lambdify(
-        list(symbols), [to_sympy(e) for e in expressions], modules=["scipy", "numpy"], dummify=True
-    )
+    function = sp.lambdify(list(symbols), formulas, modules=["scipy", "numpy"], dummify=True)
 
     def evaluate(*values: Any) -> NDArray[np.complex128]:
         arrays = [np.asarray(value) for value in values]
@@ -84,6 +89,10 @@ def numeric_function(
         return rows
 
     return evaluate
+
+
+class SumIndex(sp.Dummy):  # type: ignore[misc]
+    """The private copy of an index that a sum runs over. It takes no value from outside."""
 
 
 class ArrayElement(sp.Function):  # type: ignore[misc]
@@ -162,6 +171,8 @@ class Substitution:
                 raise TypeError(f"only a symbol or its name can be given a value, not {key!r}")
             if is_scalar(value):
                 self._values[str(key) if isinstance(key, sp.IndexedBase) else key] = value
+            elif isinstance(value, sp.MatrixBase | np.matrix):  # `[i]` gives no row of these
+                self._arrays[str(key)] = value.tolist()
             elif isinstance(value, list | tuple | range | np.ndarray | sp.NDimArray):
                 self._arrays[str(key)] = value
             else:
@@ -180,12 +191,12 @@ class Substitution:
             return coefficient
         if coefficient.is_Symbol or coefficient.is_Indexed:
             return self._value(coefficient)
-        if coefficient.has(sp.Sum):
+        if coefficient.has(*_SERIES):
             limits = set().union(
-                *(sp.Tuple(*s.limits).free_symbols for s in coefficient.atoms(sp.Sum))
+                *(sp.Tuple(*s.limits).free_symbols for s in coefficient.atoms(*_SERIES))
             )
             coefficient = coefficient.subs(self._rules(limits & coefficient.free_symbols)).replace(
-                lambda e: isinstance(e, sp.Sum) and (e.limits[-1][2] - e.limits[-1][1]).is_Integer,
+                lambda e: isinstance(e, _SERIES) and (e.limits[-1][2] - e.limits[-1][1]).is_Integer,
                 lambda e: e.doit(),
             )
         result = coefficient.xreplace(self._rules(parameters([coefficient])) | self._subexpressions)
@@ -200,6 +211,8 @@ class Substitution:
         return {symbol: sp.sympify(self._value(symbol), strict=True) for symbol in symbols}
 
     def _value(self, symbol: sp.Expr) -> Coefficient:
+        if isinstance(symbol, SumIndex):
+            return symbol
         name = key = symbol.base.name if symbol.is_Indexed else symbol.name
         if symbol.is_Indexed:
             if name in self._values:

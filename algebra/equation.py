@@ -13,7 +13,7 @@ from dqme.algebra import printing
 from dqme.algebra.checks import listed
 from dqme.algebra.coefficients import parameters, refuse_unbound, t, undefined_functions
 from dqme.algebra.expressions import Expression, Sandwich, Superoperator, as_expression, rho
-from dqme.algebra.interchange import as_operator
+from dqme.algebra.interchange import as_operator, is_matrix
 from dqme.algebra.modes import as_mode
 from dqme.algebra.monomials import Mode, is_odd, sort_factors
 from dqme.algebra.scalars import (
@@ -21,7 +21,6 @@ from dqme.algebra.scalars import (
     accumulate,
     as_coefficient,
     conjugate,
-    is_scalar,
     multiply,
     reciprocal,
 )
@@ -52,15 +51,6 @@ class Equation(printing.Printable):
     def _with(self, rhs: Any) -> Equation:
         equation = copy(self)
         equation._rhs = _checked(rhs)
-        return equation
-
-    def with_stand_ins(self, stand_ins: Mapping[Mode, Mode]) -> Equation:
-        """Return the equation, knowing which dissipaton each of a bath's own stands for.
-
-        A bath writes its observables before `embed` has numbered the dissipatons.
-        """
-        equation = copy(self)
-        equation._stand_ins = {**self._stand_ins, **stand_ins}
         return equation
 
     @property
@@ -125,16 +115,22 @@ class Equation(printing.Printable):
         Raises:
             ValueError: If it holds a symbol, or a mode that is not in the equation.
         """
-        if not is_scalar(observable) and hasattr(observable, "shape"):
+        if is_matrix(observable):
             observable = as_operator(observable, self.system_modes)
         expression: Any = as_expression(observable, "an observable")
         expression = self._translated(expression if expression.has_rho else expression * rho)
         symbols = expression.free_symbols | parameters(expression.terms.values())
         if symbols:
-            raise ValueError(f"an observable must hold no symbol, but holds {listed(symbols)}")
+            raise ValueError(
+                f"an observable must hold no symbol, but holds {listed(symbols)}: use its own "
+                "`.subs({symbol: value})`, and multiply the result by any function of the time"
+            )
         if unknown := set(expression.modes) - set(self.modes):
             if any(mode.name.startswith(STAND_IN) for mode in unknown):
-                raise ValueError("the observable belongs to a bath that is not in this equation")
+                raise ValueError(
+                    "the observable belongs to a bath that is not in this equation, or is in it "
+                    "twice; `bath.with_coupling` makes a copy that can be told apart"
+                )
             raise ValueError(
                 f"the observable acts on {min(unknown)!r}, an unknown mode; "
                 f"the equation has {listed(self.modes)}"
@@ -212,6 +208,16 @@ class Equation(printing.Printable):
 
 STAND_IN = "bath-"
 """How the names of a bath's own dissipatons begin."""
+
+
+def with_stand_ins(rhs: Any, stand_ins: Mapping[Mode, Mode]) -> Equation:
+    """Return the equation of `rhs`, knowing which dissipaton each of a bath's own stands for.
+
+    A bath writes its observables before `embed` has numbered the dissipatons.
+    """
+    equation = Equation(rhs)
+    equation._stand_ins = stand_ins
+    return equation
 
 
 def _checked(rhs: Any) -> Expression[Any]:

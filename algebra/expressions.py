@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Integral
-from typing import Any, ClassVar, Generic, Self, TypeVar, cast, overload
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast, overload
 
 import sympy as sp
 
@@ -27,6 +27,16 @@ from dqme.algebra.scalars import (
 Key = TypeVar("Key", bound=Hashable)
 Sandwich = tuple[Monomial, Monomial]
 """The monomials A and B of a term AρB."""
+
+
+class _NotSymPyError(sp.SympifyError):  # type: ignore[misc]
+    """Raised to SymPy, whose arithmetic takes this type as a sign to defer to ours."""
+
+    def __str__(self) -> str:
+        return (
+            f"SymPy's functions take coefficients, not operators such as {self.expr}: "
+            "use `dqme.Sum` for a sum, `.dag()` for the adjoint and `.subs` for values"
+        )
 
 
 class Expression(printing.Printable, ABC, Generic[Key]):
@@ -169,6 +179,9 @@ class Expression(printing.Printable, ABC, Generic[Key]):
 
     __hash__ = None  # type: ignore[assignment]
 
+    def _sympy_(self) -> NoReturn:
+        raise _NotSymPyError(self)
+
     def _printed_terms(self) -> Iterator[printing.Term]:
         for key, value in self.terms.items():
             word, sign = printing.creators_first(self._word(key))
@@ -244,16 +257,13 @@ class Superoperator(Expression[Sandwich]):
         return cls._trusted(terms, merged_modes([first, second]))
 
     def _is_zero(self) -> bool:
-        return all(map(vanishes, self.independent_terms().values()))
-
-    def independent_terms(self) -> dict[Sandwich, Coefficient]:
-        """Return the terms in a form that is unique, as Σ|i⟩⟨i| = 1 is used up."""
+        # This form is unique, as Σ|i⟩⟨i| = 1 is used up.
         terms: dict[Sandwich, Coefficient] = {}
         for (left, right), value in self.terms.items():
             for a, x in independent_form(left):
                 for b, y in independent_form(right):
                     accumulate(terms, (a, b), _weighted(value, x, y))
-        return terms
+        return all(map(vanishes, terms.values()))
 
     def dag(self) -> Self:
         """Return the adjoint, with ρ taken as Hermitian: (AρB)† = B†ρA†."""
@@ -320,9 +330,13 @@ def as_expression(value: Any, name: str = "an operand") -> Expression[Any]:
     if isinstance(value, Expression):
         return value
     if not is_scalar(value):
+        cure = (
+            "take one of its operators, such as `.z` or `.ketbra(i, j)`"
+            if hasattr(value, "ketbra")
+            else "`as_operator` converts matrices and other libraries' operators"
+        )
         raise TypeError(
-            f"{name} must be an operator expression, but is of type {type(value).__name__}; "
-            "`as_operator` converts matrices and other libraries' operators"
+            f"{name} must be an operator expression, but is of type {type(value).__name__}; {cure}"
         )
     return Operator({(): as_coefficient(value)})
 

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from dqme.algebra.expressions import Operator, total
-from dqme.algebra.modes import Fermion, NamedMode, Spin, as_mode, ketbra, matrix_entries
+from dqme.algebra.modes import (
+    Fermion,
+    NamedMode,
+    Spin,
+    as_mode,
+    ketbra,
+    matrix_entries,
+    require_tensor_order,
+)
 from dqme.algebra.monomials import Factor, Kind, Mode
 from dqme.algebra.sums import from_factor
 
@@ -44,7 +52,17 @@ def as_operator(source: Any, modes: Any = None) -> Operator:
     ):
         if name in classes:
             return _from_terms(source.terms.items(), default if modes is None else modes, kind)
+    if not is_matrix(source):
+        raise TypeError(
+            "`source` must be a matrix, a `SparsePauliOp`, or OpenFermion's `FermionOperator`, "
+            f"`BosonOperator` or `QubitOperator`, but is of type {type(source).__name__}"
+        )
     return _from_matrix(source, _listed(modes))
+
+
+def is_matrix(value: Any) -> bool:
+    """Return whether `value` is meant as a matrix, of any library or as nested lists."""
+    return isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
 
 
 def _from_qiskit(value: Any) -> Any:
@@ -93,6 +111,7 @@ def _from_terms(
 def _from_matrix(matrix: Any, modes: list[Mode]) -> Operator:
     if any(mode.is_dissipaton for mode in modes):
         raise ValueError(f"a matrix must act on modes of the system, but `modes` are {modes}")
+    require_tensor_order(matrix, modes, "matrix")
     sizes = [mode.size for mode in modes]
     parts = [Operator({}, modes)]
     for row, column, value in matrix_entries(matrix, prod(sizes)):

@@ -4,7 +4,10 @@ A mode is known by its name: two `Spin("s")` are the same spin. Indexing any mod
 so that `c[3]` is the mode named c_3, and `c[k]` with a symbol can stand in a `Sum`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from numbers import Integral
+from operator import mul
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +16,22 @@ import sympy as sp
 from dqme.algebra.checks import whole_number
 from dqme.algebra.expressions import Operator, total
 from dqme.algebra.monomials import Factor, Kind, Mode
-from dqme.algebra.scalars import Coefficient, as_coefficient
+from dqme.algebra.scalars import Coefficient, as_coefficient, is_scalar
 from dqme.algebra.sums import IndexedExpression, from_factor
+
+
+def require_tensor_order(matrix: Any, modes: Sequence[Mode], name: str) -> None:
+    """Refuse a QuTiP object whose tensor factors are not those of `modes`, in that order."""
+    dims, sizes = getattr(matrix, "dims", None), [mode.size for mode in modes]
+    if not isinstance(dims, list) or not all(isinstance(n, Integral) for n in dims[0]):
+        return
+    # Either side may lump neighbouring factors together, so one's seams must all be the other's.
+    theirs, ours = (set(accumulate(factors, mul)) for factors in (dims[0], sizes))
+    if max(theirs) == max(ours) and not (theirs <= ours or ours <= theirs):
+        raise ValueError(
+            f"`{name}` must have the dimensions {sizes} of the modes "
+            f"{', '.join(map(str, modes))}, in that order, but has {dims[0]}"
+        )
 
 
 def as_array(matrix: Any) -> Any:
@@ -62,6 +79,10 @@ class NamedMode:
 
     def _member(self, index: Any) -> Mode:
         indices = index if isinstance(index, tuple) else (index,)
+        if not all(map(is_scalar, indices)):
+            raise TypeError(
+                f"an index of {self.name} must be a whole number or a symbol, but is {index!r}"
+            )
         return self.mode.member(tuple(map(as_coefficient, (*self.mode.indices, *indices))))
 
     def __getitem__(self, index: Any) -> Self:

@@ -94,6 +94,10 @@ class Printable:
     def __repr__(self) -> str:
         return self.to_text(max_terms=MAX_TERMS)
 
+    def _latex(self, printer: object) -> str:
+        """Serve `sympy.latex`."""
+        return self.to_latex()
+
     def _repr_latex_(self) -> str:
         return rf"$\displaystyle {self.to_latex(max_terms=MAX_TERMS)}$"
 

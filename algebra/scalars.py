@@ -31,7 +31,7 @@ def is_scalar(value: object) -> bool:
         return value.ndim == 0 and value.dtype.kind in "biufc"
     if isinstance(value, sp.Expr):
         return bool(value.is_commutative) and not value.is_Matrix
-    return isinstance(value, int | float | complex | Fraction | np.number)
+    return isinstance(value, int | float | complex | Fraction | np.number | np.bool_)
 
 
 def is_plain(value: Coefficient) -> bool:
@@ -56,7 +56,8 @@ def as_coefficient(value: Any) -> Coefficient:
     if not is_scalar(value):
         raise TypeError(f"a coefficient must be a number or a SymPy expression, but is {value!r}")
     if isinstance(value, np.generic | np.ndarray):
-        value = value.item()
+        # `item` would keep a long double as it is.
+        value = {"f": float, "c": complex}.get(value.dtype.kind, int)(value)
     if isinstance(value, Fraction):
         value = sp.Rational(value.numerator, value.denominator)
     if isinstance(value, int):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import sympy as sp
 
-from dqme.algebra.coefficients import Substitution, parameters, t
+from dqme.algebra.coefficients import Substitution, SumIndex, parameters, t
 from dqme.algebra.expressions import (
     Expression,
     Operator,
@@ -114,7 +114,9 @@ class IndexedExpression(Expression[_Key]):
         # pattern of equal and unequal indices by the size d + s + 1, so compare at each size.
         if not self.terms:
             return True
-        integers = [abs(n) for part in self._structure() for n in part.atoms(sp.Integer)]
+        conditions = sp.Tuple(*self.terms.values()).atoms(sp.Rel, sp.KroneckerDelta)
+        parts = self._structure() + [c for c in conditions if c.has(*self._summed())]
+        integers = [abs(n) for part in parts for n in part.atoms(sp.Integer)]
         shift = int(max(integers, default=0))
         depth = max(len(limits) for _, limits in self.terms)
         symbols = sorted(self._sizes(), key=str)
@@ -169,9 +171,9 @@ def _apart(term: _Summand, taken: set[sp.Symbol]) -> _Summand:
 
 
 @cache
-def _bound(index: sp.Symbol) -> sp.Dummy:
+def _bound(index: sp.Symbol) -> SumIndex:
     """Return the private copy of `index` that a sum runs over, safe from `subs` and products."""
-    return sp.Dummy(index.name, **(index.assumptions0 | {"integer": True}))
+    return SumIndex(index.name, **(index.assumptions0 | {"integer": True}))
 
 
 def _expand(term: _Summand, substitute: Substitution) -> Iterator[_Summand]:
@@ -229,7 +231,9 @@ def Sum(summand: Any, *limits: tuple[sp.Symbol, Any, Any]) -> Any:
         raise TypeError("`Sum` needs at least one (index, first, last)")
     for limit in limits:
         if not (
-            isinstance(limit, tuple | list) and len(limit) == 3 and isinstance(limit[0], sp.Symbol)
+            isinstance(limit, tuple | list)
+            and len(limit) == 3
+            and isinstance(limit[0], sp.Symbol | sp.Idx)
         ):
             raise TypeError(f"a sum's limit must be (symbol, first, last), but is {limit!r}")
         index, ends = _bound(limit[0]), map(as_coefficient, limit[1:])

@@ -1,12 +1,10 @@
-"""Local factors as small matrices, and the cutoffs that size them."""
+"""Local factors as the entries of small matrices, and the cutoffs that size them."""
 
 from collections.abc import Iterable, Mapping
 from math import perm, sqrt
 from typing import Any
 
-import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from dqme.algebra import Coefficient, Factor, Kind, Mode
 from dqme.algebra.checks import whole_number
@@ -32,14 +30,6 @@ def local_entries(
     root = sp.sqrt if exact else sqrt
     spectators = range(levels - max(p, q))
     return [(n + p, n + q, root(perm(n + p, p) * perm(n + q, q))) for n in spectators]
-
-
-def local_matrix(factor: Factor, levels: int) -> NDArray[np.complex128]:
-    """Return `factor` as a dense matrix on `levels` levels."""
-    matrix = np.zeros((levels, levels), dtype=complex)
-    for row, column, value in local_entries(factor, levels):
-        matrix[row, column] = value
-    return matrix
 
 
 def named_cutoffs(n_max: Cutoff) -> int | dict[str, int] | None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, Superoperator
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.expressions import Expression
-from dqme.algebra.modes import as_array
+from dqme.algebra.modes import as_array, require_tensor_order
 from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
 from dqme.algebra.scalars import is_scalar, to_plain
 from dqme.compile.factors import local_entries
@@ -169,16 +169,7 @@ class SystemSpace:
                 f"`rho0` must be a ket or a matrix of size {size}, for the modes {self}, "
                 f"but has the shape {array.shape}"
             )
-        factors = getattr(rho0, "dims", None)  # QuTiP knows the order of its tensor factors
-        if (
-            isinstance(factors, list)
-            and len(factors[0]) == len(self.dims)
-            and tuple(factors[0]) != self.dims
-        ):
-            raise ValueError(
-                f"`rho0` must have the dimensions {list(self.dims)} of the modes {self}, "
-                f"in that order, but has {factors[0]}"
-            )
+        require_tensor_order(rho0, self.modes, "rho0")
         if not np.isfinite(array).all():
             raise ValueError("`rho0` must be finite, but holds NaN or infinity")
         return array if array.shape == (size, size) else np.outer(array, array.conj())

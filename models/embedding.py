@@ -1,11 +1,13 @@
 """The DQME-SQ equation of a Hamiltonian and its baths."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 import sympy as sp
 
 from dqme.algebra import Equation, Mode, commutator, rho
+from dqme.algebra.equation import with_stand_ins
 from dqme.algebra.expressions import total
 from dqme.models.baths import Bath, system_operator
 
@@ -42,11 +44,12 @@ def embed(hamiltonian: Any, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equa
         name += "b"
     parts, count = [-sp.I * commutator(hamiltonian, rho)], 0
     stand_ins: dict[Mode, Mode] = {}
+    repeats = Counter(listed)
     for bath in listed:
         dissipatons = bath.dissipatons(name, count)
         count += len(dissipatons)
         parts.append(bath.superoperator(dissipatons))
-        stand_ins |= {
-            own.mode: b.mode for own, b in zip(bath.dissipatons(), dissipatons, strict=True)
-        }
-    return Equation(total(parts)).with_stand_ins(stand_ins)
+        if repeats[bath] == 1:  # or else its observables could mean either copy
+            pairs = zip(bath.dissipatons(), dissipatons, strict=True)
+            stand_ins |= {own.mode: b.mode for own, b in pairs}
+    return with_stand_ins(total(parts), stand_ins)

@@ -1,6 +1,6 @@
 """Bosonic baths that couple through more than one operator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import mul
 from typing import Any
 
@@ -24,6 +24,8 @@ class CorrelatedBath(Bath[BosonicTerm]):
     """
 
     def __init__(self, couplings: Sequence[Any], eta: Any, gamma: Any) -> None:
+        if not isinstance(couplings, Iterable):
+            raise TypeError(f"`couplings` must be a list of operators, but is {couplings!r}")
         couplings = [system_operator(q, "couplings", hermitian=True) for q in couplings]
         self.eta, self.gamma = checked_exponents(eta, gamma, ndim=3)
         if self.eta.shape[:2] != (len(couplings),) * 2:

@@ -19,7 +19,7 @@ class SpectralDensity:
     """A spectral density J(ω), from any function of the frequency.
 
     A bosonic bath uses J at ω > 0, a fermionic one on the whole axis. Spectral densities are
-    called as `J(omega)`, and can be added and multiplied by positive numbers.
+    called as `J(omega)`, and can be added, and multiplied or divided by positive numbers.
 
     Args:
         function: J(ω), for an array or for one number at a time. It must be real, not negative,
@@ -134,6 +134,9 @@ class SpectralDensity:
         return _Sum([(real_number(factor, "factor", "non-negative"), self)])
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "SpectralDensity":
+        return self * (1 / real_number(divisor, "divisor", "positive"))
 
     def __repr__(self) -> str:
         public = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")

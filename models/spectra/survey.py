@@ -67,7 +67,7 @@ def _ray(
         if power > 0.01:
             raise ValueError(
                 f"`J` must fall off at least as 1/ω, but goes as ω^{power - 1:.2g}: "
-                "give it a cutoff"
+                "give it a cutoff, or use `SpectralDensity.from_table` if it interpolates a table"
             )
         tail = _onset(x, weight / weight[-1] * (x[-1] / x) ** power)
         last = 1e3 * tail / accuracy

@@ -164,3 +164,15 @@ def test_modes_sort_naturally_and_are_known_by_name():
 def test_refusals(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_numpy_truth_values_and_long_doubles_are_numbers():
+    assert sum((n == 1) * c[n].n for n in np.arange(3)) == c[1].n
+    assert [type(value) for value in (np.longdouble(0.5) * s.x).terms.values()] == [float]
+
+
+def test_a_bare_mode_and_a_bad_index_are_refused_with_the_cause():
+    with pytest.raises(TypeError, match="of type Spin; take one of its operators"):
+        dissipator(s)
+    with pytest.raises(TypeError, match="an index of c must be a whole number or a symbol"):
+        c["up"]

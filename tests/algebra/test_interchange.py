@@ -7,7 +7,7 @@ import sympy as sp
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
-from dqme.algebra import Boson, Fermion, Levels, Spin, as_operator
+from dqme.algebra import Boson, Equation, Fermion, Levels, Spin, as_operator, commutator, rho
 from tests.reference import complex_normal, dense_operator
 
 q, c = Spin("q"), Fermion("c")
@@ -65,3 +65,24 @@ def test_refusals():
         as_operator(np.eye(4), [q, q])
     with pytest.raises(TypeError, match="`modes` must be given"):
         as_operator(np.eye(2))
+
+
+def test_a_qobj_in_another_tensor_order_is_refused():
+    levels, z = Levels("l", 3), qutip.sigmaz() & qutip.qeye(3)
+    assert as_operator(z, [q, levels]) == q.z
+    assert as_operator(z & qutip.qeye(2), [Levels("m", 6), q]).modes[1] == q.mode
+    equation = Equation(commutator(q.x + levels.ketbra(0, 0), rho))
+    for attempt in (lambda: equation.resolve(z), lambda: as_operator(z, [levels, q])):
+        with pytest.raises(ValueError, match=r"\[3, 2\] of the modes l, q, in that order"):
+            attempt()
+    with pytest.raises(ValueError, match="in that order"):
+        as_operator(z & qutip.qeye(2), [Levels("m", 4), levels])
+
+
+def test_an_observable_may_be_nested_lists():
+    assert Equation(q.x * rho).resolve([[0, -1j], [1j, 0]]) == q.y * rho
+
+
+def test_other_kinds_of_operator_are_refused_by_name():
+    with pytest.raises(TypeError, match=r"`source` must be .* of type MajoranaOperator"):
+        as_operator(openfermion.MajoranaOperator((0, 1)))

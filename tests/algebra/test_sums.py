@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -81,3 +83,27 @@ def test_a_sympy_sum_in_a_coefficient_expands_too():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_sympys_own_indices_matrices_and_products_serve():
+    i = sp.Idx("i")
+    assert Sum(gamma[i] * c[i].n, (i, 0, K)).subs({K: 1, gamma: [2, 3]}) == 2 * c[0].n + 3 * c[1].n
+    hopping = Sum(h[j, k] * c[j].dag() * c[k], (j, 0, 1), (k, 0, 1))
+    assert hopping.subs({h: sp.Matrix([[0, 5], [0, 0]])}) == 5 * c[0].dag() * c[1]
+    assert (sp.Product(gamma[k], (k, 0, K)) * s.x).subs({K: 1, gamma: [2, 3]}) == 6 * s.x
+
+
+def test_sympys_sum_points_to_ours():
+    with pytest.raises(ValueError, match=r"not operators such as c\[k\]† c\[k\]: use `dqme.Sum`"):
+        sp.Sum(c[k].n, (k, 0, K))
+    assert sp.latex(DECAY) == DECAY.to_latex()
+
+
+def test_sums_that_differ_only_at_a_late_index_are_unequal():
+    for weight in (sp.Piecewise((1, k < 9), (2, True)), 1 + sp.KroneckerDelta(k, 9)):
+        assert Sum(weight * c[k].n, (k, 0, K)) != Sum(c[k].n, (k, 0, K))
+
+
+def test_a_value_given_by_name_leaves_the_index_of_a_sum_alone():
+    expression = pickle.loads(pickle.dumps(k * Sum(k * c[k].n, (k, 0, K))))
+    assert expression.subs({"k": 5}).subs({K: 2}) == 5 * (c[1].n + 2 * c[2].n)

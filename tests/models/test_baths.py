@@ -7,6 +7,7 @@ import qutip
 import sympy as sp
 from scipy.integrate import quad
 
+from dqme.algebra import Spin
 from dqme.backends.sparse import solve
 from dqme.models import (
     BosonBath,
@@ -123,3 +124,8 @@ def test_baths_given_by_exponents_plot_too():
         assert (bath.error, figure.axes[0].lines[0].get_ydata()[0]) == (0, 1)
     with pytest.raises(ValueError, match="symbol"):
         BosonBath(SPIN.z, [sp.Symbol("eta")], [1]).plot()
+
+
+def test_a_correlated_bath_needs_a_list_of_couplings():
+    with pytest.raises(TypeError, match="`couplings` must be a list of operators"):
+        CorrelatedBath(Spin("s").x, [[[1]]], [1])

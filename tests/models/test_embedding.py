@@ -237,3 +237,14 @@ def test_dissipatons_avoid_the_names_of_the_system():
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_current_of_a_lead_that_is_given_twice_is_refused():
+    lead = FermionBath(c, [0.2], [1], [0.1], [1])
+    with pytest.raises(ValueError, match="in it twice"):
+        solve(embed(c.n, [lead, lead]), 1 - c.n, [1], observables={"I": lead.current})
+    twin = lead.with_coupling(c)
+    observables = {"I": lead.current + twin.current, "n": c.n}
+    times = [0.999, 1, 1.001]
+    values = solve(embed(c.n, [lead, twin]), 1 - c.n, times, observables=observables).expect
+    assert values["I"][1] == pytest.approx(np.gradient(values["n"], times)[1], rel=1e-5)

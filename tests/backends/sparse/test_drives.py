@@ -114,3 +114,10 @@ def test_a_drive_without_a_value_is_refused(drive):
     equation = dqme.Equation(drive * dqme.dissipator(S.minus))
     with pytest.raises(ValueError, match=r"not finite at t = 1|without bound near t = 1|has none"):
         dqme.solve(equation, UP, [2])
+
+
+def test_a_drive_may_be_the_derivative_of_a_pulse_given_later():
+    f = sp.Function("f", real=True)(t)
+    equation = dqme.embed(f.diff(t) * S.x).subs({f: sp.sin(t)})
+    result = dqme.solve(equation, UP, [2], observables={"z": S.z})
+    assert result.expect["z"][0] == pytest.approx(np.cos(2 * np.sin(2)), abs=1e-7)

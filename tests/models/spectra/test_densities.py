@@ -21,6 +21,7 @@ def test_sums_and_multiples():
     parts = [Drude(0.1, 2), SpectralDensity(lambda w: w * math.exp(-w))]
     total = np.float64(2) * sum(parts) + parts[0]
     assert total([1.0, 3.0]) == pytest.approx(3 * parts[0]([1, 3]) + 2 * parts[1]([1, 3]))
+    assert (total / 4)(3.0) == pytest.approx(total(3.0) / 4)
     assert repr(total).startswith("2.0 * Drude(lam=0.1, gamma=2.0) + ")
 
 
