@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import sympy as sp
 import threadpoolctl
 
 import dqme
@@ -135,6 +136,12 @@ def test_a_sweep_in_which_every_point_fails_raises(pool):
     for value in ("text", None, {1: 2.0}, Result(np.zeros(1), {})):
         with pytest.raises(RuntimeError, match="`function` must return"):
             sweep(lambda x, value=value: value, {"x": [0]}, executor=pool)
+
+
+def test_exact_numbers_may_be_returned(pool):
+    roots = sweep(lambda x: sp.sqrt(x), {"x": [2, 4]}, executor=pool)
+    assert roots.dtype == float
+    assert roots == pytest.approx([2**0.5, 2])
 
 
 def test_warnings_name_their_points_and_are_kept(pool, tmp_path):

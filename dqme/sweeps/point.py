@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from dqme.algebra.scalars import is_scalar
+
 Arrays = dict[str | None, NDArray[Any]]
 """The values at a point by name. A function that returns a single value has the name `None`."""
 
@@ -40,18 +42,28 @@ def evaluate(task: Callable[[], Any], threads: int) -> Outcome:
 
 
 def _as_arrays(value: Any) -> Arrays:
-    value = getattr(value, "expect", value)
-    named = value if isinstance(value, Mapping) else {None: value}
-    if not named or (named is value and not all(isinstance(name, str) for name in named)):
-        raise TypeError(f"`function` must return values named by strings, but returns {value!r}")
-    arrays = {name: np.array(entry) for name, entry in named.items()}
-    for name, array in arrays.items():
-        if array.dtype.kind not in "biufc":
-            raise TypeError(
-                "`function` must return a number, an array, a dict of these or a result with "
-                f"observables, but returns {named[name]!r}"
-            )
-    return arrays
+    values = getattr(value, "expect", value)
+    if not isinstance(values, Mapping):
+        return {None: _as_numbers(values)}
+    if not values or not all(isinstance(name, str) for name in values):
+        raise TypeError(
+            "`function` must return values named by strings, or a result with `observables`, "
+            f"but returns {value!r}"
+        )
+    return {name: _as_numbers(entry) for name, entry in values.items()}
+
+
+def _as_numbers(value: Any) -> NDArray[Any]:
+    array = np.array(value)
+    if array.dtype == object and all(map(is_scalar, array.flat)):  # SymPy's numbers, or fractions
+        array = array.astype(complex)
+        array = array if array.imag.any() else array.real
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            "`function` must return a number, an array, a dict of these or a result with "
+            f"observables, but returns {value!r}"
+        )
+    return array
 
 
 class _Process:
