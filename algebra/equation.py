@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from copy import copy
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from dqme.algebra import printing
@@ -176,12 +177,19 @@ class Equation(printing.Printable):
         """
         return not hermiticity_faults(self.rhs)
 
-    def faults(self) -> list[str]:
-        """Return a message, with the terms at fault, for each conservation law that is broken."""
+    def faults(self, *, span: tuple[float, float] | None = None) -> list[str]:
+        """Return a message, with the terms at fault, for each conservation law that is broken.
+
+        Args:
+            span: The first and last time of a run. A drive that may be complex, such as a Python
+                function, is sampled there; otherwise it is taken to be real.
+        """
         rhs, messages = self.rhs, []
+        unbound = self.free_symbols or undefined_functions(rhs.terms.values())
+        times = np.linspace(*span, 259)[1:-1] if span and not unbound else None
         for law, reason, culprits in (
             ("the trace", "these terms do not cancel under it", trace_faults(rhs)),
-            ("Hermiticity", "these terms lack their adjoints", hermiticity_faults(rhs)),
+            ("Hermiticity", "these terms lack their adjoints", hermiticity_faults(rhs, times)),
         ):
             if culprits:
                 terms = Superoperator({key: rhs.terms[key] for key in culprits})

@@ -7,9 +7,10 @@ from functools import lru_cache
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
-from dqme.algebra.coefficients import parameters, split_time, t
+from dqme.algebra.coefficients import numeric_function, parameters, split_time, t
 from dqme.algebra.expressions import Operator, Sandwich, Superoperator, rho
 from dqme.algebra.monomials import (
     Kind,
@@ -48,6 +49,7 @@ class _Table:
     """
 
     def __init__(self, superoperator: Superoperator) -> None:
+        self.dissipatons = [mode for mode in superoperator.modes if mode.is_dissipaton]
         symbolic = [value for value in superoperator.terms.values() if not is_plain(value)]
         self.conjugated = {
             part.args[0] for value in symbolic for part in value.atoms(sp.conjugate, sp.re, sp.im)
@@ -150,11 +152,10 @@ def _conjugate_function(function: Any, known_complex: frozenset[sp.Expr] | None)
 class _MirrorSearch:
     """Pairs each dissipaton with the partner and scale that map the equation onto its adjoint."""
 
-    def __init__(self, superoperator: Superoperator, *, lenient: bool) -> None:
-        self.table = table = _Table(superoperator)
-        self.known_complex = frozenset(table.conjugated) if lenient else None
+    def __init__(self, table: _Table, known_complex: frozenset[sp.Expr] | None) -> None:
+        self.table, self.known_complex = table, known_complex
         self.mirror: Mirror = {}
-        self.keys: dict[Mode, list[_Key]] = {m: [] for m in superoperator.modes if m.is_dissipaton}
+        self.keys: dict[Mode, list[_Key]] = {mode: [] for mode in table.dissipatons}
         for key in table.values:
             for mode in self._modes(key):
                 self.keys[mode].append(key)
@@ -219,14 +220,32 @@ class _MirrorSearch:
 
 def find_mirror(superoperator: Superoperator) -> Mirror | None:
     """Return the pairing of dissipatons under which ρ̃ stays Hermitian, if there surely is one."""
-    search = _MirrorSearch(superoperator, lenient=False)
+    search = _MirrorSearch(_Table(superoperator), None)
     return None if search.mismatches(search.table.values) else search.mirror
 
 
-def hermiticity_faults(superoperator: Superoperator) -> list[Sandwich]:
-    """Return the terms whose adjoints are missing. A function of time may count as real."""
-    search = _MirrorSearch(superoperator, lenient=True)
-    return search.table.blame(search.mismatches(search.table.values))
+def _complex_at(times: Iterable[float], table: _Table) -> Iterator[sp.Expr]:
+    """Yield the parts that SymPy cannot conjugate, where `times` show that they are not real."""
+    for function in {function for _, function in table.values if function != 1}:
+        assumed = _conjugate_function(function, frozenset(table.conjugated))
+        if assumed != function.conjugate():
+            evaluate = numeric_function([function, assumed], [t])
+            # One at a time, since a user's function may take no arrays.
+            values, images = np.transpose([evaluate(time) for time in times])
+            if abs(values.conj() - images).max() > _RTOL * abs(values).max():
+                yield from (part.args[0] for part in function.conjugate().atoms(sp.conjugate))
+
+
+def hermiticity_faults(
+    superoperator: Superoperator, times: Iterable[float] | None = None
+) -> list[Sandwich]:
+    """Return the terms whose adjoints are missing.
+
+    A function of time counts as real unless its conjugate appears, or `times` show otherwise.
+    """
+    table = _Table(superoperator)
+    known_complex = table.conjugated | set(() if times is None else _complex_at(times, table))
+    return table.blame(_MirrorSearch(table, frozenset(known_complex)).mismatches(table.values))
 
 
 def require_hermitian(operator: Any, name: str) -> None:

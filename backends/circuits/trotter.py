@@ -86,7 +86,7 @@ def _checked(encoded: Encoded, dt: float, steps: int) -> tuple[float, int]:
         raise TypeError(
             f"`encoded` must be the result of `encode`, but is of type {type(encoded).__name__}"
         )
-    checked = real_number(dt, "dt", "positive"), whole_number(steps, "steps", 1)
-    for fault in encoded.equation.faults():
+    dt, steps = real_number(dt, "dt", "positive"), whole_number(steps, "steps", 1)
+    for fault in encoded.equation.faults(span=(0, dt * steps)):
         warn(fault)
-    return checked
+    return dt, steps

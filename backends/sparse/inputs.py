@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dqme.algebra import Equation
-from dqme.algebra.checks import real_number
+from dqme.algebra import Equation, Superoperator
+from dqme.algebra.checks import real_number, warn
 from dqme.compile.encoding import Encoded
 from dqme.compile.factors import Cutoff
 from dqme.compile.fock import HierarchyState
@@ -48,4 +48,20 @@ def initial_state(equation: Equation, rho0: Any) -> HierarchyState | Array:
         raise ValueError(f"`rho0` must have the modes of the equation, but only one has {mode!r}")
     if not rho0.values.any() or not np.isfinite(rho0.values).all():
         raise ValueError("`rho0` must be finite and not zero")
+    if _decay(rho0.equation) != _decay(equation):
+        warn(
+            "`rho0` holds correlations with baths whose exponents differ from the equation's, so "
+            "they mean something else here; for a start without them, pass `rho0.auxiliary()`"
+        )
     return rho0.rescaled_for(equation)
+
+
+def _decay(equation: Equation) -> Superoperator:
+    """Return the terms −γ b†b, which tell one bath from another."""
+    return Superoperator(
+        {
+            (left, right): value
+            for (left, right), value in equation.rhs.terms.items()
+            if [(f.mode.is_dissipaton, f.p, f.q) for f in left + right] == [(True, 1, 1)]
+        }
+    )

@@ -97,7 +97,7 @@ def solve(
             )
     elif isinstance(rho0, HierarchyState) and n_max is None and depth is None:
         n_max, depth = rho0.basis.n_max, rho0.basis.depth
-    for fault in equation.faults():
+    for fault in equation.faults(span=(start, problem.times[-1])):
         warn(fault)
 
     if tol is None:

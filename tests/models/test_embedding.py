@@ -4,6 +4,7 @@ import qutip
 import scipy.linalg
 import sympy as sp
 from qutip.solver.heom import HEOMSolver
+from sympy.utilities.lambdify import implemented_function
 
 import dqme
 from dqme import BosonBath, FermionBath, anticommutator, commutator, dissipator, embed, rho, solve
@@ -248,3 +249,22 @@ def test_the_current_of_a_lead_that_is_given_twice_is_refused():
     times = [0.999, 1, 1.001]
     values = solve(embed(c.n, [lead, twin]), 1 - c.n, times, observables=observables).expect
     assert values["I"][1] == pytest.approx(np.gradient(values["n"], times)[1], rel=1e-5)
+
+
+def test_a_complex_envelope_without_its_conjugate_warns_in_both_backends():
+    envelope = implemented_function("envelope", lambda time: 0.01 * np.exp(1j * time))(dqme.t)
+    equation = embed(s.z + envelope * s.x)
+    with pytest.warns(UserWarning, match="Hermiticity.*envelope"):
+        solve(equation, UP, TIMES)
+    with pytest.warns(UserWarning, match="Hermiticity.*envelope"):
+        dqme.lcu_trotter(dqme.encode(equation), UP, dt=0.1, steps=5)
+    drive = envelope * s.plus
+    ramp = sp.Piecewise((sp.sqrt(dqme.t - 1), dqme.t > 1), (0, True))
+    assert embed(drive + drive.dag() + ramp * s.z).faults(span=(0, 2)) == []
+
+
+def test_a_state_of_another_bath_warns():
+    before, after = (embed(s.x, BosonBath(s.z, [0.1], [rate])) for rate in (1, 2))
+    state = solve(before, UP, TIMES, depth=3, keep_final_state=True).final_state
+    with pytest.warns(UserWarning, match="exponents differ"):
+        solve(after, state, TIMES)
