@@ -153,8 +153,8 @@ class Expression(printing.Printable, ABC, Generic[Key]):
         if not _is_operand(other):
             return NotImplemented
         factor = as_coefficient(other)
-        scaled = ((key, multiply(value, factor)) for key, value in self.terms.items())
-        return cast(Self, self._trusted({k: v for k, v in scaled if v != 0}, self._modes))
+        terms = {k: scaled for k, v in self.terms.items() if (scaled := multiply(v, factor)) != 0}
+        return cast(Self, self._trusted(terms, self._modes))
 
     def __truediv__(self, other: complex) -> Self:
         if not is_scalar(other):
@@ -307,10 +307,11 @@ def _include(known: dict[str, Mode], modes: Iterable[Mode]) -> None:
 
 def merged_modes(expressions: Iterable[Expression[Any]]) -> dict[str, Mode]:
     """Return the modes of `expressions` by name, refusing unlike modes of one name."""
-    first, *others = (expression._modes for expression in expressions)
-    merged = dict(first)
-    for modes in others:
-        _include(merged, modes.values())
+    first, *others = expressions
+    merged = dict(first._modes)
+    for other in others:
+        if not other._modes.items() <= merged.items():
+            _include(merged, other._modes.values())
     return merged
 
 

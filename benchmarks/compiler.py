@@ -68,12 +68,16 @@ def scaling():
 
 
 def beside_openfermion():
-    encoded, ours = min((timed(compiled, fermionic, 200) for _ in range(3)), key=lambda run: run[1])
-    operator = as_one_fermion_operator(encoded)
-    theirs = min(timed(openfermion.jordan_wigner, operator)[1] for _ in range(3))
+    operator = as_one_fermion_operator(compiled(fermionic, 200))
+    # In turns, so that both meet the same load on the machine.
+    runs = [
+        (timed(compiled, fermionic, 200)[1], timed(openfermion.jordan_wigner, operator)[1])
+        for _ in range(15)
+    ]
+    ours, theirs = np.median(runs, axis=0)
     print(
-        f"\n200 fermionic dissipatons, best of three: {ours:.3f} s, against {theirs:.2f} s for "
-        f"`openfermion.jordan_wigner` on the whole operator ({theirs / ours:.0f} times)."
+        f"\n200 fermionic dissipatons, median of 15: {ours:.3f} s, against {theirs:.2f} s for "
+        f"`openfermion.jordan_wigner` on the whole operator ({theirs / ours:.1f} times)."
     )
 
 

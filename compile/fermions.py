@@ -4,9 +4,8 @@ Only ladder operators of weight 1 go through OpenFermion, which drops terms belo
 on whole operators.
 """
 
-from collections.abc import Iterable
 from functools import reduce
-from itertools import chain, compress
+from itertools import compress
 
 from dqme.compile.codes import FermionCode
 from dqme.compile.strings import MaskSum, multiply_masks
@@ -30,7 +29,7 @@ class FermionRegister:
         """Return the bits that change when mode `index` is filled."""
         return next(iter(self._ladder(index)[0]))[0]
 
-    def product(self, factors: Iterable[tuple[int, int, int]]) -> MaskSum:
+    def product(self, factors: list[tuple[int, int, int]]) -> MaskSum:
         """Return the product of c†^p c^q over `factors`, each given as (index, p, q)."""
-        ladders = (compress(self._ladder(index), (p, q)) for index, p, q in factors)
-        return reduce(multiply_masks, chain.from_iterable(ladders))
+        ladders = [each for i, p, q in factors for each in compress(self._ladder(i), (p, q))]
+        return reduce(multiply_masks, ladders)

@@ -15,7 +15,7 @@ from dqme.compile.codes import BosonCode
 from dqme.compile.factors import local_entries
 from dqme.compile.layout import SIDES, Layout, Side
 from dqme.compile.pauli import PauliSum
-from dqme.compile.strings import PauliString, from_masks
+from dqme.compile.strings import MaskSum, PauliString, from_masks
 
 _Key = TypeVar("_Key")
 _Strings = list[tuple[PauliString, Coefficient]]
@@ -91,6 +91,7 @@ class _Transform:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._pieces: dict[tuple[Monomial, Side, bool], _Products] = {}
+        self._masks: dict[Monomial, MaskSum] = {}  # the two sides hold mostly the same monomials
         self._numbers: dict[Hashable, tuple[int, ...]] = {(): (), (0, 0, 0): ()}
         self._parts: list[PauliString] = []
 
@@ -115,9 +116,10 @@ class _Transform:
             piece = self._pieces[key] = list(build(factors, side, exact))
         return piece
 
-    def _add_part(self, key: Hashable, string: PauliString) -> None:
-        self._numbers[key] = (len(self._parts),)
+    def _add_part(self, key: Hashable, string: PauliString) -> tuple[int]:
+        numbers = self._numbers[key] = (len(self._parts),)
         self._parts.append(string)
+        return numbers
 
     def _single(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
         (factor,), layout = factors, self._layout
@@ -128,23 +130,25 @@ class _Transform:
             anonymous, layout.sizes[mode], layout.code(mode), side, exact
         ):
             string = tuple([(qubit + offset, letter) for qubit, letter in local])
-            if string not in self._numbers:
-                self._add_part(string, string)
-            yield self._numbers[string], value
+            if (numbers := self._numbers.get(string)) is None:
+                numbers = self._add_part(string, string)
+            yield numbers, value
 
     def _fermions(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
         layout = self._layout
-        offset = layout.fermion_offset(side)
-        masks = layout.register.product([(layout.fermions[f.mode], f.p, f.q) for f in factors])
+        offset, zs = layout.fermion_offset(side), _all_z(layout.num_qubits)
+        if (masks := self._masks.get(factors)) is None:
+            powers = [(layout.fermions[f.mode], f.p, f.q) for f in factors]
+            masks = self._masks[factors] = layout.register.product(powers)
         for (x, z), weight in masks.items():
             if side == "right" and (x & z).bit_count() % 2:  # Yᵀ = −Y
                 weight = -weight
             x, z = x << offset, z << offset
             # With the length, because the hash of 1 << n repeats every 61 bits.
             key = (x, z, (x | z).bit_length())
-            if key not in self._numbers:
-                self._add_part(key, from_masks(x, z, _all_z(layout.num_qubits)))
-            yield self._numbers[key], _exactly(weight) if exact else weight
+            if (numbers := self._numbers.get(key)) is None:
+                numbers = self._add_part(key, from_masks(x, z, zs))
+            yield numbers, _exactly(weight) if exact else weight
 
 
 def to_pauli_sum(superoperator: Superoperator, layout: Layout) -> PauliSum:

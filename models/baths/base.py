@@ -64,7 +64,10 @@ class Bath(ABC, Generic[_Term]):
 
     def dissipatons(self, name: str | None = None, first: int = 0) -> list[Any]:
         """Return the dissipatons name[first], name[first + 1], …, or else the bath's stand-ins."""
-        return [term.mode_type(name or self._name)[k] for k, term in enumerate(self._terms, first)]
+        if not self._terms:
+            return []
+        family = self._terms[0].mode_type(name or self._name)
+        return [family[first + k] for k in range(len(self._terms))]
 
     def superoperator(self, dissipatons: Sequence[Any]) -> Any:
         """Return all that the bath adds to the equation, written with `dissipatons`."""
