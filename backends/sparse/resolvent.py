@@ -42,6 +42,7 @@ class Resolvent:
         rate: σ.
         populations: The unknowns that sum to the trace.
         vacuum: The unknowns of the reduced state.
+        growth: The mean real part of the eigenvalues of 𝓛. If it is positive, some mode grows.
     """
 
     def __init__(self, equation: Equation, seed: HierarchyState, keeps_trace: bool = True) -> None:
@@ -64,6 +65,7 @@ class Resolvent:
         matrix = scales[1] @ matrix @ scales[0]
         rates = (abs(part.data).max(initial=0) for part in (matrix[self.vacuum], matrix))
         self.rate = float(next(filter(None, rates), 1.0))
+        self.growth = float(matrix.diagonal().real.mean())
         first = np.repeat(self.populations[:1], len(self.populations))
         border = (np.full(len(first), self.rate), (first, self.populations))
         self.matrix = (matrix - scipy.sparse.csr_array(border, matrix.shape)).tocsr()

@@ -12,7 +12,7 @@ from dqme.algebra import Equation
 from dqme.algebra.checks import warn
 from dqme.algebra.coefficients import split_time
 from dqme.backends.observables import Observable, resolve_observables
-from dqme.backends.physical import warn_if_unphysical
+from dqme.backends.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.result import Result
 from dqme.backends.sparse import inputs
 from dqme.backends.sparse.convergence import Attempt, converge
@@ -91,8 +91,8 @@ def steady_state(
         RuntimeError: If the solver does not converge.
 
     Warns:
-        UserWarning: If the state is not physical, round-off costs more than 1e-7, or `tol`
-            cannot be met.
+        UserWarning: If the state is not physical, growth outweighs decay, round-off costs more
+            than 1e-7, or `tol` cannot be met.
     """
     equation, n_max = inputs.unpack(equation, n_max)
     require_static(equation, "a steady state")
@@ -136,6 +136,9 @@ def _attempt(
     resolvent = Resolvent(equation, seed)
     if not len(resolvent.populations):
         raise ValueError("`rho0` must be a density matrix, but has no populations")
+    if resolvent.growth > _NOISE * resolvent.rate:
+        message = "the equation has growing solutions, so no run settles in its steady state"
+        warn(f"{message}: check the signs of the rates", UnphysicalWarning)
     weights = {name: resolvent.weights(o.superoperator) for name, o in observables.items()}
     _require_unique(resolvent)
     if start is None:

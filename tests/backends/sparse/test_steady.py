@@ -213,6 +213,13 @@ def test_accuracy_lost_to_round_off_is_reported():
         steady_state(equation)
 
 
+@pytest.mark.parametrize("unit", [1e-13, 1, 1e13])
+def test_rates_of_the_wrong_sign_warn_although_the_state_looks_physical(unit):
+    equation = embed(unit * (s.x + 0.3 * s.y)) - unit * dissipator(s.minus)
+    with pytest.warns(UnphysicalWarning, match="signs of the rates"):
+        assert np.linalg.eigvalsh(steady_state(equation).state).min() > 0
+
+
 def test_an_unphysical_steady_state_warns():
     with pytest.warns(UnphysicalWarning, match="raise `n_max`"):
         steady_state(embed(s.z, BosonBath(s.x, [0.1 - 0.2j], [1.0])), depth=2)
