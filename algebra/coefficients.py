@@ -8,7 +8,7 @@ import sympy as sp
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 
-from dqme.algebra.checks import listed
+from dqme._support.checks import listed
 from dqme.algebra.scalars import (
     Coefficient,
     accumulate,

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from dqme._support.checks import listed
 from dqme.algebra import printing
-from dqme.algebra.checks import listed
 from dqme.algebra.coefficients import parameters, refuse_unbound, t, undefined_functions
 from dqme.algebra.expressions import Expression, Sandwich, Superoperator, as_expression, rho
 from dqme.algebra.interchange import as_operator, is_matrix

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import sympy as sp
 
-from dqme.algebra.checks import whole_number
+from dqme._support.checks import whole_number
 from dqme.algebra.expressions import Operator, total
 from dqme.algebra.monomials import Factor, Kind, Mode
 from dqme.algebra.scalars import Coefficient, as_coefficient, is_scalar

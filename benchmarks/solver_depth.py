@@ -5,9 +5,9 @@ import os
 import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
 from benchmarks.solver_models import fmo, solve
-from dqme.backends.sparse.generator import Generator
+from dqme.backends.sparse.operator.generator import Generator
 from dqme.compile.fock import FockBasis, HierarchyState
-from dqme.compile.space import density_matrix
+from dqme.compile.local.space import density_matrix
 
 
 def measure(depth):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 import dqme
-from dqme.models.spectra import Drude, Lorentzian
+from dqme.models.densities import Drude, Lorentzian
 from dqme.models.units import kelvin, wavenumber
 
 # The usual seven-site Hamiltonian of the Fenna-Matthews-Olson complex, in 1/cm.
@@ -105,7 +105,7 @@ def qutip_solver(case):
     import qutip
     from qutip.solver.heom import BosonicBath, FermionicBath, HEOMSolver
 
-    from dqme.compile.space import SystemSpace
+    from dqme.compile.local.space import SystemSpace
 
     space = SystemSpace(case.hamiltonian.modes)
 

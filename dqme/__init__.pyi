@@ -26,8 +26,8 @@ from .backends.circuits import (
     lcu_trotter as lcu_trotter,
     simulate as simulate,
 )
-from .backends.physical import UnphysicalWarning as UnphysicalWarning
-from .backends.result import Result as Result
+from .backends.common.physical import UnphysicalWarning as UnphysicalWarning
+from .backends.common.result import Result as Result
 from .backends.sparse import (
     HierarchyState as HierarchyState,
     SteadyState as SteadyState,

@@ -2,10 +2,10 @@
 
 from dqme.models import units
 from dqme.models.baths import BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath
+from dqme.models.densities import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
 from dqme.models.embedding import embed
 from dqme.models.examples import anderson, double_anderson, exciton_dimer, spin_boson
 from dqme.models.model import Model
-from dqme.models.spectra import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
 
 __all__ = [
     "BosonBath",

@@ -10,9 +10,9 @@ import numpy as np
 
 from dqme.algebra import Fermion, Levels, Spin
 from dqme.models.baths import BosonBath, FermionBath
+from dqme.models.densities import Brownian, Drude, Lorentzian, SpectralDensity
 from dqme.models.embedding import embed
 from dqme.models.model import Model
-from dqme.models.spectra import Brownian, Drude, Lorentzian, SpectralDensity
 
 
 def _pade_baths(

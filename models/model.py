@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from dqme._support.checks import real_number, time_grid
 from dqme.algebra import Equation
-from dqme.algebra.checks import real_number, time_grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,14 @@ import pytest
 import dqme
 
 ROOT = Path(__file__).parents[1]
-SHARED = {"algebra", "compile", "backends"}
+SHARED = {"_support", "algebra", "compile", "backends"}
 MAY_IMPORT = {
-    "algebra": set(),
-    "models": {"algebra"},
-    "compile": {"algebra"},
+    "_support": set(),
+    "algebra": {"_support"},
+    "models": {"_support", "algebra"},
+    "compile": {"_support", "algebra"},
     "backends": SHARED,
+    "backends/mps": SHARED,
     "backends/sparse": SHARED,
     "backends/circuits": SHARED,
 }

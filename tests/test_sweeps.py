@@ -18,9 +18,9 @@ import sympy as sp
 import threadpoolctl
 
 import dqme
-from dqme.backends.physical import UnphysicalWarning
-from dqme.backends.result import Result
-from dqme.backends.sparse.team import thread_limit
+from dqme.backends.common.physical import UnphysicalWarning
+from dqme.backends.common.result import Result
+from dqme.backends.sparse.operator.team import thread_limit
 from dqme.sweeps import sweep
 from dqme.sweeps.fingerprint import fingerprint
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dqme.algebra.checks import real_number, whole_number
+from dqme._support.checks import real_number, whole_number
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.sampling import random_generator
 from dqme.backends.circuits.simulation import exact_run, simulate
 from dqme.backends.circuits.trotter import rebuilt
-from dqme.backends.result import Result
+from dqme.backends.common.result import Result
 
 _ATTEMPTS = 8
 _MOST_STEPS = 10**6

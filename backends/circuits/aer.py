@@ -4,7 +4,7 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
-from dqme.compile.memory import require_memory
+from dqme._support.memory import require_memory
 
 _DENSE = {"statevector": 2, "unitary": 4, "density_matrix": 4}
 _BYTES_PER_ENTRY = 64  # Aer's copy of the state, and those passed in and out

@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from dqme.algebra.checks import whole_number
+from dqme._support.checks import whole_number
+from dqme._support.memory import TooLargeError
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.resources import with_success
-from dqme.compile.memory import TooLargeError
 
 _LEAST_LOG10_SUCCESS = -12  # a million rounds
 

@@ -15,7 +15,7 @@ from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.preparation import prepare, split_product
 from dqme.compile import Encoded, SystemSpace
-from dqme.compile.space import density_matrix
+from dqme.compile.local.space import density_matrix
 
 _LARGEST_DENSE = 256  # states of a system; a larger one is checked one tensor factor at a time
 _TRACE_TOLERANCE = 1e-6

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 
+from dqme._support.progress import progress
 from dqme.backends.circuits.aer import require_fit, run_on_aer
 from dqme.backends.circuits.angles import with_drives
-from dqme.backends.progress import progress
 
 if TYPE_CHECKING:
     from dqme.backends.circuits.program import Program

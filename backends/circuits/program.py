@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
-from dqme.algebra.checks import time_grid
+from dqme._support.checks import time_grid
 from dqme.algebra.coefficients import Substitution, refuse_unbound
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits import grover, qasm
@@ -22,9 +22,9 @@ from dqme.backends.circuits.readout import Readout
 from dqme.backends.circuits.resources import Resources, count_resources
 from dqme.backends.circuits.schedule import Piece, Schedule, repeat_step
 from dqme.backends.circuits.step import Step
-from dqme.backends.result import Result, power_of_ten
+from dqme.backends.common.result import Result, power_of_ten
 from dqme.compile import Encoded
-from dqme.compile.binding import named_values
+from dqme.compile.qubits.binding import named_values
 
 _GRID_TOLERANCE = 1e-6  # of a step
 

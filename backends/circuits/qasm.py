@@ -9,8 +9,8 @@ from typing import Any
 
 from qiskit.circuit import ParameterExpression
 
+from dqme._support.memory import require_memory
 from dqme.backends.circuits.schedule import Piece, Schedule
-from dqme.compile.memory import require_memory
 
 _RESERVED = re.compile(
     r"OPENQASM|include|defcalgrammar|def|cal|defcal|gate|extern|box|let|break|continue|if|else|end"

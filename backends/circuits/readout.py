@@ -21,13 +21,13 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from dqme.algebra.checks import warn
+from dqme._support.checks import warn
 from dqme.backends.circuits import qasm
 from dqme.backends.circuits.preparation import Amplitudes, prepare
 from dqme.backends.circuits.schedule import Piece, Schedule
-from dqme.backends.observables import resolve_observables
-from dqme.backends.physical import warn_if_unphysical
-from dqme.backends.result import Result
+from dqme.backends.common.observables import resolve_observables
+from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.result import Result
 
 if TYPE_CHECKING:
     from dqme.backends.circuits.program import Program

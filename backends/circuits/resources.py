@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from dqme.algebra.checks import real_number
+from dqme._support.checks import real_number
 from dqme.backends.circuits.postselection import post_select, seconds_by_method
 from dqme.backends.circuits.schedule import Piece, Schedule
-from dqme.backends.result import power_of_ten
+from dqme.backends.common.result import power_of_ten
 
 if TYPE_CHECKING:
     from dqme.backends.circuits.program import Program

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 
-from dqme.algebra.checks import whole_number
+from dqme._support.checks import whole_number
+from dqme._support.progress import progress
 from dqme.backends.circuits.aer import require_fit, run_on_aer
 from dqme.backends.circuits.schedule import Schedule
-from dqme.backends.progress import progress
 
 Counts = Mapping[str, int]
 _METHODS = ("statevector", "density_matrix", "matrix_product_state")

@@ -12,9 +12,9 @@ from typing import Any
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 
+from dqme._support.memory import require_memory
 from dqme.backends.circuits.angles import with_drives
 from dqme.backends.circuits.step import Step
-from dqme.compile.memory import require_memory
 
 _REGISTER_WIDTH = 32  # pytket refuses a wider classical register
 _BYTES_PER_GATE = 200

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dqme.algebra.checks import warn, whole_number
+from dqme._support.checks import warn, whole_number
+from dqme._support.memory import require_memory
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.postselection import amplitudes, post_select
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.readout import CURE
 from dqme.backends.circuits.sampling import random_generator, sample_on_aer, sample_on_device
-from dqme.backends.observables import resolve_observables
-from dqme.backends.physical import warn_if_unphysical
-from dqme.backends.result import Result, power_of_ten
-from dqme.compile.memory import require_memory
+from dqme.backends.common.observables import resolve_observables
+from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.result import Result, power_of_ten
 
 
 def simulate(

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from dqme.algebra.checks import real_number, warn, whole_number
+from dqme._support.checks import real_number, warn, whole_number
 from dqme.backends.circuits.dilation import dilated_step
 from dqme.backends.circuits.initial import initial_state
 from dqme.backends.circuits.lcu import lcu_step

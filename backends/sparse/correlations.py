@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dqme._support.checks import real_array, real_number, time_grid, warn
+from dqme._support.jit import Array
 from dqme.algebra import Equation, Operator, anticommutator, rho
-from dqme.algebra.checks import real_array, real_number, time_grid, warn
 from dqme.algebra.monomials import is_odd
-from dqme.backends.physical import UnphysicalWarning
-from dqme.backends.sparse import inputs
-from dqme.backends.sparse.generator import Generator
-from dqme.backends.sparse.leaks import sealed
+from dqme.backends.common import inputs
+from dqme.backends.common.leaks import sealed
+from dqme.backends.common.physical import UnphysicalWarning
+from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.propagation import propagate
-from dqme.backends.sparse.resolvent import Resolvent
-from dqme.backends.sparse.response import response
+from dqme.backends.sparse.stationary.resolvent import Resolvent
+from dqme.backends.sparse.stationary.response import response
 from dqme.backends.sparse.steady import SteadyState, require_static, steady_state, truncated
-from dqme.compile.encoding import Encoded
-from dqme.compile.factors import Cutoff
 from dqme.compile.fock import HierarchyState, readout
-from dqme.compile.fock.jit import Array
+from dqme.compile.local.factors import Cutoff
+from dqme.compile.qubits.encoding import Encoded
 
 _SLACK = 0.05
 _CURE = "raise `n_max` or `depth` until it settles, or check the bath's exponentials"

@@ -2,13 +2,13 @@
 
 import scipy.sparse
 
+from dqme._support.checks import real_number
 from dqme.algebra import Equation
-from dqme.algebra.checks import real_number
-from dqme.backends.sparse.inputs import unpack
-from dqme.compile.encoding import Encoded
-from dqme.compile.factors import Cutoff
+from dqme.backends.common.inputs import unpack
 from dqme.compile.fock import FockBasis, FockTables
-from dqme.compile.space import SystemSpace
+from dqme.compile.local.factors import Cutoff
+from dqme.compile.local.space import SystemSpace
+from dqme.compile.qubits.encoding import Encoded
 
 
 def sparse_matrix(

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dqme.backends.progress import progress
-from dqme.backends.sparse.adams import Adams
-from dqme.backends.sparse.checkpoint import Checkpoint, Snapshot
-from dqme.backends.sparse.generator import Generator
-from dqme.backends.sparse.krylov import Krylov
-from dqme.backends.sparse.panels import find_panels
-from dqme.backends.sparse.step import Step
-from dqme.compile.files import PathLike
-from dqme.compile.fock.jit import Array
-from dqme.compile.memory import require_memory
+from dqme._support.files import PathLike
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme._support.progress import progress
+from dqme.backends.common.checkpoint import Checkpoint, Snapshot
+from dqme.backends.sparse.integrators.adams import Adams
+from dqme.backends.sparse.integrators.krylov import Krylov
+from dqme.backends.sparse.integrators.panels import find_panels
+from dqme.backends.sparse.integrators.step import Step
+from dqme.backends.sparse.operator.generator import Generator
 
 _DIVERGED = 1e60  # times the initial norm
 

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dqme._support.checks import real_number, time_grid, warn
+from dqme._support.files import PathLike, writable_path
+from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
-from dqme.algebra.checks import real_number, time_grid, warn
-from dqme.backends.observables import Observable, resolve_observables
-from dqme.backends.physical import warn_if_unphysical
-from dqme.backends.result import Result
-from dqme.backends.sparse import inputs
-from dqme.backends.sparse.convergence import Attempt, converge
-from dqme.backends.sparse.generator import Generator
-from dqme.backends.sparse.leaks import warn_if_leaked
+from dqme.backends.common import inputs
+from dqme.backends.common.convergence import Attempt, converge
+from dqme.backends.common.leaks import warn_if_leaked
+from dqme.backends.common.observables import Observable, resolve_observables
+from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.result import Result
+from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.propagation import propagate
-from dqme.compile.encoding import Encoded
-from dqme.compile.factors import Cutoff, named_cutoffs
-from dqme.compile.files import PathLike, writable_path
 from dqme.compile.fock import FockBasis, HierarchyState, readout
-from dqme.compile.fock.jit import Array
-from dqme.compile.space import SystemSpace
+from dqme.compile.local.factors import Cutoff, named_cutoffs
+from dqme.compile.local.space import SystemSpace
+from dqme.compile.qubits.encoding import Encoded
 
 
 def solve(

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dqme._support.checks import warn
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
 from dqme.algebra import Equation
-from dqme.algebra.checks import warn
 from dqme.algebra.coefficients import split_time
-from dqme.backends.observables import Observable, resolve_observables
-from dqme.backends.physical import UnphysicalWarning, warn_if_unphysical
-from dqme.backends.result import Result
-from dqme.backends.sparse import inputs
-from dqme.backends.sparse.convergence import Attempt, converge
-from dqme.backends.sparse.leaks import sealed
-from dqme.backends.sparse.resolvent import Resolvent
-from dqme.compile.encoding import Encoded
-from dqme.compile.factors import Cutoff
+from dqme.backends.common import inputs
+from dqme.backends.common.convergence import Attempt, converge
+from dqme.backends.common.leaks import sealed
+from dqme.backends.common.observables import Observable, resolve_observables
+from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
+from dqme.backends.common.result import Result
+from dqme.backends.sparse.stationary.resolvent import Resolvent
 from dqme.compile.fock import FockBasis, HierarchyState
-from dqme.compile.fock.jit import Array
-from dqme.compile.memory import require_memory
-from dqme.compile.space import SystemSpace
+from dqme.compile.local.factors import Cutoff
+from dqme.compile.local.space import SystemSpace
+from dqme.compile.qubits.encoding import Encoded
 
 _VANISHED = 1e-7  # a random start holds less of a second steady state once in 1e14 tries
 _ACCURACY = 1e-7

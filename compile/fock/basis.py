@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dqme._support.checks import whole_number
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
 from dqme.algebra import Mode
-from dqme.algebra.checks import whole_number
-from dqme.compile.factors import Cutoff, mode_sizes
 from dqme.compile.fock import ranking
-from dqme.compile.fock.jit import Array
-from dqme.compile.memory import require_memory
+from dqme.compile.local.factors import Cutoff, mode_sizes
 
 Slot = tuple[Mode, bool]
 """A dissipaton, and whether it is on the right of ρ̃."""

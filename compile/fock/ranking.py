@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from dqme.compile.fock.jit import Array, kernel, subroutine
+from dqme._support.jit import Array, kernel, subroutine
 
 
 @subroutine

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from dqme._support.jit import Array
 from dqme.algebra import Mode, Superoperator
 from dqme.compile.fock.basis import FockBasis
-from dqme.compile.fock.jit import Array
-from dqme.compile.space import SystemSpace
+from dqme.compile.local.space import SystemSpace
 
 
 class Readout(NamedTuple):

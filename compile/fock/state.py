@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dqme._support.jit import Array
 from dqme.algebra import Equation, Factor, Superoperator
 from dqme.algebra.scalars import to_plain
 from dqme.compile.fock import readout
 from dqme.compile.fock.basis import FockBasis
-from dqme.compile.fock.jit import Array
 from dqme.compile.fock.tables import FockTables
-from dqme.compile.space import SystemSpace
+from dqme.compile.local.space import SystemSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
 from dqme.algebra import Monomial, Superoperator
 from dqme.algebra.coefficients import numeric_function, split_time, t
 from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
 from dqme.algebra.scalars import to_plain
 from dqme.compile.fock.basis import SMALLER, FockBasis, Ladder, Links
-from dqme.compile.fock.jit import Array
-from dqme.compile.memory import require_memory
-from dqme.compile.space import SystemSpace
+from dqme.compile.local.space import SystemSpace
 
 ROUND_OFF = 8 * float(np.finfo(float).eps)
 """A sum this far below its summands is zero."""

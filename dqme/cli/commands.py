@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import dqme
-from dqme.backends.result import power_of_ten
+from dqme._support.files import atomic_write, writable_path
+from dqme.backends.common.result import power_of_ten
 from dqme.cli.arguments import BUILT_IN
 from dqme.cli.loading import load_model
-from dqme.compile.files import atomic_write, writable_path
 
 _POINTS = 101
 _DEFAULT_STEPS = 1000

@@ -14,10 +14,10 @@ from typing import Any
 import loky
 import numpy as np
 
-from dqme.algebra.checks import warn, whole_number
-from dqme.backends.progress import progress
-from dqme.compile.files import PathLike
-from dqme.compile.memory import require_memory
+from dqme._support.checks import warn, whole_number
+from dqme._support.files import PathLike
+from dqme._support.memory import require_memory
+from dqme._support.progress import progress
 from dqme.sweeps.point import Outcome, evaluate
 from dqme.sweeps.pool import LocalProcesses
 from dqme.sweeps.store import Store

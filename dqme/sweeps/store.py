@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dqme.compile.archive import read_archive, write_archive
-from dqme.compile.files import PathLike
+from dqme._support.archive import read_archive, write_archive
+from dqme._support.files import PathLike
 from dqme.sweeps.fingerprint import fingerprint
 from dqme.sweeps.point import Outcome
 

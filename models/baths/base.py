@@ -16,7 +16,7 @@ from dqme.algebra.scalars import add
 from dqme.algebra.symmetry import require_hermitian
 from dqme.models.dissipatons import BosonicTerm, FermionicTerm
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
-from dqme.models.spectra.decomposition import Decomposition
+from dqme.models.fitting.decomposition import Decomposition
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,7 +104,7 @@ class Bath(ABC, Generic[_Term]):
         Raises:
             ValueError: If the exponents hold symbols or do not decay.
         """
-        from dqme.models.spectra.plot import plot_bath
+        from dqme.models.fitting.plot import plot_bath
 
         truth = self._decomposition.truth if self._decomposition else None
         return plot_bath(self._curves(), truth.samples if truth else None)

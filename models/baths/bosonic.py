@@ -12,9 +12,9 @@ from dqme.models.baths.base import Bath, Curves, merged_weight, system_operator
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
-from dqme.models.spectra.decompose import decompose_density
-from dqme.models.spectra.environments import as_density
-from dqme.models.spectra.request import Request
+from dqme.models.fitting.decompose import decompose_density
+from dqme.models.fitting.environments import as_density
+from dqme.models.fitting.request import Request
 
 
 class BosonBath(Bath[BosonicTerm], Decomposable):

@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Self
 from numpy.typing import NDArray
 
 from dqme.models.baths.base import system_operator
-from dqme.models.spectra.decompose import decompose_correlation
-from dqme.models.spectra.decomposition import Decomposition
-from dqme.models.spectra.environments import (
+from dqme.models.fitting.decompose import decompose_correlation
+from dqme.models.fitting.decomposition import Decomposition
+from dqme.models.fitting.environments import (
     decompose_environment,
     environment_exponents,
     require_environment,
 )
-from dqme.models.spectra.request import Request
-from dqme.models.spectra.tables import read_exponents
+from dqme.models.fitting.request import Request
+from dqme.models.tables.columns import read_exponents
 
 
 class Decomposable(ABC):

@@ -5,16 +5,16 @@ from typing import Any, Self
 import sympy as sp
 from numpy.typing import NDArray
 
+from dqme._support.checks import real_number
 from dqme.algebra import Superoperator
-from dqme.algebra.checks import real_number
 from dqme.algebra.expressions import total
 from dqme.algebra.scalars import conjugate, multiply, square_root
 from dqme.models.baths.base import ExchangeBath, system_operator
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import FermionicTerm, scale
-from dqme.models.spectra.decompose import decompose_density
-from dqme.models.spectra.environments import as_density
-from dqme.models.spectra.request import Request
+from dqme.models.fitting.decompose import decompose_density
+from dqme.models.fitting.environments import as_density
+from dqme.models.fitting.request import Request
 
 
 class FermionBath(ExchangeBath[FermionicTerm], Decomposable):

@@ -19,7 +19,7 @@ from dqme.models import (
     RotatingWaveBath,
     embed,
 )
-from tests.models.spectra.helpers import ORBITAL, SPIN, bosons, fermions
+from tests.models.fitting.helpers import ORBITAL, SPIN, bosons, fermions
 
 TIMES = np.linspace(0, 6, 13)
 

@@ -3,11 +3,11 @@ import pytest
 import scipy.integrate
 import sympy as sp
 
+from dqme._support.memory import TooLargeError
 from dqme.algebra import Equation, Fermion, Spin, commutator, dissipator, rho, t
 from dqme.backends.circuits import dilated_trotter, lcu_trotter, simulate
-from dqme.backends.physical import UnphysicalWarning
+from dqme.backends.common.physical import UnphysicalWarning
 from dqme.compile import encode
-from dqme.compile.memory import TooLargeError
 from dqme.models import BosonBath, FermionBath, embed, spin_boson
 from tests.backends.circuits.programs import (
     HAMILTONIAN,

@@ -9,12 +9,13 @@ import pytest
 import sympy as sp
 
 import dqme
-from dqme.backends.sparse import checkpoint, krylov
+from dqme.backends.common import checkpoint
+from dqme.backends.sparse.integrators import krylov
 from tests.backends.sparse.equations import chain, spin_bath
 
 SCRIPT = """
 import sys, time
-from dqme.backends.sparse import krylov
+from dqme.backends.sparse.integrators import krylov
 from tests.backends.sparse.test_checkpoint import run
 
 step = krylov.Krylov._step

@@ -7,9 +7,9 @@ import sympy as sp
 from qutip.solver.heom import FermionicBath, HEOMSolver
 
 from dqme.algebra import Equation, Fermion, Levels, Spin, dissipator, rho, t
-from dqme.backends.physical import UnphysicalWarning
+from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.sparse import correlation, spectral_function, spectrum, steady_state
-from dqme.backends.sparse.resolvent import Resolvent
+from dqme.backends.sparse.stationary.resolvent import Resolvent
 from dqme.models import BosonBath, embed, spin_boson
 from tests.backends.sparse.test_steady import lead, phonons
 from tests.reference import QUTIP_OPTIONS, bosonic_twin, complex_normal, dense_generator

@@ -7,7 +7,7 @@ from sympy.utilities.lambdify import implemented_function
 
 import dqme
 from dqme import t
-from dqme.backends.sparse import adams
+from dqme.backends.sparse.integrators import adams
 from tests.backends.sparse.equations import spin_bath
 
 S, BATH = spin_bath()

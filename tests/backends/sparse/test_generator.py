@@ -9,9 +9,9 @@ import pytest
 import sympy as sp
 
 import dqme
-from dqme.backends.sparse.generator import Generator
+from dqme.backends.sparse.operator.generator import Generator
 from dqme.compile.fock import FockBasis, HierarchyState
-from dqme.compile.space import density_matrix
+from dqme.compile.local.space import density_matrix
 from tests.backends.sparse.equations import chain, lopsided
 from tests.reference import complex_normal, fermionic_twin, hermitian
 
@@ -111,9 +111,7 @@ def test_threads_callers_and_forks_change_no_digit(monkeypatch):
 
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     script = tmp_path / "script.py"
-    script.write_text(
-        "from dqme.compile.fock.jit import kernel\nprint(kernel(lambda x: 2 * x)(21))"
-    )
+    script.write_text("from dqme._support.jit import kernel\nprint(kernel(lambda x: 2 * x)(21))")
     # Files in place of the folders stop even root from writing there.
     (blocked := tmp_path / "__pycache__").touch()
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))

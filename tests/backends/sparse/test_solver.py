@@ -174,7 +174,7 @@ def test_divergence_ends_in_nan_and_a_warning(rate):
 
 
 def test_too_large_a_hierarchy_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr("dqme.compile.memory.available_memory", lambda: 10**9)
+    monkeypatch.setattr("dqme._support.memory.available_memory", lambda: 10**9)
     monkeypatch.delattr("dqme.compile.fock.FockBasis.links")
     with pytest.raises(ValueError, match=r"15,668,730 unknowns needs 2\.\d+ GB .* lower `depth`"):
         dqme.solve(chain(0, sites=7), np.eye(7)[0], [1], depth=8)

@@ -8,8 +8,9 @@ import sympy as sp
 from qutip.solver.heom import HEOMSolver
 
 from dqme.algebra import Equation, Fermion, Levels, Spin, commutator, dissipator, rho, t
-from dqme.backends.physical import UnphysicalWarning
-from dqme.backends.sparse import preconditioner, resolvent, solve, sparse_matrix, steady_state
+from dqme.backends.common.physical import UnphysicalWarning
+from dqme.backends.sparse import solve, sparse_matrix, steady_state
+from dqme.backends.sparse.stationary import preconditioner, resolvent
 from dqme.compile import encode
 from dqme.models import BosonBath, FermionBath, Lorentzian, embed, exciton_dimer, spin_boson
 from tests.reference import bosonic_twin, dense_generator, fermionic_twin, hermitian

@@ -1,0 +1,1 @@
+"""What all backends share: inputs, results, drives and checkpoints."""

@@ -1,0 +1,131 @@
+"""Real coordinates for a complex hierarchy.
+
+Rescaling each dissipaton turns the hierarchy x into z, whose mirror symmetry reads
+z[πa] = z[a]*. Then R = Re z + Im z holds all of z in half the numbers, and a generator L that
+keeps the symmetry acts on R as Re L + (Im L)π. A hierarchy without the symmetry is given it, by
+setting its complex conjugate beside it.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme.algebra import Equation
+from dqme.compile.fock import FockBasis, FockTables, HierarchyState
+from dqme.compile.fock.tables import Entries
+
+_HERMITIAN = 1e-12
+
+
+class Folding:
+    """The scales and the mirror π for an equation and the states that it will act on.
+
+    An index here is node·width + element. The width is d², or 2d² if the conjugate is beside it.
+
+    Attributes:
+        element_mirror: π of each element of a node.
+    """
+
+    def __init__(self, equation: Equation, tables: FockTables, seeds: list[HierarchyState]) -> None:
+        self._tables, d = tables, tables.space.dimension
+        self._scales = _balancing_scales(tables)
+        self._partners = _impose_mirror(equation, tables.basis, self._scales)
+        self.element_mirror: Array = np.arange(d * d).reshape(d, d).T.ravel()
+        if self._partners is None or not all(map(self._is_hermitian, seeds)):
+            self._partners, self.element_mirror = None, np.roll(np.arange(2 * d * d), d * d)
+
+    def _mirrored(self, nodes: Array) -> Array:
+        basis = self._tables.basis
+        return nodes if self._partners is None else basis.moved(nodes, basis, self._partners)
+
+    @cached_property
+    def node_mirror(self) -> Array:
+        """π of each node."""
+        return self._mirrored(np.arange(self._tables.basis.size))
+
+    def _by_node(self, function: Callable[[Array], Array], nodes: Array) -> Array:
+        """Apply `function` to `nodes`, or to the whole basis if that is shorter."""
+        size = self._tables.basis.size
+        return function(nodes) if len(nodes) < size else function(np.arange(size))[nodes]
+
+    @property
+    def width(self) -> int:
+        """The number of real coordinates of a node."""
+        return len(self.element_mirror)
+
+    def scale(self, indices: Array) -> Array:
+        """Return x/z at `indices` of the complex hierarchy."""
+        logarithms = partial(self._tables.basis.weigh, np.log(self._scales))
+        return np.asarray(np.exp(self._by_node(logarithms, indices // self._tables.elements)))
+
+    def pairs(self, indices: Array) -> tuple[Array, Array]:
+        """Return a and πa, which hold Re z + Im z and Re z − Im z, for complex `indices`."""
+        nodes, elements = np.divmod(indices, self._tables.elements)
+        image = self._by_node(self._mirrored, nodes) * self.width + self.element_mirror[elements]
+        return nodes * self.width + elements, image
+
+    def _is_hermitian(self, state: HierarchyState) -> bool:
+        own, image = self.pairs(state.indices)
+        z, mirrored = state.values / self.scale(own), state.at(image) / self.scale(image)
+        return bool(abs(z - mirrored.conj()).max(initial=0) <= _HERMITIAN * abs(z).max(initial=0))
+
+    def entries(self) -> Entries:
+        """Return the system's matrices as they act on z, and last the identity times −i.
+
+        That last term carries the imaginary parts of the decay rates.
+        """
+        tables, size = self._tables, self._tables.elements
+        factors = np.ones(len(tables.ladders), dtype=complex)
+        for term, ladder in enumerate(tables.ladders):
+            for slot, p, q in ladder:
+                factors[term] *= self._scales[slot] ** (q - p)
+        scaled = tables.entries._replace(
+            values=tables.entries.values * factors[tables.entries.terms]
+        )
+        diagonal = np.arange(size)
+        rotation = (np.full(size, len(factors)), diagonal, diagonal, np.full(size, -1j))
+        entries = Entries(*map(np.concatenate, zip(scaled, rotation, strict=True)))
+        if self.width == size:
+            return entries
+        twin = (entries.terms, entries.rows + size, entries.columns + size, entries.values.conj())
+        return Entries(*map(np.concatenate, zip(entries, twin, strict=True)))
+
+
+def _balancing_scales(tables: FockTables) -> Array:
+    """Return the scales at which each dissipaton is created and absorbed equally strongly.
+
+    One norm then suits all levels, whatever scales the equation was written with. The phase makes
+    the absorbing term imaginary, which leaves it half as many real entries.
+    """
+    strongest = np.zeros((len(tables.rates), 2), dtype=complex)
+    starts = np.searchsorted(tables.entries.terms, np.arange(len(tables.ladders) + 1))
+    for term, ladder in enumerate(tables.ladders):
+        values = tables.entries.values[starts[term] : starts[term + 1]]
+        if len(values) and len(ladder) == 1 and ladder[0][1] + ladder[0][2] == 1:
+            slot, creates, _ = ladder[0]
+            largest = values[abs(values).argmax()]
+            strongest[slot, creates] = max(strongest[slot, creates], largest, key=abs)
+    scales = np.ones(len(tables.rates), dtype=complex)
+    for slot, (absorbing, creating) in enumerate(strongest):
+        strength = np.sqrt(abs(absorbing * creating)) or abs(tables.rates[slot])
+        if strength and (absorbing or creating):
+            scales[slot] = 1j * strength / absorbing if absorbing else 1j * creating / strength
+    return scales
+
+
+def _impose_mirror(equation: Equation, basis: FockBasis, scales: Array) -> Array | None:
+    """Adjust `scales` so that the mirror needs none, and return each slot's partner, if any."""
+    mirror = equation.mirror()
+    if mirror is None:
+        return None
+    partners = np.arange(len(scales))
+    for mode, (other, factor) in mirror.items():
+        slot, partner = basis.slots[mode, False], basis.slots[other, mode.is_fermionic]
+        partners[slot], partners[partner] = partner, slot
+        if slot == partner:
+            scales[slot] = abs(scales[slot]) / np.sqrt(complex(factor))
+        elif slot < partner:
+            scales[partner] = scales[slot].conjugate() / complex(factor)
+    return partners if np.array_equal(basis.caps[partners], basis.caps) else None

@@ -1,0 +1,1 @@
+"""Linear solves for steady states and spectra."""

@@ -1,0 +1,193 @@
+"""The Hilbert space of the system: matrices of its operators, initial states and readouts."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from math import factorial, prod, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from dqme._support.memory import require_memory
+from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, Superoperator
+from dqme.algebra.coefficients import parameters
+from dqme.algebra.expressions import Expression
+from dqme.algebra.modes import as_array, require_tensor_order
+from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
+from dqme.algebra.scalars import is_scalar, to_plain
+from dqme.compile.local.factors import local_entries
+
+_STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
+
+
+class ReadoutBlock(NamedTuple):
+    """A part of an observable: tr(weights · X), with X = ⟨left|ρ̃|right⟩ a matrix on the system."""
+
+    left: dict[Mode, int]
+    right: dict[Mode, int]
+    weights: scipy.sparse.csr_array
+
+
+class SystemSpace:
+    """The product basis of the system's modes, in `np.kron` order: the first is most significant.
+
+    A fermion carries a Jordan-Wigner string over the fermions before it.
+    """
+
+    def __init__(self, modes: Iterable[Mode]) -> None:
+        self.modes = tuple(modes)
+        if not self.modes:
+            raise ValueError("the equation must act on a mode of the system, but holds none")
+        self.dims = tuple(mode.size for mode in self.modes)
+        self.dimension = prod(self.dims)
+
+    @cached_property
+    def levels(self) -> dict[Mode, NDArray[np.int64]]:
+        """The level of each mode in each basis state."""
+        require_memory(
+            self.dimension * (64 + 8 * len(self.modes)),
+            f"the basis of a system of {len(self.modes)} modes",
+            "use fewer modes or levels",
+        )
+        return dict(zip(self.modes, np.indices(self.dims).reshape(len(self.dims), -1), strict=True))
+
+    @cached_property
+    def parity(self) -> NDArray[np.int64]:
+        """(−1)^N of each basis state, with N the number of fermions."""
+        return self._string(len(self.modes))
+
+    def _string(self, end: int) -> NDArray[np.int64]:
+        fermions = (self.levels[mode] for mode in self.modes[:end] if mode.is_fermionic)
+        return 1 - 2 * (sum(fermions, np.zeros_like(self.levels[self.modes[0]])) % 2)
+
+    def _action(self, monomial: Monomial) -> tuple[NDArray[np.int64], NDArray[np.complex128]]:
+        """Return the basis state that `monomial` turns each basis state into, and the weight."""
+        levels = self.levels
+        rows, values = np.arange(self.dimension), np.ones(self.dimension, dtype=complex)
+        for factor in monomial:
+            position = self.modes.index(factor.mode)
+            shift, weight = np.zeros(factor.mode.size, int), np.zeros(factor.mode.size, complex)
+            for row, column, value in local_entries(factor, factor.mode.size):
+                shift[column], weight[column] = row - column, value
+            rows += shift[levels[factor.mode]] * prod(self.dims[position + 1 :])
+            values *= weight[levels[factor.mode]]
+            if factor.is_odd:
+                values *= self._string(position)
+        return rows, values
+
+    def matrix(self, operator: Operator | Monomial) -> scipy.sparse.csr_array:
+        """Return the matrix of an operator on the system, or of one monomial."""
+        terms = operator.terms if isinstance(operator, Operator) else {operator: 1}
+        parts: list[tuple[Any, Any, Any]] = [(np.zeros(0, complex), *np.zeros((2, 0), int))]
+        for monomial, coefficient in terms.items():
+            rows, values = self._action(monomial)
+            (columns,) = values.nonzero()
+            parts.append((values[columns] * to_plain(coefficient), rows[columns], columns))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(self.dimension,) * 2)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def readout(self, superoperator: Superoperator) -> Iterator[ReadoutBlock]:
+        """Yield the parts of tr_S ⟨0|Sρ̃|0⟩, for the superoperator S."""
+        for left, right, before, after in self.vacuum_terms(superoperator):
+            yield ReadoutBlock(left, right, after @ before)
+
+    def vacuum_terms(
+        self, superoperator: Superoperator
+    ) -> Iterator[tuple[dict[Mode, int], dict[Mode, int], Any, Any]]:
+        """Write ⟨0|Sρ̃|0⟩ as Σ A ⟨m|ρ̃|n⟩ B, and yield each m, n, A and B."""
+        for sandwich, coefficient in superoperator.terms.items():
+            (left, lowered_left), (right, lowered_right) = map(split_dissipatons, sandwich)
+            if any(f.p for f in lowered_left) or any(f.q for f in lowered_right):
+                continue  # the vacuum annihilates it
+            weight = adjoint(lowered_left)[1] * sqrt(prod(factorial(f.q) for f in lowered_left))
+            yield (
+                {factor.mode: factor.q for factor in lowered_left},
+                {factor.mode: factor.p for factor in lowered_right},
+                self._beside(left, lowered_left) * (weight * to_plain(coefficient)),
+                self._beside(right, lowered_right),
+            )
+
+    def _beside(self, monomial: Monomial, dissipatons: Iterable[Factor]) -> Any:
+        """Return the matrix of `monomial` times the string that odd `dissipatons` leave on it."""
+        matrix = self.matrix(monomial)
+        if is_odd(dissipatons):
+            matrix.data *= self.parity[matrix.indices]
+        return matrix
+
+    def density_matrix(self, rho0: Any) -> NDArray[np.complex128]:
+        """Return an operator expression, a ket or a matrix as a checked density matrix."""
+        size = self.dimension
+        require_memory(
+            48 * size**2,
+            f"a density matrix on {len(self.modes)} modes",
+            "use fewer modes or levels",
+        )
+        matrix = (
+            self._from_expression(rho0) if isinstance(rho0, Expression) else self._from_array(rho0)
+        )
+        if abs(matrix - matrix.conj().T).max() > _STATE_TOLERANCE:
+            raise ValueError("`rho0` must be Hermitian, but differs from its adjoint")
+        trace = matrix.trace().real
+        if abs(trace - 1) > _STATE_TOLERANCE:
+            absent = set(self.modes) - set(rho0.modes) if isinstance(rho0, Operator) else None
+            hint = f"; it says nothing of the mode {min(absent)}" if absent else ""
+            raise ValueError(f"`rho0` must have trace 1, but has {trace:.8g}{hint}")
+        support = np.flatnonzero(matrix.any(axis=0))
+        lowest = np.linalg.eigvalsh(matrix[np.ix_(support, support)])[0]
+        if lowest < -_STATE_TOLERANCE:
+            raise ValueError(f"`rho0` must be positive, but has the eigenvalue {lowest:.3g}")
+        return (matrix + matrix.conj().T) / 2
+
+    def _from_expression(self, rho0: Expression[Any]) -> NDArray[np.complex128]:
+        if rho0.has_rho:
+            raise TypeError(f"`rho0` must be an operator, but holds rho: {rho0}")
+        if symbols := rho0.free_symbols | parameters(rho0.terms.values()):
+            raise ValueError(f"`rho0` must hold no symbol, but holds {min(map(str, symbols))}")
+        for mode in rho0.modes:
+            if mode.is_dissipaton:
+                raise ValueError(f"`rho0` must not hold {mode!r}: dissipatons start in the vacuum")
+            if mode not in self.modes:
+                raise ValueError(f"`rho0` acts on {mode!r}, an unknown mode; the system has {self}")
+        assert isinstance(rho0, Operator)
+        return np.asarray(self.matrix(rho0).toarray())
+
+    def _from_array(self, rho0: Any) -> NDArray[np.complex128]:
+        try:
+            if isinstance(rho0, str) or is_scalar(rho0) or rho0 is None:
+                raise TypeError
+            array = np.asarray(as_array(rho0), dtype=complex)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"`rho0` must be an operator expression, a ket or a matrix, but is {rho0!r}"
+            ) from None
+        size = self.dimension
+        if array.shape not in ((size,), (size, 1), (size, size)):
+            raise ValueError(
+                f"`rho0` must be a ket or a matrix of size {size}, for the modes {self}, "
+                f"but has the shape {array.shape}"
+            )
+        require_tensor_order(rho0, self.modes, "rho0")
+        if not np.isfinite(array).all():
+            raise ValueError("`rho0` must be finite, but holds NaN or infinity")
+        return array if array.shape == (size, size) else np.outer(array, array.conj())
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self.modes))
+
+
+def density_matrix(equation: Equation, rho0: Any) -> NDArray[np.complex128]:
+    """Return `rho0` as a checked density matrix of the system of `equation`."""
+    space = SystemSpace(equation.system_modes)
+    matrix = space.density_matrix(rho0)
+    if any(mode.kind is Kind.FERMION_DISSIPATON for mode in equation.modes):
+        mixing = np.not_equal.outer(space.parity, space.parity)
+        if abs(matrix[mixing]).max(initial=0) > _STATE_TOLERANCE:
+            raise ValueError(
+                "`rho0` must not superpose even and odd numbers of fermions: "
+                "the fermionic equation holds for states of even parity only"
+            )
+        matrix[mixing] = 0
+    return matrix

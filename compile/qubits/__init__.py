@@ -1,0 +1,1 @@
+"""An equation as a Pauli sum on a layout of qubits."""

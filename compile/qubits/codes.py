@@ -1,0 +1,140 @@
+"""Codes that put the levels of a boson, or the occupations of fermions, on qubits."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar, TypeVar
+
+from dqme.compile.qubits.strings import MaskSum, bit_masks
+
+
+@dataclass(frozen=True)
+class BosonCode(ABC):
+    """A word of bits for each level. Subclass it, and pass an instance as `boson_code`."""
+
+    name: ClassVar[str] = "custom"
+
+    @abstractmethod
+    def word(self, level: int) -> int:
+        """Return the bits of `level`, the mode's first qubit being the least significant."""
+
+    def num_qubits(self, levels: int) -> int:
+        """Return how many qubits hold the levels from 0 to `levels` − 1."""
+        return max(self.word(level).bit_length() for level in range(levels))
+
+    def support(self, row: int, column: int, levels: int) -> Sequence[int]:
+        """Return the qubits that |row⟩⟨column| must act on to be right on every code word."""
+        return range(self.num_qubits(levels))
+
+
+class Binary(BosonCode):
+    """The standard binary code, as in the paper."""
+
+    name = "binary"
+
+    def word(self, level: int) -> int:
+        """Return the level itself."""
+        return level
+
+
+class Gray(BosonCode):
+    """The Gray code, in which neighbouring levels differ in one bit."""
+
+    name = "gray"
+
+    def word(self, level: int) -> int:
+        """Return the reflected binary word."""
+        return level ^ (level >> 1)
+
+
+class Unary(BosonCode):
+    """One qubit for each level: more qubits, but no ladder operator acts on more than two."""
+
+    name = "unary"
+
+    def word(self, level: int) -> int:
+        """Return the word with one bit set."""
+        return 1 << level
+
+    def support(self, row: int, column: int, levels: int) -> Sequence[int]:
+        """Return the qubits of the two levels."""
+        return sorted({row, column})
+
+
+@dataclass(frozen=True)
+class FermionCode(ABC):
+    """A linear map from occupations to bits, with one qubit for each mode and an all-zero vacuum.
+
+    Subclass it, and pass an instance as `fermion_code`.
+    """
+
+    name: ClassVar[str] = "custom"
+
+    @abstractmethod
+    def transform(self, operator: Any, num_modes: int) -> Any:
+        """Return an OpenFermion `FermionOperator` as a `QubitOperator`."""
+
+    def annihilator(self, index: int, num_modes: int) -> MaskSum:
+        """Return the strings of one annihilator."""
+        from openfermion import FermionOperator
+
+        image = self.transform(FermionOperator(((index, 0),)), num_modes)
+        return {bit_masks(string): complex(weight) for string, weight in image.terms.items()}
+
+
+class JordanWigner(FermionCode):
+    """The Jordan-Wigner code, as in the paper: a qubit is an occupation."""
+
+    name = "jordan-wigner"
+
+    def transform(self, operator: Any, num_modes: int) -> Any:
+        """Apply `openfermion.jordan_wigner`."""
+        from openfermion import jordan_wigner
+
+        return jordan_wigner(operator)
+
+    @cache  # noqa: B019 (a code has no state, so the cache holds one entry)
+    def _second_of_two(self) -> MaskSum:
+        return super().annihilator(1, 2)
+
+    def annihilator(self, index: int, num_modes: int) -> MaskSum:
+        """Stretch the image of the second of two modes, which is far faster on long strings."""
+        string = (1 << index) - 1
+        return {
+            (x >> 1 << index, z >> 1 << index | string * (z & 1)): weight
+            for (x, z), weight in self._second_of_two().items()
+        }
+
+
+class BravyiKitaev(FermionCode):
+    """The Bravyi-Kitaev code, whose Pauli strings have a logarithmic weight."""
+
+    name = "bravyi-kitaev"
+
+    def transform(self, operator: Any, num_modes: int) -> Any:
+        """Apply `openfermion.bravyi_kitaev`."""
+        from openfermion import bravyi_kitaev
+
+        return bravyi_kitaev(operator, n_qubits=num_modes)
+
+
+BOSON_CODES: Mapping[str, BosonCode] = {code.name: code for code in (Binary(), Gray(), Unary())}
+FERMION_CODES: Mapping[str, FermionCode] = {
+    code.name: code for code in (JordanWigner(), BravyiKitaev())
+}
+
+_Code = TypeVar("_Code", BosonCode, FermionCode)
+
+
+def find_code(code: str | _Code, known: Mapping[str, _Code], argument: str) -> _Code:
+    """Return the code of that name, or `code` itself if it is one."""
+    if isinstance(code, str) and code in known:
+        return known[code]
+    kind: Any = BosonCode if known is BOSON_CODES else FermionCode
+    if isinstance(code, str) or not isinstance(code, kind):
+        raise ValueError(
+            f"`{argument}` must be one of {', '.join(map(repr, known))} or a `{kind.__name__}`, "
+            f"but is {code!r}"
+        )
+    return code

@@ -1,0 +1,70 @@
+"""What each encoding of an equation costs."""
+
+from collections.abc import Iterable
+from itertools import product
+from typing import NamedTuple
+
+from dqme.algebra import Equation, Kind
+from dqme.algebra.scalars import is_number, to_plain
+from dqme.compile.local.factors import Cutoff
+from dqme.compile.qubits.codes import BOSON_CODES, FERMION_CODES
+from dqme.compile.qubits.encoding import Encoded, encode
+from dqme.compile.qubits.listing import Listing
+
+
+class EncodingCost(NamedTuple):
+    """The size of Λ in one encoding. A weight is the number of qubits that a string acts on."""
+
+    boson_code: str
+    fermion_code: str
+    qubits: int
+    terms: int
+    max_weight: int
+    mean_weight: float
+    one_norm: float | None
+    """Σ|c| over the terms, or `None` while a coefficient holds a symbol."""
+
+
+class Comparison(Listing, tuple[EncodingCost, ...]):
+    """A row of costs for each encoding."""
+
+    def _table(self) -> list[tuple[str, ...]]:
+        rows: Iterable[tuple[str, ...]] = (
+            tuple(f"{x:.4g}" if isinstance(x, float) else "-" if x is None else str(x) for x in row)
+            for row in self
+        )
+        return [tuple(name.replace("_", " ") for name in EncodingCost._fields), *rows]
+
+
+def _cost(encoded: Encoded) -> EncodingCost:
+    terms, layout = encoded.generator.terms, encoded.layout
+    numeric = all(map(is_number, terms.values()))
+    return EncodingCost(
+        layout.boson_code.name,
+        layout.fermion_code.name,
+        encoded.num_qubits,
+        len(terms),
+        max(map(len, terms), default=0),
+        sum(map(len, terms)) / max(len(terms), 1),
+        float(sum(abs(to_plain(value)) for value in terms.values())) if numeric else None,
+    )
+
+
+def compare_encodings(equation: Equation, *, n_max: Cutoff = None) -> Comparison:
+    """Return the qubits, terms, weights and 1-norm Σ|c| of Λ in every encoding that applies.
+
+    Args:
+        equation: The equation.
+        n_max: The most quanta in a bosonic dissipaton, as for `encode`.
+
+    Returns:
+        A tuple of named rows that prints as a table.
+    """
+    default = encode(equation, n_max=n_max)
+    kinds = {mode.kind for mode in equation.modes}
+    bosons, fermions = kinds & {Kind.BOSON, Kind.BOSON_DISSIPATON}, default.layout.fermions
+    _, *others = product(
+        list(BOSON_CODES)[: None if bosons else 1], list(FERMION_CODES)[: None if fermions else 1]
+    )
+    encodings = (encode(equation, n_max=n_max, boson_code=b, fermion_code=f) for b, f in others)
+    return Comparison(map(_cost, (default, *encodings)))

@@ -1,0 +1,35 @@
+"""Fermionic monomials as Pauli strings, multiplied out from OpenFermion's ladder operators.
+
+Only ladder operators of weight 1 go through OpenFermion, which drops terms below 1e-8 and is slow
+on whole operators.
+"""
+
+from functools import reduce
+from itertools import compress
+
+from dqme.compile.qubits.codes import FermionCode
+from dqme.compile.qubits.strings import MaskSum, multiply_masks
+
+
+class FermionRegister:
+    """The qubits of `num_modes` fermions that anticommute with each other."""
+
+    def __init__(self, code: FermionCode, num_modes: int) -> None:
+        self._code, self._num_modes = code, num_modes
+        self._ladders: dict[int, tuple[MaskSum, MaskSum]] = {}
+
+    def _ladder(self, index: int) -> tuple[MaskSum, MaskSum]:
+        """Return c† and c."""
+        if index not in self._ladders:
+            image = self._code.annihilator(index, self._num_modes)
+            self._ladders[index] = {masks: w.conjugate() for masks, w in image.items()}, image
+        return self._ladders[index]
+
+    def flips(self, index: int) -> int:
+        """Return the bits that change when mode `index` is filled."""
+        return next(iter(self._ladder(index)[0]))[0]
+
+    def product(self, factors: list[tuple[int, int, int]]) -> MaskSum:
+        """Return the product of c†^p c^q over `factors`, each given as (index, p, q)."""
+        ladders = [each for i, p, q in factors for each in compress(self._ladder(i), (p, q))]
+        return reduce(multiply_masks, ladders)

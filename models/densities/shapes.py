@@ -1,0 +1,279 @@
+"""Spectral densities J(ω): the standard forms, any function, any table, and their sums."""
+
+import numbers
+import os
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dqme._support.checks import real_number
+from dqme.models.densities.arrays import Reals, evaluate
+from dqme.models.densities.fourier import FourierIntegral
+from dqme.models.densities.survey import survey
+
+
+class SpectralDensity:
+    """A spectral density J(ω), from any function of the frequency.
+
+    A bosonic bath uses J at ω > 0, a fermionic one on the whole axis. Spectral densities are
+    called as `J(omega)`, and can be added, and multiplied or divided by positive numbers.
+
+    Args:
+        function: J(ω), for an array or for one number at a time. It must be real, not negative,
+            0 outside its band, and fall off at least as 1/ω.
+
+    Raises:
+        TypeError: If `function` is not callable.
+    """
+
+    #: The poles below the real axis, repeated by their order, if J is a known rational function.
+    _poles: tuple[complex, ...] | None = None
+    #: Frequencies that a search for the features of J must not step over.
+    _landmarks: Reals = np.empty(0)
+
+    #: Whether J is known to be 0, as a function that only seems so may hide a narrow peak.
+    _is_zero = False
+
+    __array_ufunc__ = None  # so that a NumPy number times J is a spectral density
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"a spectral density must be a function of ω, but is a {type(function).__name__}: "
+                "for a table use `SpectralDensity.from_table` or `SpectralDensity.from_file`"
+            )
+        self._function = function
+
+    @staticmethod
+    def from_table(omega: ArrayLike, values: ArrayLike) -> "SpectralDensity":
+        """Interpolate a table of J(ω) by shape-preserving cubics, with J = 0 outside it.
+
+        For a bosonic bath, a table that starts at or near ω = 0 is made to start at J(0) = 0.
+
+        Args:
+            omega: The frequencies, ascending or descending, evenly spaced or not.
+            values: J at those frequencies.
+
+        Raises:
+            ValueError: If the columns differ in length, are not real and finite, or give one
+                frequency two values.
+        """
+        from dqme.models.tables.columns import checked_table
+
+        return _Table(*checked_table("omega", omega, values, real=True))
+
+    @staticmethod
+    def from_file(
+        path: str | os.PathLike[str],
+        *,
+        columns: tuple[int, int] | None = None,
+        decimal: str | None = None,
+    ) -> "SpectralDensity":
+        """Read a text table of ω and J(ω), and interpolate it as `from_table` does.
+
+        Args:
+            path: The file. Its encoding, separator, title, header and comments are detected.
+            columns: Which columns hold ω and J, counted from 0, if there are more than two.
+            decimal: The decimal mark, "." or ",", for a file that leaves it in doubt.
+
+        Raises:
+            ValueError: If the file is broken or ambiguous, with the line and the cause.
+        """
+        from dqme.models.tables.columns import read_density
+
+        return _Table(*read_density(path, columns, decimal))
+
+    def _formula(self, omega: Any) -> Any:
+        values = evaluate(self._function, omega)
+        if np.any(
+            np.abs(values.imag) > 1e-9 * np.nan_to_num(np.abs(values), posinf=0).max(initial=0)
+        ):
+            where = np.nanargmax(np.abs(values.imag))
+            raise ValueError(
+                f"`J` must be real, but J({omega.flat[where]:.4g}) is {values.flat[where]:.4g}"
+            )
+        return values.real
+
+    def _for_bosons(self) -> "SpectralDensity":
+        return self
+
+    def __call__(self, omega: ArrayLike) -> Any:
+        """Return J(ω), for a number or an array."""
+        return np.asarray(self._formula(np.asarray(omega, dtype=float)))[()]
+
+    @property
+    def reorganisation_energy(self) -> float:
+        """The reorganisation energy λ = (1/π) ∫₀^∞ J(ω)/ω dω."""
+        J = self._for_bosons()
+        edges = survey(J, J._landmarks, {0.0}, (1,), 1e-11).edges
+        if not len(edges):
+            return 0.0
+        lower, upper = np.nan_to_num(J(np.array([1e-40, 1e-39])), posinf=0)
+        if lower > 0 and upper < 1.05 * lower:
+            return np.inf
+
+        def integrand(omega: Reals) -> Any:
+            return (np.nan_to_num(J(omega), posinf=0, neginf=0) / omega)[:, None]
+
+        return float(FourierIntegral(integrand, edges, 1e-11)(np.zeros(1)).real.item() / np.pi)
+
+    def __add__(self, other: "SpectralDensity") -> "SpectralDensity":
+        if not isinstance(other, SpectralDensity):
+            return NotImplemented
+        return _Sum([(1.0, self), (1.0, other)])
+
+    def __radd__(self, other: int) -> "SpectralDensity":
+        return self if other == 0 else NotImplemented  # the start of `sum`
+
+    def __mul__(self, factor: float) -> "SpectralDensity":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return _Sum([(real_number(factor, "factor", "non-negative"), self)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "SpectralDensity":
+        return self * (1 / real_number(divisor, "divisor", "positive"))
+
+    def __repr__(self) -> str:
+        public = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(public) or '...'})"
+
+
+class Drude(SpectralDensity):
+    """The Drude spectral density J(ω) = 2λγω / (ω² + γ²).
+
+    Args:
+        lam: The reorganisation energy λ.
+        gamma: The cutoff frequency γ.
+    """
+
+    def __init__(self, lam: float, gamma: float) -> None:
+        self.lam = real_number(lam, "lam", "non-negative")
+        self.gamma = real_number(gamma, "gamma", "positive")
+        self._poles, self._is_zero = (-1j * self.gamma,), self.lam == 0
+
+    def _formula(self, omega: Any) -> Any:
+        x = omega / self.gamma
+        return 2 * self.lam * x / (x**2 + 1)
+
+
+class Brownian(SpectralDensity):
+    """The Brownian oscillator J(ω) = 2λω₀²ζω / ((ω² − ω₀²)² + ζ²ω²), at any damping.
+
+    Args:
+        lam: The reorganisation energy λ.
+        omega0: The oscillator's frequency ω₀.
+        zeta: Its friction ζ. The damping is critical at ζ = 2ω₀.
+    """
+
+    def __init__(self, lam: float, omega0: float, zeta: float) -> None:
+        self.lam = real_number(lam, "lam", "non-negative")
+        self.omega0 = real_number(omega0, "omega0", "positive")
+        self.zeta = real_number(zeta, "zeta", "positive")
+        half = self.zeta / (2 * self.omega0)
+        fast = half + np.sqrt(complex(half**2 - 1))
+        slow = fast.conjugate() if half < 1 else 1 / fast
+        self._poles = (-1j * self.omega0 * fast, -1j * self.omega0 * slow)
+        self._landmarks, self._is_zero = np.array([self.omega0]), self.lam == 0
+
+    def _formula(self, omega: Any) -> Any:
+        x, damping = omega / self.omega0, self.zeta / self.omega0
+        return 2 * self.lam * damping * x / ((x**2 - 1) ** 2 + (damping * x) ** 2)
+
+
+class Lorentzian(SpectralDensity):
+    """The Lorentzian band J(ω) = ΓW² / ((ω − center)² + W²).
+
+    Args:
+        gamma: The height Γ.
+        width: The half width W.
+        center: The middle of the band, which does not move with the chemical potential.
+    """
+
+    def __init__(self, gamma: float, width: float, center: float = 0) -> None:
+        self.gamma = real_number(gamma, "gamma", "non-negative")
+        self.width = real_number(width, "width", "positive")
+        self.center = real_number(center, "center")
+        self._poles = (self.center - 1j * self.width,)
+        self._landmarks, self._is_zero = np.array([self.center]), self.gamma == 0
+
+    def _formula(self, omega: Any) -> Any:
+        return self.gamma / (((omega - self.center) / self.width) ** 2 + 1)
+
+
+class Ohmic(SpectralDensity):
+    """The spectral density J(ω) = α ω^s cutoff^(1−s) e^(−ω/cutoff), and 0 at ω < 0.
+
+    Args:
+        alpha: The dimensionless coupling α.
+        cutoff: The cutoff frequency.
+        s: The power: sub-Ohmic below 1, super-Ohmic above.
+    """
+
+    def __init__(self, alpha: float, cutoff: float, s: float = 1) -> None:
+        self.alpha = real_number(alpha, "alpha", "non-negative")
+        self.cutoff = real_number(cutoff, "cutoff", "positive")
+        self.s = real_number(s, "s", "positive")
+        self._is_zero = self.alpha == 0
+
+    def _formula(self, omega: Any) -> Any:
+        x = np.clip(omega / self.cutoff, 0, 1e4)  # far above, the power could overflow
+        return self.alpha * self.cutoff * x**self.s * np.exp(-x)
+
+
+class _Sum(SpectralDensity):
+    def __init__(self, parts: list[tuple[float, SpectralDensity]]) -> None:
+        self._parts: list[tuple[float, SpectralDensity]] = [
+            (outer * inner, density)
+            for outer, part in parts
+            for inner, density in (part._parts if isinstance(part, _Sum) else [(1.0, part)])
+        ]
+        self._landmarks = np.concatenate([part._landmarks for _, part in parts])
+        self._is_zero = all(factor == 0 or part._is_zero for factor, part in parts)
+        if all(part._poles is not None for _, part in parts):
+            orders: Counter[complex] = Counter()
+            for _, part in parts:
+                orders |= Counter(part._poles)
+            self._poles = tuple(orders.elements())
+
+    def _formula(self, omega: Any) -> Any:
+        return sum(factor * part._formula(omega) for factor, part in self._parts)
+
+    def _for_bosons(self) -> SpectralDensity:
+        return _Sum([(factor, part._for_bosons()) for factor, part in self._parts])
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{c!r} * " * (c != 1) + repr(part) for c, part in self._parts)
+
+
+class _Table(SpectralDensity):
+    def __init__(self, omega: Reals, values: Reals) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        self._values = values
+        self._landmarks, self._unit = omega, np.abs(omega).max()
+        self._height = np.abs(values).max() or 1.0
+        with np.errstate(over="ignore"):  # SciPy inverts slopes, which may be subnormal
+            self._cubic = PchipInterpolator(
+                omega / self._unit, values / self._height, extrapolate=False
+            )
+
+    def _formula(self, omega: Any) -> Any:
+        return self._height * np.nan_to_num(self._cubic(omega / self._unit))
+
+    def _for_bosons(self) -> SpectralDensity:
+        """Start at J(0) = 0: a gap there would add a slow tail to C(t), and noise an infinity."""
+        above = self._landmarks > 0
+        omega, values = self._landmarks[above], self._values[above]
+        if len(omega) < 2 or abs(self(0)) > 0.05 * self._height:
+            return self
+        if omega[0] > max(2 * (omega[1] - omega[0]), 0.01 * omega[-1]):
+            return self
+        return _Table(np.append(0, omega), np.append(0, values))
+
+    def __repr__(self) -> str:
+        return f"<table of J(ω) from ω = {self._landmarks[0]:g} to {self._landmarks[-1]:g}>"

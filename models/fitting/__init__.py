@@ -1,0 +1,1 @@
+"""Correlation functions as sums of exponentials."""

@@ -1,0 +1,156 @@
+"""From a spectral density or a correlation function to the fewest exponentials."""
+
+import bisect
+import os
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from dqme._support.checks import real_number
+from dqme.models.densities.arrays import Complexes, without_crumbs
+from dqme.models.densities.correlations import GivenCorrelation, ThermalCorrelation
+from dqme.models.densities.shapes import SpectralDensity
+from dqme.models.fitting.decomposition import Decomposition, Truth
+from dqme.models.fitting.poles import MAX_POLES, PoleExpansion
+from dqme.models.fitting.request import EXPANSIONS, FITS, Request
+from dqme.models.fitting.search import MAX_TERMS, Search
+from dqme.models.tables.columns import Columns, checked_table, read_correlation
+
+# Between the checking times the error can be a little larger than at them.
+_MARGIN = 0.98
+
+
+def decompose_density(
+    density: SpectralDensity, temperature: float, mu: float | None, request: Request
+) -> Decomposition:
+    """Decompose the correlation function of a bath in equilibrium; `mu` is None for bosons."""
+    temperature = real_number(temperature, "temperature", "non-negative")
+    expansion = None
+    if density._poles is not None and temperature > 0:
+        expansion = PoleExpansion(
+            density, np.array(density._poles), temperature, mu, request.terminator
+        )
+    if request.terminator and (expansion is None or request.method in FITS):
+        raise ValueError(
+            "`terminator` needs a Matsubara or Padé expansion, of a Drude or Brownian spectral "
+            "density at a positive temperature: a fit drops no fast terms"
+        )
+    if density._is_zero:
+        rates = (temperature or 1.0) * np.arange(1, 1 + (request.terms or 1))
+        return Decomposition(
+            rates.astype(complex),
+            np.zeros((len(rates), 1 + (mu is not None)), complex),
+            "zero",
+            None,
+        )
+    accuracy = min(1e-3 * request.floor, 1e-7)
+    truth = Truth(partial(ThermalCorrelation, density, temperature, mu, accuracy), request.floor)
+    return _decompose(truth, request, expansion)
+
+
+def decompose_correlation(
+    C: Any, bosonic: bool, request: Request, columns: Columns = None, decimal: str | None = None
+) -> Decomposition:
+    """Decompose C, or C⁺ and C⁻, given as functions, as arrays after their times, or in a file."""
+    count = 1 if bosonic else 2
+    parts = list(C) if isinstance(C, tuple | list) else [C]
+    if len(parts) == count and all(map(callable, parts)):
+        return _decompose(Truth(partial(GivenCorrelation, parts[::-1]), request.floor), request)
+    if isinstance(C, str | os.PathLike):
+        times, values = read_correlation(C, count, columns, decimal)
+    elif len(parts) == count + 1:
+        times, values = checked_table("times", *parts, real=False)
+    else:
+        forms = (
+            "a function, (times, values)"
+            if bosonic
+            else "(C⁺, C⁻) as functions, (times, C⁺, C⁻) as arrays"
+        )
+        raise TypeError(f"`C` must be {forms} or a file's path, but is a {type(C).__name__}")
+    return _decompose(
+        Truth(partial(GivenCorrelation.tabulated, times, values[:, ::-1]), request.floor), request
+    )
+
+
+def _decompose(
+    truth: Truth, request: Request, expansion: PoleExpansion | None = None
+) -> Decomposition:
+    def made(method: str, rates: Complexes, amplitudes: Complexes) -> Decomposition:
+        return Decomposition(without_crumbs(rates), without_crumbs(amplitudes), method, truth)
+
+    @cache
+    def expanded(terms: int) -> Decomposition | None:
+        if expansion is None or terms < len(expansion.poles) or request.method in FITS:
+            return None
+        method = request.method or "pade"
+        return made(method, *expansion.exponentials(method, terms, request.floor))
+
+    result: Decomposition | None
+    if request.method not in EXPANSIONS:
+        result = _fit(truth, request, partial(made, request.method or "fit"), expanded)
+    elif expansion is None:
+        raise ValueError(
+            f"`method` {request.method!r} needs a Drude, Brownian or Lorentzian spectral density, "
+            "or a sum of them, at a positive temperature: leave out `method` to fit"
+        )
+    elif (
+        result := expanded(request.terms or _fewest_poles(expanded, _MARGIN * (request.tol or 0)))
+    ) is None:
+        raise ValueError(
+            f"`terms` must be at least {len(expansion.poles)}, the number of exponentials that "
+            f"the poles of J give, but is {request.terms}"
+        )
+    request.warn_if_missed(result)
+    return result
+
+
+def _fewest_poles(expanded: Callable[[int], Decomposition | None], tol: float) -> int:
+    def suffices(terms: int) -> bool:
+        result = expanded(terms)
+        return result is not None and result.error <= tol
+
+    enough = 1
+    while enough < MAX_POLES and not suffices(enough):
+        enough = min(2 * enough, MAX_POLES)
+    return bisect.bisect_left(range(enough), True, lo=enough // 2 + 1, key=suffices)
+
+
+def _fit(
+    truth: Truth,
+    request: Request,
+    made: Callable[[Complexes, Complexes], Decomposition],
+    expanded: Callable[[int], Decomposition | None],
+) -> Decomposition:
+    """Fit with `terms` terms or with the fewest that meet `tol`, unless Padé does better."""
+    tol = 0.0 if request.terms else min(request.tol or 0, 1) * _MARGIN
+    search = Search(
+        truth.samples, request.method, tol, lambda k: e.gamma if (e := expanded(k)) else None
+    )
+
+    def finished(terms: int) -> Decomposition:
+        fitted = made(*search.finish(terms))
+        return min(expanded(terms) or fitted, fitted, key=lambda result: result.error)
+
+    if request.terms:
+        while search.grow() <= request.terms:
+            pass
+        search.shrink(request.terms)
+        return finished(request.terms)
+
+    errors = []
+    while (terms := search.grow()) <= MAX_TERMS:
+        errors.append(search.rough_error(terms))
+        # Levelling lowers the largest error of a least-squares fit by a few times at most.
+        if errors[-1] < 4 * tol and (result := finished(terms)).error <= tol:
+            while terms > 1 and search.rough_error(terms - 1) < 10 * tol:
+                terms -= 1
+                search.shrink(terms)
+                if (smaller := finished(terms)).error > tol:
+                    break
+                result = smaller
+            return result
+        if terms > 12 and min(errors[-8:]) > 0.8 * min(errors[:-8]):  # as at a table's noise
+            break
+    return finished(1 + int(np.argmax(np.array(errors) < 1.2 * min(errors))))

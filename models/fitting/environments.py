@@ -1,0 +1,87 @@
+"""QuTiP's environments in this package's terms. QuTiP itself is never imported."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dqme.models.densities.arrays import Complexes
+from dqme.models.densities.shapes import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
+from dqme.models.fitting.decompose import decompose_correlation, decompose_density
+from dqme.models.fitting.decomposition import Decomposition
+from dqme.models.fitting.request import Request
+
+
+def _ancestry(value: Any) -> set[str]:
+    return {base.__name__ for base in type(value).__mro__ if base.__module__.startswith("qutip.")}
+
+
+def require_environment(environment: Any, bosonic: bool) -> None:
+    """Refuse anything but a QuTiP environment of these statistics."""
+    kind = "BosonicEnvironment" if bosonic else "FermionicEnvironment"
+    if kind not in _ancestry(environment):
+        raise TypeError(
+            f"`environment` must be a QuTiP {kind}, but is a {type(environment).__name__}"
+        )
+
+
+def as_density(J: Any, temperature: float, mu: float | None) -> SpectralDensity:
+    """Return a spectral density, a function or a QuTiP environment as a spectral density."""
+    ancestry = _ancestry(J)
+    if not ancestry & {"BosonicEnvironment", "FermionicEnvironment"}:
+        return J if isinstance(J, SpectralDensity) else SpectralDensity(J)
+    require_environment(J, bosonic=mu is None)
+    for name, given, own in ("temperature", temperature, J.T), ("mu", mu, getattr(J, "mu", None)):
+        if own is not None and given != own:
+            raise ValueError(f"`{name}` must be the environment's own, {own}, but is {given}")
+    if "DrudeLorentzEnvironment" in ancestry:
+        return Drude(J.lam, J.gamma)
+    if "UnderDampedEnvironment" in ancestry:
+        return Brownian((J.lam / J.w0) ** 2 / 2, J.w0, J.gamma)
+    if "OhmicEnvironment" in ancestry:
+        return Ohmic(J.alpha, J.wc, J.s)
+    # QuTiP's fermionic C(t) has 1/2π before the integral, where ours has 1/π.
+    if "LorentzianEnvironment" in ancestry:
+        return Lorentzian(J.gamma / 2, J.W, J.omega0)
+    if mu is not None:
+        return 0.5 * SpectralDensity(J.spectral_density)
+    # QuTiP extrapolates a table beyond `wMax`, but integrates only up to there.
+    return SpectralDensity(
+        partial(_cut_off, J.spectral_density, getattr(J, "wMax", None) or np.inf)
+    )
+
+
+def _cut_off(function: Any, highest: float, omega: Any) -> Any:
+    return np.where(omega <= highest, function(np.minimum(omega, highest)), 0)
+
+
+def environment_exponents(environment: Any, bosonic: bool) -> list[Complexes]:
+    """Return η, γ or η⁺, γ⁺, η⁻, γ⁻ of an environment made of exponentials."""
+    arrays = []
+    for kinds in [("R", "I", "RI")] if bosonic else [("+",), ("-",)]:
+        chosen = [term for term in environment.exponents if term.type.name in kinds]
+        arrays += [[term.coefficient for term in chosen], [term.exponent for term in chosen]]
+    return [np.array(array, dtype=complex) for array in arrays]
+
+
+def decompose_environment(environment: Any, bosonic: bool, request: Request) -> Decomposition:
+    """Decompose an environment from what defines it: its correlation function, or else J and T."""
+    if hasattr(environment, "exponents") or hasattr(environment, "tMax"):
+        C: Any
+        if not bosonic:
+            C = environment.correlation_function_plus, environment.correlation_function_minus
+        elif getattr(environment, "tMax", None):
+            times = (
+                np.union1d(np.linspace(0, 1, 8001), np.geomspace(1e-6, 1e-2, 300))
+                * environment.tMax
+            )
+            C = times, environment.correlation_function(times)
+        else:
+            C = environment.correlation_function
+        return decompose_correlation(C, bosonic, request)
+    mu = None if bosonic else environment.mu
+    if environment.T is None or (not bosonic and mu is None):
+        raise ValueError(
+            f"`environment` must have its T{' and mu' * (not bosonic)} set, but has not"
+        )
+    return decompose_density(as_density(environment, environment.T, mu), environment.T, mu, request)

@@ -1,0 +1,91 @@
+"""A bath's correlation function, its error and its noise spectrum, side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.fitting.samples import Samples, decays
+
+
+class _Sums:
+    """Sums of exponentials, as the columns of a `Correlation`: C⁺ is held as its conjugate."""
+
+    def __init__(self, curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]]) -> None:
+        self.signs = np.array([-1 if mark == "^+" else 1 for mark in curves])
+        try:
+            arrays = [np.array(pair, dtype=complex) for pair in curves.values()]
+        except TypeError:
+            raise ValueError("a bath can be plotted only if its exponents hold no symbol") from None
+        self._pairs = [
+            a.real + 1j * sign * a.imag for a, sign in zip(arrays, self.signs, strict=True)
+        ]
+        eta, self.rates = np.hstack(self._pairs)
+        if not eta.any() or self.rates.real.min() <= 0:
+            raise ValueError("a bath can be plotted only if its C(t) is not zero, and decays")
+
+    def __call__(self, times: Reals) -> Complexes:
+        return np.column_stack([decays(gamma, times) @ eta for eta, gamma in self._pairs])
+
+    def spectrum(self, omega: Reals | Complexes) -> Reals:
+        poles = [1 / (gamma - 1j * omega[:, None]) @ eta for eta, gamma in self._pairs]
+        return np.asarray(2 * np.column_stack(poles).real)
+
+    def ranges(self, start: float) -> tuple[Reals, Reals]:
+        """Return even grids over the times and the frequencies that hold the bulk of the weight."""
+        times = np.geomspace(0.01 / np.abs(self.rates).max(), 10 / self.rates.real.min(), 2000)
+        sizes = np.abs(self(times)).max(axis=1)
+        end = times[sizes >= 0.02 * sizes.max()][-1]
+        across = np.tan(np.linspace(-1.5, 1.5, 61))
+        omega = (self.rates.imag + np.outer(across, self.rates.real)).ravel()
+        # Peaks are seen at the resolution of those times, lest one sharp spike hide the rest.
+        sizes = np.abs(self.spectrum(omega + 1j / end)).max(axis=1)
+        omega = omega[sizes >= 0.03 * sizes.max()]
+        margin = 0.15 * np.ptp(omega)
+        return np.linspace(start, end, 1000), np.linspace(
+            omega.min() - margin, omega.max() + margin, 1000
+        )
+
+
+def plot_bath(
+    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]], truth: Samples | None
+) -> Figure:
+    """Draw each pair η, γ under its LaTeX index, over the true curves if there are any."""
+    sums = _Sums(curves)
+    times, omega = sums.ranges(truth.correlation.probes[0] if truth else 0.0)
+    panels = 3 if truth else 2
+    figure, axes = plt.subplots(1, panels, figsize=(4 * panels, 3.6), layout="constrained")
+    in_time, in_frequency = axes[0], axes[-1]
+    values, spectra = sums(times), sums.spectrum(omega)
+    for k, mark in enumerate(curves):
+        in_time.plot(times, values[:, k].real, f"C{k}", label=f"Re $C{mark}$")
+        in_time.plot(times, sums.signs[k] * values[:, k].imag, f"C{k}--", label=f"Im $C{mark}$")
+        in_frequency.plot(omega, spectra[:, k], label=f"$S{mark}$")
+    if truth:
+        true = truth.correlation(times := times[times <= truth.correlation.end])
+        _underlay(in_time, times, np.hstack([true.real, sums.signs * true.imag]), "true")
+        _underlay(in_frequency, omega, truth.correlation.spectrum(omega), "true")
+        _plot_error(axes[1], sums, truth)
+    in_time.set(xlabel="time", ylabel="correlation function")
+    in_frequency.set(xlabel="frequency", ylabel="noise spectrum")
+    for ax in axes:
+        ax.legend()
+    return figure
+
+
+def _plot_error(ax: Axes, sums: _Sums, truth: Samples) -> None:
+    times = np.geomspace(truth.first, min(30 * truth.window, truth.correlation.end), 1500)
+    true = truth.correlation(times)
+    misfit = np.abs(true - sums(times)).max(axis=1) / truth.peak
+    _underlay(ax, times, np.abs(true).max(axis=1) / truth.peak, "true $|C|$")
+    ax.loglog(times, misfit, color="C3", label="error")
+    ax.set(xlabel="time", ylabel="share of the peak", ylim=(1e-3 * misfit.max() + 1e-17, 2))
+
+
+def _underlay(ax: Axes, points: Reals, values: Reals, label: str) -> None:
+    ax.plot(points, values, color="0.8", linewidth=5, zorder=1)[0].set_label(label)

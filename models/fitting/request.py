@@ -1,0 +1,89 @@
+"""What the user asks of a decomposition, and the warning when it falls short."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dqme._support.checks import real_number, warn, whole_number
+from dqme.models.fitting.decomposition import Decomposition
+from dqme.models.fitting.poles import MAX_POLES
+from dqme.models.fitting.search import MAX_TERMS
+
+DEFAULT_TOL = 1e-3
+#: With only `terms` given, a larger error than this is warned about.
+CRUDE = 0.1
+EXPANSIONS = ("matsubara", "pade")
+FITS = ("esprit", "aaa")
+_SPELLINGS = {"padé": "pade", "prony": "esprit"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The number of terms or the tolerance, or both, and the method if the user chose one."""
+
+    terms: int | None
+    tol: float | None
+    method: str | None
+    terminator: bool
+
+    @classmethod
+    def checked(cls, terms: Any, tol: Any, method: Any, terminator: bool = False) -> "Request":
+        """Return the request, or refuse it."""
+        if method is not None:
+            name = str(method).lower()
+            if (name := _SPELLINGS.get(name, name)) not in EXPANSIONS + FITS:
+                raise ValueError(
+                    f"`method` must be None or one of {EXPANSIONS + FITS}, but is {method!r}"
+                )
+            method = name
+        elif terminator:
+            method = "pade"
+        if terms is not None:
+            most = MAX_POLES if method in EXPANSIONS else MAX_TERMS
+            if (terms := whole_number(terms, "terms", 1)) > most:
+                raise ValueError(f"`terms` must be at most {most}, but is {terms}")
+        elif tol is None:
+            tol = DEFAULT_TOL
+        if tol not in (None, math.inf) and (tol := real_number(tol, "tol", "positive")) < 1e-10:
+            raise ValueError(f"`tol` must be at least 1e-10, but is {tol}")
+        return cls(terms, tol, method, bool(terminator))
+
+    @property
+    def floor(self) -> float:
+        """The size, relative to its peak, down to which C must be resolved."""
+        if self.terms is None:
+            return min(self.tol or DEFAULT_TOL, 1e-2)
+        within_reach = np.clip(10 ** (-0.6 * self.terms), 1e-9, DEFAULT_TOL)
+        return min(float(within_reach), self.tol or 1.0)
+
+    def warn_if_missed(self, result: Decomposition) -> None:
+        """Warn of an error above `tol`, or of a crude result if there is no `tol`."""
+        if self.tol == math.inf or result.truth is None:
+            return
+        samples, truth = result.truth.samples, result.truth.samples.correlation
+        summary = (
+            f"with terms={len(result.gamma)} ({result.method}) the bath's correlation function has "
+            f"an error of {result.error:.2g}, relative to its peak"
+        )
+        if self.method in EXPANSIONS:
+            cure = "raise `terms`, or leave out `method` to fit"
+        elif self.terms:
+            cure = "raise `terms`"
+        else:
+            cure = "C(t) may be noisy, or too long-lived for exponentials"
+        if self.tol is None:
+            # A few terms cannot be meant to follow the spike of a divergent C(0).
+            since = 20 * truth.probes[0] * truth.divergent
+            if samples.error(result.gamma, result.amplitudes, since) > CRUDE:
+                warn(f"{summary}: {cure}, or accept the error with `tol`")
+        elif result.error > self.tol:
+            warn(f"{summary}, which misses tol={self.tol:g}: {cure}")
+        if np.isfinite(truth.end) and samples.leftover > max(
+            self.tol or DEFAULT_TOL, 3 * result.error
+        ):
+            warn(
+                f"the table ends at t = {truth.end:g}, where C(t) is still {samples.leftover:.2g} "
+                "of its peak: beyond that the fit is a guess"
+            )

@@ -1,0 +1,79 @@
+import math
+
+import numpy as np
+import pytest
+import sympy as sp
+
+from dqme.models import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
+from tests.models.fitting.helpers import bosons, distance, fermions
+
+
+def test_formulas():
+    w = np.array([[0.3, 1.7], [2.0, 9.0]])
+    assert Drude(0.5, 3)(w) == pytest.approx(3 * w / (w**2 + 9))
+    assert Brownian(0.4, 2, 0.7)(w) == pytest.approx(2.24 * w / ((w**2 - 4) ** 2 + 0.49 * w**2))
+    assert Lorentzian(0.2, 3, center=-1)(w) == pytest.approx(1.8 / ((w + 1) ** 2 + 9))
+    assert Ohmic(0.1, 4, s=0.5)(w) == pytest.approx(0.2 * np.sqrt(w) * np.exp(-w / 4))
+    assert isinstance(Ohmic(sp.Rational(1, 10), 4)(1), float)
+
+
+def test_sums_and_multiples():
+    parts = [Drude(0.1, 2), SpectralDensity(lambda w: w * math.exp(-w))]
+    total = np.float64(2) * sum(parts) + parts[0]
+    assert total([1.0, 3.0]) == pytest.approx(3 * parts[0]([1, 3]) + 2 * parts[1]([1, 3]))
+    assert (total / 4)(3.0) == pytest.approx(total(3.0) / 4)
+    assert repr(total).startswith("2.0 * Drude(lam=0.1, gamma=2.0) + ")
+
+
+@pytest.mark.parametrize(
+    ("J", "energy"),
+    [
+        (SpectralDensity(lambda w: 0.05 * w / ((1 - w**2) ** 2 + 0.04 * w**2)), 0.125),
+        (Drude(0.3, 7) + Brownian(0.2, 50, 0.01), 0.5),
+        (Ohmic(0.1, 3, s=0.5), 0.3 / np.sqrt(np.pi)),
+        (Lorentzian(1, 1), np.inf),
+    ],
+)
+def test_reorganisation_energy(J, energy):
+    assert J.reorganisation_energy == pytest.approx(energy, rel=1e-8)
+
+
+@pytest.mark.parametrize("omega", [np.linspace(25, 0.05, 500), np.geomspace(1e-3, 25, 200)])
+def test_a_table_gives_the_bath_of_its_formula(omega):
+    J, times = Ohmic(0.1, 1), np.linspace(0, 50, 200)
+    bath = bosons(SpectralDensity.from_table(omega, J(omega)), 0.5)
+    assert distance(bath.correlation(times), bosons(J, 0.5).correlation(times)) < 2e-3
+
+
+def test_noise_in_a_table_is_neither_negative_weight_nor_an_infrared_divergence():
+    omega = np.linspace(0, 10, 300)
+    noisy = omega * np.exp(-2 * omega) + 1e-3 * np.random.default_rng(0).normal(size=300)
+    assert noisy[0] > 0 > noisy.min()
+    assert bosons(SpectralDensity.from_table(omega, noisy), 0.3, tol=0.02).num_dissipatons <= 4
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Drude(-0.1, 1), "`lam` must be non-negative, but is -0.1"),
+        (lambda: Brownian(0.1, 1, 0), "`zeta` must be positive"),
+        (lambda: Lorentzian(1, np.nan), "`width` must be finite"),
+        (lambda: Ohmic(sp.Symbol("a"), 1), "`alpha` must be a real number"),
+        (lambda: Ohmic(1j, 1), "`alpha` must be a real number"),
+        (lambda: -1 * Drude(1, 1), "must be non-negative"),
+        (lambda: bosons([1, 2], 1), "must be a function of ω"),
+        (lambda: SpectralDensity.from_table([0, 1, 2], [0, 1]), "of one length"),
+        (lambda: SpectralDensity.from_table([0, 1], [0, np.nan]), "entry 1 .* finite"),
+        (lambda: bosons(lambda w: w, 1), "give it a cutoff"),
+        (lambda: fermions(lambda w: 1, 1), "give it a cutoff"),
+        (lambda: bosons(lambda w: 0 * w, 1), "must have some weight"),
+        (lambda: bosons(lambda w: None, 1), "must return a number"),
+        (lambda: bosons(lambda w: 1j * w * np.exp(-w), 1), "must be real"),
+        (lambda: bosons(Lorentzian(1, 1, 3), 1), "must vanish at ω = 0"),
+        (lambda: fermions(Drude(1, 1), 1), "must not be negative"),
+        (lambda: fermions(lambda w: np.sqrt(1 - w**2), 1), "outside its band it must return 0"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
