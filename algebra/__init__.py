@@ -1,9 +1,11 @@
 """Modes, operators, superoperators and equations. Symbolic: this layer knows no qubits."""
 
-from dqme.algebra.coefficients import t
+from dqme.algebra.aliases import ObservableLike, Observables, StateLike
+from dqme.algebra.coefficients import SymbolValues, t
 from dqme.algebra.equation import Equation
 from dqme.algebra.expressions import (
     Operator,
+    OperatorLike,
     Superoperator,
     anticommutator,
     commutator,
@@ -11,9 +13,18 @@ from dqme.algebra.expressions import (
     rho,
 )
 from dqme.algebra.interchange import as_operator
-from dqme.algebra.modes import Boson, BosonDissipaton, Fermion, FermionDissipaton, Levels, Spin
+from dqme.algebra.modes import (
+    Boson,
+    BosonDissipaton,
+    Fermion,
+    FermionDissipaton,
+    Levels,
+    MatrixLike,
+    ModeLike,
+    Spin,
+)
 from dqme.algebra.monomials import Factor, Kind, Mode, Monomial
-from dqme.algebra.scalars import Coefficient
+from dqme.algebra.scalars import Coefficient, ScalarLike
 from dqme.algebra.sums import Sum
 
 __all__ = [
@@ -26,12 +37,20 @@ __all__ = [
     "FermionDissipaton",
     "Kind",
     "Levels",
+    "MatrixLike",
     "Mode",
+    "ModeLike",
     "Monomial",
+    "ObservableLike",
+    "Observables",
     "Operator",
+    "OperatorLike",
+    "ScalarLike",
     "Spin",
+    "StateLike",
     "Sum",
     "Superoperator",
+    "SymbolValues",
     "anticommutator",
     "as_operator",
     "commutator",

@@ -1,16 +1,17 @@
 """Symbols in coefficients: the time, the parameters, and giving them values."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sympy.core.function import AppliedUndef
 
 from dqme._support.checks import listed
 from dqme.algebra.scalars import (
     Coefficient,
+    ScalarLike,
     accumulate,
     as_coefficient,
     is_number,
@@ -22,6 +23,9 @@ from dqme.algebra.scalars import (
 
 t = sp.Symbol("t", real=True)
 """The time. A coefficient that holds it makes an equation time-dependent."""
+
+SymbolValues: TypeAlias = Mapping[Any, ScalarLike | ArrayLike]
+"""From a symbol, an `IndexedBase` or the name of either to its value or array."""
 
 _SERIES = (sp.Sum, sp.Product)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Integral
-from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast, overload
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeAlias, TypeVar, cast, overload
 
 import sympy as sp
 
@@ -15,6 +15,7 @@ from dqme.algebra.monomials import Kind, Mode, Monomial, adjoint, independent_fo
 from dqme.algebra.printing import RHO, Word
 from dqme.algebra.scalars import (
     Coefficient,
+    ScalarLike,
     accumulate,
     as_coefficient,
     conjugate,
@@ -189,6 +190,10 @@ class Expression(printing.Printable, ABC, Generic[Key]):
 
     def _num_terms(self) -> int:
         return len(self.terms)
+
+
+OperatorLike: TypeAlias = Expression[Any] | ScalarLike
+"""An operator or superoperator, indexed or not. A number is a multiple of the identity."""
 
 
 class Operator(Expression[Monomial]):

@@ -8,16 +8,26 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from numbers import Integral
 from operator import mul
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from dqme._support.checks import whole_number
 from dqme.algebra.expressions import Operator, total
 from dqme.algebra.monomials import Factor, Kind, Mode
 from dqme.algebra.scalars import Coefficient, as_coefficient, is_scalar
 from dqme.algebra.sums import IndexedExpression, from_factor
+
+
+class _Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+MatrixLike: TypeAlias = ArrayLike | _Shaped
+"""A NumPy, SciPy, SymPy or QuTiP matrix, or nested lists."""
 
 
 def require_tensor_order(matrix: Any, modes: Sequence[Mode], name: str) -> None:
@@ -92,6 +102,10 @@ class NamedMode:
 
     def __hash__(self) -> int:
         return hash(self.mode)
+
+
+ModeLike: TypeAlias = NamedMode | Mode
+"""A mode as users make it, such as `Spin("s")`, or as `equation.modes` lists it."""
 
 
 class _FiniteMode(NamedMode):

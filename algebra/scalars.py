@@ -17,6 +17,9 @@ import sympy as sp
 Coefficient: TypeAlias = Any
 """An `int`, `float`, `complex` or `sympy.Expr`."""
 
+ScalarLike: TypeAlias = complex | Fraction | np.number[Any] | sp.Expr
+"""A number, or a SymPy expression in symbols and the time."""
+
 _Key = TypeVar("_Key", bound=Hashable)
 _PLAIN = frozenset({int, float, complex})
 _INEXACT = frozenset({float, complex})
