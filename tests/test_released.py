@@ -1,0 +1,114 @@
+"""Every release opens the files of the earlier ones, and keeps their names and arguments."""
+
+import inspect
+import json
+import shutil
+import sys
+from concurrent.futures import Executor
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dqme
+from tests.released import calls
+
+FILES = Path(__file__).parent / "released" / "0.1.0"
+
+
+def test_a_pauli_sum():
+    stored, fresh = dqme.PauliSum.load(FILES / "pauli.json"), calls.pauli_sum()
+    assert stored.num_qubits == fresh.num_qubits == 6
+    assert stored.free_symbols == fresh.free_symbols
+    matrices = [pauli.bind(bias=0.7, t=0.4).to_sparse().toarray() for pauli in (stored, fresh)]
+    np.testing.assert_allclose(*matrices, atol=1e-13)
+
+
+def test_the_result_of_a_solver():
+    stored, fresh = dqme.Result.load(FILES / "result.npz"), calls.result()
+    assert (stored.method, stored.depth, stored.n_max) == ("sparse", 5, None)
+    assert stored.times.tolist() == [0, 1, 2]
+    assert list(stored.expect) == ["⟨σz⟩", "c"]
+    for name, values in stored.expect.items():
+        np.testing.assert_allclose(values, fresh.expect[name], atol=1e-6)
+    np.testing.assert_allclose(stored.states, fresh.states, atol=1e-6)
+
+
+def test_the_result_of_a_sampled_circuit(tmp_path):
+    stored = dqme.Result.load(FILES / "sampled.npz")
+    stored.save(tmp_path / "again.npz")
+    for result in stored, dqme.Result.load(tmp_path / "again.npz"):
+        assert (result.method, result.n_max, result.states) == ("dilated_trotter", 1, None)
+        assert (result.shots.tolist(), result.accepted_shots.tolist()) == ([1500], [1459])
+        assert result.log10_success == pytest.approx(-0.012035967)
+        assert result.expect["z"] == pytest.approx([0.60843373])
+        assert result.errors["z"] == pytest.approx([0.03582518])
+
+
+def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path):
+    # A mark on a stored value shows that the run was resumed, and not made again.
+    with np.load(FILES / "killed.npz") as archive:
+        arrays = dict(archive)
+    arrays["values"][1] = arrays["values"][0]
+    np.savez(tmp_path / "killed.npz", **arrays)
+    z = calls.long_run(tmp_path / "killed.npz").expect["z"]
+    assert z[1] == pytest.approx(1)
+    assert z[-1] == pytest.approx(-0.1410830522, abs=1e-6)
+
+
+class Forbidden(Executor):
+    def submit(self, *args, **kwargs):
+        raise AssertionError("a stored point was computed again")
+
+
+def test_the_points_of_a_sweep_are_found_and_reused(tmp_path):
+    folder = shutil.copytree(FILES / "sweep", tmp_path / "sweep")
+    values = dqme.sweep(
+        calls.point,
+        {"bias": [0.0, 0.5]},
+        path=folder,
+        executor=Forbidden(),
+        check_function=sys.version_info[:2] == (3, 11),  # a function is known by its bytecode
+    )
+    expected = [[-0.28190768, -0.25877243], [-0.19708563, -0.06860791]]
+    np.testing.assert_allclose(values["z"], expected, atol=1e-8)
+
+
+def parameters(name):
+    """Return the parameters of a public name, or none if it is not a function or a class."""
+    thing = dqme
+    for part in name.split("."):
+        if part in getattr(thing, "__dataclass_fields__", ()) and not hasattr(thing, part):
+            return []
+        thing = getattr(thing, part)
+    try:
+        found = inspect.signature(thing).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [p for p in found if not p.name.startswith("_")]
+
+
+def broken_promises(name, promised):
+    try:
+        now = {p.name: p for p in parameters(name)}
+    except AttributeError:
+        yield f"{name} is gone"
+        return
+    by_position = [p.name for p in now.values() if p.kind != p.KEYWORD_ONLY]
+    for place, (argument, kind, _) in enumerate(promised):
+        if not kind.startswith("VAR") and argument not in now:
+            yield f"{name} lost `{argument}`"
+        elif kind.startswith("POSITIONAL") and by_position[place : place + 1] != [argument]:
+            yield f"{name} moved `{argument}`"
+    required = {argument for argument, _, optional in promised if not optional}
+    for p in now.values() if promised else ():
+        if p.default is p.empty and not p.kind.name.startswith("VAR") and p.name not in required:
+            yield f"{name} now requires `{p.name}`"
+
+
+def test_names_and_arguments():
+    for package in "backends.circuits", "backends.sparse":
+        import_module(f"dqme.{package}")
+    interface = json.loads((FILES / "interface.json").read_text(encoding="utf-8"))
+    assert [fault for item in interface.items() for fault in broken_promises(*item)] == []
