@@ -78,7 +78,7 @@ def local_parts(encoded: Encoded) -> list[list[Part]]:
         acted = _registers(term)
         return acted, () if acted else (bool(term[1]), bool(term[0]))
 
-    groups = sorted(grouped(encoded.equation.rhs, place).items(), key=itemgetter(0))
+    groups = sorted(grouped(encoded.rhs, place).items(), key=itemgetter(0))
     runs = [[split(encoded, terms)] for (acted, _), terms in groups if not acted]
     for side in (0, 1):
         coupled = [(acted, terms) for (acted, _), terms in groups if acted and acted[0][0] == side]

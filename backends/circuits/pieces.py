@@ -111,7 +111,7 @@ def clusters(encoded: Encoded) -> list[tuple[tuple[Mode, ...], Superoperator]]:
 
     joined: dict[frozenset[Mode], list[Superoperator]] = {}
     unitary = []
-    for modes, terms in grouped(encoded.equation.rhs, owners).items():
+    for modes, terms in grouped(encoded.rhs, owners).items():
         if len(modes) > 1 and not split(encoded, terms)[1]:
             unitary.append((modes, terms))
             continue

@@ -14,7 +14,6 @@ from dqme._support.jit import Array
 from dqme.algebra import Equation, Operator, anticommutator, rho
 from dqme.algebra.monomials import is_odd
 from dqme.backends.common import inputs
-from dqme.backends.common.leaks import sealed
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.propagation import propagate
@@ -184,7 +183,7 @@ def _system_operator(equation: Equation, value: Any, name: str) -> tuple[Operato
 
 def _evolution(equation: Equation, odd: bool) -> Equation:
     """Return the equation that Bρ̃ follows, for B odd or even in fermions."""
-    return sealed(equation).odd_parity() if odd else sealed(equation)
+    return equation.odd_parity() if odd else equation
 
 
 def _state(equation: Equation, rho0: Any, n_max: Cutoff, depth: int | None) -> HierarchyState:

@@ -6,6 +6,7 @@ from dqme._support.checks import real_number
 from dqme.algebra import Equation
 from dqme.backends.common.inputs import unpack
 from dqme.compile.fock import FockBasis, FockTables
+from dqme.compile.local.cutoff import cut_off
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.qubits.encoding import Encoded
@@ -39,5 +40,5 @@ def sparse_matrix(
     """
     equation, n_max = unpack(equation, n_max)
     basis = FockBasis(equation.dissipatons, n_max, depth)
-    tables = FockTables(equation.rhs, SystemSpace(equation.system_modes), basis)
+    tables = FockTables(cut_off(equation), SystemSpace(equation.system_modes), basis)
     return tables.matrix(time=None if time is None else real_number(time, "time"))

@@ -13,7 +13,7 @@ from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.common import inputs
 from dqme.backends.common.convergence import Attempt, converge
-from dqme.backends.common.leaks import warn_if_leaked
+from dqme.backends.common.leaks import warn_if_cut_off
 from dqme.backends.common.observables import Observable, resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.result import Result
@@ -110,7 +110,7 @@ def solve(
             warn_if_unphysical(result)
         else:
             warn_if_unphysical(result, cure="check the signs of the rates")
-        warn_if_leaked(equation, result)
+        warn_if_cut_off(equation, np.asarray(result.states))
     return result
 
 

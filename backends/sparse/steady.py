@@ -15,7 +15,6 @@ from dqme.algebra import Equation
 from dqme.algebra.coefficients import split_time
 from dqme.backends.common import inputs
 from dqme.backends.common.convergence import Attempt, converge
-from dqme.backends.common.leaks import sealed
 from dqme.backends.common.observables import Observable, resolve_observables
 from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.common.result import Result
@@ -110,9 +109,9 @@ def steady_state(
         warn(fault)
 
     if tol is None:
-        result = _attempt(sealed(equation), resolved, start, n_max, depth).result
+        result = _attempt(equation, resolved, start, n_max, depth).result
     else:
-        attempt = partial(_attempt, sealed(equation), resolved, start, None)
+        attempt = partial(_attempt, equation, resolved, start, None)
         result = converge(attempt, _FIRST_DEPTH, inputs.tolerance(tol, "tol"))
     warn_if_unphysical(result)
     state = result.final_state

@@ -15,6 +15,7 @@ from dqme._support.memory import require_memory
 from dqme.algebra import Equation, Superoperator
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.scalars import accumulate
+from dqme.compile.local.cutoff import cut_off
 from dqme.compile.local.factors import Cutoff, mode_sizes, named_cutoffs
 from dqme.compile.local.space import SystemSpace, density_matrix
 from dqme.compile.qubits.binding import named_values
@@ -43,7 +44,7 @@ class Encoded:
         self.space = SystemSpace(equation.system_modes)
         self._equation = equation
         self._pending: tuple[Mapping[Any, Any], ...] = ()
-        self.generator = to_pauli_sum(sp.I * equation.rhs, layout)
+        self.generator = to_pauli_sum(sp.I * cut_off(equation), layout)
         # Finding the symbols also readies the generator, so that even the first `bind` is fast.
         self._symbols = self.generator.free_symbols | parameters(equation.rhs.terms.values())
 
@@ -55,6 +56,11 @@ class Encoded:
         if self._pending:
             self._pending, self._symbols = (), parameters(self._equation.rhs.terms.values())
         return self._equation
+
+    @property
+    def rhs(self) -> Superoperator:
+        """The 𝓛ρ̃ that `generator` encodes, which keeps the trace of a `Boson` that is cut off."""
+        return cut_off(self.equation)
 
     @property
     def num_qubits(self) -> int:

@@ -21,6 +21,7 @@ from dqme.backends.sparse.operator.team import Team
 from dqme.compile.fock import FockBasis, FockTables, HierarchyState
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.readout import Readout
+from dqme.compile.local.cutoff import cut_off
 from dqme.compile.local.space import SystemSpace
 
 _BYTES_PER_UNKNOWN = 8 * 16  # the fewest vectors that a run holds
@@ -51,7 +52,9 @@ class Generator:
     def __init__(self, equation: Equation, basis: FockBasis, seeds: Iterable[HierarchyState]):
         seeds = list(seeds)
         self.equation = equation
-        self.tables = tables = FockTables(equation.rhs, SystemSpace(equation.system_modes), basis)
+        self.tables = tables = FockTables(
+            cut_off(equation), SystemSpace(equation.system_modes), basis
+        )
         self._folding = folding = Folding(equation, tables, seeds)
         entries = folding.entries()
         sectors = find_sectors(tables, folding, entries)

@@ -36,9 +36,14 @@ def test_a_leak_does_not_hide_a_conserved_number():
     assert down.expect["n"] == pytest.approx(np.average(range(4), weights=3.0 ** -np.arange(4)))
 
 
-def test_a_run_that_leaks_warns_and_the_cure_works():
-    with pytest.warns(dqme.UnphysicalWarning, match=r"trace is 0\.\d+ at t = 50.*Boson\('a', 3\)"):
-        dqme.solve(dqme.embed(a.n) + THERMAL, a.ketbra(0, 0), [0, 50])
-    pump = a.operator(qutip.create(4))
-    cured = dqme.embed(a.n) + 0.3 * dissipator(a) + 0.1 * dissipator(pump)
-    assert dqme.solve(cured, a.ketbra(0, 0), [50]).states[0].trace() == pytest.approx(1)
+def test_a_run_gives_the_steady_value_with_a_word_about_the_cutoff():
+    with pytest.warns(UserWarning, match=r"top level of Boson\('a', 3\) holds .* 0\.025"):
+        result = dqme.solve(dqme.embed(a.n) + THERMAL, a.ketbra(0, 0), [80], observables={"n": a.n})
+    assert result.expect["n"] == pytest.approx(0.45, abs=1e-6)
+
+
+def test_a_top_level_that_nothing_raises_draws_no_warning():
+    result = dqme.solve(
+        dqme.embed(a.n) + dissipator(a), a.ketbra(3, 3), [0, 1], observables={"n": a.n}
+    )
+    assert result.expect["n"] == pytest.approx([3, 3 / np.e])
