@@ -2,14 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 from dqme.compile.qubits.strings import MaskSum, bit_masks
 
 
-@dataclass(frozen=True)
 class BosonCode(ABC):
     """A word of bits for each level. Subclass it, and pass an instance as `boson_code`."""
 
@@ -62,7 +60,6 @@ class Unary(BosonCode):
         return sorted({row, column})
 
 
-@dataclass(frozen=True)
 class FermionCode(ABC):
     """A linear map from occupations to bits, with one qubit for each mode and an all-zero vacuum.
 
@@ -94,7 +91,7 @@ class JordanWigner(FermionCode):
 
         return jordan_wigner(operator)
 
-    @cache  # noqa: B019 (a code has no state, so the cache holds one entry)
+    @cached_property
     def _second_of_two(self) -> MaskSum:
         return super().annihilator(1, 2)
 
@@ -103,7 +100,7 @@ class JordanWigner(FermionCode):
         string = (1 << index) - 1
         return {
             (x >> 1 << index, z >> 1 << index | string * (z & 1)): weight
-            for (x, z), weight in self._second_of_two().items()
+            for (x, z), weight in self._second_of_two.items()
         }
 
 

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 import sympy as sp
 
-from dqme.algebra import Coefficient, Factor, Mode, Monomial, Superoperator
+from dqme.algebra import Coefficient, Factor, Monomial, Superoperator
 from dqme.algebra.scalars import ROUND_OFF, add, as_coefficient, is_inexact, multiply, to_sympy
 from dqme.compile.local.factors import local_entries
+from dqme.compile.local.products import products
 from dqme.compile.qubits.codes import BosonCode
 from dqme.compile.qubits.layout import SIDES, Layout, Side
 from dqme.compile.qubits.pauli import PauliSum
@@ -21,6 +22,8 @@ _Key = TypeVar("_Key")
 _Strings = list[tuple[PauliString, Coefficient]]
 _Products = list[tuple[tuple[int, ...], Coefficient]]
 """Strings as the numbers of their parts, since long strings are slow to join and to hash."""
+_Entries = tuple[tuple[int, int, tuple[int, ...], Coefficient], ...]
+"""For each entry of a factor, the words of its row and column, its qubits, and its value."""
 
 # Twice |a⟩⟨b| on one qubit, as Pauli letters with the power of i that multiplies each.
 _KETBRAS = {
@@ -56,18 +59,19 @@ def _collect(terms: Iterable[tuple[_Key, Coefficient]]) -> list[tuple[_Key, Coef
     return [(key, value) for key, value in sums if value != 0]
 
 
-@lru_cache(maxsize=256)
-def _local_strings(
-    factor: Factor, levels: int, code: BosonCode, side: Side, exact: bool
-) -> _Strings:
+def _coded_entries(factor: Factor, levels: int, code: BosonCode, exact: bool) -> _Entries:
+    return tuple(
+        (code.word(row), code.word(column), tuple(code.support(row, column, levels)), value)
+        for row, column, value in local_entries(factor, levels, exact=exact)
+    )
+
+
+@lru_cache(maxsize=256)  # on the words themselves, since a user's code may equal a different one
+def _local_strings(entries: _Entries, exact: bool) -> _Strings:
     """Return one factor on qubits numbered from 0."""
     unit, half = (sp.I, sp.S.Half) if exact else (1j, 0.5)
     strings: _Strings = []
-    for row, column, value in local_entries(factor, levels, exact=exact):
-        if side == "right":
-            row, column = column, row
-        support = code.support(row, column, levels)
-        ket, bra = code.word(row), code.word(column)
+    for ket, bra, support, value in entries:
         phases = [value * half ** len(support) * unit**power for power in range(4)]
         partial: list[tuple[PauliString, int]] = [((), 0)]
         for qubit in sorted(support):
@@ -92,22 +96,23 @@ class _Transform:
         self._layout = layout
         self._pieces: dict[tuple[Monomial, Side, bool], _Products] = {}
         self._masks: dict[Monomial, MaskSum] = {}  # the two sides hold mostly the same monomials
+        self._locals: dict[Hashable, _Strings] = {}  # modes of one kind and size share these
         self._numbers: dict[Hashable, tuple[int, ...]] = {(): (), (0, 0, 0): ()}
         self._parts: list[PauliString] = []
 
     def terms(self, superoperator: Superoperator) -> dict[PauliString, Coefficient]:
         """Return the coefficient of each string."""
-        products: _Products = []
-        for (left, right), coefficient in superoperator.terms.items():
+        strings: _Products = []
+        for coefficient, ket, bra in products(superoperator):
             exact = not is_inexact(coefficient)
             times = multiply if exact else mul
             term: _Products = [((), coefficient)]
-            for factors, side in _split(left, right):
+            for factors, side in _split(ket, bra):
                 piece = self._piece(factors, side, exact)
                 term = [(a + b, times(x, y)) for a, x in term for b, y in piece]
-            products += term
+            strings += term
         part = self._parts.__getitem__
-        return {sum(map(part, numbers), ()): value for numbers, value in _collect(products)}
+        return {sum(map(part, numbers), ()): value for numbers, value in _collect(strings)}
 
     def _piece(self, factors: Monomial, side: Side, exact: bool) -> _Products:
         key = (factors, side, exact)
@@ -124,11 +129,11 @@ class _Transform:
     def _single(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
         (factor,), layout = factors, self._layout
         mode = factor.mode
-        anonymous = factor._replace(mode=Mode(False, "", "", mode.kind, 0))  # one entry for all
-        offset = layout.qubits(mode, side).start
-        for local, value in _local_strings(
-            anonymous, layout.sizes[mode], layout.code(mode), side, exact
-        ):
+        levels, offset = layout.sizes[mode], layout.qubits(mode, side).start
+        if (key := (mode.kind, levels, factor[1:], exact)) not in self._locals:
+            entries = _coded_entries(factor, levels, layout.code(mode), exact)
+            self._locals[key] = _local_strings(entries, exact)
+        for local, value in self._locals[key]:
             string = tuple([(qubit + offset, letter) for qubit, letter in local])
             if (numbers := self._numbers.get(string)) is None:
                 numbers = self._add_part(string, string)
@@ -141,8 +146,6 @@ class _Transform:
             powers = [(layout.fermions[f.mode], f.p, f.q) for f in factors]
             masks = self._masks[factors] = layout.register.product(powers)
         for (x, z), weight in masks.items():
-            if side == "right" and (x & z).bit_count() % 2:  # Yᵀ = −Y
-                weight = -weight
             x, z = x << offset, z << offset
             # With the length, because the hash of 1 << n repeats every 61 bits.
             key = (x, z, (x | z).bit_length())
@@ -156,14 +159,14 @@ def to_pauli_sum(superoperator: Superoperator, layout: Layout) -> PauliSum:
     return PauliSum._from_checked(_Transform(layout).terms(superoperator), layout.num_qubits)
 
 
-def _split(left: Monomial, right: Monomial) -> list[tuple[Monomial, Side]]:
+def _split(ket: Monomial, bra: Monomial) -> list[tuple[Monomial, Side]]:
     """Split a term into what is encoded apart: each side's fermions, and each other factor.
 
     They come in the layout's order, so that joining their strings keeps the qubits sorted.
     """
     pieces: list[tuple[Monomial, Side]] = []
     kets: list[tuple[Monomial, Side]] = []
-    for monomial, side in zip((left, right), SIDES, strict=True):
+    for monomial, side in zip((ket, bra), SIDES, strict=True):
         fermions = []
         for factor in monomial:
             if factor.mode.is_fermionic:

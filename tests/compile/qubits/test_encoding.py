@@ -3,6 +3,7 @@ import pytest
 import sympy as sp
 from scipy.sparse.linalg import expm_multiply
 
+import dqme
 from dqme._support.memory import TooLargeError
 from dqme.algebra import (
     Boson,
@@ -183,3 +184,25 @@ def test_a_symbol_binds_by_its_name_whatever_its_assumptions():
 def test_an_astronomical_cutoff_is_refused_at_once(code):
     with pytest.raises(ValueError, match=r"1,000,000,001 levels needs .* GB"):
         left_action(b.dag(), n_max=10**9, boson_code=code)
+
+
+class Permuted(dqme.BosonCode):
+    def __init__(self, words):
+        self.words = words
+
+    def word(self, level):
+        return self.words[level]
+
+    def __eq__(self, other):  # the worst case: all instances are equal
+        return isinstance(other, Permuted)
+
+    def __hash__(self):
+        return 0
+
+
+def test_two_instances_of_one_code_do_not_share_their_strings():
+    model = dqme.models.spin_boson()
+    for words in (0, 1, 2, 3), (2, 0, 1, 3):
+        encoded = encode(model.equation, n_max=3, boson_code=Permuted(words))
+        vector = expm_multiply(-5j * encoded.generator.to_sparse(), encoded.state(model.rho0))
+        assert np.diag(encoded.reduced(vector)) @ [1, -1] == pytest.approx(-0.1809, abs=2e-4)
