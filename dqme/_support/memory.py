@@ -1,37 +1,25 @@
 """Refusal of jobs that cannot fit in memory."""
 
-from decimal import Decimal
-from pathlib import Path
+import math
 
-import psutil
+from dqme._support.machine import available_memory
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+__all__ = ["TooLargeError", "available_memory", "require_memory"]
 
 
 class TooLargeError(ValueError):
-    """A job needs more memory than this machine has free."""
-
-
-def available_memory() -> int:
-    """Return the bytes that this process may still allocate."""
-    available = int(psutil.virtual_memory().available)
-    for path in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):  # no such limit, or "max"
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    """A job needs more memory than this process may use."""
 
 
 def require_memory(num_bytes: float, job: str, cure: str) -> None:
     """Raise `TooLargeError`, naming the `job`, its size and the `cure`, unless it fits."""
-    if num_bytes < 2**24:
-        return
-    available = available_memory()
-    if num_bytes > available:
-        # Decimal, because 2**n bytes overflows a float on large registers.
-        needed = Decimal(int(num_bytes)) / 10**9
+    if num_bytes >= 2**24 and num_bytes > (available := available_memory()):
+        # The 2**n bytes of a large register overflow a float.
+        needed = f"{num_bytes / 1e9:.3g}" if num_bytes < 1e300 else _power_of_ten(num_bytes)
         raise TooLargeError(
-            f"{job} needs {needed:.3g} GB of memory, but {available / 1e9:.3g} GB is free; {cure}"
+            f"{job} needs {needed} GB of memory, but {available / 1e9:.3g} GB is free; {cure}"
         )
+
+
+def _power_of_ten(num_bytes: float) -> str:
+    return "over 1e+299" if num_bytes == math.inf else f"about 10^{math.log10(num_bytes) - 9:.0f}"

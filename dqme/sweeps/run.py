@@ -16,6 +16,7 @@ import numpy as np
 
 from dqme._support.checks import warn, whole_number
 from dqme._support.files import PathLike
+from dqme._support.machine import available_cores
 from dqme._support.memory import require_memory
 from dqme._support.progress import progress
 from dqme.sweeps.point import Outcome, evaluate
@@ -138,7 +139,7 @@ def _computed(
         return
     with ExitStack() as cleanup:
         if executor is None:
-            cores = loky.cpu_count()  # heeds the limits of a container or a batch job
+            cores = available_cores()
             workers = min(workers or max(1, cores // (threads or 1)), len(tasks))
             threads = threads or max(1, cores // workers)
             executor = LocalProcesses(workers, threads)
