@@ -29,12 +29,8 @@ class SpectralDensity:
         TypeError: If `function` is not callable.
     """
 
-    #: The poles below the real axis, repeated by their order, if J is a known rational function.
     _poles: tuple[complex, ...] | None = None
-    #: Frequencies that a search for the features of J must not step over.
     _landmarks: Reals = np.empty(0)
-
-    #: Whether J is known to be 0, as a function that only seems so may hide a narrow peak.
     _is_zero = False
 
     __array_ufunc__ = None  # so that a NumPy number times J is a spectral density
@@ -86,6 +82,25 @@ class SpectralDensity:
 
         return _Table(*read_density(path, columns, decimal))
 
+    @property
+    def poles(self) -> tuple[complex, ...] | None:
+        """The poles below the real axis, repeated by their order, if J is known to be rational."""
+        return self._poles
+
+    @property
+    def landmarks(self) -> Reals:
+        """Frequencies that a search for the features of J must not step over."""
+        return self._landmarks
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether J is known to be 0. A function that only seems so may hide a narrow peak."""
+        return self._is_zero
+
+    def continued(self, omega: Any) -> Any:
+        """Return J on an array of complex frequencies. Only for a J that has `poles`."""
+        return self._formula(omega)
+
     def _formula(self, omega: Any) -> Any:
         values = evaluate(self._function, omega)
         if np.any(
@@ -97,8 +112,12 @@ class SpectralDensity:
             )
         return values.real
 
-    def _for_bosons(self) -> "SpectralDensity":
+    def for_bosons(self) -> "SpectralDensity":
+        """Return J as a bosonic bath uses it: a table is made to start at J(0) = 0."""
         return self
+
+    def _for_bosons(self) -> "SpectralDensity":
+        return self.for_bosons()
 
     def __call__(self, omega: ArrayLike) -> Any:
         """Return J(ω), for a number or an array."""
@@ -107,7 +126,7 @@ class SpectralDensity:
     @property
     def reorganisation_energy(self) -> float:
         """The reorganisation energy λ = (1/π) ∫₀^∞ J(ω)/ω dω."""
-        J = self._for_bosons()
+        J = self.for_bosons()
         edges = survey(J, J._landmarks, {0.0}, (1,), 1e-11).edges
         if not len(edges):
             return 0.0
@@ -243,8 +262,8 @@ class _Sum(SpectralDensity):
     def _formula(self, omega: Any) -> Any:
         return sum(factor * part._formula(omega) for factor, part in self._parts)
 
-    def _for_bosons(self) -> SpectralDensity:
-        return _Sum([(factor, part._for_bosons()) for factor, part in self._parts])
+    def for_bosons(self) -> SpectralDensity:
+        return _Sum([(factor, part.for_bosons()) for factor, part in self._parts])
 
     def __repr__(self) -> str:
         return " + ".join(f"{c!r} * " * (c != 1) + repr(part) for c, part in self._parts)
@@ -265,7 +284,7 @@ class _Table(SpectralDensity):
     def _formula(self, omega: Any) -> Any:
         return self._height * np.nan_to_num(self._cubic(omega / self._unit))
 
-    def _for_bosons(self) -> SpectralDensity:
+    def for_bosons(self) -> SpectralDensity:
         """Start at J(0) = 0: a gap there would add a slow tail to C(t), and noise an infinity."""
         above = self._landmarks > 0
         omega, values = self._landmarks[above], self._values[above]
