@@ -1,9 +1,31 @@
-"""Compiling kernels with Numba."""
+"""Compiling kernels with Numba, and keeping their machine code between processes.
 
-from collections.abc import Callable
+Numba's own cache looks only at the file of the kernel, so it outlives a change in what the kernel
+calls. It also writes into the installed package, where pip leaves it behind. Here machine code is
+filed in the user's cache folder, under a digest of all that went into it.
+"""
+
+import hashlib
+import inspect
+import os
+import pickle
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
+import numpy as np
+from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+from numba.misc.appdirs import user_cache_dir
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -11,27 +33,116 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
+    "nopython": True,
     "nogil": True,
     "fastmath": {"contract", "reassoc", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_EXTERNAL = r'(?m)^declare [^@]*@"?(?!llvm\.)([\w.]+)|^@"?([\w.]+)"? = external'
+_SHELF_LIFE = 30 * 86400  # seconds for which other versions of a kernel are kept
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call, and keep the code on disk if there is a place."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Numba's answer when neither the package nor the home is writable
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(_Function, _Kernel(function))
 
 
 def subroutine(function: _Function) -> _Function:
     """Compile `function` for kernels alone. It allocates nothing, so it counts no references."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast(_Function, numba.jit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
 def inline(function: _Function) -> _Function:
     """Compile a subroutine into its caller, as a call would copy every table's description."""
     options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
-    return cast(_Function, numba.njit(**options)(function))
+    return cast(_Function, numba.jit(**options)(function))
+
+
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, targetoptions=dict(_OPTIONS))
+        self._cache = _MachineCode(self)
+
+
+class _MachineCode(NullCache, CompileResultCacheImpl):  # type: ignore[misc]
+    """The files of one kernel: one for each version of its code, signature and processor."""
+
+    def __init__(self, compiled: _Kernel) -> None:
+        self._kernel = compiled
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        settings = numba.config.OPT, numba.config.BOUNDSCHECK, codegen.magic_tuple()
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        package = self._kernel.__module__.partition(".")[0]
+        code = list(_ingredients(self._kernel, package, set()))
+        recipe = repr((settings, versions, code, signature, list(_field_names(signature))))
+        folder = Path(numba.config.CACHE_DIR or user_cache_dir(), "dqme")
+        name = self._kernel.__name__.strip("<>")
+        return folder / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.kernel"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            stored = self._path(sig, target_context.codegen()).read_bytes()
+        except OSError:
+            return None
+        if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+            return None
+        symbols, code = pickle.loads(stored[32:])
+        rtsys.initialize(target_context)
+        if not all(map(llvmlite.binding.address_of_symbol, symbols)):
+            target_context.refresh()  # loads all that Numba can compile, which outlasts most runs
+        return self.rebuild(target_context, code)
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals:
+            return
+        symbols = ["".join(name) for name in re.findall(_EXTERNAL, cres.library.get_llvm_str())]
+        path, code = self._path(sig, cres.codegen), dumps((symbols, self.reduce(cres)))
+        with suppress(OSError):  # without a place to write, each process compiles for itself
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            draft = path.with_suffix(f".{os.urandom(8).hex()}")
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(path)
+            for other in path.parent.glob(f"{path.name.partition('-')[0]}-*"):
+                if other.stat().st_mtime < time.time() - _SHELF_LIFE:
+                    other.unlink()
+
+
+def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[Any]:
+    """Yield the bytecode and the constants of `value`, and of all that it uses from `package`."""
+    for option, setting in sorted(getattr(value, "targetoptions", {}).items()):
+        yield option, sorted(setting) if isinstance(setting, set) else setting
+    value = inspect.unwrap(value)
+    if not isinstance(value, FunctionType):
+        if isinstance(value, np.ndarray):
+            yield value.dtype, value.shape, value.tobytes()
+        else:
+            yield getattr(value, "__name__", value), getattr(value, "_fields", None)
+    elif value.__module__.partition(".")[0] != package or value in seen:
+        yield value.__module__, value.__qualname__
+    else:
+        seen.add(value)
+        codes, names = [value.__code__], []
+        for code in codes:
+            codes += [item for item in code.co_consts if isinstance(item, CodeType)]
+            names += code.co_names
+            yield code.co_code, code.co_names
+            yield [item for item in code.co_consts if not isinstance(item, CodeType)]
+        used = [value.__globals__[name] for name in names if name in value.__globals__]
+        for item in used:
+            if isinstance(item, ModuleType) and item.__name__.partition(".")[0] == package:
+                used += [v for k, v in vars(item).items() if k in names and not inspect.ismodule(v)]
+        used += [cell.cell_contents for cell in value.__closure__ or ()]
+        for item in (*used, *(value.__defaults__ or ())):
+            yield from _ingredients(item, package, seen)
+
+
+def _field_names(kinds: Any) -> Iterator[Any]:
+    """Yield the fields of the named tuples among `kinds`, which Numba does not print."""
+    for kind in kinds:
+        if isinstance(kind, numba.types.BaseNamedTuple):
+            yield kind.fields
+            yield from _field_names(kind)

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numba
 import numpy as np
 
 from dqme._support.jit import Array, subroutine
+from dqme._support.machine import available_cores
 from dqme.backends.sparse.operator.intrinsics import atomic_advance, atomic_increment, atomic_load
 
 _FIRST_BLOCK = 16  # keeps the count of finished blocks on a cache line of its own
@@ -54,7 +54,7 @@ def thread_limit() -> int:
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if (value := os.environ.get(name, "")).isdecimal():
             return max(int(value), 1)
-    return int(numba.config.NUMBA_DEFAULT_NUM_THREADS)
+    return available_cores()
 
 
 class Team:

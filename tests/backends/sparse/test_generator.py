@@ -1,7 +1,5 @@
 import multiprocessing
 import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -107,13 +105,3 @@ def test_threads_callers_and_forks_change_no_digit(monkeypatch):
     if "fork" in multiprocessing.get_all_start_methods():
         with multiprocessing.get_context("fork").Pool(1) as pool:
             np.testing.assert_array_equal(pool.apply_async(threaded_run, [3]).get(60), alone)
-
-
-def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text("from dqme._support.jit import kernel\nprint(kernel(lambda x: 2 * x)(21))")
-    # Files in place of the folders stop even root from writing there.
-    (blocked := tmp_path / "__pycache__").touch()
-    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
-    output = subprocess.check_output([sys.executable, script], env=os.environ | places, text=True)
-    assert output == "42\n"

@@ -1,0 +1,58 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+KERNEL = """
+from dqme._support.jit import kernel
+from toy.parts import part
+
+@kernel
+def whole(x):
+    return part(x)
+"""
+PARTS = """
+from dqme._support.jit import subroutine
+from toy.constants import FACTOR
+
+@subroutine
+def part(x):
+    return FACTOR * x + {}
+"""
+SCRIPT = "from toy.kernels import whole; print(whole(10), len(whole.stats.cache_hits))"
+
+
+def run(folder, cache, offset=1, factor=2):
+    (package := folder / "toy").mkdir(exist_ok=True)
+    (package / "kernels.py").write_text(KERNEL)
+    (package / "parts.py").write_text(PARTS.format(offset))
+    (package / "constants.py").write_text(f"FACTOR = {factor}")
+    path = os.pathsep.join([str(folder), *sys.path])
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": path}
+    output = subprocess.check_output([sys.executable, "-Bc", SCRIPT], env=variables, text=True)
+    value, hits = map(int, output.split())
+    return value, bool(hits)
+
+
+def test_machine_code_follows_what_a_kernel_calls_and_stays_out_of_the_package(tmp_path):
+    cache = tmp_path / "cache"
+    assert run(tmp_path, cache) == (21, False)
+    assert run(tmp_path, cache, offset=5) == (25, False)
+    assert run(tmp_path, cache) == (21, True)
+    assert {path.suffix for path in (tmp_path / "toy").iterdir()} == {".py"}
+
+
+@pytest.mark.slow
+def test_a_changed_constant_or_a_damaged_file_is_compiled_again(tmp_path):
+    cache = tmp_path / "cache"
+    run(tmp_path, cache)
+    (stored,) = cache.rglob("*.kernel")
+    stored.write_bytes(stored.read_bytes()[:-50])
+    assert run(tmp_path, cache) == (21, False)
+    assert run(tmp_path, cache, factor=3) == (31, False)
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    (blocked := tmp_path / "file").touch()  # stops even root from making a folder there
+    assert run(tmp_path, blocked) == (21, False)
