@@ -11,7 +11,7 @@ from dqme.compile.fock.basis import FockBasis
 from dqme.compile.local.space import SystemSpace
 
 
-class Readout(NamedTuple):
+class Functionals(NamedTuple):
     """`size` linear functions of a hierarchy x. Number `rows[k]` adds weights[k]·x[indices[k]]."""
 
     size: int
@@ -20,7 +20,7 @@ class Readout(NamedTuple):
     weights: Array
 
 
-def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Readout:
+def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Functionals:
     """Return the one function tr_S ⟨0|Sρ̃|0⟩."""
     d, parts = space.dimension, []
     for left, right, weights in space.readout(superoperator):
@@ -30,7 +30,7 @@ def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBas
     return _joined(1, parts)
 
 
-def auxiliary(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Readout:
+def auxiliary(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Functionals:
     """Return the d² elements of ⟨0|Sρ̃|0⟩, by rows."""
     size, parts = space.dimension**2, []
     for left, right, before, after in space.vacuum_terms(superoperator):
@@ -53,6 +53,6 @@ def _node(basis: FockBasis, left: dict[Mode, int], right: dict[Mode, int]) -> in
     return node
 
 
-def _joined(size: int, parts: list[tuple[Array, Array, Array]]) -> Readout:
+def _joined(size: int, parts: list[tuple[Array, Array, Array]]) -> Functionals:
     empty = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))
-    return Readout(size, *map(np.concatenate, zip(empty, *parts, strict=True)))
+    return Functionals(size, *map(np.concatenate, zip(empty, *parts, strict=True)))

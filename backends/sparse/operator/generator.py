@@ -20,7 +20,7 @@ from dqme.backends.sparse.operator.sectors import find_sectors, reach
 from dqme.backends.sparse.operator.team import Team
 from dqme.compile.fock import FockBasis, FockTables, HierarchyState
 from dqme.compile.fock.basis import SMALLER
-from dqme.compile.fock.readout import Readout
+from dqme.compile.fock.readout import Functionals
 from dqme.compile.local.cutoff import cut_off
 from dqme.compile.local.space import SystemSpace
 
@@ -149,7 +149,7 @@ class Generator:
         values *= self.scale(indices)
         return HierarchyState(self.equation, self.tables.basis, indices, values)
 
-    def weights(self, readouts: Iterable[Readout]) -> Any:
+    def weights(self, readouts: Iterable[Functionals]) -> Any:
         """Return the complex COO matrix W for which W·R is the values of `readouts`, stacked."""
         parts, count = [], 0
         for size, rows, indices, weights in readouts:
