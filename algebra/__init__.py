@@ -1,7 +1,8 @@
 """Modes, operators, superoperators and equations. Symbolic: this layer knows no qubits."""
 
 from dqme.algebra.aliases import ObservableLike, Observables, StateLike
-from dqme.algebra.coefficients import SymbolValues, t
+from dqme.algebra.coefficients import SymbolValues
+from dqme.algebra.drives import drive, t
 from dqme.algebra.equation import Equation
 from dqme.algebra.expressions import (
     Operator,
@@ -55,6 +56,7 @@ __all__ = [
     "as_operator",
     "commutator",
     "dissipator",
+    "drive",
     "rho",
     "t",
 ]

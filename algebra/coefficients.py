@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from sympy.core.function import AppliedUndef
 
 from dqme._support.checks import listed
+from dqme.algebra.drives import Drive, Signal, t as t
 from dqme.algebra.scalars import (
     Coefficient,
     ScalarLike,
@@ -20,9 +21,6 @@ from dqme.algebra.scalars import (
     to_plain,
     to_sympy,
 )
-
-t = sp.Symbol("t", real=True)
-"""The time. A coefficient that holds it makes an equation time-dependent."""
 
 SymbolValues: TypeAlias = Mapping[Any, ScalarLike | ArrayLike]
 """From a symbol, an `IndexedBase` or the name of either to its value or array."""
@@ -76,8 +74,12 @@ def numeric_function(
         to_sympy(e).replace(lambda part: part.is_Derivative, lambda part: part.doit())
         for e in expressions
     ]
+    names = {s: f"signal_{n}" for n, s in enumerate(sp.Tuple(*formulas).atoms(Signal))}
+    if names:
+        formulas = [f.replace(Drive, lambda s, time: sp.Function(names[s])(time)) for f in formulas]
+    modules = [{name: signal.values for signal, name in names.items()}, "scipy", "numpy"]
     # `dummify` keeps the users' symbol names out of the generated code.
-    function = sp.lambdify(list(symbols), formulas, modules=["scipy", "numpy"], dummify=True)
+    function = sp.lambdify(list(symbols), formulas, modules=modules, dummify=True)
 
     def evaluate(*values: Any) -> NDArray[np.complex128]:
         arrays = [np.asarray(value) for value in values]

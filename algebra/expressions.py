@@ -11,6 +11,7 @@ import sympy as sp
 
 from dqme.algebra import printing
 from dqme.algebra.coefficients import Substitution, parameters, t
+from dqme.algebra.drives import TimeFunction, drive
 from dqme.algebra.monomials import Kind, Mode, Monomial, adjoint, independent_form, product
 from dqme.algebra.printing import RHO, Word
 from dqme.algebra.scalars import (
@@ -144,13 +145,15 @@ class Expression(printing.Printable, ABC, Generic[Key]):
     @overload
     def __mul__(self, other: Superoperator) -> Superoperator: ...
     @overload
-    def __mul__(self, other: Operator | complex) -> Self: ...
+    def __mul__(self, other: Operator | complex | TimeFunction) -> Self: ...
     def __mul__(self, other: Any) -> Any:
         if not isinstance(other, Expression):
             return self.__rmul__(other)
         return (self if self._generality >= other._generality else other)._multiply(self, other)
 
-    def __rmul__(self, other: complex) -> Self:
+    def __rmul__(self, other: complex | TimeFunction) -> Self:
+        if callable(other) and not is_scalar(other) and not hasattr(other, "shape"):
+            other = drive(other)
         if not _is_operand(other):
             return NotImplemented
         factor = as_coefficient(other)
