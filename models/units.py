@@ -3,28 +3,31 @@
 Each name is a factor: multiply by it on the way in, and divide by it on the way out. Energies and
 temperatures become angular frequencies in rad/ps, and times become picoseconds.
 
+Examples:
     >>> from dqme import units
     >>> round(77 * units.kelvin / units.wavenumber, 1)  # k_B T in cm⁻¹
     53.5
 """
 
-import math
+from scipy import constants
 
-# The SI's defining constants, with the picosecond for the second.
-_PLANCK = 6.62607015e-34 * 1e12
-_JOULE = 2 * math.pi / _PLANCK
+_JOULE: float = 2 * constants.pi / (constants.h * constants.tera)
 
-#: One picosecond.
-ps = 1.0
-#: One femtosecond.
-fs = 1e-3
-#: The energy hc · 1 cm⁻¹.
-wavenumber = 2 * math.pi * 299_792_458e2 * 1e-12
-#: One electronvolt.
-eV = 1.602176634e-19 * _JOULE
-#: One millielectronvolt.
-meV = 1e-3 * eV
-#: The energy k_B · 1 K.
-kelvin = 1.380649e-23 * _JOULE
+ps: float = 1.0
+"""One picosecond."""
+fs: float = 1e-3
+"""One femtosecond."""
+THz: float = 2 * constants.pi
+"""The energy h · 1 THz, which is the angular frequency 2π rad/ps."""
+wavenumber: float = 2 * constants.pi * (constants.c * 100) * constants.pico
+"""The energy hc · 1 cm⁻¹."""
+eV: float = constants.eV * _JOULE
+"""One electronvolt."""
+meV: float = 1e-3 * eV
+"""One millielectronvolt."""
+hartree: float = constants.value("Hartree energy") * _JOULE
+"""The atomic unit of energy."""
+kelvin: float = constants.k * _JOULE
+"""The energy k_B · 1 K."""
 
-__all__ = ["eV", "fs", "kelvin", "meV", "ps", "wavenumber"]
+__all__ = ["THz", "eV", "fs", "hartree", "kelvin", "meV", "ps", "wavenumber"]
