@@ -1,7 +1,6 @@
 """Spectral densities J(ω): the standard forms, any function, any table, and their sums."""
 
 import numbers
-import os
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dqme._support.checks import real_number
+from dqme._support.checks import real_number, warn
+from dqme._support.files import PathLike
 from dqme.models.densities.arrays import Reals, evaluate
 from dqme.models.densities.fourier import FourierIntegral
 from dqme.models.densities.survey import survey
+from dqme.models.tables.columns import (
+    Columns,
+    LineWeight,
+    Unit,
+    checked_table,
+    read_density,
+    read_lines,
+)
+
+_NEGLIGIBLE_AT_ZERO = 2e-3  # of a table's peak
 
 
 class SpectralDensity:
@@ -27,6 +37,12 @@ class SpectralDensity:
 
     Raises:
         TypeError: If `function` is not callable.
+
+    Examples:
+        >>> import dqme, numpy as np
+        >>> J = dqme.SpectralDensity(lambda w: np.pi * w * np.exp(-abs(w))) + dqme.Drude(0.5, 2)
+        >>> round(J.reorganisation_energy, 6)
+        1.5
     """
 
     _poles: tuple[complex, ...] | None = None
@@ -44,43 +60,96 @@ class SpectralDensity:
         self._function = function
 
     @staticmethod
-    def from_table(omega: ArrayLike, values: ArrayLike) -> "SpectralDensity":
+    def from_table(omega: ArrayLike, values: ArrayLike, *, unit: Unit = None) -> "SpectralDensity":
         """Interpolate a table of J(ω) by shape-preserving cubics, with J = 0 outside it.
 
-        For a bosonic bath, a table that starts at or near ω = 0 is made to start at J(0) = 0.
+        For a bosonic bath, a table that starts at or near ω = 0 is made to start at J(0) = 0,
+        with a warning if that is a noticeable change.
 
         Args:
             omega: The frequencies, ascending or descending, evenly spaced or not.
             values: J at those frequencies.
+            unit: The unit of both columns, such as `units.wavenumber`, or a factor for each.
 
         Raises:
             ValueError: If the columns differ in length, are not real and finite, or give one
                 frequency two values.
-        """
-        from dqme.models.tables.columns import checked_table
 
-        return _Table(*checked_table("omega", omega, values, real=True))
+        Examples:
+            >>> import dqme
+            >>> J = dqme.SpectralDensity.from_table([0, 1, 2, 4], [0, 0.5, 0.3, 0])
+            >>> print(J(1), J(5))
+            0.5 0.0
+        """
+        return _Table(*checked_table("omega", omega, values, real=True, unit=unit))
 
     @staticmethod
     def from_file(
-        path: str | os.PathLike[str],
-        *,
-        columns: tuple[int, int] | None = None,
-        decimal: str | None = None,
+        path: PathLike, *, columns: Columns = None, decimal: str | None = None, unit: Unit = None
     ) -> "SpectralDensity":
         """Read a text table of ω and J(ω), and interpolate it as `from_table` does.
 
         Args:
             path: The file. Its encoding, separator, title, header and comments are detected.
-            columns: Which columns hold ω and J, counted from 0, if there are more than two.
+            columns: Which columns hold ω and J, counted from 0. This overrules the header.
             decimal: The decimal mark, "." or ",", for a file that leaves it in doubt.
+            unit: The unit of both columns, such as `units.wavenumber`, or a factor for each.
 
         Raises:
             ValueError: If the file is broken or ambiguous, with the line and the cause.
-        """
-        from dqme.models.tables.columns import read_density
 
-        return _Table(*read_density(path, columns, decimal))
+        Examples:
+            >>> import dqme, pathlib
+            >>> _ = pathlib.Path("J.csv").write_text("omega (meV),J (meV)\\n0,0\\n5,2\\n20,0")
+            >>> meV = dqme.units.meV
+            >>> J = dqme.SpectralDensity.from_file("J.csv", unit=meV)
+            >>> print(round(J(5 * meV) / meV, 6))
+            2.0
+        """
+        return _Table(*read_density(path, columns, decimal, unit))
+
+    @staticmethod
+    def from_lines(
+        lines: PathLike | tuple[ArrayLike, ArrayLike],
+        *,
+        width: ArrayLike,
+        weights: LineWeight | None = None,
+        columns: Columns = None,
+        decimal: str | None = None,
+        unit: Unit = None,
+    ) -> "SpectralDensity":
+        """Broaden the lines J(ω) = π Σ S_k ω_k² δ(ω − ω_k) into Brownian oscillators.
+
+        Each line keeps its reorganisation energy S_k ω_k, whatever its width.
+
+        Args:
+            lines: The arrays `(frequencies, weights)`, or the path of a table with those columns.
+            width: The full width at half height, for all lines or for each. Like every other
+                argument of a model it is in your working units: `unit` does not apply to it.
+            weights: What the weights are, unless the header says so: "huang-rhys" for S_k,
+                "coupling" for g_k = ω_k √S_k, or "reorganisation" for S_k ω_k.
+            columns: Which columns hold the frequency and the weight, counted from 0.
+            decimal: The decimal mark, "." or ",", for a file that leaves it in doubt.
+            unit: The unit of the frequencies, and of weights that are energies.
+
+        Raises:
+            ValueError: If the table is broken, or nothing says what the weights are.
+
+        Examples:
+            >>> import dqme
+            >>> lines = [100, 250], [0.05, 0.02]
+            >>> J = dqme.SpectralDensity.from_lines(lines, weights="huang-rhys", width=10)
+            >>> round(J.reorganisation_energy, 6)
+            10.0
+        """
+        omega, energies = read_lines(lines, weights, columns, decimal, unit)
+        if np.shape(width) not in ((), omega.shape):
+            raise ValueError(
+                f"`width` must be one number, or one for each of {len(omega)} lines, "
+                f"but has the shape {np.shape(width)}"
+            )
+        widths = [real_number(w, "width", "positive") for w in np.broadcast_to(width, omega.shape)]
+        return _Sum([(1.0, Brownian(*line)) for line in zip(energies, omega, widths, strict=True)])
 
     @property
     def poles(self) -> tuple[complex, ...] | None:
@@ -168,6 +237,11 @@ class Drude(SpectralDensity):
     Args:
         lam: The reorganisation energy λ.
         gamma: The cutoff frequency γ.
+
+    Examples:
+        >>> import dqme
+        >>> print(dqme.Drude(lam=0.5, gamma=2)(2))  # the peak is λ, at ω = γ
+        0.5
     """
 
     def __init__(self, lam: float, gamma: float) -> None:
@@ -187,6 +261,11 @@ class Brownian(SpectralDensity):
         lam: The reorganisation energy λ.
         omega0: The oscillator's frequency ω₀.
         zeta: Its friction ζ. The damping is critical at ζ = 2ω₀.
+
+    Examples:
+        >>> import dqme
+        >>> print(dqme.Brownian(lam=0.5, omega0=1, zeta=0.25)(1))  # 2λω₀/ζ at ω₀
+        4.0
     """
 
     def __init__(self, lam: float, omega0: float, zeta: float) -> None:
@@ -211,6 +290,11 @@ class Lorentzian(SpectralDensity):
         gamma: The height Γ.
         width: The half width W.
         center: The middle of the band, which does not move with the chemical potential.
+
+    Examples:
+        >>> import dqme
+        >>> print(dqme.Lorentzian(gamma=0.2, width=5)([0, 5]))
+        [0.2 0.1]
     """
 
     def __init__(self, gamma: float, width: float, center: float = 0) -> None:
@@ -231,6 +315,11 @@ class Ohmic(SpectralDensity):
         alpha: The dimensionless coupling α.
         cutoff: The cutoff frequency.
         s: The power: sub-Ohmic below 1, super-Ohmic above.
+
+    Examples:
+        >>> import dqme, numpy as np
+        >>> round(dqme.Ohmic(alpha=0.1 * np.pi, cutoff=5).reorganisation_energy, 6)  # α·cutoff/π
+        0.5
     """
 
     def __init__(self, alpha: float, cutoff: float, s: float = 1) -> None:
@@ -292,6 +381,12 @@ class _Table(SpectralDensity):
             return self
         if omega[0] > max(2 * (omega[1] - omega[0]), 0.01 * omega[-1]):
             return self
+        if (share := abs(self(0)) / self._height) > _NEGLIGIBLE_AT_ZERO:
+            warn(
+                f"the table's J(0) is {share:.1%} of its peak, and was set to 0: a bosonic bath "
+                "with J(0) > 0 has an infinite reorganisation energy. Subtract the background, or "
+                "set that entry to 0 yourself"
+            )
         return _Table(np.append(0, omega), np.append(0, values))
 
     def __repr__(self) -> str:

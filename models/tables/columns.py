@@ -1,66 +1,176 @@
-"""What the columns of a table mean: a spectral density, a correlation function, or exponents."""
+"""The kinds of table: a spectral density, lines, a correlation function, and exponents."""
 
 import os
 import re
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dqme._support.files import PathLike
 from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.tables.header import Heading, headings, is_sentence
+from dqme.models.tables.layout import Layout
+from dqme.models.tables.scaling import Unit as Unit, factors
 from dqme.models.tables.text import Table, read_table
 
-PathLike = str | os.PathLike[str]
-Columns = tuple[int, ...] | None
+Columns: TypeAlias = tuple[int, ...] | None
+"""The columns of a file to read, counted from 0, in the order that the reader expects."""
+LineWeight: TypeAlias = Literal["huang-rhys", "coupling", "reorganisation"]
+"""How the strength of a line is given: as S, as g = ω√S, or as λ = Sω."""
 
-_IMAGINARY = re.compile(r"(?<![a-z])im|imag|_i$")
-_REAL = re.compile(r"re(?:al)?(?![a-z])")
-_AXIS = re.compile(r"omega|ω|freq|energy|wavenumber|time|[wt](?![a-z])")
-_RATE = re.compile(r"gamma|γ|vk|rate")
-_MINUS = re.compile(r"minus|⁻|-(?![\w])")
+_FREQUENCY = {"ω": r"omegas?|ω|w|freq\w*|f|nu|ν|energ\w+|e|eps\w*|ε|wavenumbers?|wellenzahl|x"}
+_WEIGHTS = {
+    "huang-rhys": r"huang\w*|hrf?|s",
+    "coupling": r"couplings?|g",
+    "reorganisation": r"reorg\w*|lam|lambda|λ",
+}
+_DENSITY = Layout(
+    _FREQUENCY | {"J": r"jw?|spectral|densi\w+|\w*dichte|hyb\w*|gamma|γ|delta|δ|values?|y"},
+    [Heading("ω"), Heading("J")],
+)
+_CORRELATION = {"t": r"t|times?|tau|τ|zeit|temps|x", "C": r"ct?|corr\w*|[abt]cf|alpha|α|values?|y"}
+_EXPONENTS = {
+    "η": r"etas?|η|ck?|coef\w*|amp\w*|prefactors?|weights?|residues?",
+    "γ": r"gam|gammas?|γ|vk?|nu|ν|rates?|decay|exp|expn|expon\w*",
+}
+# QuTiP writes Re C and Im C as two separate sums of exponentials.
+_QUTIP_NAMES = [f"{x}k[-_ ]?({part})" for part in ("real|ar", "imag|ai") for x in "cv"]
+_SIGN_HINT = (
+    "A retarded hybridisation Δ has J = −Im Δ: from a file of ω, Re Δ and Im Δ read it with "
+    "`columns=(0, 2), unit=(1, -1)`, and from arrays with `from_table(omega, -delta.imag)`"
+)
 
 
-def read_density(path: PathLike, columns: Columns, decimal: str | None) -> tuple[Reals, Reals]:
+def read_density(
+    path: PathLike, columns: Columns, decimal: str | None, unit: Unit = None
+) -> tuple[Reals, Reals]:
     """Return the ascending frequencies and J of a file with the columns ω, J."""
-    table = _axis_first(read_table(path, columns, decimal))
-    _require_width(table, (2,), "ω and J")
-    _require_real(table.rows, table.place)
-    omega, values = _ascending("ω", table.rows[:, 0].real, table.rows[:, 1:], table.place)
-    return omega, values[:, 0].real
+    table = read_table(path, columns, decimal)
+    _refuse_other_spectra(table)
+    values, names = _DENSITY.read(table)
+    values = values * factors(unit, (1, 1), names, path)
+    omega, J = _ascending("ω", values[:, 0].real, values[:, 1:], table.place)
+    return omega, _not_negated(J[:, 0].real, str(path))
+
+
+def _refuse_other_spectra(table: Table) -> None:
+    """Refuse a list of lines or a hybridisation function, which both look like a density."""
+    names = _DENSITY.header(table)
+    said = [] if is_sentence(names) else headings(names, _DENSITY.vocabulary | _WEIGHTS)
+    for name, heading in zip(names, said, strict=False):
+        # S(ω) or "coupling" may be a curve, so the user's choice of columns settles it.
+        is_line = not table.chosen and not re.search(r"\((?:w|ω|omega)\)", name)
+        if heading.quantity in _WEIGHTS and (is_line or "huang" in name.lower()):
+            raise ValueError(
+                f"{table.path} has the column {name!r}, so it lists lines and not the values of a "
+                "smooth J: read it with `SpectralDensity.from_lines(path, width=…)`. If it does "
+                "hold J, pass the numbers of the columns of ω and J as `columns`"
+            )
+    has_imaginary_part = any(heading.part == "Im" for heading in said)
+    if table.rows.shape[1] == 3 and (has_imaginary_part or table.rows[:, 2].real.max() <= 0):
+        raise ValueError(f"{table.path} must have 2 columns, ω and J, but has 3. {_SIGN_HINT}")
+
+
+def _not_negated(J: Reals, source: str) -> Reals:
+    if J.min() < 0 and J.max() < -0.01 * J.min():
+        raise ValueError(f"J must not be negative, but in {source} it is. {_SIGN_HINT}")
+    return J
+
+
+def read_lines(
+    lines: Any, weights: LineWeight | None, columns: Columns, decimal: str | None, unit: Unit
+) -> tuple[Reals, Reals]:
+    """Return the frequencies and reorganisation energies of lines in a file or in two arrays."""
+    if weights is not None and weights not in _WEIGHTS:
+        raise ValueError(f"`weights` must be one of {list(_WEIGHTS)}, but is {weights!r}")
+    place, names, named = _entry, ["", ""], list[Any]()
+    if isinstance(lines, tuple | list) and len(lines) == 2:
+        values = _stacked("frequencies", *lines, real=True)
+    elif isinstance(lines, str | os.PathLike):
+        table = read_table(lines, columns, decimal)
+        vocabulary = _FREQUENCY | {"the weight": "|".join([*_WEIGHTS.values(), "weights?"])}
+        values, names = Layout(vocabulary, [Heading("ω"), Heading("the weight")]).read(table)
+        place, named = table.place, [headings(names[1:], _WEIGHTS)[0].quantity]
+    else:
+        raise TypeError(
+            f"`lines` must be (frequencies, weights) or a file's path, but is {lines!r:.60}"
+        )
+    kind = weights or next(iter(named), "")
+    if not kind:
+        raise ValueError(f"`weights` must say what the lines' weights are: one of {list(_WEIGHTS)}")
+    if any(named) and kind not in named and columns is None:
+        raise ValueError(f"`weights` is {weights!r}, but {lines} has the column {names[1]!r}")
+    omega, weight = (values.real * factors(unit, (1, int(kind != "huang-rhys")), names, lines)).T
+    for row in np.flatnonzero((omega <= 0) | ((weight < 0) & (kind != "coupling")))[:1]:
+        raise ValueError(
+            f"{place(row)}: a line must have a positive frequency and a weight that is not "
+            f"negative, but has {values[row, 0].real:g} and {values[row, 1].real:g}"
+        )
+    energies = {"huang-rhys": weight * omega, "coupling": weight**2 / omega}
+    return omega, energies.get(kind, weight)
 
 
 def read_correlation(
-    path: PathLike, functions: int, columns: Columns, decimal: str | None
+    path: PathLike, functions: int, columns: Columns, decimal: str | None, unit: Unit = None
 ) -> tuple[Reals, Complexes]:
     """Return the ascending times and the values of a file with the columns t, C or t, C⁺, C⁻."""
-    table = _axis_first(read_table(path, columns, decimal))
-    meaning = "t and C" if functions == 1 else "t, C⁺ and C⁻"
-    values = _complex_columns(table, 1, functions, meaning)
-    _require_real(table.rows[:, :1], table.place)
-    return _ascending("t", table.rows[:, 0].real, values, table.place)
+    table = read_table(path, columns, decimal)
+    wanted = [Heading("C", sign) for sign in _signs(functions)]
+    values, names = Layout(_CORRELATION, [Heading("t")], wanted).read(table)
+    time, energy_squared = factors(unit, (-1, 2), names, path)
+    return _ascending("t", time * values[:, 0].real, energy_squared * values[:, 1:], table.place)
 
 
 def read_exponents(
-    path: PathLike, functions: int, columns: Columns, decimal: str | None
+    path: PathLike, functions: int, columns: Columns, decimal: str | None, unit: Unit = None
 ) -> list[Complexes]:
     """Return the columns of a file of η, γ or of η⁺, γ⁺, η⁻, γ⁻."""
     table = read_table(path, columns, decimal)
-    meaning = "η and γ" if functions == 1 else "η⁺, γ⁺, η⁻ and γ⁻"
-    values = _complex_columns(table, 0, 2 * functions, meaning)
-    for row, column in np.argwhere(values[:, 1::2].real <= 0)[:1]:
+    wanted = [Heading(name, sign) for sign in _signs(functions) for name in "ηγ"]
+    layout = Layout(_EXPONENTS, [], wanted)
+    names = layout.header(table)
+    order = [k for q in _QUTIP_NAMES for k, n in enumerate(names) if re.match(q, n.lower())]
+    if as_qutip := functions == 1 and not table.chosen and len(order) == len(names) == 4:
+        values, names = table.rows[:, order] * [1, 1, 1j, 1], [names[k] for k in order]
+        meaning = "QuTiP's: the amplitudes and rates of Re C, and those of Im C"
+    else:
+        (values, names), meaning = layout.read(table), ", ".join(map(str, wanted))
+    is_padding = as_qutip & (values[:, ::2] == 0)
+    for row, column in np.argwhere((values[:, 1::2].real <= 0) & ~is_padding)[:1]:
         raise ValueError(
             f"{table.place(row)}: γ must have a positive real part, but is "
-            f"{values[row, 2 * column + 1]:g}; the columns are {meaning}"
+            f"{values[row, 2 * column + 1]:g}; the columns are {meaning}, unless `columns` is given"
         )
-    return list(values.T)
+    values = values * np.resize(factors(unit, (2, 1), names, path), values.shape[1])
+    if not as_qutip:
+        return list(values.T)
+    merged: dict[complex, complex] = {}
+    for eta, gamma in values.reshape(-1, 2)[~is_padding.ravel()]:
+        merged[gamma] = merged.get(gamma, 0) + eta
+    return [np.array(list(merged.values())), np.array(list(merged))]
 
 
 def checked_table(
-    name: str, points: ArrayLike, *columns: ArrayLike, real: bool
+    name: str, points: ArrayLike, *columns: ArrayLike, real: bool, unit: Unit = None
 ) -> tuple[Reals, Any]:
-    """Return arrays of points and of values as `read_density` or `read_correlation` would."""
+    """Return arrays as `read_density` would if they are `real`, and else as `read_correlation`."""
+    rows = _stacked(name, points, *columns, real=real)
+    first, rest = factors(unit, (1, 1) if real else (-1, 2))
+    ascending, values = _ascending(name, first * rows[:, 0].real, rest * rows[:, 1:], _entry)
+    return ascending, _not_negated(values[:, 0].real, "the table") if real else values
+
+
+def _signs(functions: int) -> list[str]:
+    return [""] if functions == 1 else ["⁺", "⁻"]
+
+
+def _entry(row: int) -> str:
+    return f"entry {row} of the table"
+
+
+def _stacked(name: str, points: ArrayLike, *columns: ArrayLike, real: bool) -> Complexes:
     try:
         arrays = [np.asarray(array, dtype=complex) for array in (points, *columns)]
     except (TypeError, ValueError):
@@ -73,57 +183,12 @@ def checked_table(
     if not arrays[0].size:
         raise ValueError(f"`{name}` must have at least two points, but is empty")
     rows = np.column_stack(arrays)
-    place = "entry {} of the table".format
     for row, column in np.argwhere(~np.isfinite(rows))[:1]:
-        raise ValueError(f"{place(row)}: values must be finite, but one is {rows[row, column]}")
-    _require_real(rows if real else rows[:, :1], place)
-    ascending, values = _ascending(name, rows[:, 0].real, rows[:, 1:], place)
-    return ascending, values[:, 0].real if real else values
-
-
-def _axis_first(table: Table) -> Table:
-    """Move the one column that the header calls a frequency or a time to the front."""
-    axes = [k for k, name in enumerate(table.names) if _AXIS.match(name.lower())]
-    if len(axes) != 1 or len(np.unique(np.sign(np.diff(table.rows[:, axes[0]].real)))) > 1:
-        return table
-    order = sorted(range(len(table.names)), key=lambda k: k not in axes)
-    return replace(table, rows=table.rows[:, order], names=[table.names[k] for k in order])
-
-
-def _require_width(table: Table, widths: tuple[int, ...], meaning: str) -> None:
-    width = table.rows.shape[1]
-    if width not in widths:
-        hint = ": choose them with `columns`; a comma cannot be both separator and decimal mark"
-        raise ValueError(
-            f"{table.place(0)}: there must be {' or '.join(map(str, widths))} columns, for "
-            f"{meaning}, but there are {width}{hint * (width > widths[0])}"
-        )
-
-
-def _require_real(rows: Complexes, place: Callable[[int], str]) -> None:
-    for row, column in np.argwhere(rows.imag != 0)[:1]:
-        raise ValueError(f"{place(row)}: {rows[row, column]:g} must be real, but is complex")
-
-
-def _complex_columns(table: Table, first: int, count: int, meaning: str) -> Complexes:
-    """Return `count` quantities, each given as one column or as its real and imaginary parts."""
-    _require_width(table, (first + count, first + 2 * count), f"{meaning} (complex, or Re and Im)")
-    values = table.rows[:, first:]
-    # A header that tells the columns apart overrules their order.
-    roles = [
-        tuple(bool(pattern.search(name.lower())) for pattern in (_MINUS, _RATE, _IMAGINARY))
-        for name in table.names[first:]
-    ]
-    if len(set(roles)) == values.shape[1]:
-        values = values[:, sorted(range(len(roles)), key=roles.__getitem__)]
-    if values.shape[1] == count:
-        for name in filter(_REAL.match, map(str.lower, table.names[first:])):
-            raise ValueError(
-                f"{table.place(0)}: the column {name!r} has no imaginary part beside it"
-            )
-        return values
-    _require_real(values, table.place)
-    return np.asarray(values[:, ::2] + 1j * values[:, 1::2])
+        raise ValueError(f"{_entry(row)}: values must be finite, but one is {rows[row, column]}")
+    for row, column in np.argwhere((rows if real else rows[:, :1]).imag != 0)[:1]:
+        hint = f". {_SIGN_HINT}" * bool(column and rows[:, column].imag.max() <= 0)
+        raise ValueError(f"{_entry(row)}: {rows[row, column]:g} must be real, but is complex{hint}")
+    return rows
 
 
 def _ascending(
@@ -140,8 +205,8 @@ def _ascending(
     direction = 1 if steps.sum() >= 0 else -1
     for row in 1 + np.flatnonzero(steps == -direction)[:1]:
         raise ValueError(
-            f"{place(row)}: {name}, the first column, must run steadily up or down, but "
-            f"{points[row]:g} follows {points[row - 1]:g}"
+            f"{place(row)}: {name}, the first column unless the header names another, must run "
+            f"steadily up or down, but {points[row]:g} follows {points[row - 1]:g}"
         )
     fresh = np.append(True, steps != 0)
     return points[fresh][::direction], values[fresh][::direction]

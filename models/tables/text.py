@@ -3,23 +3,29 @@
 import cmath
 import codecs
 import csv
+import json
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from dqme.models.densities.arrays import Complexes
+from dqme.models.tables.header import is_unit, split_names
 
 MAX_BYTES = 50_000_000
 _MAX_LINE = 10_000
+_MAX_COMMENT, _MAX_HEADER_LINES = 1000, 50  # that are searched for a header
 _SEPARATORS = (";", "\t", "|", ",", " ")
 # A spreadsheet's error values, such as #N/A, are broken numbers and not comments.
 _COMMENT = re.compile(
     r'^"?(?:#(?!N/A|[A-Z/0]+[!?])|[%!@]|//|```).*|\s(?:#(?!N/A|[A-Z/0]+[!?])|!|//|% *\w).*'
 )
+_RULE = re.compile(r"(?=.*[-=_*~]{3})[-=_*~+:|,; \t]+|&")
+_ROW_NUMBER = re.compile(r"|index|idx|[ikn#]|n[or]\.?|mode|term", re.IGNORECASE)
+_COLUMN_LINE = re.compile(r"col(?:umn|\.)? *(\d+) *[:=] *(.+)", re.IGNORECASE)
 _BROKEN = re.compile(r"[-+.,]?\d.*|[-+]?(?:nan|inf\w*)|n/?a|null|none|[-*?]*|#.*", re.IGNORECASE)
 _PLAIN = r"[-+]?(?:\d+\.\d*|\.\d+|\d+)(?:[eEdD][-+]?\d+)?"
 _FORTRAN_COMPLEX = re.compile(rf"\( *({_PLAIN}) *, *({_PLAIN}) *\)")
@@ -40,17 +46,27 @@ class Table:
         path: The file.
         rows: The numbers.
         lines: The line of each row, counted from 1.
-        names: The header's name for each column, unless there is none or `columns` overrules it.
+        above: The lines of text above the rows, comments included.
+        headers: Those of them that have a name for each column, the nearest first.
+        chosen: Whether the user chose the columns, and with that their order.
     """
 
     path: Path
     rows: Complexes
     lines: list[int]
-    names: list[str]
+    above: list[str]
+    headers: list[list[str]]
+    chosen: bool
 
     def place(self, row: int) -> str:
         """Return the file and line of a row, for a message."""
         return f"{self.path}, line {self.lines[row]}"
+
+    def require_real(self, columns: list[int]) -> None:
+        """Refuse a complex number in one of the `columns`."""
+        for row, k in np.argwhere(self.rows[:, columns].imag != 0)[:1]:
+            number = self.rows[row, columns[k]]
+            raise ValueError(f"{self.place(row)}: {number:g} must be real, but is complex")
 
 
 @dataclass(frozen=True)
@@ -134,11 +150,10 @@ def read_table(
             raise ValueError(f"`columns` must be column numbers from 0 up, but is {columns!r}")
         columns = tuple(chosen.tolist())
     path = Path(path)
-    lines = _content(path)
+    lines, comments = _content(path)
     dialect = _detect(path, lines, columns, decimal)
     rows: list[list[complex]] = []
     numbers: list[int] = []
-    above: list[tuple[int, list[str]]] = []
     for number, line in lines.items():
         row = dialect.row(line)
         if row is not None and (not rows or len(row) == len(rows[0])):
@@ -148,29 +163,49 @@ def read_table(
             raise _fault(
                 path, number, dialect, dialect.cells(line), f"line {numbers[0]} has {len(rows[0])}"
             )
-        else:
-            above.append((number, dialect.cells(line)))
 
-    width = len(rows[0])
-    for number, cells in above[-1:]:  # a broken first row must not pass for a header
+    width, above = len(rows[0]), {n: line for n, line in lines.items() if n < numbers[0]}
+    for number in list(above)[-1:]:  # a broken first row must not pass for a header
+        cells = dialect.cells(above[number])
         found = sum(dialect.number(cell) is not None for cell in cells)
         numeric = all(_BROKEN.fullmatch(cell) or re.search(r"\d", cell) for cell in cells)
-        if (found and numeric and len(cells) > 1) or found == width == len(cells) - 1:
+        has_gap = dialect.separator != " " and dialect.separator in above[number]
+        if (found and numeric and (len(cells) > 1 or has_gap)) or found == width == len(cells) - 1:
             raise _fault(path, number, dialect, cells, f"line {numbers[0]} has {width}")
-    # Where blanks separate, a longer line is a title; elsewhere it also names columns of remarks.
-    headers = [
-        c for _, c in above if len(c) == width or (len(c) > width and dialect.separator != " ")
-    ]
-    names = headers[-1][:width] if headers and not columns else []
-    table = np.array(rows)
-    counts = table[:, 0] - np.arange(len(table))
-    if names and names[0].lower() in ("", "index") and counts[0] in (0, 1) and not np.ptp(counts):
-        table, names = table[:, 1:], names[1:]  # the row numbers of pandas or R
-    return Table(path, table, numbers, names)
+    for number in comments.keys() & range(numbers[0], numbers[-1]):
+        if _RULE.fullmatch(comments[number]):
+            raise ValueError(f"{path}, line {number}: a rule divides the rows into two tables")
+    above |= {n: line for n, line in comments.items() if n < numbers[0]}
+    texts = [above[number] for number in sorted(above)[-_MAX_HEADER_LINES:]]
+    table, counts = np.array(rows), np.array(rows)[:, 0] - np.arange(len(rows))
+    whole = replace(dialect, columns=None).cells(lines[numbers[0]])
+    headers = _headers(texts, dialect, len(whole) if columns else width)
+    if columns:
+        headers = [[names[k] for k in columns] for names in headers]
+    elif counts[0] in (0, 1) and not np.ptp(counts) and width > 2:  # perhaps the rows' numbers
+        if headers and _ROW_NUMBER.fullmatch(headers[0][0]):
+            table, headers = table[:, 1:], [names[1:] for names in headers]
+        elif not headers and texts and counts[0] and lines[numbers[0]].startswith('"'):
+            # R quotes them, and leaves them out of its header.
+            table, headers = table[:, 1:], _headers(texts, dialect, width - 1)
+    return Table(path, table, numbers, texts, headers, chosen=columns is not None)
 
 
-def _content(path: Path) -> dict[int, str]:
-    """Return the lines that hold more than comments and separators, by their numbers."""
+def _headers(texts: list[str], dialect: _Dialect, width: int) -> list[list[str]]:
+    """Return the names in each line that has one for each column, from the lowest line up."""
+    numbered = {int(m[1]): m[2] for text in texts if (m := _COLUMN_LINE.fullmatch(text))}
+    found = [[numbered[k] for k in sorted(numbered)]] if len(numbered) == width else []
+    for text in texts[::-1]:
+        names = split_names(text, width, dialect.separator)
+        if names and any(re.search(r"[^\W\d]", name) for name in names):
+            found.append(names)
+    if len(found) > 1 and any(map(is_unit, found[0])):  # a line of units below the names
+        found[:2] = [[f"{name} ({unit})" for unit, name in zip(*found[:2], strict=True)]]
+    return found
+
+
+def _content(path: Path) -> tuple[dict[int, str], dict[int, str]]:
+    """Return the lines that may be rows, and the comments and rules, by their numbers."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -181,15 +216,39 @@ def _content(path: Path) -> dict[int, str]:
     text = _decode(data).translate(_TYPOGRAPHY).rstrip("\0")
     if re.search("[\0-\x08]", text):
         raise ValueError(f"{path} is not a text file: save the table as CSV or plain text")
-    lines = {}
-    for number, raw in enumerate(re.split("\r*\n|\r", text), start=1):
-        line = _COMMENT.sub("", raw.strip(" "), count=1)
+    lines, comments = {}, {}
+    for number, raw in enumerate(re.split("\r*\n|\r", _json_as_text(text, path)), start=1):
+        raw = raw.replace("\t# ", "\t") if raw[:1].isalpha() else raw.strip(" ")  # in a header
+        line = _COMMENT.sub("", raw, count=1)
         if len(line) > _MAX_LINE:
             raise ValueError(f"{path}, line {number}: too long; a table needs a row for each point")
-        if line.strip(' \t\f,;|"'):
+        if _RULE.fullmatch(line):
+            comments[number] = line
+        elif line.strip(' \t\f,;|"'):
+            line = line[1:] if line[0] == line[-1] == "|" else line  # a table in Markdown
             line = _FORTRAN_COMPLEX.sub(lambda m: f"{m[1]}+{m[2].lstrip('+')}j", line)
             lines[number] = _SPACED_COMPLEX.sub(r"\1", line)
-    return lines
+        elif re.search(r"\w", raw) and len(raw) < _MAX_COMMENT:
+            comments[number] = raw.strip().lstrip('"#%!@/').strip()
+    return lines, comments
+
+
+def _json_as_text(text: str, path: Path) -> str:
+    """Rewrite JSON rows, records or named columns with a line for each row."""
+    if not re.match(r'\s*(?:\[\s*[\[{]|\{\s*")', text):
+        return text
+    try:
+        content = json.loads(text)
+        if isinstance(content, dict):
+            content = [content, *zip(*content.values(), strict=True)]
+        elif isinstance(content[0], dict):
+            content = [content[0], *([row[name] for name in content[0]] for row in content)]
+        return "\n".join("\t".join(map(str, row)) for row in content)
+    except (ValueError, TypeError, LookupError, RecursionError) as error:
+        raise ValueError(
+            f"{path} looks like JSON, but is not a list of rows, a list of records or a set of "
+            f"named columns of one length: {error}"
+        ) from None
 
 
 def _decode(data: bytes) -> str:

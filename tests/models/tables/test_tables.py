@@ -37,7 +37,12 @@ SAME = {
     "UTF-16 without a mark": TITLED.encode("utf-16-be"),
     "UTF-32": TITLED.encode("utf-32"),
     "Western code page": ("Fréquence;Densité\n" + CLEAN.replace(" ", ";")).encode("cp1252"),
-    "Japanese code page": ("周波数,密度\n" + CSV).encode("shift_jis"),
+    "Japanese code page": ("周波数\nomega,J\n" + CSV).encode("shift_jis"),
+    "rules": "omega J\n-------\n" + CLEAN + "====\n",
+    "Markdown": "| J | ω |\n|:--|---|\n|0|0|\n|0.0012|0.5|\n|0.25|1.25|\n|0.001|1500|\n",
+    "row numbers of R": '"w" "J"\n"1" 0 0\n"2" 0.5 0.0012\n"3" 1.25 0.25\n"4" 1500 0.001\n',
+    "JSON rows": "[[0, 0], [0.5, 0.0012], [1.25, 0.25], [1500, 0.001]]",
+    "JSON columns": '{"J": [0, 0.0012, 0.25, 0.001], "omega": [0, 0.5, 1.25, 1500]}',
 }
 
 
@@ -85,6 +90,7 @@ def test_complex_numbers(save, content):
         ("w,J\n0,n/a\n1,1\n2,1\n", "line 2: 'n/a'"),
         ("w,J\nabout 0,0\n1,1\n2,1\n", "line 2: 'about 0'"),
         ("0,0\n#DIV/0!,1\n2,1\n", "line 2: '#DIV/0!'"),
+        ("0,\n1,1\n2,1\n", "line 1: 1 column"),
         ("0,0\n,1\n2,1\n", "line 2: a value is missing"),
         ("0 0\n1 (0.5)\n2 1\n", r"line 2: '\(0.5\)'"),
         ("0 0\n1 1\n2", "line 3: 1 column, but line 1 has 2"),
@@ -92,9 +98,11 @@ def test_complex_numbers(save, content):
         ("1;1,250\n2;2,500\n", "line 1: '1,250' may have a decimal mark or a thousands separator"),
         ("0,5,0,1\n1,5,0,2\n", "line 1: there must be 2 columns"),
         ("0 0\n1 1\n1 2\n", "line 3: ω = 1 comes twice"),
-        ("0 0\n1 1\n2 1\n0.5 3\n", "line 4: ω, the first column, must run steadily"),
+        ("0 0\n1 1\n2 1\n0.5 3\n", "line 4: ω, the first column.* must run steadily"),
         ("0 0\n1 1+2i\n", "line 2: .* must be real"),
         ("1 1\n", "at least two"),
+        ("0 0\n====\n1 1\n", "line 2: a rule divides"),
+        ("[[0, 0], [1, 0.5", "looks like JSON"),
         ("omega,J\n", "no row of"),
         ("", "no row of"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08\x08abcdefghijklmnop", "not a text file"),
@@ -133,6 +141,8 @@ def test_a_bath_from_a_table_of_its_correlation_function(tmp_path):
     [
         "0.3-0.1i 1+2i\n",
         "0.3 -0.1 1 2\n",
+        "# gamma eta\n1 2 0.3 -0.1\n",
+        "Im gamma,Re gamma,Im eta,Re eta,Remarks\n2,1,-0.1,0.3,good\n",
         "gamma,eta\n1+2j,0.3-0.1j\n",
         "gamma_re gamma_im eta_re eta_im\n1 2 0.3 -0.1\n",
     ],
@@ -155,6 +165,7 @@ def test_faults_of_exponents_and_correlation_functions(save):
         BosonBath.from_correlation_function(save("t,Re C,Im C\n0,1,\n1,0.5,\n"), SPIN.z)
 
 
+@pytest.mark.filterwarnings("ignore:the header")
 def test_mutated_files_are_read_or_refused_but_never_crash(save):
     rng = random.Random(7)
     seeds = [form if isinstance(form, bytes) else form.encode() for form in SAME.values()]
