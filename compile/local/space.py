@@ -1,8 +1,10 @@
 """The Hilbert space of the system: matrices of its operators, initial states and readouts."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from math import factorial, prod, sqrt
+from operator import matmul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +12,15 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from dqme._support.memory import require_memory
-from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, Superoperator
+from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, StateLike, Superoperator
 from dqme.algebra.coefficients import parameters
-from dqme.algebra.expressions import Expression
+from dqme.algebra.expressions import Expression, as_expression
 from dqme.algebra.modes import as_array, require_tensor_order
 from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
 from dqme.algebra.scalars import is_scalar, to_plain
 from dqme.compile.local.factors import local_entries
 
-_STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
+STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
 
 
 class ReadoutBlock(NamedTuple):
@@ -117,31 +119,46 @@ class SystemSpace:
             matrix.data *= self.parity[matrix.indices]
         return matrix
 
-    def density_matrix(self, rho0: Any) -> NDArray[np.complex128]:
-        """Return an operator expression, a ket or a matrix as a checked density matrix."""
+    def density_matrix(self, rho0: StateLike) -> NDArray[np.complex128]:
+        """Return an operator, a list of factors, a ket or a matrix as a checked density matrix."""
         size = self.dimension
         require_memory(
             48 * size**2,
             f"a density matrix on {len(self.modes)} modes",
             "use fewer modes or levels",
         )
-        matrix = (
-            self._from_expression(rho0) if isinstance(rho0, Expression) else self._from_array(rho0)
-        )
-        if abs(matrix - matrix.conj().T).max() > _STATE_TOLERANCE:
+        if operators := self.operators(rho0):
+            matrix = np.asarray(reduce(matmul, map(self.matrix, operators)).toarray())
+        else:
+            matrix = self.array(rho0)
+            matrix = matrix if matrix.ndim == 2 else np.outer(matrix, matrix.conj())
+        if abs(matrix - matrix.conj().T).max() > STATE_TOLERANCE:
             raise ValueError("`rho0` must be Hermitian, but differs from its adjoint")
         trace = matrix.trace().real
-        if abs(trace - 1) > _STATE_TOLERANCE:
-            absent = set(self.modes) - set(rho0.modes) if isinstance(rho0, Operator) else None
+        if abs(trace - 1) > STATE_TOLERANCE:
+            absent = operators and set(self.modes).difference(*(o.modes for o in operators))
             hint = f"; it says nothing of the mode {min(absent)}" if absent else ""
             raise ValueError(f"`rho0` must have trace 1, but has {trace:.8g}{hint}")
         support = np.flatnonzero(matrix.any(axis=0))
         lowest = np.linalg.eigvalsh(matrix[np.ix_(support, support)])[0]
-        if lowest < -_STATE_TOLERANCE:
+        if lowest < -STATE_TOLERANCE:
             raise ValueError(f"`rho0` must be positive, but has the eigenvalue {lowest:.3g}")
         return (matrix + matrix.conj().T) / 2
 
-    def _from_expression(self, rho0: Expression[Any]) -> NDArray[np.complex128]:
+    def operators(self, rho0: StateLike) -> list[Operator]:
+        """Return the checked operators whose product is `rho0`, or none if it is an array."""
+        given = rho0 if isinstance(rho0, list | tuple) else [rho0]
+        if not any(isinstance(factor, Expression) for factor in given):
+            return []
+        operators = [self._checked(as_expression(f, "a factor of `rho0`")) for f in given]
+        for mode, count in Counter(m for operator in operators for m in operator.modes).items():
+            if count > 1:
+                raise ValueError(
+                    f"the factors of `rho0` must act on different modes, but {count} hold {mode!r}"
+                )
+        return operators
+
+    def _checked(self, rho0: Expression[Any]) -> Operator:
         if rho0.has_rho:
             raise TypeError(f"`rho0` must be an operator, but holds rho: {rho0}")
         if symbols := rho0.free_symbols | parameters(rho0.terms.values()):
@@ -152,9 +169,10 @@ class SystemSpace:
             if mode not in self.modes:
                 raise ValueError(f"`rho0` acts on {mode!r}, an unknown mode; the system has {self}")
         assert isinstance(rho0, Operator)
-        return np.asarray(self.matrix(rho0).toarray())
+        return rho0
 
-    def _from_array(self, rho0: Any) -> NDArray[np.complex128]:
+    def array(self, rho0: Any) -> NDArray[np.complex128]:
+        """Return `rho0` as a vector or a matrix of the system's size."""
         try:
             if isinstance(rho0, str) or is_scalar(rho0) or rho0 is None:
                 raise TypeError
@@ -172,19 +190,19 @@ class SystemSpace:
         require_tensor_order(rho0, self.modes, "rho0")
         if not np.isfinite(array).all():
             raise ValueError("`rho0` must be finite, but holds NaN or infinity")
-        return array if array.shape == (size, size) else np.outer(array, array.conj())
+        return array if array.shape == (size, size) else array.ravel()
 
     def __str__(self) -> str:
         return ", ".join(map(str, self.modes))
 
 
-def density_matrix(equation: Equation, rho0: Any) -> NDArray[np.complex128]:
+def density_matrix(equation: Equation, rho0: StateLike) -> NDArray[np.complex128]:
     """Return `rho0` as a checked density matrix of the system of `equation`."""
     space = SystemSpace(equation.system_modes)
     matrix = space.density_matrix(rho0)
     if any(mode.kind is Kind.FERMION_DISSIPATON for mode in equation.modes):
         mixing = np.not_equal.outer(space.parity, space.parity)
-        if abs(matrix[mixing]).max(initial=0) > _STATE_TOLERANCE:
+        if abs(matrix[mixing]).max(initial=0) > STATE_TOLERANCE:
             raise ValueError(
                 "`rho0` must not superpose even and odd numbers of fermions: "
                 "the fermionic equation holds for states of even parity only"
