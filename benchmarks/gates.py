@@ -9,8 +9,8 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit.synthesis import synth_pauli_network_mcts, synth_pauli_network_rustiq
 
 from dqme import models
-from dqme.backends.circuits.dilation import dilated_step
-from dqme.backends.circuits.lcu import lcu_step
+from dqme.backends.circuits.methods.dilation import dilated_step
+from dqme.backends.circuits.methods.lcu import lcu_step
 from dqme.compile import encode
 
 MODELS = [models.spin_boson, models.anderson, models.exciton_dimer, models.double_anderson]

@@ -1,17 +1,22 @@
 """Quantum circuits for an encoded equation: building, simulating, costing and exporting them."""
 
-from dqme.backends.circuits.accuracy import choose_step, extrapolate
-from dqme.backends.circuits.amplification import amplify
+from dqme.backends.circuits.methods.dilation import dilated_trotter
+from dqme.backends.circuits.methods.lcu import lcu_trotter
+from dqme.backends.circuits.postselected.amplification import amplify
+from dqme.backends.circuits.postselected.program import StepMethod
 from dqme.backends.circuits.program import Program
 from dqme.backends.circuits.readout import Readout
 from dqme.backends.circuits.resources import Resources
-from dqme.backends.circuits.simulation import simulate
-from dqme.backends.circuits.trotter import dilated_trotter, lcu_trotter
+from dqme.backends.circuits.running.accuracy import choose_step, extrapolate
+from dqme.backends.circuits.running.simulation import simulate
+from dqme.backends.circuits.step import Step
 
 __all__ = [
     "Program",
     "Readout",
     "Resources",
+    "Step",
+    "StepMethod",
     "amplify",
     "choose_step",
     "dilated_trotter",

@@ -1,6 +1,7 @@
 """Coefficients as angles of gates: numbers, free parameters, and drives that follow the time."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cache, reduce
 from operator import add, mul
 
@@ -8,15 +9,16 @@ import sympy as sp
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
-from dqme.algebra import Coefficient, Equation, t
+from dqme.algebra import Coefficient, Equation, SymbolValues, t
 from dqme.algebra.coefficients import (
+    Substitution,
     numeric_function,
     parameters,
     refuse_unbound,
     undefined_functions,
 )
 from dqme.algebra.scalars import is_number, to_plain
-from dqme.backends.circuits.parts import Terms
+from dqme.backends.circuits.step import Step
 from dqme.backends.circuits.synthesis.operations import Angle
 
 # Qiskit rounds a factor below 2e-15 in a parameter expression and drops the parameter with it, and
@@ -55,7 +57,7 @@ class Angles:
         self.drives[parameter] = lambda start: float(function(start + self._dt / 2))
         return parameter
 
-    def of(self, terms: Terms, time: float) -> dict[int, list[Angle]]:
+    def of(self, terms: Mapping[int, Coefficient], time: float) -> dict[int, list[Angle]]:
         """For each term cP, angles that add up to that of the rotation exp(−i c P `time`).
 
         They are kept apart because Qiskit loses the small terms of a sum of parameters.
@@ -95,11 +97,24 @@ def with_drives(block: QuantumCircuit, values: Mapping[Parameter, float]) -> Qua
     """Return `block` with the values that its drives have in one step."""
     is_tiny = any(0 < abs(value) < _SMALLEST_FACTOR for value in values.values())
     if is_tiny and values.keys() >= set(block.parameters):
-        return bound_block(block, {p.name: value for p, value in values.items()}, values)
+        return _bound_block(block, {p.name: value for p, value in values.items()}, values)
     return block.assign_parameters(values, strict=False) if values else block
 
 
-def bound_block(
+def bound_step(step: Step, symbols: Iterable[sp.Expr], values: SymbolValues) -> Step:
+    """Return `step` with real `values` for some of its free `symbols`."""
+    substitute, angles = Substitution(values), {}
+    for symbol in symbols:
+        if (value := substitute(symbol)) != symbol:
+            if not is_number(value) or to_plain(value).imag:
+                raise ValueError(f"`{symbol}` must be a real number, but is {value}")
+            angles[str(symbol)] = to_plain(value).real
+    distinct = {id(block): block for block in step.blocks}
+    bound = {key: _bound_block(block, angles, step.drives) for key, block in distinct.items()}
+    return replace(step, blocks=tuple(bound[id(block)] for block in step.blocks))
+
+
+def _bound_block(
     block: QuantumCircuit, values: Mapping[str, float], drives: Iterable[Parameter]
 ) -> QuantumCircuit:
     """Return `block` with values for some parameters, by name.
@@ -125,7 +140,7 @@ def bound_block(
         if gate.is_parameterized():
             getattr(result, gate.name)(bound(gate.params[0].sympify()), *gate.qubits)
         else:
-            result._append(gate)
+            result.append(gate, copy=False)
     return result
 
 

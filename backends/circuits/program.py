@@ -1,75 +1,127 @@
-"""An evolution as a quantum circuit."""
+"""An evolution as a quantum circuit: what all kinds of program share, and what each must say."""
 
-from __future__ import annotations
-
-import math
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
-from dqme._support.checks import time_grid
-from dqme.algebra.coefficients import Substitution, refuse_unbound
-from dqme.algebra.scalars import is_number, to_plain
-from dqme.backends.circuits import grover, qasm
-from dqme.backends.circuits.angles import bound_block
-from dqme.backends.circuits.initial import InitialState
-from dqme.backends.circuits.readout import Readout
-from dqme.backends.circuits.resources import Resources, count_resources
-from dqme.backends.circuits.schedule import Piece, Schedule, repeat_step
+from dqme._support.checks import real_number, time_grid, whole_number
+from dqme.algebra import Equation, Observables, ScalarLike, SymbolValues
+from dqme.algebra.coefficients import refuse_unbound
+from dqme.backends.circuits.angles import bound_step
+from dqme.backends.circuits.export import qasm
+from dqme.backends.circuits.readout import Readout, Runs
+from dqme.backends.circuits.resources import Odds, Resources, count_resources
+from dqme.backends.circuits.schedule import Block, Schedule, repeat_step
 from dqme.backends.circuits.step import Step
-from dqme.backends.common.result import Result, power_of_ten
-from dqme.compile import Encoded
+from dqme.backends.common.result import Result
 from dqme.compile.qubits.binding import named_values
 
 _GRID_TOLERANCE = 1e-6  # of a step
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Program:
-    """A state preparation and `steps` time steps, as `lcu_trotter` and `dilated_trotter` make them.
-
-    The encoded qubits come first and the ancillas after them. A run has succeeded when every
-    ancilla measurement reads 0, and then leaves |ρ̃(t)⟩/‖ρ̃(t)‖ on the encoded qubits.
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Program(ABC):
+    """A state preparation and `steps` time steps. The data qubits come first, the ancillas last.
 
     Attributes:
-        encoded: The encoding that the circuit acts on. `dilated_trotter` rescales its dissipatons.
-        method: The name of the function that made the program.
+        equation: The equation that is evolved.
         steps: The number of time steps.
-        epsilon: The ε of `lcu_trotter`, or None.
-        rounds: The rounds of amplitude amplification, or None.
+        preparation: The gates that make the initial state from |0…0⟩.
+        time_step: The gates of one step.
     """
 
-    encoded: Encoded
-    method: str
+    equation: Equation
     steps: int
-    _start: InitialState
-    _step: Step
-    epsilon: float | None = None
-    _formula_order: int = 2
-    rounds: int | None = None
-    _simulated_log10: float | None = None  # of the success probability without amplification
+    preparation: QuantumCircuit
+    time_step: Step
+
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """The name of the function that made the program."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> Sequence[str]:
+        """What each data qubit holds."""
+
+    @abstractmethod
+    def rebuilt(self, steps: int, epsilon: float | None = None) -> "Program":
+        """Return the same evolution by the same method in `steps` steps, at `epsilon` if given."""
+
+    @abstractmethod
+    def readout(self, observables: Observables, *, times: ArrayLike | None = None) -> Readout:
+        """Return the circuits that measure `observables`, to be run on any device.
+
+        Args:
+            observables: Operators by name.
+            times: Increasing multiples of `dt`; by default the last time only.
+
+        Raises:
+            ValueError: If a time is not that of a step, or an observable acts on an unknown mode.
+        """
+
+    @abstractmethod
+    def exact(self, observables: Observables, stops: Sequence[int], method: str | None) -> Result:
+        """Return what the gates give after each of `stops` steps, by Aer's `method`."""
+
+    @abstractmethod
+    def odds(self, steps: int) -> Odds:
+        """Return how likely a run of `steps` steps is to succeed, and to measure something."""
+
+    def with_odds(self, simulate: bool | None) -> Self:
+        """Return the program with its `odds` simulated, if asked to or if that is affordable."""
+        return self
+
+    def warn_if_unreliable(self, method: str | None) -> None:  # noqa: B027 (optional)
+        """Warn of anything that would spoil a run by Aer's `method`."""
+
+    @property
+    def epsilon(self) -> float | None:
+        """The ε of `lcu_trotter`, or None."""
+        return None
+
+    @property
+    def rounds(self) -> int | None:
+        """The rounds of amplitude amplification, or None."""
+        return None
+
+    @property
+    def note(self) -> str:
+        """Advice on using the program."""
+        return ""
 
     @property
     def dt(self) -> float:
         """The length of a step."""
-        return self._step.dt
+        return self.time_step.dt
 
     @cached_property
     def step(self) -> QuantumCircuit:
-        """One time step with its ancilla measurements. A drive's angles are parameters in it."""
-        return replace(self._evolution, count=1, clock=None).to_circuit(self.encoded.num_qubits)
+        """One time step with its measurements or resets. A drive's angles are parameters in it."""
+        return replace(self.evolution, count=1, clock=None).to_circuit()
 
     @cached_property
     def circuit(self) -> QuantumCircuit:
-        """The whole run in one- and two-qubit gates, without a readout of the encoded qubits."""
-        return self._schedule(self.steps).to_circuit(self.encoded.num_qubits)
+        """The whole run in one- and two-qubit gates, without a readout of the data qubits."""
+        return self.schedule(self.steps).to_circuit()
 
-    def bind(self, values: Mapping[Any, Any] | None = None, /, **named: Any) -> Program:
+    @cached_property
+    def evolution(self) -> Schedule:
+        """The time steps, not unrolled."""
+        return repeat_step(self.time_step, self.steps)
+
+    def schedule(self, steps: int) -> Schedule:
+        """Return the preparation and the first `steps` steps, not unrolled."""
+        return Schedule((Block("prepare", self.preparation), replace(self.evolution, count=steps)))
+
+    def bind(self, values: SymbolValues | None = None, /, **named: ScalarLike | ArrayLike) -> Self:
         """Return the program with values for free symbols, without synthesising it again.
 
         Args:
@@ -79,20 +131,10 @@ class Program:
         Raises:
             ValueError: If a name is not that of a free symbol, or a value is not a real number.
         """
-        symbols = self.encoded.equation.free_symbols  # without the time, which the steps set
+        symbols = self.equation.free_symbols  # without the time, which the steps set
         values = named_values(symbols, values, named)
-        encoded, substitute, angles = self.encoded.bind(values), Substitution(values), {}
-        for symbol in symbols:
-            if (value := substitute(symbol)) != symbol:
-                if not is_number(value) or to_plain(value).imag:
-                    raise ValueError(f"`{symbol}` must be a real number, but is {value}")
-                angles[str(symbol)] = to_plain(value).real
-        distinct = {id(block): block for block in self._step.blocks}
-        bound = {
-            key: bound_block(block, angles, self._step.drives) for key, block in distinct.items()
-        }
-        step = replace(self._step, blocks=tuple(bound[id(b)] for b in self._step.blocks))
-        return replace(self, encoded=encoded, _step=step, _simulated_log10=None)
+        step = bound_step(self.time_step, symbols, values)
+        return replace(self, equation=self.equation.subs(values), time_step=step)
 
     def to_qasm(self, version: int = 3) -> str:
         """Return the run as OpenQASM, with each block of a step defined once and then called.
@@ -106,20 +148,7 @@ class Program:
         Raises:
             ValueError: If `version` is neither, or is 2 while a symbol is free.
         """
-        schedule = self._schedule(self.steps)
-        return qasm.to_qasm(schedule, self.encoded.num_qubits, self._header(self.steps), version)
-
-    def readout(self, observables: Mapping[str, Any], *, times: ArrayLike | None = None) -> Readout:
-        """Return the circuits that measure `observables`, to be run on any device.
-
-        Args:
-            observables: Operators by name.
-            times: Increasing multiples of `dt`; by default the last time only.
-
-        Raises:
-            ValueError: If a time is not that of a step, or an observable acts on an unknown mode.
-        """
-        return Readout(self, observables, [self.steps] if times is None else self._steps_at(times))
+        return qasm.to_qasm(self.schedule(self.steps), self._header(self.steps), version)
 
     def resources(self, *, error: float = 0.01, simulate: bool | None = None) -> Resources:
         """Return the qubits, gates, depth, success probability and shots, without unrolling.
@@ -132,27 +161,14 @@ class Program:
         Raises:
             ValueError: If `error` is not positive, or a simulation is asked for and does not fit.
         """
-        return count_resources(self, error, simulate)
+        error = real_number(error, "error", "positive")
+        run, odds = self.schedule(self.steps), self.with_odds(simulate).odds(self.steps)
+        return count_resources(run, self.evolution, len(self.labels), odds, error, self.note)
 
-    def __repr__(self) -> str:
-        qubits = self._schedule(self.steps).num_qubits
-        lines = [f"Program({self._summary(self.steps)}, {qubits} qubits)"]
-        return "\n  ".join(filter(None, [*lines, self._success_text(self.steps), self._advice]))
-
-    # The rest is shared with the other modules of this package.
-
-    @cached_property
-    def _evolution(self) -> Schedule:
-        return repeat_step(self._step, self.steps)
-
-    def _schedule(self, steps: int) -> Schedule:
-        evolution = replace(self._evolution, count=steps)
-        if self.rounds is not None:
-            return grover.amplified(self._start.circuit, evolution, self.rounds)
-        return Schedule((Piece("prepare", self._start.circuit), evolution))
-
-    def _steps_at(self, times: ArrayLike) -> list[int]:
-        """Return the number of steps up to each of `times`."""
+    def stops(self, times: ArrayLike | None) -> list[int]:
+        """Return the number of steps up to each of `times`, by default the last time only."""
+        if times is None:
+            return [self.steps]
         array = time_grid(times)
         steps = np.rint(array / self.dt).clip(0, self.steps)
         for time in array[abs(array / self.dt - steps) > _GRID_TOLERANCE][:1]:
@@ -166,66 +182,44 @@ class Program:
             raise ValueError("`times` must be the last time alone: only that one is amplified")
         return [int(step) for step in steps]
 
-    def _log10_unamplified(self, steps: int) -> float:
-        """Return log₁₀ P: simulated if known, else estimated with ‖ρ̃(t)‖ = ‖ρ̃(0)‖."""
-        if self._simulated_log10 is not None:
-            return self._simulated_log10
-        return min(0.0, 2 * steps * self._step.log_scale / math.log(10))
+    def runs(self, times: ArrayLike | None) -> Runs:
+        """Return the runs up to each of `times`, for a `Readout` to end."""
+        stops = self.stops(times)
+        schedules = [self.schedule(stop) for stop in stops]
+        return Runs(stops, schedules, self._header, partial(self.result, stops))
 
-    def _log10_success(self, steps: int) -> float:
-        return grover.amplified_log10(self._log10_unamplified(steps), self.rounds or 0)
+    def result(self, stops: Sequence[int], **fields: Any) -> Result:
+        """Return a `Result` of this program, with `fields` found after each of `stops` steps."""
+        return Result(np.array(stops) * self.dt, method=self.method, note=self.note, **fields)
 
-    def _log10_signal(self, steps: int) -> float:
-        """Return log₁₀ of the probability that the reference readout circuit reads all zeros.
-
-        That outcome's amplitude is the trace, which is conserved, so no simulation is needed.
-        """
-        plain = (2 * steps * self._step.log_scale + self._start.log_overlap) / math.log(10)
-        return plain + self._log10_success(steps) - self._log10_unamplified(steps)
-
-    @property
-    def _advice(self) -> str:
-        if self.epsilon is None:
-            return ""
-        return (
-            "each LCU step succeeds with probability epsilon^2: on a device use `dilated_trotter`"
-        )
+    def __repr__(self) -> str:
+        title = f"Program({self._summary(self.steps)}, {self.schedule(1).num_qubits} qubits)"
+        return "\n  ".join([title, str(self.odds(self.steps)), *self.note.splitlines()])
 
     def _summary(self, steps: int) -> str:
-        options = [
-            f"{k}={v:g}" for k in ("epsilon", "rounds") if (v := getattr(self, k)) is not None
-        ]
-        return ", ".join([self.method, f"{steps} steps of dt={self.dt:g}", *options])
-
-    def _require_bound(self) -> None:
-        refuse_unbound(self.encoded.equation.free_symbols, "`program.bind(name=value)`")
-
-    def _success_text(self, steps: int) -> str:
-        source = "estimate" if self._simulated_log10 is None else "simulated"
-        return f"success probability {power_of_ten(self._log10_success(steps))} ({source})"
+        options = {"epsilon": self.epsilon, "rounds": self.rounds}
+        given = (f"{name}={value:g}" for name, value in options.items() if value is not None)
+        return ", ".join([self.method, f"{steps} steps of dt={self.dt:g}", *given])
 
     def _header(self, steps: int) -> list[str]:
-        labels = list(self.encoded.layout.labels)
-        labels += ["ancilla"] * (self._schedule(steps).num_qubits - len(labels))
+        run = self.schedule(steps)
+        labels = [*self.labels, *["ancilla"] * (run.num_qubits - len(self.labels))]
+        rule = ["A run has succeeded when every bit of the check registers reads 0."]
         return [
             f"dqme: {self._summary(steps)}",
-            "A run has succeeded when every bit of the check registers reads 0.",
-            *filter(None, [self._success_text(steps), self._advice]),
+            *(rule if run.num_measurements else []),
+            *(str(self.odds(steps)), *self.note.splitlines()),
             *(f"q[{qubit}]: {label}" for qubit, label in enumerate(labels)),
         ]
 
-    def _result(self, steps: list[int], **fields: Any) -> Result:
-        times = np.array(steps) * self.dt
-        return Result(
-            times, method=self.method, n_max=self.encoded.n_max, note=self._advice, **fields
-        )
+
+def checked_steps(dt: float, steps: int) -> tuple[float, int]:
+    """Return the length and the number of the steps that a user asks for, or refuse them."""
+    return real_number(dt, "dt", "positive"), whole_number(steps, "steps", 1)
 
 
 def require_program(program: Program) -> None:
     """Refuse anything but a program in which every symbol has a value."""
     if not isinstance(program, Program):
-        raise TypeError(
-            "`program` must be the result of `lcu_trotter` or `dilated_trotter`, "
-            f"but is of type {type(program).__name__}"
-        )
-    program._require_bound()
+        raise TypeError(f"`program` must be a `Program`, but is of type {type(program).__name__}")
+    refuse_unbound(program.equation.free_symbols, "`program.bind(name=value)`")

@@ -1,23 +1,33 @@
 """What a program costs, counted without unrolling its steps."""
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from dqme._support.checks import real_number
-from dqme.backends.circuits.postselection import post_select, seconds_by_method
-from dqme.backends.circuits.schedule import Piece, Schedule
+from dqme.backends.circuits.schedule import Block, Schedule
 from dqme.backends.common.result import power_of_ten
 
-if TYPE_CHECKING:
-    from dqme.backends.circuits.program import Program
-
-_AFFORDABLE_SECONDS = 10
 _DEPTH_REPETITIONS = 6
-# Three circuits, and the variance (1 + r²)/4 + r² of the readout at its worst, r = ±1.
-_SHOTS_AT_UNIT_ERROR = 3 * 1.5
+
+
+class Odds(NamedTuple):
+    """How many of a program's shots count.
+
+    Attributes:
+        log10_success: log₁₀ of the probability that every post-selection succeeds.
+        is_simulated: Whether that is known, and not an estimate.
+        log10_signal: log₁₀ of the share of the shots that measure something.
+        shots: How many of those measure an observable with the eigenvalues ±1 to an error of 1.
+    """
+
+    log10_success: float
+    is_simulated: bool
+    log10_signal: float
+    shots: float
+
+    def __str__(self) -> str:
+        source = "simulated" if self.is_simulated else "estimate"
+        return f"success probability {power_of_ten(self.log10_success)} ({source})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,58 +82,40 @@ class Resources:
         return "\n".join(filter(None, [*(f"{k:<21}{v}" for k, v in rows.items()), self.note]))
 
 
-def count_resources(program: Program, error: float, simulate: bool | None) -> Resources:
-    """Return the resources of `program`; see `Program.resources`."""
-    error = real_number(error, "error", "positive")
-    program = with_success(program, simulate)
-    schedule = program._schedule(program.steps)
+def count_resources(
+    run: Schedule, evolution: Schedule, num_data: int, odds: Odds, error: float, note: str
+) -> Resources:
+    """Return the resources of a whole `run`, whose time steps are `evolution`."""
     return Resources(
-        qubits=schedule.num_qubits,
-        ancillas=schedule.num_qubits - program.encoded.num_qubits,
-        steps=program.steps,
-        cx=_count(schedule, "cx"),
-        cx_per_step=_count(program._evolution, "cx") // program.steps,
-        rotations=_count(schedule, "rx", "ry", "rz"),
-        measurements=schedule.num_measurements,
-        depth=max(_depths(schedule, [0] * schedule.num_qubits)),
-        log10_success=program._log10_success(program.steps),
-        is_simulated=program._simulated_log10 is not None,
+        qubits=run.num_qubits,
+        ancillas=run.num_qubits - num_data,
+        steps=evolution.count,
+        cx=_count(run, "cx"),
+        cx_per_step=_count(evolution, "cx") // evolution.count,
+        rotations=_count(run, "rx", "ry", "rz"),
+        measurements=run.num_measurements,
+        depth=max(_depths(run, [0] * run.num_qubits)),
+        log10_success=odds.log10_success,
+        is_simulated=odds.is_simulated,
         error=error,
-        log10_shots=math.log10(_SHOTS_AT_UNIT_ERROR)
-        - 2 * math.log10(error)
-        - program._log10_signal(program.steps),
-        note=program._advice,
+        log10_shots=math.log10(odds.shots) - 2 * math.log10(error) - odds.log10_signal,
+        note=note,
     )
-
-
-def with_success(program: Program, simulate: bool | None) -> Program:
-    """Return `program` knowing its success probability, if asked to or if that is affordable."""
-    if simulate is False:
-        return replace(program, _simulated_log10=None)
-    plain = replace(program, rounds=None)
-    if simulate is None:
-        seconds = min(seconds_by_method(plain, plain.steps).values())
-        simulate = seconds <= _AFFORDABLE_SECONDS and not program.encoded.equation.free_symbols
-    if not simulate or program._simulated_log10 is not None:
-        return program
-    program._require_bound()
-    ((_, log10_success),) = post_select(plain, [plain.steps], None)
-    return replace(program, _simulated_log10=log10_success)
 
 
 def _count(schedule: Schedule, *names: str) -> int:
     return sum(
-        piece.circuit.count_ops().get(name, 0) * count
-        for piece, count in schedule.census().items()
+        block.circuit.count_ops().get(name, 0) * count
+        for block, count in schedule.census().items()
         for name in names
     )
 
 
-def _depths(part: Piece | Schedule, depths: list[int]) -> list[int]:
+def _depths(part: Block | Schedule, depths: list[int]) -> list[int]:
     """Return the depth that each qubit has reached after `part`, given that before it."""
-    if isinstance(part, Piece):
+    if isinstance(part, Block):
         depths = depths.copy()
-        for wire in (*part.wires, *((qubit,) for qubit in part.measured)):
+        for wire in (*part.wires, *((qubit,) for qubit in part.checked)):
             layer = 1 + max(depths[qubit] for qubit in wire)
             for qubit in wire:
                 depths[qubit] = layer

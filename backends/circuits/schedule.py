@@ -1,4 +1,4 @@
-"""A whole run as nested repetitions of a few pieces, so that nothing has to be unrolled."""
+"""A whole run as nested repetitions of a few blocks, so that nothing has to be unrolled."""
 
 from __future__ import annotations
 
@@ -21,12 +21,13 @@ _BYTES_PER_GATE = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """Gates on the first qubits of the register, and the qubits that are measured after them."""
+class Block:
+    """Gates on the first qubits, then `measured` data qubits, then ancillas `checked` to read 0."""
 
     name: str
     circuit: QuantumCircuit
     measured: tuple[int, ...] = ()
+    checked: tuple[int, ...] = ()
 
     @cached_property
     def wires(self) -> list[tuple[int, ...]]:
@@ -49,17 +50,17 @@ class Schedule:
         backwards: Whether those steps run from the last to the first.
     """
 
-    parts: tuple[Piece | Schedule, ...]
+    parts: tuple[Block | Schedule, ...]
     count: int = 1
     clock: Step | None = None
     backwards: bool = False
 
-    def __iter__(self) -> Iterator[tuple[Piece, dict[Parameter, float]]]:
-        """Yield every piece in the order of the run, with the values of the drives."""
-        return ((piece, values) for pieces, values in self.stages() for piece in pieces)
+    def __iter__(self) -> Iterator[tuple[Block, dict[Parameter, float]]]:
+        """Yield every block in the order of the run, with the values of the drives."""
+        return ((block, values) for blocks, values in self.stages() for block in blocks)
 
     def stages(self) -> Iterator[tuple[tuple[Any, ...], dict[Parameter, float]]]:
-        """Yield the same, with the pieces of each time step together."""
+        """Yield the same, with the blocks of each time step together."""
         for repetition in range(self.count)[:: -1 if self.backwards else 1]:
             if self.clock is None:
                 for part in self.parts:
@@ -68,14 +69,13 @@ class Schedule:
                 start = repetition * self.clock.dt
                 yield self.parts, {p: float(drive(start)) for p, drive in self.clock.drives.items()}
 
-    def census(self) -> Counter[Piece]:
-        """Return how often each piece is run."""
-        counts: Counter[Piece] = Counter()
+    def census(self) -> Counter[Block]:
+        """Return how often each block is run."""
+        counts: Counter[Block] = Counter()
         for part in self.parts:
-            for piece, count in (
-                part.census() if isinstance(part, Schedule) else {part: 1}
-            ).items():
-                counts[piece] += count * self.count
+            inner = part.census() if isinstance(part, Schedule) else {part: 1}
+            for block, count in inner.items():
+                counts[block] += count * self.count
         return +counts
 
     @property
@@ -88,7 +88,7 @@ class Schedule:
     @property
     def num_measurements(self) -> int:
         """The number of measurements."""
-        return sum(len(piece.measured) * count for piece, count in self.census().items())
+        return sum(len(b.checked + b.measured) * count for b, count in self.census().items())
 
     @property
     def drives(self) -> set[Parameter]:
@@ -96,15 +96,15 @@ class Schedule:
         inner = (part.drives for part in self.parts if isinstance(part, Schedule))
         return set(self.clock.drives if self.clock else ()).union(*inner)
 
-    def registers(self, num_encoded: int) -> list[tuple[str, int]]:
+    def registers(self) -> list[tuple[str, int]]:
         """Return the name and size of the classical registers, which are filled in order.
 
-        The `check` registers hold the ancillas' bits, and the `data` ones the encoded qubits'.
+        The `check` registers hold the ancillas' bits, and the `data` ones the data qubits'.
         """
         totals = {"check": 0, "data": 0}
-        for piece, count in self.census().items():
-            for qubit in piece.measured:
-                totals["data" if qubit < num_encoded else "check"] += count
+        for block, count in self.census().items():
+            totals["check"] += count * len(block.checked)
+            totals["data"] += count * len(block.measured)
         return [
             # Padded, because some readers sort registers by name.
             (f"{name}{number:0{len(str(total // _REGISTER_WIDTH))}}", size)
@@ -113,33 +113,30 @@ class Schedule:
             for size in [min(_REGISTER_WIDTH, total - start)]
         ]
 
-    def to_circuit(self, num_encoded: int, *, skip_failed: bool = False) -> QuantumCircuit:
+    def to_circuit(self, *, skip_failed: bool = False) -> QuantumCircuit:
         """Return the run as one flat circuit.
 
         With `skip_failed`, gates and readout are left out once a post-selection has failed. That
         changes rejected shots only, and saves a simulator nearly all their cost.
         """
-        size = sum((len(piece.circuit) + 1) * count for piece, count in self.census().items())
+        size = sum((len(block.circuit) + 1) * count for block, count in self.census().items())
         require_memory(
             _BYTES_PER_GATE * size,
             f"a circuit of {size:,} gates",
             "`step`, `resources()` and `to_qasm()` do not unroll the steps",
         )
-        registers = [ClassicalRegister(size, name) for name, size in self.registers(num_encoded)]
+        registers = [ClassicalRegister(size, name) for name, size in self.registers()]
         circuit = QuantumCircuit(QuantumRegister(self.num_qubits, "q"), *registers)
         bits = ((register, bit) for register in registers for bit in register)
         latest = None
-        for piece, values in self:
+        for block, values in self:
             with circuit.if_test((latest, 0)) if skip_failed and latest else nullcontext():
-                circuit.compose(
-                    with_drives(piece.circuit, values),
-                    range(piece.circuit.num_qubits),
-                    inplace=True,
-                )
-                for qubit in (qubit for qubit in piece.measured if qubit < num_encoded):
+                gates = with_drives(block.circuit, values)
+                circuit.compose(gates, range(gates.num_qubits), inplace=True)
+                for qubit in block.measured:
                     circuit.measure(qubit, next(bits)[1])
             # Ancillas are always measured, which carries a failure on into the next register.
-            for qubit in (qubit for qubit in piece.measured if qubit >= num_encoded):
+            for qubit in block.checked:
                 latest, bit = next(bits)
                 circuit.measure(qubit, bit)
         return circuit
@@ -150,11 +147,11 @@ def repeat_step(step: Step, count: int) -> Schedule:
 
     No reset is needed: an ancilla that has read 0 is in |0⟩, and other runs are discarded.
     """
-    pieces: dict[int, Piece] = {}
-    for block in step.blocks:
-        if id(block) not in pieces:
-            piece = Piece(f"step{len(pieces)}", block)
-            first_ancilla = block.num_qubits - step.num_ancillas
-            ancillas = tuple(qubit for qubit in piece.qubits if qubit >= first_ancilla)
-            pieces[id(block)] = replace(piece, measured=ancillas)
-    return Schedule(tuple(pieces[id(block)] for block in step.blocks), count, step)
+    blocks: dict[int, Block] = {}
+    for circuit in step.blocks:
+        if id(circuit) not in blocks:
+            block = Block(f"step{len(blocks)}", circuit)
+            first_ancilla = circuit.num_qubits - step.num_ancillas
+            ancillas = tuple(qubit for qubit in block.qubits if qubit >= first_ancilla)
+            blocks[id(circuit)] = replace(block, checked=ancillas)
+    return Schedule(tuple(blocks[id(circuit)] for circuit in step.blocks), count, step)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cossin, hadamard
+from scipy.linalg import cossin
 
 from dqme.backends.circuits.synthesis.operations import Angle, Entangler, Rotation
 from dqme.backends.circuits.synthesis.words import Y, Z
@@ -26,8 +26,17 @@ def damping_angles(exponents: _Real) -> _Real:
     exponents = np.maximum(exponents, 0)
     # arccos(exp(−x)), in a form that keeps its digits for small x.
     turns = 2 * np.arctan2(np.sqrt(-np.expm1(-2 * exponents)), np.exp(-exponents))
+    return walsh_angles(turns)
+
+
+def walsh_angles(turns: _Real) -> _Real:
+    """The angles for a `multiplexor` that turns by `turns[k]` where its controls read k."""
+    spectrum = turns.reshape((2,) * (len(turns).bit_length() - 1))
+    for axis in range(spectrum.ndim):  # the Walsh-Hadamard transform
+        even, odd = np.split(spectrum, 2, axis)
+        spectrum = np.concatenate([even + odd, even - odd], axis) / 2
     steps = np.arange(len(turns))
-    return np.asarray((hadamard(len(turns), dtype=float) @ turns)[steps ^ steps >> 1] / len(turns))
+    return np.asarray(spectrum.ravel()[steps ^ steps >> 1])
 
 
 def damping(angles: Iterator[Angle], controls: Controls, ancilla: int) -> _Operations:
@@ -35,7 +44,7 @@ def damping(angles: Iterator[Angle], controls: Controls, ancilla: int) -> _Opera
 
     The CZ that would close the multiplexor does nothing there, and is left out.
     """
-    return _multiplexor(angles, controls, ancilla, (Y,))
+    return multiplexor(angles, controls, ancilla, (Y,))
 
 
 def unitary_angles(unitaries: _Complex) -> _Real:
@@ -51,15 +60,16 @@ def unitary(angles: Iterator[Angle], dense: Sequence[int], controls: Controls) -
     """A unitary on the `dense` qubits for each sector, that is each value of the controls."""
     axes = [*((qubit, Z) for qubit in dense), *controls]
     for place in map(_lowest_bit, range(1, 1 << len(dense))):
-        yield from _multiplexor(angles, axes[:place] + axes[place + 1 :], dense[place], (Z, Y))
+        yield from multiplexor(angles, axes[:place] + axes[place + 1 :], dense[place], (Z, Y))
 
 
-def _multiplexor(
-    angles: Iterator[Angle], controls: Controls, target: int, letters: Sequence[int]
+def multiplexor(
+    angles: Iterator[Angle], controls: Controls, target: int, letters: Sequence[int], flip: int = Z
 ) -> _Operations:
+    """Rotations along a Gray code, with the target flipped between them. The last flip is open."""
     for index in range(1 << len(controls)):
         if index:
-            yield Entangler(*controls[_lowest_bit(index)], target, Z)
+            yield Entangler(*controls[_lowest_bit(index)], target, flip)
         for letter in letters:
             yield Rotation(target, letter, next(angles))
 

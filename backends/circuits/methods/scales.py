@@ -15,8 +15,8 @@ from scipy.interpolate import CubicSpline
 from dqme.algebra import Mode, Superoperator
 from dqme.algebra.expressions import Sandwich
 from dqme.algebra.symmetry import lowering
-from dqme.backends.circuits.parts import grouped, split
-from dqme.backends.circuits.pieces import clusters, cut, sampler, system_mask
+from dqme.backends.circuits.methods.parts import grouped, split
+from dqme.backends.circuits.methods.pieces import clusters, cut, sampler, system_mask
 from dqme.backends.circuits.synthesis.ladders import Ladders
 from dqme.compile import Encoded
 

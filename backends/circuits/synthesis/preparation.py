@@ -14,6 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from dqme.backends.circuits.synthesis.multiplexors import multiplexor, walsh_angles
+from dqme.backends.circuits.synthesis.operations import Entangler
+from dqme.backends.circuits.synthesis.words import X, Y, Z
+
 Amplitudes = dict[int, complex]
 """The non-zero amplitudes of a state by basis index, in any normalisation."""
 
@@ -133,8 +137,8 @@ def _merge(undo: QuantumCircuit, state: Amplitudes) -> Amplitudes:
         tilt = math.atan2((one * cmath.exp(-0.5j * turn) / phase).real, abs(zero))
         turns[pattern], tilts[pattern] = -turn, -2 * tilt
         state[low] = phase * math.hypot(abs(zero), abs(one))
-    _multiplexed(undo, undo.rz, turns, controls, target)
-    _multiplexed(undo, undo.ry, tilts, controls, target)
+    _multiplexed(undo, Z, turns, controls, target)
+    _multiplexed(undo, Y, tilts, controls, target)
     return state
 
 
@@ -148,23 +152,18 @@ def _single_out(indices: list[int]) -> tuple[int, list[int]]:
 
 
 def _multiplexed(
-    circuit: QuantumCircuit,
-    rotate: Callable[[float, int], object],
-    angles: NDArray[np.float64],
-    controls: list[int],
-    target: int,
+    undo: QuantumCircuit, letter: int, turns: NDArray[np.float64], controls: list[int], target: int
 ) -> None:
-    """Rotate `target` by `angles[k]` where `controls` read k, along a Gray code."""
-    spectrum = angles.reshape((2,) * len(controls))
-    for axis in range(len(controls)):  # the Walsh-Hadamard transform
-        even, odd = np.split(spectrum, 2, axis)
-        spectrum = np.concatenate([even + odd, even - odd], axis) / 2
-    spectrum, parity = spectrum.ravel(), 0
-    for word in [count ^ count >> 1 for count in range(len(spectrum))]:
-        if abs(spectrum[word]) > _ROUND_OFF / 10 * abs(angles).max():
-            for place in _bits(parity ^ word):
-                circuit.cx(controls[place], target)
-            rotate(float(spectrum[word]), target)
-            parity = word
-    for place in _bits(parity):
-        circuit.cx(controls[place], target)
+    """Rotate `target` by `turns[k]` where `controls` read k, without the gates that cancel."""
+    waiting, negligible = 0, _ROUND_OFF / 10 * abs(turns).max()
+    axes = [(qubit, Z) for qubit in controls]
+    for gate in multiplexor(iter(walsh_angles(turns)), axes, target, [letter], X):
+        if isinstance(gate, Entangler):
+            waiting ^= 1 << gate.first
+        elif abs(gate.angle) > negligible:
+            for control in _bits(waiting):
+                undo.cx(control, target)
+            (undo.rz if letter == Z else undo.ry)(float(gate.angle), target)
+            waiting = 0
+    for control in _bits(waiting ^ sum(1 << qubit for qubit in controls[-1:])):
+        undo.cx(control, target)

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 from dqme.algebra import BosonDissipaton, commutator, rho
-from dqme.backends.circuits.dilation import dilated_step
+from dqme.backends.circuits.methods.dilation import dilated_step
 from dqme.compile import encode
 from dqme.models import anderson, embed, spin_boson
 from tests.backends.circuits.steps import (

@@ -1,4 +1,4 @@
-"""OpenQASM 2 and 3 text, with each piece of a run defined once.
+"""OpenQASM 2 and 3 text, with each block of a run defined once.
 
 Qiskit's exporters round small angles, and write names and gates that readers refuse.
 """
@@ -10,7 +10,7 @@ from typing import Any
 from qiskit.circuit import ParameterExpression
 
 from dqme._support.memory import require_memory
-from dqme.backends.circuits.schedule import Piece, Schedule
+from dqme.backends.circuits.schedule import Block, Schedule
 
 _RESERVED = re.compile(
     r"OPENQASM|include|defcalgrammar|def|cal|defcal|gate|extern|box|let|break|continue|if|else|end"
@@ -23,7 +23,7 @@ _RESERVED = re.compile(
 )
 
 
-def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version: int) -> str:
+def to_qasm(schedule: Schedule, header: Iterable[str], version: int) -> str:
     """Return `schedule` as OpenQASM, under the lines of `header` as comments.
 
     Raises:
@@ -33,11 +33,11 @@ def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version
         raise ValueError(f"`version` must be 2 or 3, but is {version!r}")
     census = schedule.census()
     require_memory(
-        sum(count * (300 + 30 * len(piece.qubits)) for piece, count in census.items()),
+        sum(count * (300 + 30 * len(block.qubits)) for block, count in census.items()),
         f"OpenQASM with {census.total():,} calls",
         "export fewer steps",
     )
-    present = {parameter for piece in census for parameter in piece.circuit.parameters}
+    present = {parameter for block in census for parameter in block.circuit.parameters}
     free = {parameter.name for parameter in present - schedule.drives}
     if free and version == 2:
         raise ValueError(
@@ -46,7 +46,7 @@ def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version
         )
     inputs = _input_names(free)
     renamed = [f"The input {new} is {old}." for old, new in inputs.items() if new != old]
-    registers = schedule.registers(num_encoded)
+    registers = schedule.registers()
     lines = [f"OPENQASM {int(version)}.0;", *(f"// {_one_line(x)}" for x in [*header, *renamed])]
     if version == 2:
         lines += ['include "qelib1.inc";', f"qreg q[{schedule.num_qubits}];"]
@@ -56,23 +56,23 @@ def to_qasm(schedule: Schedule, num_encoded: int, header: Iterable[str], version
         lines += [f"qubit[{schedule.num_qubits}] q;"]
         lines += [f"bit[{size}] {name};" for name, size in registers]
     arguments = {}
-    for piece in census:
-        definition, arguments[piece] = _definition(piece)
+    for block in census:
+        definition, arguments[block] = _definition(block)
         lines += definition
     bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
     measure = "measure q[{0}] -> {1};" if version == 2 else "{1} = measure q[{0}];"
-    operands = {piece: ",".join(f"q[{qubit}]" for qubit in piece.qubits) for piece in census}
-    calls: dict[Piece, str] = {}
-    for pieces, values in schedule.stages():
+    operands = {block: ",".join(f"q[{qubit}]" for qubit in block.qubits) for block in census}
+    calls: dict[Block, str] = {}
+    for blocks, values in schedule.stages():
         names = inputs | {p.name: f"({_number(value)})" for p, value in values.items()}
         statements = []
-        for piece in pieces:
-            if piece.qubits:
-                if values or piece not in calls:  # only drives change a call
-                    angles = [_arithmetic(angle, names) for angle in arguments[piece]]
-                    calls[piece] = f"{_call(piece.name, angles)} {operands[piece]};"
-                statements.append(calls[piece])
-            statements += [measure.format(qubit, next(bits)) for qubit in piece.measured]
+        for block in blocks:
+            if block.qubits:
+                if values or block not in calls:  # only drives change a call
+                    angles = [_arithmetic(angle, names) for angle in arguments[block]]
+                    calls[block] = f"{_call(block.name, angles)} {operands[block]};"
+                statements.append(calls[block])
+            statements += [measure.format(q, next(bits)) for q in block.measured + block.checked]
         lines += [" ".join(statements)] if statements else []
     return "\n".join(lines) + "\n"
 
@@ -95,16 +95,16 @@ def _input_names(symbols: set[str]) -> dict[str, str]:
     return names
 
 
-def _definition(piece: Piece) -> tuple[list[str], list[Any]]:
-    """Return the lines that define `piece`, and the symbolic angles that a call must pass.
+def _definition(block: Block) -> tuple[list[str], list[Any]]:
+    """Return the lines that define `block`, and the symbolic angles that a call must pass.
 
     Whole angles are passed, as OpenQASM 3 may wrap an argument at 2π and cannot multiply two.
     """
     # Padded, because Qiskit's importer binds a gate's arguments in the order of their names.
-    formal = f"p{{:0{len(str(len(piece.circuit)))}}}".format
+    formal = f"p{{:0{len(str(len(block.circuit)))}}}".format
     body: list[str] = []
     arguments: list[Any] = []
-    for gate, wire in zip(piece.circuit.data, piece.wires, strict=True):
+    for gate, wire in zip(block.circuit.data, block.wires, strict=True):
         angles = []
         for angle in gate.params:
             if not isinstance(angle, ParameterExpression):
@@ -114,8 +114,8 @@ def _definition(piece: Piece) -> tuple[list[str], list[Any]]:
                 arguments.append(expression)
             angles.append(formal(arguments.index(expression)))
         body.append(f"  {_call(gate.name, angles)} {','.join(f'a{qubit}' for qubit in wire)};")
-    signature = _call(piece.name, [formal(index) for index in range(len(arguments))])
-    operands = ",".join(f"a{qubit}" for qubit in piece.qubits)
+    signature = _call(block.name, [formal(index) for index in range(len(arguments))])
+    operands = ",".join(f"a{qubit}" for qubit in block.qubits)
     return [f"gate {signature} {operands} {{", *body, "}"] if body else [], arguments
 
 

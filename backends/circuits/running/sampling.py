@@ -1,18 +1,20 @@
 """Running readout circuits with real measurements, on Aer or on any Qiskit sampler or backend."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
 
 from dqme._support.checks import whole_number
 from dqme._support.progress import progress
-from dqme.backends.circuits.aer import require_fit, run_on_aer
+from dqme.backends.circuits.readout import Counts
+from dqme.backends.circuits.running.aer import require_fit, run_on_aer
 from dqme.backends.circuits.schedule import Schedule
 
-Counts = Mapping[str, int]
 _METHODS = ("statevector", "density_matrix", "matrix_product_state")
 _LARGEST_DENSITY_MATRIX = 10  # qubits
 _SHOTS_PER_JOB = 50_000  # Aer keeps a random generator of 2.5 kB for each
@@ -20,7 +22,6 @@ _SHOTS_PER_JOB = 50_000  # Aer keeps a random generator of 2.5 kB for each
 
 def sample_on_aer(
     schedules: Sequence[Schedule],
-    num_encoded: int,
     shots: int,
     rng: np.random.Generator,
     method: str | None,
@@ -45,7 +46,7 @@ def sample_on_aer(
     counts: list[Any] = []
     with progress(len(schedules) * shots, "sampling") as advance:
         for schedule in schedules:
-            circuit = schedule.to_circuit(num_encoded, skip_failed=True)
+            circuit = schedule.to_circuit(skip_failed=True)
             if noise_model is not None:  # its errors are attached to its own gates
                 basis = [*noise_model.basis_gates, "if_else"]
                 circuit = transpile(circuit, basis_gates=basis, optimization_level=0)
@@ -63,9 +64,6 @@ def sample_on_device(
     circuits: list[QuantumCircuit], shots: int, rng: np.random.Generator, sampler: Any, backend: Any
 ) -> list[Counts]:
     """Return the counts of each circuit, fitted to the backend's gates and connectivity."""
-    from qiskit.primitives import BaseSamplerV2
-    from qiskit.providers import BackendV2
-
     if not isinstance(sampler, BaseSamplerV2 | None):
         raise TypeError(f"`sampler` must be a Qiskit `BaseSamplerV2`, but is {sampler!r}")
     if backend is None:

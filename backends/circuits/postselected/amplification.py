@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from dqme._support.checks import whole_number
 from dqme._support.memory import TooLargeError
+from dqme.backends.circuits.postselected.program import PostSelectedProgram
 from dqme.backends.circuits.program import Program, require_program
-from dqme.backends.circuits.resources import with_success
 
 _LEAST_LOG10_SUCCESS = -12  # a million rounds
 
@@ -31,16 +31,19 @@ def amplify(program: Program, *, rounds: int | None = None) -> Program:
             too rarely to be amplified.
     """
     require_program(program)
+    if not isinstance(program, PostSelectedProgram):
+        raise ValueError(f"`program` must be post-selected, but {program.method} always succeeds")
     if rounds is not None:
-        return replace(with_success(program, None), rounds=whole_number(rounds, "rounds", 0))
-    if program._log10_unamplified(program.steps) < _LEAST_LOG10_SUCCESS:
+        return replace(program.with_odds(None), rounds=whole_number(rounds, "rounds", 0))
+    program = replace(program, rounds=None)
+    if (odds := program.odds(program.steps)).log10_success < _LEAST_LOG10_SUCCESS:
         raise ValueError(
-            f"amplification would take over a million rounds, at a "
-            f"{program._success_text(program.steps)}; {program._advice or 'use a shorter time'}"
+            f"amplification would take over a million rounds, at a {odds}; "
+            + (program.note or "use a shorter time")
         )
     try:
-        program = with_success(program, True)
+        program = program.with_odds(True)
     except TooLargeError as error:
         raise ValueError("`rounds` must be given for a program too large to simulate") from error
-    angle = math.asin(min(1.0, 10 ** (program._log10_unamplified(program.steps) / 2)))
+    angle = math.asin(min(1.0, 10 ** (program.odds(program.steps).log10_success / 2)))
     return replace(program, rounds=int(math.pi / (4 * angle)))

@@ -8,12 +8,13 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dqme.algebra import t
+from dqme.algebra import StateLike, t
 from dqme.algebra.coefficients import parameters
 from dqme.backends.circuits.angles import Angles
-from dqme.backends.circuits.parts import local_parts, split
-from dqme.backends.circuits.pieces import Piece, clusters, cut, sampler, system_mask
-from dqme.backends.circuits.scales import best_scales
+from dqme.backends.circuits.methods.parts import local_parts, split
+from dqme.backends.circuits.methods.pieces import Piece, clusters, cut, sampler, system_mask
+from dqme.backends.circuits.methods.scales import best_scales
+from dqme.backends.circuits.postselected.program import PostSelectedProgram, StepMethod
 from dqme.backends.circuits.step import Step
 from dqme.backends.circuits.synthesis.gates import blocks_of
 from dqme.backends.circuits.synthesis.ladders import Ladders
@@ -28,16 +29,44 @@ _TIMES_FOR_SCALES, _TIMES_FOR_SHIFT = 32, 4096
 _Real = NDArray[np.float64]
 
 
+def dilated_trotter(
+    encoded: Encoded, rho0: StateLike, *, dt: float, steps: int
+) -> PostSelectedProgram:
+    """Return a second-order circuit that succeeds with probability e^(−2μt)·‖ρ̃(t)‖²/‖ρ̃(0)‖².
+
+    The non-unitary part of each step is dilated in local pieces, and the dissipatons are rescaled
+    to make the rate μ small. The probability does not fall as the steps get shorter.
+
+    Args:
+        encoded: The encoded equation.
+        rho0: The system's initial state: an operator expression, a ket or a density matrix.
+        dt: The length of a step.
+        steps: The number of steps.
+
+    Returns:
+        The program. Its `encoded` has the rescaled dissipatons; observables need no change.
+
+    Raises:
+        ValueError: If `rho0` is not a state of the system, or an option is out of range.
+    """
+    return Dilation().program(encoded, rho0, dt=dt, steps=steps)
+
+
+class Dilation(StepMethod):
+    """The method of `dilated_trotter`."""
+
+    name = "dilated_trotter"
+
+    def step(self, encoded: Encoded, dt: float, steps: int) -> tuple[Encoded, Step]:
+        """Return the rescaled encoding and its `dilated_step`."""
+        return dilated_step(encoded, dt=dt, duration=dt * steps)
+
+
 def dilated_step(encoded: Encoded, *, dt: float, duration: float) -> tuple[Encoded, Step]:
     """Return the step exp(−iΛ₀δt/2)·Π exp(δt(D_j − μ_j))·exp(−iΛ₀δt/2), where Λ = Λ₀ + iΣD_j.
 
     Each local piece D_j is dilated exactly, with μ_j as small as a contraction allows. Pieces that
     do not commute are applied in a symmetric order, so that the step is of second order.
-
-    Args:
-        encoded: The equation on qubits.
-        dt: The length δt of the step.
-        duration: The length of the run, over which time-dependent dissipation is averaged.
 
     Returns:
         The equation with its dissipatons rescaled to make μ = Σμ_j small, and the step for it. The

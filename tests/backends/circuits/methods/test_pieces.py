@@ -5,7 +5,7 @@ import pytest
 from qiskit.quantum_info import Operator, Pauli, random_clifford
 from scipy.linalg import expm
 
-from dqme.backends.circuits.pieces import Piece, cut
+from dqme.backends.circuits.methods.pieces import Piece, cut
 from dqme.backends.circuits.synthesis.gates import blocks_of
 from dqme.backends.circuits.synthesis.ladders import Ladders
 from dqme.backends.circuits.synthesis.majoranas import count_modes

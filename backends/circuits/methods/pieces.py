@@ -11,7 +11,7 @@ from dqme.algebra import Coefficient, Mode, Superoperator, t
 from dqme.algebra.coefficients import numeric_function, parameters
 from dqme.algebra.expressions import Sandwich, total
 from dqme.algebra.scalars import is_number, to_plain
-from dqme.backends.circuits.parts import grouped, split
+from dqme.backends.circuits.methods.parts import grouped, split
 from dqme.backends.circuits.synthesis.ladders import Ladders
 from dqme.backends.circuits.synthesis.majoranas import FreeFermions, count_modes
 from dqme.backends.circuits.synthesis.multiplexors import damping, damping_angles

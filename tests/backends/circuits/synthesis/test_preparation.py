@@ -7,10 +7,10 @@ import sympy as sp
 from qiskit.quantum_info import Statevector
 
 from dqme.algebra import Boson, BosonDissipaton, Equation, Fermion, Levels, Spin, commutator, rho
-from dqme.backends.circuits.aer import run_on_aer
-from dqme.backends.circuits.initial import initial_state
-from dqme.backends.circuits.postselection import amplitudes
-from dqme.backends.circuits.preparation import prepare
+from dqme.backends.circuits.postselected.initial import initial_state
+from dqme.backends.circuits.postselected.projection import amplitudes
+from dqme.backends.circuits.running.aer import run_on_aer
+from dqme.backends.circuits.synthesis.preparation import prepare
 from dqme.compile import encode
 from tests.backends.circuits.programs import assert_parallel
 from tests.reference import complex_normal, fermionic_twin, random_density_matrix

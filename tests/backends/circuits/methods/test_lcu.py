@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import expm, sinm
 
 from benchmarks.gates import MODELS, qiskit_best
-from dqme.backends.circuits.lcu import lcu_step
+from dqme.backends.circuits.methods.lcu import lcu_step
 from dqme.compile import encode
 from dqme.models import embed, spin_boson
 from tests.backends.circuits.steps import (

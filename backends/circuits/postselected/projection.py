@@ -1,11 +1,9 @@
 """Running a program's gates on Aer with each ancilla projected on 0 in place of measured."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +11,9 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 
 from dqme._support.progress import progress
-from dqme.backends.circuits.aer import require_fit, run_on_aer
 from dqme.backends.circuits.angles import with_drives
-
-if TYPE_CHECKING:
-    from dqme.backends.circuits.program import Program
+from dqme.backends.circuits.running.aer import require_fit, run_on_aer
+from dqme.backends.circuits.schedule import Block, Schedule
 
 # Aer runs this as a diagonal gate without checking that it is unitary.
 _PROJECTOR = Instruction("diagonal", 1, 0, [1 + 0j, 0j])
@@ -28,37 +24,46 @@ _LARGEST_UNITARY = 11  # qubits
 _SECONDS_PER_GATE, _SECONDS_PER_AMPLITUDE = 25e-6, 1e-9
 
 
-def seconds_by_method(program: Program, steps: int) -> dict[str, float]:
-    """Return the methods that hold the whole state, each with a rough time for `steps` steps."""
-    schedule = program._schedule(steps)
-    census, size = schedule.census(), 2.0 ** min(schedule.num_qubits, 200)
-    gates = sum(len(piece.circuit) * count for piece, count in census.items())
-    seconds = {"statevector": gates * (_SECONDS_PER_GATE + size * _SECONDS_PER_AMPLITUDE)}
-    if _repeats_one_matrix(program) and schedule.num_qubits <= _LARGEST_UNITARY:
-        passes = sum(len(piece.circuit) for piece in census) + census.total() / 4
-        seconds["unitary"] = passes * (_SECONDS_PER_GATE + size**2 * _SECONDS_PER_AMPLITUDE)
-    return seconds
+@dataclass(frozen=True)
+class Projection:
+    """A `run` with exact post-selection: its `preparation`, and then repetitions of `step`.
 
-
-def post_select(
-    program: Program, stops: Sequence[int], method: str | None
-) -> Iterator[tuple[Any, float]]:
-    """Return the state of a successful run, and log₁₀ of its probability, after each of `stops`.
-
-    A state is a vector, or a matrix product state in Aer's form; `amplitudes` reads both.
+    `step` is empty for an amplified run, which can be read at its end only.
     """
-    if method is None:
-        seconds = seconds_by_method(program, stops[-1])
-        method = min(seconds, key=seconds.__getitem__)
-    if method not in ("statevector", "matrix_product_state", "unitary"):
-        raise ValueError(
-            "`method` must be 'statevector', 'matrix_product_state' or 'unitary' when there are "
-            f"no `shots`, but is {method!r}"
-        )
-    if method == "unitary" and not _repeats_one_matrix(program):
-        raise ValueError("`method` must not be 'unitary' for a driven or an amplified program")
-    require_fit(program._schedule(stops[-1]).num_qubits, method)
-    return _by_matrix(program, stops) if method == "unitary" else _by_gates(program, stops, method)
+
+    run: Schedule
+    preparation: QuantumCircuit
+    step: tuple[Any, ...]
+
+    def seconds(self) -> dict[str, float]:
+        """Return the methods that hold the whole state, each with a rough time."""
+        census, size = self.run.census(), 2.0 ** min(self.run.num_qubits, 200)
+        gates = sum(len(block.circuit) * count for block, count in census.items())
+        seconds = {"statevector": gates * (_SECONDS_PER_GATE + size * _SECONDS_PER_AMPLITUDE)}
+        if self.step and not self.run.drives and self.run.num_qubits <= _LARGEST_UNITARY:
+            passes = sum(len(block.circuit) for block in census) + census.total() / 4
+            seconds["unitary"] = passes * (_SECONDS_PER_GATE + size**2 * _SECONDS_PER_AMPLITUDE)
+        return seconds
+
+    def states(self, stops: Sequence[int], method: str | None) -> Iterator[tuple[Any, float]]:
+        """Yield the state of a successful run, and log₁₀ of its probability, after each stop.
+
+        A state is a vector, or a matrix product state in Aer's form; `amplitudes` reads both.
+        """
+        if method is None:
+            seconds = self.seconds()
+            method = min(seconds, key=seconds.__getitem__)
+        if method not in ("statevector", "matrix_product_state", "unitary"):
+            raise ValueError(
+                "`method` must be 'statevector', 'matrix_product_state' or 'unitary' when there "
+                f"are no `shots`, but is {method!r}"
+            )
+        if method == "unitary" and (self.run.drives or not self.step):
+            raise ValueError("`method` must not be 'unitary' for a driven or an amplified program")
+        require_fit(self.run.num_qubits, method)
+        if method == "unitary":
+            return _by_matrix(self.preparation, self.step, stops)
+        return _by_gates(self.run, len(self.step), stops, method)
 
 
 def amplitudes(state: Any, indices: Sequence[int]) -> NDArray[np.complex128]:
@@ -75,22 +80,18 @@ def amplitudes(state: Any, indices: Sequence[int]) -> NDArray[np.complex128]:
     return rows[:, 0]
 
 
-def _repeats_one_matrix(program: Program) -> bool:
-    return program.rounds is None and not program._step.drives
-
-
-def _by_gates(program: Program, stops: Sequence[int], method: str) -> Iterator[tuple[Any, float]]:
-    schedule = program._schedule(stops[-1])
-    total, per_step = schedule.census().total(), len(program._evolution.parts)
+def _by_gates(
+    schedule: Schedule, per_step: int, stops: Sequence[int], method: str
+) -> Iterator[tuple[Any, float]]:
+    total = schedule.census().total()
     ends = {total - (stops[-1] - stop) * per_step for stop in stops}
     job, projections = QuantumCircuit(schedule.num_qubits), 0
     log10_success = 0.0
     with progress(total, "simulating") as advance:
-        for done, (piece, values) in enumerate(schedule, 1):
-            job.compose(
-                with_drives(piece.circuit, values), range(piece.circuit.num_qubits), inplace=True
-            )
-            for qubit in piece.measured:
+        for done, (block, values) in enumerate(schedule, 1):
+            gates = with_drives(block.circuit, values)
+            job.compose(gates, range(gates.num_qubits), inplace=True)
+            for qubit in block.checked:
                 job.append(_save_probabilities(projections), [qubit])
                 job.append(_PROJECTOR, [qubit])
                 projections += 1
@@ -129,24 +130,24 @@ def _run(job: QuantumCircuit, projections: int, method: str) -> tuple[Any, float
     return state, sum(math.log10(zero / (zero + one)) for zero, one in outcomes), following
 
 
-def _by_matrix(program: Program, stops: Sequence[int]) -> Iterator[tuple[Any, float]]:
+def _by_matrix(
+    preparation: QuantumCircuit, step: Sequence[Block], stops: Sequence[int]
+) -> Iterator[tuple[Any, float]]:
     """Have Aer multiply each block's gates once, and then repeat the ancilla-0 corners."""
     from qiskit_aer.library import SaveUnitary
 
-    size, corners = 2**program.encoded.num_qubits, {}
-    for piece in program._evolution.census():
-        job = piece.circuit.copy()
+    size, corners = 2**preparation.num_qubits, {}
+    for block in set(step):
+        job = block.circuit.copy()
         job.append(SaveUnitary(job.num_qubits), job.qubits)
-        corners[piece] = np.asarray(run_on_aer(job, "unitary").data()["unitary"])[
-            :size, :size
-        ].copy()
-    state = _run(program._start.circuit.copy(), 0, "statevector")[0]
-    step = [piece for piece, _ in replace(program._evolution, count=1)]
+        matrix = np.asarray(run_on_aer(job, "unitary").data()["unitary"])
+        corners[block] = matrix[:size, :size].copy()
+    state = _run(preparation.copy(), 0, "statevector")[0]
     log10_success, wanted = 0.0, set(stops)
     with progress(stops[-1], "simulating") as advance:
         for done in range(stops[-1] + 1):
-            for piece in step if done else ():
-                state = corners[piece] @ state
+            for block in step if done else ():
+                state = corners[block] @ state
                 norm = np.linalg.norm(state)
                 state, log10_success = state / norm, log10_success + 2 * math.log10(norm)
             if done in wanted:

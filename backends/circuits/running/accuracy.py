@@ -1,7 +1,6 @@
 """Controlling the error of the step δt and of the LCU angle ε."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dqme._support.checks import real_number, whole_number
+from dqme.algebra import Observables
 from dqme.backends.circuits.program import Program, require_program
-from dqme.backends.circuits.sampling import random_generator
-from dqme.backends.circuits.simulation import exact_run, simulate
-from dqme.backends.circuits.trotter import rebuilt
+from dqme.backends.circuits.running.sampling import random_generator
+from dqme.backends.circuits.running.simulation import exact_run, simulate
 from dqme.backends.common.result import Result
 
 _ATTEMPTS = 8
@@ -24,7 +23,7 @@ _MOST_RUNS = 10  # the last has 512 times the steps, and round-off outweighs wha
 def extrapolate(
     program: Program,
     *,
-    observables: Mapping[str, Any] | None = None,
+    observables: Observables | None = None,
     over: str = "both",
     runs: int = 2,
     times: ArrayLike | None = None,
@@ -57,7 +56,7 @@ def extrapolate(
     allowed = ("both", "dt") if program.epsilon is None else ("both", "dt", "epsilon")
     if over not in allowed:
         raise ValueError(f"`over` must be one of {allowed} for {program.method}, but is {over!r}")
-    runs, order = whole_number(runs, "runs", 2), program._step.order
+    runs, order = whole_number(runs, "runs", 2), program.time_step.order
     if runs > _MOST_RUNS:
         raise ValueError(f"`runs` must be at most {_MOST_RUNS}, but is {runs}")
     # A second-order step is symmetric in time, so that its error has even powers only.
@@ -69,7 +68,7 @@ def extrapolate(
     grid = results[0].times
     for level in range(1, runs):
         steps = program.steps * (1 if over == "epsilon" else 2**level)
-        finer = rebuilt(program, steps, program.epsilon and program.epsilon / shrink**level)
+        finer = program.rebuilt(steps, program.epsilon and program.epsilon / shrink**level)
         results.append(
             simulate(finer, observables=observables, times=grid, seed=seeds[level], **options)
         )
@@ -95,7 +94,7 @@ def choose_step(
     program: Program,
     *,
     tol: float,
-    observables: Mapping[str, Any] | None = None,
+    observables: Observables | None = None,
     method: str | None = None,
 ) -> Program:
     """Return the same evolution with about the longest step whose error is at most `tol`.
@@ -127,14 +126,14 @@ def choose_step(
     fewest = max(_FEWEST_REFERENCE_STEPS, program.steps)
     best, too_few = None, 0
     for _ in range(_ATTEMPTS):
-        steps, epsilon, order = program.steps, program.epsilon, program._step.order
+        steps, epsilon, order = program.steps, program.epsilon, program.time_step.order
         coarse, grid = values(program, None), program.dt * np.arange(steps + 1)
         ratio = max(2, math.ceil(fewest / steps))
-        finer = values(rebuilt(program, ratio * steps, epsilon), grid)
+        finer = values(program.rebuilt(ratio * steps, epsilon), grid)
         from_dt, from_epsilon = abs(coarse - finer).max() / (1 - ratio**-order), 0.0
         if epsilon is not None:
             from_epsilon = (
-                abs(coarse - values(rebuilt(program, steps, epsilon / 2), grid)).max() / 0.75
+                abs(coarse - values(program.rebuilt(steps, epsilon / 2), grid)).max() / 0.75
             )
             if from_epsilon > tol / 4:
                 epsilon *= math.sqrt(tol / 5 / from_epsilon)
@@ -148,7 +147,7 @@ def choose_step(
             too_few = steps
         if needed > (_MOST_STEPS if best is None else best.steps):
             break
-        program = rebuilt(program, needed, epsilon)
+        program = program.rebuilt(needed, epsilon)
     if best is not None:
         return best
     raise ValueError(

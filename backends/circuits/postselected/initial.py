@@ -4,16 +4,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from dqme.algebra import Mode, Monomial, Operator
+from dqme.algebra import Mode, Monomial, Operator, StateLike
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import is_number, to_plain
-from dqme.backends.circuits.preparation import prepare, split_product
+from dqme.backends.circuits.synthesis.preparation import prepare, split_product
 from dqme.compile import Encoded, SystemSpace
 from dqme.compile.local.space import density_matrix
 
@@ -35,7 +34,7 @@ class InitialState:
     log_overlap: float
 
 
-def initial_state(encoded: Encoded, rho0: Any) -> InitialState:
+def initial_state(encoded: Encoded, rho0: StateLike) -> InitialState:
     """Check `rho0` and turn it into gates, never building the matrix of a large product state."""
     space = encoded.space
     is_even = isinstance(rho0, Operator) and not any(map(is_odd, rho0.terms))

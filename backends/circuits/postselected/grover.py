@@ -10,7 +10,7 @@ from dataclasses import replace
 from qiskit import QuantumCircuit, transpile
 from qiskit.synthesis import synth_mcx_1_clean_kg24
 
-from dqme.backends.circuits.schedule import Piece, Schedule
+from dqme.backends.circuits.schedule import Block, Schedule
 
 _GATES = ["rx", "ry", "rz", "h", "s", "sdg", "x", "cx"]
 
@@ -26,17 +26,17 @@ def amplified(preparation: QuantumCircuit, evolution: Schedule, rounds: int) -> 
     counter = range(evolution.num_qubits, evolution.num_qubits + max(checks, 1).bit_length())
     spread = QuantumCircuit(counter.stop)
     spread.h(counter)
-    start = Piece("prepare", spread.compose(preparation, range(preparation.num_qubits)))
-    gather = Piece("gather", spread)
-    counting = {piece: _counting(piece, counter) for piece in census}
-    undoing = {piece: _inverse(counted) for piece, counted in counting.items()}
-    order = [piece for piece, _ in replace(evolution, count=1)]
-    forth = replace(evolution, parts=tuple(counting[piece] for piece in order))
-    back = replace(evolution, parts=tuple(undoing[piece] for piece in order[::-1]), backwards=True)
-    about_success = Piece("reflect_success", _reflection(counter))
-    about_start = Piece("reflect_start", _reflection(range(counter.stop)))
+    start = Block("prepare", spread.compose(preparation, range(preparation.num_qubits)))
+    gather = Block("gather", spread)
+    counting = {block: _counting(block, counter) for block in census}
+    undoing = {block: _inverse(counted) for block, counted in counting.items()}
+    order = [block for block, _ in replace(evolution, count=1)]
+    forth = replace(evolution, parts=tuple(counting[block] for block in order))
+    back = replace(evolution, parts=tuple(undoing[block] for block in order[::-1]), backwards=True)
+    about_success = Block("reflect_success", _reflection(counter))
+    about_start = Block("reflect_start", _reflection(range(counter.stop)))
     iterate = (about_success, gather, back, _inverse(start), about_start, start, forth, gather)
-    finish = Piece("finish", QuantumCircuit(counter.stop + 1), tuple(counter))
+    finish = Block("finish", QuantumCircuit(counter.stop + 1), checked=tuple(counter))
     return Schedule((start, forth, gather, Schedule(iterate, rounds), finish))
 
 
@@ -49,24 +49,24 @@ def amplified_log10(log10_success: float, rounds: int) -> float:
     return 2 * math.log10(abs(math.sin((2 * rounds + 1) * angle)))
 
 
-def _counting(piece: Piece, counter: range) -> Piece:
+def _counting(block: Block, counter: range) -> Block:
     """Replace the measurements by additions to the counter.
 
     The counter is kept in the Fourier basis, where adding 1 takes one controlled rotation a qubit.
     Only a count of zero comes back to |0…0⟩ under Hadamard gates.
     """
     circuit = QuantumCircuit(counter.stop)
-    circuit.compose(piece.circuit, range(piece.circuit.num_qubits), inplace=True)
-    for ancilla in piece.measured:
+    circuit.compose(block.circuit, range(block.circuit.num_qubits), inplace=True)
+    for ancilla in block.checked:
         for place, qubit in enumerate(counter):
             for sign in (1, -1):
                 circuit.rz(sign * math.pi / 2 ** (place + 1), qubit)
                 circuit.cx(ancilla, qubit)
-    return Piece(piece.name, circuit)
+    return Block(block.name, circuit)
 
 
-def _inverse(piece: Piece) -> Piece:
-    return Piece(f"un{piece.name}", piece.circuit.inverse())
+def _inverse(block: Block) -> Block:
+    return Block(f"un{block.name}", block.circuit.inverse())
 
 
 def _reflection(qubits: range) -> QuantumCircuit:

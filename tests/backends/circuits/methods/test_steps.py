@@ -7,8 +7,8 @@ from qiskit import qasm3
 
 from benchmarks.gates import joined
 from dqme.algebra import Fermion, dissipator, t
-from dqme.backends.circuits.dilation import dilated_step
-from dqme.backends.circuits.lcu import lcu_step
+from dqme.backends.circuits.methods.dilation import dilated_step
+from dqme.backends.circuits.methods.lcu import lcu_step
 from dqme.backends.circuits.step import Step
 from dqme.compile import encode
 from dqme.models import anderson, embed

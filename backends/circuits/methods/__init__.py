@@ -1,0 +1,1 @@
+"""The ways to turn an equation into the gates of a time step."""

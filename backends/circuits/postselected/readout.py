@@ -1,0 +1,172 @@
+"""Observables from bit strings.
+
+The register holds |v⟩ ∝ |ρ̃⟩, so ⟨O⟩ = ⟨w|v⟩/⟨u|v⟩ is a ratio of amplitudes, with |u⟩ the encoded
+identity. Write it as α + β·r, with r = ⟨w⊥|v⟩/⟨u|v⟩ for orthonormal |u⟩ and |w⊥⟩. If p(φ) is the
+probability of the state (|u⟩ + φ|w⊥⟩)/√2, and p₀ that of |u⟩, then
+
+    Re r = (p(1) − p(−1)) / 2p₀,    Im r = (p(i) − p(−i)) / 2p₀.
+
+Each probability is that of reading all zeros after the inverse of the state's preparation.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dqme._support.checks import warn
+from dqme._support.memory import require_memory
+from dqme.algebra import Observables
+from dqme.backends.circuits.postselected.projection import amplitudes
+from dqme.backends.circuits.readout import CURE, Readout, Runs
+from dqme.backends.circuits.schedule import Block
+from dqme.backends.circuits.synthesis.preparation import Amplitudes, prepare
+from dqme.backends.common.observables import resolve_observables
+from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.result import Result
+from dqme.compile import Encoded
+
+_ROUND_OFF = 1e-14
+_FEW_COUNTS = 25  # below this a ratio of counts is far from normally distributed
+
+
+class _Estimator(NamedTuple):
+    """⟨O⟩ = offset + scale·r, with the positions of the circuits for p(φ) and p(−φ) by φ."""
+
+    offset: complex
+    scale: float
+    settings: dict[complex, tuple[int, int]]
+
+
+class RatioReadout(Readout):
+    """A time takes a reference circuit, two more for a Hermitian observable, four for another."""
+
+    def __init__(self, runs: Runs, encoded: Encoded, observables: Observables) -> None:
+        self._encoded = encoded
+        self._observables = resolve_observables(encoded.equation, observables)
+        trace = encoded.readout(1)
+        self._states = [dict.fromkeys(trace, 1 + 0j)]
+        self._estimators = {
+            name: self._plan(trace, encoded.readout(observables[name]), observable.is_real)
+            for name, observable in self._observables.items()
+        }
+        qubits = range(encoded.num_qubits)
+        endings = [
+            Block("readout", prepare([state], len(qubits)).inverse(), tuple(qubits))
+            for state in self._states
+        ]
+        super().__init__(runs, endings)
+
+    def _plan(self, trace: Amplitudes, weights: Amplitudes, is_real: bool) -> _Estimator:
+        """Add the states that one observable is measured in."""
+        indices = list(trace | weights)
+        u, w = (np.array([table.get(i, 0j) for i in indices]) for table in (trace, weights))
+        offset = complex(u @ w / (u @ u))
+        rest = w - offset * u
+        rest[abs(rest) <= _ROUND_OFF * abs(w)] = 0
+        scale = float(np.linalg.norm(rest) / np.linalg.norm(u))
+        settings: dict[complex, tuple[int, int]] = {}
+        for phase in (1, 1j)[: 0 if not scale else 1 if is_real else 2]:
+            settings[phase] = len(self._states), len(self._states) + 1
+            for sign in (1, -1):
+                state = u + sign * phase * rest.conj() / scale
+                state[abs(state) <= _ROUND_OFF * abs(u)] = 0
+                self._states.append({i: x for i, x in zip(indices, state, strict=True) if x})
+        return _Estimator(offset, scale, settings)
+
+    def estimate(self, tallies: list[Counter[str]]) -> Result:
+        """Return the result from the share of the shots that read all zeros."""
+        data, rows = self._encoded.num_qubits, []
+        for tally in tallies:
+            passed = {bits: count for bits, count in tally.items() if "1" not in bits[:-data]}
+            zero = sum(count for bits, count in passed.items() if "1" not in bits)
+            rows.append((tally.total(), sum(passed.values()), zero))
+        shots, accepted, zeros = np.reshape(rows, (-1, len(self.endings), 3)).transpose(2, 1, 0)
+        expect, errors = {}, {}
+        for name, observable in self._observables.items():
+            values, spread = _estimate(self._estimators[name], zeros, shots)
+            expect[name], errors[name] = observable.cast(values), observable.cast(spread)
+        success = accepted[:, -1].sum() / shots[:, -1].sum()
+        result = self.runs.result(
+            expect=expect,
+            errors=errors,
+            log10_success=math.log10(success) if success else -math.inf,
+            shots=shots.sum(axis=0),
+            accepted_shots=accepted.sum(axis=0),
+        )
+        if (fewest := zeros[0].min()) < _FEW_COUNTS:
+            warn(
+                f"only {fewest} shots at t = {result.times[zeros[0].argmin()]:g} measured the "
+                "trace, too few to trust the values or their error bars: take more `shots`; "
+                + (result.note or "`amplify` raises the success probability"),
+            )
+        warn_if_unphysical(result, ranges=self._ranges(), cure=CURE)
+        return result
+
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        """Return Gershgorin bounds on the spectrum of each Hermitian observable of the system."""
+        ranges = {}
+        for name, observable in self._observables.items():
+            on_bath = any(mode.is_dissipaton for mode in observable.superoperator.modes)
+            if observable.is_real and self._estimators[name].scale and not on_bath:
+                blocks = self._encoded.space.readout(observable.superoperator)
+                matrix: Any = sum(block.weights for block in blocks)
+                centres = matrix.diagonal().real
+                radii = abs(matrix).sum(axis=1) - abs(centres)
+                ranges[name] = (centres - radii).min(), (centres + radii).max()
+        return ranges
+
+
+def read_amplitudes(
+    encoded: Encoded,
+    observables: Observables,
+    stops: Sequence[int],
+    states: Iterator[tuple[Any, float]],
+) -> dict[str, Any]:
+    """Return the fields of a `Result`, from the simulated `states` and their log₁₀ success."""
+    size, resolved = encoded.space.dimension, resolve_observables(encoded.equation, observables)
+    require_memory(
+        (32 * len(stops) + 200) * size**2,
+        f"{len(stops):,} reduced states of dimension {size}",
+        "ask for fewer `times`, or use a smaller system",
+    )
+    readouts = {name: encoded.readout(observables[name]) for name in resolved}
+    vacuum = encoded.layout.index({}, {})
+    left, right = encoded.layout.flipped_bits(encoded.space.modes)
+    entries = [vacuum ^ i ^ j for i in left for j in right]
+    position = {
+        index: i for i, index in enumerate(dict.fromkeys(chain(entries, *readouts.values())))
+    }
+    indices, rows = list(position), []
+    for state, log10_success in states:  # noqa: B007 (the last one is the whole run's)
+        rows.append(amplitudes(state, indices))
+    table = np.array(rows)
+    table /= table[:, : size**2 : size + 1].sum(axis=1, keepdims=True)
+    expect = {
+        name: resolved[name].cast(table[:, [position[i] for i in w]] @ np.array([*w.values()]))
+        for name, w in readouts.items()
+    }
+    reduced = table[:, : size**2].reshape(-1, size, size)
+    return {"expect": expect, "states": reduced, "log10_success": log10_success}
+
+
+def _estimate(
+    estimator: _Estimator, zeros: NDArray[np.int64], shots: NDArray[np.int64]
+) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """Return an observable's values and standard errors, from counts by circuit and time."""
+    p = zeros / shots
+    smoothed = (zeros + 1) / (shots + 2)  # so that a count of 0 still has an error
+    variance = smoothed * (1 - smoothed) / shots
+    reference = np.where(zeros[0], p[0], np.nan)
+    values = np.full(len(reference), estimator.offset)
+    errors = np.zeros_like(values)
+    for phase, (plus, minus) in estimator.settings.items():
+        ratio = (p[plus] - p[minus]) / (2 * reference)
+        spread = np.sqrt((variance[plus] + variance[minus]) / 4 + ratio**2 * variance[0])
+        values += phase * estimator.scale * ratio
+        errors += phase * estimator.scale * spread / reference
+    return values, errors

@@ -1,0 +1,1 @@
+"""Running programs: on Aer or on a device, once or at several step sizes."""

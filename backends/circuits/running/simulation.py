@@ -1,0 +1,100 @@
+"""Running a program: exactly, or by sampling."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+
+from dqme._support.checks import whole_number
+from dqme.algebra import Observables
+from dqme.backends.circuits.program import Program, require_program
+from dqme.backends.circuits.readout import CURE
+from dqme.backends.circuits.running.sampling import (
+    random_generator,
+    sample_on_aer,
+    sample_on_device,
+)
+from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.result import Result, power_of_ten
+
+if TYPE_CHECKING:
+    from qiskit_aer.noise import NoiseModel
+
+
+def simulate(
+    program: Program,
+    *,
+    observables: Observables | None = None,
+    shots: int | None = None,
+    times: ArrayLike | None = None,
+    seed: int | None = None,
+    method: str | None = None,
+    noise_model: "NoiseModel | None" = None,
+    sampler: BaseSamplerV2 | None = None,
+    backend: BackendV2 | None = None,
+) -> Result:
+    """Run the gates of `program`, and return ⟨O⟩ = tr_S ⟨0|Oρ̃|0⟩ / tr_S ⟨0|ρ̃|0⟩ on success.
+
+    Without `shots`, Aer projects every ancilla on 0 and the state is read directly. With `shots`,
+    the circuits of `program.readout` are run with real measurements, and only their bits are used.
+
+    Args:
+        program: The program, with no free symbols.
+        observables: Operators by name.
+        shots: The shots for each readout circuit.
+        times: Increasing multiples of the program's `dt`. By default t = 0 and the end of every
+            step; but only the last time for a sampled or an amplified run, where each time is an
+            experiment of its own.
+        seed: Makes a sampled run repeatable. A `sampler` takes its own seed.
+        method: Aer's method: "statevector" or "matrix_product_state"; "unitary" without shots, to
+            multiply a step's gates only once; "density_matrix" with shots. By default the faster
+            of those that hold the whole state.
+        noise_model: An Aer `NoiseModel`. The circuits are translated to its basis gates.
+        sampler: A Qiskit `BaseSamplerV2` to run on, in place of Aer.
+        backend: A Qiskit backend whose gate set and connectivity the circuits are fitted to, by
+            default the sampler's. Without a sampler the circuits run on it directly.
+
+    Returns:
+        The values and `log10_success`; the reduced states of an exact run; the standard errors
+        and accepted shots of a sampled one.
+
+    Raises:
+        ValueError: If the options do not go together, the state does not fit in memory, or the
+            program succeeds too rarely for `shots` to measure anything.
+    """
+    require_program(program)
+    program.warn_if_unreliable(method)
+    on_device = sampler is not None or backend is not None
+    if shots is None:
+        if on_device or noise_model is not None:
+            raise ValueError("`shots` must be given with a `noise_model`, `sampler` or `backend`")
+        result = exact_run(program, observables, times, method)
+        warn_if_unphysical(result, cure=CURE)
+        return result
+    shots = whole_number(shots, "shots", 1)
+    if on_device and (method is not None or noise_model is not None):
+        raise ValueError("`method` and `noise_model` must be set on the `sampler` or `backend`")
+    rng = random_generator(seed)
+    readout = program.readout({} if observables is None else observables, times=times)
+    odds = program.odds(readout.runs.stops[-1])
+    if odds.log10_signal + math.log10(shots) < 0:
+        raise ValueError(
+            f"`shots` must be well above {power_of_ten(-odds.log10_signal)} to measure anything, "
+            f"but is {shots}: {odds}; {program.note or '`amplify` raises it'}"
+        )
+    if on_device:
+        return readout.result(sample_on_device(readout.circuits, shots, rng, sampler, backend))
+    return readout.result(sample_on_aer(readout.schedules, shots, rng, method, noise_model))
+
+
+def exact_run(
+    program: Program, observables: Observables | None, times: ArrayLike | None, method: str | None
+) -> Result:
+    """Return the result without shots, with no warning if it is unphysical."""
+    stops: Sequence[int] = program.stops(times)
+    if times is None and program.rounds is None:
+        stops = range(program.steps + 1)
+    return program.exact({} if observables is None else observables, stops, method)
