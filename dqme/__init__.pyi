@@ -14,6 +14,7 @@ from .algebra import (
     as_operator as as_operator,
     commutator as commutator,
     dissipator as dissipator,
+    drive as drive,
     rho as rho,
     t as t,
 )
@@ -28,16 +29,7 @@ from .backends.circuits import (
 )
 from .backends.common.physical import UnphysicalWarning as UnphysicalWarning
 from .backends.common.result import Result as Result
-from .backends.sparse import (
-    HierarchyState as HierarchyState,
-    SteadyState as SteadyState,
-    correlation as correlation,
-    solve as solve,
-    sparse_matrix as sparse_matrix,
-    spectral_function as spectral_function,
-    spectrum as spectrum,
-    steady_state as steady_state,
-)
+from .backends.sparse import HierarchyState as HierarchyState, sparse_matrix as sparse_matrix
 from .compile import (
     BosonCode as BosonCode,
     Encoded as Encoded,
@@ -59,6 +51,14 @@ from .models import (
     SpectralDensity as SpectralDensity,
     embed as embed,
     units as units,
+)
+from .solving import (
+    SteadyState as SteadyState,
+    correlation as correlation,
+    solve as solve,
+    spectral_function as spectral_function,
+    spectrum as spectrum,
+    steady_state as steady_state,
 )
 from .sweeps import sweep as sweep
 

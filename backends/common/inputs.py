@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import numpy as np
+import sympy as sp
 
 from dqme._support.checks import real_number, warn
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
-from dqme.compile.fock import HierarchyState
+from dqme.algebra.coefficients import split_time
+from dqme.backends.common.backend import State
 from dqme.compile.local.factors import Cutoff
-from dqme.compile.local.space import density_matrix
 from dqme.compile.qubits.encoding import Encoded
 
 
@@ -40,20 +40,55 @@ def tolerance(value: Any, name: str) -> float:
     return number
 
 
-def initial_state(equation: Equation, rho0: Any) -> HierarchyState | Array:
-    """Return `rho0` checked, as a state of the whole hierarchy or a matrix on the system."""
-    if not isinstance(rho0, HierarchyState):
-        return density_matrix(equation, rho0)
+def drives(superoperator: Superoperator) -> list[sp.Expr]:
+    """Return the functions of time in `superoperator`."""
+    found = (f for value in superoperator.terms.values() for f in split_time(value) if f != 1)
+    return list(dict.fromkeys(found))
+
+
+def require_static(equation: Equation, wanted: str, cure: str = "use `solve`") -> None:
+    """Raise `ValueError` if `equation` depends on the time."""
+    for function in drives(equation.rhs):
+        raise ValueError(
+            f"`equation` must not depend on the time to have {wanted}, but holds {function}; {cure}"
+        )
+
+
+def equation_for(rho0: object, equation: Equation) -> Equation:
+    """Return `equation` in the dissipatons of `rho0`, if that is a state of a whole hierarchy."""
+    if not isinstance(rho0, State):
+        return equation
     for mode in sorted(set(rho0.equation.modes) ^ set(equation.modes)):
         raise ValueError(f"`rho0` must have the modes of the equation, but only one has {mode!r}")
-    if not rho0.values.any() or not np.isfinite(rho0.values).all():
-        raise ValueError("`rho0` must be finite and not zero")
     if _decay(rho0.equation) != _decay(equation):
         warn(
             "`rho0` holds correlations with baths whose exponents differ from the equation's, so "
             "they mean something else here; for a start without them, pass `rho0.auxiliary()`"
         )
-    return rho0.rescaled_for(equation)
+    return equation
+
+
+def start_time(
+    equation: Equation, rho0: object, start: float | None, times: Array | None = None
+) -> float:
+    """Return when a run from `rho0` begins, if its output is at `times` or else at delays.
+
+    Drives tie a run to the clock, so a state that was saved under them goes on from its own time.
+    Without drives only durations matter, and every run starts its clock at 0.
+    """
+    if start is not None:
+        return real_number(start, "start")
+    if not isinstance(rho0, State) or not rho0.time:
+        return 0.0
+    saved, is_driven, was_driven = rho0.time, drives(equation.rhs), drives(rho0.equation.rhs)
+    choice = f"pass `start={saved!r}` to go on from there, or `start=0` to set the clock back"
+    if is_driven and was_driven:
+        if times is not None and times[0] < saved:
+            raise ValueError(f"`times` must not begin before `rho0`, at t = {saved:g}: {choice}")
+        return saved
+    if is_driven if times is None else (is_driven or was_driven) and times[0] >= saved:
+        warn(f"`rho0` was saved at t = {saved:g}, but is taken as the state at 0: {choice}")
+    return 0.0
 
 
 def _decay(equation: Equation) -> Superoperator:

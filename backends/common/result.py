@@ -2,8 +2,8 @@
 
 import csv
 import io
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +14,71 @@ from dqme._support.files import PathLike, atomic_write
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FORMAT, _VERSION = "dqme.Result", 1
+    from dqme.algebra import Equation
+
+_FORMAT, _VERSION = "dqme.Result", 2
 _ARRAYS = ("times", "states", "shots", "accepted_shots")
 _TABLES = ("expect", "errors", "auxiliaries")
 _SCALARS = ("method", "n_max", "depth", "log10_success", "note")
+_UNSET: Any = object()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
+class SolverDetails:
+    """What only a run of a classical solver has.
+
+    Attributes:
+        settings: The truncation, method and `rtol` of the run, as keyword arguments.
+        equation: The equation that was solved, with its baths as they were fitted.
+        unknowns: How many numbers the state held.
+        auxiliaries: The operators of the hierarchy that were asked for, shaped like `states`.
+        final_state: The whole hierarchy at the last time, if it was kept.
+    """
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    equation: "Equation | None" = None
+    unknowns: int | None = None
+    auxiliaries: dict[str, NDArray[np.complex128]] = field(default_factory=dict)
+    final_state: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitDetails:
+    """What only a run of a circuit has.
+
+    Attributes:
+        n_max: The cutoff of the bosonic modes, for all or by name.
+        log10_success: log₁₀ of the probability that every post-selection up to the last time
+            succeeds.
+        shots: For a sampled run, the shots taken at each time, over all readout circuits.
+        accepted_shots: How many of those passed every post-selection.
+    """
+
+    n_max: int | dict[str, int] | None = None
+    log10_success: float | None = None
+    shots: NDArray[np.int64] | None = None
+    accepted_shots: NDArray[np.int64] | None = None
+
+
+_Details = TypeVar("_Details", SolverDetails, CircuitDetails)
+
+
+def _detail(part: str, name: str) -> Any:
+    """Return the property that reads `name` from the details in `part`, or gives its default."""
+    blank = SolverDetails if part == "solver" else CircuitDetails
+
+    def read(result: "Result") -> Any:
+        return getattr(getattr(result, part) or blank(), name)
+
+    return property(read, doc=f"The same as `{part}.{name}`.")
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Result:
     """Expectation values ⟨O⟩(t) = tr_S ⟨0|O ρ̃(t)|0⟩ and reduced states on a grid of times.
+
+    The attributes of `solver` and `circuit` can also be read from the result itself.
+    `dqme.solve(result.equation, …, **result.settings)` repeats a run without a new search.
 
     Attributes:
         times: The times.
@@ -33,32 +89,78 @@ class Result:
             extrapolated one. For a complex observable the real and imaginary parts of an entry
             may be the errors of the real and imaginary parts of the value.
         method: What produced the result.
-        n_max: The cutoff of the bosonic dissipatons, for all or by name.
-        depth: The cap on the total number of dissipatons.
-        log10_success: For a circuit, log₁₀ of the probability that every post-selection up to
-            the last time succeeds.
-        shots: For a sampled run, the shots taken at each time, over all readout circuits.
-        accepted_shots: How many of those passed every post-selection.
         note: Advice on reading the result.
-        auxiliaries: The operators of the hierarchy that were asked for, shaped like `states`.
-        final_state: From `solve`, the whole hierarchy at the last time. It is not saved.
+        solver: The `SolverDetails`, if a classical solver produced it.
+        circuit: The `CircuitDetails`, if a circuit did.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> result = dqme.solve(dqme.embed(s.x), [1, 0], [0, 1], observables={"z": s.z})
+        >>> result.expect["z"].round(3), result.states.shape
+        (array([ 1.   , -0.416]), (2, 2, 2))
     """
 
     times: NDArray[np.float64]
     expect: dict[str, NDArray[Any]]
-    states: NDArray[np.complex128] | None = None
-    errors: dict[str, NDArray[Any]] = field(default_factory=dict)
-    method: str = ""
-    n_max: int | dict[str, int] | None = None
-    depth: int | None = None
-    log10_success: float | None = None
-    shots: NDArray[np.int64] | None = None
-    accepted_shots: NDArray[np.int64] | None = None
-    note: str = ""
-    auxiliaries: dict[str, NDArray[np.complex128]] = field(default_factory=dict)
-    final_state: Any = None
+    states: NDArray[np.complex128] | None
+    errors: dict[str, NDArray[Any]]
+    method: str
+    note: str
+    solver: SolverDetails | None
+    circuit: CircuitDetails | None
 
-    def __post_init__(self) -> None:
+    settings = _detail("solver", "settings")
+    equation = _detail("solver", "equation")
+    auxiliaries = _detail("solver", "auxiliaries")
+    final_state = _detail("solver", "final_state")
+    log10_success = _detail("circuit", "log10_success")
+    shots = _detail("circuit", "shots")
+    accepted_shots = _detail("circuit", "accepted_shots")
+
+    def __init__(
+        self,
+        times: NDArray[np.float64],
+        expect: dict[str, NDArray[Any]],
+        states: NDArray[np.complex128] | None = None,
+        errors: dict[str, NDArray[Any]] | None = None,
+        method: str = "",
+        n_max: int | dict[str, int] | None = _UNSET,
+        depth: int | None = _UNSET,
+        log10_success: float | None = _UNSET,
+        shots: NDArray[np.int64] | None = _UNSET,
+        accepted_shots: NDArray[np.int64] | None = _UNSET,
+        note: str = "",
+        auxiliaries: dict[str, NDArray[np.complex128]] = _UNSET,
+        final_state: Any = _UNSET,
+        *,
+        solver: SolverDetails | None = None,
+        circuit: CircuitDetails | None = None,
+    ) -> None:
+        counts = {"shots": shots, "accepted_shots": accepted_shots}
+        circuit = _amended(CircuitDetails, circuit, log10_success=log10_success, **counts)
+        if circuit:
+            circuit, n_max = _amended(CircuitDetails, circuit, n_max=n_max), _UNSET
+        limits = {k: v for k, v in (("n_max", n_max), ("depth", depth)) if v is not _UNSET}
+        limits = (solver.settings if solver else {}) | limits
+        settings = {name: value for name, value in limits.items() if value is not None}
+        kept = {"auxiliaries": auxiliaries, "final_state": final_state}
+        solver = _amended(SolverDetails, solver, settings=settings, **kept)
+        values = times, expect, states, errors or {}, method, note, solver, circuit
+        vars(self).update(zip(self.__dataclass_fields__, values, strict=True))
+        self._check_shapes()
+
+    @property
+    def n_max(self) -> int | dict[str, int] | None:
+        """The cutoff of the bosonic dissipatons, for all or by name."""
+        return self.circuit.n_max if self.circuit else self.settings.get("n_max")
+
+    @property
+    def depth(self) -> int | None:
+        """The cap on the total number of dissipatons."""
+        return cast(int | None, self.settings.get("depth"))
+
+    def _check_shapes(self) -> None:
         if np.ndim(self.times) != 1 or not len(self.times):
             raise ValueError(f"`times` must be a non-empty list of times, but is {self.times}")
         for name, values in (*self.expect.items(), *self.errors.items()):
@@ -73,7 +175,8 @@ class Result:
         span = f"t = {last:.6g}"
         if len(self.times) > 1:
             span = f"{len(self.times)} times from {first:.6g} to {last:.6g}"
-        cutoffs = [f"{k}={v}" for k in ("n_max", "depth") if (v := getattr(self, k)) is not None]
+        limits = {"n_max": self.n_max, **self.settings, "method": None, "rtol": None}
+        cutoffs = [f"{name}={value}" for name, value in limits.items() if value is not None]
         lines = [f"Result({', '.join(filter(None, [self.method, span, *cutoffs]))})"]
         for name, values in self.expect.items():
             error = f" ± {abs(self.errors[name][-1]):.2g}" if name in self.errors else ""
@@ -87,10 +190,12 @@ class Result:
     def save(self, path: PathLike) -> None:
         """Write the result, atomically, as a NumPy `.npz` archive with a JSON header.
 
+        The `equation` and the `final_state` are left out.
+
         Raises:
             ValueError: If no file can be written at `path`.
         """
-        header = {key: getattr(self, key) for key in _SCALARS}
+        header = {key: getattr(self, key) for key in (*_SCALARS, "settings")}
         arrays = {key: value for key in _ARRAYS if (value := getattr(self, key)) is not None}
         header["arrays"] = list(arrays)
         for key in _TABLES:  # the user's names stay in the header, out of the archive's paths
@@ -111,7 +216,8 @@ class Result:
             fields |= {key: archive[key] for key in header["arrays"]}
             for key in _TABLES:
                 fields[key] = {name: archive[f"{key}_{i}"] for i, name in enumerate(header[key])}
-            return cls(**fields)
+            settings = header.get("settings")  # version 1 has none
+            return cls(**fields, solver=SolverDetails(settings) if settings else None)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the times, values and errors at full precision, one row for each time.
@@ -170,6 +276,15 @@ class Result:
             else:
                 series += [(f"Re {name}", values.real, errors), (f"Im {name}", values.imag, errors)]
         return series
+
+
+def _amended(kind: type[_Details], details: _Details | None, **given: Any) -> _Details | None:
+    """Return `details` with the attributes that were `given`, or `None` if there are none."""
+    given = {name: value for name, value in given.items() if value is not _UNSET}
+    unset = (value is None or (isinstance(value, dict) and not value) for value in given.values())
+    if details is None and all(unset):
+        return None
+    return replace(details or kind(), **given)
 
 
 def power_of_ten(exponent: float) -> str:

@@ -1,18 +1,20 @@
-"""The classical solver, and the SciPy matrix of an equation."""
+"""The solver that stores the hierarchy node by node, and the SciPy matrix of an equation."""
 
-from dqme.backends.sparse.correlations import correlation, spectral_function, spectrum
+from importlib import import_module
+from typing import Any
+
 from dqme.backends.sparse.matrix import sparse_matrix
-from dqme.backends.sparse.solver import solve
-from dqme.backends.sparse.steady import SteadyState, steady_state
+from dqme.backends.sparse.solver import SparseBackend
 from dqme.compile.fock import HierarchyState
 
-__all__ = [
-    "HierarchyState",
-    "SteadyState",
-    "correlation",
-    "solve",
-    "sparse_matrix",
-    "spectral_function",
-    "spectrum",
-    "steady_state",
-]
+__all__ = ["HierarchyState", "SparseBackend", "sparse_matrix"]
+
+# Release 0.1 had these here. They load on first use, so that no import points the wrong way.
+_MOVED = ("SteadyState", "correlation", "solve", "spectral_function", "spectrum", "steady_state")
+__all__ += _MOVED
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MOVED:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("dqme.solving"), name)

@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dqme._support.files import PathLike
 from dqme._support.jit import Array
-from dqme._support.memory import require_memory
-from dqme._support.progress import progress
-from dqme.backends.common.checkpoint import Checkpoint, Snapshot
 from dqme.backends.sparse.integrators.adams import Adams
 from dqme.backends.sparse.integrators.krylov import Krylov
 from dqme.backends.sparse.integrators.panels import find_panels
@@ -29,11 +25,8 @@ def propagate(
     *,
     start: float = 0.0,
     rtol: float = 1e-8,
-    checkpoint: PathLike | None = None,
-) -> tuple[Array, Array]:
-    """Return `weights`·R(t) with one row for each of `times`, and R at the last of them.
-
-    Values are NaN from where the solution diverges.
+) -> Iterator[Step]:
+    """Yield the steps of a run, whose samples are `weights`·R(t). They end early if it diverges.
 
     Args:
         generator: L in dR/dt = LR.
@@ -42,53 +35,21 @@ def propagate(
         weights: A sparse matrix from `generator.weights`.
         start: When the run begins.
         rtol: The error allowed over the whole run, relative to the norm of `vector`.
-        checkpoint: A file to save the run in, and to resume it from.
     """
-    job = f"keeping {weights.shape[0]:,} numbers at each of {len(times):,} times"
-    require_memory(48 * weights.shape[0] * len(times), job, "ask for fewer `times`")
     columns, places = np.unique(weights.col, return_inverse=True)
     shape = (weights.shape[0], len(columns))
     readout = scipy.sparse.csr_array((weights.data, (weights.row, places)), shape=shape)
-    values = np.full((len(times), shape[0]), np.nan, dtype=complex)
-    norm, end = np.sqrt(np.einsum("i,i", vector, vector)), float(times[-1])
+    norm = np.sqrt(np.einsum("i,i", vector, vector))
     done = int(np.searchsorted(times, start, "right")) if norm else len(times)
-    values[:done] = readout @ vector[columns]
-
-    file, now = None, start
-    if checkpoint is not None:
-        # A drive's name does not tell what a user's function behind it does, but its values do.
-        drives = np.array(
-            [generator.amplitudes(time) for time in np.linspace(start, end, 99)[1:-1]]
-        )
-        options = np.array([start, rtol]), np.array(str(generator.drives)), drives
-        run = (
-            *map(np.asarray, generator.plan),
-            vector,
-            times,
-            columns,
-            readout.indices,
-            readout.data,
-            *options,
-        )
-        file = Checkpoint(checkpoint, run)
-        if saved := file.load():
-            now, vector, done = saved.time, saved.vector, len(saved.values)
-            values[:done] = saved.values
+    samples = np.tile(readout @ vector[columns], (done, 1))
+    first = Step(start if norm else times[-1], vector, samples)
+    yield first
     if done == len(times):
-        return values, vector
-
-    with progress(end - start, f"{generator.size:,} unknowns") as advance:
-        advance(now - start)
-        first = Step(now, vector, values[:0])
-        for step in _steps(generator, columns, first, start, times[done:], rtol * norm):
-            values[done : done + len(step.samples)] = (readout @ step.samples.T).T
-            advance(step.time - now)
-            now, vector, done = step.time, step.vector, done + len(step.samples)
-            if not np.einsum("i,i", vector, vector) < (_DIVERGED * norm) ** 2:
-                return values, np.full_like(vector, np.nan)
-            if file:
-                file.save(Snapshot(now, vector, values[:done]), force=done == len(times))
-    return values, vector.copy()
+        return
+    for step in _steps(generator, columns, first, start, times[done:], rtol * norm):
+        if not np.einsum("i,i", step.vector, step.vector) < (_DIVERGED * norm) ** 2:
+            return
+        yield step._replace(samples=(readout @ step.samples.T).T)
 
 
 def _steps(

@@ -1,18 +1,19 @@
 """The state of a whole hierarchy."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dqme._support.jit import Array
-from dqme.algebra import Equation, Factor, Superoperator
+from dqme.algebra import Equation, Factor, ObservableLike, Superoperator
 from dqme.algebra.scalars import to_plain
 from dqme.compile.fock import readout
 from dqme.compile.fock.basis import FockBasis
 from dqme.compile.fock.tables import FockTables
+from dqme.compile.local.factors import named_cutoffs
 from dqme.compile.local.space import SystemSpace
+from dqme.compile.truncation import Truncation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,12 +25,14 @@ class HierarchyState:
         basis: The truncated Fock basis of the dissipatons.
         indices: Where it may be non-zero, ascending, in the order of `sparse_matrix`.
         values: Its entries there.
+        time: When a run reached it, if one did.
     """
 
     equation: Equation
     basis: FockBasis
     indices: NDArray[np.int64]
     values: NDArray[np.complex128]
+    time: float | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_matrix(cls, equation: Equation, basis: FockBasis, matrix: Array) -> "HierarchyState":
@@ -41,7 +44,7 @@ class HierarchyState:
     def _space(self) -> SystemSpace:
         return SystemSpace(self.equation.system_modes)
 
-    def auxiliary(self, superoperator: Any = 1) -> NDArray[np.complex128]:
+    def auxiliary(self, superoperator: ObservableLike = 1) -> NDArray[np.complex128]:
         """Return ⟨0|Sρ̃|0⟩, a matrix on the system. By default it is the reduced state.
 
         Args:
@@ -57,6 +60,20 @@ class HierarchyState:
         np.add.at(elements, weights.rows, weights.weights * self.at(weights.indices))
         return elements.reshape(space.dimension, space.dimension)
 
+    @property
+    def truncation(self) -> Truncation:
+        """The truncation under which it was found."""
+        return Truncation(named_cutoffs(self.basis.n_max), self.basis.depth)
+
+    def is_density_matrix(self) -> bool:
+        """Return whether the reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""
+        reduced = self.auxiliary()
+        return bool(abs(reduced.trace() - 1) + abs(reduced - reduced.conj().T).max() < 1e-6)
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the numbers that a checkpoint stores."""
+        return {"indices": self.indices, "values": self.values}
+
     def at(self, indices: Array) -> NDArray[np.complex128]:
         """Return the entries at any `indices`."""
         if not len(self.indices):
@@ -64,7 +81,7 @@ class HierarchyState:
         places = np.searchsorted(self.indices, indices).clip(max=len(self.indices) - 1)
         return np.where(self.indices[places] == indices, self.values[places], 0)
 
-    def apply(self, superoperator: Any) -> "HierarchyState":
+    def apply(self, superoperator: ObservableLike) -> "HierarchyState":
         """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
         tables = FockTables(self.equation.resolve(superoperator), self._space, self.basis)
         indices, values = tables.apply(self.indices, self.values)
@@ -78,7 +95,8 @@ class HierarchyState:
         old, inverse = np.unique(self.indices // size, return_inverse=True)
         nodes = self.basis.moved(old, basis)[inverse]
         indices = nodes * size + self.indices % size
-        return HierarchyState(self.equation, basis, indices[nodes >= 0], self.values[nodes >= 0])
+        entries = indices[nodes >= 0], self.values[nodes >= 0]
+        return HierarchyState(self.equation, basis, *entries, time=self.time)
 
     def rescaled_for(self, equation: Equation) -> "HierarchyState":
         """Return the state for an `equation` with the same modes, which may be `rescaled`."""

@@ -1,16 +1,70 @@
-"""A progress bar for long work."""
+"""A progress bar and a time limit for long work."""
 
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 _DELAY_SECONDS = 1.0
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
+_Value = TypeVar("_Value")
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_communicator: ContextVar[Any] = ContextVar("communicator", default=None)
+
+
+class TimeLimitError(TimeoutError):
+    """The time that was allowed has run out."""
+
+
+@contextmanager
+def _setting(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def deadline(seconds: float | None) -> Iterator[None]:
+    """Allow the work in the block this many `seconds`, or what an outer block has left."""
+    end = math.inf if seconds is None else time.monotonic() + seconds
+    with _setting(_deadline, min(end, _deadline.get())):
+        yield
+
+
+@contextmanager
+def in_step(comm: Any) -> Iterator[None]:
+    """Make the ranks of the MPI communicator `comm`, if any, all follow the clock of the first."""
+    with _setting(_communicator, comm):
+        yield
+
+
+def agreed(value: _Value) -> _Value:
+    """Return `value`, or inside `in_step` that of the first rank. Every rank must then call it."""
+    comm = _communicator.get()
+    return value if comm is None else comm.bcast(value)
+
+
+def seconds_left() -> float:
+    """Return the time until the deadline, which is infinite if there is none."""
+    end = _deadline.get()
+    return end if end == math.inf else agreed(end - time.monotonic())
+
+
+def check_deadline() -> None:
+    """Raise `TimeLimitError` if the deadline has passed."""
+    if seconds_left() <= 0:
+        raise TimeLimitError("the `time_limit` has run out")
+
 
 @contextmanager
 def progress(total: float, description: str) -> Iterator[Callable[[float], object]]:
-    """Yield a function that takes the amount of work done since its last call.
+    """Yield a function that takes the work done since its last call, and checks the deadline.
 
     A bar appears only if standard error is a terminal and the work outlasts a second, and is
     erased at the end.
@@ -19,13 +73,19 @@ def progress(total: float, description: str) -> Iterator[Callable[[float], objec
         total: The amount of work, in any unit: steps, points or simulated time.
         description: The text before the bar.
     """
-    if sys.stderr is None or not sys.stderr.isatty():
-        yield lambda amount: None
+    comm = _communicator.get()
+    if sys.stderr is None or not sys.stderr.isatty() or (comm is not None and comm.rank):
+        yield lambda amount: check_deadline()
         return
     from tqdm import tqdm
 
     with tqdm(
         total=total, desc=description, delay=_DELAY_SECONDS, leave=False, bar_format=_FORMAT
     ) as bar:
-        # tqdm warns when rounding carries a sum of floats past the total.
-        yield lambda amount: bar.update(min(amount, total - bar.n))
+
+        def advance(amount: float) -> None:
+            # tqdm warns when rounding carries a sum of floats past the total.
+            bar.update(min(amount, total - bar.n))
+            check_deadline()
+
+        yield advance

@@ -31,7 +31,9 @@ def result():
 
 def test_a_saved_result_loads_unchanged(result, tmp_path):
     result.save(tmp_path / "run")
-    np.testing.assert_equal(vars(Result.load(tmp_path / "run")), vars(result))
+    np.testing.assert_equal(
+        dataclasses.asdict(Result.load(tmp_path / "run")), dataclasses.asdict(result)
+    )
 
 
 def test_damage_is_reported_or_harmless(result, tmp_path):
@@ -49,7 +51,7 @@ def test_damage_is_reported_or_harmless(result, tmp_path):
         except ValueError as error:
             assert "damaged" in str(error)
         else:
-            np.testing.assert_equal(vars(loaded), vars(result))
+            np.testing.assert_equal(dataclasses.asdict(loaded), dataclasses.asdict(result))
 
 
 def test_newer_and_pickled_files_are_refused(tmp_path):

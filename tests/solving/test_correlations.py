@@ -6,13 +6,13 @@ import scipy.special
 import sympy as sp
 from qutip.solver.heom import FermionicBath, HEOMSolver
 
+from dqme import correlation, spectral_function, spectrum, steady_state
 from dqme.algebra import Equation, Fermion, Levels, Spin, dissipator, rho, t
 from dqme.backends.common.physical import UnphysicalWarning
-from dqme.backends.sparse import correlation, spectral_function, spectrum, steady_state
 from dqme.backends.sparse.stationary.resolvent import Resolvent
 from dqme.models import BosonBath, embed, spin_boson
-from tests.backends.sparse.test_steady import lead, phonons
 from tests.reference import QUTIP_OPTIONS, bosonic_twin, complex_normal, dense_generator
+from tests.solving.test_steady import lead, phonons
 
 s, c, d = Spin("s"), Fermion("c"), Fermion("d")
 TIMES, FREQUENCIES = np.linspace(0, 4, 9), np.linspace(-4, 4, 201)

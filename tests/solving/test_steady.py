@@ -7,9 +7,9 @@ import scipy.special
 import sympy as sp
 from qutip.solver.heom import HEOMSolver
 
+from dqme import solve, sparse_matrix, steady_state
 from dqme.algebra import Equation, Fermion, Levels, Spin, commutator, dissipator, rho, t
 from dqme.backends.common.physical import UnphysicalWarning
-from dqme.backends.sparse import solve, sparse_matrix, steady_state
 from dqme.backends.sparse.stationary import preconditioner, resolvent
 from dqme.compile import encode
 from dqme.models import BosonBath, FermionBath, Lorentzian, embed, exciton_dimer, spin_boson
@@ -232,8 +232,6 @@ def test_refusals():
         steady_state(embed(sp.cos(t) * s.z, phonons(s.x)), depth=2)
     with pytest.raises(ValueError, match=r"no steady state.*trace"):
         steady_state(equation - s.z * rho * s.z, depth=2)
-    with pytest.raises(ValueError, match="needs a truncation"):
-        steady_state(equation)
     with pytest.raises(ValueError, match="unbound: e"):
         steady_state(embed(sp.Symbol("e", real=True) * s.z))
     with pytest.raises(ValueError, match="unknown mode"):

@@ -98,7 +98,7 @@ def test_times_may_begin_after_the_start_and_be_many():
 
 
 def test_progress_adds_up_to_the_length_of_the_run(monkeypatch):
-    amounts, bar = [], "dqme.backends.sparse.propagation.progress"
+    amounts, bar = [], "dqme.backends.common.running.progress"
     monkeypatch.setattr(bar, lambda total, _: amounts.append(total) or nullcontext(amounts.append))
     dqme.solve(EQUATION, UP, [5, 30], depth=4, start=2)
     assert amounts[0] == 28 == pytest.approx(sum(amounts[1:])) and len(amounts) > 3
@@ -194,7 +194,6 @@ def test_too_large_a_hierarchy_is_refused_before_it_is_built(monkeypatch):
         ({"times": []}, ValueError, "non-empty"),
         ({"times": 3.0}, ValueError, "list of"),
         ({"times": [1j]}, TypeError, "real numbers"),
-        ({"depth": None}, ValueError, "needs a truncation"),
         ({"depth": 2.5}, TypeError, "whole number"),
         ({"depth": -1}, ValueError, "at least 0"),
         ({"rtol": 0}, ValueError, "`rtol` must be at least"),

@@ -1,0 +1,68 @@
+"""Following an evolution to its end, with progress, a time limit and checkpoints."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme._support.progress import TimeLimitError, progress
+from dqme.backends.common.backend import Evolution
+from dqme.backends.common.checkpoint import Checkpoint, Snapshot
+
+
+def follow(
+    evolution: Evolution,
+    start: float,
+    times: Array,
+    rtol: float,
+    checkpoint: Checkpoint | None = None,
+    resumed: Snapshot | None = None,
+) -> Array:
+    """Return one row of values for each of `times`, with NaN from where the solution diverges.
+
+    Args:
+        evolution: The state at `start`, or at the time of `resumed`.
+        start: When the run began.
+        times: The output times of the whole run.
+        rtol: The error allowed over the whole run, relative to the state.
+        checkpoint: Where to save the run as it goes.
+        resumed: What an earlier process has done of it.
+
+    Raises:
+        TimeLimitError: If the time is up. The checkpoint then holds the latest state.
+    """
+    width, span = len(evolution.sensitivities), float(times[-1]) - start
+    job = f"keeping {width:,} numbers at each of {len(times):,} times"
+    require_memory(48 * width * len(times), job, "ask for fewer `times`")
+    values = np.full((len(times), width), np.nan, dtype=complex)
+    now, done = (resumed.time, len(resumed.values)) if resumed else (start, 0)
+    if resumed:
+        values[:done] = resumed.values
+        rtol *= (times[-1] - now) / span if span else 1
+    if done == len(times):
+        return values
+
+    def save() -> None:
+        if checkpoint:
+            checkpoint.save(now, values[:done], evolution.state)
+
+    with progress(span, f"{evolution.unknowns:,} unknowns") as advance:
+        shown = start
+        for stride in evolution.advance(now, times[done:], rtol):
+            values[done : done + len(stride.values)] = stride.values
+            now, done = stride.time, done + len(stride.values)
+            if done == len(times):
+                save()
+                with suppress(TimeLimitError):
+                    advance(now - shown)
+                break
+            if checkpoint and now > start and checkpoint.is_due():
+                save()
+            try:
+                advance(now - shown)
+            except TimeLimitError:
+                save()
+                raise
+            shown = now
+    return values

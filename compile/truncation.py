@@ -1,0 +1,32 @@
+"""What a classical solver keeps of an infinite hierarchy."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from dqme.compile.local.factors import Cutoff
+
+Method = Literal["sparse", "mps"]
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The limits of one run. `None` sets no limit.
+
+    Attributes:
+        n_max: The most quanta in each bosonic dissipaton, for all or by name.
+        depth: The most dissipatons in all, counting both sides.
+        importance: The least importance of a node that is kept.
+        rank: The largest bond dimension of a tensor train.
+        method: How the state is stored: node by node, or as a tensor train.
+    """
+
+    n_max: Cutoff = None
+    depth: int | None = None
+    importance: float | None = None
+    rank: int | None = None
+    method: Method = "sparse"
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """The limits that are set, by the name of their argument."""
+        return {k: v for k, v in vars(self).items() if v is not None and k != "method"}

@@ -1,0 +1,231 @@
+"""The reduced dynamics of an equation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dqme._support.checks import time_grid
+from dqme._support.files import PathLike, writable_path
+from dqme._support.jit import Array
+from dqme.algebra import Equation, Factor, Mode, Observables, Operator, StateLike, Superoperator
+from dqme.backends.common import inputs
+from dqme.backends.common.backend import State
+from dqme.backends.common.checkpoint import Checkpoint
+from dqme.backends.common.leaks import NOTICEABLE, raised_bosons, warn_if_populated
+from dqme.backends.common.observables import resolve_observables
+from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.result import Result, SolverDetails
+from dqme.backends.common.running import follow
+from dqme.compile.local.factors import Cutoff
+from dqme.compile.qubits.encoding import Encoded
+from dqme.compile.truncation import Truncation
+from dqme.solving.attempts import Attempt
+from dqme.solving.identity import describe
+from dqme.solving.request import Request, backend_for, depth_of
+
+
+def solve(
+    equation: Equation | Encoded,
+    rho0: StateLike | State,
+    times: ArrayLike,
+    *,
+    observables: Observables | None = None,
+    n_max: Cutoff = None,
+    depth: int | None = None,
+    tol: float | None = None,
+    rtol: float = 1e-8,
+    time_limit: float | None = None,
+    start: float | None = None,
+    auxiliaries: Observables | None = None,
+    keep_final_state: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Result:
+    """Integrate dρ̃/dt = 𝓛(t)ρ̃, and return ⟨O⟩(t) = tr_S ⟨0|Oρ̃(t)|0⟩ and the reduced states.
+
+    Give either `tol` or a truncation. With neither, an equation that needs one gets `tol=1e-3`,
+    and any other is solved in full.
+
+    Args:
+        equation: The equation, or an encoded one, which brings its own `n_max`.
+        rho0: The state at `start`: an operator expression, a ket or a density matrix, with the
+            dissipatons in the vacuum, or a saved state, whose truncation is the default.
+        times: The times of the output, ascending. They need not begin at `start`.
+        observables: By name, operators or matrices on the system, or quantities of a bath.
+        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
+        depth: The most dissipatons in all, counting both sides, as in HEOM.
+        tol: The error allowed to each observable (or, without any, to the reduced state), as a
+            fraction of its largest value. It covers the baths, the truncation and the time steps.
+        rtol: The error allowed to the time integration over the whole run, relative to `rho0`.
+        time_limit: The most seconds to spend. A search for `tol` then gives its best result.
+        start: The time at which the state is `rho0`: by default 0, but a state that was saved
+            under drives goes on under them from its own time.
+        auxiliaries: By name, superoperators S such as `b1 * b2 * rho`, for the matrices
+            ⟨0|Sρ̃(t)|0⟩ in `Result.auxiliaries`.
+        keep_final_state: Whether to keep the whole of ρ̃ at the last time in `Result.final_state`.
+        checkpoint: A file in which to save the run as it goes. If the file exists, the run goes
+            on from it.
+
+    Returns:
+        The result. With `tol`, its `errors` estimate the total error. Its `equation` and
+        `settings` say what was chosen, and can be passed back to repeat the run.
+
+    Raises:
+        ValueError: If an input is not valid, or the problem is too large for the memory.
+        TimeoutError: If `time_limit` runs out before there is any result.
+
+    Warns:
+        UserWarning: If the equation breaks the trace or Hermiticity, the result leaves the
+            physical range, a `Boson` reaches its top level, or `tol` cannot be met.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, eta=[0.2 - 0.05j], gamma=[1.0]))
+        >>> result = dqme.solve(equation, [1, 0], [0, 1, 2], observables={"z": s.z}, tol=1e-4)
+        >>> result.expect["z"].round(2)
+        array([ 1.  , -0.3 , -0.58])
+    """
+    request = Request.checked(
+        equation, rho0, n_max=n_max, depth=depth, tol=tol, rtol=rtol, time_limit=time_limit
+    )
+    grid = time_grid(times, -np.inf)
+    start = inputs.start_time(request.equation, rho0, start, grid)
+    if not isinstance(auxiliaries, Mapping | None):
+        raise TypeError(f"`auxiliaries` must be a dict by name, but is {auxiliaries!r}")
+    if checkpoint is not None and request.tol is not None:
+        raise ValueError(
+            "a `checkpoint` holds one run, so it must come with `depth` or `n_max` and without "
+            "`tol`, which chooses the truncation over several runs"
+        )
+    problem = _Dynamics(
+        rho0,
+        time_grid(grid, start),
+        start,
+        observables,
+        {str(name): value for name, value in (auxiliaries or {}).items()},
+        keep_final_state,
+        None if checkpoint is None else writable_path(checkpoint),
+    )
+    request.warn_of_faults((start, grid[-1]))
+    outcome = request.run(problem.attempt, grid[-1] - start, least_depth=problem.least_depth)
+
+    result, is_physical, top_levels = outcome.attempt.result
+    assert result.solver is not None
+    result = replace(
+        result,
+        errors={name: outcome.errors[name] for name in result.expect if name in outcome.errors},
+        note=outcome.note,
+        solver=replace(result.solver, settings=outcome.settings),
+    )
+    if is_physical or not np.isfinite(result.states if result.states is not None else 0).all():
+        if outcome.equation.dissipatons:
+            warn_if_unphysical(result)
+        else:
+            warn_if_unphysical(result, cure="check the signs of the rates")
+        warn_if_populated(top_levels, request.tol or NOTICEABLE)
+    return result
+
+
+class _Run(NamedTuple):
+    """A result, whether it began as a density matrix, and the most in each boson's top level."""
+
+    result: Result
+    is_physical: bool
+    top_levels: dict[Mode, float]
+
+
+@dataclass(frozen=True)
+class _Dynamics:
+    """The arguments of `solve` that hold for any fit and truncation."""
+
+    rho0: StateLike | State
+    times: Array
+    start: float
+    observables: Observables | None
+    auxiliaries: Observables
+    keep_final_state: bool
+    checkpoint: Path | None
+
+    def least_depth(self, equation: Equation) -> int:
+        """Return the depth that it takes to hold all that is asked for."""
+        numbers = [
+            o.superoperator for o in resolve_observables(equation, self.observables).values()
+        ]
+        return depth_of([*numbers, *map(equation.resolve, self.auxiliaries.values())])
+
+    def attempt(self, equation: Equation, truncation: Truncation, rtol: float) -> Attempt[_Run]:
+        """Solve the problem for one fit and one truncation."""
+        backend, bosons = backend_for(truncation), raised_bosons(equation)
+        observables = resolve_observables(equation, self.observables)
+        numbers = [observable.superoperator for observable in observables.values()]
+        matrices = [equation.resolve(value) for value in self.auxiliaries.values()]
+        state = backend.prepare(equation, self.rho0, truncation)
+        is_physical, d = state.is_density_matrix(), prod(m.size for m in equation.system_modes)
+        has_states = d <= backend.largest_matrix
+        if not has_states and not observables:
+            raise ValueError(
+                f"`observables` must be given, since the system's {d:,} levels are too many for "
+                "its reduced state"
+            )
+        numbers += [equation.resolve(_top_level(mode)) for mode in bosons]
+        matrices += [equation.resolve(1)] * has_states
+
+        file = self._file(equation, truncation, rtol, numbers, matrices)
+        saved = file and file.load(lambda arrays: backend.restore(equation, arrays, truncation))
+        evolution = backend.evolution(equation, saved.state if saved else state, numbers, matrices)
+        values = follow(evolution, self.start, self.times, rtol, file, saved)
+
+        expect = {
+            name: observable.cast(column) if is_physical else column.copy()
+            for (name, observable), column in zip(observables.items(), values.T, strict=False)
+        }
+        shape = (len(self.times), len(matrices), *[d if matrices else 0] * 2)
+        operators = list(values[:, len(numbers) :].reshape(shape).swapaxes(0, 1))
+        states = operators.pop() if has_states else None
+        details = SolverDetails(
+            equation=equation,
+            unknowns=evolution.unknowns,
+            auxiliaries=dict(zip(self.auxiliaries, operators, strict=True)),
+            final_state=evolution.state() if self.keep_final_state else None,
+        )
+        result = Result(self.times, expect, states, method=truncation.method, solver=details)
+        tops = values[:, len(observables) : len(numbers)].real.max(axis=0)
+        run = _Run(result, is_physical, dict(zip(bosons, tops, strict=True)))
+        noise = dict(zip(observables, rtol * evolution.sensitivities, strict=False))
+        watched = expect or {"state": np.asarray(states)}
+        return Attempt(
+            run, watched, noise or {"state": rtol}, evolution.is_complete, evolution.unknowns
+        )
+
+    def _file(
+        self,
+        equation: Equation,
+        truncation: Truncation,
+        rtol: float,
+        numbers: list[Superoperator],
+        matrices: list[Superoperator],
+    ) -> Checkpoint | None:
+        """Return the checkpoint of this physical problem, if one is wanted."""
+        if self.checkpoint is None:
+            return None
+        problem = {
+            "equation": equation,
+            "rho0": self.rho0,
+            "times": self.times,
+            "start": self.start,
+            "observables": numbers,
+            "auxiliaries": matrices,
+            "truncation": vars(truncation),
+            "rtol": rtol,
+        }
+        span = self.start, float(self.times[-1])
+        return Checkpoint(self.checkpoint, {k: describe(v, span) for k, v in problem.items()})
+
+
+def _top_level(mode: Mode) -> Operator:
+    return Operator({(Factor(mode, mode.size - 1, mode.size - 1, True),): 1})

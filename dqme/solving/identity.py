@@ -1,0 +1,81 @@
+"""The inputs of a run, described so that another process can tell whether its own are the same."""
+
+from collections.abc import Iterator, Mapping
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme.algebra import Equation, Mode, Monomial, Operator, Superoperator
+from dqme.algebra.coefficients import split_time
+from dqme.algebra.drives import python_functions
+from dqme.algebra.interchange import is_matrix
+from dqme.algebra.modes import as_array
+from dqme.algebra.scalars import to_plain
+from dqme.backends.common.backend import State
+from dqme.backends.common.checkpoint import Description
+from dqme.backends.common.drives import evaluator
+from dqme.sweeps.fingerprint import fingerprint
+
+_SAMPLES = 1024
+_LARGEST = 4096  # numbers of one array that are stored as they are
+
+
+def describe(value: Any, span: tuple[float, float]) -> Description:
+    """Return the description of an input of a run over the times in `span`."""
+    parts = list(_parts(value, span))
+    numbers = [np.zeros(0, complex), *(part for part in parts if not isinstance(part, str))]
+    return Description(repr([p for p in parts if isinstance(p, str)]), np.concatenate(numbers))
+
+
+def _parts(value: Any, span: tuple[float, float]) -> Iterator[str | Array]:
+    if isinstance(value, State):
+        yield from _parts([value.equation, value.truncation.limits, dict(value.arrays())], span)
+    elif isinstance(value, Equation):
+        yield from _parts([list(value.modes), value.rhs], span)
+    elif isinstance(value, Mode):
+        yield f"{value.name} {value.kind.name} {value.size}"
+    elif isinstance(value, Operator | Superoperator):
+        yield from _terms(value, span)
+    elif isinstance(value, Mapping):
+        yield from _parts(sorted(([str(k), v] for k, v in value.items()), key=itemgetter(0)), span)
+    elif isinstance(value, list | tuple):
+        yield f"{len(value)} items"
+        for item in value:
+            yield from _parts(item, span)
+    elif isinstance(value, float | complex | int | np.number) or is_matrix(value):
+        array = np.asarray(as_array(value), dtype=complex)
+        yield str(array.shape)
+        yield array.ravel() if array.size <= _LARGEST else _sketch(array.ravel())
+    else:
+        yield str(value)
+
+
+def _terms(
+    expression: Operator | Superoperator, span: tuple[float, float]
+) -> Iterator[str | Array]:
+    """Yield the terms in an order of their own, and not in that in which they were added up."""
+    terms = []
+    for key, coefficient in expression.terms.items():
+        sides: Any = key if expression.has_rho else [key]
+        for drive, constant in split_time(coefficient).items():
+            # The name of a Python function says nothing; its code and what that reads do.
+            code = fingerprint(functions) if (functions := python_functions([drive])) else ""
+            terms.append((f"{drive} {code} {list(map(_word, sides))}", constant, code and drive))
+    terms.sort(key=itemgetter(0))
+    yield from (name for name, _, _ in terms)
+    yield np.array([to_plain(constant) for _, constant, _ in terms], dtype=complex)
+    # What a function reads from a file is in neither its code nor its variables.
+    if opaque := list(dict.fromkeys(drive for _, _, drive in terms if drive != "")):
+        yield evaluator(opaque)(np.linspace(*span, _SAMPLES + 2)[1:-1]).ravel()
+
+
+def _word(monomial: Monomial) -> list[tuple[str, int, int, bool]]:
+    return [(f.mode.name, int(f.p), int(f.q), bool(f.is_ketbra)) for f in monomial]
+
+
+def _sketch(array: Array) -> Array:
+    """Return a few fixed, irregular combinations of the entries of a long array."""
+    places = np.arange(1.0, len(array) + 1)
+    return np.array([array @ (2 + np.cos(places * np.sqrt(prime))) for prime in (2, 3, 5, 7)])
