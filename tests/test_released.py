@@ -4,7 +4,7 @@ import inspect
 import json
 import shutil
 import sys
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
@@ -112,3 +112,9 @@ def test_names_and_arguments():
         import_module(f"dqme.{package}")
     interface = json.loads((FILES / "interface.json").read_text(encoding="utf-8"))
     assert [fault for item in interface.items() for fault in broken_promises(*item)] == []
+
+
+def test_a_spectral_density_still_names_the_same_point(tmp_path):
+    with ThreadPoolExecutor(1) as executor:
+        dqme.sweep(lambda J: J(1), {"J": [dqme.Drude(1, 2)]}, path=tmp_path, executor=executor)
+    assert [file.stem for file in tmp_path.iterdir()] == ["3d26986643d254cc64450684cd79075a"]

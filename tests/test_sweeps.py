@@ -95,6 +95,29 @@ def test_a_lambda_runs_on_the_standard_process_pool():
         assert sweep(lambda x: x**2, {"x": [2, 3]}, executor=executor).tolist() == [4, 9]
 
 
+def test_a_point_that_breaks_a_given_pool_takes_no_other_with_it(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", ROOT)
+
+    def point(x):
+        return os._exit(3) if x == 1 else x * sys.getrecursionlimit()
+
+    with (
+        ProcessPoolExecutor(1, get_context("spawn"), sys.setrecursionlimit, [2000]) as executor,
+        pytest.warns(UserWarning, match="1 of 4 points failed and are NaN: x=1"),
+    ):
+        values = sweep(point, {"x": range(4)}, executor=executor)
+    np.testing.assert_array_equal(values, [0, np.nan, 4000, 6000])
+
+
+def test_points_lost_with_a_shared_worker_run_again_alone():
+    class SharedWorker(Counting):
+        def submit(self, *args):
+            return super().submit(*args if self.submitted >= 3 else [os.read, -1, 1])
+
+    with SharedWorker(1) as executor:
+        assert sweep(lambda x: x, {"x": range(3)}, executor=executor).tolist() == [0, 1, 2]
+
+
 def test_threads_are_limited_during_a_point_and_restored(pool, monkeypatch):
     def threads(x=None):
         libraries = threadpoolctl.threadpool_info()

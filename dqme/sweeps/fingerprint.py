@@ -20,6 +20,8 @@ import numpy as np
 from dqme.algebra.equation import STAND_IN
 
 _RANDOM_NAME = re.compile(re.escape(STAND_IN) + "[0-9a-f]+")
+# Stored digests name a class by the module that held it in release 0.1.
+_FIRST_HOMES = {"dqme.models.densities.shapes": "dqme.models.spectra.densities"}
 
 
 def fingerprint(value: Any) -> str:
@@ -69,7 +71,7 @@ class _Walk:
             return _function_parts(value)
         if isinstance(value, type):
             if _is_library(value.__module__):
-                return [value.__module__, value.__qualname__]
+                return [_FIRST_HOMES.get(value.__module__, value.__module__), value.__qualname__]
             members = [m for m in vars(value).items() if m[0] not in _BOOKKEEPING]
             return [value.__bases__, *members]
         if isinstance(value, property):

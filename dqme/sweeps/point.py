@@ -26,15 +26,15 @@ class Outcome:
     """The values at a point and its warnings (class name, text), or the traceback of its error."""
 
     arrays: Arrays = field(default_factory=dict)
-    doubts: list[tuple[str, str]] = field(default_factory=list)
+    warned: list[tuple[str, str]] = field(default_factory=list)
     error: str | None = None
 
 
 def evaluate(task: Callable[[], Any], threads: int) -> Outcome:
     """Run `task` on `threads` threads. Errors come back as text, which always unpickles."""
     try:
-        with _PROCESS.running(threads) as doubts:
-            return Outcome(_as_arrays(task()), doubts)
+        with _PROCESS.running(threads) as warned:
+            return Outcome(_as_arrays(task()), warned)
     except (Exception, SystemExit) as error:
         assert error.__traceback__ is not None
         lines = traceback.format_exception(type(error), error, error.__traceback__.tb_next)
@@ -75,24 +75,24 @@ class _Process:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._settings = ExitStack()
-        self._doubts: dict[int, list[tuple[str, str]]] = {}
+        self._warned: dict[int, list[tuple[str, str]]] = {}
 
     @contextmanager
     def running(self, threads: int) -> Iterator[list[tuple[str, str]]]:
         thread = threading.get_ident()
         with self._lock:
-            if not self._doubts:
+            if not self._warned:
                 self._settings.enter_context(_process_limit(threads))
                 self._settings.enter_context(warnings.catch_warnings())
                 self._collect_warnings()
-            self._doubts[thread] = []
+            self._warned[thread] = []
         try:
             with _thread_limit(threads):
-                yield self._doubts[thread]
+                yield self._warned[thread]
         finally:
             with self._lock:
-                del self._doubts[thread]
-                if not self._doubts:
+                del self._warned[thread]
+                if not self._warned:
                     self._settings.close()
 
     def _collect_warnings(self) -> None:
@@ -101,11 +101,11 @@ class _Process:
         show = warnings.showwarning
 
         def collect(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
-            doubts = self._doubts.get(threading.get_ident())
-            if doubts is None:
+            warned = self._warned.get(threading.get_ident())
+            if warned is None:
                 show(message, category, *rest, **named)
-            elif (doubt := (category.__name__, str(message))) not in doubts:
-                doubts.append(doubt)
+            elif (warning := (category.__name__, str(message))) not in warned:
+                warned.append(warning)
 
         warnings.showwarning = collect
 

@@ -24,10 +24,11 @@ class LocalProcesses(Executor):
     """Fresh processes, which need no `__main__` guard, with `threads` threads each.
 
     A pool fails all its tasks when one process dies, as when it runs out of memory. So each
-    process is a pool of its own, and takes only its own task with it.
+    process is a pool of its own, and takes only its own task with it. Each calls `start` first.
     """
 
-    def __init__(self, workers: int, threads: int) -> None:
+    def __init__(self, workers: int, threads: int, start: Callable[[], object] = int) -> None:
+        self._start = start
         self._environment = dict.fromkeys(_THREAD_VARIABLES, str(threads))
         # loky takes a process that has grown by 300 MB for a leak, and restarts it with a warning.
         self._environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
@@ -49,7 +50,7 @@ class LocalProcesses(Executor):
 
     def _new_pool(self) -> Any:
         pool = loky.ProcessPoolExecutor(
-            1, initializer=_end_with, initargs=(os.getpid(),), env=self._environment
+            1, initializer=_begin, initargs=(os.getpid(), self._start), env=self._environment
         )
         self._pools.append(pool)
         return pool
@@ -65,8 +66,8 @@ class LocalProcesses(Executor):
             self._idle.put(pool)
 
 
-def _end_with(parent: int) -> None:
-    """End this process when `parent` ends: loky's workers outlive a parent that is killed."""
+def _begin(parent: int, start: Callable[[], object]) -> None:
+    """Call `start`, and end with `parent`: loky's workers outlive a parent that is killed."""
 
     def watch() -> None:
         try:
@@ -75,3 +76,4 @@ def _end_with(parent: int) -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    start()

@@ -3,24 +3,21 @@
 import inspect
 import re
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Set
-from concurrent.futures import CancelledError, Executor, as_completed
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from contextlib import closing
 from functools import partial
 from itertools import product
 from math import prod
 from typing import Any
 
-import loky
 import numpy as np
 
 from dqme._support.checks import warn, whole_number
 from dqme._support.files import PathLike
-from dqme._support.machine import available_cores
 from dqme._support.memory import require_memory
 from dqme._support.progress import progress
-from dqme.sweeps.point import Outcome, evaluate
-from dqme.sweeps.pool import LocalProcesses
+from dqme.sweeps.executors import ExecutorLike, checked_executor, computed
+from dqme.sweeps.point import Outcome
 from dqme.sweeps.store import Store
 
 _BYTES_PER_POINT = 4000  # mostly its future
@@ -31,7 +28,7 @@ def sweep(
     function: Callable[..., Any],
     grid: Mapping[str, Iterable[Any]],
     *,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     workers: int | None = None,
     threads: int | None = None,
     path: PathLike | None = None,
@@ -65,9 +62,21 @@ def sweep(
         ValueError: If an axis is empty, `path` holds a damaged point or those of another
             function, or the values at two points differ in their names or shapes.
         RuntimeError: If every point fails.
+
+    Examples:
+        >>> import dqme
+        >>> from concurrent.futures import ThreadPoolExecutor
+        >>> s = dqme.Spin("s")
+        >>> def survival(rate):
+        ...     equation = dqme.embed(s.z) + rate * dqme.dissipator(s.minus)
+        ...     return dqme.solve(equation, [1, 0], [1], observables={"up": s.ketbra(0, 0)})
+        >>> with ThreadPoolExecutor(1) as executor:
+        ...     values = dqme.sweep(survival, {"rate": [1, 2]}, executor=executor)
+        >>> print(values["up"][:, -1].round(3))
+        [0.368 0.135]
     """
     axes = _checked_axes(function, grid)
-    executor = _checked_executor(executor, workers)
+    executor = checked_executor(executor, workers)
     workers = None if workers is None else whole_number(workers, "workers", 1)
     threads = None if threads is None else whole_number(threads, "threads", 1)
     shape = tuple(map(len, axes.values()))
@@ -81,7 +90,7 @@ def sweep(
     missing = {i: partial(function, **p) for i, p in enumerate(points) if i not in done}
     with (
         progress(len(missing), "sweep") as advance,
-        closing(_computed(missing, executor, workers, threads)) as finishing,
+        closing(computed(missing, executor, workers, threads)) as finishing,
     ):
         for i, outcome in finishing:
             done[i] = outcome
@@ -118,48 +127,6 @@ def _checked_axes(function: Any, grid: Any) -> dict[str, list[Any]]:
     return axes
 
 
-def _checked_executor(executor: Any, workers: int | None) -> Any:
-    if executor is not None and workers is not None:
-        raise ValueError("`workers` must be left out when an `executor` is given")
-    if hasattr(executor, "get_executor"):  # Dask would take two equal calls for one task
-        return executor.get_executor(pure=False)
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            "`executor` must be a `concurrent.futures.Executor` or a Dask `Client`, "
-            f"but is {executor!r}"
-        )
-    return executor
-
-
-def _computed(
-    tasks: dict[int, partial[Any]], executor: Any, workers: int | None, threads: int | None
-) -> Generator[tuple[int, Outcome], None, None]:
-    """Yield the outcomes as they finish. Closing the generator abandons the rest."""
-    if not tasks:
-        return
-    with ExitStack() as cleanup:
-        if executor is None:
-            cores = available_cores()
-            workers = min(workers or max(1, cores // (threads or 1)), len(tasks))
-            threads = threads or max(1, cores // workers)
-            executor = LocalProcesses(workers, threads)
-            cleanup.callback(executor.shutdown, cancel_futures=True)
-        futures = {}
-        for i, task in tasks.items():
-            # The standard library's pickle refuses lambdas and closures.
-            portable = loky.wrap_non_picklable_objects(task, keep_wrapper=False)
-            future = executor.submit(evaluate, portable, threads or 1)
-            cleanup.callback(future.cancel)
-            futures[future] = i
-        for future in as_completed(futures):
-            try:
-                outcome = future.result()
-            except (Exception, CancelledError) as error:  # the task never ran, or its worker died
-                cause = f"\n{error.__cause__}" if error.__cause__ else ""
-                outcome = Outcome(error=f"{type(error).__name__}: {error}{cause}")
-            yield futures[future], outcome
-
-
 def _report(outcomes: list[tuple[str, Outcome]]) -> None:
     """Pass on the failures, and each warning once."""
     if failed := [(label, o.error) for label, o in outcomes if o.error is not None]:
@@ -172,7 +139,7 @@ def _report(outcomes: list[tuple[str, Outcome]]) -> None:
     # Messages that differ only in their figures count as one.
     groups: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for label, outcome in outcomes:
-        for category, text in outcome.doubts:
+        for category, text in outcome.warned:
             groups[category, _FIGURE.sub("", text)].setdefault(label, text)
     for (category, _), texts in groups.items():
         known = (c for c in _subclasses(Warning) if c.__name__ == category)

@@ -38,7 +38,7 @@ class Store:
             "function": self._function,
             "point": label,
             "names": list(outcome.arrays),
-            "warnings": outcome.doubts,
+            "warnings": outcome.warned,
         }
         arrays = {f"value_{i}": array for i, array in enumerate(outcome.arrays.values())}
         write_archive(file, _FORMAT, _VERSION, header, arrays)
@@ -48,11 +48,11 @@ class Store:
         with read_archive(file, _FORMAT, _VERSION) as (header, archive):
             function = header["function"]
             arrays = {name: archive[f"value_{i}"] for i, name in enumerate(header["names"])}
-            doubts = [(str(category), str(text)) for category, text in header["warnings"]]
+            warned = [(str(category), str(text)) for category, text in header["warnings"]]
         if self._check_function and function != self._function:
             raise ValueError(
                 f"{self._folder} holds points of a different function: its code, or a value that "
-                "it reads, has changed. Choose another `path`, or pass `check_function=False` "
-                "if those points are still right"
+                "it reads, has changed, or so has the version of Python or dqme. Choose another "
+                "`path`, or pass `check_function=False` if those points are still right"
             )
-        return Outcome(arrays, doubts)
+        return Outcome(arrays, warned)
