@@ -80,7 +80,7 @@ class Encoded:
         self.equation  # noqa: B018 (settles earlier values, and so which symbols are left)
         merged = deepcopy(named_values(self._symbols, values, named))
         bound = copy(self)
-        bound.generator, bound._pending = self.generator._subs(merged), (merged,)
+        bound.generator, bound._pending = self.generator.subs(merged), (merged,)
         return bound
 
     def rescaled(self, scales: Mapping[Any, Any]) -> Encoded:

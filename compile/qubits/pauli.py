@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
@@ -11,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from dqme._support.checks import whole_number
 from dqme._support.files import PathLike
 from dqme._support.memory import require_memory
-from dqme.algebra import Coefficient, printing
+from dqme.algebra import Coefficient, ScalarLike, SymbolValues, printing
 from dqme.algebra.coefficients import Substitution, refuse_unbound, t
 from dqme.algebra.scalars import (
     accumulate,
@@ -44,6 +46,15 @@ class PauliSum(printing.Printable):
     Args:
         terms: The coefficient of each string, such as `{((0, "X"), (2, "Z")): 0.5}`.
         num_qubits: The size of the register.
+
+    Examples:
+        >>> import dqme
+        >>> x, z = (dqme.PauliSum({((0, letter),): 1}, num_qubits=1) for letter in "XZ")
+        >>> (x + z) * (x + z) == dqme.PauliSum({(): 2}, num_qubits=1)
+        True
+        >>> print((x + 2 * z).to_sparse().toarray().real)
+        [[ 2.  1.]
+         [ 1. -2.]]
     """
 
     __array_ufunc__ = None  # makes a NumPy number on the left defer to our arithmetic
@@ -71,7 +82,7 @@ class PauliSum(printing.Printable):
             accumulate(self.terms, tuple(sorted(valid.items())), as_coefficient(value))
 
     @classmethod
-    def _from_checked(cls, terms: dict[PauliString, Coefficient], num_qubits: int) -> PauliSum:
+    def from_checked(cls, terms: dict[PauliString, Coefficient], num_qubits: int) -> PauliSum:
         """Wrap sorted strings with non-zero coefficients, without reading them again."""
         result = cls({}, num_qubits)
         result.terms = terms
@@ -79,7 +90,7 @@ class PauliSum(printing.Printable):
 
     def _map(self, change: Callable[[Coefficient], Coefficient]) -> PauliSum:
         changed = ((string, change(value)) for string, value in self.terms.items())
-        return self._from_checked({s: value for s, value in changed if value != 0}, self.num_qubits)
+        return self.from_checked({s: value for s, value in changed if value != 0}, self.num_qubits)
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -95,7 +106,7 @@ class PauliSum(printing.Printable):
         other, terms = self._operand(other), dict(self.terms)
         for string, value in other.terms.items():
             accumulate(terms, string, value)
-        return self._from_checked(terms, max(self.num_qubits, other.num_qubits))
+        return self.from_checked(terms, max(self.num_qubits, other.num_qubits))
 
     __radd__ = __add__
 
@@ -118,7 +129,7 @@ class PauliSum(printing.Printable):
             for second, y in other.terms.items():
                 string, phase = _string_product(first, second)
                 accumulate(terms, string, multiply(multiply(x, y), phase))
-        return self._from_checked(terms, max(self.num_qubits, other.num_qubits))
+        return self.from_checked(terms, max(self.num_qubits, other.num_qubits))
 
     __rmul__ = __mul__
 
@@ -158,7 +169,9 @@ class PauliSum(printing.Printable):
         numeric = "_form" not in vars(self) and all(map(is_inexact, self.terms.values()))
         return set() if numeric else self._form.symbols
 
-    def bind(self, values: Mapping[Any, Any] | None = None, /, **named: Any) -> PauliSum:
+    def bind(
+        self, values: SymbolValues | None = None, /, **named: ScalarLike | ArrayLike
+    ) -> PauliSum:
         """Return the sum with values for some or all symbols, as in `bind(gamma=1, t=0.5)`.
 
         Args:
@@ -168,16 +181,16 @@ class PauliSum(printing.Printable):
         Raises:
             ValueError: If a name is not that of a free symbol.
         """
-        return self._subs(named_values(self._symbols(), values, named))
+        return self.subs(named_values(self._symbols(), values, named))
 
-    def _subs(self, mapping: Mapping[Any, Any]) -> PauliSum:
+    def subs(self, mapping: SymbolValues) -> PauliSum:
         """Return the sum with values for its symbols, passing over those that it does not hold."""
         substitute = Substitution(mapping)
         numbers = self._form.evaluate(substitute)
         if numbers is None:
             return self._map(substitute)
         terms = {string: value for string, value in zip(self.terms, numbers, strict=True) if value}
-        return self._from_checked(terms, self.num_qubits)
+        return self.from_checked(terms, self.num_qubits)
 
     def _numbers(self) -> list[complex]:
         refuse_unbound(self._symbols(), "`.bind(name=value)`")
@@ -210,16 +223,14 @@ class PauliSum(printing.Printable):
 
     def to_sparse(self) -> scipy.sparse.csr_array:
         """Return the matrix in Qiskit's bit order: qubit 0 is the least significant bit."""
+        size: Any = 2**self.num_qubits if self.num_qubits < 10_000 else math.inf
+        job, cure = f"a matrix on {self.num_qubits:,} qubits", "`solve` needs no such matrix"
+        require_memory(48 * size, job, cure)
         groups = defaultdict(list)
         for string, value in zip(self.terms, self._numbers(), strict=True):
             x, z = bit_masks(string)
             groups[x].append((z, value * (1, -1j, -1, 1j)[(x & z).bit_count() % 4]))
-        size = 2**self.num_qubits
-        require_memory(
-            size * (48 + 32 * len(groups)),
-            f"a matrix on {self.num_qubits} qubits",
-            "`solve` needs no such matrix",
-        )
+        require_memory(size * (48 + 32 * len(groups)), job, cure)
         rows = np.arange(size)
         data = np.zeros((len(groups), size), complex)
         for values, strings in zip(data, groups.values(), strict=True):

@@ -58,7 +58,10 @@ def _tree(node: sp.Basic) -> Any:
     if node in _CONSTANT_NAMES:
         return [_CONSTANT_NAMES[node]]
     if _OPERATIONS.get(type(node).__name__) is not type(node):
-        raise ValueError(f"a coefficient with {node} cannot be saved; bind its symbols first")
+        raise ValueError(
+            f"a coefficient with {node} cannot be saved, as a file holds only standard functions "
+            "and no Python code; bind its symbols first, and the time as in `.bind(t=0.5)`"
+        )
     return [type(node).__name__, *map(_tree, node.args)]
 
 
@@ -80,14 +83,35 @@ def _expression(tree: Any) -> Any:
             arguments = [_expression(branch) for branch in branches]
             if name == "IndexedBase":
                 return sp.IndexedBase(*arguments, **arguments[0].assumptions0)
-            if name != "Pow" or _is_modest(*arguments):
-                return _OPERATIONS[name](*arguments)
+            if _is_modest(name, arguments):
+                value = _OPERATIONS[name](*arguments)
+                if not _is_huge(value):
+                    return value
+            raise ValueError(
+                f"{json.dumps(tree)[:60]} is too large: numbers may reach 2^{_LARGEST_EXPONENT}"
+            )
     raise ValueError(f"{json.dumps(tree)[:60]} is not a known expression")
 
 
-def _is_modest(base: sp.Expr, exponent: sp.Expr) -> bool:
-    bits = max((max(abs(n.p), n.q).bit_length() for n in base.atoms(sp.Rational)), default=1)
-    return not exponent.is_Rational or bool(abs(exponent) * bits <= _LARGEST_EXPONENT)
+def _is_modest(name: str, arguments: list[sp.Expr]) -> bool:
+    """Return whether SymPy can make this power at once. It turns exp(n·log 2) into 2**n too."""
+    if name not in ("Pow", "exp"):
+        return True
+    exponent, whole = arguments[-1], sp.Tuple(*arguments)
+    if exponent.has(sp.log):
+        return all(abs(number) <= _LARGEST_EXPONENT for number in whole.atoms(sp.Number))
+    rationals = arguments[0].atoms(sp.Rational)
+    bits = max((max(abs(n.p), n.q).bit_length() for n in rationals), default=1)
+    power = exponent.as_coeff_Add(rational=True)[0] if name == "Pow" else 0
+    return bool(abs(power) * bits <= _LARGEST_EXPONENT)
+
+
+def _is_huge(value: sp.Basic) -> bool:
+    """Return whether `value` is a number, or a sum with one, that no function should be given."""
+    if not isinstance(value, sp.Expr):
+        return False
+    sizes = (abs(term.evalf(3)) for term in sp.Add.make_args(value) if term.is_number)
+    return any(size.is_Float and size > sp.Float(2) ** _LARGEST_EXPONENT for size in sizes)
 
 
 def _stored(value: Coefficient) -> Any:

@@ -156,7 +156,7 @@ class _Transform:
 
 def to_pauli_sum(superoperator: Superoperator, layout: Layout) -> PauliSum:
     """Return what acts on the encoded ρ̃ as `superoperator` does. Nothing of size 2^n is built."""
-    return PauliSum._from_checked(_Transform(layout).terms(superoperator), layout.num_qubits)
+    return PauliSum.from_checked(_Transform(layout).terms(superoperator), layout.num_qubits)
 
 
 def _split(ket: Monomial, bra: Monomial) -> list[tuple[Monomial, Side]]:

@@ -117,7 +117,11 @@ def test_version_1_opens(tmp_path, encoding):
         ("0.5", "true", "term 1"),
         ('"Mul"', '"__import__"', "not a known expression"),
         ('["Rational", 1, 3]', '"1/3"', "not a known expression"),
-        ('["Rational", 1, 3]', '["Pow", 9, ["Pow", 9, 9]]', "not a known expression"),
+        ('["Rational", 1, 3]', '["Pow", 9, ["Pow", 9, 9]]', "too large"),
+        ('["Rational", 1, 3]', '["floor", ["exp", 1000000000]]', "too large"),
+        ('["Rational", 1, 3]', '["sin", ["cosh", ["cosh", 1000]]]', "too large"),
+        ('["Rational", 1, 3]', '["exp", ["Mul", 1000000000000, ["log", 2]]]', "too large"),
+        ('["Rational", 1, 3]', '["Pow", 2, ["Add", 1000000000000, ["pi"]]]', "too large"),
         ('["Rational", 1, 3]', '["true"]', "term 2"),
         ('["Rational", 1, 3]', '["Tuple", 1]', "term 2"),
         pytest.param('["Rational", 1, 3]', "[" * 10**5, "not JSON", id="deep"),
@@ -127,6 +131,12 @@ def test_broken_files_are_refused(tmp_path, old, new, message):
     (tmp_path / "sum.json").write_text(VERSION_1.replace(old, new))
     with pytest.raises(ValueError, match=message):
         PauliSum.load(tmp_path / "sum.json")
+
+
+def test_the_matrix_of_a_file_with_a_billion_qubits_is_refused(tmp_path):
+    PauliSum({((10**9 - 1, "X"),): 1}, 10**9).save(tmp_path / "sum.json")
+    with pytest.raises(ValueError, match=r"1,000,000,000 qubits needs .* GB"):
+        PauliSum.load(tmp_path / "sum.json").to_sparse()
 
 
 def mutated(tree, rng, parts):
