@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 from numpy.typing import NDArray
 
 _LINE_STYLES = ("-", "--", ":", "-.")
@@ -28,7 +29,7 @@ def plot_series(
             style = {"linestyle": "none", "marker": "o", "markersize": 4}
         if earlier:
             style |= {"color": earlier[0].get_color(), "linewidth": 2.5}
-        label = _plain(f"{name} ({method})" if method else name)
+        label = _label(f"{name} ({method})" if method else name)
         (line,) = ax.plot(times, values, label=label, gid=_TAG + name, **style)
         colour = line.get_color()
         if errors is not None and sampled:
@@ -41,6 +42,11 @@ def plot_series(
     return ax
 
 
-def _plain(text: str) -> str:
-    """Matplotlib reads $...$ as mathematics, and hides labels that start with an underscore."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+def _label(text: str) -> str:
+    """Keep $...$ where Matplotlib can typeset it. It hides labels that start with an underscore."""
+    try:
+        if "$" in text:
+            MathTextParser("path").parse(text)
+    except ValueError:
+        text = text.replace("$", r"\$")
+    return (" " if text.startswith("_") else "") + text
