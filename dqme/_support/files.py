@@ -4,7 +4,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,22 +24,35 @@ def writable_path(path: PathLike) -> Path:
 
 
 @contextmanager
+def replaced_together(*paths: PathLike) -> Iterator[list[Path]]:
+    """Yield files to write, which then replace all of `paths`, or on any failure none of them."""
+    targets = [writable_path(path) for path in paths]
+    # A pipe or a device must not be replaced, so it is written as it is.
+    drafts = {t: _beside(t.resolve()) for t in targets if t.is_file() or not t.exists()}
+    with ExitStack() as cleanup, ExitStack() as undo:
+        for draft in drafts.values():
+            cleanup.callback(draft.unlink, missing_ok=True)
+        yield [drafts.get(target, target) for target in targets]
+        for count, (name, draft) in enumerate(drafts.items(), start=1):
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+            if not (target := name.resolve()).exists():
+                undo.callback(target.unlink, missing_ok=True)
+            else:
+                shutil.copymode(target, draft)
+                if count < len(drafts):  # a later file may yet fail
+                    cleanup.callback((old := _beside(target)).unlink, missing_ok=True)
+                    undo.callback(shutil.copy2(target, old).replace, target)
+            draft.replace(target)
+        undo.pop_all()
+
+
+@contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Open a binary file that replaces `path` only once it is complete."""
-    target = writable_path(path)
-    if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
-        with target.open("wb") as file:
-            yield file
-        return
-    target = target.resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replaced_together(path) as (draft,), draft.open("wb") as file:
+        yield file
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.partial")
