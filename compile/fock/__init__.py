@@ -1,7 +1,18 @@
 """An equation as tables on a truncated Fock basis of its dissipatons."""
 
 from dqme.compile.fock.basis import FockBasis
+from dqme.compile.fock.depths import Depth, NamedDepth, named_depths
+from dqme.compile.fock.importance import Rung, ladder
 from dqme.compile.fock.state import HierarchyState
 from dqme.compile.fock.tables import FockTables
 
-__all__ = ["FockBasis", "FockTables", "HierarchyState"]
+__all__ = [
+    "Depth",
+    "FockBasis",
+    "FockTables",
+    "HierarchyState",
+    "NamedDepth",
+    "Rung",
+    "ladder",
+    "named_depths",
+]

@@ -14,6 +14,7 @@ from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Mode
 from dqme.compile.fock import ranking
+from dqme.compile.fock.depths import NamedDepth, whole_costs
 from dqme.compile.local.factors import Cutoff, mode_sizes
 
 Slot = tuple[Mode, bool]
@@ -24,6 +25,8 @@ Ladder = tuple[tuple[int, int, int], ...]
 
 SMALLER = "lower `depth` or `n_max`, or use fewer exponentials"
 """The cure for a hierarchy that is too large."""
+
+_UNLIMITED = 10**100
 
 
 class Links(NamedTuple):
@@ -41,16 +44,30 @@ class Links(NamedTuple):
 
 
 class FockBasis:
-    """The occupations n with n_s ≤ caps[s] and Σ n_s ≤ depth, in lexicographic order.
+    """The occupations n with n_s ≤ n_max_s and Σ n_s/depth_s ≤ 1, in lexicographic order.
 
     Each is a node of the hierarchy, and node 0 is the vacuum. The slots are the bosonic
     dissipatons, then the fermionic ones on the left of ρ̃, then those on its right.
 
+    Args:
+        dissipatons: The modes.
+        n_max: The most quanta in each bosonic one.
+        depth: One depth for all, or one for each by name, as `named_depths` gives them.
+        parts: Among how many processes the nodes are shared.
+
+    Attributes:
+        size: The number of nodes.
+        slots: The number of each slot.
+        is_complete: Whether nothing is cut off.
+
     Raises:
-        ValueError: If neither `n_max` nor `depth` truncates a bosonic dissipaton.
+        ValueError: If neither `n_max` nor `depth` truncates a bosonic dissipaton, or the memory
+            cannot hold a process's nodes.
     """
 
-    def __init__(self, dissipatons: Iterable[Mode], n_max: Cutoff, depth: int | None) -> None:
+    def __init__(
+        self, dissipatons: Iterable[Mode], n_max: Cutoff, depth: NamedDepth, parts: int = 1
+    ) -> None:
         modes = sorted(dissipatons)
         bosons = [mode for mode in modes if not mode.is_fermionic]
         fermions = [mode for mode in modes if mode.is_fermionic]
@@ -59,51 +76,76 @@ class FockBasis:
                 f"the bosonic dissipaton {bosons[0].name!r} needs a truncation: give `depth`, the "
                 "most dissipatons in all, or `n_max`, the most quanta in each"
             )
-        self.n_max = n_max
-        self.depth = None if depth is None else whole_number(depth, "depth", 0)
-        sizes = mode_sizes(modes, max(self.depth or 0, 1) if n_max is None else n_max)
         slots = [(mode, False) for mode in bosons + fermions] + [(mode, True) for mode in fermions]
         self.slots: dict[Slot, int] = {slot: i for i, slot in enumerate(slots)}
-        caps = [sizes[mode] - 1 for mode, _ in slots]
-        self.top = sum(caps) if self.depth is None else min(self.depth, sum(caps))
-        """The highest level."""
-        self.is_complete = not bosons and self.top == sum(caps)
-        """Whether nothing is cut off."""
-        self._require_room(prod(cap + 1 for cap in caps) if self.top == sum(caps) else self.top)
-        self.caps = np.array([min(cap, self.top) for cap in caps], dtype=np.int64)
-        # Python's integers, since a basis that will be refused can outgrow 64 bits.
-        counts, totals = [1] * (self.top + 1), []
-        for cap in self.caps.tolist()[::-1]:
-            total = list(accumulate(counts))
-            counts = [t - (total[r - cap - 1] if r > cap else 0) for r, t in enumerate(total)]
-            totals.append(total)
-        self.size = counts[-1]
-        self._require_room(self.size)
-        self._up_to_level = counts
-        self._totals = np.array(totals[::-1], dtype=np.int64).reshape(len(slots), self.top + 1)
+        self.n_max, self.depth, self._parts = n_max, depth, parts
+        if isinstance(depth, dict):
+            depths = [depth[mode.name] for mode, _ in slots]
+            costs, budget = whole_costs(depths)
+        else:
+            self.depth = None if depth is None else whole_number(depth, "depth", 0)
+            budget = _UNLIMITED if self.depth is None else self.depth
+            depths, costs = [budget] * len(slots), [1] * len(slots)
+        sizes = mode_sizes(modes, max(int(max(depths, default=1)), 1) if n_max is None else n_max)
+        caps = [min(sizes[mode] - 1, int(d)) for (mode, _), d in zip(slots, depths, strict=True)]
+        dearest = sum(cap * cost for cap, cost in zip(caps, costs, strict=True))
+        self.is_complete = not bosons and all(caps) and dearest <= budget
+        if dearest <= budget:
+            costs, budget = [1] * len(slots), sum(caps)
+            self._require_room(prod(cap + 1 for cap in caps))
+        self._require_room(budget)
+        self._count(caps, costs, budget)
 
-    @staticmethod
-    def _require_room(nodes: int) -> None:
+    def _count(self, caps: list[int], costs: list[int], budget: int) -> None:
+        # Python's integers, since a basis that will be refused can outgrow 64 bits.
+        within, totals = np.ones(budget + 1, dtype=object), []
+        for cap, cost in zip(caps[::-1], costs[::-1], strict=True):
+            padded = np.append(within, np.zeros(-len(within) % cost, dtype=object))
+            totals.append(padded.reshape(-1, cost).cumsum(axis=0).ravel()[: budget + 1])
+            within = totals[-1].copy()
+            within[(cap + 1) * cost :] -= totals[-1][: -(cap + 1) * cost]
+        self.size = int(within[-1])
+        self._require_room(self.size)
+        self._within = within
+        table = np.array(totals[::-1], dtype=np.int64).reshape(len(caps), budget + 1)
+        self.counts = ranking.Counts(table, *np.array([caps, costs], dtype=np.int64))
+
+    def _require_room(self, nodes: int) -> None:
         job = f"a hierarchy of {Decimal(nodes):.3g} or more auxiliary operators"
-        require_memory(256 * nodes, job, SMALLER)
+        require_memory(256 * nodes // self._parts, job, SMALLER)
+
+    def _shape(self) -> tuple[object, ...]:
+        totals, caps, costs = self.counts
+        return tuple(self.slots), totals.shape, caps.tobytes(), costs.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FockBasis) and self._shape() == other._shape()
+
+    def __hash__(self) -> int:
+        return hash(self._shape())
+
+    def is_symmetric(self, partners: Array) -> bool:
+        """Return whether the nodes stay the same when each slot s is exchanged with partners[s]."""
+        return all(np.array_equal(row[partners], row) for row in self.counts[1:])
 
     def node(self, left: Mapping[Mode, int], right: Mapping[Mode, int]) -> int | None:
         """Return the node with these occupations on each side, or `None` if it is cut off."""
-        counts = {self.slots[mode, False]: n for mode, n in left.items()}
-        counts |= {self.slots[mode, True]: n for mode, n in right.items()}
-        node, room = 0, self.top
-        for slot, count in sorted(counts.items()):
-            if count > min(room, self.caps[slot]):
+        occupations = {self.slots[mode, False]: n for mode, n in left.items()}
+        occupations |= {self.slots[mode, True]: n for mode, n in right.items()}
+        totals, caps, costs = self.counts
+        node, room = 0, totals.shape[1] - 1
+        for slot, count in sorted(occupations.items()):
+            if count > caps[slot] or count * costs[slot] > room:
                 return None
-            node += int(self._totals[slot, room] - self._totals[slot, room - count])
-            room -= count
+            node += int(totals[slot, room] - totals[slot, room - count * costs[slot]])
+            room -= count * costs[slot]
         return node
 
     def weigh(self, weights: Array, nodes: Array | None = None) -> Array:
         """Return the complex Σ_s n_s·weights[s] for `nodes`, by default for all."""
         nodes = np.arange(self.size) if nodes is None else nodes.astype(np.int64)
-        sums = np.zeros(len(nodes), dtype=complex)
-        ranking.weigh(self._totals, nodes, weights.astype(complex), np.empty_like(self.caps), sums)
+        sums, work = np.zeros(len(nodes), dtype=complex), np.empty(len(self.slots), dtype=np.int64)
+        ranking.weigh(self.counts, nodes, weights.astype(complex), work, sums)
         return sums
 
     @cached_property
@@ -118,27 +160,30 @@ class FockBasis:
         """
         origins = np.arange(len(self.slots)) if origins is None else origins
         nodes, work = nodes.astype(np.int64), np.empty((2, len(self.slots)), dtype=np.int64)
-        ranking.move(self._totals, basis._totals, basis.caps, origins, work, nodes)
+        ranking.move(self.counts, basis.counts, origins, work, nodes)
         return nodes
 
     def most_links(self, ladders: Iterable[Ladder]) -> int:
         """Return an upper bound on the number of links of `ladders`."""
-        spans = (max(sum(f[1] for f in ladder), sum(f[2] for f in ladder)) for ladder in ladders)
-        return sum(self._up_to_level[self.top - span] for span in spans if span <= self.top)
+        costs = self.counts.costs.tolist()
+        spans = (max(sum(f[i] * costs[f[0]] for f in b) for i in (1, 2)) for b in ladders)
+        return sum(self._within[-1 - span] for span in spans if span < len(self._within))
 
-    def links(self, ladders: Sequence[Ladder]) -> Links:
-        """Return what each of `ladders` does to each node, Jordan-Wigner signs included."""
+    def links(self, ladders: Sequence[Ladder], nodes: Array | None = None) -> Links:
+        """Return what each of `ladders` does to `nodes` or to all, Jordan-Wigner signs included."""
         first_on_side: dict[bool, int] = {}
         string_starts = [
             first_on_side.setdefault(right, slot) if mode.is_fermionic else slot
             for (mode, right), slot in self.slots.items()
         ]
-        bound = self.most_links(ladders)
-        starts = np.zeros(self.size + 1, dtype=np.int64)
-        columns = np.empty(bound, np.int32), np.empty(bound, np.int32), np.empty(bound)
+        nodes = np.arange(self.size) if nodes is None else nodes
+        bound = min(self.most_links(ladders), len(nodes) * len(ladders))
+        starts = np.zeros(len(nodes) + 1, dtype=np.int64)
+        targets = np.empty(bound, np.int32 if self.size < 2**31 else np.int64)
+        columns = np.empty(bound, np.int32), targets, np.empty(bound)
         ranking.link(
-            self._totals,
-            self.caps,
+            self.counts,
+            nodes,
             np.array(string_starts, dtype=np.int64),
             np.array([0, *accumulate(map(len, ladders))], dtype=np.int64),
             np.array([f for ladder in ladders for f in ladder], dtype=np.int64).reshape(-1, 3),

@@ -1,64 +1,77 @@
-"""Compiled walks over a Fock basis, which is never stored: a node is its lexicographic rank.
+"""Compiled walks over a Fock basis, which is never stored: a node is its lexicographic rank."""
 
-`totals[s, r]` is Σ_{q ≤ r} (the number of ways to put at most q quanta in the slots after s).
-"""
+from typing import NamedTuple
 
 import numpy as np
 
 from dqme._support.jit import Array, kernel, subroutine
 
 
+class Counts(NamedTuple):
+    """The occupations n with n_s ≤ caps[s] and Σ n_s·costs[s] ≤ B, for ranking them.
+
+    With N_s(r) the number of ways to spend at most r on the slots after s, `totals[s, r]` is
+    N_s(r) + N_s(r − costs[s]) + N_s(r − 2·costs[s]) + …, for each r from 0 to B.
+    """
+
+    totals: Array
+    caps: Array
+    costs: Array
+
+
 @subroutine
-def _rank(totals: Array, occupations: Array) -> int:
-    node, room = 0, totals.shape[1] - 1
+def _rank(counts: Counts, occupations: Array) -> int:
+    totals, node, room = counts.totals, 0, counts.totals.shape[1] - 1
     for slot in range(len(occupations)):
-        node += totals[slot, room] - totals[slot, room - occupations[slot]]
-        room -= occupations[slot]
+        if occupations[slot]:
+            node += totals[slot, room]
+            room -= occupations[slot] * counts.costs[slot]
+            node -= totals[slot, room]
     return node
 
 
 @subroutine
-def _unrank(totals: Array, node: int, occupations: Array) -> None:
-    room = totals.shape[1] - 1
+def _unrank(counts: Counts, node: int, occupations: Array) -> int:
+    """Fill in the `occupations` of `node`, and return what they leave of the budget."""
+    totals = counts.totals
+    room: int = totals.shape[1] - 1
     for slot in range(len(occupations)):
-        count = 0
-        while count < room and totals[slot, room] - totals[slot, room - count - 1] <= node:
-            count += 1
-        node -= totals[slot, room] - totals[slot, room - count]
+        count, cost, whole = 0, counts.costs[slot], totals[slot, room]
+        while cost <= room and whole - totals[slot, room - cost] <= node:
+            count, room = count + 1, room - cost
+        node -= whole - totals[slot, room]
         occupations[slot] = count
-        room -= count
+    return room
 
 
 @kernel
-def weigh(totals: Array, nodes: Array, weights: Array, occupations: Array, sums: Array) -> None:
+def weigh(counts: Counts, nodes: Array, weights: Array, occupations: Array, sums: Array) -> None:
     """Add Σ_s n_s·weights[s] of each node to `sums`. `occupations` is room to work in."""
     for i in range(len(nodes)):
-        _unrank(totals, nodes[i], occupations)
+        _unrank(counts, nodes[i], occupations)
         for slot in range(len(occupations)):
             if occupations[slot]:
                 sums[i] += occupations[slot] * weights[slot]
 
 
 @kernel
-def move(
-    totals: Array, new_totals: Array, new_caps: Array, origins: Array, work: Array, nodes: Array
-) -> None:
-    """Replace each node by its rank in a new basis, whose slot s is the old `origins[s]`, or −1."""
+def move(counts: Counts, other: Counts, origins: Array, work: Array, nodes: Array) -> None:
+    """Replace each node by its rank in the `other` basis, whose slot s is `origins[s]`, or −1."""
     old, new = work[0], work[1]
     for i in range(len(nodes)):
-        _unrank(totals, nodes[i], old)
-        room, fits = new_totals.shape[1] - 1, True
+        _unrank(counts, nodes[i], old)
+        room, fits = other.totals.shape[1] - 1, True
         for slot in range(len(new)):
             new[slot] = old[origins[slot]]
-            room -= new[slot]
-            fits &= new[slot] <= new_caps[slot]
-        nodes[i] = _rank(new_totals, new) if fits and room >= 0 else -1
+            room -= new[slot] * other.costs[slot]
+            fits &= new[slot] <= other.caps[slot]
+        nodes[i] = _rank(other, new) if fits and room >= 0 else -1
 
 
 @kernel
 def link(
-    totals: Array,
-    caps: Array,
+    counts: Counts,
+    nodes: Array,
     string_starts: Array,
     factor_starts: Array,
     factors: Array,
@@ -68,25 +81,24 @@ def link(
     targets: Array,
     weights: Array,
 ) -> None:
-    """Apply every ladder monomial to every node, and list the results that are in the basis.
+    """Apply every ladder monomial to each of `nodes`, and list the results that are in the basis.
 
     A row of `factors` is (slot, p, q) for b†^p b^q. A fermionic slot carries a Jordan-Wigner
     string from `string_starts[slot]` on; that of a bosonic slot starts at itself, so is empty.
     """
-    source, below = work[0], work[1]
+    source, below, caps = work[0], work[1], counts.caps
     count = 0
-    for node in range(len(starts) - 1):
-        _unrank(totals, node, source)
-        level = 0
+    for number in range(len(nodes)):
+        unspent, level = _unrank(counts, nodes[number], source), 0
         for slot in range(len(caps)):
             below[slot] = level
             level += source[slot]
         for term in range(len(factor_starts) - 1):
             first, last = factor_starts[term], factor_starts[term + 1]
-            room, fits = totals.shape[1] - 1 - level, True
+            room, fits = unspent, True
             for i in range(first, last):
                 slot, p, q = factors[i, 0], factors[i, 1], factors[i, 2]
-                room -= p - q
+                room -= (p - q) * counts.costs[slot]
                 fits &= q <= source[slot] <= caps[slot] + q - p
             if not fits or room < 0:
                 continue
@@ -100,9 +112,9 @@ def link(
                     source[slot] += 1
                     square *= source[slot]
                 swaps += (p + q) * (below[slot] - below[string_starts[slot]])
-            terms[count], targets[count] = term, _rank(totals, source)
+            terms[count], targets[count] = term, _rank(counts, source)
             weights[count] = np.sqrt(square) * (1 - 2 * (swaps & 1))
             count += 1
             for i in range(first, last):
                 source[factors[i, 0]] += factors[i, 2] - factors[i, 1]
-        starts[node + 1] = count
+        starts[number + 1] = count

@@ -89,7 +89,7 @@ class HierarchyState:
 
     def on(self, basis: FockBasis) -> "HierarchyState":
         """Return the state under another truncation, without what that cuts off."""
-        if basis.top == self.basis.top and np.array_equal(basis.caps, self.basis.caps):
+        if basis == self.basis:
             return replace(self, basis=basis)
         size = self._space.dimension**2
         old, inverse = np.unique(self.indices // size, return_inverse=True)

@@ -128,4 +128,4 @@ def _impose_mirror(equation: Equation, basis: FockBasis, scales: Array) -> Array
             scales[slot] = abs(scales[slot]) / np.sqrt(complex(factor))
         elif slot < partner:
             scales[partner] = scales[slot].conjugate() / complex(factor)
-    return partners if np.array_equal(basis.caps[partners], basis.caps) else None
+    return partners if basis.is_symmetric(partners) else None

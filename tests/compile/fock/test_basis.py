@@ -1,3 +1,4 @@
+from fractions import Fraction
 from itertools import product
 
 import numpy as np
@@ -23,6 +24,21 @@ def test_nodes_are_the_occupations_in_lexicographic_order(n_max, depth, caps):
     weights = np.array([1, 10j, 100, 1000])
     np.testing.assert_array_equal(basis.weigh(weights), np.array(listed) @ weights)
     assert basis.node({A: 4}, {}) is None
+
+
+@pytest.mark.parametrize("depths", [(5, 2, 3), (2.5, 11, 1), (4, 0, 1.5), (13, 7, 0.5)])
+def test_each_dissipaton_spends_a_share_of_its_own_depth(depths):
+    basis = FockBasis([A, B, F], None, dict(zip("abf", depths, strict=True)))
+    shares = [1 / Fraction(depth) if depth else 2 for depth in (*depths, depths[2])]
+    listed = [n for n in occupations((13, 13, 1, 1), 99) if np.dot(n, shares) <= 1]
+    assert [basis.node({A: a, B: b, F: f}, {F: g}) for a, b, f, g in listed] == [*range(basis.size)]
+    weights = np.array([1, 100j, 1e4, 1e5])
+    np.testing.assert_array_equal(basis.weigh(weights), np.array(listed) @ weights)
+
+    links = basis.links([((0, 1, 0), (1, 0, 1))])  # a†b
+    moves = [(n, (n[0] + 1, n[1] - 1, *n[2:])) for n in listed]
+    expected = [(listed.index(n), listed.index(m)) for n, m in moves if m in listed]
+    assert list(zip(links.sources, links.targets, strict=True)) == expected
 
 
 def test_moving_to_another_truncation():

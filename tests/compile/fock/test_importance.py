@@ -1,0 +1,87 @@
+from itertools import islice, pairwise
+
+import numpy as np
+import pytest
+
+import dqme
+from dqme.compile.fock import FockBasis, ladder, named_depths
+from tests.backends.sparse.equations import chain
+
+S = dqme.Spin("s")
+
+
+def drude(unit=1.0):
+    """A slow, strong dissipaton and three fast, weak ones."""
+    bath = dqme.BosonBath.from_spectral_density(
+        dqme.Drude(2 * unit, unit), S.z, unit, terms=4, method="pade", tol=np.inf
+    )
+    return dqme.embed(unit * (0.5 * S.z + S.x), bath)
+
+
+def rungs(equation, count, **options):
+    return list(islice(ladder(equation, **options), count))
+
+
+def test_the_rungs_are_nested_and_count_their_nodes():
+    equation = chain(0, sites=2, terms=4)
+    found = rungs(equation, 5, least=2)
+    bases = [FockBasis(equation.dissipatons, None, rung.depth) for rung in found]
+    assert found[0].depth == 2
+    assert [rung.nodes for rung in found] == [basis.size for basis in bases]
+    for coarse, fine in pairwise(bases):
+        assert coarse.size < fine.size
+        assert coarse.moved(np.arange(coarse.size), fine).min() >= 0
+
+
+def test_conjugate_exponents_share_their_depth():
+    bath = dqme.BosonBath(S.z, [0.5, 1e-4, 1e-2], [1 + 1j, 1 - 1j, 30])
+    depth = rungs(dqme.embed(S.x, bath), 4)[-1].depth
+    assert depth["b_0"] == depth["b_1"] > depth["b_2"]
+
+
+def test_the_ladder_ignores_the_unit_and_the_scales():
+    equation = drude()
+    rescaled = equation.rescaled({equation.dissipatons[1]: 1e4j})
+    assert rungs(equation, 6) == rungs(drude(1e-9), 6) == rungs(rescaled, 6)
+
+
+def test_a_finite_hierarchy_ends_the_ladder():
+    c = dqme.Fermion("c")
+    lead = dqme.FermionBath(c, [0.1, 1e-3], [1, 9], [0.1, 1e-3], [1, 9])
+    *others, last = ladder(dqme.embed(c.n, lead))
+    assert (last.nodes, last.is_complete) == (16, True)
+    assert not any(rung.is_complete for rung in others)
+    assert list(ladder(dqme.embed(c.n))) == [(0, 1, True)]
+
+
+def test_depths_are_given_by_bath_by_dissipaton_or_by_name():
+    first, second = dqme.BosonBath(S.z, [1, 1], [1, 2]), dqme.BosonBath(S.x, [1], [3])
+    equation = dqme.embed(S.x, [first, second])
+    assert named_depths(equation, {first: 4, second: 4.0}) == 4
+    assert named_depths(equation, {"b_1": 1.5, first: 4, equation.dissipatons[2]: 2}) == {
+        "b_0": 4,
+        "b_1": 1.5,
+        "b_2": 2,
+    }
+    for depth, message in [
+        ({first: 4}, "leaves out b_2"),
+        ({first: 4, second: -1}, "non-negative"),
+        ({first: 4, second: 1e9}, "at most 1000"),
+        ({first: 4, second: 1, "s": 1}, "names 's'"),
+        ({dqme.BosonBath(S.y, [1], [1]): 1}, "not in this equation"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            named_depths(equation, depth)
+    with pytest.raises(TypeError, match="baths or dissipatons as keys"):
+        named_depths(equation, {0: 4})
+
+
+def test_importance_needs_far_fewer_nodes_than_a_uniform_depth():
+    equation, times = drude(), np.linspace(0, 10, 21)
+
+    def states(depth):
+        return dqme.solve(equation, S.ketbra(0, 0), times, depth=depth, rtol=1e-6).states
+
+    reference, rung = states(18), next(rung for rung in ladder(equation) if rung.nodes > 140)
+    assert 3 * rung.nodes < FockBasis(equation.dissipatons, None, 9).size
+    assert abs(states(rung.depth) - reference).max() < 1e-3 < abs(states(9) - reference).max()
