@@ -1,9 +1,13 @@
 """What a classical solver keeps of an infinite hierarchy."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from dqme.compile.local.factors import Cutoff
+
+Depth = int | Mapping[Any, float] | None
+"""The most dissipatons in a node: one number, or one for each bath, dissipaton or its name."""
 
 Method = Literal["sparse", "mps"]
 
@@ -14,15 +18,13 @@ class Truncation:
 
     Attributes:
         n_max: The most quanta in each bosonic dissipaton, for all or by name.
-        depth: The most dissipatons in all, counting both sides.
-        importance: The least importance of a node that is kept.
+        depth: The most dissipatons in all, counting both sides, or a depth for each.
         rank: The largest bond dimension of a tensor train.
         method: How the state is stored: node by node, or as a tensor train.
     """
 
     n_max: Cutoff = None
-    depth: int | None = None
-    importance: float | None = None
+    depth: Depth = None
     rank: int | None = None
     method: Method = "sparse"
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dqme._support.archive import read_archive, write_archive
 from dqme._support.files import PathLike, atomic_write
+from dqme.compile.truncation import Depth
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,7 +127,7 @@ class Result:
         errors: dict[str, NDArray[Any]] | None = None,
         method: str = "",
         n_max: int | dict[str, int] | None = _UNSET,
-        depth: int | None = _UNSET,
+        depth: Depth = _UNSET,
         log10_success: float | None = _UNSET,
         shots: NDArray[np.int64] | None = _UNSET,
         accepted_shots: NDArray[np.int64] | None = _UNSET,
@@ -156,9 +157,9 @@ class Result:
         return self.circuit.n_max if self.circuit else self.settings.get("n_max")
 
     @property
-    def depth(self) -> int | None:
+    def depth(self) -> Depth:
         """The cap on the total number of dissipatons."""
-        return cast(int | None, self.settings.get("depth"))
+        return cast(Depth, self.settings.get("depth"))
 
     def _check_shapes(self) -> None:
         if np.ndim(self.times) != 1 or not len(self.times):

@@ -5,7 +5,7 @@ import scipy.sparse
 from dqme._support.checks import real_number
 from dqme.algebra import Equation
 from dqme.backends.common.inputs import unpack
-from dqme.compile.fock import FockBasis, FockTables
+from dqme.compile.fock import Depth, FockBasis, FockTables, named_depths
 from dqme.compile.local.cutoff import cut_off
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.local.space import SystemSpace
@@ -16,7 +16,7 @@ def sparse_matrix(
     equation: Equation | Encoded,
     *,
     n_max: Cutoff = None,
-    depth: int | None = None,
+    depth: Depth = None,
     time: float | None = None,
 ) -> scipy.sparse.csr_array:
     """Return the matrix of 𝓛 in dρ̃/dt = 𝓛ρ̃, on a truncated Fock basis of the dissipatons.
@@ -29,7 +29,7 @@ def sparse_matrix(
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.
         n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, counting both sides.
+        depth: The most dissipatons in all, counting both sides, or a depth for each bath.
         time: When to take the matrix of an equation that depends on the time.
 
     Returns:
@@ -39,6 +39,6 @@ def sparse_matrix(
         ValueError: If a symbol or a needed truncation is missing, or the matrix is too large.
     """
     equation, n_max = unpack(equation, n_max)
-    basis = FockBasis(equation.dissipatons, n_max, depth)
+    basis = FockBasis(equation.dissipatons, n_max, named_depths(equation, depth))
     tables = FockTables(cut_off(equation), SystemSpace(equation.system_modes), basis)
     return tables.matrix(time=None if time is None else real_number(time, "time"))

@@ -11,14 +11,15 @@ from dqme.algebra import Equation, StateLike, Superoperator
 from dqme.backends.common.backend import State, Stride
 from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.propagation import propagate
-from dqme.compile.fock import FockBasis, HierarchyState, readout
+from dqme.compile.fock import FockBasis, HierarchyState, named_depths, readout
 from dqme.compile.local.space import SystemSpace, density_matrix
 from dqme.compile.truncation import Truncation
 
 
 def fock_basis(equation: Equation, truncation: Truncation) -> FockBasis:
     """Return the nodes that `truncation` keeps."""
-    return FockBasis(equation.dissipatons, truncation.n_max, truncation.depth)
+    depth = named_depths(equation, truncation.depth)
+    return FockBasis(equation.dissipatons, truncation.n_max, depth)
 
 
 class SparseBackend:

@@ -7,9 +7,7 @@ from typing import Any
 from dqme._support.checks import listed, real_number, whole_number
 from dqme.algebra import Equation, Mode
 from dqme.algebra.modes import NamedMode, as_mode
-
-Depth = int | Mapping[Any, float] | None
-"""The most dissipatons in a node: one number, or one for each bath, dissipaton or its name."""
+from dqme.compile.truncation import Depth
 
 NamedDepth = int | dict[str, float] | None
 """A checked `Depth`, with the names of the dissipatons as its keys."""

@@ -19,6 +19,7 @@ from dqme.backends.common.backend import State
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.common.running import follow
 from dqme.backends.sparse.steady import Stationary
+from dqme.compile.fock import Depth
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.qubits.encoding import Encoded
@@ -40,7 +41,7 @@ def correlation(
     *,
     rho0: StateLike | State | None = None,
     n_max: Cutoff = None,
-    depth: int | None = None,
+    depth: Depth = None,
     tol: float | None = None,
     rtol: float = 1e-8,
     time_limit: float | None = None,

@@ -21,6 +21,7 @@ from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.result import Result, SolverDetails
 from dqme.backends.common.running import follow
+from dqme.compile.fock import Depth
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
@@ -36,7 +37,7 @@ def solve(
     *,
     observables: Observables | None = None,
     n_max: Cutoff = None,
-    depth: int | None = None,
+    depth: Depth = None,
     tol: float | None = None,
     rtol: float = 1e-8,
     time_limit: float | None = None,
@@ -57,7 +58,8 @@ def solve(
         times: The times of the output, ascending. They need not begin at `start`.
         observables: By name, operators or matrices on the system, or quantities of a bath.
         n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, counting both sides, as in HEOM.
+        depth: The most dissipatons in all, counting both sides, as in HEOM. A dict gives each
+            bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
         tol: The error allowed to each observable (or, without any, to the reduced state), as a
             fraction of its largest value. It covers the baths, the truncation and the time steps.
         rtol: The error allowed to the time integration over the whole run, relative to `rho0`.

@@ -1,7 +1,7 @@
 """The options that all verbs share, and the choice between one run and a search."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dqme._support.checks import real_number, warn
 from dqme._support.progress import deadline
@@ -9,6 +9,7 @@ from dqme.algebra import Equation, Kind, Superoperator
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Backend, State
 from dqme.backends.sparse import SparseBackend
+from dqme.compile.fock import Depth, named_depths
 from dqme.compile.local.factors import Cutoff, named_cutoffs
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
@@ -35,7 +36,7 @@ class Request:
         rho0: object,
         *,
         n_max: Cutoff,
-        depth: int | None,
+        depth: Depth,
         tol: float | None,
         rtol: float,
         time_limit: float | None,
@@ -78,7 +79,8 @@ class Request:
         with deadline(self.time_limit):
             if self.tol is not None:
                 return converge(self.equation, attempt, task, self.tol, self.time_limit)
-            arguments = self.equation, self.truncation, self.rtol
+            depth = named_depths(self.equation, self.truncation.depth)
+            arguments = self.equation, replace(self.truncation, depth=depth), self.rtol
             return Outcome(attempt(*arguments), *arguments)
 
 

@@ -19,7 +19,7 @@ from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.sparse.steady import Stationary, Transform, transform
-from dqme.compile.fock import HierarchyState
+from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
@@ -37,7 +37,7 @@ def spectrum(
     *,
     rho0: StateLike | State | None = None,
     n_max: Cutoff = None,
-    depth: int | None = None,
+    depth: Depth = None,
     tol: float | None = None,
     broadening: float = 0.0,
     rtol: float = 1e-8,
@@ -53,7 +53,8 @@ def spectrum(
         frequencies: The frequencies ω, in any order and at any spacing.
         rho0: The state at time 0, as for `solve`. By default the steady state.
         n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, counting both sides, as in HEOM.
+        depth: The most dissipatons in all, counting both sides, as in HEOM. A dict gives each
+            bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
         tol: In place of a truncation: the error allowed, as a fraction of the largest value.
         broadening: η in an extra factor e^(−ηt), which shows lines that have no width.
         rtol: The residual allowed at each frequency, relative to Oρ̃.
@@ -92,7 +93,7 @@ def spectral_function(
     *,
     rho0: StateLike | State | None = None,
     n_max: Cutoff = None,
-    depth: int | None = None,
+    depth: Depth = None,
     tol: float | None = None,
     broadening: float = 0.0,
     rtol: float = 1e-8,
@@ -106,7 +107,8 @@ def spectral_function(
         frequencies: The frequencies ω, in any order and at any spacing.
         rho0: The state at time 0, as for `solve`. By default the steady state.
         n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, counting both sides, as in HEOM.
+        depth: The most dissipatons in all, counting both sides, as in HEOM. A dict gives each
+            bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
         tol: In place of a truncation: the error allowed, as a fraction of the largest value.
         broadening: η in an extra factor e^(−ηt), which shows lines that have no width.
         rtol: The residual allowed at each frequency, relative to {c†, ρ̃}.

@@ -18,7 +18,7 @@ from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.common.result import Result
 from dqme.backends.sparse.solver import SparseBackend, fock_basis
 from dqme.backends.sparse.steady import Stationary, stationary
-from dqme.compile.fock import HierarchyState
+from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
@@ -74,7 +74,7 @@ def steady_state(
     *,
     observables: Observables | None = None,
     n_max: Cutoff = None,
-    depth: int | None = None,
+    depth: Depth = None,
     tol: float | None = None,
     time_limit: float | None = None,
     rho0: StateLike | State | None = None,
@@ -85,7 +85,8 @@ def steady_state(
         equation: The equation, or an encoded one, which brings its own `n_max`.
         observables: By name, operators or matrices on the system, or quantities of a bath.
         n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, counting both sides, as in HEOM.
+        depth: The most dissipatons in all, counting both sides, as in HEOM. A dict gives each
+            bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
         tol: In place of a truncation: the error allowed to each observable (or, without any, to
             the reduced state), as a fraction of its value. It is 1e-3 if one of them is needed.
         time_limit: The most seconds to spend. A search for `tol` then gives its best result.

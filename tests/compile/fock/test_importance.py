@@ -2,6 +2,7 @@ from itertools import islice, pairwise
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import dqme
 from dqme.compile.fock import FockBasis, ladder, named_depths
@@ -85,3 +86,21 @@ def test_importance_needs_far_fewer_nodes_than_a_uniform_depth():
     reference, rung = states(18), next(rung for rung in ladder(equation) if rung.nodes > 140)
     assert 3 * rung.nodes < FockBasis(equation.dissipatons, None, 9).size
     assert abs(states(rung.depth) - reference).max() < 1e-3 < abs(states(9) - reference).max()
+
+
+def test_a_depth_for_each_bath_is_solved_saved_and_repeated(tmp_path):
+    first, second = dqme.BosonBath(S.z, [0.3 - 0.1j], [1]), dqme.BosonBath(S.x, [0.2], [2])
+    job = dqme.embed(S.x, [first, second]), S.ketbra(0, 0), [0, 1, 2]
+    alone = dqme.solve(dqme.embed(S.x, first), *job[1:], depth=3)
+    np.testing.assert_allclose(
+        dqme.solve(*job, depth={first: 3, second: 0}).states, alone.states, atol=1e-7
+    )
+
+    result = dqme.solve(*job, depth={first: 4, second: 2})
+    matrix = dqme.sparse_matrix(job[0], depth={first: 4, second: 2}).toarray()
+    assert len(matrix) == 4 * (5 + 3 + 1)
+    np.testing.assert_allclose(result.states[2].ravel(), expm(2 * matrix)[:4, 0], atol=1e-7)
+    result.save(tmp_path / "result.npz")
+    settings = dqme.Result.load(tmp_path / "result.npz").settings
+    assert settings["depth"] == {"b_0": 4, "b_1": 2}
+    np.testing.assert_array_equal(dqme.solve(*job, **settings).states, result.states)
