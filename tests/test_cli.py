@@ -22,6 +22,12 @@ s = dqme.Spin("s")
 def model(end=2, **rest):
     return dqme.Model(dqme.embed(s.x), [1, 0], {"z": s.z}, [0, end / 3, end])
 """
+DEPHASING_FILE = """
+import dqme
+s = dqme.Spin("s")
+equation = dqme.embed(0 * s.z, dqme.BosonBath(s.z, [0.1], [1]))
+model = dqme.Model(equation, (1 + s.x) / 2, {"x": s.x}, [0, 1, 2], SETTING)
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +35,10 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("decay.py").write_text(MODEL_FILE)
     Path("rabi.py").write_text(RABI_FILE)
+
+
+def dqme_(command):
+    return main(command.split())
 
 
 def test_run_compares_the_backends_on_the_papers_circuit(capsys):
@@ -69,22 +79,48 @@ def test_steps_divide_the_run_of_a_model_without_a_time_step(capsys):
 
 
 def test_a_failed_truncation_is_a_one_line_warning(capsys):
-    assert (
-        main(
-            [
-                "run",
-                "spin-boson",
-                "--set",
-                "temperature=5",
-                "--set",
-                "terms=2",
-                "--backend",
-                "sparse",
-            ]
-        )
-        == 0
-    )
+    assert dqme_("run spin-boson --set temperature=5 --set terms=2 --backend sparse") == 0
     assert re.match(r"dqme: warning: .*n_max", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("option", ["--depth 16", "--tol 1e-4", "--n-max 12"])
+def test_a_truncation_replaces_the_models(option):
+    assert dqme_(f"run spin-boson --backend sparse {option}") == 0
+    table = np.loadtxt("spin-boson.csv", delimiter=",", skiprows=1)
+    assert table[-1, 1] == pytest.approx(-0.4753, abs=2e-4)
+
+
+@pytest.mark.parametrize(("setting", "error"), [("", 2e-3), ("tol=1e-6", 2e-6)])
+def test_a_model_needs_no_truncation(setting, error):
+    Path("dephasing.py").write_text(DEPHASING_FILE.replace("SETTING", setting))
+    assert dqme_("run dephasing.py --method dilated --steps 20") == 0
+    table = np.genfromtxt("dephasing.csv", delimiter=",", names=True)
+    exact = np.exp(-4 * 0.1 * (table["t"] - 1 + np.exp(-table["t"])))
+    np.testing.assert_allclose(table["x_sparse"], exact, atol=error)
+    np.testing.assert_allclose(table["x_circuit"], exact, atol=2e-2)
+
+
+def test_a_file_that_the_model_read_is_never_overwritten(capsys):
+    Path("rabi.csv").write_text("2\n")
+    Path("rabi.py").write_text(RABI_FILE + "import numpy; numpy.loadtxt('rabi.csv')")
+    Path("link.csv").symlink_to("rabi.csv")
+    assert dqme_("run rabi.py --backend sparse") == 0
+    assert "wrote rabi-result.csv and rabi-result.png" in capsys.readouterr().out
+    for command in "run", "pauli", "qasm":
+        assert dqme_(f"{command} rabi.py -o link.csv") == 1
+        assert "one that the model reads" in capsys.readouterr().err
+    assert Path("rabi.csv").read_text() == "2\n"
+
+
+def test_the_old_table_stays_when_the_picture_cannot_be_written(monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full_disk)
+    Path("rabi.csv").write_text("old")
+    assert dqme_("run rabi.py --backend sparse") == 1
+    assert Path("rabi.csv").read_text() == "old"
+    assert {path.name for path in Path().iterdir()} == {"decay.py", "rabi.py", "rabi.csv"}
 
 
 def test_pauli(capsys):
@@ -125,6 +161,9 @@ def test_resources(capsys):
         ("run spin-boson --shots 100", "on a device use --method dilated"),
         ("run spin-boson --backend circuit --depth 2", "--depth has no effect"),
         ("run spin-boson --backend sparse --shots 9", "--shots has no effect"),
+        ("run spin-boson --steps 1000000000000000", "at most 100,000,000 steps"),
+        ("run spin-boson --backend sparse --steps 1000000000000000", "would have 1e+15"),
+        ("qasm spin-boson --dt 1e-300", "at most 100,000,000 steps"),
         ("run spin-boson --seed 1", "--seed has no effect"),
         ("pauli decay.py -o ./decay.py", "it is the model file"),
         ("run rabi.py --set end=0", "`times` must go beyond 0"),
@@ -142,6 +181,12 @@ def test_refusals_are_one_message_and_write_nothing(command, message, capsys):
     assert message in last
     assert Path("decay.py").read_text() == MODEL_FILE
     assert {path.suffix for path in Path().iterdir()} == {".py"}
+
+
+def test_a_decimal_comma_is_named(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        dqme_("run spin-boson --set bias=0,5")
+    assert "decimal comma: write bias=0.5" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("options", ["--dt nan", "--steps 1.5", "--set x", "--steps 1 --until 1"])

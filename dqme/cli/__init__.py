@@ -15,6 +15,9 @@ _OPTIONS = {
     "`version=3`": "--version 3",
     "`.bind`": "--set",
     "`bind`": "--set",
+    "`time_limit`": "--time-limit",
+    "`tol`": "--tol",
+    "`depth`": "--depth",
 }
 
 
@@ -36,8 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(argv)
     try:
         from dqme.cli import commands  # only now, so that --help is instant
+        from dqme.cli.outputs import recording_reads
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), recording_reads():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             getattr(commands, options.command)(options)

@@ -3,6 +3,7 @@
 import argparse
 import ast
 import math
+import re
 from typing import Any
 
 from dqme import __version__
@@ -12,6 +13,11 @@ BUILT_IN = ("spin-boson", "anderson", "exciton-dimer", "double-anderson")
 
 def _assignment(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
+    if re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", value.strip(), re.IGNORECASE):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} has a decimal comma: write {text.replace(',', '.')}, "
+            f"or {name}=[{value}] for a list"
+        )
     try:
         return name.strip(), ast.literal_eval(value.strip())
     except (ValueError, SyntaxError, TypeError):
@@ -88,6 +94,8 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("run", "solve classically and on Aer, and write a CSV and a plot", model, circuit)
     add("-o", "--output", metavar="PATH", help="the CSV file or its folder; the PNG goes beside it")
     add("--backend", choices=("both", "sparse", "circuit"), default="both")
+    add("--tol", type=_positive, help="the error allowed, in place of the model's truncation")
+    add("--time-limit", type=_positive, metavar="SECONDS", help="for the classical solver")
     add("--depth", type=_count, metavar="N", help="the most dissipatons in all (sparse only)")
     add("--shots", type=_count, metavar="N", help="sample the circuit at its last time")
     add("--seed", type=int, help="for the sampling")
