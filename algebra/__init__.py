@@ -3,7 +3,7 @@
 from dqme.algebra.aliases import ObservableLike, Observables, StateLike
 from dqme.algebra.coefficients import SymbolValues
 from dqme.algebra.drives import drive, t
-from dqme.algebra.equation import Equation
+from dqme.algebra.equation import Equation, Task
 from dqme.algebra.expressions import (
     Operator,
     OperatorLike,
@@ -13,6 +13,7 @@ from dqme.algebra.expressions import (
     dissipator,
     rho,
 )
+from dqme.algebra.fields import BathOperator
 from dqme.algebra.interchange import as_operator
 from dqme.algebra.modes import (
     Boson,
@@ -29,6 +30,7 @@ from dqme.algebra.scalars import Coefficient, ScalarLike
 from dqme.algebra.sums import Sum
 
 __all__ = [
+    "BathOperator",
     "Boson",
     "BosonDissipaton",
     "Coefficient",
@@ -52,6 +54,7 @@ __all__ = [
     "Sum",
     "Superoperator",
     "SymbolValues",
+    "Task",
     "anticommutator",
     "as_operator",
     "commutator",

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from copy import copy
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
@@ -14,6 +16,7 @@ from dqme._support.checks import listed
 from dqme.algebra import printing
 from dqme.algebra.coefficients import parameters, refuse_unbound, t, undefined_functions
 from dqme.algebra.expressions import Expression, Sandwich, Superoperator, as_expression, rho
+from dqme.algebra.fields import BathOperator, Field
 from dqme.algebra.interchange import as_operator, is_matrix
 from dqme.algebra.modes import as_mode
 from dqme.algebra.monomials import Mode, is_odd, sort_factors
@@ -26,6 +29,33 @@ from dqme.algebra.scalars import (
     reciprocal,
 )
 from dqme.algebra.symmetry import Mirror, find_mirror, hermiticity_faults, lowering, trace_faults
+
+STAND_IN = "bath-"
+"""How the keys of baths, and the names of their own dissipatons, begin."""
+
+FOREIGN_BATH = (
+    "the observable belongs to a bath that is not in this equation, or is in it twice; "
+    "`bath.with_coupling` makes a copy that can be told apart"
+)
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a run asks of the baths of an equation.
+
+    Attributes:
+        duration: How long it lasts. A steady state or a spectrum takes for ever.
+        resolution: The time from its start to its first output.
+        frequencies: The frequencies at which a spectrum is wanted.
+        after: The equation of the hierarchy that the run starts from, whose dissipatons stay.
+        refit: False if the caller names dissipatons, so that the baths must keep their own.
+    """
+
+    duration: float = math.inf
+    resolution: float = math.inf
+    frequencies: tuple[float, ...] = ()
+    after: Equation | None = None
+    refit: bool = True
 
 
 class Equation(printing.Printable):
@@ -46,10 +76,9 @@ class Equation(printing.Printable):
 
     def __init__(self, rhs: Any) -> None:
         self._rhs = _checked(rhs)
-        self._stand_ins: Mapping[Mode, Mode] = {}
         self._scales: Mapping[Mode, Coefficient] = {}
 
-    def _with(self, rhs: Any) -> Equation:
+    def _with(self, rhs: Any) -> Self:
         equation = copy(self)
         equation._rhs = _checked(rhs)
         return equation
@@ -83,6 +112,38 @@ class Equation(printing.Printable):
     def free_symbols(self) -> set[sp.Expr]:
         """The symbols that have no value yet, apart from the time."""
         return self._rhs.free_symbols
+
+    @property
+    def hamiltonian(self) -> Any:
+        """The Hamiltonian that `embed` was given, or `None` for an equation written by hand."""
+        return None
+
+    @property
+    def baths(self) -> tuple[Any, ...]:
+        """The baths that `embed` was given, with the exponents that this equation holds."""
+        return ()
+
+    @property
+    def can_refit(self) -> bool:
+        """Whether `fitted` is free to choose the exponents of a bath."""
+        return False
+
+    def fitted(self, task: Task | None = None, tol: float | None = None) -> Equation:
+        """Return the equation with its baths fitted for its Hamiltonian, once and for all.
+
+        The solvers and `encode` call this. It changes only baths that were made from a spectral
+        density or a correlation function without `terms`, and warns of others that are wrong at
+        the frequencies of the system.
+
+        Args:
+            task: What the run asks of the baths. By default they serve at all times.
+            tol: The error that the baths may cause, by their own estimate.
+        """
+        return self
+
+    def dissipatons_of(self, bath: Any) -> tuple[Mode, ...]:
+        """Return the dissipatons that stand for `bath` in this equation."""
+        raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
 
     def subs(self, mapping: Mapping[Any, Any]) -> Equation:
         """Return the equation with values for symbols and arrays, given by object or by name."""
@@ -118,6 +179,8 @@ class Equation(printing.Printable):
         """
         if is_matrix(observable):
             observable = as_operator(observable, self.system_modes)
+        elif isinstance(observable, BathOperator):
+            observable = self._on_dissipatons(observable)
         expression: Any = as_expression(observable, "an observable")
         expression = self._translated(expression if expression.has_rho else expression * rho)
         symbols = expression.free_symbols | parameters(expression.terms.values())
@@ -128,21 +191,25 @@ class Equation(printing.Printable):
             )
         if unknown := set(expression.modes) - set(self.modes):
             if any(mode.name.startswith(STAND_IN) for mode in unknown):
-                raise ValueError(
-                    "the observable belongs to a bath that is not in this equation, or is in it "
-                    "twice; `bath.with_coupling` makes a copy that can be told apart"
-                )
+                raise ValueError(FOREIGN_BATH)
             raise ValueError(
                 f"the observable acts on {min(unknown)!r}, an unknown mode; "
                 f"the equation has {listed(self.modes)}"
             )
         return expression  # type: ignore[no-any-return]
 
+    def _on_dissipatons(self, operator: BathOperator) -> Superoperator:
+        return operator.superoperator(self._action)
+
+    def _action(self, field: Field) -> Superoperator:
+        """Return the map by which `field` multiplies ρ̃ from the left."""
+        raise ValueError(FOREIGN_BATH)
+
     def _translated(self, expression: Expression[Any]) -> Any:
         """Rewrite a user's superoperator in this equation's dissipatons and their scales."""
         if not isinstance(expression, Superoperator):
             return expression
-        return _rescaled(_renamed(expression, self._stand_ins), self._scales)
+        return _rescaled(expression, self._scales)
 
     def rescaled(self, scales: Mapping[Any, Any]) -> Equation:
         """Return the same physics with b → s·b and b† → b†/s, for each dissipaton b in `scales`.
@@ -214,20 +281,6 @@ class Equation(printing.Printable):
         return len(self._rhs.terms)
 
 
-STAND_IN = "bath-"
-"""How the names of a bath's own dissipatons begin."""
-
-
-def with_stand_ins(rhs: Any, stand_ins: Mapping[Mode, Mode]) -> Equation:
-    """Return the equation of `rhs`, knowing which dissipaton each of a bath's own stands for.
-
-    A bath writes its observables before `embed` has numbered the dissipatons.
-    """
-    equation = Equation(rhs)
-    equation._stand_ins = stand_ins
-    return equation
-
-
 def _checked(rhs: Any) -> Expression[Any]:
     expression: Any = as_expression(rhs, "`rhs`")
     if not expression.terms:
@@ -249,7 +302,7 @@ def _checked(rhs: Any) -> Expression[Any]:
     return expression  # type: ignore[no-any-return]
 
 
-def _renamed(superoperator: Superoperator, names: Mapping[Mode, Mode]) -> Superoperator:
+def renamed(superoperator: Superoperator, names: Mapping[Mode, Mode]) -> Superoperator:
     """Return `superoperator` with each mode in `names` replaced."""
     if not any(mode in names for mode in superoperator.modes):
         return superoperator

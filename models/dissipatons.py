@@ -1,5 +1,6 @@
 """The terms that one dissipaton adds to the equation (arXiv:2401.17255, sections II and III)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -41,34 +42,57 @@ def _minus_i(value: Coefficient) -> Coefficient:
 
 @dataclass(frozen=True)
 class BosonicTerm:
-    """−γ b†b ρ̃ − iζ b [Q, ρ̃] − (i/ζ) b† (Lρ̃ − ρ̃R).
+    """−γ b†b ρ̃ − iζ b [Q_u, ρ̃] − (i/ζ) b† Σ_v (l_v Q_v ρ̃ − r_v ρ̃Q_v), for H_SE = Σ Q_v F_v.
 
-    For the paper's bath L = η_k Q and R = η*_k̄ Q. Unlike the paper's ξ, this holds for any ζ.
+    For the paper's bath l = η_k and r = η*_k̄. Unlike the paper's ξ, this holds for any ζ.
+
+    Attributes:
+        couplings: All the Q_v.
+        channel: The u of the field F_u that this dissipaton is a part of.
     """
 
     mode_type: ClassVar[Any] = BosonDissipaton
     gamma: Coefficient
     zeta: Coefficient
-    coupling: Any
-    left: Any
-    right: Any
+    couplings: Sequence[Any]
+    channel: int
+    left: Sequence[Coefficient]
+    right: Sequence[Coefficient]
+
+    def _source(self) -> Any:
+        weighted = zip(self.left, self.right, self.couplings, strict=True)
+        return total(x * q * rho - rho * (y * q) for x, y, q in weighted)
 
     def superoperator(self, b: BosonDissipaton) -> Any:
         """Return the terms, with `b` as the dissipaton."""
-        parts = [-self.gamma * b.n * rho, _minus_i(self.zeta) * b * commutator(self.coupling, rho)]
+        q = self.couplings[self.channel]
+        parts = [-self.gamma * b.n * rho, _minus_i(self.zeta) * b * commutator(q, rho)]
         if self.zeta != 0:
-            source = self.left * rho - rho * self.right
-            parts.append(_minus_i(reciprocal(self.zeta)) * b.dag() * source)
+            parts.append(_minus_i(reciprocal(self.zeta)) * b.dag() * self._source())
         return total(parts)
 
-    def coupling_energy(self, b: BosonDissipaton) -> Any:
-        """Return this dissipaton's share of ⟨QF⟩."""
-        return self.zeta * self.coupling * b * rho
+    def field(self, channel: int, b: BosonDissipaton) -> Any:
+        """Return this dissipaton's share of F_v ρ̃, with v the `channel`."""
+        if self.zeta == 0:
+            return 0 * rho
+        raising = multiply(self.left[channel], reciprocal(self.zeta)) * b.dag()
+        return (raising + self.zeta * b if channel == self.channel else raising) * rho
+
+    def white_field(self, channel: int) -> Any:
+        """Return the share of F_v ρ̃ if the dissipaton decays at once, with η/γ as its weights."""
+        return -1j * self._source() if channel == self.channel else 0 * rho
+
+    def white_superoperator(self) -> Any:
+        """Return the terms in that limit."""
+        return -commutator(self.couplings[self.channel], self._source())
 
 
 @dataclass(frozen=True)
 class FermionicTerm:
-    """One k of the paper's fermionic equation, with ζ = ζ⁺ = (ζ⁻)* and γ = γ⁺ = (γ⁻)*."""
+    """One k of the paper's fermionic equation, with ζ = ζ⁺ = (ζ⁻)* and γ = γ⁺ = (γ⁻)*.
+
+    Channel 0 is the field F, and channel 1 is F†.
+    """
 
     mode_type: ClassVar[Any] = FermionDissipaton
     gamma: Coefficient
@@ -77,24 +101,41 @@ class FermionicTerm:
     eta_plus: Coefficient
     eta_minus: Coefficient
 
+    def _xi(self) -> tuple[Coefficient, Coefficient]:
+        """Return ξ⁺ and ξ⁻."""
+        if self.zeta == 0:
+            return 0, 0
+        plus = multiply(self.eta_plus, reciprocal(self.zeta))
+        return plus, multiply(self.eta_minus, reciprocal(conjugate(self.zeta)))
+
     def superoperator(self, b: FermionDissipaton) -> Any:
         """Return the terms, with `b` as the dissipaton. Half are the adjoints of the others."""
-        c, zeta_minus = self.coupling, conjugate(self.zeta)
+        c, (xi_plus, xi_minus) = self.coupling, self._xi()
         half = [
             -conjugate(self.gamma) * b.n * rho,
-            _minus_i(zeta_minus) * commutator(c.dag(), b * rho),
+            _minus_i(conjugate(self.zeta)) * commutator(c.dag(), b * rho),
+            _minus_i(xi_plus) * c.dag() * rho * b,
+            _minus_i(-xi_minus) * c * b.dag() * rho,
         ]
-        if self.zeta != 0:
-            xi_plus = multiply(self.eta_plus, reciprocal(self.zeta))
-            xi_minus = multiply(self.eta_minus, reciprocal(zeta_minus))
-            half += [_minus_i(xi_plus) * c.dag() * rho * b, _minus_i(-xi_minus) * c * b.dag() * rho]
         terms = total(half)
         return terms + terms.dag()
 
-    def tunnelling(self, b: FermionDissipaton) -> Any:
-        """Return this dissipaton's share of ⟨c†F⟩."""
-        return conjugate(self.zeta) * self.coupling.dag() * b * rho
+    def field(self, channel: int, b: FermionDissipaton) -> Any:
+        """Return this dissipaton's share of Fρ̃ or of F†ρ̃, for a ρ̃ of even parity."""
+        xi_plus, xi_minus = self._xi()
+        if channel:
+            return xi_minus * b.dag() * rho - self.zeta * rho * b.dag()
+        return conjugate(self.zeta) * b * rho + xi_plus * rho * b
 
-    def coupling_energy(self, b: FermionDissipaton) -> Any:
-        """Return this dissipaton's share of ⟨c†F + F†c⟩."""
-        return self.tunnelling(b) + self.tunnelling(b).dag()
+    def white_field(self, channel: int) -> Any:
+        """Return that share if the dissipaton decays at once, with η/γ as its weights."""
+        c, plus, minus = self.coupling, self.eta_plus, self.eta_minus
+        if channel:
+            return 1j * (plus * c.dag() * rho - conjugate(minus) * rho * c.dag())
+        return -1j * (minus * c * rho - conjugate(plus) * rho * c)
+
+    def white_superoperator(self) -> Any:
+        """Return the terms in that limit."""
+        c = self.coupling
+        half = 1j * (c * self.white_field(1) - c.dag() * self.white_field(0))
+        return half + half.dag()

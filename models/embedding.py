@@ -1,18 +1,31 @@
 """The DQME-SQ equation of a Hamiltonian and its baths."""
 
-from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from copy import copy, deepcopy
+from functools import cached_property
+from typing import Any, Self
 
 import sympy as sp
 
-from dqme.algebra import Equation, Mode, commutator, rho
-from dqme.algebra.equation import with_stand_ins
-from dqme.algebra.expressions import total
+from dqme.algebra import (
+    BathOperator,
+    Equation,
+    Mode,
+    OperatorLike,
+    Superoperator,
+    SymbolValues,
+    Task,
+    commutator,
+    rho,
+)
+from dqme.algebra.equation import FOREIGN_BATH, renamed
+from dqme.algebra.expressions import Expression, as_expression, total
+from dqme.algebra.fields import Field
 from dqme.models.baths import Bath, system_operator
+from dqme.models.refit import Part, refit
 
 
-def embed(hamiltonian: Any, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equation:
+def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equation:
     """Return the DQME-SQ equation of a system coupled to Gaussian baths (arXiv:2401.17255).
 
     For one bosonic bath, with ζ_k = √((η_k + η*_k̄)/2) and ξ_k = (η_k − η*_k̄)/(2iζ_k), it is
@@ -20,7 +33,8 @@ def embed(hamiltonian: Any, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equa
         dρ̃/dt = −i[H, ρ̃] − Σ γ_k b†_k b_k ρ̃ − i Σ ζ_k (b†_k + b_k)[Q, ρ̃] + Σ ξ_k b†_k {Q, ρ̃}.
 
     The dissipatons are named b_0, b_1, … through all baths in turn (bb_0, … if the system has a
-    mode of such a name).
+    mode of such a name). The equation remembers its baths, and the solvers and `encode` fit them
+    anew for this Hamiltonian: see `Equation.fitted`.
 
     Args:
         hamiltonian: The Hamiltonian H of the system. It may hold symbols and the time.
@@ -28,28 +42,197 @@ def embed(hamiltonian: Any, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equa
 
     Raises:
         ValueError: If `hamiltonian` is not Hermitian or changes the fermion parity.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> dqme.embed(s.x, dqme.BosonBath(s.z, [0.25], [1])).dissipatons
+        (BosonDissipaton('b_0'),)
     """
     hamiltonian = system_operator(hamiltonian, "hamiltonian", hermitian=True)
     listed = list(baths) if isinstance(baths, Iterable) else [baths]
     for bath in listed:
         if not isinstance(bath, Bath):
             raise TypeError(f"`baths` must be baths, such as `BosonBath`, but one is {bath!r}")
-    taken = {
-        mode.name
-        for operator in (hamiltonian, *(q for b in listed for q in b.couplings))
-        for mode in operator.modes
-    }
-    name = "b"
-    while any(other.startswith(f"{name}_") for other in taken):
-        name += "b"
-    parts, count = [-sp.I * commutator(hamiltonian, rho)], 0
-    stand_ins: dict[Mode, Mode] = {}
-    repeats = Counter(listed)
-    for bath in listed:
-        dissipatons = bath.dissipatons(name, count)
-        count += len(dissipatons)
-        parts.append(bath.superoperator(dissipatons))
-        if repeats[bath] == 1:  # or else its observables could mean either copy
-            pairs = zip(bath.dissipatons(), dissipatons, strict=True)
-            stand_ins |= {own.mode: b.mode for own, b in pairs}
-    return with_stand_ins(total(parts), stand_ins)
+    return Embedding(hamiltonian, listed)
+
+
+class Embedding(Equation):
+    """An equation that remembers its Hamiltonian and baths, so that it can fit them again.
+
+    Until then its terms are those of the baths' own exponentials, and are made only if asked for.
+    """
+
+    def __init__(self, hamiltonian: Any, baths: Sequence[Bath[Any]]) -> None:
+        self._hamiltonian, self._parts = hamiltonian, [Part(*part) for part in enumerate(baths)]
+        # The terms that no bath brings, and the values that symbols have been given since.
+        self._system = -sp.I * commutator(hamiltonian, rho)
+        self._values: tuple[SymbolValues, ...] = ()
+        self._scales = {}
+        self._is_open = any(bath.source and bath.source.can_refit for bath in baths)
+        self._is_fitted = not any(bath.source for bath in baths)
+        self._outline  # noqa: B018 (refuses what an equation must not hold)
+
+    def _bound(self, expression: Any) -> Any:
+        for values in self._values:
+            expression = expression.subs(values)
+        return expression
+
+    def _changed(self, **attributes: Any) -> Self:
+        twin = copy(self)
+        for derived in ("_rhs", "_outline", "_dissipatons"):
+            vars(twin).pop(derived, None)
+        vars(twin).update(attributes)
+        return twin
+
+    @cached_property
+    def _dissipatons(self) -> list[list[Any]]:
+        """The dissipatons of each part."""
+        operators = (self._hamiltonian, *(q for _, bath in self._parts for q in bath.couplings))
+        taken, name = {mode.name for operator in operators for mode in operator.modes}, "b"
+        while any(other.startswith(f"{name}_") for other in taken):
+            name += "b"
+        groups, count = [], 0
+        for _, bath in self._parts:
+            groups.append(bath.dissipatons(name, count))
+            count += len(groups[-1])
+        return groups
+
+    @cached_property
+    def _rhs(self) -> Expression[Any]:  # type: ignore[override]
+        groups = zip(self._parts, self._dissipatons, strict=True)
+        terms = (self._bound(bath.superoperator(group)) for (_, bath), group in groups)
+        return total([self._system, *terms])  # type: ignore[no-any-return]
+
+    @cached_property
+    def _outline(self) -> Equation:
+        """An equation with the same system and symbols, which needs no fit."""
+        if not self._is_open:
+            return Equation(self._rhs)
+        terms = [
+            total(q.dag() * rho * q for q in bath.couplings)
+            if bath.source
+            else bath.superoperator(bath.dissipatons())
+            for _, bath in self._parts
+        ]
+        return Equation(total([self._system, *map(self._bound, terms)]))
+
+    @property
+    def hamiltonian(self) -> Any:
+        """The Hamiltonian that `embed` was given."""
+        return self._bound(self._hamiltonian)
+
+    @property
+    def baths(self) -> tuple[Bath[Any], ...]:
+        """The baths that `embed` was given, with the exponents that this equation holds."""
+        return tuple(self._bound(bath) for _, bath in self._parts)
+
+    @property
+    def system_modes(self) -> tuple[Mode, ...]:
+        """The modes of the system, in the `np.kron` order of its states and matrices."""
+        return self._outline.system_modes
+
+    @property
+    def free_symbols(self) -> set[sp.Expr]:
+        """The symbols that have no value yet, apart from the time."""
+        return self._outline.free_symbols
+
+    def require_bound(self) -> None:
+        """Raise `ValueError` if a symbol other than the time has no value."""
+        self._outline.require_bound()
+
+    @property
+    def can_refit(self) -> bool:
+        """Whether `fitted` is free to choose the exponents of a bath."""
+        return self._is_open
+
+    def _with(self, rhs: Any) -> Self:
+        """Return the equation with other terms, which ties it to the present dissipatons."""
+        outline = Equation(rhs)
+        return self._changed(_rhs=outline._rhs, _outline=outline, _is_open=False)
+
+    def subs(self, mapping: SymbolValues) -> Equation:
+        """Return the equation with values for symbols and arrays, given by object or by name."""
+        changes = {"_system": self._system.subs(mapping)}
+        changes["_values"] = (*self._values, deepcopy(dict(mapping)))
+        return self._edited(changes, None if self._is_open else self._rhs.subs(mapping))
+
+    def __add__(self, other: Any) -> Equation:
+        if isinstance(other, Equation):
+            return super().__add__(other)
+        term = as_expression(other)
+        if any(mode.is_dissipaton for mode in term.modes):
+            return super().__add__(other)
+        changes = {"_system": self._system + term}
+        return self._edited(changes, None if self._is_open else self._rhs + term)
+
+    __radd__ = __add__
+
+    def _edited(self, changes: dict[str, Any], rhs: Any) -> Self:
+        edited = self._changed(**changes)
+        if rhs is not None:
+            return edited._with(rhs)
+        edited._outline  # noqa: B018
+        return edited
+
+    def fitted(self, task: Task | None = None, tol: float | None = None) -> Equation:
+        """Return the equation with its baths fitted for its Hamiltonian, once and for all."""
+        if self._is_fitted:
+            return self
+        task = task or Task()
+        if self.free_symbols:  # the frequencies of the system are not known yet
+            return self._with(self._rhs)
+        parts = [Part(owner, self._bound(bath)) for owner, bath in self._parts]
+        earlier = task.after._parts if isinstance(task.after, Embedding) else None
+        is_open = self._is_open and task.refit and (task.after is None or earlier is not None)
+        fitted = refit(self._system, parts, task, tol, earlier, is_open)
+        if fitted == parts:
+            return self._with(self._rhs)._settled()
+        changes = {"_hamiltonian": self.hamiltonian, "_parts": fitted, "_values": ()}
+        return self._changed(**changes, _is_open=False)._settled()
+
+    def _settled(self) -> Self:
+        self._is_fitted = True
+        return self
+
+    def _groups_of(self, key: str) -> list[tuple[Bath[Any], list[Any]]]:
+        """Return the parts of the one bath that has this key, each with its dissipatons."""
+        groups = zip(self._parts, self._dissipatons, strict=True)
+        found = [(part, group) for part, group in groups if part.bath.key == key]
+        if len({part.owner for part, _ in found}) != 1:
+            raise ValueError(FOREIGN_BATH)
+        return [(part.bath, group) for part, group in found]
+
+    def dissipatons_of(self, bath: Any) -> tuple[Mode, ...]:
+        """Return the dissipatons that stand for `bath` in this equation."""
+        if not any(isinstance(bath, Bath) and bath.key == own.key for _, own in self._parts):
+            return super().dissipatons_of(bath)
+        groups = zip(self._parts, self._dissipatons, strict=True)
+        return tuple(b.mode for (_, own), group in groups if own.key == bath.key for b in group)
+
+    def _action(self, field: Field) -> Superoperator:
+        actions = (bath.action(field, group) for bath, group in self._groups_of(field.bath))
+        return total(actions)  # type: ignore[no-any-return]
+
+    def _on_dissipatons(self, operator: BathOperator) -> Superoperator:
+        for fields in operator.terms:
+            keys = [field.bath for field in fields]
+            for key in {key for key in keys if keys.count(key) > 1}:
+                if any(bath.white_terms for bath, _ in self._groups_of(key)):
+                    raise ValueError(
+                        "the observable holds a bath's field twice, which needs the bath's fast "
+                        "part too, but that has become a terminator: give the bath `terms`"
+                    )
+        return self._bound(super()._on_dissipatons(operator))  # type: ignore[no-any-return]
+
+    def _translated(self, expression: Expression[Any]) -> Any:
+        """Rewrite a user's superoperator, which may hold the baths' stand-ins, in our modes."""
+        names: dict[Mode, Mode] = {}
+        for key in {mode.name.rpartition("_")[0] for mode in expression.modes}:
+            if any(bath.key == key for _, bath in self._parts):
+                bath, group = self._groups_of(key)[0]
+                pairs = zip(bath.dissipatons(), group, strict=True)
+                names |= {own.mode: b.mode for own, b in pairs}
+        if names and isinstance(expression, Superoperator):
+            expression = renamed(expression, names)
+        return super()._translated(expression)

@@ -3,25 +3,38 @@
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import reduce
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from copy import copy
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dqme.algebra import Coefficient, Operator, Superoperator, rho
+from dqme.algebra import BathOperator, Coefficient, Operator, Superoperator, SymbolValues, rho
+from dqme.algebra.coefficients import Substitution
 from dqme.algebra.equation import STAND_IN
 from dqme.algebra.expressions import as_expression, total
+from dqme.algebra.fields import Field
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import add
 from dqme.algebra.symmetry import require_hermitian
 from dqme.models.dissipatons import BosonicTerm, FermionicTerm
-from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
+from dqme.models.exponents import (
+    checked_exponents,
+    coefficient_array,
+    exponential_sum,
+    pair_exponents,
+)
 from dqme.models.fitting.decomposition import Decomposition
+from dqme.models.fitting.source import Source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Curves = dict[str, tuple[NDArray[Any], NDArray[Any]]]
+Exponents = Sequence[NDArray[Any]]
+"""The arrays of weights and rates, in the order in which a bath's constructor takes them."""
+
 _Term = TypeVar("_Term", BosonicTerm, FermionicTerm)
 
 
@@ -48,40 +61,108 @@ def merged_weight(eta: NDArray[Any], indices: list[int]) -> Coefficient:
 
 
 class Bath(ABC, Generic[_Term]):
-    """What all baths share: a term of the equation for each dissipaton."""
+    """What all baths share: a term of the equation for each dissipaton.
 
-    _decomposition: Decomposition | None = None
+    Attributes:
+        couplings: The operators of the system to which it couples.
+        key: What its observables know it by. The copies that an equation fits keep it.
+        source: The spectral density or correlation function that it was made from, if any.
+    """
 
-    def __init__(self, couplings: Sequence[Any], terms: Sequence[_Term]) -> None:
-        self.couplings = tuple(couplings)
-        self._terms: tuple[_Term, ...] = tuple(terms)
-        self._name = STAND_IN + uuid.uuid4().hex[:12]
+    source: Source | None = None
+    _fit: Decomposition | None = None
+
+    def __init__(self, couplings: Sequence[Any], exponents: Exponents) -> None:
+        self.couplings, self._given = tuple(couplings), exponents
+        self.key = STAND_IN + uuid.uuid4().hex[:12]
+
+    @abstractmethod
+    def _terms_of(self, exponents: Exponents) -> list[_Term]:
+        """Return a term for each dissipaton that these exponents need."""
+
+    @property
+    @abstractmethod
+    def fields(self) -> tuple[Field, ...]:
+        """The operators of the bath in H_SE, in the order of the terms' channels."""
+
+    @property
+    def decomposition(self) -> Decomposition | None:
+        """The exponentials that stand for the source, if there is one."""
+        return self._fit or (self.source.decomposition if self.source else None)
+
+    def _exponents_of(self, rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:
+        """Return the constructor's arrays, from rates and their amplitudes in each column."""
+        return amplitudes[:, 0], rates
+
+    @cached_property
+    def exponents(self) -> Exponents:
+        """The weights and rates, in the order in which the constructor takes them."""
+        if (found := self.decomposition) is None:
+            return self._given
+        arrays = self._exponents_of(found.gamma, found.amplitudes)
+        return [coefficient_array(array, "eta", array.ndim) for array in arrays]
+
+    @cached_property
+    def terms(self) -> list[_Term]:
+        """The term of each dissipaton."""
+        return self._terms_of(self.exponents)
+
+    @cached_property
+    def white_terms(self) -> list[_Term]:
+        """The terms that decay at once and need no dissipaton, with η/γ as their weights."""
+        found = self.decomposition
+        if found is None or found.terminator is None or not found.terminator.any():
+            return []
+        return self._terms_of(self._exponents_of(np.ones(1, complex), found.terminator[None]))
+
+    def _changed(self, **attributes: Any) -> Self:
+        twin = copy(self)
+        for derived in ("exponents", "terms", "white_terms"):
+            vars(twin).pop(derived, None)
+        vars(twin).update(attributes)
+        return twin
+
+    def with_fit(self, fit: Decomposition) -> Self:
+        """Return this bath, with its observables, on other exponentials."""
+        return self._changed(_fit=fit)
+
+    def subs(self, mapping: SymbolValues) -> Self:
+        """Return this bath, with its observables, with values for its symbols."""
+        substitute = np.vectorize(Substitution(mapping), otypes=[object])
+        given = [coefficient_array(substitute(array), "eta", array.ndim) for array in self._given]
+        return self._changed(couplings=tuple(q.subs(mapping) for q in self.couplings), _given=given)
 
     @property
     def num_dissipatons(self) -> int:
         """How many dissipatons the bath needs, with equal exponents merged and partners added."""
-        return len(self._terms)
+        return len(self.terms)
 
     def dissipatons(self, name: str | None = None, first: int = 0) -> list[Any]:
         """Return the dissipatons name[first], name[first + 1], …, or else the bath's stand-ins."""
-        if not self._terms:
+        if not self.terms:
             return []
-        family = self._terms[0].mode_type(name or self._name)
-        return [family[first + k] for k in range(len(self._terms))]
+        family = self.terms[0].mode_type(name or self.key)
+        return [family[first + k] for k in range(len(self.terms))]
 
     def superoperator(self, dissipatons: Sequence[Any]) -> Any:
         """Return all that the bath adds to the equation, written with `dissipatons`."""
-        parts: list[Any] = [
-            term.superoperator(b) for term, b in zip(self._terms, dissipatons, strict=True)
-        ]
+        parts = [term.superoperator(b) for term, b in zip(self.terms, dissipatons, strict=True)]
+        parts += [term.white_superoperator() for term in self.white_terms]
         # The zeros keep the couplings' modes in the equation, even if the bath has no weight.
         return total([*parts, *(0 * q * rho for q in self.couplings)])
 
+    def action(self, field: Field, dissipatons: Sequence[Any]) -> Superoperator:
+        """Return the map by which one of `fields` multiplies ρ̃ from the left."""
+        channel = self.fields.index(field)
+        parts = [term.field(channel, b) for term, b in zip(self.terms, dissipatons, strict=True)]
+        parts += [term.white_field(channel) for term in self.white_terms]
+        return total([0 * rho, *parts])  # type: ignore[no-any-return]
+
     @property
-    def coupling_energy(self) -> Superoperator:
-        """The observable ⟨H_SE⟩, the energy of the coupling between the system and this bath."""
-        shares = zip(self._terms, self.dissipatons(), strict=True)
-        return total(term.coupling_energy(b) for term, b in shares)  # type: ignore[no-any-return]
+    def coupling_energy(self) -> BathOperator:
+        """The observable H_SE, the energy of the coupling between the system and this bath."""
+        pairs = zip(self.fields, self.couplings, strict=True)
+        return BathOperator(((field,), q) for field, q in pairs)
 
     @property
     def error(self) -> float:
@@ -91,7 +172,7 @@ class Bath(ABC, Generic[_Term]):
         diverges, both maxima start at t₀ = 0.01/ω_c, with ω_c the onset of the 1/ω tail of J
         (Drude's γ), and the error of ω_c ∫₀^t₀ C dt counts too.
         """
-        return self._decomposition.error if self._decomposition else 0.0
+        return self.decomposition.error if self.decomposition else 0.0
 
     def plot(self) -> "Figure":
         """Plot C(t) and the noise spectrum S(ω) = ∫ C(t) e^(iωt) dt.
@@ -106,7 +187,7 @@ class Bath(ABC, Generic[_Term]):
         """
         from dqme.models.fitting.plot import plot_bath
 
-        truth = self._decomposition.truth if self._decomposition else None
+        truth = self.decomposition.truth if self.decomposition else None
         return plot_bath(self._curves(), truth.samples if truth else None)
 
     @abstractmethod
@@ -114,7 +195,7 @@ class Bath(ABC, Generic[_Term]):
         """Return η and γ of each correlation function to plot, by its index in LaTeX."""
 
     def __repr__(self) -> str:
-        found = self._decomposition
+        found = self.decomposition
         origin = f", {found.method}, error {found.error:.2g}" if found else ""
         return f"{type(self).__name__}({self.num_dissipatons} dissipatons{origin})"
 
@@ -122,19 +203,66 @@ class Bath(ABC, Generic[_Term]):
 class ExchangeBath(Bath[_Term]):
     """A bath that trades quanta with the system, with C⁺ = ⟨F†(t)F(0)⟩ and C⁻ = ⟨F(t)F†(0)⟩."""
 
-    def _pairs(
-        self, eta_plus: Any, gamma_plus: Any, eta_minus: Any, gamma_minus: Any
-    ) -> list[tuple[Coefficient, Coefficient, Coefficient]]:
-        """Keep the exponents, and return each distinct γ⁺ = (γ⁻)* with its η⁺ and η⁻."""
-        self.eta_plus, self.gamma_plus = checked_exponents(eta_plus, gamma_plus, "_plus")
-        self.eta_minus, self.gamma_minus = checked_exponents(eta_minus, gamma_minus, "_minus")
+    _is_odd: bool
+
+    def __init__(
+        self, coupling: Any, eta_plus: Any, gamma_plus: Any, eta_minus: Any, gamma_minus: Any
+    ) -> None:
+        plus = checked_exponents(eta_plus, gamma_plus, "_plus")
+        minus = checked_exponents(eta_minus, gamma_minus, "_minus")
+        super().__init__([system_operator(coupling, "coupling", odd=self._is_odd)], plus + minus)
+
+    @property
+    def coupling(self) -> Any:
+        """The operator that lowers the system."""
+        return self.couplings[0]
+
+    @property
+    def eta_plus(self) -> NDArray[Any]:
+        """The weights of C⁺."""
+        return self.exponents[0]
+
+    @property
+    def gamma_plus(self) -> NDArray[Any]:
+        """The exponents of C⁺."""
+        return self.exponents[1]
+
+    @property
+    def eta_minus(self) -> NDArray[Any]:
+        """The weights of C⁻."""
+        return self.exponents[2]
+
+    @property
+    def gamma_minus(self) -> NDArray[Any]:
+        """The exponents of C⁻."""
+        return self.exponents[3]
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        """F and F†."""
+        field = Field(self.key, "F", "F†", self._is_odd)
+        return field, field.dag()
+
+    @property
+    def tunnelling(self) -> BathOperator:
+        """The half of H_SE that raises the system: c†F, or L†F."""
+        return BathOperator([(self.fields[:1], self.coupling.dag())])
+
+    @property
+    def coupling_energy(self) -> BathOperator:
+        """The observable H_SE, the energy of the coupling between the system and this bath."""
+        return self.tunnelling + self.tunnelling.dag()
+
+    def _exponents_of(self, rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:
+        return amplitudes[:, 1].conj(), rates.conj(), amplitudes[:, 0], rates
+
+    @staticmethod
+    def _pairs(exponents: Exponents) -> list[tuple[Coefficient, Coefficient, Coefficient]]:
+        """Return each distinct γ⁺ = (γ⁻)* with its η⁺ and η⁻."""
+        eta_plus, gamma_plus, eta_minus, gamma_minus = exponents
         return [
-            (
-                pair.gamma,
-                merged_weight(self.eta_plus, pair.direct),
-                merged_weight(self.eta_minus, pair.conjugate),
-            )
-            for pair in pair_exponents(self.gamma_plus.tolist(), self.gamma_minus.tolist())
+            (p.gamma, merged_weight(eta_plus, p.direct), merged_weight(eta_minus, p.conjugate))
+            for p in pair_exponents(gamma_plus.tolist(), gamma_minus.tolist())
         ]
 
     def _curves(self) -> Curves:

@@ -1,49 +1,70 @@
 """The bosonic bath."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dqme.algebra import commutator, rho
+from dqme.algebra import OperatorLike
+from dqme.algebra.fields import Field
 from dqme.algebra.scalars import add, conjugate, multiply, reciprocal
-from dqme.models.baths.base import Bath, Curves, merged_weight, system_operator
+from dqme.models.baths.base import Curves, Exponents, merged_weight, system_operator
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
-from dqme.models.fitting.decompose import decompose_density
 from dqme.models.fitting.environments import as_density
 from dqme.models.fitting.request import Request
+from dqme.models.fitting.source import Source
 
 
-class BosonBath(Bath[BosonicTerm], Decomposable):
+class BosonBath(Decomposable[BosonicTerm]):
     """A bosonic bath with H_SE = QF and C(t) = ⟨F(t)F(0)⟩ = Σ η_k e^(−γ_k t).
 
     Args:
         coupling: The Hermitian operator Q of the system.
         eta: The weights η_k: numbers or symbols.
         gamma: The exponents γ_k. A complex one without its conjugate costs two dissipatons.
-
-    Attributes:
-        terminator: The weight Δ of the Markovian term −Δ[Q, [Q, ρ̃]], if one was asked for.
     """
 
     _bosonic = True
-    terminator = 0.0
 
-    def __init__(self, coupling: Any, eta: Any, gamma: Any) -> None:
-        self.coupling = q = system_operator(coupling, "coupling", hermitian=True)
-        self.eta, self.gamma = checked_exponents(eta, gamma)
-        terms = []
-        for pair in pair_exponents(self.gamma.tolist(), self.gamma.tolist()):
-            left, right = (
-                merged_weight(self.eta, pair.direct),
-                conjugate(merged_weight(self.eta, pair.conjugate)),
-            )
+    def __init__(self, coupling: OperatorLike, eta: Any, gamma: Any) -> None:
+        q = system_operator(coupling, "coupling", hermitian=True)
+        super().__init__([q], checked_exponents(eta, gamma))
+
+    @property
+    def coupling(self) -> Any:
+        """The operator Q."""
+        return self.couplings[0]
+
+    @property
+    def eta(self) -> NDArray[Any]:
+        """The weights η_k."""
+        return self.exponents[0]
+
+    @property
+    def gamma(self) -> NDArray[Any]:
+        """The exponents γ_k."""
+        return self.exponents[1]
+
+    @property
+    def terminator(self) -> float:
+        """The weight Δ of the Markovian term −Δ[Q, [Q, ρ̃]] that stands for the fast part of C."""
+        return sum((complex(term.left[0]).real for term in self.white_terms), 0.0)
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        """The field F."""
+        return (Field(self.key, "F", "F"),)
+
+    def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
+        (eta, gamma), terms = exponents, []
+        for pair in pair_exponents(gamma.tolist(), gamma.tolist()):
+            left = merged_weight(eta, pair.direct)
+            right = conjugate(merged_weight(eta, pair.conjugate))
             zeta = scale(multiply(add(left, right), reciprocal(2)), [left, right])
-            terms.append(BosonicTerm(pair.gamma, zeta, q, left * q, right * q))
-        super().__init__([q], terms)
+            terms.append(BosonicTerm(pair.gamma, zeta, self.couplings, 0, [left], [right]))
+        return terms
 
     def correlation(self, t: ArrayLike) -> Any:
         """Return C(t) = Σ η_k e^(−γ_k t), with C(−t) = C(t)*."""
@@ -79,30 +100,9 @@ class BosonBath(Bath[BosonicTerm], Decomposable):
             ValueError: If J is negative, not finite, or such that C(t) does not exist, or if
                 `method` does not apply to it.
         """
-        cls._check_coupling(coupling)
-        density, request = (
-            as_density(J, temperature, None),
-            Request.checked(terms, tol, method, terminator),
-        )
-        bath = cls._decomposed(coupling, decompose_density(density, temperature, None, request))
-        if terminator:
-            # Re ∫ C dt is T J′(0).
-            whole = temperature * density(1e-40) / 1e-40
-            dropped = float(whole - np.sum(bath.eta / bath.gamma).real)
-            bath.terminator = dropped if abs(dropped) > 1e-12 * whole else 0.0
-        return bath
-
-    def superoperator(self, dissipatons: Sequence[Any]) -> Any:
-        """Return all that the bath adds to the equation, written with `dissipatons`."""
-        terms, q = super().superoperator(dissipatons), self.coupling
-        return (
-            terms - self.terminator * commutator(q, commutator(q, rho))
-            if self.terminator
-            else terms
-        )
+        density = as_density(J, temperature, None)
+        request = Request.checked(terms, tol, method, terminator)
+        return cls._of(coupling, partial(Source.of_density, density, temperature, None, request))
 
     def _curves(self) -> Curves:
         return {"": (self.eta, self.gamma)}
-
-    def _exponents(self) -> list[NDArray[Any]]:
-        return [self.eta, self.gamma]

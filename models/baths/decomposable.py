@@ -1,52 +1,46 @@
 """The ways to make a bosonic or a fermionic bath from data."""
 
 import os
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
-from numpy.typing import NDArray
-
-from dqme.models.baths.base import system_operator
-from dqme.models.fitting.decompose import decompose_correlation
-from dqme.models.fitting.decomposition import Decomposition
+from dqme.algebra import OperatorLike
+from dqme.models.baths.base import Bath
+from dqme.models.dissipatons import BosonicTerm, FermionicTerm
 from dqme.models.fitting.environments import (
-    decompose_environment,
     environment_exponents,
+    environment_source,
     require_environment,
 )
 from dqme.models.fitting.request import Request
+from dqme.models.fitting.source import Source
 from dqme.models.tables.columns import read_exponents
 
+_Term = TypeVar("_Term", BosonicTerm, FermionicTerm)
 
-class Decomposable(ABC):
-    """A bath whose exponentials may stand for a true correlation function."""
+
+class Decomposable(Bath[_Term]):
+    """A bath with one coupling, whose exponentials may stand for a true correlation function."""
 
     _bosonic: ClassVar[bool]
-    _decomposition: Decomposition | None
-
-    @abstractmethod
-    def __init__(self, coupling: Any, *exponents: Any) -> None: ...
-
-    @abstractmethod
-    def _exponents(self) -> list[NDArray[Any]]:
-        """Return the arguments of the constructor that follow the coupling."""
 
     @classmethod
-    def _check_coupling(cls, coupling: Any) -> None:
-        """Refuse a wrong coupling before a fit, not after."""
-        system_operator(coupling, "coupling", hermitian=cls._bosonic, odd=not cls._bosonic)
+    def _made(cls, coupling: OperatorLike, exponents: Sequence[Any]) -> Self:
+        constructor: Callable[..., Self] = cls
+        return constructor(coupling, *exponents)
 
     @classmethod
-    def _decomposed(cls, coupling: Any, decomposition: Decomposition) -> Self:
-        bath = cls(coupling, *decomposition.exponents())
-        bath._decomposition = decomposition
+    def _of(cls, coupling: OperatorLike, source: Callable[[], Source]) -> Self:
+        """Return the bath of a source, refusing a wrong coupling before a fit and not after."""
+        bath = cls._made(coupling, [[]] * (2 if cls._bosonic else 4))
+        bath.source = source()
         return bath
 
     @classmethod
     def from_correlation_function(
         cls,
         C: Any,
-        coupling: Any,
+        coupling: OperatorLike,
         *,
         terms: int | None = None,
         tol: float | None = None,
@@ -71,17 +65,15 @@ class Decomposable(ABC):
         Raises:
             ValueError: If C is not finite or does not decay, or if the table is broken.
         """
-        cls._check_coupling(coupling)
         request = Request.checked(terms, tol, method)
-        return cls._decomposed(
-            coupling, decompose_correlation(C, cls._bosonic, request, columns, decimal)
-        )
+        reading = {"columns": columns, "decimal": decimal}
+        return cls._of(coupling, lambda: Source.of_correlation(C, cls._bosonic, request, **reading))
 
     @classmethod
     def from_exponent_file(
         cls,
         path: str | os.PathLike[str],
-        coupling: Any,
+        coupling: OperatorLike,
         *,
         columns: tuple[int, ...] | None = None,
         decimal: str | None = None,
@@ -98,13 +90,13 @@ class Decomposable(ABC):
         Raises:
             ValueError: If the table is broken or ambiguous, with the line and the cause.
         """
-        return cls(coupling, *read_exponents(path, 1 if cls._bosonic else 2, columns, decimal))
+        return cls._made(coupling, read_exponents(path, 1 if cls._bosonic else 2, columns, decimal))
 
     @classmethod
     def from_environment(
         cls,
         environment: Any,
-        coupling: Any,
+        coupling: OperatorLike,
         *,
         terms: int | None = None,
         tol: float | None = None,
@@ -125,15 +117,13 @@ class Decomposable(ABC):
         Raises:
             TypeError: If `environment` is not a QuTiP environment of this bath's statistics.
         """
-        cls._check_coupling(coupling)
         require_environment(environment, cls._bosonic)
         if hasattr(environment, "exponents") and (terms, tol, method) == (None, None, None):
-            return cls(coupling, *environment_exponents(environment, cls._bosonic))
+            return cls._made(coupling, environment_exponents(environment, cls._bosonic))
         request = Request.checked(terms, tol, method)
-        return cls._decomposed(coupling, decompose_environment(environment, cls._bosonic, request))
+        return cls._of(coupling, lambda: environment_source(environment, cls._bosonic, request))
 
-    def with_coupling(self, coupling: Any) -> Self:
+    def with_coupling(self, coupling: OperatorLike) -> Self:
         """Return an independent bath with the same C(t) on another operator, without a new fit."""
-        twin = type(self)(coupling, *self._exponents())
-        vars(twin).update(vars(self) | vars(twin))
-        return twin
+        twin = self._made(coupling, self._given)
+        return self._changed(couplings=twin.couplings, key=twin.key)

@@ -1,23 +1,22 @@
 """The fermionic bath."""
 
+from functools import partial
 from typing import Any, Self
 
 import sympy as sp
-from numpy.typing import NDArray
 
 from dqme._support.checks import real_number
-from dqme.algebra import Superoperator
-from dqme.algebra.expressions import total
+from dqme.algebra import BathOperator
 from dqme.algebra.scalars import conjugate, multiply, square_root
-from dqme.models.baths.base import ExchangeBath, system_operator
+from dqme.models.baths.base import ExchangeBath, Exponents
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import FermionicTerm, scale
-from dqme.models.fitting.decompose import decompose_density
 from dqme.models.fitting.environments import as_density
 from dqme.models.fitting.request import Request
+from dqme.models.fitting.source import Source
 
 
-class FermionBath(ExchangeBath[FermionicTerm], Decomposable):
+class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
     """A fermionic bath with H_SE = c†F + F†c.
 
     C⁺(t) = ⟨F†(t)F(0)⟩ and C⁻(t) = ⟨F(t)F†(0)⟩ are Σ η^±_k e^(−γ^±_k t). Exponents with
@@ -31,17 +30,14 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable):
         gamma_minus: The exponents of C⁻.
     """
 
-    _bosonic = False
+    _bosonic, _is_odd = False, True
 
-    def __init__(
-        self, coupling: Any, eta_plus: Any, gamma_plus: Any, eta_minus: Any, gamma_minus: Any
-    ) -> None:
-        self.coupling = system_operator(coupling, "coupling", odd=True)
+    def _terms_of(self, exponents: Exponents) -> list[FermionicTerm]:
         terms = []
-        for gamma, plus, minus in self._pairs(eta_plus, gamma_plus, eta_minus, gamma_minus):
+        for gamma, plus, minus in self._pairs(exponents):
             zeta = scale(square_root(multiply(plus, conjugate(minus))), [plus, minus])
             terms.append(FermionicTerm(gamma, zeta, self.coupling, plus, minus))
-        super().__init__([self.coupling], terms)
+        return terms
 
     @classmethod
     def from_spectral_density(
@@ -72,17 +68,11 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable):
             ValueError: If J is negative, not finite, or does not fall off, or if `method` does not
                 apply to it.
         """
-        cls._check_coupling(coupling)
         mu, request = real_number(mu, "mu"), Request.checked(terms, tol, method)
         density = as_density(J, temperature, mu)
-        return cls._decomposed(coupling, decompose_density(density, temperature, mu, request))
+        return cls._of(coupling, partial(Source.of_density, density, temperature, mu, request))
 
     @property
-    def current(self) -> Superoperator:
-        """The observable I = −i⟨c†F − F†c⟩: the particles that enter the system in unit time."""
-        shares = zip(self._terms, self.dissipatons(), strict=True)
-        half = -sp.I * total(term.tunnelling(b) for term, b in shares)
-        return half + half.dag()  # type: ignore[no-any-return]
-
-    def _exponents(self) -> list[NDArray[Any]]:
-        return [self.eta_plus, self.gamma_plus, self.eta_minus, self.gamma_minus]
+    def current(self) -> BathOperator:
+        """The observable I = −i(c†F − F†c): the particles that enter the system in unit time."""
+        return -sp.I * (self.tunnelling - self.tunnelling.dag())

@@ -1,15 +1,21 @@
 """Bosonic baths that couple through more than one operator."""
 
 from collections.abc import Iterable, Sequence
-from operator import mul
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from dqme.algebra.expressions import total
+from dqme.algebra.fields import Field
 from dqme.algebra.scalars import conjugate
-from dqme.models.baths.base import Bath, Curves, ExchangeBath, merged_weight, system_operator
+from dqme.models.baths.base import (
+    Bath,
+    Curves,
+    ExchangeBath,
+    Exponents,
+    merged_weight,
+    system_operator,
+)
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
 
@@ -27,20 +33,39 @@ class CorrelatedBath(Bath[BosonicTerm]):
         if not isinstance(couplings, Iterable):
             raise TypeError(f"`couplings` must be a list of operators, but is {couplings!r}")
         couplings = [system_operator(q, "couplings", hermitian=True) for q in couplings]
-        self.eta, self.gamma = checked_exponents(eta, gamma, ndim=3)
-        if self.eta.shape[:2] != (len(couplings),) * 2:
+        eta, gamma = checked_exponents(eta, gamma, ndim=3)
+        if eta.shape[:2] != (len(couplings),) * 2:
             raise ValueError(
                 f"`eta` must have a row and a column for each of the {len(couplings)} "
-                f"couplings, but has the shape {self.eta.shape}"
+                f"couplings, but has the shape {eta.shape}"
             )
-        pairs, terms = pair_exponents(self.gamma.tolist(), self.gamma.tolist()), []
-        for q, row in zip(couplings, self.eta, strict=True):
+        super().__init__(couplings, (eta, gamma))
+
+    @property
+    def eta(self) -> NDArray[Any]:
+        """The weights, indexed [u, v, k]."""
+        return self.exponents[0]
+
+    @property
+    def gamma(self) -> NDArray[Any]:
+        """The exponents γ_k."""
+        return self.exponents[1]
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        """The fields F_u."""
+        return tuple(Field(self.key, f"F_{u}", f"F_{u}") for u in range(len(self.couplings)))
+
+    def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
+        (eta, gamma), terms = exponents, []
+        pairs = pair_exponents(gamma.tolist(), gamma.tolist())
+        for u, row in enumerate(eta):
             for pair in pairs:
                 left = [merged_weight(weights, pair.direct) for weights in row]
                 right = [conjugate(merged_weight(weights, pair.conjugate)) for weights in row]
-                sources = (total(map(mul, side, couplings)) for side in (left, right))
-                terms.append(BosonicTerm(pair.gamma, scale(0, left + right), q, *sources))
-        super().__init__(couplings, terms)
+                zeta = scale(0, left + right)
+                terms.append(BosonicTerm(pair.gamma, zeta, self.couplings, u, left, right))
+        return terms
 
     def correlation(self, t: ArrayLike) -> Any:
         """Return C_uv(t), indexed [u, v] and then as `t` is, with C_uv(−t) = C_vu(t)*."""
@@ -65,15 +90,14 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm]):
         gamma_minus: The exponents of C⁻.
     """
 
-    def __init__(
-        self, coupling: Any, eta_plus: Any, gamma_plus: Any, eta_minus: Any, gamma_minus: Any
-    ) -> None:
-        self.coupling = down = system_operator(coupling, "coupling")
-        up, terms = down.dag(), []
-        for gamma, plus, minus in self._pairs(eta_plus, gamma_plus, eta_minus, gamma_minus):
+    _is_odd = False
+
+    def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
+        couplings, terms = (self.coupling.dag(), self.coupling), []
+        for gamma, plus, minus in self._pairs(exponents):
             zeta = scale(0, [plus, minus])
             terms += [
-                BosonicTerm(conjugate(gamma), zeta, up, minus * down, conjugate(plus) * down),
-                BosonicTerm(gamma, zeta, down, plus * up, conjugate(minus) * up),
+                BosonicTerm(conjugate(gamma), zeta, couplings, 0, [0, minus], [0, conjugate(plus)]),
+                BosonicTerm(gamma, zeta, couplings, 1, [plus, 0], [conjugate(minus), 0]),
             ]
-        super().__init__([down], terms)
+        return terms

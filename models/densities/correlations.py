@@ -54,10 +54,10 @@ class ThermalCorrelation(Correlation):
         self, density: SpectralDensity, temperature: float, mu: float | None, accuracy: float
     ) -> None:
         self.bosonic = mu is None
-        self.density = density = density._for_bosons() if self.bosonic else density
+        self.density = density
         self.temperature, self.mu = temperature, mu or 0.0
         sides = (1,) if self.bosonic else (1, -1)
-        found = survey(density, density._landmarks, {0.0, self.mu}, sides, accuracy)
+        found = survey(density, density.landmarks, {0.0, self.mu}, sides, accuracy)
         if not len(found.edges):
             raise ValueError(
                 f"`J` must have some weight{' at ω > 0' * self.bosonic}, but is zero or not finite "

@@ -1,82 +1,24 @@
-"""From a spectral density or a correlation function to the fewest exponentials."""
+"""The fewest exponentials that follow a correlation function in time."""
 
 import bisect
-import os
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
-from dqme._support.checks import real_number
 from dqme.models.densities.arrays import Complexes, without_crumbs
-from dqme.models.densities.correlations import GivenCorrelation, ThermalCorrelation
-from dqme.models.densities.shapes import SpectralDensity
 from dqme.models.fitting.decomposition import Decomposition, Truth
 from dqme.models.fitting.poles import MAX_POLES, PoleExpansion
 from dqme.models.fitting.request import EXPANSIONS, FITS, Request
 from dqme.models.fitting.search import MAX_TERMS, Search
-from dqme.models.tables.columns import Columns, checked_table, read_correlation
 
 # Between the checking times the error can be a little larger than at them.
 _MARGIN = 0.98
 
 
-def decompose_density(
-    density: SpectralDensity, temperature: float, mu: float | None, request: Request
-) -> Decomposition:
-    """Decompose the correlation function of a bath in equilibrium; `mu` is None for bosons."""
-    temperature = real_number(temperature, "temperature", "non-negative")
-    expansion = None
-    if density._poles is not None and temperature > 0:
-        expansion = PoleExpansion(
-            density, np.array(density._poles), temperature, mu, request.terminator
-        )
-    if request.terminator and (expansion is None or request.method in FITS):
-        raise ValueError(
-            "`terminator` needs a Matsubara or Padé expansion, of a Drude or Brownian spectral "
-            "density at a positive temperature: a fit drops no fast terms"
-        )
-    if density._is_zero:
-        rates = (temperature or 1.0) * np.arange(1, 1 + (request.terms or 1))
-        return Decomposition(
-            rates.astype(complex),
-            np.zeros((len(rates), 1 + (mu is not None)), complex),
-            "zero",
-            None,
-        )
-    accuracy = min(1e-3 * request.floor, 1e-7)
-    truth = Truth(partial(ThermalCorrelation, density, temperature, mu, accuracy), request.floor)
-    return _decompose(truth, request, expansion)
+def decompose(truth: Truth, request: Request, expansion: PoleExpansion | None) -> Decomposition:
+    """Return the exponentials that follow C(t) as `request` asks, whatever the system."""
 
-
-def decompose_correlation(
-    C: Any, bosonic: bool, request: Request, columns: Columns = None, decimal: str | None = None
-) -> Decomposition:
-    """Decompose C, or C⁺ and C⁻, given as functions, as arrays after their times, or in a file."""
-    count = 1 if bosonic else 2
-    parts = list(C) if isinstance(C, tuple | list) else [C]
-    if len(parts) == count and all(map(callable, parts)):
-        return _decompose(Truth(partial(GivenCorrelation, parts[::-1]), request.floor), request)
-    if isinstance(C, str | os.PathLike):
-        times, values = read_correlation(C, count, columns, decimal)
-    elif len(parts) == count + 1:
-        times, values = checked_table("times", *parts, real=False)
-    else:
-        forms = (
-            "a function, (times, values)"
-            if bosonic
-            else "(C⁺, C⁻) as functions, (times, C⁺, C⁻) as arrays"
-        )
-        raise TypeError(f"`C` must be {forms} or a file's path, but is a {type(C).__name__}")
-    return _decompose(
-        Truth(partial(GivenCorrelation.tabulated, times, values[:, ::-1]), request.floor), request
-    )
-
-
-def _decompose(
-    truth: Truth, request: Request, expansion: PoleExpansion | None = None
-) -> Decomposition:
     def made(method: str, rates: Complexes, amplitudes: Complexes) -> Decomposition:
         return Decomposition(without_crumbs(rates), without_crumbs(amplitudes), method, truth)
 

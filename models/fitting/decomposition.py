@@ -17,9 +17,14 @@ class Truth:
     floor: float
 
     @cached_property
+    def correlation(self) -> Correlation:
+        """The function."""
+        return self.compute()
+
+    @cached_property
     def samples(self) -> Samples:
         """The function, resolved down to `floor` times its peak."""
-        return Samples(self.compute(), self.floor)
+        return Samples(self.correlation, self.floor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +36,16 @@ class Decomposition:
         amplitudes: A row for each rate: η for bosons, η⁻ and η⁺* for fermions.
         method: How the exponentials were found.
         truth: What they stand for, or None if they are exact.
+        terminator: For each column, the ∫₀^∞ C dt of a part that decays at once, if any does.
     """
 
     gamma: Complexes
     amplitudes: Complexes
     method: str
     truth: Truth | None
+    terminator: Complexes | None = None
 
     @cached_property
     def error(self) -> float:
         """The ratio max |C(t) − Σ η e^(−γt)| / max |C(t)|, on times that no fit used."""
         return self.truth.samples.error(self.gamma, self.amplitudes) if self.truth else 0.0
-
-    def exponents(self) -> list[Complexes]:
-        """Return η and γ for bosons, or η⁺, γ⁺, η⁻ and γ⁻ for fermions."""
-        direct = [self.amplitudes[:, 0], self.gamma]
-        if self.amplitudes.shape[1] == 1:
-            return direct
-        return [self.amplitudes[:, 1].conj(), self.gamma.conj(), *direct]

@@ -7,9 +7,8 @@ import numpy as np
 
 from dqme.models.densities.arrays import Complexes
 from dqme.models.densities.shapes import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
-from dqme.models.fitting.decompose import decompose_correlation, decompose_density
-from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.request import Request
+from dqme.models.fitting.source import Source
 
 
 def _ancestry(value: Any) -> set[str]:
@@ -64,8 +63,8 @@ def environment_exponents(environment: Any, bosonic: bool) -> list[Complexes]:
     return [np.array(array, dtype=complex) for array in arrays]
 
 
-def decompose_environment(environment: Any, bosonic: bool, request: Request) -> Decomposition:
-    """Decompose an environment from what defines it: its correlation function, or else J and T."""
+def environment_source(environment: Any, bosonic: bool, request: Request) -> Source:
+    """Return what defines an environment: its correlation function, or else J and T."""
     if hasattr(environment, "exponents") or hasattr(environment, "tMax"):
         C: Any
         if not bosonic:
@@ -78,10 +77,10 @@ def decompose_environment(environment: Any, bosonic: bool, request: Request) -> 
             C = times, environment.correlation_function(times)
         else:
             C = environment.correlation_function
-        return decompose_correlation(C, bosonic, request)
+        return Source.of_correlation(C, bosonic, request)
     mu = None if bosonic else environment.mu
     if environment.T is None or (not bosonic and mu is None):
         raise ValueError(
             f"`environment` must have its T{' and mu' * (not bosonic)} set, but has not"
         )
-    return decompose_density(as_density(environment, environment.T, mu), environment.T, mu, request)
+    return Source.of_density(as_density(environment, environment.T, mu), environment.T, mu, request)

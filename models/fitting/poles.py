@@ -39,7 +39,7 @@ class PoleExpansion:
 
         def integrand(omega: Complexes) -> Any:
             steps = np.multiply.outer(step((omega - mu) / (2 * self.temperature)), signs)
-            return self.density._formula(omega)[:, None] * (1 + steps) / 2
+            return self.density.continued(omega)[:, None] * (1 + steps) / 2
 
         # Two poles a distance d apart have residues of order 1/d, and stand for a double pole
         # with an error of order d². Keep them as far apart as the tolerance allows.

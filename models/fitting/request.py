@@ -27,10 +27,12 @@ class Request:
     tol: float | None
     method: str | None
     terminator: bool
+    is_default: bool = False
 
     @classmethod
     def checked(cls, terms: Any, tol: Any, method: Any, terminator: bool = False) -> "Request":
         """Return the request, or refuse it."""
+        is_default = terms is None and tol is None and method is None and not terminator
         if method is not None:
             name = str(method).lower()
             if (name := _SPELLINGS.get(name, name)) not in EXPANSIONS + FITS:
@@ -48,7 +50,7 @@ class Request:
             tol = DEFAULT_TOL
         if tol not in (None, math.inf) and (tol := real_number(tol, "tol", "positive")) < 1e-10:
             raise ValueError(f"`tol` must be at least 1e-10, but is {tol}")
-        return cls(terms, tol, method, bool(terminator))
+        return cls(terms, tol, method, bool(terminator), is_default)
 
     @property
     def floor(self) -> float:

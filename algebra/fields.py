@@ -1,0 +1,182 @@
+"""Operators that hold the fields of baths, such as the coupling energy QF or a lead's current.
+
+They know no dissipatons, so they stay valid when a bath is fitted again. An equation turns them
+into superoperators on the dissipatons that it has.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from dqme.algebra import printing
+from dqme.algebra.coefficients import SymbolValues
+from dqme.algebra.expressions import Expression, Operator, Superoperator, as_expression, rho, total
+from dqme.algebra.monomials import is_odd
+from dqme.algebra.scalars import ScalarLike, as_coefficient, is_scalar, reciprocal
+
+
+class Field(NamedTuple):
+    """An operator of a bath, to which the system couples.
+
+    Attributes:
+        bath: The key of the bath.
+        name: Which of its fields this is.
+        adjoint: The name of the adjoint field.
+        is_odd: Whether it anticommutes with the fermions of the system.
+    """
+
+    bath: str
+    name: str
+    adjoint: str
+    is_odd: bool = False
+
+    def dag(self) -> Field:
+        """Return the adjoint."""
+        return self._replace(name=self.adjoint, adjoint=self.name)
+
+
+Fields = tuple[Field, ...]
+
+
+class BathOperator(printing.Printable):
+    """A sum of products O·F₁F₂… of an operator on the system and fields of baths.
+
+    It has the arithmetic of operators, with itself and with operators on the system. In place of
+    an O may stand a superoperator, which then acts after the fields.
+
+    Attributes:
+        terms: The O of each product of fields.
+    """
+
+    __array_ufunc__ = None  # makes a NumPy number on the left defer to our arithmetic
+    __hash__ = None  # type: ignore[assignment]
+
+    def __init__(self, terms: Iterable[tuple[Fields, Any]]) -> None:
+        groups: dict[Fields, list[Expression[Any]]] = {}
+        for fields, operator in terms:
+            groups.setdefault(fields, []).append(as_expression(operator))
+        if any(part.has_rho for group in groups.values() for part in group):
+            groups = {fields: [*map(_on_rho, group)] for fields, group in groups.items()}
+        self.terms: Mapping[Fields, Any] = {key: total(group) for key, group in groups.items()}
+
+    @classmethod
+    def of(cls, field: Field) -> BathOperator:
+        """Return `field` as an operator."""
+        return cls([((field,), 1)])
+
+    def dag(self) -> BathOperator:
+        """Return the adjoint."""
+        if any(fields and operator.has_rho for fields, operator in self.terms.items()):
+            raise ValueError("the field of a bath must stand left of rho, so this has no adjoint")
+        return BathOperator(
+            (tuple(field.dag() for field in reversed(fields)), _passed(fields, operator.dag()))
+            for fields, operator in self.terms.items()
+        )
+
+    def subs(self, mapping: SymbolValues) -> BathOperator:
+        """Return the operator with values for its symbols."""
+        return BathOperator((key, operator.subs(mapping)) for key, operator in self.terms.items())
+
+    def superoperator(self, action: Callable[[Field], Superoperator]) -> Superoperator:
+        """Return the map that multiplies ρ̃ from the left, given that of each field on even ρ̃."""
+        parts = []
+        for fields, operator in self.terms.items():
+            image, is_state_odd = rho, False
+            for field in reversed(fields):
+                image = _composed(action(field), image, is_state_odd)
+                is_state_odd ^= field.is_odd
+            parts.append(_composed(_on_rho(operator), image, False))
+        return total([0 * rho, *parts])  # type: ignore[no-any-return]
+
+    def __add__(self, other: Any) -> BathOperator:
+        if (summand := _lifted(other)) is None:
+            return NotImplemented
+        return BathOperator([*self.terms.items(), *summand.terms.items()])
+
+    __radd__ = __add__
+
+    def __neg__(self) -> BathOperator:
+        return self * -1
+
+    def __pos__(self) -> BathOperator:
+        return self
+
+    def __sub__(self, other: Any) -> BathOperator:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> BathOperator:
+        return (-self).__add__(other)
+
+    def __mul__(self, other: Any) -> BathOperator:
+        if (factor := _lifted(other)) is None:
+            return NotImplemented
+        if any(factor.terms) and any(operator.has_rho for operator in self.terms.values()):
+            raise ValueError("the field of a bath must stand left of rho")
+        return BathOperator(
+            (first + second, a * (b if a.has_rho else _passed(first, b)))
+            for first, a in self.terms.items()
+            for second, b in factor.terms.items()
+        )
+
+    def __rmul__(self, other: Any) -> BathOperator:
+        return NotImplemented if (factor := _lifted(other)) is None else factor * self
+
+    def __truediv__(self, other: ScalarLike) -> BathOperator:
+        return self * reciprocal(as_coefficient(other))
+
+    def __pow__(self, exponent: int) -> BathOperator:
+        if not isinstance(exponent, Integral) or not 0 <= exponent <= 8:
+            raise ValueError(f"a power must be a whole number from 0 to 8, but is {exponent!r}")
+        return self ** (exponent - 1) * self if exponent else BathOperator([((), 1)])
+
+    def __eq__(self, other: object) -> bool:
+        if _lifted(other) is None:
+            return NotImplemented
+        return all(operator == 0 for operator in (self - other).terms.values())
+
+    def _printed_terms(self) -> Iterator[printing.Term]:
+        for fields, operator in self.terms.items():
+            names = [field.name for field in fields]
+            text = " ".join([f"({operator.to_text()})", *names])
+            symbols = (name.replace("†", r"^\dagger") for name in names)
+            latex = " ".join([rf"\left({operator.to_latex()}\right)", *symbols])
+            yield printing.Term(1, printing.Label(text, latex))
+
+    def _num_terms(self) -> int:
+        return len(self.terms)
+
+
+def _lifted(value: Any) -> BathOperator | None:
+    if isinstance(value, Expression) or is_scalar(value):
+        return BathOperator([((), value)])
+    return value if isinstance(value, BathOperator) else None
+
+
+def _on_rho(expression: Any) -> Any:
+    return expression if expression.has_rho else expression * rho
+
+
+def _passed(fields: Fields, expression: Any) -> Any:
+    """Return `expression` with the signs that it gets when `fields` move past it."""
+    if not is_odd(fields):  # type: ignore[arg-type]
+        return expression
+    terms = {
+        key: -value if is_odd(key[0] if expression.has_rho else key) else value
+        for key, value in expression.terms.items()
+    }
+    return (Superoperator if expression.has_rho else Operator)(terms, expression.modes)
+
+
+def _composed(outer: Any, inner: Superoperator, is_state_odd: bool) -> Any:
+    """Return `outer` after `inner`. On an odd state, an odd factor right of ρ̃ costs a sign."""
+    if inner is rho:
+        return outer
+    parts = (
+        Operator({left: -value if is_state_odd and is_odd(right) else value})
+        * inner
+        * Operator({right: 1})
+        for (left, right), value in outer.terms.items()
+    )
+    return total([Superoperator({}, outer.modes), *parts])
