@@ -148,8 +148,8 @@ class Embedding(Equation):
 
     def _with(self, rhs: Any) -> Self:
         """Return the equation with other terms, which ties it to the present dissipatons."""
-        outline = Equation(rhs)
-        return self._changed(_rhs=outline._rhs, _outline=outline, _is_open=False)
+        edited = super()._with(rhs)
+        return edited._changed(_rhs=edited._rhs, _is_open=False)
 
     def subs(self, mapping: SymbolValues) -> Equation:
         """Return the equation with values for symbols and arrays, given by object or by name."""

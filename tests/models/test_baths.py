@@ -69,7 +69,7 @@ def test_the_matsubara_terminator_equals_qutips():
 
 
 def test_a_fit_has_no_terminator():
-    with pytest.raises(ValueError, match="a fit drops no fast terms"):
+    with pytest.raises(ValueError, match="a fit finds its own"):
         bosons(Ohmic(0.1, 1), 1, terminator=True)
 
 
