@@ -3,7 +3,7 @@
 from dqme.algebra.aliases import ObservableLike, Observables, StateLike
 from dqme.algebra.coefficients import SymbolValues
 from dqme.algebra.drives import drive, t
-from dqme.algebra.equation import Equation, Task
+from dqme.algebra.equation import Equation
 from dqme.algebra.expressions import (
     Operator,
     OperatorLike,
@@ -54,7 +54,6 @@ __all__ = [
     "Sum",
     "Superoperator",
     "SymbolValues",
-    "Task",
     "anticommutator",
     "as_operator",
     "commutator",

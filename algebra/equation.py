@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -37,25 +36,6 @@ FOREIGN_BATH = (
     "the observable belongs to a bath that is not in this equation, or is in it twice; "
     "`bath.with_coupling` makes a copy that can be told apart"
 )
-
-
-@dataclass(frozen=True)
-class Task:
-    """What a run asks of the baths of an equation.
-
-    Attributes:
-        duration: How long it lasts. A steady state or a spectrum takes for ever.
-        resolution: The time from its start to its first output.
-        frequencies: The frequencies at which a spectrum is wanted.
-        after: The equation of the hierarchy that the run starts from, whose dissipatons stay.
-        refit: False if the caller names dissipatons, so that the baths must keep their own.
-    """
-
-    duration: float = math.inf
-    resolution: float = math.inf
-    frequencies: tuple[float, ...] = ()
-    after: Equation | None = None
-    refit: bool = True
 
 
 class Equation(printing.Printable):
@@ -128,7 +108,21 @@ class Equation(printing.Printable):
         """Whether `fitted` is free to choose the exponents of a bath."""
         return False
 
-    def fitted(self, task: Task | None = None, tol: float | None = None) -> Equation:
+    @property
+    def outline(self) -> Equation:
+        """An equation with the same system, symbols, drives and faults, which needs no fit."""
+        return self
+
+    def fitted(
+        self,
+        *,
+        tol: float | None = None,
+        duration: float = math.inf,
+        resolution: float = math.inf,
+        frequencies: Sequence[float] = (),
+        after: Equation | None = None,
+        refit: bool = True,
+    ) -> Equation:
         """Return the equation with its baths fitted for its Hamiltonian, once and for all.
 
         The solvers and `encode` call this. It changes only baths that were made from a spectral
@@ -136,8 +130,12 @@ class Equation(printing.Printable):
         the frequencies of the system.
 
         Args:
-            task: What the run asks of the baths. By default they serve at all times.
-            tol: The error that the baths may cause, by their own estimate.
+            tol: The error that the baths may cause, by their own estimate. By default it is 1%.
+            duration: How long the run lasts. By default the fit serves at all times.
+            resolution: The time from the start of the run to its first output.
+            frequencies: The frequencies at which a spectrum is wanted.
+            after: The equation of a saved state to start from, whose dissipatons then stay.
+            refit: False keeps the baths' own exponentials, for a caller who names dissipatons.
         """
         return self
 

@@ -1,5 +1,6 @@
 """The DQME-SQ equation of a Hamiltonian and its baths."""
 
+import math
 from collections.abc import Iterable, Sequence
 from copy import copy, deepcopy
 from functools import cached_property
@@ -14,15 +15,15 @@ from dqme.algebra import (
     OperatorLike,
     Superoperator,
     SymbolValues,
-    Task,
     commutator,
+    dissipator,
     rho,
 )
 from dqme.algebra.equation import FOREIGN_BATH, renamed
 from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
 from dqme.models.baths import Bath, system_operator
-from dqme.models.refit import Part, refit
+from dqme.models.refit import Part, Purpose, refitted
 
 
 def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equation:
@@ -71,7 +72,7 @@ class Embedding(Equation):
         self._scales = {}
         self._is_open = any(bath.source and bath.source.can_refit for bath in baths)
         self._is_fitted = not any(bath.source for bath in baths)
-        self._outline  # noqa: B018 (refuses what an equation must not hold)
+        self.outline  # noqa: B018 (refuses what an equation must not hold)
 
     def _bound(self, expression: Any) -> Any:
         for values in self._values:
@@ -80,7 +81,7 @@ class Embedding(Equation):
 
     def _changed(self, **attributes: Any) -> Self:
         twin = copy(self)
-        for derived in ("_rhs", "_outline", "_dissipatons"):
+        for derived in ("_rhs", "outline", "_dissipatons"):
             vars(twin).pop(derived, None)
         vars(twin).update(attributes)
         return twin
@@ -105,12 +106,12 @@ class Embedding(Equation):
         return total([self._system, *terms])  # type: ignore[no-any-return]
 
     @cached_property
-    def _outline(self) -> Equation:
-        """An equation with the same system and symbols, which needs no fit."""
+    def outline(self) -> Equation:
+        """An equation with the same system, symbols, drives and faults, which needs no fit."""
         if not self._is_open:
             return Equation(self._rhs)
         terms = [
-            total(q.dag() * rho * q for q in bath.couplings)
+            total(dissipator(q + q.dag()) for q in bath.couplings)
             if bath.source
             else bath.superoperator(bath.dissipatons())
             for _, bath in self._parts
@@ -130,16 +131,16 @@ class Embedding(Equation):
     @property
     def system_modes(self) -> tuple[Mode, ...]:
         """The modes of the system, in the `np.kron` order of its states and matrices."""
-        return self._outline.system_modes
+        return self.outline.system_modes
 
     @property
     def free_symbols(self) -> set[sp.Expr]:
         """The symbols that have no value yet, apart from the time."""
-        return self._outline.free_symbols
+        return self.outline.free_symbols
 
     def require_bound(self) -> None:
         """Raise `ValueError` if a symbol other than the time has no value."""
-        self._outline.require_bound()
+        self.outline.require_bound()
 
     @property
     def can_refit(self) -> bool:
@@ -172,20 +173,29 @@ class Embedding(Equation):
         edited = self._changed(**changes)
         if rhs is not None:
             return edited._with(rhs)
-        edited._outline  # noqa: B018
+        edited.outline  # noqa: B018
         return edited
 
-    def fitted(self, task: Task | None = None, tol: float | None = None) -> Equation:
+    def fitted(
+        self,
+        *,
+        tol: float | None = None,
+        duration: float = math.inf,
+        resolution: float = math.inf,
+        frequencies: Sequence[float] = (),
+        after: Equation | None = None,
+        refit: bool = True,
+    ) -> Equation:
         """Return the equation with its baths fitted for its Hamiltonian, once and for all."""
         if self._is_fitted:
             return self
-        task = task or Task()
         if self.free_symbols:  # the frequencies of the system are not known yet
             return self._with(self._rhs)
         parts = [Part(owner, self._bound(bath)) for owner, bath in self._parts]
-        earlier = task.after._parts if isinstance(task.after, Embedding) else None
-        is_open = self._is_open and task.refit and (task.after is None or earlier is not None)
-        fitted = refit(self._system, parts, task, tol, earlier, is_open)
+        earlier = after._parts if isinstance(after, Embedding) else None
+        is_open = self._is_open and refit and (after is None or earlier is not None)
+        purpose = Purpose(tol, duration, resolution, tuple(frequencies))
+        fitted = refitted(self._system, parts, purpose, earlier, is_open)
         if fitted == parts:
             return self._with(self._rhs)._settled()
         changes = {"_hamiltonian": self.hamiltonian, "_parts": fitted, "_values": ()}

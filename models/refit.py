@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from dqme.algebra import Superoperator, Task
+from dqme.algebra import Superoperator
 from dqme.models.baths import Bath
 
 
@@ -13,11 +13,19 @@ class Part(NamedTuple):
     bath: Bath[Any]
 
 
-def refit(
+class Purpose(NamedTuple):
+    """What a run asks of its baths, as in `Equation.fitted`."""
+
+    tol: float | None
+    duration: float
+    resolution: float
+    frequencies: tuple[float, ...]
+
+
+def refitted(
     system: Superoperator,
     parts: list[Part],
-    task: Task,
-    tol: float | None,
+    purpose: Purpose,
     earlier: list[Part] | None,
     is_open: bool,
 ) -> list[Part]:

@@ -14,7 +14,7 @@ from dqme.models.fitting.environments import (
 )
 from dqme.models.fitting.request import Request
 from dqme.models.fitting.source import Source
-from dqme.models.tables.columns import read_exponents
+from dqme.models.tables.columns import Unit, read_exponents
 
 _Term = TypeVar("_Term", BosonicTerm, FermionicTerm)
 
@@ -47,6 +47,7 @@ class Decomposable(Bath[_Term]):
         method: str | None = None,
         columns: tuple[int, ...] | None = None,
         decimal: str | None = None,
+        unit: Unit = None,
     ) -> Self:
         """Fit Σ η_k e^(−γ_k t) to a correlation function at t ≥ 0.
 
@@ -61,12 +62,14 @@ class Decomposable(Bath[_Term]):
             method: "esprit" or "aaa". By default both are tried.
             columns: Which columns of the table to read, counted from 0, if not all.
             decimal: The table's decimal mark, "." or ",", if it leaves that in doubt.
+            unit: The unit of a table's times, such as `units.fs`; C is then in its inverse square.
+                A pair gives the factors of t and of C.
 
         Raises:
             ValueError: If C is not finite or does not decay, or if the table is broken.
         """
         request = Request.checked(terms, tol, method)
-        reading = {"columns": columns, "decimal": decimal}
+        reading = {"columns": columns, "decimal": decimal, "unit": unit}
         return cls._of(coupling, lambda: Source.of_correlation(C, cls._bosonic, request, **reading))
 
     @classmethod
@@ -77,6 +80,7 @@ class Decomposable(Bath[_Term]):
         *,
         columns: tuple[int, ...] | None = None,
         decimal: str | None = None,
+        unit: Unit = None,
     ) -> Self:
         """Read Σ η_k e^(−γ_k t) from a table with a row for each k.
 
@@ -86,11 +90,15 @@ class Decomposable(Bath[_Term]):
             coupling: The operator of the system, as in the constructor.
             columns: Which columns to read, counted from 0, if not all.
             decimal: The decimal mark, "." or ",", if the table leaves that in doubt.
+            unit: The unit of γ, such as `units.wavenumber`; η is then in its square. A pair gives
+                the factors of η and of γ.
 
         Raises:
             ValueError: If the table is broken or ambiguous, with the line and the cause.
         """
-        return cls._made(coupling, read_exponents(path, 1 if cls._bosonic else 2, columns, decimal))
+        return cls._made(
+            coupling, read_exponents(path, 1 if cls._bosonic else 2, columns, decimal, unit)
+        )
 
     @classmethod
     def from_environment(

@@ -72,11 +72,13 @@ class Source:
         count = 1 if bosonic else 2
         parts = list(C) if isinstance(C, tuple | list) else [C]
         if len(parts) == count and all(map(callable, parts)):
+            if reading.get("unit") is not None:
+                raise ValueError("`unit` must come with a table, but `C` is a function")
             return cls(Truth(partial(GivenCorrelation, parts[::-1]), request.floor), request, count)
         if isinstance(C, str | os.PathLike):
             times, values = read_correlation(C, count, **reading)
         elif len(parts) == count + 1:
-            times, values = checked_table("times", *parts, real=False)
+            times, values = checked_table("times", *parts, real=False, unit=reading.get("unit"))
         else:
             forms = (
                 "a function, (times, values)"
