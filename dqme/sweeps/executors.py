@@ -16,7 +16,7 @@ from typing import Any, Protocol, TypeAlias
 import loky
 
 from dqme._support.machine import available_cores
-from dqme.sweeps.point import Outcome, evaluate
+from dqme.sweeps.point import PointOutcome, evaluate
 from dqme.sweeps.pool import LocalProcesses
 
 Tasks: TypeAlias = Mapping[int, Callable[[], Any]]
@@ -48,7 +48,7 @@ def checked_executor(executor: object, workers: int | None) -> Any:
 
 def computed(
     tasks: Tasks, executor: Executor | None, workers: int | None, threads: int | None
-) -> Generator[tuple[int, Outcome], None, None]:
+) -> Generator[tuple[int, PointOutcome], None, None]:
     """Yield the outcomes as they finish. Closing the generator abandons the rest."""
     if executor is None:
         yield from _on_local_processes(tasks, workers, threads)
@@ -70,7 +70,7 @@ def computed(
 
 def _on_local_processes(
     tasks: Tasks, workers: int | None, threads: int | None, start: Callable[[], object] = int
-) -> Iterator[tuple[int, Outcome]]:
+) -> Iterator[tuple[int, PointOutcome]]:
     if tasks:
         cores = available_cores()
         workers = min(workers or max(1, cores // (threads or 1)), len(tasks))
@@ -84,11 +84,11 @@ def _on_local_processes(
 
 def _finished(
     tasks: Tasks, executor: Executor, threads: int
-) -> Generator[tuple[int, Outcome], None, dict[int, Outcome]]:
+) -> Generator[tuple[int, PointOutcome], None, dict[int, PointOutcome]]:
     """Yield the tasks that ran to their end. Return those that never ran, or whose worker died."""
     lost = {}
     with ExitStack() as cleanup:
-        futures: dict[Future[Outcome], int] = {}
+        futures: dict[Future[PointOutcome], int] = {}
         for i, task in tasks.items():
             # The standard library's pickle refuses lambdas and closures.
             portable = loky.wrap_non_picklable_objects(task, keep_wrapper=False)
@@ -109,6 +109,6 @@ def _finished(
     return lost
 
 
-def _failure(error: BaseException) -> Outcome:
+def _failure(error: BaseException) -> PointOutcome:
     cause = f"\n{error.__cause__}" if error.__cause__ else ""
-    return Outcome(error=f"{type(error).__name__}: {error}{cause}")
+    return PointOutcome(error=f"{type(error).__name__}: {error}{cause}")

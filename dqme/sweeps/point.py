@@ -22,7 +22,7 @@ Arrays = dict[str | None, NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PointOutcome:
     """The values at a point and its warnings (class name, text), or the traceback of its error."""
 
     arrays: Arrays = field(default_factory=dict)
@@ -30,15 +30,15 @@ class Outcome:
     error: str | None = None
 
 
-def evaluate(task: Callable[[], Any], threads: int) -> Outcome:
+def evaluate(task: Callable[[], Any], threads: int) -> PointOutcome:
     """Run `task` on `threads` threads. Errors come back as text, which always unpickles."""
     try:
         with _PROCESS.running(threads) as warned:
-            return Outcome(_as_arrays(task()), warned)
+            return PointOutcome(_as_arrays(task()), warned)
     except (Exception, SystemExit) as error:
         assert error.__traceback__ is not None
         lines = traceback.format_exception(type(error), error, error.__traceback__.tb_next)
-        return Outcome(error="".join(lines).rstrip())
+        return PointOutcome(error="".join(lines).rstrip())
 
 
 def _as_arrays(value: Any) -> Arrays:

@@ -17,7 +17,7 @@ from dqme._support.files import PathLike
 from dqme._support.memory import require_memory
 from dqme._support.progress import progress
 from dqme.sweeps.executors import ExecutorLike, checked_executor, computed
-from dqme.sweeps.point import Outcome
+from dqme.sweeps.point import PointOutcome
 from dqme.sweeps.store import Store
 
 _BYTES_PER_POINT = 4000  # mostly its future
@@ -127,7 +127,7 @@ def _checked_axes(function: Any, grid: Any) -> dict[str, list[Any]]:
     return axes
 
 
-def _report(outcomes: list[tuple[str, Outcome]]) -> None:
+def _report(outcomes: list[tuple[str, PointOutcome]]) -> None:
     """Pass on the failures, and each warning once."""
     if failed := [(label, o.error) for label, o in outcomes if o.error is not None]:
         first = f"The error at {failed[0][0]}:\n{failed[0][1]}"
@@ -157,7 +157,7 @@ def _abridged(labels: list[str]) -> str:
     return "; ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")
 
 
-def _gathered(outcomes: list[tuple[str, Outcome]], shape: tuple[int, ...]) -> Any:
+def _gathered(outcomes: list[tuple[str, PointOutcome]], shape: tuple[int, ...]) -> Any:
     layouts = {
         label: {name: array.shape for name, array in outcome.arrays.items()}
         for label, outcome in outcomes

@@ -7,7 +7,7 @@ from typing import Any
 from dqme._support.archive import read_archive, write_archive
 from dqme._support.files import PathLike
 from dqme.sweeps.fingerprint import fingerprint
-from dqme.sweeps.point import Outcome
+from dqme.sweeps.point import PointOutcome
 
 _FORMAT, _VERSION = "dqme.SweepPoint", 1
 
@@ -32,7 +32,7 @@ class Store:
         """Return the file of `point`."""
         return self._folder / f"{fingerprint(sorted(point.items()))[:32]}.npz"
 
-    def save(self, file: Path, label: str, outcome: Outcome) -> None:
+    def save(self, file: Path, label: str, outcome: PointOutcome) -> None:
         """Write a finished point."""
         header = {
             "function": self._function,
@@ -43,7 +43,7 @@ class Store:
         arrays = {f"value_{i}": array for i, array in enumerate(outcome.arrays.values())}
         write_archive(file, _FORMAT, _VERSION, header, arrays)
 
-    def load(self, file: Path) -> Outcome:
+    def load(self, file: Path) -> PointOutcome:
         """Read a finished point, refusing one that another function computed."""
         with read_archive(file, _FORMAT, _VERSION) as (header, archive):
             function = header["function"]
@@ -55,4 +55,4 @@ class Store:
                 "it reads, has changed, or so has the version of Python or dqme. Choose another "
                 "`path`, or pass `check_function=False` if those points are still right"
             )
-        return Outcome(arrays, warned)
+        return PointOutcome(arrays, warned)

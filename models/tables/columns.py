@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from dqme._support.files import PathLike
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.tables.header import Heading, headings, is_sentence
-from dqme.models.tables.layout import Layout
+from dqme.models.tables.layout import TableKind
 from dqme.models.tables.scaling import Unit as Unit, factors
-from dqme.models.tables.text import Table, read_table
+from dqme.models.tables.text import TextTable, read_table
 
 Columns: TypeAlias = tuple[int, ...] | None
 """The columns of a file to read, counted from 0, in the order that the reader expects."""
@@ -26,7 +26,7 @@ _WEIGHTS = {
     "coupling": r"couplings?|g",
     "reorganisation": r"reorg\w*|lam|lambda|λ",
 }
-_DENSITY = Layout(
+_DENSITY = TableKind(
     _FREQUENCY | {"J": r"jw?|spectral|densi\w+|\w*dichte|hyb\w*|gamma|γ|delta|δ|values?|y"},
     [Heading("ω"), Heading("J")],
 )
@@ -55,7 +55,7 @@ def read_density(
     return omega, _not_negated(J[:, 0].real, str(path))
 
 
-def _refuse_other_spectra(table: Table) -> None:
+def _refuse_other_spectra(table: TextTable) -> None:
     """Refuse a list of lines or a hybridisation function, which both look like a density."""
     names = _DENSITY.header(table)
     said = [] if is_sentence(names) else headings(names, _DENSITY.vocabulary | _WEIGHTS)
@@ -91,7 +91,7 @@ def read_lines(
     elif isinstance(lines, str | os.PathLike):
         table = read_table(lines, columns, decimal)
         vocabulary = _FREQUENCY | {"the weight": "|".join([*_WEIGHTS.values(), "weights?"])}
-        values, names = Layout(vocabulary, [Heading("ω"), Heading("the weight")]).read(table)
+        values, names = TableKind(vocabulary, [Heading("ω"), Heading("the weight")]).read(table)
         place, named = table.place, [headings(names[1:], _WEIGHTS)[0].quantity]
     else:
         raise TypeError(
@@ -118,7 +118,7 @@ def read_correlation(
     """Return the ascending times and the values of a file with the columns t, C or t, C⁺, C⁻."""
     table = read_table(path, columns, decimal)
     wanted = [Heading("C", sign) for sign in _signs(functions)]
-    values, names = Layout(_CORRELATION, [Heading("t")], wanted).read(table)
+    values, names = TableKind(_CORRELATION, [Heading("t")], wanted).read(table)
     time, energy_squared = factors(unit, (-1, 2), names, path)
     return _ascending("t", time * values[:, 0].real, energy_squared * values[:, 1:], table.place)
 
@@ -129,7 +129,7 @@ def read_exponents(
     """Return the columns of a file of η, γ or of η⁺, γ⁺, η⁻, γ⁻."""
     table = read_table(path, columns, decimal)
     wanted = [Heading(name, sign) for sign in _signs(functions) for name in "ηγ"]
-    layout = Layout(_EXPONENTS, [], wanted)
+    layout = TableKind(_EXPONENTS, [], wanted)
     names = layout.header(table)
     order = [k for q in _QUTIP_NAMES for k, n in enumerate(names) if re.match(q, n.lower())]
     if as_qutip := functions == 1 and not table.chosen and len(order) == len(names) == 4:

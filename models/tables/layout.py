@@ -9,11 +9,11 @@ import numpy as np
 from dqme._support.checks import warn
 from dqme.models.densities.arrays import Complexes
 from dqme.models.tables.header import Heading, Vocabulary, headings, is_sentence, opening_names
-from dqme.models.tables.text import Table
+from dqme.models.tables.text import TextTable
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableKind:
     """The quantities of one kind of table.
 
     Attributes:
@@ -26,7 +26,7 @@ class Layout:
     real: list[Heading]
     complex: list[Heading] = field(default_factory=list)
 
-    def header(self, table: Table) -> list[str]:
+    def header(self, table: TextTable) -> list[str]:
         """Return the names in the line that reads most like a header, or none."""
 
         def recognised(names: list[str]) -> tuple[bool, int]:
@@ -49,7 +49,7 @@ class Layout:
             candidates += [names for names in spread if len(names) == width]
         return max(candidates, key=recognised, default=[])
 
-    def read(self, table: Table) -> tuple[Complexes, list[str]]:
+    def read(self, table: TextTable) -> tuple[Complexes, list[str]]:
         """Return a column for each quantity, and its name in the header.
 
         A header overrules the order of the columns. One that is not understood draws a warning.
@@ -72,7 +72,7 @@ class Layout:
         for choice in product(*forms):
             yield [*self.real, *(column for form in choice for column in form)]
 
-    def _columns(self, table: Table, names: list[str]) -> list[Heading]:
+    def _columns(self, table: TextTable, names: list[str]) -> list[Heading]:
         """Return what each column holds."""
         width, arrangements = table.rows.shape[1], list(self._arrangements())
         usual = [a for a in (arrangements[0], arrangements[-1]) if len(a) == width]
@@ -118,7 +118,7 @@ def _matchings(said: Sequence[Heading], columns: Sequence[Heading]) -> Iterator[
         yield from ([column, *tail] for tail in _matchings(said[1:], rest))
 
 
-def _refuse_lone_parts(table: Table, names: list[str], said: list[Heading]) -> None:
+def _refuse_lone_parts(table: TextTable, names: list[str], said: list[Heading]) -> None:
     for name, heading in zip(names, said, strict=True):
         if heading.part:
             other = "imaginary" if heading.part == "Re" else "real"

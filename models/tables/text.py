@@ -39,7 +39,7 @@ _TYPOGRAPHY = str.maketrans(
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The numbers of a file.
 
     Attributes:
@@ -131,7 +131,7 @@ def _number_pattern(decimal: str) -> re.Pattern[str]:
 
 def read_table(
     path: str | os.PathLike[str], columns: tuple[int, ...] | None, decimal: str | None
-) -> Table:
+) -> TextTable:
     """Read the rows of numbers in a file, below any title and header.
 
     Args:
@@ -188,7 +188,7 @@ def read_table(
         elif not headers and texts and counts[0] and lines[numbers[0]].startswith('"'):
             # R quotes them, and leaves them out of its header.
             table, headers = table[:, 1:], _headers(texts, dialect, width - 1)
-    return Table(path, table, numbers, texts, headers, chosen=columns is not None)
+    return TextTable(path, table, numbers, texts, headers, chosen=columns is not None)
 
 
 def _headers(texts: list[str], dialect: _Dialect, width: int) -> list[list[str]]:
