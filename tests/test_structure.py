@@ -1,9 +1,13 @@
+"""The rules that keep the source easy to find one's way in."""
+
 import ast
 import configparser
 import inspect
 import subprocess
 import sys
 import zipfile
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 from shutil import copytree, ignore_patterns
 
@@ -12,46 +16,117 @@ import pytest
 import dqme
 
 ROOT = Path(__file__).parents[1]
-SHARED = {"_support", "algebra", "compile", "backends"}
+COMPILED = {"_support", "algebra", "compile"}
 MAY_IMPORT = {
     "_support": set(),
     "algebra": {"_support"},
     "models": {"_support", "algebra"},
     "compile": {"_support", "algebra"},
-    "backends": SHARED,
-    "backends/mps": SHARED,
-    "backends/sparse": SHARED,
-    "backends/circuits": SHARED,
+    "backends": COMPILED,  # what all backends share
+    "backends.circuits": COMPILED | {"backends"},
+    "backends.mps": COMPILED | {"backends"},
+    "backends.sparse": COMPILED | {"backends"},
 }
 
 
-def layer(parts):
-    return next((name for n in (2, 1) if (name := "/".join(parts[:n])) in MAY_IMPORT), "front door")
-
-
 def source_files():
-    """Each module, with its path inside the package."""
+    """Yield each module's file, and its path inside the package."""
     for folder in ("algebra", "models", "compile", "backends", "dqme"):
         for path in (ROOT / folder).rglob("*.py"):
             if path.resolve() == ROOT.resolve() / path.relative_to(ROOT):
                 yield path, path.relative_to(ROOT / "dqme" if folder == "dqme" else ROOT)
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} must use absolute imports"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+@pytest.fixture(scope="module")
+def modules():
+    """The nodes of each module's syntax tree, by its name."""
+    return {
+        ".".join(["dqme", *inside.with_suffix("").parts]).removesuffix(".__init__"): list(
+            ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        )
+        for path, inside in source_files()
+    }
 
 
-def test_imports_point_one_way():
-    for path, inside in source_files():
-        if (own := layer(inside.parts)) in MAY_IMPORT:
-            names = [name.split(".") for name in imported(path)]
-            used = {layer(name[1:]) for name in names if name[0] == "dqme"}
-            assert used <= MAY_IMPORT[own] | {own}, path
+@pytest.fixture(scope="module")
+def imports(modules):
+    """The modules of ours that each one imports, inside functions and for type checks too."""
+    graph = defaultdict(set)
+    for name, nodes in modules.items():
+        for node in nodes:
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & modules.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{name} must use absolute imports"
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {m if m in modules else node.module for m in inner} & modules.keys()
+    return graph
+
+
+def layer(module):
+    parts = module.split(".")[1:]
+    return next((name for n in (2, 1) if (name := ".".join(parts[:n])) in MAY_IMPORT), "front door")
+
+
+def test_imports_point_one_way(imports):
+    wrong = [
+        f"{module} imports {other}"
+        for module, others in imports.items()
+        for other in others
+        if (own := layer(module)) in MAY_IMPORT and layer(other) not in MAY_IMPORT[own] | {own}
+    ]
+    assert not wrong, "\n".join(wrong)
+
+
+def test_no_modules_import_each_other_in_a_circle(imports):
+    assert set(TopologicalSorter(imports).static_order()) >= imports.keys()  # or `CycleError`
+
+
+def test_no_folder_has_more_than_14_files():
+    sizes = Counter(path.parent for path, _ in source_files())
+    assert {folder: size for folder, size in sizes.items() if size > 14} == {}
+
+
+def test_no_two_classes_share_a_name(modules):
+    homes = defaultdict(list)
+    for module, nodes in modules.items():
+        for node in nodes:
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append(module)
+    twins = [f"{name}: {places}" for name, places in homes.items() if len(places) > 1]
+    assert not twins, "\n".join(twins)
+
+
+def defined_names(nodes):
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            if isinstance(node, ast.Name):
+                yield node.id
+            elif isinstance(node, ast.Attribute) and is_own(node.value):
+                yield node.attr
+
+
+def is_own(node):
+    return ast.unparse(node) in ("self", "cls", "super()")
+
+
+def test_no_module_uses_the_private_members_of_another(modules):
+    defined = {module: set(defined_names(nodes)) for module, nodes in modules.items()}
+    ours = {name for names in defined.values() for name in names if name.startswith("_")}
+    private = {name for name in ours if not name.endswith("_")} - {"_replace"}  # a named tuple's
+    uses = set()
+    for module, nodes in modules.items():
+        foreign = private - defined[module]
+        for node in nodes:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("dqme"):
+                uses |= {(module, alias.name) for alias in node.names if alias.name in private}
+            elif (
+                isinstance(node, ast.Attribute) and node.attr in foreign and not is_own(node.value)
+            ):
+                uses.add((module, ast.unparse(node)))
+    assert not uses, "\n".join(f"{module} uses {member}" for module, member in sorted(uses))
 
 
 def test_setup_lists_every_package():
