@@ -114,6 +114,11 @@ class FockBasis:
         job = f"a hierarchy of {Decimal(nodes):.3g} or more auxiliary operators"
         require_memory(256 * nodes // self._parts, job, SMALLER)
 
+    @property
+    def caps(self) -> Array:
+        """The most quanta in each slot."""
+        return self.counts.caps
+
     def _shape(self) -> tuple[object, ...]:
         totals, caps, costs = self.counts
         return tuple(self.slots), totals.shape, caps.tobytes(), costs.tobytes()
@@ -156,10 +161,13 @@ class FockBasis:
     def moved(self, nodes: Array, basis: "FockBasis", origins: Array | None = None) -> Array:
         """Return the ranks of `nodes` in another `basis`, or −1 where it lacks them.
 
-        Slot s there takes the occupation of slot `origins[s]` here, by default of slot s.
+        Slot s there takes the occupation of slot `origins[s]` here. By default each dissipaton
+        keeps its own, and those that only `basis` has are empty.
         """
-        origins = np.arange(len(self.slots)) if origins is None else origins
-        nodes, work = nodes.astype(np.int64), np.empty((2, len(self.slots)), dtype=np.int64)
+        if origins is None:
+            origins = np.array([self.slots.get(slot, -1) for slot in basis.slots], dtype=np.int64)
+        nodes = nodes.astype(np.int64)
+        work = np.empty((2, max(len(self.slots), len(origins))), dtype=np.int64)
         ranking.move(self.counts, basis.counts, origins, work, nodes)
         return nodes
 

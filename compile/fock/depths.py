@@ -45,10 +45,9 @@ def _by_name(equation: Equation, depth: Mapping[Any, float]) -> Iterator[tuple[s
     single = {key: n for key, n in depth.items() if isinstance(key, str | Mode | NamedMode)}
     for key, value in depth.items():
         if not isinstance(key, str | Mode | NamedMode):
-            if not hasattr(key, "coupling_energy"):
+            if not hasattr(key, "couplings"):
                 raise TypeError(f"`depth` must have baths or dissipatons as keys, but has {key!r}")
-            modes = equation.resolve(key.coupling_energy).modes
-            yield from ((mode.name, value) for mode in modes if mode.is_dissipaton)
+            yield from ((mode.name, value) for mode in equation.dissipatons_of(key))
     for key, value in single.items():
         yield key if isinstance(key, str) else as_mode(key).name, value
 

@@ -56,13 +56,16 @@ def weigh(counts: Counts, nodes: Array, weights: Array, occupations: Array, sums
 
 @kernel
 def move(counts: Counts, other: Counts, origins: Array, work: Array, nodes: Array) -> None:
-    """Replace each node by its rank in the `other` basis, whose slot s is `origins[s]`, or −1."""
-    old, new = work[0], work[1]
+    """Replace each node by its rank in the `other` basis, or by −1 if that lacks it.
+
+    Slot s there takes the occupation of slot `origins[s]` here, or none if that is −1.
+    """
+    old, new = work[0, : len(counts.caps)], work[1, : len(origins)]
     for i in range(len(nodes)):
         _unrank(counts, nodes[i], old)
         room, fits = other.totals.shape[1] - 1, True
         for slot in range(len(new)):
-            new[slot] = old[origins[slot]]
+            new[slot] = old[origins[slot]] if origins[slot] >= 0 else 0
             room -= new[slot] * other.costs[slot]
             fits &= new[slot] <= other.caps[slot]
         nodes[i] = _rank(other, new) if fits and room >= 0 else -1

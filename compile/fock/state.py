@@ -88,7 +88,10 @@ class HierarchyState:
         return replace(self, indices=indices, values=values)
 
     def on(self, basis: FockBasis) -> "HierarchyState":
-        """Return the state under another truncation, without what that cuts off."""
+        """Return the state under another truncation, without what that cuts off.
+
+        Dissipatons that only `basis` has start in the vacuum.
+        """
         if basis == self.basis:
             return replace(self, basis=basis)
         size = self._space.dimension**2
@@ -99,7 +102,7 @@ class HierarchyState:
         return HierarchyState(self.equation, basis, *entries, time=self.time)
 
     def rescaled_for(self, equation: Equation) -> "HierarchyState":
-        """Return the state for an `equation` with the same modes, which may be `rescaled`."""
+        """Return the state for an `equation` with these modes or more, which may be `rescaled`."""
         if equation is self.equation:
             return self
         ratios = np.ones(len(self.basis.slots), dtype=complex)

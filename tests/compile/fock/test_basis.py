@@ -45,6 +45,11 @@ def test_moving_to_another_truncation():
     old, new = occupations((3, 3), 3), occupations((2, 2), 4)
     moved = FockBasis([A, B], None, 3).moved(np.arange(len(old)), FockBasis([A, B], 2, None))
     assert moved.tolist() == [new.index(n) if n in new else -1 for n in old]
+    wider = FockBasis([B], None, 3).moved(np.arange(4), FockBasis([A, B, F], None, 2))
+    assert wider.tolist() == [
+        *(occupations((2, 2, 1, 1), 2).index((0, n, 0, 0)) for n in range(3)),
+        -1,
+    ]
 
 
 @pytest.mark.parametrize(("n_max", "depth"), [(3, None), (None, 30), (None, 10**12)])

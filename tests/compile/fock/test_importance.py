@@ -69,7 +69,7 @@ def test_depths_are_given_by_bath_by_dissipaton_or_by_name():
         ({first: 4, second: -1}, "non-negative"),
         ({first: 4, second: 1e9}, "at most 1000"),
         ({first: 4, second: 1, "s": 1}, "names 's'"),
-        ({dqme.BosonBath(S.y, [1], [1]): 1}, "not in this equation"),
+        ({dqme.BosonBath(S.y, [1], [1]): 1}, "one that `embed` was given"),
     ]:
         with pytest.raises(ValueError, match=message):
             named_depths(equation, depth)
