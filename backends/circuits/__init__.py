@@ -1,5 +1,6 @@
 """Quantum circuits for an encoded equation: building, simulating, costing and exporting them."""
 
+from dqme.backends.circuits.direct.program import DirectProgram
 from dqme.backends.circuits.methods.dilation import dilated_trotter
 from dqme.backends.circuits.methods.lcu import lcu_trotter
 from dqme.backends.circuits.postselected.amplification import amplify
@@ -12,6 +13,7 @@ from dqme.backends.circuits.running.simulation import simulate
 from dqme.backends.circuits.step import Step
 
 __all__ = [
+    "DirectProgram",
     "Program",
     "Readout",
     "Resources",

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, reduce
 from operator import add, mul
+from typing import Any
 
 import sympy as sp
 from qiskit import QuantumCircuit
@@ -109,9 +110,11 @@ def bound_step(step: Step, symbols: Iterable[sp.Expr], values: SymbolValues) -> 
             if not is_number(value) or to_plain(value).imag:
                 raise ValueError(f"`{symbol}` must be a real number, but is {value}")
             angles[str(symbol)] = to_plain(value).real
-    distinct = {id(block): block for block in step.blocks}
+    parts: dict[str, Any] = {name: getattr(step, name) for name in ("blocks", "opening", "closing")}
+    distinct = {id(block): block for blocks in parts.values() for block in blocks}
     bound = {key: _bound_block(block, angles, step.drives) for key, block in distinct.items()}
-    return replace(step, blocks=tuple(bound[id(block)] for block in step.blocks))
+    parts = {name: tuple(bound[id(block)] for block in blocks) for name, blocks in parts.items()}
+    return replace(step, **parts)
 
 
 def _bound_block(

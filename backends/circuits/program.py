@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -17,12 +18,14 @@ from dqme.backends.circuits.angles import bound_step
 from dqme.backends.circuits.export import qasm
 from dqme.backends.circuits.readout import Readout, Runs
 from dqme.backends.circuits.resources import Odds, Resources, count_resources
-from dqme.backends.circuits.schedule import Block, Schedule, repeat_step
+from dqme.backends.circuits.running.noise import Noise
+from dqme.backends.circuits.schedule import Schedule
 from dqme.backends.circuits.step import Step
 from dqme.backends.common.result import Result
 from dqme.compile.qubits.binding import named_values
 
 _GRID_TOLERANCE = 1e-6  # of a step
+_MOST_STEPS = 10**14  # beyond that, floats cannot tell the times of the steps apart
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,6 +54,15 @@ class Program(ABC):
     def labels(self) -> Sequence[str]:
         """What each data qubit holds."""
 
+    @property
+    @abstractmethod
+    def evolution(self) -> Schedule:
+        """The time steps, not unrolled."""
+
+    @abstractmethod
+    def schedule(self, steps: int) -> Schedule:
+        """Return the preparation and the first `steps` steps, not unrolled."""
+
     @abstractmethod
     def rebuilt(self, steps: int, epsilon: float | None = None) -> "Program":
         """Return the same evolution by the same method in `steps` steps, at `epsilon` if given."""
@@ -68,8 +80,14 @@ class Program(ABC):
         """
 
     @abstractmethod
-    def exact(self, observables: Observables, stops: Sequence[int], method: str | None) -> Result:
-        """Return what the gates give after each of `stops` steps, by Aer's `method`."""
+    def exact(
+        self,
+        observables: Observables,
+        stops: Sequence[int],
+        method: str | None,
+        noise: Noise | None,
+    ) -> Result:
+        """Return what the gates give after each of `stops` steps, without shots."""
 
     @abstractmethod
     def odds(self, steps: int) -> Odds:
@@ -111,15 +129,6 @@ class Program(ABC):
     def circuit(self) -> QuantumCircuit:
         """The whole run in one- and two-qubit gates, without a readout of the data qubits."""
         return self.schedule(self.steps).to_circuit()
-
-    @cached_property
-    def evolution(self) -> Schedule:
-        """The time steps, not unrolled."""
-        return repeat_step(self.time_step, self.steps)
-
-    def schedule(self, steps: int) -> Schedule:
-        """Return the preparation and the first `steps` steps, not unrolled."""
-        return Schedule((Block("prepare", self.preparation), replace(self.evolution, count=steps)))
 
     def bind(self, values: SymbolValues | None = None, /, **named: ScalarLike | ArrayLike) -> Self:
         """Return the program with values for free symbols, without synthesising it again.
@@ -215,7 +224,11 @@ class Program(ABC):
 
 def checked_steps(dt: float, steps: int) -> tuple[float, int]:
     """Return the length and the number of the steps that a user asks for, or refuse them."""
-    return real_number(dt, "dt", "positive"), whole_number(steps, "steps", 1)
+    if whole_number(steps, "steps", 1) > _MOST_STEPS:
+        raise ValueError(
+            f"`steps` must be at most {_MOST_STEPS:.0e}, but is {Decimal(int(steps)):.3g}"
+        )
+    return real_number(dt, "dt", "positive"), int(steps)
 
 
 def require_program(program: Program) -> None:

@@ -8,9 +8,12 @@ from itertools import product
 from numbers import Integral
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from dqme.backends.circuits.export import qasm
+from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Block, Schedule
 from dqme.backends.common.result import Result
 
@@ -44,6 +47,12 @@ class Readout(ABC):
     @abstractmethod
     def estimate(self, tallies: list[Counter[str]]) -> Result:
         """Return the result from each circuit's outcomes, with the first bit on the left."""
+
+    def distributions(
+        self, noise: Noise | None, method: str | None
+    ) -> list[NDArray[np.float64]] | None:
+        """Return the probabilities of each circuit's outcomes, if that is faster than shots."""
+        return None
 
     @cached_property
     def circuits(self) -> list[QuantumCircuit]:

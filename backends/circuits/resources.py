@@ -26,6 +26,8 @@ class Odds(NamedTuple):
     shots: float
 
     def __str__(self) -> str:
+        if self.is_simulated and not self.log10_signal:
+            return "no post-selection: every shot counts"
         source = "simulated" if self.is_simulated else "estimate"
         return f"success probability {power_of_ten(self.log10_success)} ({source})"
 
@@ -36,12 +38,13 @@ class Resources:
 
     Attributes:
         qubits: All qubits.
-        ancillas: Those among them that are not encoded qubits.
+        ancillas: Those among them that are not data qubits.
         steps: The number of time steps.
         cx: The CX gates of the whole run.
         cx_per_step: The CX gates of one step.
         rotations: The gates rx, ry and rz.
         measurements: The ancilla measurements.
+        resets: The resets.
         depth: The layers of gates and measurements. It is exact once a step delays all qubits
             alike, as it does after a few, and an upper bound otherwise.
         log10_success: log₁₀ of the success probability.
@@ -60,6 +63,7 @@ class Resources:
     cx_per_step: int
     rotations: int
     measurements: int
+    resets: int
     depth: int
     log10_success: float
     is_simulated: bool
@@ -75,6 +79,7 @@ class Resources:
             "CX gates": f"{self.cx:,} ({self.cx_per_step:,} a step)",
             "rotations": f"{self.rotations:,}",
             "measurements": f"{self.measurements:,}",
+            "resets": f"{self.resets:,}",
             "depth": f"{self.depth:,}",
             "success probability": f"{power_of_ten(self.log10_success)} ({source})",
             "shots": f"{power_of_ten(self.log10_shots)} for an error of {self.error:g}",
@@ -94,6 +99,7 @@ def count_resources(
         cx_per_step=_count(evolution, "cx") // evolution.count,
         rotations=_count(run, "rx", "ry", "rz"),
         measurements=run.num_measurements,
+        resets=_count(run, "reset"),
         depth=max(_depths(run, [0] * run.num_qubits)),
         log10_success=odds.log10_success,
         is_simulated=odds.is_simulated,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -48,12 +48,14 @@ class Schedule:
     Attributes:
         clock: If the repetitions are time steps, the step whose drives give their angles.
         backwards: Whether those steps run from the last to the first.
+        first: How many steps have gone before them.
     """
 
     parts: tuple[Block | Schedule, ...]
     count: int = 1
     clock: Step | None = None
     backwards: bool = False
+    first: int = 0
 
     def __iter__(self) -> Iterator[tuple[Block, dict[Parameter, float]]]:
         """Yield every block in the order of the run, with the values of the drives."""
@@ -66,7 +68,7 @@ class Schedule:
                 for part in self.parts:
                     yield from part.stages() if isinstance(part, Schedule) else [((part,), {})]
             else:
-                start = repetition * self.clock.dt
+                start = (self.first + repetition) * self.clock.dt
                 yield self.parts, {p: float(drive(start)) for p, drive in self.clock.drives.items()}
 
     def census(self) -> Counter[Block]:
@@ -81,9 +83,8 @@ class Schedule:
     @property
     def num_qubits(self) -> int:
         """The width of the register."""
-        return max(
-            (part if isinstance(part, Schedule) else part.circuit).num_qubits for part in self.parts
-        )
+        inner = (part if isinstance(part, Schedule) else part.circuit for part in self.parts)
+        return max((part.num_qubits for part in inner), default=0)
 
     @property
     def num_measurements(self) -> int:
@@ -142,16 +143,17 @@ class Schedule:
         return circuit
 
 
-def repeat_step(step: Step, count: int) -> Schedule:
-    """Return `count` time steps, with the ancillas that a block has used measured after it.
+def named_blocks(
+    name: str, circuits: Sequence[QuantumCircuit], num_checked: int = 0
+) -> tuple[Block, ...]:
+    """Return `circuits` as numbered blocks, which check those of the last qubits that they use.
 
     No reset is needed: an ancilla that has read 0 is in |0⟩, and other runs are discarded.
     """
     blocks: dict[int, Block] = {}
-    for circuit in step.blocks:
+    for circuit in circuits:
         if id(circuit) not in blocks:
-            block = Block(f"step{len(blocks)}", circuit)
-            first_ancilla = circuit.num_qubits - step.num_ancillas
-            ancillas = tuple(qubit for qubit in block.qubits if qubit >= first_ancilla)
-            blocks[id(circuit)] = replace(block, checked=ancillas)
-    return Schedule(tuple(blocks[id(circuit)] for circuit in step.blocks), count, step)
+            block = Block(f"{name}{len(blocks)}", circuit)
+            ancillas = (q for q in block.qubits if q >= circuit.num_qubits - num_checked)
+            blocks[id(circuit)] = replace(block, checked=tuple(ancillas))
+    return tuple(blocks[id(circuit)] for circuit in circuits)

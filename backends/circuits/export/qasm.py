@@ -4,9 +4,11 @@ Qiskit's exporters round small angles, and write names and gates that readers re
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
+from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression
 
 from dqme._support.memory import require_memory
@@ -19,7 +21,7 @@ _RESERVED = re.compile(
     r"|ctrl|negctrl|dim|durationof|delay|reset|measure|barrier|true|false|im|dt|ns|us|µs|ms|sizeof"
     r"|pi|π|tau|τ|euler|ℇ|arccos|arcsin|arctan|ceiling|cos|exp|floor|log|mod|popcount|real|imag"
     r"|rotl|rotr|sin|sqrt|tan|U|CX|c?[pxyzh]|[st](dg)?|sx|c?r[xyz]|c?swap|ccx|cu|c?phase|id|u[123]"
-    r"|q|(check|data|[ap])\d+|(un)?(prepare|step\d+)|gather|readout|reflect_\w+"
+    r"|q|(check|data|[ap])\d+|(un)?(prepare|(step|open|close)\d+)(_\d+)?|gather|readout|reflect_\w+"
 )
 
 
@@ -55,26 +57,44 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int) -> str:
         lines += ['include "stdgates.inc";', *(f"input float[64] {x};" for x in inputs.values())]
         lines += [f"qubit[{schedule.num_qubits}] q;"]
         lines += [f"bit[{size}] {name};" for name, size in registers]
+    segments = {block: list(_segments(block)) for block in census}
+    gates = [part for parts in segments.values() for part in parts if isinstance(part, Block)]
     arguments = {}
-    for block in census:
-        definition, arguments[block] = _definition(block)
+    for gate in gates:
+        definition, arguments[gate] = _definition(gate)
         lines += definition
     bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
     measure = "measure q[{0}] -> {1};" if version == 2 else "{1} = measure q[{0}];"
-    operands = {block: ",".join(f"q[{qubit}]" for qubit in block.qubits) for block in census}
+    operands = {gate: ",".join(f"q[{qubit}]" for qubit in gate.qubits) for gate in gates}
     calls: dict[Block, str] = {}
     for blocks, values in schedule.stages():
         names = inputs | {p.name: f"({_number(value)})" for p, value in values.items()}
         statements = []
         for block in blocks:
-            if block.qubits:
-                if values or block not in calls:  # only drives change a call
-                    angles = [_arithmetic(angle, names) for angle in arguments[block]]
-                    calls[block] = f"{_call(block.name, angles)} {operands[block]};"
-                statements.append(calls[block])
+            for part in segments[block]:
+                if isinstance(part, int):
+                    statements.append(f"reset q[{part}];")
+                    continue
+                if values or part not in calls:  # only drives change a call
+                    angles = [_arithmetic(angle, names) for angle in arguments[part]]
+                    calls[part] = f"{_call(part.name, angles)} {operands[part]};"
+                statements.append(calls[part])
             statements += [measure.format(q, next(bits)) for q in block.measured + block.checked]
         lines += [" ".join(statements)] if statements else []
     return "\n".join(lines) + "\n"
+
+
+def _segments(block: Block) -> Iterator[Block | int]:
+    """Yield the gates between resets, which a defined gate cannot hold, and each reset's qubit."""
+    runs = [list(run) for _, run in groupby(block.circuit.data, lambda gate: gate.name == "reset")]
+    for number, run in enumerate(runs):
+        if run[0].name == "reset":
+            yield from (block.circuit.find_bit(gate.qubits[0]).index for gate in run)
+        elif len(runs) == 1:
+            yield block
+        else:
+            circuit = QuantumCircuit.from_instructions(run, qubits=block.circuit.qubits)
+            yield Block(f"{block.name}_{number // 2}", circuit)
 
 
 def _one_line(text: str) -> str:

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -16,7 +17,8 @@ from dqme.backends.circuits.postselected.projection import Projection
 from dqme.backends.circuits.postselected.readout import RatioReadout, read_amplitudes
 from dqme.backends.circuits.program import Program, checked_steps, require_program
 from dqme.backends.circuits.resources import Odds
-from dqme.backends.circuits.schedule import Schedule
+from dqme.backends.circuits.running.noise import Noise
+from dqme.backends.circuits.schedule import Block, Schedule, named_blocks
 from dqme.backends.circuits.step import Step
 from dqme.backends.common.result import Result
 from dqme.compile import Encoded
@@ -123,18 +125,35 @@ class PostSelectedProgram(Program):
         bound = super().bind(values, **named)
         return replace(bound, encoded=self.encoded.bind(values, **named), simulated_log10=None)
 
+    @cached_property
+    def evolution(self) -> Schedule:
+        """The time steps, with the ancillas that a block has used measured after it."""
+        step = self.time_step
+        if step.opening or step.closing:
+            raise ValueError("a post-selected `Step` must have no `opening` and no `closing`")
+        return Schedule(named_blocks("step", step.blocks, step.num_ancillas), self.steps, step)
+
     def schedule(self, steps: int) -> Schedule:
         """Return the first `steps` steps, within the amplification if there is one."""
+        evolution = replace(self.evolution, count=steps)
         if self.rounds is None:
-            return super().schedule(steps)
-        return grover.amplified(self.preparation, replace(self.evolution, count=steps), self.rounds)
+            return Schedule((Block("prepare", self.preparation), evolution))
+        return grover.amplified(self.preparation, evolution, self.rounds)
 
     def readout(self, observables: Observables, *, times: ArrayLike | None = None) -> RatioReadout:
         """Return the circuits that measure `observables` as ratios of amplitudes."""
         return RatioReadout(self.runs(times), self.encoded, observables)
 
-    def exact(self, observables: Observables, stops: Sequence[int], method: str | None) -> Result:
+    def exact(
+        self,
+        observables: Observables,
+        stops: Sequence[int],
+        method: str | None,
+        noise: Noise | None,
+    ) -> Result:
         """Return the result with every ancilla projected on 0."""
+        if noise:
+            raise ValueError(f"`shots` must be given with a `noise_model` for {self.method}")
         states = self._projection(stops[-1]).states(stops, method)
         return self.result(stops, **read_amplitudes(self.encoded, observables, stops, states))
 

@@ -11,8 +11,9 @@ from qiskit.providers import BackendV2
 
 from dqme._support.checks import whole_number
 from dqme._support.progress import progress
-from dqme.backends.circuits.readout import Counts
+from dqme.backends.circuits.readout import Counts, Readout
 from dqme.backends.circuits.running.aer import require_fit, run_on_aer
+from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Schedule
 
 _METHODS = ("statevector", "density_matrix", "matrix_product_state")
@@ -20,18 +21,29 @@ _LARGEST_DENSITY_MATRIX = 10  # qubits
 _SHOTS_PER_JOB = 50_000  # Aer keeps a random generator of 2.5 kB for each
 
 
-def sample_on_aer(
+def sample_locally(
+    readout: Readout, shots: int, rng: np.random.Generator, method: str | None, noise: Noise | None
+) -> list[Counts]:
+    """Return the counts of each circuit on a simulator, with the errors of `noise`."""
+    if noise:
+        noise.require_effect([*readout.runs.schedules[-1].census(), *readout.endings])
+    if (distributions := readout.distributions(noise, method)) is None:
+        return _sample_on_aer(readout.schedules, shots, rng, method, noise)
+    draws = (rng.multinomial(shots, probabilities) for probabilities in distributions)
+    return [
+        {f"{i:0{len(draw).bit_length() - 1}b}": int(draw[i]) for i in np.flatnonzero(draw)}
+        for draw in draws
+    ]
+
+
+def _sample_on_aer(
     schedules: Sequence[Schedule],
     shots: int,
     rng: np.random.Generator,
     method: str | None,
-    noise_model: Any,
+    noise: Noise | None,
 ) -> list[Counts]:
-    """Return the counts of each run on Aer, with the errors of `noise_model` if there is one."""
-    from qiskit_aer.noise import NoiseModel
-
-    if not isinstance(noise_model, NoiseModel | None):
-        raise TypeError(f"`noise_model` must be an Aer `NoiseModel`, but is {noise_model!r}")
+    noise_model = noise.model if noise else None
     qubits = schedules[-1].num_qubits
     # With branching, shots share one state until a measurement tells them apart. But Aer then
     # draws a single readout error for all the shots of a branch.
@@ -47,9 +59,7 @@ def sample_on_aer(
     with progress(len(schedules) * shots, "sampling") as advance:
         for schedule in schedules:
             circuit = schedule.to_circuit(skip_failed=True)
-            if noise_model is not None:  # its errors are attached to its own gates
-                basis = [*noise_model.basis_gates, "if_else"]
-                circuit = transpile(circuit, basis_gates=basis, optimization_level=0)
+            circuit = noise.translated(circuit) if noise else circuit
             counts.append(Counter())
             for start in range(0, shots, _SHOTS_PER_JOB):
                 batch = min(_SHOTS_PER_JOB, shots - start)

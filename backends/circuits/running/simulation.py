@@ -2,26 +2,33 @@
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from dqme._support.checks import whole_number
+from dqme._support.memory import TooLargeError
 from dqme.algebra import Observables
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.readout import CURE
+from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.running.sampling import (
     random_generator,
-    sample_on_aer,
+    sample_locally,
     sample_on_device,
 )
+from dqme.backends.common.leaks import warn_if_cut_off
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.result import Result, power_of_ten
 
 if TYPE_CHECKING:
     from qiskit_aer.noise import NoiseModel
+
+_MOST_SHOTS, _MOST_STEPS = 10**9, 10**8
 
 
 def simulate(
@@ -68,17 +75,24 @@ def simulate(
     require_program(program)
     program.warn_if_unreliable(method)
     on_device = sampler is not None or backend is not None
+    noise = None if noise_model is None else Noise(noise_model)
     if shots is None:
-        if on_device or noise_model is not None:
-            raise ValueError("`shots` must be given with a `noise_model`, `sampler` or `backend`")
-        result = exact_run(program, observables, times, method)
+        if on_device:
+            raise ValueError("`shots` must be given with a `sampler` or `backend`")
+        result = exact_run(program, observables, times, method, noise)
         warn_if_unphysical(result, cure=CURE)
+        warn_if_cut_off(program.equation, np.asarray(result.states))
         return result
-    shots = whole_number(shots, "shots", 1)
+    if (shots := whole_number(shots, "shots", 1)) > _MOST_SHOTS:
+        raise ValueError(
+            f"`shots` must be at most {_MOST_SHOTS:.0e}, which take hours on a simulator and days "
+            f"on a device, but is {Decimal(shots):.3g}; without `shots` the result is exact"
+        )
     if on_device and (method is not None or noise_model is not None):
         raise ValueError("`method` and `noise_model` must be set on the `sampler` or `backend`")
     rng = random_generator(seed)
     readout = program.readout({} if observables is None else observables, times=times)
+    _require_finite_run(program, readout.runs.stops[-1])
     odds = program.odds(readout.runs.stops[-1])
     if odds.log10_signal + math.log10(shots) < 0:
         raise ValueError(
@@ -87,14 +101,27 @@ def simulate(
         )
     if on_device:
         return readout.result(sample_on_device(readout.circuits, shots, rng, sampler, backend))
-    return readout.result(sample_on_aer(readout.schedules, shots, rng, method, noise_model))
+    return readout.result(sample_locally(readout, shots, rng, method, noise))
 
 
 def exact_run(
-    program: Program, observables: Observables | None, times: ArrayLike | None, method: str | None
+    program: Program,
+    observables: Observables | None,
+    times: ArrayLike | None,
+    method: str | None,
+    noise: Noise | None = None,
 ) -> Result:
     """Return the result without shots, with no warning if it is unphysical."""
     stops: Sequence[int] = program.stops(times)
+    _require_finite_run(program, stops[-1])
     if times is None and program.rounds is None:
         stops = range(program.steps + 1)
-    return program.exact({} if observables is None else observables, stops, method)
+    return program.exact({} if observables is None else observables, stops, method, noise)
+
+
+def _require_finite_run(program: Program, steps: int) -> None:
+    if (total := steps * (2 * (program.rounds or 0) + 1)) > _MOST_STEPS:
+        raise TooLargeError(
+            f"a run must have at most {_MOST_STEPS:.0e} steps, which already take hours, but has "
+            f"{Decimal(total):.3g}; use a longer `dt`, or only count the cost with `resources()`"
+        )

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import sympy as sp
+from qiskit_aer.noise import NoiseModel
 
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Equation, Fermion, Spin, commutator, dissipator, rho, t
@@ -193,7 +194,7 @@ def test_refusals_to_build(options, error, message):
         ({"times": []}, ValueError, "non-empty list"),
         ({"method": "magic"}, ValueError, "`method` must"),
         ({"observables": {"z": Spin("other").z}}, ValueError, "unknown mode"),
-        ({"noise_model": object()}, ValueError, "`shots` must be given"),
+        ({"noise_model": NoiseModel()}, ValueError, "`shots` must be given"),
         ({"program": small_model()}, TypeError, "`program` must"),
     ],
 )
