@@ -113,7 +113,7 @@ def dilated_step(encoded: Encoded, *, dt: float, duration: float) -> tuple[Encod
 
 
 @dataclass(frozen=True, eq=False)
-class _Factor:
+class _Damping:
     """A piece of D with its coefficients."""
 
     piece: Piece
@@ -128,7 +128,7 @@ class _Family:
     last, takes up what the sum of these lacks to its maximum, so that in all the shift is a number.
     """
 
-    def __init__(self, factors: Sequence[_Factor]) -> None:
+    def __init__(self, factors: Sequence[_Damping]) -> None:
         self._last = max(reversed(factors), key=lambda factor: factor.driven)
         self._driven = [factor for factor in factors if factor.driven]
         self._static = sum(f.piece.ceilings(f.values(0.0)) for f in factors if not f.driven)
@@ -141,7 +141,7 @@ class _Family:
         """The family's share of μ, averaged over the times."""
         return float(self._total(times).max(axis=-1).mean())
 
-    def angles(self, factor: _Factor, length: float, angles: Angles) -> list[Angle]:
+    def angles(self, factor: _Damping, length: float, angles: Angles) -> list[Angle]:
         """The angles of exp(`length` (D_j − μ_j)): numbers, or drives if D_j changes."""
 
         @lru_cache(maxsize=1)
@@ -169,18 +169,20 @@ def _midpoints(dt: float, duration: float, most: int) -> _Real:
     return dt * (np.floor((np.arange(count) + 0.5) * steps / count) + 0.5)
 
 
-def _factors(encoded: Encoded, times: _Real) -> list[_Factor]:
+def _factors(encoded: Encoded, times: _Real) -> list[_Damping]:
     system, ladders, factors = system_mask(encoded), Ladders(), []
     for _, superoperator in clusters(encoded):
         if terms := split(encoded, superoperator)[1]:
             sizes = abs(sampler(list(terms.values()))(times)).mean(axis=0)
             for piece in cut(dict(zip(terms, sizes, strict=True)), system, ladders):
                 coefficients = [terms[word] for word in piece.words]
-                factors.append(_Factor(piece, sampler(coefficients), t in parameters(coefficients)))
+                factors.append(
+                    _Damping(piece, sampler(coefficients), t in parameters(coefficients))
+                )
     return factors
 
 
-def _families(factors: Sequence[_Factor]) -> dict[tuple[int, ...], _Family]:
+def _families(factors: Sequence[_Damping]) -> dict[tuple[int, ...], _Family]:
     members = defaultdict(list)
     for factor in factors:
         members[factor.piece.charges].append(factor)

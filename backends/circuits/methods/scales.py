@@ -62,7 +62,7 @@ def best_scales(encoded: Encoded, times: _Real) -> dict[Mode, float]:
 
 
 @dataclass(frozen=True)
-class _Table:
+class _ScaledTerms:
     """The coefficients of a cluster's D by power of the scale, time and word."""
 
     words: list[int]
@@ -76,17 +76,17 @@ def _power(mode: Mode | None, term: Sandwich) -> int:
 
 def _tabulated(
     encoded: Encoded, terms: Superoperator, mode: Mode | None, times: _Real
-) -> _Table | None:
+) -> _ScaledTerms | None:
     groups = grouped(terms, partial(_power, mode))
     parts = [split(encoded, group)[1] for group in groups.values()]
     words = sorted(set().union(*parts))
     if not words:
         return None
     values = [sampler([part.get(word, 0) for word in words])(times) for part in parts]
-    return _Table(words, np.array(list(groups)), np.array(np.broadcast_arrays(*values)))
+    return _ScaledTerms(words, np.array(list(groups)), np.array(np.broadcast_arrays(*values)))
 
 
-def _balancing_scale(table: _Table) -> float | None:
+def _balancing_scale(table: _ScaledTerms) -> float | None:
     powers, norms = table.powers, np.linalg.norm(table.values, axis=(1, 2))
     lowers, raises = norms * (powers > 0), norms * (powers < 0)
     if not (lowers.any() and raises.any()):
@@ -95,7 +95,7 @@ def _balancing_scale(table: _Table) -> float | None:
     return float((raises.max() / lowers.max()) ** (1 / gap))
 
 
-def _ceilings(table: _Table, grid: _Real, system: int) -> _Ceilings:
+def _ceilings(table: _ScaledTerms, grid: _Real, system: int) -> _Ceilings:
     values = np.tensordot(grid[:, None] ** table.powers, table.values, axes=1)
     sizes = abs(values).mean(axis=(0, 1))
     columns = {word: column for column, word in enumerate(table.words)}

@@ -7,6 +7,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, amplitude_damping_error, 
 
 from dqme import amplify, choose_step, extrapolate, simulate, solve
 from dqme.backends.circuits.running.noise import Noise
+from dqme.compile import SystemSpace
 from tests.backends.circuits.direct.collisions import EQUATION, OBSERVABLES, RHO0, A, B, collisions
 
 PROGRAM = collisions(0.4, 5)
@@ -102,7 +103,7 @@ def test_commuting_observables_share_a_circuit(observables, circuits):
     assert len(PROGRAM.readout(named).circuits) == circuits
     result = simulate(PROGRAM, observables=named, times=[2])
     for name, observable in named.items():
-        matrix = (observable + 0 * A.z).to_matrix([A, B])
+        matrix = SystemSpace(EQUATION.system_modes).matrix(observable + 0 * A.z)
         assert result.expect[name][0] == pytest.approx(np.trace(matrix @ result.states[0]))
 
 
