@@ -1,6 +1,7 @@
 """Time from `embed` to a Pauli sum, its growth with size, and binding beside compiling.
 
-Run as `python -m benchmarks.compiler`. Imports are not timed; building the baths is.
+Run as `python -m benchmarks.compiler`. Times are CPU times. Imports are not timed; building the
+baths is.
 """
 
 import gc
@@ -15,9 +16,9 @@ import dqme
 
 def timed(function, *arguments, **options):
     gc.collect()
-    start = time.perf_counter()
+    start = time.process_time()
     result = function(*arguments, **options)
-    return result, time.perf_counter() - start
+    return result, time.process_time() - start
 
 
 def exponents(count):
@@ -77,7 +78,7 @@ def beside_openfermion():
     ours, theirs = np.median(runs, axis=0)
     print(
         f"\n200 fermionic dissipatons, median of 15: {ours:.3f} s, against {theirs:.2f} s for "
-        f"`openfermion.jordan_wigner` on the whole operator ({theirs / ours:.1f} times)."
+        f"`openfermion.jordan_wigner` on an operator of the same size ({theirs / ours:.1f} times)."
     )
 
 

@@ -37,13 +37,15 @@ def source_files():
                 yield path, path.relative_to(ROOT / "dqme" if folder == "dqme" else ROOT)
 
 
+def module_name(inside):
+    return ".".join(["dqme", *inside.with_suffix("").parts]).removesuffix(".__init__")
+
+
 @pytest.fixture(scope="module")
 def modules():
     """The nodes of each module's syntax tree, by its name."""
     return {
-        ".".join(["dqme", *inside.with_suffix("").parts]).removesuffix(".__init__"): list(
-            ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        )
+        module_name(inside): list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         for path, inside in source_files()
     }
 

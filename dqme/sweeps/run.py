@@ -34,7 +34,9 @@ def sweep(
     path: PathLike | None = None,
     check_function: bool = True,
 ) -> Any:
-    """Return values[i, j, …] = function(a=grid["a"][i], b=grid["b"][j], …), found in parallel.
+    """Call a function at every point of a grid, in parallel, and return its values as arrays.
+
+    The result is `values[i, j, …] = function(a=grid["a"][i], b=grid["b"][j], …)`.
 
     A point that fails does not stop the others: it becomes NaN, and a warning gives its error.
     The warnings of the points are passed on too, also those of points read from `path`.
