@@ -1,6 +1,5 @@
 """Modes, operators, superoperators and equations. Symbolic: this layer knows no qubits."""
 
-from dqme.algebra.aliases import ObservableLike, Observables, StateLike
 from dqme.algebra.coefficients import SymbolValues
 from dqme.algebra.drives import drive, t
 from dqme.algebra.equation import Equation
@@ -14,7 +13,9 @@ from dqme.algebra.expressions import (
     rho,
 )
 from dqme.algebra.fields import BathOperator
-from dqme.algebra.interchange import as_operator
+from dqme.algebra.indexed.expression import Sum
+from dqme.algebra.matrices.functions import apply, exp
+from dqme.algebra.matrices.interchange import ObservableLike, Observables, StateLike, as_operator
 from dqme.algebra.modes import (
     Boson,
     BosonDissipaton,
@@ -22,12 +23,10 @@ from dqme.algebra.modes import (
     FermionDissipaton,
     Levels,
     MatrixLike,
-    ModeLike,
     Spin,
 )
-from dqme.algebra.monomials import Factor, Kind, Mode, Monomial
+from dqme.algebra.monomials import Factor, Kind, Mode, ModeLike, Monomial
 from dqme.algebra.scalars import Coefficient, ScalarLike
-from dqme.algebra.sums import Sum
 
 __all__ = [
     "BathOperator",
@@ -55,10 +54,12 @@ __all__ = [
     "Superoperator",
     "SymbolValues",
     "anticommutator",
+    "apply",
     "as_operator",
     "commutator",
     "dissipator",
     "drive",
+    "exp",
     "rho",
     "t",
 ]

@@ -1,6 +1,7 @@
 """Symbols in coefficients: the time, the parameters, and giving them values."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ from dqme.algebra.scalars import (
     to_plain,
     to_sympy,
 )
+from dqme.algebra.sizes import SYMBOLIC_COST, require_products
 
 SymbolValues: TypeAlias = Mapping[Any, ScalarLike | ArrayLike]
 """From a symbol, an `IndexedBase` or the name of either to its value or array."""
@@ -160,6 +162,13 @@ def _check_assumptions(symbol: sp.Expr, value: Coefficient) -> None:
             raise ValueError(f"`{symbol}` must be {kind}, as it was declared, but is {value}")
 
 
+def _written_out(series: sp.Expr) -> sp.Expr:
+    lengths = (last - first + 1 for _, first, last in series.limits)
+    count = prod(abs(int(length)) for length in lengths if length.is_Integer)
+    require_products(SYMBOLIC_COST * count, f"{series}")
+    return series.doit()
+
+
 class Substitution:
     """Values for symbols, to apply to many coefficients, all symbols at once.
 
@@ -203,7 +212,7 @@ class Substitution:
             )
             coefficient = coefficient.subs(self._rules(limits & coefficient.free_symbols)).replace(
                 lambda e: isinstance(e, _SERIES) and (e.limits[-1][2] - e.limits[-1][1]).is_Integer,
-                lambda e: e.doit(),
+                _written_out,
             )
         result = coefficient.xreplace(self._rules(parameters([coefficient])) | self._subexpressions)
         try:

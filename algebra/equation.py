@@ -16,7 +16,7 @@ from dqme.algebra import printing
 from dqme.algebra.coefficients import parameters, refuse_unbound, t, undefined_functions
 from dqme.algebra.expressions import Expression, Sandwich, Superoperator, as_expression, rho
 from dqme.algebra.fields import BathOperator, Field
-from dqme.algebra.interchange import as_operator, is_matrix
+from dqme.algebra.matrices.interchange import as_operator, is_matrix
 from dqme.algebra.modes import as_mode
 from dqme.algebra.monomials import Mode, is_odd, sort_factors
 from dqme.algebra.scalars import (

@@ -2,29 +2,46 @@
 
 from __future__ import annotations
 
+import cmath
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from itertools import repeat
+from math import prod
 from numbers import Integral
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeAlias, TypeVar, cast, overload
 
 import sympy as sp
 
 from dqme.algebra import printing
-from dqme.algebra.coefficients import Substitution, parameters, t
+from dqme.algebra.coefficients import Substitution, SymbolValues, parameters, t
 from dqme.algebra.drives import TimeFunction, drive
-from dqme.algebra.monomials import Kind, Mode, Monomial, adjoint, independent_form, product
+from dqme.algebra.matrices.entries import dense_matrix, matrix_modes
+from dqme.algebra.monomials import (
+    Kind,
+    Mode,
+    ModeLike,
+    Monomial,
+    adjoint,
+    independent_form,
+    local_entries,
+    most_monomials,
+    product,
+)
 from dqme.algebra.printing import RHO, Word
 from dqme.algebra.scalars import (
     Coefficient,
     ScalarLike,
     accumulate,
+    add,
     as_coefficient,
     conjugate,
+    is_inexact,
     is_scalar,
     multiply,
     reciprocal,
     vanishes,
 )
+from dqme.algebra.sizes import QUICK_PRODUCTS, Size, require_power, require_products, require_terms
 
 Key = TypeVar("Key", bound=Hashable)
 Sandwich = tuple[Monomial, Monomial]
@@ -52,6 +69,8 @@ class Expression(printing.Printable, ABC, Generic[Key]):
     _generality: ClassVar[int]
     """A product of two kinds of expression is of the more general kind."""
     _kind: ClassVar[type]
+    _pair_cost: ClassVar[int] = 1
+    """How long the product of two terms takes, beside that of two monomials."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -111,7 +130,7 @@ class Expression(printing.Printable, ABC, Generic[Key]):
         """Whether the expression acts on ρ."""
         return self._generality > 0
 
-    def subs(self, mapping: Mapping[Any, Any]) -> Self:
+    def subs(self, mapping: SymbolValues) -> Self:
         """Return the expression with values for its symbols, all put in at once.
 
         Args:
@@ -149,7 +168,12 @@ class Expression(printing.Printable, ABC, Generic[Key]):
     def __mul__(self, other: Any) -> Any:
         if not isinstance(other, Expression):
             return self.__rmul__(other)
-        return (self if self._generality >= other._generality else other)._multiply(self, other)
+        kind = self if self._generality >= other._generality else other
+        if (pairs := len(self.terms) * len(other.terms)) * kind._pair_cost > QUICK_PRODUCTS:
+            job = f"the product of {len(self.terms):,} terms with {len(other.terms):,} terms"
+            require_products(pairs * kind._pair_cost, job)
+            require_terms(min(pairs, most_monomials({*self.modes, *other.modes}) or pairs), job)
+        return kind._multiply(self, other)
 
     def __rmul__(self, other: complex | TimeFunction) -> Self:
         if callable(other) and not is_scalar(other) and not hasattr(other, "shape"):
@@ -168,18 +192,42 @@ class Expression(printing.Printable, ABC, Generic[Key]):
     def __pow__(self, exponent: int) -> Self:
         if not isinstance(exponent, Integral) or exponent < 0:
             raise ValueError(f"a power must be a whole number from 0 up, but is {exponent!r}")
-        result: Any = Operator({(): 1}, self._modes.values())
-        for _ in range(exponent):
-            result = result * self
-        return cast(Self, result)
+        if exponent == 0:
+            return cast(Self, Operator({(): 1}, self._modes.values()))
+        power: Any = self * 1
+        done, sizes = 1, {1: self._size()}
+        for bit in bin(exponent)[3:]:
+            by_squaring, by_steps = sizes[done].total, done * sizes[1].total
+            if done > 1 and sizes[done].total * min(by_squaring, by_steps) > QUICK_PRODUCTS / 10:
+                finite = None if self._generality else most_monomials(self.modes)
+                require_power(sizes, int(exponent), finite)
+            for factor in [power] if by_squaring <= by_steps else repeat(self, done):
+                power = power * factor
+            power, done = (power * self, 2 * done + 1) if bit == "1" else (power, 2 * done)
+            if not all(cmath.isfinite(v) for v in power.terms.values() if is_inexact(v)):
+                raise ValueError(f"the power {exponent} of {self} is beyond the range of floats")
+            sizes[done] = power._size()
+        return cast(Self, power)
+
+    def _size(self) -> Size:
+        factors = [f for key in self.terms for f in self._word(key) if f is not RHO]
+        ladders = [(f.p, f.q) for f in factors if not f.is_ketbra] or [(0, 0)]
+        contractions = min(map(max, zip(*ladders, strict=True)))
+        return Size.of(self.terms.values(), (self._pair_cost * max(contractions, 1)) ** 0.5)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Expression) and not is_scalar(other):
             return NotImplemented
         try:
-            return self.__sub__(other)._is_zero()
+            sides = self, as_expression(other)
+            difference = self.__sub__(other)
         except ValueError:  # an operator and a superoperator, or unlike modes of one name
             return False
+        simpler, general = sorted(sides, key=lambda side: side._generality)
+        return general._equals(simpler, difference)
+
+    def _equals(self, other: Expression[Any], difference: Expression[Any]) -> bool:
+        return difference._is_zero()
 
     __hash__ = None  # type: ignore[assignment]
 
@@ -232,6 +280,39 @@ class Operator(Expression[Monomial]):
             terms[image] = multiply(conjugate(value), sign)
         return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
 
+    def to_matrix(self, modes: ModeLike | Iterable[ModeLike] | None = None) -> Any:
+        """Return the dense matrix: a NumPy array, or a SymPy matrix if there are symbols.
+
+        Args:
+            modes: The modes in `np.kron` order, by default the operator's own. A fermion carries
+                a Jordan-Wigner string over the fermions before it.
+
+        Examples:
+            >>> import dqme
+            >>> dqme.Spin("s").plus.to_matrix().real
+            array([[0., 1.],
+                   [0., 0.]])
+        """
+        terms = {(monomial,): value for monomial, value in self.terms.items()}
+        return dense_matrix(terms, matrix_modes(self.modes, modes), 1)
+
+    def trace(self) -> ScalarLike:
+        """Return the trace over the operator's own modes, without forming a matrix.
+
+        Examples:
+            >>> import dqme
+            >>> (dqme.Boson("a", 3).n * dqme.Fermion("c").n).trace()
+            6
+        """
+        dimension, result = prod(mode.size for mode in matrix_modes(self.modes)), 0
+        for monomial, value in self.terms.items():
+            value = multiply(value, dimension // prod(f.mode.size for f in monomial))
+            for factor in monomial:
+                entries = local_entries(factor, factor.mode.size, exact=not is_inexact(value))
+                value = multiply(value, sum(entry for i, j, entry in entries if i == j))
+            result = add(result, value)
+        return as_coefficient(result.real if is_inexact(result) and not result.imag else result)
+
 
 class Superoperator(Expression[Sandwich]):
     """A linear map ρ ↦ Σ c·AρB. Build one by multiplying `rho` with operators."""
@@ -281,6 +362,19 @@ class Superoperator(Expression[Sandwich]):
             check_word((RHO, *b))
             terms[a, b] = multiply(conjugate(value), x * y)
         return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
+
+    def to_matrix(self, modes: ModeLike | Iterable[ModeLike] | None = None) -> Any:
+        """Return the dense matrix that acts on `rho.ravel()`, in which AρB is A ⊗ Bᵀ.
+
+        Args:
+            modes: As for `Operator.to_matrix`.
+
+        Examples:
+            >>> import dqme
+            >>> dqme.dissipator(dqme.Spin("s").z).to_matrix().diagonal().real
+            array([ 0., -2., -2.,  0.])
+        """
+        return dense_matrix(self.terms, matrix_modes(self.modes, modes), 2)
 
 
 def check_word(word: Word) -> None:

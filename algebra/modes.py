@@ -5,20 +5,21 @@ so that `c[3]` is the mode named c_3, and `c[k]` with a symbol can stand in a `S
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import accumulate
 from numbers import Integral
 from operator import mul
 from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
-import sympy as sp
 from numpy.typing import ArrayLike
 
 from dqme._support.checks import whole_number
 from dqme.algebra.expressions import Operator, total
-from dqme.algebra.monomials import Factor, Kind, Mode
+from dqme.algebra.indexed.expression import IndexedExpression, from_factor
+from dqme.algebra.monomials import Factor, Kind, Mode, as_mode as as_mode, ketbra_expansion
 from dqme.algebra.scalars import Coefficient, as_coefficient, is_scalar
-from dqme.algebra.sums import IndexedExpression, from_factor
+from dqme.algebra.sizes import require_terms
 
 
 class _Shaped(Protocol):
@@ -46,6 +47,11 @@ def require_tensor_order(matrix: Any, modes: Sequence[Mode], name: str) -> None:
 
 def as_array(matrix: Any) -> Any:
     """Return a NumPy, SciPy, SymPy or QuTiP matrix as a NumPy array, keeping exact entries."""
+    if getattr(matrix, "issuper", False):
+        raise TypeError(
+            "a matrix must be an operator, but this is a QuTiP superoperator: "
+            "`as_operator(superoperator, modes)` converts it"
+        )
     for method in ("full", "toarray"):
         if hasattr(matrix, method):
             return getattr(matrix, method)()
@@ -59,7 +65,9 @@ def matrix_entries(matrix: Any, size: int) -> Iterator[tuple[int, int, Coefficie
     array = as_array(matrix)
     if array.shape != (size, size):
         raise ValueError(f"`matrix` must have the shape {(size, size)}, but has {array.shape}")
-    for row, column in np.argwhere(array != 0).tolist():
+    places = np.argwhere(array != 0)
+    require_terms(len(places), "the operator of this matrix", "use fewer modes or levels")
+    for row, column in places.tolist():
         yield row, column, as_coefficient(array[row, column])
 
 
@@ -68,12 +76,8 @@ def ketbra(mode: Mode, i: int, j: int) -> Any:
     for level, name in ((i, "i"), (j, "j")):
         if whole_number(level, name, 0) >= mode.size:
             raise ValueError(f"`{name}` must be below {mode.size} for {mode!r}, but is {level}")
-    if mode.kind is Kind.SPIN:
-        x, y, z = (from_factor(Factor(mode, *bits)) for bits in ((1, 0), (1, 1), (0, 1)))
-        return ((1 + (-1) ** i * z) if i == j else (x + (-1) ** i * sp.I * y)) / 2
-    if mode.is_fermionic:
-        return from_factor(Factor(mode, i, j)) if i or j else 1 - from_factor(Factor(mode, 1, 1))
-    return from_factor(Factor(mode, int(i), int(j), is_ketbra=True))
+    parts = ketbra_expansion(mode, int(i), int(j))
+    return total(reduce(mul, map(from_factor, monomial), weight) for monomial, weight in parts)
 
 
 class NamedMode:
@@ -102,10 +106,6 @@ class NamedMode:
 
     def __hash__(self) -> int:
         return hash(self.mode)
-
-
-ModeLike: TypeAlias = NamedMode | Mode
-"""A mode as users make it, such as `Spin("s")`, or as `equation.modes` lists it."""
 
 
 class _FiniteMode(NamedMode):
@@ -193,7 +193,7 @@ class _Ladder(NamedMode, Operator):
     def __getitem__(self, index: Any) -> Any:
         member = super().__getitem__(index)
         if member.mode.indices:
-            return _IndexedLadder({((Factor(member.mode, 0, 1),), ()): 1})
+            return _IndexedLadder(from_factor(Factor(member.mode, 0, 1)).terms)
         member._become(member.mode)
         return member
 
@@ -233,10 +233,3 @@ class FermionDissipaton(_Ladder):
 
     def __init__(self, name: str) -> None:
         self._become(Mode.named(name, Kind.FERMION_DISSIPATON, 2))
-
-
-def as_mode(value: Any) -> Mode:
-    """Return the `Mode` behind a user's mode object."""
-    if not isinstance(value, Mode | NamedMode):
-        raise TypeError(f"expected a mode, such as Spin('s'), but got {value!r}")
-    return value if isinstance(value, Mode) else value.mode

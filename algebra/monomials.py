@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterable
 from enum import IntEnum
-from math import comb, factorial, perm
-from typing import NamedTuple
+from math import perm, prod, sqrt
+from typing import NamedTuple, Protocol, TypeAlias
 
 import sympy as sp
 
 from dqme.algebra.scalars import Coefficient, is_number, multiply, square_root, to_sympy
+from dqme.algebra.sizes import require_products, require_terms
 
 
 class Kind(IntEnum):
@@ -70,6 +71,22 @@ class Mode(NamedTuple):
         return f"{self.kind.name.title().replace('_', '')}({str(self)!r}{size})"
 
 
+class _HasMode(Protocol):
+    mode: Mode
+
+
+ModeLike: TypeAlias = _HasMode | Mode
+"""A mode as users make it, such as `Spin("s")`, or as `equation.modes` lists it."""
+
+
+def as_mode(value: object) -> Mode:
+    """Return the `Mode` behind a user's mode object."""
+    mode = getattr(value, "mode", value)
+    if not isinstance(mode, Mode):
+        raise TypeError(f"expected a mode, such as Spin('s'), but got {value!r}")
+    return mode
+
+
 class Factor(NamedTuple):
     """An operator on one mode: a†^p a^q, or |p⟩⟨q|, or for a spin x (1, 0), y (1, 1), z (0, 1)."""
 
@@ -120,14 +137,22 @@ def product(first: Monomial, second: Monomial) -> Expansion:
     if not first or not second or first[-1].mode < second[0].mode:
         return [(first + second, 1)]
     factors, sign = sort_factors(first + second)
-    terms: Expansion = [((), sign)]
+    parts: list[Expansion] = []
     position = 0
     while position < len(factors):
         pair = factors[position : position + 2]
         shared = len(pair) == 2 and pair[0].mode == pair[1].mode
-        local = _local_product(*pair) if shared else [(pair[:1], 1)]
-        terms = [(head + tail, multiply(a, b)) for head, a in terms for tail, b in local]
+        parts.append(local_product(*pair) if shared else [(pair[:1], 1)])
         position += 2 if shared else 1
+    return _multiplied_out(parts, sign)
+
+
+def _multiplied_out(parts: list[Expansion], sign: int = 1) -> Expansion:
+    """Return the product of sums that act on one mode each, in the order of the modes."""
+    require_terms(prod(map(len, parts)), "a product in normal order")
+    terms: Expansion = [((), sign)]
+    for local in parts:
+        terms = [(head + tail, multiply(a, b)) for head, a in terms for tail, b in local]
     return terms
 
 
@@ -135,7 +160,8 @@ def _single(mode: Mode, p: int, q: int) -> Monomial:
     return (Factor(mode, p, q),) if p or q else ()
 
 
-def _local_product(a: Factor, b: Factor) -> Expansion:
+def local_product(a: Factor, b: Factor) -> Expansion:
+    """Return a · b for two factors on one mode."""
     mode = a.mode
     if a.is_ketbra or b.is_ketbra:
         return _ketbra_product(a, b)
@@ -145,13 +171,22 @@ def _local_product(a: Factor, b: Factor) -> Expansion:
         return [(_single(mode, a.p ^ b.p, a.q ^ b.q), (1, sp.I, -sp.I)[turn])]
     # Wick's theorem: k of a's annihilators contract with creators of b.
     terms: Expansion = []
-    for k in range(min(a.q, b.p) + 1):
+    ways, most = 1, min(a.q, b.p)
+    _require_factorial(most, mode)
+    for k in range(most + 1):
         p, q = a.p + b.p - k, a.q + b.q - k
         if not mode.is_fermionic:
-            terms.append((_single(mode, p, q), comb(a.q, k) * comb(b.p, k) * factorial(k)))
+            terms.append((_single(mode, p, q), ways))
+            ways = ways * (a.q - k) * (b.p - k) // (k + 1)
         elif p < 2 and q < 2:
             terms.append((_single(mode, p, q), -1 if a.q and b.p and not k else 1))
     return terms
+
+
+def _require_factorial(n: int, mode: Mode) -> None:
+    """Refuse to work with n numbers of the size of n!."""
+    if n > 100:
+        require_products(n * n, f"the normal order of {mode}^{n}", "use a lower power")
 
 
 def _ketbra_product(a: Factor, b: Factor) -> Expansion:
@@ -162,6 +197,7 @@ def _ketbra_product(a: Factor, b: Factor) -> Expansion:
     if b.p < a.q:
         return []
     level = b.p - a.q + a.p
+    _require_factorial(max(a.p, a.q), a.mode)
     return [((b._replace(p=level),), square_root(perm(b.p, a.q) * perm(level, a.p)))]
 
 
@@ -170,14 +206,52 @@ def independent_form(monomial: Monomial) -> Expansion:
 
     Only comparisons need it. Expressions keep |0⟩⟨0|, which reads better and is sparser.
     """
-    terms: Expansion = [((), 1)]
+    parts = []
     for factor in monomial:
         local: Expansion = [((factor,), 1)]
         if factor.mode.kind is Kind.LEVELS and factor.p == factor.q == 0:
+            require_terms(factor.mode.size, f"the identity of {factor.mode!r}", "use fewer levels")
             others = range(1, factor.mode.size)
             local = [((), 1), *(((factor._replace(p=i, q=i),), -1) for i in others)]
-        terms = [(head + tail, a * b) for head, a in terms for tail, b in local]
-    return terms
+        parts.append(local)
+    return _multiplied_out(parts)
+
+
+def ketbra_expansion(mode: Mode, i: int, j: int) -> Expansion:
+    """Return |i⟩⟨j| on `mode`. For a fermion that is c†, c, n or 1 − n."""
+    if mode.kind is Kind.SPIN:
+        x, y, z = (_single(mode, *bits) for bits in ((1, 0), (1, 1), (0, 1)))
+        half = sp.S.Half
+        return [((), half), (z, half - i)] if i == j else [(x, half), (y, (half - i) * sp.I)]
+    if mode.is_fermionic:
+        return [(_single(mode, i, j), 1)] if i or j else [((), 1), (_single(mode, 1, 1), -1)]
+    return [((Factor(mode, i, j, is_ketbra=True),), 1)]
+
+
+def local_entries(
+    factor: Factor, levels: int, *, exact: bool = False
+) -> list[tuple[int, int, Coefficient]]:
+    """Return the row, column and value of each entry of `factor`; no column has two.
+
+    The matrix has no Jordan-Wigner string. It is that of the normal-ordered a†^p a^q, cut off.
+    """
+    p, q = factor.p, factor.q
+    if factor.is_ketbra:
+        return [(p, q, 1)] if max(p, q) < levels else []
+    if factor.mode.kind is Kind.SPIN:
+        phase = (sp.I if exact else 1j) if p and q else 1
+        return [(p, 0, phase), (1 - p, 1, -phase if q else phase)]
+    root = sp.sqrt if exact else sqrt
+    spectators = range(levels - max(p, q))
+    return [(n + p, n + q, root(perm(n + p, p) * perm(n + q, q))) for n in spectators]
+
+
+def most_monomials(modes: Iterable[Mode]) -> int | None:
+    """Return how many monomials there are on `modes`, or `None` if a boson makes them endless."""
+    modes = list(modes)
+    if any(mode.kind in (Kind.BOSON, Kind.BOSON_DISSIPATON) for mode in modes):
+        return None
+    return prod(mode.size**2 + (mode.kind is Kind.LEVELS) for mode in modes)
 
 
 def split_dissipatons(monomial: Monomial) -> tuple[Monomial, Monomial]:

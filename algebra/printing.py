@@ -46,12 +46,21 @@ class Label(NamedTuple):
     latex: str
 
 
+class Bound(NamedTuple):
+    """The condition low ≤ index < high, of which either end may be `None`."""
+
+    low: Coefficient
+    index: sp.Expr
+    high: Coefficient
+
+
 class Term(NamedTuple):
-    """One printed term: Σ_limits coefficient · word, the innermost sum first."""
+    """One printed term: Σ_limits [bounds] coefficient · word, the innermost sum first."""
 
     coefficient: Coefficient
     word: Word | Label
     limits: tuple[Limit, ...] = ()
+    bounds: tuple[Bound, ...] = ()
 
 
 class Printable:
@@ -64,6 +73,10 @@ class Printable:
 
     @abstractmethod
     def _num_terms(self) -> int: ...
+
+    def _printed_range(self) -> tuple[Bound, ...]:
+        """Return the conditions that all terms share, which are printed once, at the end."""
+        return ()
 
     def to_text(self, *, max_terms: int | None = None) -> str:
         """Return the sum as text, with at most `max_terms` terms if that is given."""
@@ -89,6 +102,8 @@ class Printable:
             terms.append(rf"+ \cdots \text{{ {more}}}" if latex else f"+ … {more}")
         if not terms:
             return ["0"]
+        if bounds := _conditions(self._printed_range(), latex):
+            terms[-1] += rf" \quad \text{{for }} {bounds}" if latex else f" for {bounds}"
         return [re.sub(r"^(?:\+|(-)) ", r"\1", terms[0]), *terms[1:]]
 
     def __repr__(self) -> str:
@@ -186,6 +201,17 @@ def _factor(factor: Factor, latex: bool) -> str:
     return " ".join([creators] * (p > 0) + [annihilators] * (q > 0))
 
 
+def _conditions(bounds: tuple[Bound, ...], latex: bool) -> str:
+    def text(bound: Bound) -> str:
+        low, index, high = (
+            x is not None and (_latex if latex else str)(to_sympy(x)) for x in bound
+        )
+        at_most = r" \le " if latex else " ≤ "
+        return f"{low + at_most if low else ''}{index}{f' < {high}' if high else ''}"
+
+    return ", ".join(map(text, bounds))
+
+
 def _term(term: Term, latex: bool) -> str:
     sign, scalar = _scalar(term.coefficient, latex)
     if isinstance(term.word, Label):
@@ -199,5 +225,7 @@ def _term(term: Term, latex: bool) -> str:
         sums.append(
             rf"\sum_{{{index}={first}}}^{{{last}}}" if latex else f"Σ_{{{index}={first}..{last}}}"
         )
+    if term.bounds:
+        sums.append(f"[{_conditions(term.bounds, latex)}]")
     scalars = [] if scalar == "1" and operators else [scalar]
     return f"{sign} " + (r" \, " if latex else " ").join(sums + scalars + operators)

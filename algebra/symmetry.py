@@ -42,7 +42,7 @@ def _dissipatons(sandwich: Sandwich) -> Sandwich:
     return split_dissipatons(sandwich[0])[1], split_dissipatons(sandwich[1])[1]
 
 
-class _Table:
+class _SampledTerms:
     """A superoperator with numbers for coefficients, its symbols at arbitrary fixed values.
 
     A symbol counts as real unless it is declared otherwise or its conjugate appears.
@@ -127,7 +127,7 @@ def has_real_value(superoperator: Superoperator, mirror: Mirror) -> bool:
 
 def trace_faults(superoperator: Superoperator) -> list[Sandwich]:
     """Return the terms that keep tr_S ⟨0|𝓛ρ̃|0⟩ from vanishing."""
-    table = _Table(superoperator)
+    table = _SampledTerms(superoperator)
     sums: dict[Any, complex] = defaultdict(complex)
     members = defaultdict(list)
     for key, value in table.values.items():
@@ -152,7 +152,7 @@ def _conjugate_function(function: Any, known_complex: frozenset[sp.Expr] | None)
 class _MirrorSearch:
     """Pairs each dissipaton with the partner and scale that map the equation onto its adjoint."""
 
-    def __init__(self, table: _Table, known_complex: frozenset[sp.Expr] | None) -> None:
+    def __init__(self, table: _SampledTerms, known_complex: frozenset[sp.Expr] | None) -> None:
         self.table, self.known_complex = table, known_complex
         self.mirror: Mirror = {}
         self.keys: dict[Mode, list[_Key]] = {mode: [] for mode in table.dissipatons}
@@ -220,11 +220,11 @@ class _MirrorSearch:
 
 def find_mirror(superoperator: Superoperator) -> Mirror | None:
     """Return the pairing of dissipatons under which ρ̃ stays Hermitian, if there surely is one."""
-    search = _MirrorSearch(_Table(superoperator), None)
+    search = _MirrorSearch(_SampledTerms(superoperator), None)
     return None if search.mismatches(search.table.values) else search.mirror
 
 
-def _complex_at(times: Iterable[float], table: _Table) -> Iterator[sp.Expr]:
+def _complex_at(times: Iterable[float], table: _SampledTerms) -> Iterator[sp.Expr]:
     """Yield the parts that SymPy cannot conjugate, where `times` show that they are not real."""
     for function in {function for _, function in table.values if function != 1}:
         assumed = _conjugate_function(function, frozenset(table.conjugated))
@@ -243,7 +243,7 @@ def hermiticity_faults(
 
     A function of time counts as real unless its conjugate appears, or `times` show otherwise.
     """
-    table = _Table(superoperator)
+    table = _SampledTerms(superoperator)
     known_complex = table.conjugated | set(() if times is None else _complex_at(times, table))
     return table.blame(_MirrorSearch(table, frozenset(known_complex)).mismatches(table.values))
 

@@ -11,10 +11,12 @@ from .algebra import (
     Sum as Sum,
     Superoperator as Superoperator,
     anticommutator as anticommutator,
+    apply as apply,
     as_operator as as_operator,
     commutator as commutator,
     dissipator as dissipator,
     drive as drive,
+    exp as exp,
     rho as rho,
     t as t,
 )

@@ -1,35 +1,14 @@
-"""Local factors as the entries of small matrices, and the cutoffs that size them."""
+"""The cutoffs that size the small matrices of local factors."""
 
 from collections.abc import Iterable, Mapping
-from math import perm, sqrt
 from typing import Any
 
-import sympy as sp
-
 from dqme._support.checks import whole_number
-from dqme.algebra import Coefficient, Factor, Kind, Mode
+from dqme.algebra import Mode
 from dqme.algebra.modes import as_mode
 
 Cutoff = int | Mapping[Any, int] | None
 """The most quanta in a bosonic dissipaton: one number, or one for each mode or name."""
-
-
-def local_entries(
-    factor: Factor, levels: int, *, exact: bool = False
-) -> list[tuple[int, int, Coefficient]]:
-    """Return the row, column and value of each entry of `factor`; no column has two.
-
-    The matrix has no Jordan-Wigner string. It is that of the normal-ordered a†^p a^q, cut off.
-    """
-    p, q = factor.p, factor.q
-    if factor.is_ketbra:
-        return [(p, q, 1)] if max(p, q) < levels else []
-    if factor.mode.kind is Kind.SPIN:
-        phase = (sp.I if exact else 1j) if p and q else 1
-        return [(p, 0, phase), (1 - p, 1, -phase if q else phase)]
-    root = sp.sqrt if exact else sqrt
-    spectators = range(levels - max(p, q))
-    return [(n + p, n + q, root(perm(n + p, p) * perm(n + q, q))) for n in spectators]
 
 
 def named_cutoffs(n_max: Cutoff) -> int | dict[str, int] | None:

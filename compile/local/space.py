@@ -16,9 +16,8 @@ from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, State
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.expressions import Expression, as_expression
 from dqme.algebra.modes import as_array, require_tensor_order
-from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
+from dqme.algebra.monomials import adjoint, is_odd, local_entries, split_dissipatons
 from dqme.algebra.scalars import is_scalar, to_plain
-from dqme.compile.local.factors import local_entries
 
 STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
 

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import sympy as sp
 
 from dqme.algebra import Coefficient, Factor, Monomial, Superoperator
+from dqme.algebra.monomials import local_entries
 from dqme.algebra.scalars import ROUND_OFF, add, as_coefficient, is_inexact, multiply, to_sympy
-from dqme.compile.local.factors import local_entries
 from dqme.compile.local.products import products
 from dqme.compile.qubits.codes import BosonCode
 from dqme.compile.qubits.layout import SIDES, Layout, Side

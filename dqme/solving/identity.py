@@ -10,7 +10,7 @@ from dqme._support.jit import Array
 from dqme.algebra import Equation, Mode, Monomial, Operator, Superoperator
 from dqme.algebra.coefficients import split_time
 from dqme.algebra.drives import python_functions
-from dqme.algebra.interchange import is_matrix
+from dqme.algebra.matrices.interchange import is_matrix
 from dqme.algebra.modes import as_array
 from dqme.algebra.scalars import to_plain
 from dqme.backends.common.backend import State

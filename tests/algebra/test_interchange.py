@@ -7,8 +7,18 @@ import sympy as sp
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
-from dqme.algebra import Boson, Equation, Fermion, Levels, Spin, as_operator, commutator, rho
-from tests.reference import complex_normal, dense_operator
+from dqme.algebra import (
+    Boson,
+    Equation,
+    Fermion,
+    Levels,
+    Spin,
+    as_operator,
+    commutator,
+    dissipator,
+    rho,
+)
+from tests.reference import complex_normal, dense_operator, hermitian
 
 q, c = Spin("q"), Fermion("c")
 
@@ -28,6 +38,7 @@ def test_qiskit_labels_read_from_the_right():
     source = SparsePauliOp(["ZIY", "III"], [2j, 1e-12])
     assert as_operator(source) == 2j * q[0].y * q[2].z + 1e-12
     symbolic = as_operator(SparsePauliOp(["X"], np.array([2 * Parameter("g")], dtype=object)))
+    assert symbolic == symbolic.dag() == 2 * sp.Symbol("g", real=True) * q[0].x
     assert symbolic.subs({"g": 3}) == 6 * q[0].x
 
 
@@ -84,5 +95,51 @@ def test_an_observable_may_be_nested_lists():
 
 
 def test_other_kinds_of_operator_are_refused_by_name():
-    with pytest.raises(TypeError, match=r"`source` must be .* of type MajoranaOperator"):
-        as_operator(openfermion.MajoranaOperator((0, 1)))
+    with pytest.raises(TypeError, match=r"`source` must be .* of type QuadOperator"):
+        as_operator(openfermion.QuadOperator("q0"))
+
+
+def openfermion_sources():
+    rng = np.random.default_rng(2)
+    one_body, pairing = hermitian(rng, 3), complex_normal(rng, 3, 3)
+    coulomb = rng.normal(size=(3, 3))
+    return [
+        openfermion.InteractionOperator(0.3, one_body, complex_normal(rng, 3, 3, 3, 3)),
+        openfermion.QuadraticHamiltonian(
+            one_body, pairing - pairing.T, 0.2, chemical_potential=0.7
+        ),
+        openfermion.DiagonalCoulombHamiltonian(one_body, coulomb + coulomb.T, 0.4),
+        openfermion.MajoranaOperator((0, 3), 2j) + openfermion.MajoranaOperator((1, 2, 5), 0.5),
+    ]
+
+
+@pytest.mark.parametrize("source", openfermion_sources(), ids=lambda source: type(source).__name__)
+def test_openfermions_tensors_and_majoranas_match_its_own_matrices(source):
+    expected = openfermion.get_sparse_operator(openfermion.get_fermion_operator(source)).toarray()
+    np.testing.assert_allclose(as_operator(source).to_matrix(), expected, atol=1e-12)
+
+
+def test_a_tensor_keeps_small_terms_and_idle_orbitals():
+    operator = as_operator(openfermion.QuadraticHamiltonian(np.diag([1e-20, 0])))
+    assert operator == 1e-20 * c[0].n
+    assert operator.modes == (c[0].mode, c[1].mode)
+
+
+def test_qutip_superoperators():
+    rng, modes = np.random.default_rng(3), [q, Levels("l", 3)]
+    left, right = (qutip.Qobj(complex_normal(rng, 6, 6), dims=[[2, 3]] * 2) for _ in range(2))
+    source = qutip.sprepost(left, right)
+    expected = np.kron(left.full(), right.full().T)
+    for form in (source, qutip.to_choi(source)):
+        np.testing.assert_allclose(as_operator(form, modes).to_matrix(modes), expected, atol=1e-12)
+    decay = qutip.lindblad_dissipator(qutip.sigmam())
+    assert as_operator(decay, q) == dissipator(q.minus)
+    with pytest.raises(ValueError, match="in that order"):
+        as_operator(source, modes[::-1])
+    with pytest.raises(TypeError, match="QuTiP superoperator"):
+        Levels("m", 4).operator(decay)
+
+
+def test_a_qobjevo_brings_its_drives():
+    source = qutip.QobjEvo([qutip.sigmaz(), [qutip.sigmax(), lambda t: t**2]])
+    assert as_operator(source, q).subs({"t": 3}) == q.z + 9 * q.x

@@ -1,0 +1,58 @@
+"""The Heisenberg picture: how an equation changes the value of an observable."""
+
+from itertools import product
+from typing import Any
+
+from dqme.algebra.coefficients import t
+from dqme.algebra.expressions import Expression, merged_modes
+from dqme.algebra.indexed.expression import collected, summands
+from dqme.algebra.indexed.summands import Summand, joined
+from dqme.algebra.monomials import Monomial
+from dqme.algebra.printing import RHO, Word
+from dqme.algebra.scalars import as_coefficient, is_plain, multiply
+
+
+def time_derivative(observable: Expression[Any], rhs: Expression[Any]) -> Any:
+    """Return the observable d⟨S⟩/dt = tr_S ⟨0|(∂S/∂t + S𝓛)ρ̃|0⟩, for superoperators S and 𝓛.
+
+    It is an operator unless a dissipaton is left on the right of ρ̃.
+    """
+    modes = merged_modes([observable, rhs]).values()
+    terms = [joined(a, b, _composed) for a, b in product(summands(observable), summands(rhs))]
+    terms += [
+        term.changed(coefficient=as_coefficient(term.coefficient.diff(t)))
+        for term in summands(observable)
+        if not is_plain(term.coefficient)
+    ]
+    kept = list(filter(_survives_the_vacuum, summands(collected(map(_cycled, terms), modes))))
+    if all(term.word[-1] is RHO for term in kept):
+        kept = [term.changed(word=term.word[:-1]) for term in kept]
+    return collected(kept, observable.modes)
+
+
+def _sides(word: Word) -> tuple[Monomial, Monomial]:
+    middle = word.index(RHO)
+    return word[:middle], word[middle + 1 :]  # type: ignore[return-value]
+
+
+def _composed(outer: Word, inner: Word) -> Word:
+    left, right = _sides(outer)
+    return (*left, *inner, *right)
+
+
+def _cycled(term: Summand) -> Summand:
+    """Bring the system's operators from the right of ρ̃ to the left, as the trace allows."""
+    left, right = _sides(term.word)
+    system = [f for f in right if not f.mode.is_dissipaton]
+    dissipatons = [f for f in right if f.mode.is_dissipaton]
+    odd = [f.mode.is_dissipaton for f in right if f.is_odd]
+    swaps = sum(later > first for i, first in enumerate(odd) for later in odd[i + 1 :])
+    return term.changed(
+        word=(*system, *left, RHO, *dissipatons),
+        coefficient=multiply(term.coefficient, (-1) ** swaps),
+    )
+
+
+def _survives_the_vacuum(term: Summand) -> bool:
+    left, right = _sides(term.word)
+    return not any(f.p for f in left if f.mode.is_dissipaton) and not any(f.q for f in right)

@@ -1,0 +1,1 @@
+"""Operators as matrices, functions of operators, and the objects of other libraries."""
