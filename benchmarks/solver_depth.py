@@ -6,6 +6,7 @@ import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
 from benchmarks.solver_models import fmo, solve
 from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.sparse.operator.space import aligned_zeros
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import density_matrix
 
@@ -22,13 +23,14 @@ def measure(depth):
     basis = FockBasis(equation.dissipatons, None, depth)
     seed = HierarchyState.from_matrix(equation, basis, density_matrix(equation, case.rho0))
     generator = Generator(equation, basis, [seed])
-    x, y = generator.workspace(2)
+    x, y = (aligned_zeros(generator.size) for _ in range(2))
     x[:] = 1
-    arguments = generator.plan, generator.amplitudes(0), x, y
+    arguments = generator.amplitudes(0), x, y
     product = min(timed(generator.multiply, *arguments)[0] for _ in range(20))
+    work = generator.plan.work()
     return (
         f"| {depth} | {generator.size:,} | {1e3 * product:.2f} ms "
-        f"| {1e9 * product / generator.size:.2f} ns | {1e9 * product / generator.work:.2f} ns "
+        f"| {1e9 * product / generator.size:.2f} ns | {1e9 * product / work:.2f} ns "
         f"| {run:.1f} s | {peak:.0f} MB | {states[-1, 0, 0].real:.6f} |"
     )
 

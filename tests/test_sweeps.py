@@ -20,7 +20,7 @@ import threadpoolctl
 import dqme
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.common.result import Result
-from dqme.backends.sparse.operator.team import thread_limit
+from dqme.backends.sparse.operator.space import thread_limit
 from dqme.sweeps import sweep
 from dqme.sweeps.fingerprint import fingerprint
 

@@ -1,73 +1,106 @@
-"""Propagating a vector in time, with whichever integrator suits each stretch."""
+"""Propagating a vector in time: step by step, or in leaps where the generator repeats."""
 
 from collections.abc import Iterator
-from functools import cache
+from math import ceil
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from dqme._support.jit import Array
-from dqme.backends.sparse.integrators.adams import Adams
-from dqme.backends.sparse.integrators.krylov import Krylov
-from dqme.backends.sparse.integrators.panels import find_panels
-from dqme.backends.sparse.integrators.step import Step
-from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.common.drives import find_panels, find_period
+from dqme.backends.sparse.integrators.stepper import Stepper, Waypoint
+from dqme.backends.sparse.integrators.stroboscope import MOST_STRIDES, leap, pays
+from dqme.backends.sparse.operator.space import LinearOperator
 
 _DIVERGED = 1e60  # times the initial norm
+_FEWEST_STRIDES = 10  # that are worth a leap
+_PRODUCTS_PER_STRIDE = 400  # the usual cost of a period, and the first stride of a constant L
+_GROWTH = 4  # of the stride, after a leap that fell short
 
 
 def propagate(
-    generator: Generator,
+    operator: LinearOperator,
     vector: Array,
     times: Array,
     weights: Any,
     *,
     start: float = 0.0,
     rtol: float = 1e-8,
-) -> Iterator[Step]:
-    """Yield the steps of a run, whose samples are `weights`·R(t). They end early if it diverges.
+) -> Iterator[Waypoint]:
+    """Yield the waypoints of a run, with `weights`·R(t) as samples. They end early if it diverges.
 
     Args:
-        generator: L in dR/dt = LR.
-        vector: R at `start`, from `generator.vector`.
+        operator: L in dR/dt = LR.
+        vector: R at `start`.
         times: The times, ascending from `start` or later.
-        weights: A sparse matrix from `generator.weights`.
+        weights: A complex COO matrix, as from `Generator.weights`.
         start: When the run begins.
         rtol: The error allowed over the whole run, relative to the norm of `vector`.
     """
-    columns, places = np.unique(weights.col, return_inverse=True)
-    shape = (weights.shape[0], len(columns))
-    readout = scipy.sparse.csr_array((weights.data, (weights.row, places)), shape=shape)
-    norm = np.sqrt(np.einsum("i,i", vector, vector))
-    done = int(np.searchsorted(times, start, "right")) if norm else len(times)
-    samples = np.tile(readout @ vector[columns], (done, 1))
-    first = Step(start if norm else times[-1], vector, samples)
-    yield first
-    if done == len(times):
+    columns, places = np.unique(weights.col.astype(np.int64), return_inverse=True)
+    # Real and imaginary parts alternate, as they do in a complex array.
+    rows = np.add.outer(2 * weights.row.astype(np.int64), [0, 1]).ravel()
+    parts = np.ascontiguousarray(weights.data, dtype=complex).view(float)
+    shape = (2 * weights.shape[0], len(columns))
+    readout = scipy.sparse.csr_array((parts, (rows, places.repeat(2))), shape=shape)
+
+    norm = float(np.sqrt(operator.total(np.array([np.einsum("i,i", vector, vector)]))[0]))
+    if norm and times[-1] > start:
+        stepper = Stepper(operator, columns)
+        stepper.state[:] = vector
+        waypoints = _waypoints(stepper, start, times, rtol * norm, _DIVERGED * norm)
+    else:
+        waypoints = iter([Waypoint(times[-1], vector, np.tile(vector[columns], (len(times), 1)))])
+    for time, state, samples in waypoints:
+        values = np.empty((len(samples), shape[0]))
+        if len(samples):
+            values[:] = operator.total((readout @ samples.T).ravel()).reshape(shape[0], -1).T
+        yield Waypoint(time, state, values.view(complex))
+
+
+def _waypoints(
+    stepper: Stepper, start: float, times: Array, error: float, ceiling: float
+) -> Iterator[Waypoint]:
+    """Yield the waypoints of a run that may err by `error` in all."""
+    drives, end = stepper.operator.drives, float(times[-1])
+    error_rate, stride = error / (end - start), find_period(drives) or np.inf
+    count = (end - start) / stride
+    if count >= _FEWEST_STRIDES and pays(stepper, count * _PRODUCTS_PER_STRIDE, len(times)):
+        yield from _leaps(stepper, start, stride, times, error_rate, ceiling)
         return
-    for step in _steps(generator, columns, first, start, times[done:], rtol * norm):
-        if not np.einsum("i,i", step.vector, step.vector) < (_DIVERGED * norm) ** 2:
+    for waypoint in stepper.run(find_panels(drives, start, end), start, times, error_rate, ceiling):
+        yield waypoint
+        times = times[len(waypoint.samples) :]
+        if not drives and stepper.products > 2 * _PRODUCTS_PER_STRIDE:
+            products = (end - waypoint.time) / stepper.speed
+            if products > 20 * _PRODUCTS_PER_STRIDE and pays(stepper, products, len(times)):
+                stride = _PRODUCTS_PER_STRIDE * stepper.speed
+                yield from _leaps(stepper, waypoint.time, stride, times, error_rate, ceiling)
+                return
+
+
+def _leaps(
+    stepper: Stepper, time: float, stride: float, times: Array, error_rate: float, ceiling: float
+) -> Iterator[Waypoint]:
+    """Leap by whole strides for as long as that pays, and then step to the end."""
+    drives, origin, end = stepper.operator.drives, time, float(times[-1])
+    panels = find_panels(drives, origin, origin + stride)
+    while (left := ceil((end - time) / stride - 1e-6) - 1) >= _FEWEST_STRIDES - 2:
+        for waypoint in leap(stepper, panels, time, min(left, MOST_STRIDES), times, error_rate):
+            yield waypoint
+        if waypoint.time == time:
+            break
+        time, times = waypoint.time, times[len(waypoint.samples) :]
+        if not stepper.operator.total(np.array([stepper.state @ stepper.state]))[0] < ceiling**2:
             return
-        yield step._replace(samples=(readout @ step.samples.T).T)
-
-
-def _steps(
-    generator: Generator, columns: Array, step: Step, start: float, times: Array, error: float
-) -> Iterator[Step]:
-    """Yield the steps after `step`, of a run from `start` that may err by `error` in all."""
-    end = float(times[-1])
-    integrator = cache(lambda is_constant: (Krylov if is_constant else Adams)(generator, columns))
-    panels = find_panels(generator.drives, start, end)
-    for low, high, is_constant in panels:
-        if high <= step.time:
-            continue
-        # Half the error is shared out by time and half by panel, so that short ones get their due.
-        error_rate = error / 2 * (1 / (end - start) + 1 / (len(panels) * (high - low)))
-        count = np.searchsorted(times, high, "right")
-        steps = integrator(is_constant).steps(
-            step.vector, step.time, high, times[:count], error_rate
-        )
-        for step in steps:
-            yield step
-        times = times[count:]
+        if end - time > 2 * _FEWEST_STRIDES * _GROWTH * stride:
+            stride *= _GROWTH
+            panels = find_panels(drives, origin, origin + stride)
+    if end - time > stride:
+        yield from stepper.run(find_panels(drives, time, end), time, times, error_rate, ceiling)
+        return
+    phases = np.minimum(origin + (times - time), panels.edges[-1])
+    for waypoint in stepper.run(panels, origin, phases, error_rate, ceiling):
+        now = end if waypoint.time == phases[-1] else time + (waypoint.time - origin)
+        yield waypoint._replace(time=now)

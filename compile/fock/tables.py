@@ -10,10 +10,11 @@ import scipy.sparse
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Monomial, Superoperator
-from dqme.algebra.coefficients import numeric_function, split_time, t
-from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
-from dqme.algebra.scalars import to_plain
+from dqme.algebra.coefficients import numeric_function, t
+from dqme.algebra.monomials import is_odd, split_dissipatons
 from dqme.compile.fock.basis import SMALLER, FockBasis, Ladder, Links
+from dqme.compile.local.merging import fewest_drives
+from dqme.compile.local.products import driven_products
 from dqme.compile.local.space import SystemSpace
 
 ROUND_OFF = 8 * float(np.finfo(float).eps)
@@ -54,23 +55,16 @@ class FockTables:
         self.rates = np.zeros(len(basis.slots), dtype=complex)
         groups: dict[tuple[Ladder, Any], list[tuple[Any, Any, complex]]] = {}
         matrix = cache(self._system_matrix)
-        for sandwich, coefficient in superoperator.terms.items():
-            (left, left_bath), (right, right_bath) = map(split_dissipatons, sandwich)
-            # On the right a monomial acts as its transpose, which reverses its fermions.
-            ladder = tuple(
-                sorted(
-                    [(basis.slots[f.mode, False], f.p, f.q) for f in left_bath]
-                    + [(basis.slots[f.mode, True], f.q, f.p) for f in right_bath]
-                )
-            )
-            counts_quanta = not left and not right and [f[1:] for f in ladder] == [(1, 1)]
-            for function, constant in split_time(coefficient).items():
-                value = to_plain(constant) * adjoint(right_bath)[1]
-                if counts_quanta and function == 1:
-                    self.rates[ladder[0][0]] -= value
-                else:
-                    sides = matrix(left, is_odd(left_bath)), matrix(right, is_odd(right_bath))
-                    groups.setdefault((ladder, function), []).append((*sides, value))
+        for function, (value, ket, bra) in fewest_drives(driven_products(superoperator)):
+            (left, left_bath), (right, right_bath) = map(split_dissipatons, (ket, bra))
+            baths = ((False, left_bath), (True, right_bath))
+            factors = [(basis.slots[f.mode, side], f.p, f.q) for side, bath in baths for f in bath]
+            ladder = tuple(sorted(factors))
+            if not left and not right and [f[1:] for f in ladder] == [(1, 1)] and function == 1:
+                self.rates[ladder[0][0]] -= value
+            else:
+                sides = matrix(left, is_odd(left_bath)), matrix(right, is_odd(right_bath))
+                groups.setdefault((ladder, function), []).append((*sides, value))
         self.ladders = [ladder for ladder, _ in groups]
         self.functions = [function for _, function in groups]
         self.entries = self._stack(list(groups.values()))
@@ -96,7 +90,7 @@ class FockTables:
         for term, group in enumerate(groups):
             for (a_row, a_column, a), (b_row, b_column, b), value in group:
                 outer = ((term * size + a_row * d) * size + a_column * d)[:, None]
-                keys.append((outer + (b_column * size + b_row)).ravel())
+                keys.append((outer + (b_row * size + b_column)).ravel())
                 summands.append((value * a[:, None] * b).ravel())
         unique, inverse = np.unique(np.concatenate(keys), return_inverse=True)
         parts = np.concatenate(summands)

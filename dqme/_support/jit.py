@@ -25,6 +25,7 @@ from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+from numba.extending import lower_builtin, type_callable
 from numba.misc.appdirs import user_cache_dir
 from numpy.typing import NDArray
 
@@ -45,25 +46,92 @@ _SHELF_LIFE = 30 * 86400  # seconds for which other versions of a kernel are kep
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call, and keep the code on disk if there is a place."""
-    if numba.config.DISABLE_JIT:
-        return function
-    return cast(_Function, _Kernel(function))
+    return _compiled(_Kernel, function)
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """Make a kernel that allocates nothing. It compiles faster, and leaks nothing if it raises."""
+    return _compiled(_Kernel, function, _nrt=False)
 
 
 def subroutine(function: _Function) -> _Function:
     """Compile `function` for kernels alone. It allocates nothing, so it counts no references."""
-    return cast(_Function, numba.jit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return _compiled(_Subroutine, function, no_cpython_wrapper=True, _nrt=False)
 
 
 def inline(function: _Function) -> _Function:
     """Compile a subroutine into its caller, as a call would copy every table's description."""
-    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
-    return cast(_Function, numba.jit(**options)(function))
+    return _compiled(_Subroutine, function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
-class _Kernel(CPUDispatcher):  # type: ignore[misc]
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function, targetoptions=dict(_OPTIONS))
+def _compiled(kind: type, function: _Function, **options: bool) -> _Function:
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(_Function, kind(function, targetoptions=_OPTIONS | options))
+
+
+def instruction(result: Any, emit: Callable[..., Any]) -> Callable[[_Function], _Function]:
+    """Compile calls of the decorated function as `emit(builder, *operands)`, of type `result`.
+
+    An array and an index, as the first two arguments, become the address of that element.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        if operands and isinstance(signature.args[0], numba.types.Array):
+            array = context.make_array(signature.args[0])(context, builder, operands[0])
+            index = context.cast(builder, operands[1], signature.args[1], numba.types.intp)
+            operands = builder.gep(array.data, [index]), *operands[2:]
+        value = emit(builder, *operands)
+        return context.get_dummy_value() if result == numba.types.void else value
+
+    return lambda function: _lowered(function, result, lower)
+
+
+def by_address(function: _Function) -> _Function:
+    """Compile `function(address, *arguments)` as a call of the kernel that `address_of` found.
+
+    Numba optimises a subroutine anew within each caller, and each caller's caller. A large kernel
+    that is called this way is compiled once. It must return nothing, and raise nothing.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        convention, kinds = context.call_conv, signature.args[1:]
+        kind = convention.get_function_type(numba.types.void, kinds)
+        callee = builder.inttoptr(operands[0], kind.as_pointer())
+        return convention.call_function(builder, callee, numba.types.void, kinds, operands[1:])[1]
+
+    return _lowered(function, numba.types.void, lower)
+
+
+def address_of(compiled: Any, *arguments: Any) -> int:
+    """Return where the machine code of a kernel is, for arguments of the same types as these."""
+    if numba.config.DISABLE_JIT:
+        return 0
+    compiled.compile(kinds := tuple(map(numba.typeof, arguments)))
+    code = compiled.overloads[kinds]
+    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+
+
+def _lowered(function: _Function, result: Any, lower: Callable[..., Any]) -> _Function:
+    def typer(*kinds: Any) -> Any:
+        return result
+
+    vars(typer)["__signature__"] = inspect.signature(function)
+    type_callable(function)(lambda _: typer)
+    lower_builtin(function, numba.types.VarArg(numba.types.Any))(lower)
+    vars(function)["__wrapped__"] = lower  # what the machine code is made from
+    return function
+
+
+class _Subroutine(CPUDispatcher):  # type: ignore[misc]
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Compile once for all constant arguments, where Numba would for each of their values."""
+        return super().get_call_template([numba.types.unliteral(kind) for kind in args], kws)
+
+
+class _Kernel(_Subroutine):
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        super().__init__(function, **options)
         self._cache = _MachineCode(self)
 
 

@@ -18,8 +18,8 @@ import sys, time
 from dqme.backends.sparse.integrators import krylov
 from tests.solving.test_checkpoint import run
 
-step = krylov.Krylov._step
-krylov.Krylov._step = lambda *arguments: time.sleep(0.4) or step(*arguments)
+step = krylov.Krylov.advance
+krylov.Krylov.advance = lambda *arguments: time.sleep(0.6) or step(*arguments)
 run(sys.argv[1])
 """
 
@@ -39,8 +39,8 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
     with np.load(path) as saved:
         assert 0 < json.loads(str(saved["header"]))["time"] < 60
 
-    steps, step = [], krylov.Krylov._step
-    monkeypatch.setattr(krylov.Krylov, "_step", lambda *a: steps.append(1) or step(*a))
+    steps, step = [], krylov.Krylov.advance
+    monkeypatch.setattr(krylov.Krylov, "advance", lambda *a: steps.append(1) or step(*a))
     resumed, taken = run(path), len(steps)
     np.testing.assert_array_equal(run(path), resumed)
     assert len(steps) == taken

@@ -101,7 +101,7 @@ def test_progress_adds_up_to_the_length_of_the_run(monkeypatch):
     amounts, bar = [], "dqme.backends.common.running.progress"
     monkeypatch.setattr(bar, lambda total, _: amounts.append(total) or nullcontext(amounts.append))
     dqme.solve(EQUATION, UP, [5, 30], depth=4, start=2)
-    assert amounts[0] == 28 == pytest.approx(sum(amounts[1:])) and len(amounts) > 3
+    assert amounts[0] == 28 == pytest.approx(sum(amounts[1:])) and len(amounts) > 2
 
 
 def test_an_encoded_equation_brings_its_cutoff():

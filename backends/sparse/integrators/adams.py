@@ -1,4 +1,4 @@
-"""An exponential Adams method of variable step and order, for a generator that changes in time.
+"""An exponential Adams method of variable step and order, for drives and for fast decay.
 
 With L(t) = −r + N(t) and r the diagonal of decay rates,
 y(t + h) = e^(−rh) y(t) + ∫₀ʰ e^(−r(h − s)) (Ny)(t + s) ds. A step replaces Ny by the polynomial
@@ -6,138 +6,225 @@ through its last values, predicts y, and corrects it with the new value of Ny. T
 so no rate limits the step.
 """
 
-from collections.abc import Iterator
+from math import sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dqme._support.jit import Array
-from dqme.backends.sparse.integrators import adams_kernels
-from dqme.backends.sparse.integrators.step import Step
-from dqme.backends.sparse.operator.generator import Generator
+from dqme._support.jit import Array, lean_kernel, subroutine
+from dqme.backends.sparse.integrators.quadrature import integrate, set_moments, set_ratios
+from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
+from dqme.backends.sparse.operator.intrinsics import LANES
+from dqme.backends.sparse.operator.space import VectorSpace, aligned_zeros, perform
+from dqme.backends.sparse.operator.vectors import (
+    COMBINE,
+    CORRECT,
+    DECAY,
+    DIFFERENCES,
+    EXTRAPOLATED,
+    MULTIPLY,
+    PREDICT,
+    QUADRATURE,
+    RATE,
+    SLOPE,
+    STATE,
+    TRIAL,
+    Workspace,
+)
 
 _HIGHEST_ORDER = 10
+ROWS = DIFFERENCES + _HIGHEST_ORDER + 1
+"""How many vectors the method needs."""
+
 _RATES_PER_E_FOLD = 32
-_FEWEST_STEPS = 12  # on a panel, so that its drives are sampled
 _FIRST_STEP = 1e-4  # of a panel; shorter steps may err as much as this one
 _CORRECTION = 0.03  # the part of the error that a correction leaves, at the usual orders
 _ROUND_OFF = 1e-15
 
+# What lasts from one step to the next: the proposed length and order, the number of differences,
+# and the length and the highest order that the weights are for, with how often that was taken.
+_CONTROL = np.dtype(
+    (
+        np.record,
+        [(name, float) for name in ("length", "weighed_length")]
+        + [(name, np.int64) for name in ("order", "known", "weighed_order", "repeats")],
+    )
+)
+
+
+class _Quadrature(NamedTuple):
+    """Decay `rates`, the `classes` that say which of them each unknown has, and their tables."""
+
+    rates: Array
+    classes: Array
+    moments: Array
+    integrals: Array
+
+
+class _AdamsTables(NamedTuple):
+    control: Array
+    ages: Array
+    polynomial: Array
+    steps: _Quadrature  # with a class for each lane of each pattern
+    outputs: _Quadrature  # with a class for each column
+
+
+def _quadrature(rates: Array) -> _Quadrature:
+    distinct, classes = np.unique(rates, return_inverse=True)
+    moments = np.zeros((_HIGHEST_ORDER + 2, len(distinct)))
+    return _Quadrature(distinct, classes.ravel(), moments, np.zeros_like(moments))
+
 
 class Adams:
-    """Steps for a generator whose drives are smooth.
+    """Steps across panels on which the drives are smooth.
 
     Args:
-        generator: L(t).
+        space: The operator and its vectors.
         columns: The positions whose values are wanted at the output times.
     """
 
-    def __init__(self, generator: Generator, columns: Array) -> None:
-        self._generator, self._columns = generator, columns
+    def __init__(self, space: VectorSpace, columns: Array) -> None:
+        self._space, rates = space, np.zeros(space.workspace.vectors.shape[1])
+        rates[: space.operator.size] = -space.operator.plan.diagonal
+        rates = rates.reshape(-1, LANES)
+        is_new = np.append(True, (rates[1:] != rates[:-1]).any(axis=1))
+        patterns = np.cumsum(is_new) - 1
         # Rounded rates share their weights, and N takes the small remainder.
-        diagonal = generator.plan.diagonal
-        grades = np.round(np.log(np.maximum(-diagonal, 1e-300)) * _RATES_PER_E_FOLD)
-        grades, classes = np.unique(grades, return_inverse=True)
-        self._rates, self._classes = np.exp(grades / _RATES_PER_E_FOLD), classes.astype(np.uint32)
-        self._plan = generator.plan._replace(diagonal=diagonal + self._rates[classes])
-        self._wanted = np.unique(classes[columns], return_inverse=True)
+        grades = np.round(np.log(np.maximum(rates[is_new], 1e-100)) * _RATES_PER_E_FOLD)
+        rates = np.exp(grades / _RATES_PER_E_FOLD)
+        weights = aligned_zeros(len(rates), QUADRATURE + _HIGHEST_ORDER + 1, LANES)
+        weights[:, RATE] = rates
+        space.workspace = space.workspace._replace(weights=weights, patterns=patterns)
+        wanted = rates[patterns[columns // LANES], columns % LANES]
+        ages, polynomial = np.zeros((2, _HIGHEST_ORDER + 1))
+        quadratures = _quadrature(rates), _quadrature(wanted)
+        self._tables = _AdamsTables(np.zeros(1, _CONTROL), ages, polynomial, *quadratures)
 
-        self._history = generator.workspace(_HIGHEST_ORDER + 1)
-        self._state, self._trial = generator.workspace(2)
-        self._work = generator.workspace(4)
-        self._squares = np.zeros((4, len(self._plan.blocks) - 1))
-        self._slots = np.arange(_HIGHEST_ORDER + 1)  # rows of the history, the newest first
-        self._ages = np.zeros(1)  # their times, counted from now
-        self._order, self._length = 1, 0.0
-        self._stopped_at = (np.nan, np.zeros(0))
+    def forget(self) -> None:
+        """Drop the history, because something else has changed the vectors."""
+        self._tables.control["known"] = 0
 
-    def steps(
-        self, vector: Array, start: float, end: float, times: Array, error_rate: float
-    ) -> Iterator[Step]:
-        """Go from `start` to `end` by way of `times`, erring by `error_rate` per unit of time."""
-        generator, span = self._generator, end - start
-        margin = min(2 * np.spacing(max(abs(start), abs(end))), span / 2)
+    def advance(self, stretch: Stretch) -> Outcome:
+        """Follow `stretch`."""
+        return self._space.run(_advance, stretch, self._tables, products=stretch.products)
 
-        def amplitudes(time: float) -> Array:  # a drive may jump at either end
-            return generator.amplitudes(min(max(time, start + margin), end - margin))
 
-        first, (time, last) = amplitudes(start), self._stopped_at
-        if time != start or not np.allclose(first, last, rtol=1e-9, atol=0):
-            self._restart(vector, first, span * _FIRST_STEP)
-        time, failures = start, 0
-        while time < end:
-            left, length = end - time, max(min(self._length, span / _FEWEST_STEPS), margin)
-            reached = end if length >= left - margin else time + min(length, left / 2)
-            is_shortest, length = self._length <= margin, reached - time
-            last = amplitudes(reached)
-            errors, norm = self._attempt(length, last)
-            # Times are rounded, which makes a drive rough on a very short panel.
-            rate = max(error_rate, 4 * norm * (margin / span) / span)
-            allowed = max(rate * max(length, span * _FIRST_STEP), _ROUND_OFF * norm)
-            if errors[self._order] > allowed and not is_shortest:
-                failures += 1
-            else:
-                passed = times.searchsorted(reached, "right")
-                samples = self._interpolate(times[:passed] - time, length)
-                times, time, failures = times[passed:], reached, 0
-                self._accept(length)
-                yield Step(time, self._state[: generator.size], samples)
-            self._adapt(min(length, max(self._length, margin)), errors, allowed, failures)
-        self._stopped_at = (end, last)
+@lean_kernel
+def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcome:
+    panels, control, ages, sums = stretch.panels, tables.control[0], tables.ages, space.sums[-1]
+    time, done, products, square = stretch.start, 0, 0, 0.0
+    panel, failures, renewed = locate(panels.edges, time), 0, 0
+    is_jump = control.known == 0 or (panels.jumps[panel] and time == panels.edges[panel])
+    if not is_jump:
+        renewed = control.known  # a call ends with an accepted step, which is not yet entered
+    while True:
+        low, high = panels.edges[panel], panels.edges[panel + 1]
+        if is_jump:
+            if products == 0:
+                _copy(space, STATE, TRIAL)
+            set_amplitudes(panels, panel, time, space.amplitudes)
+            perform(space, MULTIPLY, TRIAL, SLOPE, 0)
+            control.order = control.known = renewed = 1
+            control.length, control.weighed_length = (high - low) * _FIRST_STEP, 0.0
+        end, shortest = min(high, stretch.end), 5e-16 * max(abs(low), abs(high))
+        # The steps on a panel must be enough to reveal its polynomials.
+        longest = (high - low) / max(panels.degrees[panel] / 2, 1.0)
+        length = max(min(control.length, longest), shortest)
+        reached = end if length >= end - time - shortest else time + min(length, (end - time) / 2)
+        is_shortest, length = control.length <= shortest, reached - time
 
-    def _restart(self, vector: Array, amplitudes: Array, length: float) -> None:
-        self._state[: len(vector)] = vector
-        newest = self._history[self._slots[0]]
-        self._generator.multiply(self._plan, amplitudes, self._state, newest)
-        self._ages, self._order, self._length = np.zeros(1), 1, length
+        _set_weights(space, tables, length)
+        set_amplitudes(panels, panel, reached, space.amplitudes)
+        perform(space, PREDICT, control.order, renewed, 0)
+        perform(space, MULTIPLY, TRIAL, SLOPE, 0)
+        perform(space, CORRECT, control.order, 0, 0)
+        square, products, renewed, is_jump = sums[3], products + 2, 0, False
+        allowed = stretch.error_rates[panel] * max(length, (high - low) * _FIRST_STEP)
+        allowed = max(allowed, _ROUND_OFF * sqrt(square), 1e-300) / _CORRECTION
+        if not sqrt(sums[1]) <= allowed and not is_shortest:
+            failures += 1
+            _adapt(control, min(length, control.length), sums, allowed, failures)
+            continue
 
-    def _attempt(self, length: float, amplitudes: Array) -> tuple[dict[int, float], float]:
-        """Try a step, and return its norm and the errors that the nearest orders would make."""
-        order, ages = self._order, self._ages[: self._order + 1]
-        weights, onward = np.zeros((len(self._rates), len(ages) + 2)), np.zeros((len(ages), 3))
-        adams_kernels.prepare(ages, order, length, self._rates, weights, onward)
-        tables = self._classes, weights, onward, self._slots, self._history, self._work
-        arguments = self._plan, amplitudes, *tables, self._state, self._trial, self._squares
-        self._generator.team.run(
-            adams_kernels.step, *arguments, work=self._generator.work, repeats=4
-        )
-        *changes, norm = np.sqrt(self._squares.sum(axis=1)).tolist()
-        nearest = enumerate(changes, order - 1)
-        return {k: _CORRECTION * change for k, change in nearest if 1 <= k <= len(ages)}, norm
+        while done < len(stretch.times) and stretch.times[done] <= reached:
+            part = stretch.times[done] - time
+            _interpolate(space, tables, length, part, stretch.columns, stretch.samples[done])
+            done += 1
+        renewed = control.known = min(control.known, control.order + 1, _HIGHEST_ORDER) + 1
+        for j in range(renewed - 1, 0, -1):
+            ages[j], space.factors[1, j - 1] = ages[j - 1] + length, space.factors[0, j - 1]
+        control.repeats += 1
+        time, failures = reached, 0
+        _adapt(control, length, sums, allowed, failures)
+        perform(space, MULTIPLY, TRIAL, SLOPE, 0)
+        if time == stretch.end or products >= stretch.products or not square < stretch.ceiling:
+            _copy(space, TRIAL, STATE)
+            return time, done, products, square
+        if time == high:
+            panel += 1
+            is_jump = panels.jumps[panel]
 
-    def _interpolate(self, offsets: Array, length: float) -> Array:
-        """Return the wanted positions at `offsets` into the step that was just tried."""
-        samples = np.empty((len(offsets), len(self._columns)))
-        if len(offsets):
-            nodes = np.append(self._ages[: self._order], length)
-            rows = np.append(self._slots[: self._order], self._slots[-1])
-            terms = np.vstack(
-                [self._history[np.ix_(rows, self._columns)], self._state[self._columns]]
-            )
-            classes, members = self._wanted
-            weights = np.empty((len(classes), len(nodes) + 1))
-            for sample, offset in zip(samples, offsets, strict=True):
-                adams_kernels.integrate(nodes, offset, self._rates[classes], weights)
-                np.einsum("ij,ji->i", weights[members], terms, out=sample)
-        return samples
 
-    def _accept(self, length: float) -> None:
-        self._state, self._trial = self._trial, self._state
-        self._slots = np.concatenate([self._slots[-1:], self._slots[:-1]])
-        self._ages = np.concatenate([[0.0], self._ages[: _HIGHEST_ORDER - 1] - length])
+@subroutine
+def _copy(space: Workspace, source: int, target: int) -> None:
+    space.factors[0, source], space.factors[0, target] = 1.0, 0.0
+    perform(space, COMBINE, target, source, source + 1)
 
-    def _adapt(
-        self, length: float, errors: dict[int, float], allowed: float, failures: int
-    ) -> None:
-        """Choose the order that allows the longest step, and that step."""
-        gains = {
-            k: (allowed / 3 / (error or 1e-30 * allowed)) ** (1 / k) for k, error in errors.items()
-        }
-        best = max(gains, key=gains.__getitem__)
-        if failures:
-            # Repeated failures mean a kink, which a long history only smears.
-            self._order = min(best, self._order) if failures < 3 else 1
-            self._length = length * min(max(gains[best], 0.1), 0.7)
-        else:
-            # While the history is too short to try a higher order, that order is taken on trust.
-            self._order = best + (best == self._order == max(errors) < _HIGHEST_ORDER)
-            self._length = length * min(max(gains[best], 0.5), 2.0 if best < 5 else 1.3)
+
+@subroutine
+def _set_weights(space: Workspace, tables: _AdamsTables, length: float) -> None:
+    """Make the weights of a step, unless a run of equal steps has left them as they are."""
+    control, (rates, classes, moments, integrals) = tables.control[0], tables.steps
+    set_ratios(tables.ages, control.known, length, space.factors[0])
+    if length != control.weighed_length:
+        control.weighed_length, control.repeats = length, 0
+        set_moments(rates, length, moments)
+    elif control.repeats > control.order + 1 and control.order <= control.weighed_order:
+        return
+    control.weighed_order, count = control.order, control.order + 1
+    integrate(tables.ages, length, length, moments, tables.polynomial, integrals[:count])
+    for pattern in range(len(space.weights)):
+        for lane in range(LANES):
+            own = classes[pattern * LANES + lane]
+            space.weights[pattern, DECAY, lane] = moments[-1, own]
+            for j in range(count):
+                space.weights[pattern, QUADRATURE + j, lane] = integrals[j, own]
+
+
+@subroutine
+def _interpolate(
+    space: Workspace, tables: _AdamsTables, length: float, part: float, columns: Array, row: Array
+) -> None:
+    """Fill `row` with the `columns` after the first `part` of the step that was just tried."""
+    (rates, classes, moments, integrals), order = tables.outputs, tables.control[0].order
+    set_moments(rates, part, moments)
+    integrate(tables.ages, length, part, moments, tables.polynomial, integrals[: order + 1])
+    for i in range(len(columns)):
+        column, own = columns[i], classes[i]
+        total = moments[-1, own] * space.vectors[STATE, column]
+        for j in range(order):
+            difference = space.factors[0, j] * space.vectors[DIFFERENCES + j, column]
+            total += integrals[j, own] * difference
+        row[i] = total + integrals[order, own] * space.vectors[EXTRAPOLATED, column]
+
+
+@subroutine
+def _adapt(control: Any, length: float, squares: Array, allowed: float, failures: int) -> None:
+    """Choose the order that allows the longest step, and that step."""
+    order, known = control.order, control.known - (failures == 0)
+    best, gain, highest = order, 0.0, min(order + 1, known, _HIGHEST_ORDER)
+    for k in range(max(order - 1, 1), highest + 1):
+        error = max(sqrt(squares[k - order + 1]) / allowed, 1e-30)
+        own = (3 * error) ** (-1 / k)
+        if own > gain:
+            best, gain = k, own
+    if failures:
+        # Repeated failures mean a kink, which a long history only smears.
+        control.order = min(best, order) if failures < 3 else 1
+        control.length = length * min(max(gain, 0.1), 0.7)
+        return
+    # While the history is too short to try a higher order, that order is taken on trust.
+    control.order = best + (best == order == highest < _HIGHEST_ORDER)
+    if 0.95 < gain < 1.15:  # an unchanged step needs no new weights
+        gain = 1.0
+    control.length = length * min(max(gain, 0.5), 2.0 if best < 5 else 1.3)

@@ -5,83 +5,127 @@ whether or not V is orthogonal. A step builds V first and then goes as far as th
 residual allows, so no product is ever thrown away, and the times on the way need none.
 """
 
-from collections.abc import Iterator
+from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from dqme._support.jit import Array
-from dqme.backends.sparse.integrators.march import march
-from dqme.backends.sparse.integrators.step import Step
-from dqme.backends.sparse.operator import kernels
-from dqme.backends.sparse.operator.generator import Generator
-from dqme.backends.sparse.operator.kernels import WINDOW
+from dqme._support.jit import Array, lean_kernel, subroutine
+from dqme.backends.sparse.integrators.projected import MOST_VECTORS, WORK_SHAPE, follow
+from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
+from dqme.backends.sparse.operator.intrinsics import LANES, load, multiply_add, store, zero
+from dqme.backends.sparse.operator.space import VectorSpace, perform
+from dqme.backends.sparse.operator.vectors import COMBINE, MULTIPLY, OVERLAP, WINDOW, Workspace
 
-_FEWEST_VECTORS, _MOST_VECTORS, _BASIS_BYTES = 12, 32, 1_600_000_000
-_TIMES_PER_STEP = 4096
 _ROUND_OFF = 1e-17
 
 
+class _KrylovTables(NamedTuple):
+    norms: Array  # of the basis
+    bands: Array  # H, for the normalised basis
+    work: Array
+    last_length: Array  # of the last step that the error limited
+
+
 class Krylov:
-    """Steps for a generator that is constant in time.
+    """Steps across panels on which the generator is constant, with all the rows of `space`."""
 
-    Args:
-        generator: L.
-        columns: The positions whose values are wanted at the output times.
+    def __init__(self, space: VectorSpace) -> None:
+        self._space = space
+        bands, work = np.zeros((WINDOW + 1, MOST_VECTORS)), np.zeros(WORK_SHAPE)
+        self._tables = _KrylovTables(np.zeros(MOST_VECTORS + 1), bands, work, np.full(1, inf))
+
+    def advance(self, stretch: Stretch) -> Outcome:
+        """Follow `stretch`."""
+        path = np.empty((len(stretch.times) + 1, MOST_VECTORS))
+        return self._space.run(_advance, stretch, self._tables, path, products=stretch.products)
+
+
+@lean_kernel
+def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Array) -> Outcome:
+    norms, bands, work, last_length = tables
+    time, done, products, most = stretch.start, 0, 0, len(space.vectors) - 1
+    perform(space, OVERLAP, 0, 0, 0)
+    square = space.sums[-1, 0]
+    while time < stretch.end and products < stretch.products and square < stretch.ceiling:
+        panel = locate(stretch.panels.edges, time)
+        end = min(stretch.panels.edges[panel + 1], stretch.end)
+        set_amplitudes(stretch.panels, panel, time, space.amplitudes)
+        for band in range(WINDOW + 1):
+            for k in range(MOST_VECTORS):
+                bands[band, k] = 0.0
+        norms[0], spread, leak = sqrt(square) if square else 1.0, 1e-300, 0.0
+        is_far = end - time > 1.5 * last_length[0]
+        order, reached, passed = 0, time, 0
+        while order < most and reached < end:
+            if order:
+                bands[0, order] = leak
+            leak, column = _extend(space, order, norms, bands)
+            spread, order = max(spread, column), order + 1
+            if order == most or not (is_far or order % WINDOW):
+                allowed = max(stretch.error_rates[panel] / norms[0], _ROUND_OFF * spread)
+                times, is_last = stretch.times[done:], order == most
+                reached, passed = follow(
+                    bands, order, spread, leak / allowed, time, end, times, is_last, path, work
+                )
+        if not reached > time:  # only numbers that are not finite, or a step below the rounding
+            return time, done, products, inf
+        if reached < end:
+            last_length[0] = reached - time
+        elif is_far:
+            last_length[0] = inf
+        samples = stretch.samples[done : done + passed]
+        _sample(space.vectors, order, norms, path, stretch.columns, samples, work[0])
+        for k in range(order):
+            space.factors[0, k] = path[-1, k] * norms[0] / norms[k]
+        perform(space, COMBINE, 0, 1, order)
+        square = space.sums[-1, 0]
+        time, done, products = reached, done + passed, products + order
+    return time, done, products, square
+
+
+@subroutine
+def _extend(space: Workspace, k: int, norms: Array, bands: Array) -> tuple[float, float]:
+    """Make v[k + 1] from L·v[k], orthogonal to the `WINDOW` before it and about of length 1.
+
+    Column k of H goes into `bands`, but for its lowest entry. That is returned, with the norm of
+    the column.
     """
+    perform(space, MULTIPLY, k, k + 1, 0)
+    perform(space, OVERLAP, k + 1, 0, 0)
+    sums, factors, first = space.sums[-1], space.factors[0], max(k + 1 - WINDOW, 0)
+    rest, column = sums[0], 0.0
+    for j in range(first, k + 1):
+        rest -= (sums[k + 1 - j] / norms[j]) * (sums[k + 1 - j] / norms[j])
+    # Any length keeps the relation exact, so rounding in this difference does no harm.
+    length = sqrt(max(rest, 1e-12 * sums[0]))
+    factors[k + 1] = 1 / length if length else 0.0
+    for j in range(first, k + 1):
+        overlap = sums[k + 1 - j] / norms[j]
+        factors[j] = -overlap / norms[j] * factors[k + 1]
+        bands[k + 1 - j, j] = overlap / norms[k]
+        column += abs(overlap) / norms[k]
+    perform(space, COMBINE, k + 1, first, k + 1)
+    leak = length * sqrt(sums[0]) / norms[k]
+    norms[k + 1] = sqrt(sums[0]) if sums[0] else 1.0
+    return leak, column + leak
 
-    def __init__(self, generator: Generator, columns: Array) -> None:
-        self._generator, self._columns = generator, columns
-        affordable = _BASIS_BYTES // (8 * generator.size) // WINDOW * WINDOW
-        order = min(max(affordable, _FEWEST_VECTORS), _MOST_VECTORS)
-        blocks = len(generator.plan.blocks) - 1
-        self._order, self._basis = order, generator.workspace(order + 1)
-        self._squares, self._dots = np.zeros((order + 1, blocks)), np.zeros((WINDOW + 1, blocks))
-        self._recurrence = np.zeros((order, order + 1))
-        self._length = np.inf  # of the last step
 
-    def steps(
-        self, vector: Array, start: float, end: float, times: Array, error_rate: float
-    ) -> Iterator[Step]:
-        """Go from `start` to `end` by way of `times`, erring by `error_rate` per unit of time."""
-        generator, basis = self._generator, self._basis
-        amplitudes = generator.amplitudes((start + end) / 2)
-        state = basis[0, : generator.size]
-        state[:] = vector
-        while start < end or len(times):
-            stops = np.append(times[:_TIMES_PER_STEP], end)[:_TIMES_PER_STEP]
-            length, weights = self._step(amplitudes, stops - start, error_rate)
-            passed, order = len(weights) - 1, weights.shape[1]
-            samples = weights[: min(passed, len(times))] @ basis[:order, self._columns]
-            arguments = generator.plan.blocks, np.append(0.0, weights[-1, ::-1]), basis
-            generator.team.run(kernels.combine, *arguments, work=generator.size * order // 4)
-            start = stops[-1] if passed == len(stops) else start + length
-            times = times[passed:]
-            yield Step(start, state, samples)
-
-    def _step(self, amplitudes: Array, offsets: Array, error_rate: float) -> tuple[float, Array]:
-        """Return a step's length, and the weights of the basis at each offset and at its end."""
-        generator, basis, built = self._generator, self._basis, 0
-        self._squares[0, 0] = np.einsum("i,i", basis[0], basis[0])
-        tables = basis, self._squares, self._dots, self._recurrence
-        while True:
-            # A few vectors at a time, if the end may be near enough for them.
-            is_far = offsets[-1] > 1.5 * self._length
-            order = self._order if is_far else min(built + 2 * WINDOW, self._order)
-            arguments = generator.plan, amplitudes, built, order, *tables
-            generator.team.run(
-                kernels.extend, *arguments, work=generator.work, repeats=order - built
-            )
-            norms = np.sqrt(self._squares[: order + 1].sum(axis=1))
-            norms[norms == 0] = 1
-            transposed = self._recurrence[:order, : order + 1] * norms / norms[:-1, None]
-            bands = np.zeros((WINDOW + 1, order + 1))
-            bands[0, 1:] = transposed.diagonal(1)
-            for band in range(WINDOW):
-                bands[band + 1, : order - band] = transposed.diagonal(-band)
-            spread, built = abs(transposed).sum(axis=1).max(), order
-            allowed = max(error_rate / norms[0], _ROUND_OFF * spread)
-            path, work = np.zeros((len(offsets) + 1, order)), np.zeros((3, order, order + WINDOW))
-            length, passed = march(bands, spread, offsets, allowed, path, work)
-            if passed == len(offsets) or order == self._order:
-                self._length = length if passed < len(offsets) else np.inf
-                return length, path[[*range(passed), -1]] * (norms[0] / norms[:-1])
+@subroutine
+def _sample(
+    basis: Array, order: int, norms: Array, path: Array, columns: Array, samples: Array, tile: Array
+) -> None:
+    """Fill the rows of `samples` with the `columns` of the vectors whose weights are in `path`."""
+    for first in range(0, len(columns) if len(samples) else 0, LANES):
+        count = min(LANES, len(columns) - first)
+        for k in range(order):
+            scale = norms[0] / norms[k]
+            for lane in range(count):
+                tile[k, lane] = scale * basis[k, columns[first + lane]]
+        for row in range(len(samples)):
+            total = zero()
+            for k in range(order):
+                total = multiply_add(path[row, k], load(tile[k], 0), total)
+            store(tile, LANES, total)
+            for lane in range(count):
+                samples[row, first + lane] = tile[0, LANES + lane]

@@ -28,12 +28,20 @@ class Folding:
         element_mirror: π of each element of a node.
     """
 
-    def __init__(self, equation: Equation, tables: FockTables, seeds: list[HierarchyState]) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        tables: FockTables,
+        seeds: list[HierarchyState],
+        doubled: bool | None = None,
+    ) -> None:
         self._tables, d = tables, tables.space.dimension
         self._scales = _balancing_scales(tables)
         self._partners = _impose_mirror(equation, tables.basis, self._scales)
         self.element_mirror: Array = np.arange(d * d).reshape(d, d).T.ravel()
-        if self._partners is None or not all(map(self._is_hermitian, seeds)):
+        if doubled is None and self._partners is not None:
+            doubled = not all(map(self._is_hermitian, seeds))
+        if doubled or self._partners is None:
             self._partners, self.element_mirror = None, np.roll(np.arange(2 * d * d), d * d)
 
     def _mirrored(self, nodes: Array) -> Array:

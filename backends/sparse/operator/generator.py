@@ -1,8 +1,9 @@
 """The generator as a real operator on what given states can reach."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
+from weakref import proxy
 
 import numpy as np
 import scipy.sparse
@@ -12,12 +13,11 @@ from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError, require_memory
 from dqme.algebra import Equation
 from dqme.backends.common.drives import evaluator
-from dqme.backends.sparse.operator import kernels
 from dqme.backends.sparse.operator.folding import Folding
 from dqme.backends.sparse.operator.placement import Placement
-from dqme.backends.sparse.operator.plan import Plan, build_plan
-from dqme.backends.sparse.operator.sectors import find_sectors, reach
-from dqme.backends.sparse.operator.team import Team
+from dqme.backends.sparse.operator.plan import build_plan
+from dqme.backends.sparse.operator.sectors import Sectors
+from dqme.backends.sparse.operator.space import VectorSpace, thread_limit
 from dqme.compile.fock import FockBasis, FockTables, HierarchyState
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.readout import Functionals
@@ -39,51 +39,64 @@ class Generator:
         equation: The equation, with values for all symbols but the time.
         basis: The truncation.
         seeds: States on that basis, not all zero. They need not be Hermitian.
+        doubled: Whether R has two numbers for each entry. By default the seeds decide.
+        threads: The most threads to use, by default `thread_limit()`.
 
     Attributes:
         size: The length of R.
         tables: The complex generator, before rescaling and restriction.
         drives: The functions of time in the equation.
+        channels: For each term, the amplitudes that are its Re f and Im f, with −1 for zero.
 
     Raises:
         ValueError: If the problem is too large for the memory.
     """
 
-    def __init__(self, equation: Equation, basis: FockBasis, seeds: Iterable[HierarchyState]):
-        seeds = list(seeds)
-        self.equation = equation
-        self.tables = tables = FockTables(
-            cut_off(equation), SystemSpace(equation.system_modes), basis
-        )
-        self._folding = folding = Folding(equation, tables, seeds)
+    is_whole = True
+
+    def __init__(
+        self,
+        equation: Equation,
+        basis: FockBasis,
+        seeds: Iterable[HierarchyState],
+        *,
+        doubled: bool | None = None,
+        threads: int | None = None,
+    ) -> None:
+        seeds, space = list(seeds), SystemSpace(equation.system_modes)
+        self.equation, self.threads = equation, threads or thread_limit()
+        self.tables = tables = FockTables(cut_off(equation), space, basis)
+        self.folding = folding = Folding(equation, tables, seeds, doubled)
         entries = folding.entries()
-        sectors = find_sectors(tables, folding, entries)
-        seeded = np.concatenate([a for seed in seeds for a in folding.pairs(seed.indices)])
+        self.sectors = Sectors(tables, folding, entries)
+        pairs = [a for seed in seeds for a in folding.pairs(seed.indices)]
+        seeded, labels = np.concatenate([np.zeros(0, int), *pairs]), self.sectors.labels
         if not any(mode.is_fermionic for mode in equation.dissipatons):
             # Every node then holds about what the seeds do, so the size is known before the search.
-            self._require_room(
-                basis.size * int(np.isin(sectors, sectors[seeded % folding.width]).sum())
-            )
-        reached = reach(tables, folding, entries, sectors, seeded)
+            held = np.isin(labels, labels[seeded % folding.width])
+            self._require_room(basis.size * int(held.sum()))
         # Large stencils, as of a dense coupling, want many links to a block, to fill their bundles.
         sizes = np.bincount(entries.terms)
         is_dense = any(
             n > 4 * folding.width for n, b in zip(sizes, tables.ladders, strict=False) if b
         )
-        placement = Placement(reached, sectors, folding.node_mirror, basis.levels, 256 * is_dense)
-        self._placement = placement
-        self.size = placement.size
+        self.placement = Placement(
+            self.reach(seeded), labels, folding.node_mirror, basis.levels, 256 * is_dense
+        )
+        self.size = self.placement.size
         self._require_room(self.size)
 
-        self.drives = list(dict.fromkeys(f for f in tables.functions if f != 1))
-        channels = np.tile([0, -1], (len(tables.functions) + 1, 1))
+        self.drives: Sequence[sp.Expr] = list(dict.fromkeys(f for f in tables.functions if f != 1))
+        self.channels = np.tile([0, -1], (len(tables.functions) + 1, 1))
         for term, function in enumerate(tables.functions):
             if function != 1:
-                first = 1 + 2 * self.drives.index(function)
-                channels[term] = first, -1 if sp.sympify(function).is_real else first + 1
-        self.plan = build_plan(tables, folding, entries, placement, channels)
-        self.work = self.plan.work()
-        self.team = Team(len(placement.block_starts) - 1)
+                self.channels[term] = np.array([1, 2]) + 2 * self.drives.index(function)
+        self.plan = build_plan(tables, folding, entries, self.placement, self.channels)
+
+    def reach(self, coordinates: Array) -> Array:
+        """Return, for each node and sector, whether the real `coordinates` lead there."""
+        self.sectors.flood(reached := self.sectors.seeded(coordinates))
+        return reached
 
     @staticmethod
     def _require_room(unknowns: int) -> None:
@@ -105,35 +118,41 @@ class Generator:
         if vector.shape != (self.size,) or np.iscomplexobj(vector):
             raise ValueError(f"`vector` must hold {self.size} real numbers")
         x, y = np.ascontiguousarray(vector, dtype=float), np.empty(self.size)
-        self.multiply(self.plan, self.amplitudes(time), x, y)
+        self.multiply(self.amplitudes(time), x, y)
         return y
 
-    def multiply(self, plan: Plan, amplitudes: Array, x: Array, y: Array) -> None:
-        """Set y = Lx, unchecked, for this generator's plan or one with another diagonal."""
-        self.team.run(kernels.multiply, plan, amplitudes, x, y, work=self.work)
+    @cached_property
+    def _space(self) -> VectorSpace:
+        return VectorSpace(proxy(self), 0)
+
+    def multiply(self, amplitudes: Array, x: Array, y: Array) -> None:
+        """Set y = Lx, unchecked, for contiguous vectors and the `amplitudes` of a time."""
+        self._space.multiply(amplitudes, x, y)
+
+    def total(self, values: Array) -> Array:
+        """Return the sums of `values` over the processes that share the hierarchy: this one."""
+        return values
 
     def matrix(self, time: float = 0.0) -> Any:
         """Return L(time) as a real CSR matrix."""
-        require_memory(256 * self.work, f"a sparse matrix of dimension {self.size:,}", SMALLER)
+        job = f"a sparse matrix of dimension {self.size:,}"
+        require_memory(256 * self.plan.work(), job, SMALLER)
         return self.plan.matrix(self.amplitudes(time))
-
-    def spread(self, values: Array) -> Array:
-        """Return the one of `values` for its node, such as `basis.levels`, for each unknown."""
-        return self._placement.spread(values)
 
     def indices(self) -> Array:
         """Return the indices of the complex entries within reach, ascending."""
-        nodes, elements = np.divmod(self._placement.coordinates(), self._folding.width)
+        nodes, elements = np.divmod(self.placement.coordinates(), self.folding.width)
         size = self.tables.elements
         return np.asarray((nodes * size + elements)[elements < size])
 
-    def _positions(self, indices: Array) -> tuple[Array, Array]:
-        own, image = self._folding.pairs(indices)
-        return self._placement.locate(own), self._placement.locate(image)
+    def positions(self, indices: Array) -> tuple[Array, Array]:
+        """Return where Re z + Im z and Re z − Im z of complex entries lie, or −1 if nowhere."""
+        own, image = self.folding.pairs(indices)
+        return self.placement.locate(own), self.placement.locate(image)
 
     def vector(self, state: HierarchyState) -> Array:
         """Return the real coordinates of a seed, or of a state that the seeds evolve into."""
-        own, image = self._positions(state.indices)
+        own, image = self.positions(state.indices)
         if (own < 0).any():
             raise ValueError("`state` must lie within reach of the generator's seeds")
         z, vector = state.values / self.scale(state.indices), np.zeros(self.size)
@@ -144,7 +163,7 @@ class Generator:
     def state(self, vector: Array) -> HierarchyState:
         """Return the state whose real coordinates are `vector`."""
         indices = self.indices()
-        own, image = self._positions(indices)
+        own, image = self.positions(indices)
         values = ((1 + 1j) * vector[own] + (1 - 1j) * vector[image]) / 2
         values *= self.scale(indices)
         return HierarchyState(self.equation, self.tables.basis, indices, values)
@@ -154,7 +173,7 @@ class Generator:
         parts, count = [], 0
         for size, rows, indices, weights in readouts:
             weights = weights * self.scale(indices) / 2
-            for places, phase in zip(self._positions(indices), (1 + 1j, 1 - 1j), strict=True):
+            for places, phase in zip(self.positions(indices), (1 + 1j, 1 - 1j), strict=True):
                 inside = places >= 0
                 parts.append((phase * weights[inside], count + rows[inside], places[inside]))
             count += size
@@ -163,11 +182,4 @@ class Generator:
 
     def scale(self, indices: Array) -> Array:
         """Return by what the complex entries at `indices` are divided to balance them."""
-        return self._folding.scale(indices)
-
-    def workspace(self, count: int) -> Array:
-        """Return `count` zero vectors, padded so that each begins on a cache line."""
-        width = -(-self.size // 8) * 8
-        require_memory(8 * count * width, f"a hierarchy of {self.size:,} unknowns", SMALLER)
-        memory = np.zeros(count * width + 8)
-        return memory[-memory.ctypes.data // 8 % 8 :][: count * width].reshape(count, width)
+        return self.folding.scale(indices)

@@ -1,19 +1,28 @@
 """What Numba lacks: a vector of lanes that stays in registers, prefetching and atomic counters.
 
-These are plain LLVM instructions, which LLVM lowers to whatever the processor has.
+These are plain LLVM instructions, which LLVM lowers to whatever the processor has. The body of
+each function is its plain twin, which runs under `NUMBA_DISABLE_JIT=1`. An index counts through
+the whole of an array, whatever its shape.
 """
 
-from collections.abc import Callable
+import ctypes
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from dqme._support.jit import Array, instruction
 
 LANES = 16
-"""How many nodes of the hierarchy one vector holds."""
+"""How many numbers one vector holds."""
+
+Callback = ctypes.CFUNCTYPE(None)
+"""A Python function that compiled code can call."""
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGER = ir.IntType(32)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -23,97 +32,106 @@ class _LanesType(types.Type):  # type: ignore[misc]
 
 _LANES = _LanesType()
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
+_ROUNDED_ONCE = ["contract"]
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Return the address of `array[index]`, given as the first two arguments."""
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(array.data, [index])
+def _pointer(builder: Any, address: Any, kind: Any = _VECTOR) -> Any:
+    return builder.bitcast(address, kind.as_pointer())
 
 
-def _multiply_add(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), factor, ir.IntType(32)(0))
-    everywhere = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-    product = builder.fmul(everywhere, vector, flags=["contract"])
-    return builder.fadd(total, product, flags=["contract"])
+def _broadcast(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(None), value, _INTEGER(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INTEGER, LANES)(None))
 
 
-@_intrinsic
-def zero_lanes(_: Any) -> Any:
-    """Return a vector of zeros."""
-    return _LANES(), lambda *_: _VECTOR(None)
+def _multiply_add(builder: Any, *operands: Any) -> Any:
+    a, b, c = (_broadcast(builder, operand) for operand in operands)
+    return builder.fadd(c, builder.fmul(a, b, flags=_ROUNDED_ONCE), flags=_ROUNDED_ONCE)
 
 
-@_intrinsic
-def gather_lanes(_: Any, array: Any, index: Any, factor: Any, total: Any) -> Any:
-    """Return `total + factor * array[index : index + LANES]`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        vector = builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
-        return _multiply_add(builder, arguments[3], arguments[2], vector)
-
-    return _LANES(array, index, types.float64, total), emit
+def _sum(builder: Any, vector: Any) -> Any:
+    parts = [builder.extract_element(vector, _INTEGER(lane)) for lane in range(LANES)]
+    while half := len(parts) // 2:
+        parts = [builder.fadd(a, b) for a, b in zip(parts[:half], parts[half:], strict=True)]
+    return parts[0]
 
 
-@_intrinsic
-def deposit_lanes(_: Any, array: Any, index: Any, factor: Any, vector: Any) -> Any:
-    """Do `array[index : index + LANES] += factor * vector`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        address = builder.bitcast(address, _VECTOR.as_pointer())
-        total = _multiply_add(builder, builder.load(address, align=8), *arguments[2:])
-        builder.store(total, address, align=8)
-
-    return types.void(array, index, types.float64, vector), emit
+def _prefetch(builder: Any, address: Any) -> None:
+    byte = ir.IntType(8)
+    kind = ir.FunctionType(ir.VoidType(), [byte.as_pointer(), *[_INTEGER] * 3])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [byte.as_pointer()], kind)
+    read, second_level, data = map(_INTEGER, (0, 2, 1))
+    builder.call(function, [_pointer(builder, address, byte), read, second_level, data])
 
 
-@_intrinsic
-def atomic_load(_: Any, array: Any, index: Any) -> Any:
-    """Return `array[index]`, and see all that its last writer wrote before it."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, arguments), "acquire", 8)
-
-    return types.int64(array, index), emit
+def _advance(builder: Any, address: Any, expected: Any) -> Any:
+    following = builder.add(expected, expected.type(1))
+    outcome = builder.cmpxchg(address, expected, following, "acq_rel", "acquire")
+    return builder.extract_value(outcome, 1)
 
 
-@_intrinsic
-def atomic_increment(_: Any, array: Any, index: Any) -> Any:
-    """Add 1 to `array[index]`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        builder.atomic_rmw("add", address, ir.IntType(64)(1), "acq_rel")
-
-    return types.void(array, index), emit
+def _call(builder: Any, address: Any) -> None:
+    builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), []).as_pointer()), [])
 
 
-@_intrinsic
-def atomic_advance(_: Any, array: Any, index: Any, expected: Any) -> Any:
-    """Add 1 to `array[index]` if it equals `expected`, and return whether it did."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        following = builder.add(arguments[2], ir.IntType(64)(1))
-        outcome = builder.cmpxchg(address, arguments[2], following, "acq_rel", "acquire")
-        return builder.extract_value(outcome, 1)
-
-    return types.boolean(array, index, types.int64), emit
+@instruction(_LANES, lambda builder: _VECTOR([-0.0] * LANES))
+def zero() -> Array:
+    """Return a vector of zeros. They are negative, so that adding them can be left out."""
+    return -np.zeros(LANES)
 
 
-@_intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+@instruction(_LANES, lambda builder, at: builder.load(_pointer(builder, at), align=8))
+def load(array: Array, index: int) -> Array:
+    """Return the vector that begins at `index`."""
+    return array.ravel()[index : index + LANES].copy()
+
+
+@instruction(types.void, lambda builder, at, x: builder.store(x, _pointer(builder, at), align=8))
+def store(array: Array, index: int, vector: Array) -> None:
+    """Write `vector` from `index` on."""
+    array.ravel()[index : index + LANES] = vector
+
+
+@instruction(_LANES, _multiply_add)
+def multiply_add(factor: Array | float, vector: Array, total: Array) -> Array:
+    """Return `factor * vector + total`."""
+    return np.asarray(factor * vector + total)
+
+
+@instruction(types.float64, _sum)
+def sum_lanes(vector: Array) -> float:
+    """Return the sum of the lanes."""
+    return float(vector.sum())
+
+
+@instruction(types.void, _prefetch)
+def prefetch(array: Array, index: int) -> None:
     """Start loading `array[index]` into the cache."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        byte, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, integer, integer, integer])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
-        address = builder.bitcast(_address(context, builder, signature, arguments), byte)
-        builder.call(function, [address, integer(0), integer(2), integer(1)])  # read, L2, data
 
-    return types.void(array, index), emit
+@instruction(types.int64, lambda builder, at: builder.load_atomic(at, "acquire", 8))
+def atomic_load(array: Array, index: int) -> int:
+    """Return `array[index]`, and see all that its last writer wrote before it."""
+    return int(array[index])
+
+
+@instruction(types.void, lambda builder, at, step: builder.atomic_rmw("add", at, step, "acq_rel"))
+def atomic_add(array: Array, index: int, step: int) -> None:
+    """Add `step` to `array[index]`."""
+    array[index] += step
+
+
+@instruction(types.boolean, _advance)
+def atomic_advance(array: Array, index: int, expected: int) -> bool:
+    """Add 1 to `array[index]` if it equals `expected`, and return whether it did."""
+    is_expected = bool(array[index] == expected)
+    array[index] += is_expected
+    return is_expected
+
+
+@instruction(types.void, _call)
+def call(address: int) -> None:
+    """Call the `Callback` at `address`."""
+    Callback(int(address))()

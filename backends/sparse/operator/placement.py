@@ -64,11 +64,11 @@ class Placement:
         for first, stride in ((1, LANES), (2, 1)):
             self.offsets[first::2] = np.where(held, stride * (held.cumsum(axis=1) - 1), -1)
         self.lengths = np.count_nonzero(self.offsets >= 0, axis=1)
-        wanted = max(_LONGEST_BLOCK, nodes_per_block * self.size // len(nodes))
+        wanted = max(_LONGEST_BLOCK, nodes_per_block * self.size // max(len(nodes), 1))
         block = max(_SHORTEST_BLOCK, min(wanted, self.size // _FEWEST_BLOCKS))
         is_first = np.diff(starts // block, prepend=-1) > 0
         self.blocks[nodes] = np.cumsum(is_first) - 1
-        self.block_starts = np.append(starts[is_first], self.size)
+        self.block_starts = np.concatenate([[0], starts[is_first][1:], [self.size]])
         self._nodes = nodes
 
     def locate(self, coordinates: Array) -> Array:

@@ -20,15 +20,11 @@ from dqme.compile.fock.tables import ROUND_OFF, Entries, expand
 # or to bundles of links, whose nodes are interleaved on the fly because the stencil is large.
 SINGLE, INTERLEAVED, BUNDLED = range(3)
 
-RUN = np.dtype(
-    [
-        (name, np.uint64)
-        for name in (
-            *("first_link", "last_link", "first_entry", "last_entry", "channel", "method"),
-            *("target_length", "target_stride", "source_length", "source_stride"),
-        )
-    ]
+_RUN_FIELDS = (
+    *("first_link", "last_link", "first_entry", "last_entry", "channel", "method"),
+    *("target_length", "target_stride", "source_length", "source_stride"),
 )
+RUN = np.dtype((np.record, [(name, np.uint64) for name in _RUN_FIELDS]))
 """The links into one block that share a stencil, and the channel whose amplitude scales them."""
 
 
@@ -64,10 +60,7 @@ class Plan(NamedTuple):
 
     def matrix(self, amplitudes: Array) -> Any:
         """Return the generator as a real CSR matrix."""
-        runs, size = (
-            {name: self.runs[name].astype(int) for name in RUN.fields or ()},
-            len(self.diagonal),
-        )
+        runs, size = {name: self.runs[name].astype(int) for name in _RUN_FIELDS}, len(self.diagonal)
         owners = np.repeat(np.arange(len(self.runs)), runs["last_link"] - runs["first_link"])
         weights = self.weights * amplitudes[runs["channel"][owners]]
         links, lanes = expand(

@@ -7,10 +7,11 @@ from numba import uint64
 from dqme._support.jit import Array, inline, subroutine
 from dqme.backends.sparse.operator.intrinsics import (
     LANES,
-    deposit_lanes,
-    gather_lanes,
+    load,
+    multiply_add,
     prefetch,
-    zero_lanes,
+    store,
+    zero,
 )
 from dqme.backends.sparse.operator.plan import BUNDLED, INTERLEAVED, SINGLE, Plan
 
@@ -60,13 +61,13 @@ def _lanes(plan: Plan, run: Any, amplitude: float, x: Array, y: Array) -> None:
     """Apply the stencil to the interleaved nodes with which x and y begin."""
     stencils, values = plan.stencils, plan.values
     down, across = uint64(LANES) // run.target_stride, uint64(LANES) // run.source_stride
-    total, row = zero_lanes(), stencils[run.first_entry, 0]
+    total, row = zero(), stencils[run.first_entry, 0]
     for k in range(run.first_entry, run.last_entry):
         if stencils[k, 0] != row:
-            deposit_lanes(y, row * down, amplitude, total)
-            total, row = zero_lanes(), stencils[k, 0]
-        total = gather_lanes(x, stencils[k, 1] * across, values[k], total)
-    deposit_lanes(y, row * down, amplitude, total)
+            store(y, row * down, multiply_add(amplitude, total, load(y, row * down)))
+            total, row = zero(), stencils[k, 0]
+        total = multiply_add(values[k], load(x, stencils[k, 1] * across), total)
+    store(y, row * down, multiply_add(amplitude, total, load(y, row * down)))
 
 
 @inline

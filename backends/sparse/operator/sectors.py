@@ -5,10 +5,8 @@ pairs of a node and a sector, so it finds every conserved charge without being t
 """
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
-from dqme._support.jit import Array, kernel
+from dqme._support.jit import Array, lean_kernel
 from dqme._support.memory import require_memory
 from dqme.backends.sparse.operator.folding import Folding
 from dqme.compile.fock import FockTables
@@ -16,35 +14,62 @@ from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.tables import Entries
 
 
-def find_sectors(tables: FockTables, folding: Folding, entries: Entries) -> Array:
-    """Return the sector of each element of a node. The mirror maps sectors onto sectors."""
-    on_site = np.array([not ladder for ladder in tables.ladders] + [False])[entries.terms]
-    edges = np.array([entries.rows[on_site], entries.columns[on_site]])
-    rows, columns = np.hstack([edges, folding.element_mirror[edges]])
-    graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (folding.width,) * 2)
-    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+class Sectors:
+    """The sectors of a node, and the moves between them that the terms make.
+
+    Attributes:
+        labels: The sector of each element of a node.
+        mirror: The image of each sector under the mirror.
+        move_starts: Where the moves of each term·count + sector begin.
+        destinations: The sector that each move leads to.
+    """
+
+    def __init__(self, tables: FockTables, folding: Folding, entries: Entries) -> None:
+        self._tables, self._folding, terms = tables, folding, len(tables.ladders)
+        on_site = np.array([not ladder for ladder in tables.ladders] + [False])[entries.terms]
+        edges = np.array([entries.rows[on_site], entries.columns[on_site]])
+        roots = np.arange(folding.width)
+        _join(*np.hstack([edges, folding.element_mirror[edges]]), roots)
+        self.labels = labels = np.cumsum(roots == np.arange(folding.width))[roots] - 1
+        count, nodes = int(labels.max()) + 1, tables.basis.size
+        job = f"searching {nodes:,} auxiliary operators of {count:,} sectors each"
+        require_memory(count * (12 * nodes + 16 * terms), job, SMALLER)
+        self.mirror = np.empty(count, dtype=np.int64)
+        self.mirror[labels] = labels[folding.element_mirror]
+        moves = (entries.terms * count + labels[entries.columns]) * count + labels[entries.rows]
+        moves = np.sort(moves)
+        origins, self.destinations = np.divmod(moves[np.diff(moves, prepend=-1) > 0], count)
+        self.move_starts = np.searchsorted(origins, np.arange(terms * count + 1))
+
+    def seeded(self, coordinates: Array) -> Array:
+        """Return, for each node and sector, whether it holds one of the real `coordinates`."""
+        reached = np.zeros((self._tables.basis.size, len(self.mirror)), dtype=bool)
+        nodes, elements = np.divmod(coordinates, self._folding.width)
+        reached[nodes, self.labels[elements]] = True
+        return reached
+
+    def flood(self, reached: Array) -> None:
+        """Add to `reached` all that the terms lead to from there, and the mirror images."""
+        pending = np.empty(reached.size, dtype=np.int64)
+        _flood(*self._tables.links[:3], self.move_starts, self.destinations, pending, reached)
+        reached |= reached[self._folding.node_mirror][:, self.mirror]
 
 
-def reach(
-    tables: FockTables, folding: Folding, entries: Entries, sectors: Array, seeds: Array
-) -> Array:
-    """Return, for each node and sector, whether the real coordinates `seeds` lead there."""
-    count, nodes, terms = int(sectors.max()) + 1, tables.basis.size, len(tables.ladders)
-    job = f"searching {nodes:,} auxiliary operators of {count:,} sectors each"
-    require_memory(count * (12 * nodes + 16 * terms), job, SMALLER)
-    moves = (entries.terms * count + sectors[entries.columns]) * count + sectors[entries.rows]
-    origins, destinations = np.divmod(np.unique(moves), count)
-    move_starts = np.searchsorted(origins, np.arange(terms * count + 1))
-    reached = np.zeros((nodes, count), dtype=bool)
-    reached[seeds // folding.width, sectors[seeds % folding.width]] = True
-    pending = np.empty(reached.size, dtype=np.int64)
-    _flood(*tables.links[:3], move_starts, destinations, pending, reached)
-    sector_mirror = np.empty(count, dtype=np.int64)
-    sector_mirror[sectors] = sectors[folding.element_mirror]
-    return np.asarray(reached | reached[folding.node_mirror][:, sector_mirror])
+@lean_kernel
+def _join(rows: Array, columns: Array, roots: Array) -> None:
+    """Point each vertex at the first of its component. Importing SciPy's routine takes longer."""
+    for edge in range(len(rows)):
+        a, b = rows[edge], columns[edge]
+        while roots[a] != roots[b]:
+            if roots[a] < roots[b]:
+                a, b = b, a
+            above, roots[a] = roots[a], roots[b]
+            a = above
+    for vertex in range(len(roots)):
+        roots[vertex] = roots[roots[vertex]]
 
 
-@kernel
+@lean_kernel
 def _flood(
     starts: Array,
     terms: Array,

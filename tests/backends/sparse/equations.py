@@ -4,6 +4,8 @@ import numpy as np
 
 import dqme
 from dqme import rho
+from dqme.backends.sparse import propagation
+from dqme.backends.sparse.integrators.stepper import Stepper
 from tests.reference import complex_normal, hermitian
 
 
@@ -46,3 +48,10 @@ def chain(seed, sites=3, terms=2):
 def spin_bath(strength=0.3, gamma=1.0):
     s = dqme.Spin("s")
     return s, dqme.BosonBath(s.z, [strength * (1 - 0.3j)], [gamma])
+
+
+def count_products(monkeypatch, *arguments, **options):
+    """Return the states of a run, and how many products it took."""
+    made = []
+    monkeypatch.setattr(propagation, "Stepper", lambda *a: made.append(Stepper(*a)) or made[-1])
+    return dqme.solve(*arguments, **options).states, sum(stepper.products for stepper in made)

@@ -7,8 +7,7 @@ from sympy.utilities.lambdify import implemented_function
 
 import dqme
 from dqme import t
-from dqme.backends.sparse.integrators import adams
-from tests.backends.sparse.equations import spin_bath
+from tests.backends.sparse.equations import count_products, spin_bath
 
 S, BATH = spin_bath()
 UP = (1 + S.z) / 2
@@ -47,10 +46,8 @@ def test_the_error_is_below_rtol(equation):
 
 
 def test_a_fast_decay_does_not_multiply_the_steps(monkeypatch):
-    attempts, attempt = [], adams.Adams._attempt
-    monkeypatch.setattr(adams.Adams, "_attempt", lambda *a: attempts.append(1) or attempt(*a))
-    dqme.solve(driven_level(1e5), [0, 1], [5])
-    assert len(attempts) < 1000  # an explicit method would be stable only with 300,000
+    # An explicit method would be stable only with 300,000 steps.
+    assert count_products(monkeypatch, driven_level(1e5), [0, 1], [5], depth=4)[1] < 2000
 
 
 def gaussian(width, centre=3.3):

@@ -1,0 +1,129 @@
+"""The values of the functions of time in an equation."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+from itertools import zip_longest
+from math import inf
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from dqme._support.jit import Array
+from dqme.algebra.coefficients import numeric_function, t
+
+
+def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
+    """Return a function from a time, or a list of them, to one row of values for each drive.
+
+    Summands that differ only in when they are switched on and off are added up beforehand, so
+    that a value costs hardly more for a train of pulses than for one.
+    """
+    windows: dict[tuple[int, sp.Expr], list[tuple[float, float, complex]]] = {}
+    for row, drive in enumerate(drives):
+        for summand in sp.Add.make_args(drive):
+            shape, *window = _windowed(summand)
+            windows.setdefault((row, shape), []).append(tuple(window))
+    shapes = {shape: None for _, shape in windows if shape != 1}
+    function = _patient(list(shapes)) if shapes else lambda _: ()
+    staircases = [(*key, *_staircase(own)) for key, own in windows.items()]
+
+    def evaluate(times: Any) -> Array:
+        values = dict(zip(shapes, function(times), strict=True))
+        rows = np.zeros((len(drives), *np.shape(times)), dtype=complex)
+        for row, shape, switches, levels in staircases:
+            level = levels[switches.searchsorted(times, "right")] if len(switches) else levels[0]
+            rows[row] += level * values.get(shape, 1)
+        return rows
+
+    return evaluate
+
+
+def _windowed(summand: sp.Expr) -> tuple[sp.Expr, float, float, complex]:
+    """Write `summand` as a shape times a height between two times, and return these four."""
+    on, off, height, shape = -inf, inf, 1 + 0j, []
+    factors = list(sp.Mul.make_args(summand))
+    for factor in factors:
+        if lines := _conditions(factor):
+            on = max([on, *(-offset / slope for offset, slope in lines if slope > 0)])
+            off = min([off, *(-offset / slope for offset, slope in lines if slope < 0)])
+            factors += sp.Mul.make_args(factor.args[0].expr) if factor.is_Piecewise else ()
+        elif factor.is_Number or factor is sp.I:
+            height *= 1j if factor is sp.I else float(factor)
+        else:
+            shape.append(factor)
+    return sp.Mul(*shape), on, max(on, off), height
+
+
+def _conditions(factor: sp.Expr) -> list[Any]:
+    """Return the lines a + bt that must be positive for `factor` not to be 0, if it is a switch."""
+    if isinstance(factor, sp.Heaviside):
+        lines = [polynomial(factor.args[0])]
+    elif factor.is_Piecewise and len(factor.args) == 2 and factor.args[1] == (0, True):
+        tests = sp.And.make_args(factor.args[0].cond)
+        lines = [margin(test) if hasattr(test, "gts") else None for test in tests]
+    else:
+        return []
+    return lines if all(line is not None and len(line) == 2 for line in lines) else []
+
+
+def _staircase(windows: list[tuple[float, float, complex]]) -> tuple[Array, Array]:
+    """Return the times at which a sum of windows changes, and its levels around them."""
+    on, off, heights = map(np.array, zip(*windows, strict=True))
+    switches, changes = np.append(on, off), np.append(heights, -heights)
+    order = np.argsort(switches, kind="stable")
+    switches, levels = switches[order], np.append(0, changes[order].cumsum())
+    levels[abs(levels) < 1e-15 * abs(heights).max()] = 0
+    first, last = np.count_nonzero(switches == -inf), np.count_nonzero(switches < inf)
+    return switches[first:last], levels[first : last + 1]
+
+
+def _patient(shapes: list[sp.Expr]) -> Callable[[Any], Array]:
+    """Cope with a user's function that takes no arrays, and with a gap like that of sin(t)/t."""
+    function = numeric_function(shapes, [t])
+
+    def evaluate(times: Any) -> Array:
+        try:
+            return function(times)
+        except NameError as error:  # what SymPy's generated code raises for an unknown function
+            raise ValueError(
+                f"a coefficient must have numerical values, but one of {shapes} has none: {error}"
+            ) from None
+        except (TypeError, ValueError):
+            if np.ndim(times) == 0:
+                return function(times + 2 * np.spacing(max(abs(times), 1e-100)))
+        if len(times) == 1:
+            return evaluate(times[0])[:, None]
+        return np.hstack([evaluate(half) for half in np.array_split(times, 2)])
+
+    return evaluate
+
+
+def margin(inequality: sp.Basic) -> tuple[float, ...] | None:
+    """Return the `polynomial` by which the greater side of `inequality` exceeds the lesser."""
+    greater, lesser = polynomial(inequality.gts), polynomial(inequality.lts)
+    return greater and lesser and _sum(greater, tuple(-c for c in lesser))
+
+
+@lru_cache(4096)
+def polynomial(expression: sp.Basic) -> tuple[float, ...] | None:
+    """Return the real coefficients of 1, t and t² in `expression`, or `None` if it has others.
+
+    `sympy.Poly` takes a hundred times as long, which counts in a train of pulses.
+    """
+    if expression == t:
+        return 0.0, 1.0
+    if expression.is_Number or (expression.is_number and expression.is_real):
+        return (float(expression),)
+    is_square = expression.is_Pow and expression.exp == 2
+    if not (expression.is_Add or expression.is_Mul or is_square):
+        return None
+    parts: list[Any] = [*map(polynomial, [expression.base] * 2 if is_square else expression.args)]
+    if None in parts:
+        return None
+    whole = reduce(_sum, parts) if expression.is_Add else tuple(reduce(np.convolve, parts))
+    return whole if len(whole) <= 3 and whole[-1] else None
+
+
+def _sum(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(map(sum, zip_longest(first, second, fillvalue=0.0)))

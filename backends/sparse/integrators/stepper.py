@@ -1,0 +1,123 @@
+"""Stepping through a span of time, with whichever integrator suits each stretch of it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme.backends.common.drives import Panels
+from dqme.backends.sparse.integrators import adams
+from dqme.backends.sparse.integrators.krylov import Krylov
+from dqme.backends.sparse.integrators.projected import MOST_VECTORS
+from dqme.backends.sparse.integrators.stretch import Stretch
+from dqme.backends.sparse.operator.space import LinearOperator, VectorSpace
+
+_BASIS_BYTES = 1_600_000_000
+_WORK_PER_CALL = 100_000_000  # about 0.1 s, since compiled code cannot be interrupted
+_MOST_TIMES, _MOST_SAMPLES = 4096, 2**22  # in one call
+_PRODUCT_OVERHEAD = 1000  # what a product costs besides its multiply-adds, in these
+# In products: a trial of an integrator, and what must be left of a run for that to pay.
+_TRIAL, _LONG_RUN = 400, 2500
+_ADAMS_COST = 1.3  # of a product with all that goes with it, beside one of Krylov's
+
+
+class Waypoint(NamedTuple):
+    """The `vector` at `time`, and a row of `samples` for each output time passed on the way."""
+
+    time: float
+    vector: Array
+    samples: Array
+
+
+class Stepper:
+    """Krylov steps where L is constant, and Adams steps where it is not.
+
+    The products of Krylov's method grow with the fastest decay, and those of the Adams method
+    with the fastest oscillation. So on a long constant stretch with fast decay the two are raced.
+    Every choice rests on counts that all processes share, and none on the clock.
+
+    Args:
+        operator: L.
+        columns: The positions whose values are wanted at the output times.
+
+    Attributes:
+        state: The vector that is propagated, in place.
+        size: Its length, as the mean over the processes.
+        width: The number of `columns`, likewise.
+        work: The cost of a product, likewise.
+        products: How many have been taken.
+    """
+
+    def __init__(self, operator: LinearOperator, columns: Array) -> None:
+        self.operator, self.columns, plan = operator, columns, operator.plan
+        own = operator.size, len(columns), plan.work(), -plan.diagonal.min(initial=0), 1
+        *totals, processes = operator.total(np.array(own, dtype=float))
+        self.size, self.width, work, self._fastest = np.array(totals) / processes
+        self.work, self.products = work + _PRODUCT_OVERHEAD, 0
+        affordable = int(_BASIS_BYTES / 8 / max(self.size, 1))
+        self._space = VectorSpace(operator, min(max(affordable, adams.ROWS), MOST_VECTORS + 1))
+        self.state = self._space.vectors[0]
+        self._krylov = Krylov(self._space)
+        self._speeds = {False: 0.0, True: 0.0}  # on constant panels, by whether it is Adams's
+        self._next_trial = 0
+
+    @cached_property
+    def _adams(self) -> adams.Adams:
+        return adams.Adams(self._space, self.columns)
+
+    @property
+    def speed(self) -> float:
+        """The time that one product has lately covered where L is constant."""
+        return max(self._speeds.values())
+
+    def run(
+        self, panels: Panels, start: float, times: Array, error_rate: float, ceiling: float
+    ) -> Iterator[Waypoint]:
+        """Take `state` from `start` to the last of `times`, or until its norm passes `ceiling`.
+
+        It may err by `error_rate` per unit of time.
+        """
+        edges, is_constant = panels.edges, panels.degrees == 0
+        # Half the error is shared out by time and half by panel, so that short ones get their due.
+        rates = error_rate / 2 * (1 + np.diff(edges).mean() / np.diff(edges))
+        ends = edges[1:][np.append(is_constant[1:] != is_constant[:-1], True)]
+        room = int(np.clip(_MOST_SAMPLES / max(self.width, 1), 1, _MOST_TIMES))
+        time, was_adams = float(start), False
+        while len(times):
+            if passed := int(times.searchsorted(time, "right")):
+                yield Waypoint(time, self.state, np.tile(self.state[self.columns], (passed, 1)))
+                times = times[passed:]
+                continue
+            end = min(ends[ends.searchsorted(time, "right")], times[:room][-1])
+            own = np.array(times[: min(times.searchsorted(end, "right"), room)], dtype=float)
+            is_static = is_constant[edges.searchsorted(time, "right") - 1]
+            is_adams, budget = self._choose(times[-1] - time) if is_static else (True, 0)
+            if is_adams and not was_adams:
+                self._adams.forget()
+            samples = np.empty((len(own), len(self.columns)))
+            budget = budget or int(_WORK_PER_CALL / self.work) + 1
+            stretch = Stretch(
+                panels, rates, time, end, budget, float(ceiling) ** 2, own, self.columns, samples
+            )
+            integrator = self._adams if is_adams else self._krylov
+            reached, passed, products, square = integrator.advance(stretch)
+            if not square < stretch.ceiling:
+                return
+            if is_static:
+                cost = products * (_ADAMS_COST if is_adams else 1)
+                self._speeds[is_adams] = (reached - time) / cost
+            time, times, was_adams = reached, times[passed:], is_adams
+            self.products += products
+            yield Waypoint(time, self.state, samples[:passed])
+
+    def _choose(self, left: float) -> tuple[bool, int]:
+        """Return whether to take Adams steps on constant panels, and for how many products."""
+        is_adams = self._speeds[True] > self._speeds[False]
+        budget = min(max(self.products // 2, _TRIAL // 4), int(_WORK_PER_CALL / self.work) + 1)
+        is_stiff = self._speeds[False] * self._fastest > 1
+        if is_stiff and left > _LONG_RUN * self.speed and self.products >= self._next_trial:
+            self._next_trial = 4 * (self.products + _TRIAL)
+            return not is_adams, _TRIAL // 4 if is_adams else _TRIAL
+        return is_adams, max(budget, _TRIAL * is_adams)
