@@ -1,9 +1,14 @@
 """The models of the solver benchmark, each for dqme and for QuTiP with the same exponents."""
 
+import math
+from bisect import bisect
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 import dqme
 from dqme.models.densities import Drude, Lorentzian
@@ -23,12 +28,23 @@ FMO = np.array(
 )
 
 
+class Drive(NamedTuple):
+    """The term `formula` · `operator` of H, and how QuTiP is given that formula."""
+
+    operator: dqme.Operator
+    formula: sp.Expr
+    function: Callable
+    max_step: float = 0
+
+
 class Case(NamedTuple):
     hamiltonian: dqme.Operator
     baths: list
     rho0: dqme.Operator
     times: np.ndarray
-    depth: int
+    depth: int | None
+    drive: Drive | None = None
+    jumps: tuple = ()
 
 
 def pade(kind, density, coupling, temperature, terms, **options):
@@ -85,6 +101,47 @@ def low_temperature():
     return Case(0.5 * s.z + s.x, baths, (1 + s.z) / 2, np.linspace(0, 20, 101), 5)
 
 
+def driven_spin(terms, end):
+    s = dqme.Spin("s")
+    baths = [pade(dqme.BosonBath, Drude(0.1, 1), s.z, 0.5, terms)]
+    drive = Drive(s.z, sp.cos(0.7 * dqme.t), lambda t: math.cos(0.7 * t))
+    return Case(s.z + s.x, baths, (1 + s.z) / 2, np.linspace(0, end, 101), 6, drive)
+
+
+def pulse_train(count=100, width=0.02):
+    """Square π pulses, unevenly spaced."""
+    s = dqme.Spin("s")
+    baths = [pade(dqme.BosonBath, Drude(0.1, 1), s.z, 0.5, 4)]
+    starts = 0.2 * (np.arange(count) + np.random.default_rng(0).uniform(0.1, 0.8, count))
+    height, edges = np.pi / 2 / width, np.add.outer(starts, [0, width]).ravel().tolist()
+    steps = [(-1) ** k * height * sp.Heaviside(dqme.t - edge) for k, edge in enumerate(edges)]
+    drive = Drive(s.x, sp.Add(*steps), lambda t: height * (bisect(edges, t) % 2), width / 2)
+    return Case(s.z, baths, (1 + s.x) / 2, np.linspace(0, 0.2 * count, 101), 4, drive)
+
+
+def spin_chain(sites=8):
+    spins = [dqme.Spin(f"s{i}") for i in range(sites)]
+    hamiltonian = sum(s.x for s in spins) + sum(a.z * b.z for a, b in pairwise(spins))
+    up, jumps = np.eye(2**sites)[0], tuple(0.1**0.5 * s.minus for s in spins)
+    return Case(hamiltonian, [], up, np.linspace(0, 10, 101), None, jumps=jumps)
+
+
+def fmo_excitons():
+    """FMO in the eigenbasis of its Hamiltonian, where each coupling is a dense matrix."""
+    energies, vectors = np.linalg.eigh(FMO * wavenumber)
+    levels, density = dqme.Levels("excitons", 7), Drude(35 * wavenumber, 1 / 0.166)
+    sites = [levels.operator(np.outer(row, row)) for row in vectors]
+    baths = [pade(dqme.BosonBath, density, site, 77 * kelvin, 2) for site in sites]
+    return Case(levels.operator(np.diag(energies)), baths, sites[0], np.linspace(0, 1, 101), 4)
+
+
+def fast_bath():
+    """A hundred periods, with decay rates of up to a thousand times the frequency."""
+    s = dqme.Spin("s")
+    bath = dqme.BosonBath(s.x, [0.005 - 0.002j, 0.02, 0.2, 2], [0.5, 10, 100, 1000])
+    return Case(s.z / 2, [bath], (1 + s.z) / 2, np.linspace(0, 200 * np.pi, 101), 3)
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "FMO": fmo,
     "Anderson": anderson,
@@ -92,15 +149,25 @@ CASES: dict[str, Callable[[], Case]] = {
     "double impurity": double_impurity,
     "spin-boson, strong coupling": strong_coupling,
     "spin-boson, low temperature": low_temperature,
+    "driven spin, 2 terms": partial(driven_spin, 2, 300),
+    "driven spin, 5 terms": partial(driven_spin, 5, 30),
+    "pulse train": pulse_train,
+    "8 spins, Lindblad": spin_chain,
+    "FMO, exciton basis": fmo_excitons,
+    "fast bath": fast_bath,
 }
 
 
+def equation_of(case):
+    hamiltonian = case.hamiltonian + (case.drive.formula * case.drive.operator if case.drive else 0)
+    return sum(map(dqme.dissipator, case.jumps), dqme.embed(hamiltonian, case.baths))
+
+
 def solve(case, **options):
-    equation = dqme.embed(case.hamiltonian, case.baths)
-    return dqme.solve(equation, case.rho0, case.times, depth=case.depth, **options).states
+    return dqme.solve(equation_of(case), case.rho0, case.times, depth=case.depth, **options).states
 
 
-def qutip_solver(case):
+def qutip_solver(case, **options):
     """Return QuTiP's solver for `case`, and its initial state."""
     import qutip
     from qutip.solver.heom import BosonicBath, FermionicBath, HEOMSolver
@@ -119,5 +186,12 @@ def qutip_solver(case):
         rates = bath.gamma.real  # Drude exponents are real, so each stays one term
         return BosonicBath(qobj(bath.coupling), bath.eta.real, rates, bath.eta.imag, rates)
 
-    solver = HEOMSolver(qobj(case.hamiltonian), [*map(twin, case.baths)], case.depth)
-    return solver, qobj(case.rho0).to("dense")
+    hamiltonian = qobj(case.hamiltonian)
+    if case.drive:
+        hamiltonian = qutip.QobjEvo([hamiltonian, [qobj(case.drive.operator), case.drive.function]])
+    if not case.baths:
+        solver = qutip.MESolver(hamiltonian, [*map(qobj, case.jumps)], options=options)
+        return solver, qutip.Qobj(case.rho0).proj()
+    return HEOMSolver(hamiltonian, [*map(twin, case.baths)], case.depth), qobj(case.rho0).to(
+        "dense"
+    )
