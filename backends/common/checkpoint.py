@@ -2,7 +2,9 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,11 @@ import numpy as np
 from dqme._support.archive import read_archive, write_archive
 from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
-from dqme._support.progress import agreed
+from dqme._support.progress import agreed, is_first_rank
 from dqme.backends.common.backend import State
 
 _FORMAT, _VERSION = "dqme.Checkpoint", 2
+_STATE = "state_"
 _SHORTEST_PAUSE = 1.0  # seconds
 _PAUSE_PER_WRITE = 20  # so that writing takes a twentieth of the time at most
 _ROUNDING = 1e-11  # another processor may compute the same input differently by this much
@@ -46,6 +49,32 @@ class Snapshot(NamedTuple):
     state: State
 
 
+class Format1(NamedTuple):
+    """A file of release 0.1.0: a `vector` in its solver's layout, and the digest of its `run`."""
+
+    time: float
+    values: Array
+    vector: Array
+    run: str
+
+
+class _StoredState(Mapping[str, Array]):
+    """The arrays of the state in an open archive, each read only when it is asked for."""
+
+    def __init__(self, archive: Mapping[str, Array]) -> None:
+        self._archive = archive
+        self._names = [name.removeprefix(_STATE) for name in archive if name.startswith(_STATE)]
+
+    def __getitem__(self, name: str) -> Array:
+        return self._archive[_STATE + name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
 class Checkpoint:
     """The file at `path` for the one physical `problem`, which is given input by input.
 
@@ -57,27 +86,41 @@ class Checkpoint:
         self._path, self._problem = writable_path(path), problem
         self._due = time.monotonic() + _SHORTEST_PAUSE
 
-    def load(self, restore: Callable[[Mapping[str, Array]], State]) -> Snapshot | None:
-        """Return what was saved, if the file exists, with the state that `restore` rebuilds.
+    def load(
+        self,
+        restore: Callable[[Mapping[str, Array]], State],
+        convert: Callable[[Format1], Snapshot],
+    ) -> Snapshot | None:
+        """Return what was saved, if the file exists.
+
+        Args:
+            restore: Rebuilds a state from its arrays.
+            convert: Reads a file of format 1, or refuses it.
 
         Raises:
             ValueError: If it is damaged, newer than this release, or from another run.
         """
-        if not self._path.exists():
+        if not agreed(self._path.exists()):
             return None
         with read_archive(self._path, _FORMAT, _VERSION) as (header, archive):
-            differing = [
-                name
-                for name, part in self._problem.items()
-                if not part.matches(header["problem"][name], archive[f"problem_{name}"])
-            ]
-            if not differing:
-                state = restore({name: archive[f"state_{name}"] for name in header["state"]})
-                return Snapshot(float(header["time"]), archive["values"], state)
+            now, values = float(header["time"]), archive["values"]
+            if header["version"] == 1:
+                found: Format1 | str = Format1(now, values, archive["vector"], header["run"])
+            elif not (found := agreed(self._difference(header["problem"], archive))):
+                return Snapshot(now, values, restore(_StoredState(archive)))
+        if isinstance(found, Format1):
+            return convert(found)
         raise ValueError(
-            f"{self._path} is the checkpoint of a run with another `{differing[0]}`; delete it, "
-            "or give another `checkpoint`"
+            f"{self._path} is the checkpoint of a run with another `{found}`; delete it, or give "
+            "another `checkpoint`"
         )
+
+    def _difference(self, digests: Mapping[str, str], archive: Mapping[str, Array]) -> str:
+        """Return the name of the first input that is not as stored, if there is one."""
+        for name, part in self._problem.items():
+            if not part.matches(digests[name], archive[f"problem_{name}"]):
+                return name
+        return ""
 
     def is_due(self) -> bool:
         """Return whether it is time to save again."""
@@ -85,11 +128,16 @@ class Checkpoint:
 
     def save(self, now: float, values: Array, state: Callable[[], State]) -> None:
         """Write the `state` at the time `now`, and the `values` so far, atomically."""
-        began, parts = time.monotonic(), state().arrays()
-        digests = {name: part.digest for name, part in self._problem.items()}
-        arrays = {f"problem_{name}": part.numbers for name, part in self._problem.items()}
-        arrays |= {f"state_{name}": array for name, array in parts.items()}
-        header = {"time": now, "problem": digests, "state": list(parts)}
-        write_archive(self._path, _FORMAT, _VERSION, header, {"values": values, **arrays})
+        began, problem = time.monotonic(), self._problem.items()
+        arrays = chain(
+            [("values", values)],
+            ((f"problem_{name}", part.numbers) for name, part in problem),
+            ((_STATE + name, array) for name, array in state().arrays().items()),
+        )
+        if is_first_rank():
+            header = {"time": now, "problem": {name: part.digest for name, part in problem}}
+            write_archive(self._path, _FORMAT, _VERSION, header, arrays)
+        else:
+            deque(arrays, maxlen=0)  # each rank must hand over its share
         ended = time.monotonic()
         self._due = ended + max(_SHORTEST_PAUSE, _PAUSE_PER_WRITE * (ended - began))

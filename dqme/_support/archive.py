@@ -3,8 +3,9 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,23 @@ _DAMAGE = (
 
 
 def write_archive(
-    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any] | Iterable[tuple[str, Any]],
 ) -> None:
-    """Write `header` and `arrays` atomically, as this `version` of the format `kind`."""
+    """Write `header` and `arrays` atomically, as this `version` of the format `kind`.
+
+    Named arrays that come from an iterator are held one at a time.
+    """
     fields = {"format": kind, "version": version, **header}
     text = json.dumps(fields, default=lambda number: number.item())
-    with atomic_write(path) as file:
-        np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+    named = arrays.items() if isinstance(arrays, Mapping) else arrays
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in chain([("header", text)], named):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 @contextmanager

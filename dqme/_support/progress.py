@@ -50,6 +50,12 @@ def agreed(value: _Value) -> _Value:
     return value if comm is None else comm.bcast(value)
 
 
+def is_first_rank() -> bool:
+    """Return whether this process is the one that writes files and shows progress."""
+    comm = _communicator.get()
+    return comm is None or comm.rank == 0
+
+
 def seconds_left() -> float:
     """Return the time until the deadline, which is infinite if there is none."""
     end = _deadline.get()
@@ -73,8 +79,7 @@ def progress(total: float, description: str) -> Iterator[Callable[[float], objec
         total: The amount of work, in any unit: steps, points or simulated time.
         description: The text before the bar.
     """
-    comm = _communicator.get()
-    if sys.stderr is None or not sys.stderr.isatty() or (comm is not None and comm.rank):
+    if sys.stderr is None or not sys.stderr.isatty() or not is_first_rank():
         yield lambda amount: check_deadline()
         return
     from tqdm import tqdm

@@ -1,0 +1,36 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dqme
+from tests.solving.format1_runs import RUNS, TIMES, fitted_bath, s
+
+FILES = Path(__file__).parent / "format1"
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_a_released_checkpoint_resumes(run, tmp_path):
+    equation, rho0, options = run()
+    path = shutil.copy(FILES / f"{run.__name__}.npz", tmp_path)
+    with pytest.raises(ValueError, match="checkpoint of a run with another"):
+        dqme.solve(equation, rho0, 1.001 * TIMES, checkpoint=path, **options)
+    resumed = dqme.solve(equation, rho0, TIMES, checkpoint=path, **options)
+    fresh = dqme.solve(equation, rho0, TIMES, **options)
+    np.testing.assert_allclose(resumed.states, fresh.states, atol=1e-7)
+    for table in ("expect", "auxiliaries"):
+        for name, values in getattr(fresh, table).items():
+            np.testing.assert_allclose(getattr(resumed, table)[name], values, atol=1e-7)
+
+
+def test_one_whose_bath_is_now_fitted_differently_says_how_to_finish(tmp_path):
+    equation, rho0, options = fitted_bath()
+    path = shutil.copy(FILES / "fitted_bath.npz", tmp_path)
+    changed = equation - 1j * dqme.commutator(1e-3 * s.z, dqme.rho)
+    with pytest.raises(ValueError, match=r"fitted differently.*fitted\(refit=False\)"):
+        dqme.solve(changed, rho0, TIMES, checkpoint=path, **options)
+    released = equation.fitted(refit=False)
+    resumed = dqme.solve(released, rho0, TIMES, checkpoint=path, **options)
+    fresh = dqme.solve(released, rho0, TIMES, **options)
+    np.testing.assert_allclose(resumed.states, fresh.states, atol=1e-7)
