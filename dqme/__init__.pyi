@@ -57,6 +57,7 @@ from .models import (
 from .solving import (
     SteadyState as SteadyState,
     correlation as correlation,
+    dynamical_map as dynamical_map,
     solve as solve,
     spectral_function as spectral_function,
     spectrum as spectrum,

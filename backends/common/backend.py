@@ -31,7 +31,10 @@ class State(Protocol):
         """Return Sρ̃, with S = `equation.resolve(superoperator)`."""
 
     def arrays(self) -> Mapping[str, Array]:
-        """Return its numbers, in coordinates that depend only on the equation and truncation."""
+        """Return its numbers, in coordinates that depend only on the equation and truncation.
+
+        They are read once and in order, so the mapping may fetch each from another process.
+        """
 
 
 class Stride(NamedTuple):
@@ -59,6 +62,14 @@ class Evolution(Protocol):
     @property
     def sensitivities(self) -> Array:
         """For each value of a row, the most that an error of norm 1 in the state can change it."""
+
+    @property
+    def reached(self) -> Mapping[str, object]:
+        """The sizes, such as a rank, to which it has grown by itself."""
+
+    @property
+    def doubt(self) -> str:
+        """A warning for the user if the run so far cannot be trusted, or else nothing."""
 
     def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:
         """Go from `start` through `times`, which may begin at `start`, erring by `rtol` in all.

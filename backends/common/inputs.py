@@ -48,24 +48,26 @@ def drives(superoperator: Superoperator) -> list[sp.Expr]:
 
 def require_static(equation: Equation, wanted: str, cure: str = "use `solve`") -> None:
     """Raise `ValueError` if `equation` depends on the time."""
-    for function in drives(equation.rhs):
+    for function in drives(equation.outline.rhs):
         raise ValueError(
             f"`equation` must not depend on the time to have {wanted}, but holds {function}; {cure}"
         )
 
 
-def equation_for(rho0: object, equation: Equation) -> Equation:
-    """Return `equation` in the dissipatons of `rho0`, if that is a state of a whole hierarchy."""
-    if not isinstance(rho0, State):
-        return equation
-    for mode in sorted(set(rho0.equation.modes) ^ set(equation.modes)):
+def require_same_modes(saved: Equation, equation: Equation) -> None:
+    """Raise `ValueError` unless `equation` can go on from a state of the equation `saved`."""
+    differing = set(saved.system_modes) ^ set(equation.system_modes)
+    for mode in sorted(differing | (set(saved.dissipatons) - set(equation.dissipatons))):
         raise ValueError(f"`rho0` must have the modes of the equation, but only one has {mode!r}")
-    if _decay(rho0.equation) != _decay(equation):
+
+
+def warn_if_other_baths(saved: Equation, equation: Equation) -> None:
+    """Warn if the dissipatons of the equation `saved` decay differently in `equation`."""
+    if _decay(saved, saved) != _decay(equation, saved):
         warn(
             "`rho0` holds correlations with baths whose exponents differ from the equation's, so "
             "they mean something else here; for a start without them, pass `rho0.auxiliary()`"
         )
-    return equation
 
 
 def start_time(
@@ -80,7 +82,8 @@ def start_time(
         return real_number(start, "start")
     if not isinstance(rho0, State) or not rho0.time:
         return 0.0
-    saved, is_driven, was_driven = rho0.time, drives(equation.rhs), drives(rho0.equation.rhs)
+    saved = rho0.time
+    is_driven, was_driven = drives(equation.outline.rhs), drives(rho0.equation.rhs)
     choice = f"pass `start={saved!r}` to go on from there, or `start=0` to set the clock back"
     if is_driven and was_driven:
         if times is not None and times[0] < saved:
@@ -91,12 +94,13 @@ def start_time(
     return 0.0
 
 
-def _decay(equation: Equation) -> Superoperator:
-    """Return the terms −γ b†b, which tell one bath from another."""
+def _decay(equation: Equation, saved: Equation) -> Superoperator:
+    """Return the terms −γ b†b, which tell one bath from another, for the dissipatons of `saved`."""
+    shared = set(saved.dissipatons)
     return Superoperator(
         {
             (left, right): value
             for (left, right), value in equation.rhs.terms.items()
-            if [(f.mode.is_dissipaton, f.p, f.q) for f in left + right] == [(True, 1, 1)]
+            if [(f.mode in shared, f.p, f.q) for f in left + right] == [(True, 1, 1)]
         }
     )

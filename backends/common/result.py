@@ -32,6 +32,7 @@ class SolverDetails:
         settings: The truncation, method and `rtol` of the run, as keyword arguments.
         equation: The equation that was solved, with its baths as they were fitted.
         unknowns: How many numbers the state held.
+        reached: The sizes to which a tensor train has grown: its `rank` and `n_max`.
         auxiliaries: The operators of the hierarchy that were asked for, shaped like `states`.
         final_state: The whole hierarchy at the last time, if it was kept.
     """
@@ -39,6 +40,7 @@ class SolverDetails:
     settings: dict[str, Any] = field(default_factory=dict)
     equation: "Equation | None" = None
     unknowns: int | None = None
+    reached: dict[str, Any] = field(default_factory=dict)
     auxiliaries: dict[str, NDArray[np.complex128]] = field(default_factory=dict)
     final_state: Any = None
 
@@ -182,6 +184,8 @@ class Result:
         for name, values in self.expect.items():
             error = f" ± {abs(self.errors[name][-1]):.2g}" if name in self.errors else ""
             lines.append(f"{name}({last:.6g}) = {values[-1]:.6g}{error}")
+        if self.solver and "rank" in self.solver.reached:
+            lines.append(f"largest rank {self.solver.reached['rank']}")
         if self.log10_success is not None:
             lines.append(f"success probability {power_of_ten(self.log10_success)}")
         if self.shots is not None and self.accepted_shots is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 
@@ -62,6 +63,9 @@ class SparseBackend:
 
 class SparseEvolution:
     """A hierarchy on its way through time, in the real coordinates of a `Generator`."""
+
+    reached: Mapping[str, object] = MappingProxyType({})
+    doubt = ""
 
     def __init__(
         self,

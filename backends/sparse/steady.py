@@ -34,7 +34,7 @@ class Stationary(NamedTuple):
     repels: bool
 
 
-class Transform(NamedTuple):
+class LaplaceValues(NamedTuple):
     """The `values` of a Laplace transform, their relative `residuals`, and their `noise`."""
 
     values: Array
@@ -81,10 +81,10 @@ def transform(
     shifts: Array,
     rtol: float,
     keeps_trace: bool,
-) -> Transform:
+) -> LaplaceValues:
     """Return ∫₀^∞ e^(st) tr_S ⟨0|A e^(𝓛t) `seed`|0⟩ dt, less its constant part, at `shifts`."""
     if not seed.values.any():
-        return Transform(np.zeros(len(shifts), dtype=complex), np.zeros(len(shifts)), 0.0, 0)
+        return LaplaceValues(np.zeros(len(shifts), dtype=complex), np.zeros(len(shifts)), 0.0, 0)
     resolvent = Resolvent(equation, seed, keeps_trace)
     source, weights = resolvent.vector(seed), resolvent.weights(observable)
     size = np.linalg.norm(source)
@@ -93,7 +93,7 @@ def transform(
         source[resolvent.populations[0]] -= source[resolvent.populations].sum()
     values, residuals = response(resolvent, weights, -source, shifts, rtol)
     noise = rtol * (abs(values).max() + np.linalg.norm(weights) * size / resolvent.rate)
-    return Transform(values, residuals, float(noise), len(source))
+    return LaplaceValues(values, residuals, float(noise), len(source))
 
 
 def _require_unique(resolvent: Resolvent) -> None:

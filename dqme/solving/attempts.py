@@ -1,5 +1,6 @@
 """What every verb comes down to: attempts at one job, each with one fit and one truncation."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeAlias, TypeVar
@@ -18,6 +19,10 @@ class Task:
     Attributes:
         duration: The length of time that is followed, which is infinite for stationary answers.
         frequencies: The frequencies that are probed.
+        resolution: The time from the start to the first output after it.
+        start: When the job begins.
+        after: The equation of the saved state from which the job starts, if any.
+        refit: Whether the baths may be fitted anew, which is not so if dissipatons were named.
         least_depth: Given a fitted equation, the least depth that holds all that is asked for.
         methods: The backends that may do it, in the order in which to try them.
         fixed: The limits that the user has set. Under `tol` only a tensor train has any.
@@ -26,10 +31,25 @@ class Task:
 
     duration: float
     frequencies: tuple[float, ...] = ()
+    resolution: float = math.inf
+    start: float = 0.0
+    after: Equation | None = None
+    refit: bool = True
     least_depth: Callable[[Equation], int] = lambda equation: 1
     methods: tuple[str, ...] = ("sparse",)
     fixed: Truncation = field(default_factory=Truncation)
     rtol: float = 1e-8
+
+    def fit(self, equation: Equation, tol: float | None) -> Equation:
+        """Return `equation` with its baths fitted for this job, to `tol` or else the default."""
+        return equation.fitted(
+            tol=tol,
+            duration=self.duration,
+            resolution=self.resolution,
+            frequencies=self.frequencies,
+            after=self.after,
+            refit=self.refit,
+        )
 
 
 @dataclass(frozen=True)
@@ -42,6 +62,7 @@ class Attempt(Generic[Answer]):
         noise: For each of them, the absolute error that `rtol` or round-off may have left.
         is_complete: Whether the truncation cut nothing off.
         unknowns: How many numbers the state held.
+        doubt: The backend's warning, if it does not trust the run.
     """
 
     result: Answer
@@ -49,6 +70,7 @@ class Attempt(Generic[Answer]):
     noise: Mapping[str, float]
     is_complete: bool
     unknowns: int
+    doubt: str = ""
 
 
 Attempter: TypeAlias = Callable[[Equation, Truncation, float], Attempt[Answer]]

@@ -1,10 +1,11 @@
-"""Correlation functions.
+"""Correlation functions of any number of times.
 
-B acts on the whole hierarchy, which then evolves by the same equation. That is exact: the
-dissipatons carry the memory that the quantum regression theorem would lose.
+Each operator acts on the whole hierarchy, which then evolves by the same equation. That is exact:
+the dissipatons carry the memory that the quantum regression theorem would lose.
 """
 
-from math import inf
+from collections.abc import Sequence
+from math import inf, prod
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,29 @@ from numpy.typing import ArrayLike
 
 from dqme._support.checks import time_grid, warn
 from dqme._support.jit import Array
-from dqme.algebra import Equation, ObservableLike, Operator, StateLike
-from dqme.algebra.monomials import is_odd
+from dqme._support.memory import require_memory
+from dqme._support.progress import progress
+from dqme.algebra import BathOperator, Equation, ObservableLike, StateLike
+from dqme.algebra.expressions import Expression
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.physical import UnphysicalWarning
-from dqme.backends.common.running import follow
 from dqme.backends.sparse.steady import Stationary
-from dqme.compile.fock import Depth
 from dqme.compile.local.factors import Cutoff
-from dqme.compile.local.space import SystemSpace
 from dqme.compile.qubits.encoding import Encoded
-from dqme.compile.truncation import Truncation
+from dqme.compile.truncation import Depth, Method, Truncation
 from dqme.solving.arrays import Computed
-from dqme.solving.attempts import Attempt
-from dqme.solving.request import Request, backend_for, depth_of
-from dqme.solving.steady import FIRST_DEPTH, attempt_steady, require_steady_state, warn_of
-
-SLACK = 0.05
-CURE = "raise `n_max` or `depth` until it settles, or check the bath's exponentials"
+from dqme.solving.attempts import Attempt, Task
+from dqme.solving.pathways import CURE, Origin, Pathway
+from dqme.solving.request import Request, depth_of, first_delay
+from dqme.solving.steady import FIRST_DEPTH, warn_of
 
 
 def correlation(
     equation: Equation | Encoded,
     a: ObservableLike,
-    b: ObservableLike,
-    times: ArrayLike,
+    b: ObservableLike | Sequence[ObservableLike],
+    times: ArrayLike | Sequence[ArrayLike],
     *,
     rho0: StateLike | State | None = None,
     n_max: Cutoff = None,
@@ -46,59 +44,117 @@ def correlation(
     rtol: float = 1e-8,
     time_limit: float | None = None,
     start: float | None = None,
+    method: Method | None = None,
+    rank: int | None = None,
 ) -> Computed:
-    """Return ⟨A(t)B(0)⟩ = tr_S ⟨0|A e^(𝓛t) Bρ̃|0⟩."""
-    request = Request.checked(
-        equation, rho0, n_max=n_max, depth=depth, tol=tol, rtol=rtol, time_limit=time_limit
-    )
-    grid, begin = time_grid(times), inputs.start_time(request.equation, rho0, start)
-    operator, odd = system_operator(request.equation, b, "b")
-    if rho0 is None:
-        require_steady_state(request.equation)
-    request.warn_of_faults()
+    """Return ⟨A(t)B(0)⟩ = tr_S ⟨0|A U(t) Bρ̃|0⟩, where U evolves the whole hierarchy.
 
-    def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[Any]:
-        numbers, matrices = [fitted.resolve(a)], [fitted.resolve(1)]
-        state, found = initial_state(fitted, rho0, truncation)
-        evolving = fitted.odd_parity() if odd else fitted
-        run = backend_for(truncation).evolution(evolving, state.apply(operator), numbers, matrices)
-        values = follow(run, begin, begin + grid, rtol)
-        noise = {"correlation": rtol * run.sensitivities[0]}
-        result = found, np.linalg.norm(values[:, 1:], axis=1)
-        return Attempt(result, {"correlation": values[:, 0]}, noise, run.is_complete, run.unknowns)
+    B may be a superoperator, so that `c * rho * d` gives ⟨D(0)A(t)C(0)⟩. With lists
+    `b=[B1, B2, B3]` and `times=[t1, t2, t3]` the result is tr_S ⟨0|A U(t₃)B₃U(t₂)B₂U(t₁)B₁ρ̃|0⟩:
+    B₁ acts first, and each t is the delay after its B. Fermionic signs are taken care of.
+
+    Args:
+        equation: The equation, or an encoded one, which brings its own `n_max`. It may be driven.
+        a: A, which is any observable.
+        b: B, or a list of them: an operator or a matrix, which acts from the left, a quantity of
+            a bath, or a superoperator. Like A, it may depend on the time.
+        times: The delays, ascending from 0 or later. If `b` is a list, the delays after each B:
+            a list of them, or one number.
+        rho0: The state on which the first B acts, as for `solve`. By default the steady state.
+        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
+        depth: The most dissipatons in all, as in HEOM, or a depth for each bath.
+        tol: In place of a truncation: the error allowed, as a fraction of the largest value.
+        rtol: The error allowed to the time integration, relative to Bρ̃.
+        time_limit: The most seconds to spend. A search for `tol` then gives its best result.
+        start: When the first B acts: by default at 0, but a state that was saved under drives
+            goes on under them from its own time.
+        method: `"sparse"` or `"mps"`, as for `solve`. A steady state is found by the first.
+        rank: The largest bond dimension of a tensor train.
+
+    Returns:
+        The complex values, with one axis for each list of delays. The array also has `errors`,
+        `equation` and `settings`, as a `Result` does.
+
+    Raises:
+        ValueError: If a B mixes fermion parities, or `rho0` is left out and the equation has no
+            unique steady state.
+
+    Warns:
+        UserWarning: If the state outgrows its bound, because the truncation has failed, or `tol`
+            cannot be met.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> atom = dqme.embed(0.7 * s.x) + dqme.dissipator(s.minus)
+        >>> emission = s.minus * dqme.rho * s.plus
+        >>> dqme.correlation(atom, s.plus * s.minus, emission, [1, 2, 3]).real.round(4)
+        array([0.1042, 0.1842, 0.1755])
+    """
+    kicks, delays, shape = _intervals(b, times)
+    request = Request.checked(
+        equation,
+        rho0,
+        [a, *kicks],
+        n_max=n_max,
+        depth=depth,
+        tol=tol,
+        rtol=rtol,
+        time_limit=time_limit,
+        method=method,
+        rank=rank,
+    )
+    origin, begin = Origin.of(request, rho0), inputs.start_time(request.equation, rho0, start)
+    length = sum(grid[-1] for grid in delays)
+    require_memory(64 * prod(shape), f"keeping {prod(shape):,} values", "ask for fewer `times`")
+    request.warn_of_faults((begin, begin + length))
+
+    def attempt(
+        fitted: Equation, truncation: Truncation, rtol: float
+    ) -> Attempt[tuple[Stationary | None, float]]:
+        pathway = Pathway(fitted, truncation, rtol, a, kicks, delays, origin.is_odd)
+        state, steady = origin.state(fitted, truncation)
+        values = np.empty((prod(map(len, delays[:-1])), len(delays[-1])), dtype=complex)
+        with progress(len(values), "runs") as advance:
+            for i, row in enumerate(pathway.rows(state, begin)):
+                values[i] = row
+                advance(1)
+        watched, noise = {"correlation": values.reshape(shape)}, {"correlation": pathway.noise}
+        return Attempt(
+            (steady, pathway.escape),
+            watched,
+            noise,
+            pathway.is_complete,
+            pathway.unknowns,
+            pathway.doubt,
+        )
 
     def least_depth(fitted: Equation) -> int:
-        return max(FIRST_DEPTH, depth_of([fitted.resolve(a)]))
+        return max(FIRST_DEPTH, depth_of(map(fitted.resolve, [a, *kicks])))
 
-    outcome = request.run(attempt, inf if rho0 is None else grid[-1], least_depth=least_depth)
-    found, norms = outcome.attempt.result
-    if found:
-        warn_of(found)
-    magnitudes: Array = abs(SystemSpace(outcome.equation.system_modes).matrix(operator))
-    bound = np.sqrt(magnitudes.sum(0).max() * magnitudes.sum(1).max())  # of ‖B‖
-    for time in grid[~(norms <= (1 + SLACK) * bound)][:1]:
-        message = f"the correlation function leaves the physical range at t = {time:.6g}: {CURE}"
+    duration, resolution = inf if rho0 is None else length, min(map(first_delay, delays))
+    outcome = request.run(attempt, Task(duration, (), resolution, begin, least_depth=least_depth))
+    steady, escape = outcome.attempt.result
+    if steady:
+        warn_of(steady)
+    if escape < inf:
+        message = f"the correlation function leaves the physical range at t = {escape:.6g}: {CURE}"
         warn(message, UnphysicalWarning)
     return Computed.of(outcome)
 
 
-def system_operator(equation: Equation, value: Any, name: str) -> tuple[Operator, bool]:
-    """Return `value` as an operator on the system, and whether it is odd in fermions."""
-    resolved = equation.resolve(value)
-    if any(right for _, right in resolved.terms) or any(m.is_dissipaton for m in resolved.modes):
-        raise ValueError(f"`{name}` must be an operator on the system, but is {value}")
-    operator = Operator({left: c for (left, _), c in resolved.terms.items()})
-    parities = set(map(is_odd, operator.terms))
-    if len(parities) > 1:
-        raise ValueError(f"`{name}` must be either even or odd in fermions, but is {operator}")
-    return operator, any(parities)
-
-
-def initial_state(
-    equation: Equation, rho0: StateLike | State | None, truncation: Truncation
-) -> tuple[State, Stationary | None]:
-    """Return `rho0` under `truncation`, or else the steady state with the record of its search."""
-    if rho0 is not None:
-        return backend_for(truncation).prepare(equation, rho0, truncation), None
-    found = attempt_steady(equation, truncation).result
-    return found.state, found
+def _intervals(b: Any, times: Any) -> tuple[list[Any], list[Array], tuple[int, ...]]:
+    """Return the operators, the delays after each, and the shape of the result."""
+    is_list = isinstance(b, list | tuple) and any(
+        isinstance(item, Expression | BathOperator) or len(getattr(item, "shape", ())) == 2
+        for item in b
+    )
+    if not is_list:
+        return [b], [grid := time_grid(times)], grid.shape
+    if not isinstance(times, list | tuple | np.ndarray) or len(times) != len(b):
+        raise ValueError(
+            f"`times` must be a list with the delays after each of the {len(b)} operators in `b`, "
+            f"such as [t1, t2], but is {times!r}"
+        )
+    delays = [time_grid(np.atleast_1d(grid)) for grid in times]
+    return list(b), delays, tuple(n for grid in times for n in np.shape(grid))

@@ -1,8 +1,7 @@
 """The reduced dynamics of an equation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import prod
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,22 +11,25 @@ from numpy.typing import ArrayLike
 from dqme._support.checks import time_grid
 from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
-from dqme.algebra import Equation, Factor, Mode, Observables, Operator, StateLike, Superoperator
+from dqme.algebra import Equation, Factor, Mode, Observables, Operator, StateLike
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
-from dqme.backends.common.checkpoint import Checkpoint
+from dqme.backends.common.checkpoint import Checkpoint, Format1, Snapshot
 from dqme.backends.common.leaks import NOTICEABLE, raised_bosons, warn_if_populated
 from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.readings import Readings
 from dqme.backends.common.result import Result, SolverDetails
 from dqme.backends.common.running import follow
-from dqme.compile.fock import Depth
+from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
+from dqme.compile.local.space import SystemSpace
 from dqme.compile.qubits.encoding import Encoded
-from dqme.compile.truncation import Truncation
-from dqme.solving.attempts import Attempt
+from dqme.compile.truncation import Method, Truncation
+from dqme.solving.attempts import Attempt, Task
 from dqme.solving.identity import describe
-from dqme.solving.request import Request, backend_for, depth_of
+from dqme.solving.initial import Initial, dimension
+from dqme.solving.request import Request, backend_for, depth_of, first_delay, named
 
 
 def solve(
@@ -45,6 +47,8 @@ def solve(
     auxiliaries: Observables | None = None,
     keep_final_state: bool = False,
     checkpoint: PathLike | None = None,
+    method: Method | None = None,
+    rank: int | None = None,
 ) -> Result:
     """Integrate dρ̃/dt = 𝓛(t)ρ̃, and return ⟨O⟩(t) = tr_S ⟨0|Oρ̃(t)|0⟩ and the reduced states.
 
@@ -54,9 +58,11 @@ def solve(
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.
         rho0: The state at `start`: an operator expression, a ket or a density matrix, with the
-            dissipatons in the vacuum, or a saved state, whose truncation is the default.
+            dissipatons in the vacuum, or a saved state, whose truncation is the default. An
+            operator that is not Hermitian, such as `s.ketbra(0, 1)`, is evolved as it is.
         times: The times of the output, ascending. They need not begin at `start`.
-        observables: By name, operators or matrices on the system, or quantities of a bath.
+        observables: By name, operators or matrices on the system, or quantities of a bath. They
+            may depend on the time.
         n_max: The most quanta in each bosonic dissipaton, for all or by mode.
         depth: The most dissipatons in all, counting both sides, as in HEOM. A dict gives each
             bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
@@ -71,6 +77,9 @@ def solve(
         keep_final_state: Whether to keep the whole of ρ̃ at the last time in `Result.final_state`.
         checkpoint: A file in which to save the run as it goes. If the file exists, the run goes
             on from it.
+        method: `"sparse"` stores the hierarchy node by node, and `"mps"` as a tensor train. By
+            default it is the first, and a search for `tol` that outgrows it goes on in the second.
+        rank: The largest bond dimension of the tensor train.
 
     Returns:
         The result. With `tol`, its `errors` estimate the total error. Its `equation` and
@@ -92,29 +101,37 @@ def solve(
         >>> result.expect["z"].round(2)
         array([ 1.  , -0.3 , -0.58])
     """
+    observables = named(observables, "observables")
+    auxiliaries = {str(name): value for name, value in named(auxiliaries, "auxiliaries").items()}
     request = Request.checked(
-        equation, rho0, n_max=n_max, depth=depth, tol=tol, rtol=rtol, time_limit=time_limit
+        equation,
+        rho0,
+        [*observables.values(), *auxiliaries.values()],
+        n_max=n_max,
+        depth=depth,
+        tol=tol,
+        rtol=rtol,
+        time_limit=time_limit,
+        method=method,
+        rank=rank,
     )
-    grid = time_grid(times, -np.inf)
-    start = inputs.start_time(request.equation, rho0, start, grid)
-    if not isinstance(auxiliaries, Mapping | None):
-        raise TypeError(f"`auxiliaries` must be a dict by name, but is {auxiliaries!r}")
+    start = inputs.start_time(request.equation, rho0, start, time_grid(times, -np.inf))
+    grid = time_grid(times, start)
     if checkpoint is not None and request.tol is not None:
         raise ValueError(
             "a `checkpoint` holds one run, so it must come with `depth` or `n_max` and without "
             "`tol`, which chooses the truncation over several runs"
         )
+    path = None if checkpoint is None else writable_path(checkpoint)
+    initial = Initial.of(request.equation, rho0)
     problem = _Dynamics(
-        rho0,
-        time_grid(grid, start),
-        start,
-        observables,
-        {str(name): value for name, value in (auxiliaries or {}).items()},
-        keep_final_state,
-        None if checkpoint is None else writable_path(checkpoint),
+        request, initial, grid, start, observables, auxiliaries, keep_final_state, path
     )
     request.warn_of_faults((start, grid[-1]))
-    outcome = request.run(problem.attempt, grid[-1] - start, least_depth=problem.least_depth)
+    task = Task(
+        grid[-1] - start, (), first_delay(grid - start), start, least_depth=problem.least_depth
+    )
+    outcome = request.run(problem.attempt, task)
 
     result, is_physical, top_levels = outcome.attempt.result
     assert result.solver is not None
@@ -145,88 +162,122 @@ class _Run(NamedTuple):
 class _Dynamics:
     """The arguments of `solve` that hold for any fit and truncation."""
 
-    rho0: StateLike | State
+    request: Request
+    initial: Initial
     times: Array
     start: float
-    observables: Observables | None
+    observables: Observables
     auxiliaries: Observables
     keep_final_state: bool
     checkpoint: Path | None
 
     def least_depth(self, equation: Equation) -> int:
         """Return the depth that it takes to hold all that is asked for."""
-        numbers = [
-            o.superoperator for o in resolve_observables(equation, self.observables).values()
-        ]
-        return depth_of([*numbers, *map(equation.resolve, self.auxiliaries.values())])
+        wanted = [*self.observables.values(), *self.auxiliaries.values()]
+        return depth_of(map(equation.resolve, wanted))
 
     def attempt(self, equation: Equation, truncation: Truncation, rtol: float) -> Attempt[_Run]:
         """Solve the problem for one fit and one truncation."""
         backend, bosons = backend_for(truncation), raised_bosons(equation)
         observables = resolve_observables(equation, self.observables)
-        numbers = [observable.superoperator for observable in observables.values()]
-        matrices = [equation.resolve(value) for value in self.auxiliaries.values()]
-        state = backend.prepare(equation, self.rho0, truncation)
-        is_physical, d = state.is_density_matrix(), prod(m.size for m in equation.system_modes)
-        has_states = d <= backend.largest_matrix
+        state, d = self.initial.state(equation, truncation), dimension(equation)
+        is_physical, has_states = state.is_density_matrix(), d <= backend.largest_matrix
         if not has_states and not observables:
             raise ValueError(
                 f"`observables` must be given, since the system's {d:,} levels are too many for "
                 "its reduced state"
             )
-        numbers += [equation.resolve(_top_level(mode)) for mode in bosons]
-        matrices += [equation.resolve(1)] * has_states
+        tops = [equation.resolve(_top_level(mode)) for mode in bosons]
+        numbers = Readings([*(o.superoperator for o in observables.values()), *tops])
+        matrices = Readings(map(equation.resolve, [*[1] * has_states, *self.auxiliaries.values()]))
+        evolving = self.initial.evolving(equation)
 
-        file = self._file(equation, truncation, rtol, numbers, matrices)
-        saved = file and file.load(lambda arrays: backend.restore(equation, arrays, truncation))
-        evolution = backend.evolution(equation, saved.state if saved else state, numbers, matrices)
+        file, saved = self._checkpoint(evolving, state, truncation, rtol, numbers, matrices)
+        evolution = backend.evolution(
+            evolving, saved.state if saved else state, numbers.static, matrices.static
+        )
         values = follow(evolution, self.start, self.times, rtol, file, saved)
 
+        count = len(numbers.static)
+        columns = numbers.combined(values[:, :count], self.times)
         expect = {
             name: observable.cast(column) if is_physical else column.copy()
-            for (name, observable), column in zip(observables.items(), values.T, strict=False)
+            for (name, observable), column in zip(observables.items(), columns, strict=False)
         }
-        shape = (len(self.times), len(matrices), *[d if matrices else 0] * 2)
-        operators = list(values[:, len(numbers) :].reshape(shape).swapaxes(0, 1))
-        states = operators.pop() if has_states else None
+        shape = (len(self.times), len(matrices.static), *[d if matrices.static else 0] * 2)
+        operators = matrices.combined(values[:, count:].reshape(shape), self.times)
+        states = operators.pop(0) if has_states else None
         details = SolverDetails(
             equation=equation,
             unknowns=evolution.unknowns,
+            reached=dict(evolution.reached),
             auxiliaries=dict(zip(self.auxiliaries, operators, strict=True)),
             final_state=evolution.state() if self.keep_final_state else None,
         )
         result = Result(self.times, expect, states, method=truncation.method, solver=details)
-        tops = values[:, len(observables) : len(numbers)].real.max(axis=0)
-        run = _Run(result, is_physical, dict(zip(bosons, tops, strict=True)))
-        noise = dict(zip(observables, rtol * evolution.sensitivities, strict=False))
+        populations = (column.real.max() for column in columns[len(observables) :])
+        run = _Run(result, is_physical, dict(zip(bosons, populations, strict=True)))
+        errors = numbers.errors(rtol * evolution.sensitivities[:count], self.times)
+        noise = dict(zip(observables, errors, strict=False)) or {"state": rtol}
         watched = expect or {"state": np.asarray(states)}
         return Attempt(
-            run, watched, noise or {"state": rtol}, evolution.is_complete, evolution.unknowns
+            run, watched, noise, evolution.is_complete, evolution.unknowns, evolution.doubt
         )
 
-    def _file(
+    def _checkpoint(
         self,
         equation: Equation,
+        state: State,
         truncation: Truncation,
         rtol: float,
-        numbers: list[Superoperator],
-        matrices: list[Superoperator],
-    ) -> Checkpoint | None:
-        """Return the checkpoint of this physical problem, if one is wanted."""
+        numbers: Readings,
+        matrices: Readings,
+    ) -> tuple[Checkpoint | None, Snapshot | None]:
+        """Return the checkpoint of this physical problem, if one is wanted, and what it holds."""
         if self.checkpoint is None:
-            return None
+            return None, None
         problem = {
             "equation": equation,
-            "rho0": self.rho0,
+            "rho0": [self.initial.base, *self.initial.factors],
             "times": self.times,
             "start": self.start,
-            "observables": numbers,
-            "auxiliaries": matrices,
+            "observables": numbers.static,
+            "auxiliaries": matrices.static,
             "truncation": vars(truncation),
             "rtol": rtol,
         }
         span = self.start, float(self.times[-1])
-        return Checkpoint(self.checkpoint, {k: describe(v, span) for k, v in problem.items()})
+        file = Checkpoint(self.checkpoint, {k: describe(v, span) for k, v in problem.items()})
+        restore = partial(backend_for(truncation).restore, equation, truncation=truncation)
+        return file, file.load(restore, partial(self._converted, state, rtol))
+
+    def _converted(self, rho0: State, rtol: float, file: Format1) -> Snapshot:
+        """Return what release 0.1.0 has saved of this run."""
+        from dqme.backends.sparse.format1 import read_vector
+
+        equation, state = rho0.equation, None
+        numbers = [equation.resolve(value) for value in self.observables.values()]
+        matrices = [equation.resolve(value) for value in (1, *self.auxiliaries.values())]
+        if isinstance(rho0, HierarchyState) and not any(map(inputs.drives, numbers + matrices)):
+            run = rho0, numbers, matrices, self.times, self.start, rtol
+            state = read_vector(file.run, file.vector, *run)
+        if state is None:
+            cure = "delete it, or give another `checkpoint`"
+            if self.request.equation.can_refit:
+                cure = (
+                    "release 0.1.0 wrote it, and baths are now fitted differently. To finish that "
+                    f"run with its own fit, solve `equation.fitted(refit=False)`; or else {cure}"
+                )
+            raise ValueError(
+                f"{self.checkpoint} is the checkpoint of a run with another equation, state, "
+                f"times, observables or tolerance; {cure}"
+            )
+        # That release did not watch the top levels of the bosons.
+        space, count = SystemSpace(equation.system_modes), len(numbers)
+        diagonals = file.values[:, count :: space.dimension + 1][:, : space.dimension]
+        tops = [diagonals @ (space.levels[a] == a.size - 1) for a in raised_bosons(equation)]
+        values = np.column_stack([file.values[:, :count], *tops, file.values[:, count:]])
+        return Snapshot(file.time, values, replace(state, time=file.time))
 
 
 def _top_level(mode: Mode) -> Operator:

@@ -31,7 +31,15 @@ def describe(value: Any, span: tuple[float, float]) -> Description:
 
 def _parts(value: Any, span: tuple[float, float]) -> Iterator[str | Array]:
     if isinstance(value, State):
-        yield from _parts([value.equation, value.truncation.limits, dict(value.arrays())], span)
+        yield from _parts(
+            [
+                value.equation,
+                value.truncation.limits,
+            ],
+            span,
+        )
+        for array in value.arrays().values():
+            yield from _parts(array, span)
     elif isinstance(value, Equation):
         yield from _parts([list(value.modes), value.rhs], span)
     elif isinstance(value, Mode):

@@ -1,18 +1,24 @@
 """The options that all verbs share, and the choice between one run and a search."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import get_args
 
-from dqme._support.checks import real_number, warn
+import numpy as np
+
+from dqme._support.checks import real_number, warn, whole_number
+from dqme._support.jit import Array
 from dqme._support.progress import deadline
-from dqme.algebra import Equation, Kind, Superoperator
+from dqme.algebra import Equation, Observables, Superoperator
+from dqme.algebra.expressions import Expression
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Backend, State
 from dqme.backends.sparse import SparseBackend
 from dqme.compile.fock import Depth, named_depths
 from dqme.compile.local.factors import Cutoff, named_cutoffs
 from dqme.compile.qubits.encoding import Encoded
-from dqme.compile.truncation import Truncation
+from dqme.compile.truncation import Method, Truncation
+from dqme.models.baths import Bath
 from dqme.solving.attempts import Answer, Attempter, Outcome, Task
 from dqme.solving.tolerance import converge
 
@@ -21,10 +27,24 @@ DEFAULT_TOL = 1e-3
 
 @dataclass(frozen=True)
 class Request:
-    """An equation, and how exactly it is to be solved. A `tol` of `None` asks for one run."""
+    """An equation, and how exactly it is to be solved.
+
+    Attributes:
+        equation: The equation, whose baths are not fitted yet.
+        after: The equation of `rho0`, if that is a saved state.
+        refit: Whether the baths may be fitted anew.
+        truncation: The limits that the user has set, or that `rho0` brings.
+        methods: The backends to use, in the order in which to try them.
+        tol: The tolerance of a search, or `None` for one run.
+        rtol: The most error that is allowed to time steps and linear solvers.
+        time_limit: The most seconds to spend.
+    """
 
     equation: Equation
+    after: Equation | None
+    refit: bool
     truncation: Truncation
+    methods: tuple[Method, ...]
     tol: float | None
     rtol: float
     time_limit: float | None
@@ -34,54 +54,98 @@ class Request:
         cls,
         equation: Equation | Encoded,
         rho0: object,
+        operators: Iterable[object],
         *,
         n_max: Cutoff,
         depth: Depth,
         tol: float | None,
         rtol: float,
         time_limit: float | None,
+        method: Method | None = "sparse",
+        rank: int | None = None,
     ) -> "Request":
-        """Check a user's arguments, and fill in what `rho0` or the defaults say."""
+        """Check a user's arguments, and fill in what `rho0` or the defaults say.
+
+        The `operators` are all that the verb will apply or read.
+        """
         equation, n_max = inputs.unpack(equation, n_max)
-        equation = inputs.equation_for(rho0, equation)
-        truncation = Truncation(named_cutoffs(n_max), depth)
+        saved = rho0 if isinstance(rho0, State) else None
+        rank = None if rank is None else whole_number(rank, "rank", 1)
+        methods = _methods(method or (saved.truncation.method if saved else None), depth, rank)
+        truncation = Truncation(named_cutoffs(n_max), depth, rank, methods[0])
+        refit = not _names_dissipatons(truncation, operators)
         if tol is not None:
             tol = inputs.tolerance(tol, "tol")
-            if truncation.limits:
+            if truncation.limits and truncation.method == "sparse":
                 raise ValueError(
                     "`tol` chooses the truncation, so it must come without `n_max` or `depth`, and "
                     "without an encoding that has a cutoff"
                 )
-        elif not truncation.limits:
-            if isinstance(rho0, State):
-                truncation = rho0.truncation
-            elif any(mode.kind is Kind.BOSON_DISSIPATON for mode in equation.dissipatons):
+        elif n_max is None and depth is None:
+            if saved:
+                truncation = replace(saved.truncation, rank=rank or saved.truncation.rank)
+                truncation = replace(truncation, method=methods[0])
+            elif equation.can_refit or any(not b.is_fermionic for b in equation.dissipatons):
                 tol = DEFAULT_TOL
         if time_limit is not None:
             time_limit = real_number(time_limit, "time_limit", "positive")
-        return cls(equation, truncation, tol, inputs.tolerance(rtol, "rtol"), time_limit)
+        after, rtol = saved.equation if saved else None, inputs.tolerance(rtol, "rtol")
+        return cls(equation, after, refit, truncation, methods, tol, rtol, time_limit)
 
     def warn_of_faults(self, span: tuple[float, float] | None = None) -> None:
         """Warn if the equation breaks the trace or Hermiticity."""
-        for fault in self.equation.faults(span=span):
+        for fault in self.equation.outline.faults(span=span):
             warn(fault)
 
-    def run(
-        self,
-        attempt: Attempter[Answer],
-        duration: float,
-        frequencies: Iterable[float] = (),
-        least_depth: Callable[[Equation], int] = lambda equation: 1,
-    ) -> Outcome[Answer]:
+    def run(self, attempt: Attempter[Answer], task: Task) -> Outcome[Answer]:
         """Return the one attempt that was asked for, or the first that meets `tol`."""
-        methods = (self.truncation.method,)
-        task = Task(duration, tuple(frequencies), least_depth, methods, self.truncation, self.rtol)
+        task = replace(task, after=self.after, refit=self.refit, methods=self.methods)
+        task = replace(task, fixed=self.truncation, rtol=self.rtol)
         with deadline(self.time_limit):
-            if self.tol is not None:
-                return converge(self.equation, attempt, task, self.tol, self.time_limit)
-            depth = named_depths(self.equation, self.truncation.depth)
-            arguments = self.equation, replace(self.truncation, depth=depth), self.rtol
-            return Outcome(attempt(*arguments), *arguments)
+            if self.tol is None:
+                equation = task.fit(self.equation, None)
+                arguments = equation, self._truncation_of(equation), self.rtol
+                outcome = Outcome(attempt(*arguments), *arguments)
+                if outcome.attempt.doubt:
+                    warn(outcome.attempt.doubt)
+            else:
+                outcome = converge(self.equation, attempt, task, self.tol, self.time_limit)
+        if self.after:
+            inputs.warn_if_other_baths(self.after, outcome.equation)
+        return outcome
+
+    def _truncation_of(self, fitted: Equation) -> Truncation:
+        """Return the truncation by the names of the dissipatons, those new since `rho0` too."""
+        n_max, depth = self.truncation.n_max, self.truncation.depth
+        if self.after and self.refit:  # so that any names are those that `rho0` brings
+            new = set(fitted.dissipatons) - set(self.after.dissipatons)
+            if isinstance(n_max, dict):
+                n_max = n_max | {b.name: max(n_max.values()) for b in new if not b.is_fermionic}
+            if isinstance(depth, dict) and all(isinstance(key, str) for key in depth):
+                depth = depth | {b.name: max(depth.values()) for b in new}
+        return replace(self.truncation, n_max=n_max, depth=named_depths(fitted, depth))
+
+
+def _methods(method: Method | None, depth: Depth, rank: int | None) -> tuple[Method, ...]:
+    """Return the backends that can take these arguments, in the order in which to try them."""
+    if method not in (None, *get_args(Method)):
+        raise ValueError(f"`method` must be 'sparse', 'mps' or None, but is {method!r}")
+    if method == "sparse" and rank is not None:
+        raise ValueError("`rank` limits a tensor train, so it must come with `method='mps'`")
+    if method != "mps" and rank is None:
+        return ("sparse",)
+    if depth is not None:
+        raise ValueError("a tensor train has no `depth`: limit each dissipaton with `n_max`")
+    return ("mps",)
+
+
+def _names_dissipatons(truncation: Truncation, operators: Iterable[object]) -> bool:
+    """Return whether an argument refers to the dissipatons that the baths have before a fit."""
+    keys = [
+        key for limit in truncation.limits.values() if isinstance(limit, Mapping) for key in limit
+    ]
+    modes = (mode for value in operators if isinstance(value, Expression) for mode in value.modes)
+    return not all(isinstance(key, Bath) for key in keys) or any(m.is_dissipaton for m in modes)
 
 
 def backend_for(truncation: Truncation) -> Backend:
@@ -89,9 +153,27 @@ def backend_for(truncation: Truncation) -> Backend:
     return SparseBackend()
 
 
+def named(operators: Observables | None, argument: str) -> Observables:
+    """Return a user's dict of operators, which may be `None`."""
+    if not isinstance(operators, Mapping | None):
+        raise TypeError(
+            f"`{argument}` must be a dict from names to operators, such as {{'z': s.z}}, "
+            f"but is of type {type(operators).__name__}"
+        )
+    return operators or {}
+
+
+def first_delay(delays: Array) -> float:
+    """Return the least of `delays` that is positive, or infinity."""
+    return float(delays[delays > 0].min(initial=np.inf))
+
+
 def depth_of(superoperators: Iterable[Superoperator]) -> int:
     """Return the depth that it takes to read all of `superoperators`, and at least 1."""
-    words = (
-        left + right for superoperator in superoperators for left, right in superoperator.terms
-    )
-    return max([1, *(sum(f.p + f.q for f in word if f.mode.is_dissipaton) for word in words)])
+    depths = [1]
+    for left, right in (key for superoperator in superoperators for key in superoperator.terms):
+        factors = [(f.q, f.p) for f in left if f.mode.is_dissipaton]
+        factors += [(f.p, f.q) for f in right if f.mode.is_dissipaton]
+        if not any(raised for _, raised in factors):  # or else the vacuum annihilates the term
+            depths.append(sum(lowered for lowered, _ in factors))
+    return max(depths)

@@ -7,27 +7,31 @@ from numpy.typing import ArrayLike
 
 from dqme._support.checks import real_array, real_number, warn
 from dqme.algebra import (
+    BathOperator,
     Equation,
     ObservableLike,
     Operator,
     StateLike,
-    Superoperator,
     anticommutator,
+    as_operator,
     rho,
 )
+from dqme.algebra.expressions import as_expression
+from dqme.algebra.interchange import is_matrix
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.physical import UnphysicalWarning
-from dqme.backends.sparse.steady import Stationary, Transform, transform
+from dqme.backends.sparse.steady import LaplaceValues, Stationary, transform
 from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
 from dqme.solving.arrays import Computed
-from dqme.solving.attempts import Attempt
-from dqme.solving.correlations import CURE, SLACK, initial_state, system_operator
-from dqme.solving.request import Request
-from dqme.solving.steady import FIRST_DEPTH, SteadyState, require_steady_state, warn_of
+from dqme.solving.attempts import Attempt, Task
+from dqme.solving.initial import has_odd_parity
+from dqme.solving.pathways import CURE, SLACK, Origin, require_even_for_leads
+from dqme.solving.request import Request, depth_of
+from dqme.solving.steady import FIRST_DEPTH, SteadyState, warn_of
 
 
 def spectrum(
@@ -49,7 +53,7 @@ def spectrum(
 
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.
-        operator: O, an operator or a matrix on the system.
+        operator: O, an operator or a matrix on the system, or a quantity of a bath.
         frequencies: The frequencies ω, in any order and at any spacing.
         rho0: The state at time 0, as for `solve`. By default the steady state.
         n_max: The most quanta in each bosonic dissipaton, for all or by mode.
@@ -80,10 +84,17 @@ def spectrum(
         array([10., 20., 10.])
     """
     request = Request.checked(
-        equation, rho0, n_max=n_max, depth=depth, tol=tol, rtol=rtol, time_limit=time_limit
+        equation,
+        rho0,
+        [operator],
+        n_max=n_max,
+        depth=depth,
+        tol=tol,
+        rtol=rtol,
+        time_limit=time_limit,
     )
-    o, odd = system_operator(request.equation, operator, "operator")
-    return _spectrum(request, 2 * o.dag(), o * rho, odd, rho0, frequencies, broadening)
+    o = _operator(request.equation, operator)
+    return _spectrum(request, 2 * o.dag(), o, rho0, frequencies, broadening)
 
 
 def spectral_function(
@@ -135,20 +146,37 @@ def spectral_function(
         array([3.183, 1.592])
     """
     request = Request.checked(
-        equation, rho0, n_max=n_max, depth=depth, tol=tol, rtol=rtol, time_limit=time_limit
+        equation,
+        rho0,
+        [operator],
+        n_max=n_max,
+        depth=depth,
+        tol=tol,
+        rtol=rtol,
+        time_limit=time_limit,
     )
-    c, odd = system_operator(request.equation, operator, "operator")
-    if not odd:
+    c = _operator(request.equation, operator)
+    if not isinstance(c, Operator) or not has_odd_parity(c * rho, "operator"):
         raise ValueError(f"`operator` must be odd in fermions, like c, but is {c}; see `spectrum`")
     kick = anticommutator(c.dag(), rho)
-    return _spectrum(request, c / np.pi, kick, odd, rho0, frequencies, broadening)
+    return _spectrum(request, c / np.pi, kick, rho0, frequencies, broadening)
+
+
+def _operator(equation: Equation, value: ObservableLike) -> Operator | BathOperator:
+    """Return `value` as an operator that has an adjoint."""
+    if isinstance(value, BathOperator):
+        return value
+    operator = as_operator(value, equation.system_modes) if is_matrix(value) else value
+    operator = as_expression(operator, "`operator`")
+    if not isinstance(operator, Operator) or any(mode.is_dissipaton for mode in operator.modes):
+        raise ValueError(f"`operator` must be an operator on the system, but is {value}")
+    return operator
 
 
 def _spectrum(
     request: Request,
-    a: Operator,
-    kick: Superoperator,
-    odd: bool,
+    a: ObservableLike,
+    kick: ObservableLike,
     rho0: StateLike | State | None,
     frequencies: ArrayLike,
     broadening: float,
@@ -157,24 +185,30 @@ def _spectrum(
     inputs.require_static(request.equation, "a spectrum")
     grid = real_array(np.ravel(frequencies), "frequencies")
     shifts = 1j * grid - real_number(broadening, "broadening", "non-negative")
-    if rho0 is None:
-        require_steady_state(request.equation)
+    origin = Origin.of(request, rho0)
     request.warn_of_faults()
 
     def attempt(
         fitted: Equation, truncation: Truncation, rtol: float
-    ) -> Attempt[tuple[Transform, Stationary | None]]:
-        state, steady = initial_state(fitted, rho0, truncation)
+    ) -> Attempt[tuple[LaplaceValues, Stationary | None]]:
+        observable = fitted.resolve(a)
+        if inputs.drives(observable):
+            raise ValueError("`operator` must not depend on the time; use `correlation`")
+        is_odd = has_odd_parity(fitted.resolve(kick), "operator") ^ origin.is_odd
+        require_even_for_leads(a, observable, is_odd)
+        state, steady = origin.state(fitted, truncation)
         assert isinstance(state, HierarchyState)
-        evolving, keeps_trace = (
-            (fitted.odd_parity(), False) if odd else (fitted, fitted.preserves_trace())
-        )
-        found = transform(evolving, fitted.resolve(a), state.apply(kick), shifts, rtol, keeps_trace)
+        evolving = fitted.odd_parity() if is_odd else fitted
+        keeps_trace = not is_odd and fitted.preserves_trace()
+        found = transform(evolving, observable, state.apply(kick), shifts, rtol, keeps_trace)
         watched = {"spectrum": found.values.real.reshape(np.shape(frequencies))}
         noise, is_complete = {"spectrum": found.noise}, state.basis.is_complete
         return Attempt((found, steady), watched, noise, is_complete, found.unknowns)
 
-    outcome = request.run(attempt, inf, grid, lambda fitted: FIRST_DEPTH)
+    def least_depth(fitted: Equation) -> int:
+        return max(FIRST_DEPTH, depth_of([fitted.resolve(a)]))
+
+    outcome = request.run(attempt, Task(inf, tuple(grid), least_depth=least_depth))
     (values, residuals, noise, _), steady = outcome.attempt.result
     if steady:
         warn_of(steady)

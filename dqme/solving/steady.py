@@ -1,18 +1,18 @@
 """Steady states."""
 
 from dataclasses import dataclass, field
-from math import inf, prod
+from math import inf
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dqme._support.checks import warn
+from dqme._support.checks import real_number, warn
 from dqme._support.memory import require_memory
 from dqme.algebra import Equation, ObservableLike, Observables, StateLike
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
-from dqme.backends.common.leaks import warn_if_cut_off
+from dqme.backends.common.leaks import NOTICEABLE, warn_if_cut_off
 from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.common.result import Result
@@ -22,8 +22,10 @@ from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
-from dqme.solving.attempts import Attempt
-from dqme.solving.request import Request, depth_of
+from dqme.solving.attempts import Attempt, Task
+from dqme.solving.initial import dimension
+from dqme.solving.periodic import over_a_period, require_period
+from dqme.solving.request import Request, depth_of, named
 
 _ACCURACY = 1e-7
 FIRST_DEPTH = 2
@@ -37,7 +39,9 @@ class SteadyState(HierarchyState):
     Attributes:
         expect: Each observable's value: a float if it is Hermitian, complex otherwise.
         errors: With `tol`, an estimate of the total error of each observable.
-        settings: The keyword arguments with which `steady_state` finds it again on `equation`.
+        average: Each observable's mean over a period. Without one it equals `expect`.
+        settings: The truncation with which `steady_state` finds it again on `equation`.
+        period: The period, if it is the periodic state of a driven equation at t = 0.
 
     Examples:
         >>> import dqme
@@ -49,7 +53,9 @@ class SteadyState(HierarchyState):
 
     expect: dict[str, Any] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
+    average: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    period: float | None = None
 
     @property
     def state(self) -> NDArray[np.complex128]:
@@ -78,8 +84,11 @@ def steady_state(
     tol: float | None = None,
     time_limit: float | None = None,
     rho0: StateLike | State | None = None,
+    period: float | None = None,
 ) -> SteadyState:
     """Solve 𝓛ρ̃ = 0 with tr_S ⟨0|ρ̃|0⟩ = 1, and check that there is no other solution.
+
+    With a `period` T, solve ρ̃(T) = ρ̃(0) instead. `solve` from that state gives the other phases.
 
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.
@@ -92,13 +101,15 @@ def steady_state(
         time_limit: The most seconds to spend. A search for `tol` then gives its best result.
         rho0: Where a conserved number allows several steady states, any state with the wanted
             number. The search is kept to what it can reach.
+        period: The period of the drives. `expect` then holds the values at whole periods, and
+            `average` the means over one.
 
     Returns:
         The state, with `.expect[name]` and the system's density matrix `.state`.
 
     Raises:
-        ValueError: If the steady state is not unique, the equation depends on the time or does
-            not preserve the trace, or the problem is too large for the memory.
+        ValueError: If the steady state is not unique, the equation depends on the time without a
+            `period` or does not preserve the trace, or the problem is too large for the memory.
         RuntimeError: If the solver does not converge.
         TimeoutError: If `time_limit` runs out before there is any result.
 
@@ -113,40 +124,56 @@ def steady_state(
         >>> round(dqme.steady_state(atom, observables={"z": s.z}).expect["z"], 4)
         -0.3333
     """
+    observables = named(observables, "observables")
     request = Request.checked(
-        equation, rho0, n_max=n_max, depth=depth, tol=tol, rtol=1e-8, time_limit=time_limit
+        equation,
+        rho0,
+        observables.values(),
+        n_max=n_max,
+        depth=depth,
+        tol=tol,
+        rtol=1e-8,
+        time_limit=time_limit,
     )
-    require_steady_state(request.equation)
-    request.warn_of_faults()
+    period = None if period is None else real_number(period, "period", "positive")
+    require_steady_state(request.equation, period)
+    request.warn_of_faults(None if period is None else (0, period))
 
     def least_depth(fitted: Equation) -> int:
-        resolved = resolve_observables(fitted, observables).values()
-        return max(FIRST_DEPTH, depth_of(observable.superoperator for observable in resolved))
+        return max(FIRST_DEPTH, depth_of(map(fitted.resolve, observables.values())))
 
     def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[Stationary]:
-        return attempt_steady(fitted, truncation, observables, rho0)
+        return attempt_steady(fitted, truncation, observables, rho0, period)
 
-    outcome = request.run(attempt, inf, least_depth=least_depth)
+    outcome = request.run(attempt, Task(inf, least_depth=least_depth))
     state, watched = outcome.attempt.result.state, outcome.attempt.watched
-    warn_of(outcome.attempt.result)
-    if request.tol is not None:
-        warn_if_cut_off(outcome.equation, state.auxiliary(), request.tol)
-    expect, errors = (
-        {name: table[name].item() for name in observables or () if name in table}
-        for table in (watched, outcome.errors)
+    warn_of(outcome.attempt.result, request.tol or NOTICEABLE)
+    return SteadyState(
+        outcome.equation,
+        state.basis,
+        state.indices,
+        state.values,
+        expect={name: watched[name][0].item() for name in observables},
+        errors={name: outcome.errors[name].max().item() for name in observables if outcome.errors},
+        average={name: watched[name][-1].item() for name in observables},
+        settings=outcome.truncation.limits,
+        period=period,
     )
-    entries = state.basis, state.indices, state.values
-    return SteadyState(outcome.equation, *entries, expect, errors, outcome.truncation.limits)
 
 
-def require_steady_state(equation: Equation) -> None:
+def require_steady_state(
+    equation: Equation, period: float | None = None, cure: str = "give its `period`, or use `solve`"
+) -> None:
     """Raise `ValueError` if `equation` can have no steady state, or none that fits the memory."""
-    inputs.require_static(equation, "a steady state")
-    if not equation.preserves_trace():
-        raise ValueError(f"there is no steady state, since {equation.faults()[0]}")
-    modes = equation.system_modes
-    job = f"a density matrix on {len(modes)} modes"
-    require_memory(48 * prod(mode.size for mode in modes) ** 2, job, "use fewer modes")
+    outline = equation.outline
+    if period is None:
+        inputs.require_static(outline, "a steady state", cure)
+    else:
+        require_period(outline.rhs, period, "`equation`")
+    if not outline.preserves_trace():
+        raise ValueError(f"there is no steady state, since {outline.faults()[0]}")
+    job = f"a density matrix on {len(outline.system_modes)} modes"
+    require_memory(48 * dimension(outline) ** 2, job, "use fewer modes")
 
 
 def attempt_steady(
@@ -154,13 +181,26 @@ def attempt_steady(
     truncation: Truncation,
     observables: Observables | None = None,
     rho0: StateLike | State | None = None,
+    period: float | None = None,
 ) -> Attempt[Stationary]:
-    """Find the steady state for one fit and one truncation."""
+    """Find the steady state for one fit and one truncation. With a period, watch the means too."""
     resolved = resolve_observables(equation, observables)
+    numbers = [observable.superoperator for observable in resolved.values()]
+    for name, number in zip(resolved, numbers, strict=True):
+        if period is not None:
+            require_period(number, period, f"the observable {name!r}")
+        elif inputs.drives(number):
+            raise ValueError(f"the observable {name!r} must not depend on the time; give `period`")
+    if isinstance(rho0, State):
+        inputs.require_same_modes(rho0.equation, equation)
     start = None if rho0 is None else SparseBackend().prepare(equation, rho0, truncation)
     basis = start.basis if start else fock_basis(equation, truncation)
-    found = stationary(equation, basis, [o.superoperator for o in resolved.values()], start)
-    watched = {name: o.cast(found.values[[i]]) for i, (name, o) in enumerate(resolved.items())}
+    if period is None:
+        found = stationary(equation, basis, numbers, start)
+    else:
+        found = over_a_period(equation, basis, numbers, start, period)
+    values = (np.atleast_1d(value) for value in found.values)
+    watched = {name: o.cast(v) for (name, o), v in zip(resolved.items(), values, strict=True)}
     return Attempt(
         found,
         watched or {"state": found.state.auxiliary()},
@@ -170,8 +210,8 @@ def attempt_steady(
     )
 
 
-def warn_of(found: Stationary) -> None:
-    """Warn if a steady state repels, has lost digits or is not physical."""
+def warn_of(found: Stationary, tol: float = NOTICEABLE) -> None:
+    """Warn if a steady state repels, has lost digits, is not physical or fills a top level."""
     if found.repels:
         message = "the equation has growing solutions, so no run settles in its steady state"
         warn(f"{message}: check the signs of the rates", UnphysicalWarning)
@@ -180,4 +220,6 @@ def warn_of(found: Stationary) -> None:
             f"round-off leaves the steady state accurate to only about {found.round_off:.0e}: the "
             "relaxation is very slow beside the system's energies, or the coupling very strong"
         )
-    warn_if_unphysical(Result(np.array([inf]), {}, found.state.auxiliary()[None]))
+    reduced = found.state.auxiliary()
+    warn_if_unphysical(Result(np.array([inf]), {}, reduced[None]))
+    warn_if_cut_off(found.state.equation, reduced, tol)

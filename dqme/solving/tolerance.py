@@ -28,6 +28,7 @@ def converge(
     The changes from depth to depth are continued as a geometric series. A change smaller than the
     two before it foretell is not believed, since some models gain only at every second level.
     """
+    equation = task.fit(equation, tol)
     rtol, depth = min(task.rtol, max(tol / 1000, 1e-14)), task.least_depth(equation)
     truncation = replace(task.fixed, depth=depth)
     latest, changes, estimate = attempt(equation, truncation, rtol), [], np.inf

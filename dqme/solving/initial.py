@@ -1,0 +1,98 @@
+"""What a run starts from, for any backend."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from dqme._support.checks import warn
+from dqme.algebra import Equation, Operator, StateLike, Superoperator, as_operator, rho
+from dqme.algebra.interchange import is_matrix
+from dqme.algebra.modes import as_array
+from dqme.algebra.monomials import is_odd
+from dqme.algebra.scalars import to_plain
+from dqme.backends.common import inputs
+from dqme.backends.common.backend import State
+from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
+from dqme.compile.truncation import Truncation
+from dqme.solving.request import backend_for
+
+
+@dataclass(frozen=True)
+class Initial:
+    """The product of `factors` with the state `base`.
+
+    An operator X that is not Hermitian is (d·X) times the maximally mixed state of dimension d.
+    So a backend need only prepare density matrices, and apply operators.
+    """
+
+    base: StateLike | State
+    factors: tuple[Operator, ...] = ()
+
+    @classmethod
+    def of(cls, equation: Equation, rho0: StateLike | State) -> "Initial":
+        """Return a user's `rho0`. Whatever is not taken for an operator here, a backend checks."""
+        if isinstance(rho0, State):
+            return cls(rho0)
+        if operators := SystemSpace(equation.system_modes).operators(rho0):
+            if all(map(_is_hermitian, operators)):
+                return cls(rho0)
+            return cls.of_operators(equation, *operators)
+        try:
+            matrix = np.asarray(as_array(rho0) if is_matrix(rho0) else (), dtype=complex)
+        except (TypeError, ValueError):
+            return cls(rho0)
+        is_operator = matrix.shape == (dimension(equation),) * 2 and np.isfinite(matrix).all()
+        if not is_operator or abs(matrix - matrix.conj().T).max() <= STATE_TOLERANCE:
+            return cls(rho0)
+        if abs(abs(matrix.diagonal()).sum() - 1) + abs(matrix.trace() - 1) < STATE_TOLERANCE:
+            warn(
+                "`rho0` has the populations of a density matrix, but is not Hermitian; it is "
+                "evolved as it is, so the observables are complex"
+            )
+        return cls.of_operators(equation, as_operator(rho0, equation.system_modes))
+
+    @classmethod
+    def of_operators(cls, equation: Equation, *operators: Operator) -> "Initial":
+        """Return the product of any `operators` on the system."""
+        mixed = [Operator({(): 1 / mode.size}, [mode]) for mode in equation.system_modes]
+        return cls(mixed, (float(dimension(equation)) * operators[0], *operators[1:]))
+
+    @property
+    def is_odd(self) -> bool:
+        """Whether the factors change the number of fermions by an odd number."""
+        return sum(has_odd_parity(factor * rho, "rho0") for factor in self.factors) % 2 == 1
+
+    def evolving(self, equation: Equation) -> Equation:
+        """Return the equation that it follows: beside fermionic baths, that of its parity."""
+        has_leads = any(mode.is_fermionic for mode in equation.dissipatons)
+        return equation.odd_parity() if has_leads and self.is_odd else equation
+
+    def state(self, equation: Equation, truncation: Truncation) -> State:
+        """Return it as a state of the fitted `equation`, under `truncation`."""
+        if isinstance(self.base, State):
+            inputs.require_same_modes(self.base.equation, equation)
+        state = backend_for(truncation).prepare(equation, self.base, truncation)
+        for factor in reversed(self.factors):
+            state = state.apply(factor)
+        return state
+
+
+def dimension(equation: Equation) -> int:
+    """Return the number of levels of the system."""
+    return prod(mode.size for mode in equation.system_modes)
+
+
+def has_odd_parity(superoperator: Superoperator, name: str) -> bool:
+    """Return whether the argument `name` is odd in fermions, and refuse a mixture."""
+    parities = {is_odd(left + right) for left, right in superoperator.terms}
+    if len(parities) > 1:
+        raise ValueError(f"`{name}` must be either even or odd in fermions, but is {superoperator}")
+    return any(parities)
+
+
+def _is_hermitian(operator: Operator) -> bool:
+    def size(terms: Operator) -> float:
+        return max((abs(to_plain(value)) for value in terms.terms.values()), default=0.0)
+
+    return size(operator - operator.dag()) <= STATE_TOLERANCE * size(operator)

@@ -1,0 +1,112 @@
+"""The dynamical map."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dqme._support.checks import real_number, time_grid
+from dqme._support.memory import require_memory
+from dqme._support.progress import progress
+from dqme.algebra import Equation, as_operator
+from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.result import Result
+from dqme.backends.common.running import follow
+from dqme.compile.local.factors import Cutoff
+from dqme.compile.qubits.encoding import Encoded
+from dqme.compile.truncation import Depth, Method, Truncation
+from dqme.solving.arrays import Computed
+from dqme.solving.attempts import Attempt, Task
+from dqme.solving.initial import Initial, dimension
+from dqme.solving.request import Request, backend_for, first_delay
+
+
+def dynamical_map(
+    equation: Equation | Encoded,
+    times: ArrayLike,
+    *,
+    n_max: Cutoff = None,
+    depth: Depth = None,
+    tol: float | None = None,
+    rtol: float = 1e-8,
+    time_limit: float | None = None,
+    start: float = 0.0,
+    method: Method | None = None,
+    rank: int | None = None,
+) -> Computed:
+    """Return the matrices Φ(t) for which ρ(t).ravel() = Φ(t) @ ρ(`start`).ravel().
+
+    The system starts uncorrelated with its baths. Column i·d + j is the run from |i⟩⟨j|, so a
+    system of dimension d costs up to d² runs of `solve`.
+
+    Args:
+        equation: The equation, or an encoded one, which brings its own `n_max`.
+        times: The times, ascending. They need not begin at `start`.
+        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
+        depth: The most dissipatons in all, as in HEOM, or a depth for each bath.
+        tol: In place of a truncation: the error allowed, as a fraction of the largest entry.
+        rtol: The error allowed to the time integration of each column.
+        time_limit: The most seconds to spend. A search for `tol` then gives its best result.
+        start: The time at which the map is the identity.
+        method: `"sparse"` or `"mps"`, as for `solve`.
+        rank: The largest bond dimension of a tensor train.
+
+    Returns:
+        An array of shape (times, d², d²). It also has `errors`, `equation` and `settings`, as a
+        `Result` does.
+
+    Raises:
+        ValueError: If an input is not valid, or the problem is too large for the memory.
+
+    Warns:
+        UserWarning: If the equation breaks the trace or Hermiticity, a population leaves the
+            physical range, or `tol` cannot be met.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> decay = dqme.embed(0 * s.z) + dqme.dissipator(s.minus)
+        >>> dqme.dynamical_map(decay, [1.0])[0].diagonal().real.round(3)
+        array([0.368, 0.607, 0.607, 1.   ])
+    """
+    request = Request.checked(
+        equation,
+        None,
+        [],
+        n_max=n_max,
+        depth=depth,
+        tol=tol,
+        rtol=rtol,
+        time_limit=time_limit,
+        method=method,
+        rank=rank,
+    )
+    start, d = real_number(start, "start"), dimension(request.equation)
+    grid = time_grid(times, start)
+    job = f"the map of a system of dimension {d:,} at {len(grid):,} times"
+    require_memory(64 * len(grid) * d**4, job, "ask for fewer `times`, or use `solve`")
+    request.warn_of_faults((start, grid[-1]))
+    # Then the run from |j⟩⟨i| is the adjoint of that from |i⟩⟨j|.
+    is_hermitian = not request.equation.outline.faults(span=(start, grid[-1]))
+    columns = [(i, j) for i in range(d) for j in range(i if is_hermitian else 0, d)]
+
+    def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[None]:
+        maps, unknowns, doubt = np.empty((len(grid), d, d, d, d), dtype=complex), 0, ""
+        with progress(len(columns), "columns of the map") as advance:
+            for i, j in columns:
+                unit = np.outer(np.arange(d) == i, np.arange(d) == j).astype(float)
+                initial = Initial.of_operators(fitted, as_operator(unit, fitted.system_modes))
+                state, evolving = initial.state(fitted, truncation), initial.evolving(fitted)
+                run = backend_for(truncation).evolution(evolving, state, [], [fitted.resolve(1)])
+                maps[..., i, j] = follow(run, start, grid, rtol).reshape(-1, d, d)
+                if is_hermitian and i != j:
+                    maps[..., j, i] = maps[..., i, j].conj().swapaxes(1, 2)
+                unknowns, doubt = max(unknowns, run.unknowns), doubt or run.doubt
+                advance(1)
+        watched = {"map": maps.reshape(len(grid), d * d, d * d)}
+        return Attempt(None, watched, {"map": rtol}, run.is_complete, unknowns, doubt)
+
+    task = Task(grid[-1] - start, (), first_delay(grid - start), start)
+    maps = Computed.of(request.run(attempt, task))
+    # A map is completely positive if and only if its Choi matrix is a state.
+    choi = np.asarray(maps).reshape(-1, d, d, d, d).transpose(0, 1, 3, 2, 4).reshape(maps.shape) / d
+    warn_if_unphysical(Result(grid, {}, choi))
+    return maps

@@ -1,0 +1,162 @@
+"""A state, the operators that act on it in turn, and its evolution between them."""
+
+from collections.abc import Iterator, Sequence
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme._support.memory import TooLargeError
+from dqme.algebra import BathOperator, Equation, ObservableLike, Operator, StateLike, Superoperator
+from dqme.backends.common import inputs
+from dqme.backends.common.backend import Evolution, State
+from dqme.backends.common.readings import Readings
+from dqme.backends.common.running import follow
+from dqme.backends.sparse.steady import Stationary
+from dqme.compile.local.space import SystemSpace
+from dqme.compile.truncation import Truncation
+from dqme.solving.initial import Initial, dimension, has_odd_parity
+from dqme.solving.request import Request, backend_for
+from dqme.solving.steady import attempt_steady, require_steady_state
+
+SLACK = 0.05
+CURE = "raise `n_max` or `depth` until it settles, or check the bath's exponentials"
+
+
+class Origin(NamedTuple):
+    """The state on which the first operator acts: `initial`, or else the steady state."""
+
+    initial: Initial | None
+
+    @classmethod
+    def of(cls, request: Request, rho0: StateLike | State | None) -> "Origin":
+        """Return a user's `rho0`, or check that a steady state can be found in its place."""
+        if rho0 is not None:
+            return cls(Initial.of(request.equation, rho0))
+        require_steady_state(request.equation, cure="give `rho0`")
+        return cls(None)
+
+    @property
+    def is_odd(self) -> bool:
+        """Whether it is odd in fermions."""
+        return self.initial is not None and self.initial.is_odd
+
+    def state(self, equation: Equation, truncation: Truncation) -> tuple[State, Stationary | None]:
+        """Return the state under `truncation`, and the record of its search if it is steady."""
+        if self.initial:
+            return self.initial.state(equation, truncation), None
+        if truncation.method == "sparse":
+            found = attempt_steady(equation, truncation).result
+            return found.state, found
+        if truncation.n_max is None and not all(b.is_fermionic for b in equation.dissipatons):
+            raise TooLargeError(
+                "a tensor train finds no steady state; give `rho0`, such as the `final_state` of a "
+                "long run, or `n_max`, under which the sparse solver then finds it"
+            )
+        found = attempt_steady(equation, Truncation(truncation.n_max)).result
+        return backend_for(truncation).prepare(equation, found.state, truncation), found
+
+
+class Pathway:
+    """tr_S ⟨0|A U(tₙ)Bₙ … U(t₁)B₁ρ̃|0⟩ for one fit and truncation, on all the `delays` t.
+
+    Attributes:
+        noise: The most error that the time steps have left in the rows so far.
+        escape: The least last delay at which a reduced state was beyond its bound, if any was.
+        unknowns: The most numbers that a state has held.
+        is_complete: Whether the truncation cuts nothing off.
+        doubt: The first warning of the backend, if it has given any.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        truncation: Truncation,
+        rtol: float,
+        a: ObservableLike,
+        kicks: Sequence[ObservableLike],
+        delays: Sequence[Array],
+        is_odd: bool,
+    ) -> None:
+        self._equation, self._backend = equation, backend_for(truncation)
+        self._kicks, self._delays, self._rtol = kicks, delays, rtol / len(kicks)
+        self._resolved, self._evolving = [equation.resolve(kick) for kick in kicks], []
+        for kick, resolved in zip(kicks, self._resolved, strict=True):
+            require_even_for_leads(kick, resolved, is_odd)
+            is_odd ^= has_odd_parity(resolved, "b")
+            self._evolving.append(equation.odd_parity() if is_odd else equation)
+        require_even_for_leads(a, equation.resolve(a), is_odd)
+        self._readings = Readings([equation.resolve(a)])
+        is_small = dimension(equation) <= self._backend.largest_matrix
+        self._matrices = [equation.resolve(1)] * is_small
+        self._bound = (
+            np.prod([_norm_bound(equation, s) for s in self._resolved]) if is_small else inf
+        )
+        self.noise, self.escape, self.unknowns, self.is_complete = 0.0, inf, 0, True
+        self.doubt = ""
+
+    def rows(self, state: State, start: float) -> Iterator[Array]:
+        """Yield the values over the last delays, for each choice of the others in C order."""
+        if not state.is_density_matrix():
+            self._bound = inf
+        return self._rows(state, start, 0)
+
+    def _rows(self, state: State, now: float, stage: int) -> Iterator[Array]:
+        times, is_last = now + self._delays[stage], stage == len(self._delays) - 1
+        numbers, matrices = self._readings.static, self._matrices * is_last
+        state = state.apply(self._kick(stage, now))
+        run = self._backend.evolution(self._evolving[stage], state, numbers, matrices)
+        if is_last:
+            yield self._read(run, now, times)
+            return
+        span = times[-1] - now
+        for time in times:
+            if time > now:
+                follow(run, now, np.array([time]), self._rtol * (time - now) / span)
+                state, now = run.state(), time
+                self.doubt = self.doubt or run.doubt
+            yield from self._rows(state, now, stage + 1)
+
+    def _kick(self, stage: int, time: float) -> ObservableLike:
+        """Return the operator of a stage as it is at `time`."""
+        if not inputs.drives(self._resolved[stage]):
+            return self._kicks[stage]
+        (kick,) = Readings([self._resolved[stage]]).at(time)
+        if self._equation.resolve(kick) != kick:  # `apply` would scale its dissipatons twice
+            raise ValueError("`b` must not hold both the time and dissipatons that are rescaled")
+        return kick
+
+    def _read(self, run: Evolution, now: float, times: Array) -> Array:
+        values, count = follow(run, now, times, self._rtol), len(self._readings.static)
+        errors = len(self._delays) * self._rtol * run.sensitivities[:count]
+        self.noise = max(self.noise, *self._readings.errors(errors, times))
+        self.unknowns, self.is_complete = max(self.unknowns, run.unknowns), run.is_complete
+        self.doubt = self.doubt or run.doubt
+        is_inside = np.linalg.norm(values[:, count:], axis=1) <= (1 + SLACK) * self._bound
+        is_inside &= np.isfinite(values).all(axis=1)
+        self.escape = self._delays[-1][~is_inside].min(initial=self.escape)
+        return self._readings.combined(values[:, :count], times)[0]
+
+
+def require_even_for_leads(value: ObservableLike, resolved: Superoperator, is_odd: bool) -> None:
+    """Refuse the field of a lead on a state that is odd in fermions, where its signs differ."""
+    has_lead = any(mode.is_dissipaton and mode.is_fermionic for mode in resolved.modes)
+    if is_odd and has_lead and isinstance(value, BathOperator):
+        raise ValueError("a quantity of a lead must not follow an odd number of fermion operators")
+
+
+def _norm_bound(equation: Equation, superoperator: Superoperator) -> float:
+    """Return a bound on how much a superoperator on the system can raise the trace norm."""
+    if inputs.drives(superoperator) or any(mode.is_dissipaton for mode in superoperator.modes):
+        return inf
+    space, groups = SystemSpace(equation.system_modes), {}  # type: ignore[var-annotated]
+    for (left, right), value in superoperator.terms.items():
+        groups.setdefault(right, {})[left] = value
+
+    def norm(operator: Operator) -> float:
+        magnitudes = abs(space.matrix(operator))
+        return float(np.sqrt(magnitudes.sum(0).max() * magnitudes.sum(1).max()))
+
+    bounds = (norm(Operator(left)) * norm(Operator({right: 1})) for right, left in groups.items())
+    return sum(bounds) or inf

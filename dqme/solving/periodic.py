@@ -1,0 +1,75 @@
+"""The periodic state of a driven equation, and means over its period."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme.algebra import Equation, Superoperator
+from dqme.backends.common import inputs
+from dqme.backends.common.drives import evaluator
+from dqme.backends.common.readings import Readings
+from dqme.backends.common.running import follow
+from dqme.backends.sparse.integrators.panels import find_panels
+from dqme.backends.sparse.periodic import RTOL, periodic_state
+from dqme.backends.sparse.solver import SparseEvolution
+from dqme.backends.sparse.steady import Stationary, stationary
+from dqme.compile.fock import FockBasis, HierarchyState
+
+_MISMATCH = 1e-6  # of a drive with itself a period later
+_NODES, _MOST_PIECES = 12, 2**10
+
+
+def require_period(superoperator: Superoperator, period: float, name: str) -> None:
+    """Raise `ValueError` unless every drive in `superoperator` repeats after `period`."""
+    if not (drives := inputs.drives(superoperator)):
+        return
+    # Irregular times, since the two sides of a switch may be told apart by rounding alone.
+    times, evaluate = period * (np.arange(1, 1025) * (np.sqrt(5) - 1) / 2 % 1), evaluator(drives)
+    first = evaluate(times)
+    for cycles in (1, 2, 10):
+        later = evaluate(times + cycles * period)
+        scale = np.maximum(abs(first), abs(later)).max(axis=1)
+        for i in np.flatnonzero(~(abs(later - first).max(axis=1) <= cycles * _MISMATCH * scale)):
+            raise ValueError(
+                f"{name} must repeat after `period={period:g}`, but {drives[i]} does not"
+            )
+
+
+def over_a_period(
+    equation: Equation,
+    basis: FockBasis,
+    observables: Sequence[Superoperator],
+    start: HierarchyState | None,
+    period: float,
+) -> Stationary:
+    """Return the periodic state, with each observable's value at t = 0 and its mean as `values`."""
+    if drives := inputs.drives(equation.rhs):
+        found = periodic_state(equation, basis, start, period)
+    else:
+        found = stationary(equation, basis, [], start)
+    if not observables:
+        return found
+    readings = Readings(observables)
+    drives = list(dict.fromkeys(drives + [f for o in observables for f in inputs.drives(o)]))
+    panels = [(low, high) for low, high, _ in find_panels(drives, 0.0, period)]
+    pieces, means = 1, np.inf
+    while True:
+        times, weights = _quadrature(panels, pieces)
+        run = SparseEvolution(equation, found.state, readings.static, [])
+        values = np.array(readings.combined(follow(run, 0.0, times, RTOL), times))
+        noise = np.array(readings.errors((RTOL + found.round_off) * run.sensitivities, times))
+        change, means = abs(values @ weights / period - means), values @ weights / period
+        if (change <= 10 * noise).all() or (pieces := 2 * pieces) > _MOST_PIECES:
+            values = np.column_stack([values[:, 0], means])
+            return found._replace(values=values, noise=noise + change)
+
+
+def _quadrature(panels: list[tuple[float, float]], pieces: int) -> tuple[Array, Array]:
+    """Return t = 0 with no weight, and Gauss's times and weights on equal pieces of each panel."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    ends = [pair for panel in panels for pair in pairwise(np.linspace(*panel, pieces + 1))]
+    low, high = np.array(ends).T[:, :, None]
+    times, widths = low + (high - low) * (nodes + 1) / 2, (high - low) * weights / 2
+    return np.append(0.0, times), np.append(0.0, widths)

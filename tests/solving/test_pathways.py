@@ -1,0 +1,106 @@
+"""Correlation functions of several times."""
+
+import numpy as np
+import pytest
+import qutip
+import sympy as sp
+
+import dqme
+from dqme import commutator, correlation, dissipator, embed, rho, t
+
+s, m, c = dqme.Spin("s"), dqme.Levels("m", 3), dqme.Fermion("c")
+RNG = np.random.default_rng(3)
+H, V, JUMP, A, B, C, D = RNG.normal(size=(7, 3, 3)) + 1j * RNG.normal(size=(7, 3, 3))
+H, V, JUMP = H + H.conj().T, V + V.conj().T, 0.4 * JUMP
+EXACT = {"atol": 1e-12, "rtol": 1e-10}
+
+
+def test_the_intensity_correlation_of_an_atom():
+    atom = embed(0.7 * s.x) + dissipator(s.minus)
+    values = correlation(atom, s.plus * s.minus, s.minus * rho * s.plus, [0, 1, 2, 3])
+    np.testing.assert_allclose(values, [0, 0.104245, 0.184230, 0.175485], atol=1e-6)
+
+
+def test_two_times_under_a_drive_match_qutip():
+    equation = embed(m.operator(H) + sp.sin(2 * t) * m.operator(V)) + dissipator(m.operator(JUMP))
+    times, delays, start = np.array([0, 0.4, 0.8]), np.array([0, 0.3, 0.6, 0.9]), np.eye(3)[1]
+    kick = m.operator(C) * rho * m.operator(A)
+    ours = correlation(equation, B, [1 * rho, kick], [times, delays], rho0=start)
+    hamiltonian = [qutip.Qobj(H), [qutip.Qobj(V), lambda time: np.sin(2 * time)]]
+    operators = [[qutip.Qobj(JUMP)], *map(qutip.Qobj, (A, B, C))]
+    theirs = qutip.correlation_3op_2t(
+        hamiltonian, qutip.Qobj(start), times, delays, *operators, options=EXACT
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-6)
+
+
+def test_four_times_with_operators_on_either_side_match_qutip():
+    equation = embed(m.operator(H)) + dissipator(m.operator(JUMP))
+    kicks = [B, rho * m.operator(C), commutator(m.operator(D), rho)]
+    ours = correlation(equation, A, kicks, [[0, 0.5], 0.7, [0.1, 0.2, 1.5]])
+    generator = qutip.liouvillian(qutip.Qobj(H), [qutip.Qobj(JUMP)])
+
+    def evolved(matrix, time):
+        return (generator * time).expm()(qutip.Qobj(matrix)).full()
+
+    assert ours.shape == (2, 3)
+    for i, first in enumerate([0, 0.5]):
+        state = evolved(evolved(B @ qutip.steadystate(generator).full(), first) @ C, 0.7)
+        theirs = [np.trace(A @ evolved(D @ state - state @ D, last)) for last in (0.1, 0.2, 1.5)]
+        np.testing.assert_allclose(ours[i], theirs, atol=1e-7)
+
+
+def test_third_order_response_follows_the_cumulant_formula():
+    """One site with a Drude bath, whose g(t) is a sum over the Matsubara frequencies."""
+    strength, cutoff, temperature, gap = 0.1, 0.5, 1.0, 1.3
+    nu = 2 * np.pi * temperature * np.arange(1, 20_000)
+    first = strength * cutoff * (1 / np.tan(cutoff / (2 * temperature)) - 1j)
+    eta = np.append(first, 4 * strength * cutoff * temperature * nu / (nu**2 - cutoff**2))
+    gamma = np.append(cutoff, nu)
+
+    def g(time):
+        phases = np.multiply.outer(time, gamma)
+        return (np.exp(-phases) + phases - 1) @ (eta / gamma**2)
+
+    excited, up, down = s.ketbra(0, 0), s.plus, s.minus
+    bath = dqme.BosonBath.from_spectral_density(dqme.Drude(strength, cutoff), excited, temperature)
+    delays = [np.array([0, 1.0, 2.5]), 1.5, np.array([0.5, 1, 3])]
+    kicks = [rho * down, up * rho, rho * up]  # rephasing stimulated emission
+    ours = correlation(embed(gap * excited, bath), down, kicks, delays, rho0=[0, 1], tol=1e-3)
+    t1, t2, t3 = delays[0][:, None], *delays[1:]
+    exponent = -g(t3).conj() - g(t1).conj() + g(t2) - g(t2 + t3) - g(t1 + t2).conj()
+    exact = np.exp(1j * gap * (t1 - t3) + exponent + g(t1 + t2 + t3).conj())
+    np.testing.assert_allclose(ours, exact, atol=1e-3)
+
+
+def test_four_fermion_operators_obey_wicks_theorem():
+    level = embed(0.4 * c.n, dqme.FermionBath(c, [0.2], [1 + 0.3j], [0.1], [1 - 0.3j]))
+    steady, (t1, t2, t3) = dqme.steady_state(level), (0.5, 0.7, 1.1)
+
+    def pair(a, b, delay):
+        return correlation(level, a, b, [delay], rho0=steady)[0]
+
+    # ⟨c†(t₁ + t₂ + t₃) c(t₁ + t₂) c†(t₁) c(0)⟩, and the same with c(0) on the far left.
+    rest = pair(c, c.dag(), t2), pair(c.dag(), c, t3)
+    wick = rest[1] * pair(c.dag(), c, t1) + pair(c.dag(), c, t1 + t2 + t3) * rest[0]
+    assert correlation(level, c.dag(), [c, c.dag(), c], [t1, t2, t3]) == pytest.approx(wick)
+    before = pair(c, c.dag(), t1 + t2 + t3).conjugate(), pair(c, c.dag(), t1).conjugate()
+    wick = before[0] * rest[0] + before[1] * rest[1]
+    assert correlation(level, c.dag(), [rho * c, c.dag(), c], [t1, t2, t3]) == pytest.approx(wick)
+
+
+def test_operators_may_depend_on_the_time():
+    atom, delays = embed(0.7 * s.x) + dissipator(s.minus), np.array([0, 1, 2.5])
+    plain = correlation(atom, s.plus, s.minus, delays)
+    timed = correlation(atom, sp.cos(t) * s.plus, t**2 * s.minus, delays, start=3)
+    np.testing.assert_allclose(timed, 9 * np.cos(3 + delays) * plain, atol=1e-7)
+
+
+def test_refusals():
+    atom = embed(0.7 * s.x) + dissipator(s.minus)
+    with pytest.raises(ValueError, match="delays after each of the 2 operators"):
+        correlation(atom, s.x, [s.x, s.y], [0, 1, 2])
+    with pytest.raises(ValueError, match="must be sorted"):
+        correlation(atom, s.x, [s.x, s.y], [[1, 0], 1])
+    with pytest.raises(ValueError, match="give `rho0`"):
+        correlation(embed(sp.cos(t) * s.x) + dissipator(s.minus), s.x, s.x, [0, 1])
