@@ -56,8 +56,10 @@ def require_static(equation: Equation, wanted: str, cure: str = "use `solve`") -
 
 def require_same_modes(saved: Equation, equation: Equation) -> None:
     """Raise `ValueError` unless `equation` can go on from a state of the equation `saved`."""
-    differing = set(saved.system_modes) ^ set(equation.system_modes)
-    for mode in sorted(differing | (set(saved.dissipatons) - set(equation.dissipatons))):
+    differing = set(saved.modes) ^ set(equation.modes)
+    if saved.baths and len(saved.baths) <= len(equation.baths):  # a new fit may add dissipatons
+        differing -= set(equation.dissipatons)
+    for mode in sorted(differing):
         raise ValueError(f"`rho0` must have the modes of the equation, but only one has {mode!r}")
 
 

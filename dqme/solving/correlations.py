@@ -27,7 +27,7 @@ from dqme.compile.truncation import Depth, Method, Truncation
 from dqme.solving.arrays import Computed
 from dqme.solving.attempts import Attempt, Task
 from dqme.solving.pathways import CURE, Origin, Pathway
-from dqme.solving.request import Request, depth_of, first_delay
+from dqme.solving.request import SolverRequest, depth_of, first_delay
 from dqme.solving.steady import FIRST_DEPTH, warn_of
 
 
@@ -92,7 +92,7 @@ def correlation(
         array([0.1042, 0.1842, 0.1755])
     """
     kicks, delays, shape = _intervals(b, times)
-    request = Request.checked(
+    request = SolverRequest.checked(
         equation,
         rho0,
         [a, *kicks],

@@ -29,7 +29,7 @@ from dqme.compile.truncation import Method, Truncation
 from dqme.solving.attempts import Attempt, Task
 from dqme.solving.identity import describe
 from dqme.solving.initial import Initial, dimension
-from dqme.solving.request import Request, backend_for, depth_of, first_delay, named
+from dqme.solving.request import SolverRequest, backend_for, depth_of, first_delay, named
 
 
 def solve(
@@ -103,7 +103,7 @@ def solve(
     """
     observables = named(observables, "observables")
     auxiliaries = {str(name): value for name, value in named(auxiliaries, "auxiliaries").items()}
-    request = Request.checked(
+    request = SolverRequest.checked(
         equation,
         rho0,
         [*observables.values(), *auxiliaries.values()],
@@ -162,7 +162,7 @@ class _Run(NamedTuple):
 class _Dynamics:
     """The arguments of `solve` that hold for any fit and truncation."""
 
-    request: Request
+    request: SolverRequest
     initial: Initial
     times: Array
     start: float

@@ -16,7 +16,7 @@ from dqme.compile.truncation import Depth, Method, Truncation
 from dqme.solving.arrays import Computed
 from dqme.solving.attempts import Attempt, Task
 from dqme.solving.initial import Initial, dimension
-from dqme.solving.request import Request, backend_for, first_delay
+from dqme.solving.request import SolverRequest, backend_for, first_delay
 
 
 def dynamical_map(
@@ -67,7 +67,7 @@ def dynamical_map(
         >>> dqme.dynamical_map(decay, [1.0])[0].diagonal().real.round(3)
         array([0.368, 0.607, 0.607, 1.   ])
     """
-    request = Request.checked(
+    request = SolverRequest.checked(
         equation,
         None,
         [],

@@ -17,7 +17,7 @@ from dqme.backends.sparse.steady import Stationary
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.truncation import Truncation
 from dqme.solving.initial import Initial, dimension, has_odd_parity
-from dqme.solving.request import Request, backend_for
+from dqme.solving.request import SolverRequest, backend_for
 from dqme.solving.steady import attempt_steady, require_steady_state
 
 SLACK = 0.05
@@ -30,7 +30,7 @@ class Origin(NamedTuple):
     initial: Initial | None
 
     @classmethod
-    def of(cls, request: Request, rho0: StateLike | State | None) -> "Origin":
+    def of(cls, request: SolverRequest, rho0: StateLike | State | None) -> "Origin":
         """Return a user's `rho0`, or check that a steady state can be found in its place."""
         if rho0 is not None:
             return cls(Initial.of(request.equation, rho0))

@@ -8,10 +8,9 @@ import numpy as np
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.common import inputs
-from dqme.backends.common.drives import evaluator
+from dqme.backends.common.drives import evaluator, find_panels
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import follow
-from dqme.backends.sparse.integrators.panels import find_panels
 from dqme.backends.sparse.periodic import RTOL, periodic_state
 from dqme.backends.sparse.solver import SparseEvolution
 from dqme.backends.sparse.steady import Stationary, stationary
@@ -53,7 +52,7 @@ def over_a_period(
         return found
     readings = Readings(observables)
     drives = list(dict.fromkeys(drives + [f for o in observables for f in inputs.drives(o)]))
-    panels = [(low, high) for low, high, _ in find_panels(drives, 0.0, period)]
+    panels = list(pairwise(find_panels(drives, 0.0, period).edges))
     pieces, means = 1, np.inf
     while True:
         times, weights = _quadrature(panels, pieces)

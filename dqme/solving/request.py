@@ -26,7 +26,7 @@ DEFAULT_TOL = 1e-3
 
 
 @dataclass(frozen=True)
-class Request:
+class SolverRequest:
     """An equation, and how exactly it is to be solved.
 
     Attributes:
@@ -63,7 +63,7 @@ class Request:
         time_limit: float | None,
         method: Method | None = "sparse",
         rank: int | None = None,
-    ) -> "Request":
+    ) -> "SolverRequest":
         """Check a user's arguments, and fill in what `rho0` or the defaults say.
 
         The `operators` are all that the verb will apply or read.

@@ -17,7 +17,7 @@ from dqme.algebra import (
     rho,
 )
 from dqme.algebra.expressions import as_expression
-from dqme.algebra.interchange import is_matrix
+from dqme.algebra.matrices.interchange import is_matrix
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.physical import UnphysicalWarning
@@ -30,7 +30,7 @@ from dqme.solving.arrays import Computed
 from dqme.solving.attempts import Attempt, Task
 from dqme.solving.initial import has_odd_parity
 from dqme.solving.pathways import CURE, SLACK, Origin, require_even_for_leads
-from dqme.solving.request import Request, depth_of
+from dqme.solving.request import SolverRequest, depth_of
 from dqme.solving.steady import FIRST_DEPTH, SteadyState, warn_of
 
 
@@ -83,7 +83,7 @@ def spectrum(
         >>> dqme.spectrum(atom, s.plus, [0.9, 1.0, 1.1]).round(3)
         array([10., 20., 10.])
     """
-    request = Request.checked(
+    request = SolverRequest.checked(
         equation,
         rho0,
         [operator],
@@ -145,7 +145,7 @@ def spectral_function(
         >>> dqme.spectral_function(level, c, [0.5, 0.6]).round(3)
         array([3.183, 1.592])
     """
-    request = Request.checked(
+    request = SolverRequest.checked(
         equation,
         rho0,
         [operator],
@@ -174,7 +174,7 @@ def _operator(equation: Equation, value: ObservableLike) -> Operator | BathOpera
 
 
 def _spectrum(
-    request: Request,
+    request: SolverRequest,
     a: ObservableLike,
     kick: ObservableLike,
     rho0: StateLike | State | None,

@@ -25,7 +25,7 @@ from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Attempt, Task
 from dqme.solving.initial import dimension
 from dqme.solving.periodic import over_a_period, require_period
-from dqme.solving.request import Request, depth_of, named
+from dqme.solving.request import SolverRequest, depth_of, named
 
 _ACCURACY = 1e-7
 FIRST_DEPTH = 2
@@ -125,7 +125,7 @@ def steady_state(
         -0.3333
     """
     observables = named(observables, "observables")
-    request = Request.checked(
+    request = SolverRequest.checked(
         equation,
         rho0,
         observables.values(),

@@ -93,8 +93,8 @@ def test_a_checkpoint_does_not_mind_the_order_of_the_terms(tmp_path):
 
 
 def test_a_spectrum_after_a_quench_may_be_negative():
-    before, after = (embed(h) + 0.2 * dissipator(s.minus) for h in (0.1 * s.x, s.x))
-    values = spectrum(after, s.plus, np.linspace(-4, 4, 81), rho0=steady_state(before))
+    before, after = (embed(h) + 0.2 * dissipator(s.minus) for h in (s.z, s.x + s.z))
+    values = spectrum(after, s.ketbra(1, 1), np.linspace(-4, 4, 81), rho0=steady_state(before))
     assert values.min() < -0.05 * values.max()
 
 

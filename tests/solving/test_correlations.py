@@ -186,9 +186,10 @@ def test_a_negative_spectrum_warns():
 def test_refusals():
     bath = lead(c, 0.3, 0, terms=2)
     equation = embed(c.n, bath)
-    for b in (bath.current, rho * c):
-        with pytest.raises(ValueError, match="`b` must be an operator on the system"):
-            correlation(equation, c, b, TIMES)
+    with pytest.raises(ValueError, match="`operator` must be an operator on the system"):
+        spectrum(equation, rho * c, TIMES)
+    with pytest.raises(ValueError, match="must not follow an odd number"):
+        correlation(equation, c, [c.dag(), bath.current], [1, 1])
     with pytest.raises(ValueError, match="either even or odd"):
         correlation(equation, c, c + c.n, TIMES)
     with pytest.raises(ValueError, match="sorted"):

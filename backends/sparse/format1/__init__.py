@@ -13,7 +13,7 @@ import scipy.sparse
 from dqme._support.jit import Array
 from dqme.algebra import Superoperator
 from dqme.backends.common.drives import evaluator
-from dqme.backends.sparse.format1.layout import Layout
+from dqme.backends.sparse.format1.layout import ReleasedLayout
 from dqme.backends.sparse.format1.plan import plan_arrays
 from dqme.compile.fock import HierarchyState, readout
 
@@ -31,7 +31,7 @@ def read_vector(
     rtol: float,
 ) -> HierarchyState | None:
     """Return the state in `vector`, or `None` if the digest `run` is not that of these inputs."""
-    layout = Layout(rho0)
+    layout = ReleasedLayout(rho0)
     if layout.size != len(vector):
         return None
     functionals = [readout.expectation(s, layout.space, rho0.basis) for s in numbers]

@@ -24,7 +24,7 @@ def members(starts: Array, groups: Array) -> tuple[Array, Array]:
     return owners, np.arange(len(owners)) + (starts[groups + 1] - np.cumsum(lengths))[owners]
 
 
-class Layout:
+class ReleasedLayout:
     """The terms, scales, mirror and positions of a run from `seed`."""
 
     def __init__(self, seed: HierarchyState) -> None:

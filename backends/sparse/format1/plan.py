@@ -4,10 +4,10 @@ import numpy as np
 import sympy as sp
 
 from dqme._support.jit import Array
-from dqme.backends.sparse.format1.layout import LANES, ROUND_OFF, Layout, members
+from dqme.backends.sparse.format1.layout import LANES, ROUND_OFF, ReleasedLayout, members
 
 
-def plan_arrays(layout: Layout, drives: list[sp.Expr]) -> tuple[Array, ...]:
+def plan_arrays(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, ...]:
     """Return the tables of that release's product with the generator."""
     kinds, parts, part_rows, part_columns, values, channels = _real_parts(layout, drives)
     rates, shapes, offsets = layout.basis.weigh(layout.rates), layout.shapes, layout.offsets
@@ -54,7 +54,7 @@ def plan_arrays(layout: Layout, drives: list[sp.Expr]) -> tuple[Array, ...]:
     )
 
 
-def _real_parts(layout: Layout, drives: list[sp.Expr]) -> tuple[Array, ...]:
+def _real_parts(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, ...]:
     """Split the terms into real matrices, of the kind 4·term + 2·quadrature + is mirrored."""
     channels = np.tile([0, -1], (len(layout.functions) + 1, 1))
     for term, function in enumerate(layout.functions):
@@ -75,7 +75,7 @@ def _real_parts(layout: Layout, drives: list[sp.Expr]) -> tuple[Array, ...]:
     return kinds, parts, rows[order], columns[order], values[order], own
 
 
-def _real_links(layout: Layout, kinds: Array, rates: Array) -> tuple[Array, ...]:
+def _real_links(layout: ReleasedLayout, kinds: Array, rates: Array) -> tuple[Array, ...]:
     """Return the part, target, source and weight of each link between nodes within reach."""
     links, is_live, last = layout.links, layout.shapes > 0, len(layout.ladders)
     kept = np.flatnonzero(is_live[links.targets] & is_live[links.sources])

@@ -9,6 +9,7 @@ a, b, s = dqme.Boson("a", 3), dqme.Boson("b", 2), dqme.Spin("s")
 THERMAL = 0.3 * dissipator(a) + 0.1 * dissipator(a.dag())
 
 
+@pytest.mark.filterwarnings("ignore:the top level")
 def test_steady_states_and_spectra_of_pumped_bosons_are_qutips():
     def model(a, b):
         drive = (0.2 + 0.1j) * a + 0.3 * a.dag() * b
@@ -28,6 +29,7 @@ def test_steady_states_and_spectra_of_pumped_bosons_are_qutips():
     np.testing.assert_allclose(dqme.spectrum(equation, a, frequencies), expected, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:the top level")
 def test_a_leak_does_not_hide_a_conserved_number():
     equation = dqme.embed(a.n + 0.1 * s.z * a.n) + THERMAL
     with pytest.raises(ValueError, match="not unique"):
