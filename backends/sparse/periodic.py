@@ -59,7 +59,7 @@ def periodic_state(
 def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, float]:
     """Return the periodic state, and how far one more correction has moved it."""
     generator = Generator(seed.equation, seed.basis, [seed])
-    size, nothing = generator.size, scipy.sparse.coo_array((0, generator.size))
+    size, nothing = generator.size, scipy.sparse.coo_array((1, generator.size))
     require_memory(8 * _VECTORS * size, f"solving for {size:,} unknowns", SMALLER)
 
     def loss(x: Array) -> Array:
