@@ -58,7 +58,7 @@ def read_density(
 def _refuse_other_spectra(table: TextTable) -> None:
     """Refuse a list of lines or a hybridisation function, which both look like a density."""
     names = _DENSITY.header(table)
-    said = [] if is_sentence(names) else headings(names, _DENSITY.vocabulary | _WEIGHTS)
+    said = [] if is_sentence(names) else headings(names, {**_DENSITY.vocabulary, **_WEIGHTS})
     for name, heading in zip(names, said, strict=False):
         # S(ω) or "coupling" may be a curve, so the user's choice of columns settles it.
         is_line = not table.chosen and not re.search(r"\((?:w|ω|omega)\)", name)
@@ -85,22 +85,21 @@ def read_lines(
     """Return the frequencies and reorganisation energies of lines in a file or in two arrays."""
     if weights is not None and weights not in _WEIGHTS:
         raise ValueError(f"`weights` must be one of {list(_WEIGHTS)}, but is {weights!r}")
-    place, names, named = _entry, ["", ""], list[Any]()
+    place, names, named = _entry, ["", ""], ""
     if isinstance(lines, tuple | list) and len(lines) == 2:
         values = _stacked("frequencies", *lines, real=True)
     elif isinstance(lines, str | os.PathLike):
         table = read_table(lines, columns, decimal)
         vocabulary = _FREQUENCY | {"the weight": "|".join([*_WEIGHTS.values(), "weights?"])}
         values, names = TableKind(vocabulary, [Heading("ω"), Heading("the weight")]).read(table)
-        place, named = table.place, [headings(names[1:], _WEIGHTS)[0].quantity]
+        place, named = table.place, headings(names[1:], _WEIGHTS)[0].quantity
     else:
         raise TypeError(
             f"`lines` must be (frequencies, weights) or a file's path, but is {lines!r:.60}"
         )
-    kind = weights or next(iter(named), "")
-    if not kind:
+    if not (kind := weights or named):
         raise ValueError(f"`weights` must say what the lines' weights are: one of {list(_WEIGHTS)}")
-    if any(named) and kind not in named and columns is None:
+    if named not in (kind, "") and columns is None:
         raise ValueError(f"`weights` is {weights!r}, but {lines} has the column {names[1]!r}")
     omega, weight = (values.real * factors(unit, (1, int(kind != "huang-rhys")), names, lines)).T
     for row in np.flatnonzero((omega <= 0) | ((weight < 0) & (kind != "coupling")))[:1]:

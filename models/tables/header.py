@@ -23,6 +23,8 @@ _JOINS_RIGHT = re.compile(
     r"in|of|/|re|im|real|imag|imaginary|spectral|decay|line|reorgani[sz]ation", re.I
 )
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_]")
+# J/ω, −Im C or log J is not the quantity that it mentions.
+_DERIVED = re.compile(r"^[-|]|\b(?:abs|log|ln)|/ *\(?2?(?:w|ω|omega|pi|π)\b|\)\^?2", re.I)
 _PARTS = {"re": "Re", "real": "Re", "r": "Re", "im": "Im", "imag": "Im", "imaginary": "Im"}
 _SIGNS = {"plus": "⁺", "p": "⁺", "minus": "⁻", "m": "⁻"}
 _LONGEST_NAME = 4  # words; anything longer is a sentence about the table
@@ -129,7 +131,10 @@ def headings(names: Sequence[str], vocabulary: Vocabulary) -> list[Heading]:
             next((parts[word] for word in name if word in parts), ""),
         )
 
-    return [heading(name) for name in words]
+    return [
+        Heading() if _DERIVED.search(_plain(name)) else heading(own)
+        for name, own in zip(names, words, strict=True)
+    ]
 
 
 def _plain(name: str) -> str:
@@ -140,7 +145,7 @@ def _plain(name: str) -> str:
 
 def _words(name: str, known: str = "") -> list[str]:
     """Split a name into lower-case words, and a word such as "imc" or "etap" into its two."""
-    name = re.sub(r"^-", "", _UNIT.sub("", _plain(name)))
+    name = re.sub(r"_[jkn]\b", "", _UNIT.sub("", _plain(name)))  # an index is not J
     name = re.sub(r"-(?!\w)", " minus ", name).replace("+", " plus ")
     words: list[str] = []
     for word in map(str.lower, _WORDS.findall(name)):

@@ -99,6 +99,7 @@ def test_headers_among_other_comments(save, top):
     ("top", "taken"),
     [
         ("foo,bar", "'foo' as η, 'bar' as γ"),
+        ("eta/pi,gamma", "'eta/pi' as η"),
         ("# tau eta", "'tau' as γ, 'eta' as η"),
         ("# first comes the decay rate, and then the amplitude", "decay rate' as η"),
     ],
