@@ -42,7 +42,8 @@ def replaced_together(*paths: PathLike) -> Iterator[list[Path]]:
                 shutil.copymode(target, draft)
                 if count < len(drafts):  # a later file may yet fail
                     cleanup.callback((old := _beside(target)).unlink, missing_ok=True)
-                    undo.callback(shutil.copy2(target, old).replace, target)
+                    shutil.copy2(target, old)
+                    undo.callback(old.replace, target)
             draft.replace(target)
         undo.pop_all()
 
