@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
 
 from dqme._support.checks import real_number, time_grid, whole_number
 from dqme.algebra import Equation, Observables, ScalarLike, SymbolValues
@@ -18,6 +19,7 @@ from dqme.backends.circuits.angles import bound_step
 from dqme.backends.circuits.export import qasm
 from dqme.backends.circuits.readout import Readout, Runs
 from dqme.backends.circuits.resources import Odds, Resources, count_resources
+from dqme.backends.circuits.running.layout import device_resources
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Schedule
 from dqme.backends.circuits.step import Step
@@ -145,7 +147,7 @@ class Program(ABC):
         step = bound_step(self.time_step, symbols, values)
         return replace(self, equation=self.equation.subs(values), time_step=step)
 
-    def to_qasm(self, version: int = 3) -> str:
+    def to_qasm(self, version: int = 3, *, self_contained: bool = False) -> str:
         """Return the run as OpenQASM, with each block of a step defined once and then called.
 
         A header gives the qubit layout, the bits that must read 0 and the success probability.
@@ -153,26 +155,37 @@ class Program(ABC):
 
         Args:
             version: 2 or 3.
+            self_contained: Whether to write version 3 with no `include` and every gate spelled out,
+                as Amazon Braket and PennyLane need it.
 
         Raises:
             ValueError: If `version` is neither, or is 2 while a symbol is free.
         """
-        return qasm.to_qasm(self.schedule(self.steps), self._header(self.steps), version)
+        return qasm.to_qasm(
+            self.schedule(self.steps), self._header(self.steps), version, self_contained
+        )
 
-    def resources(self, *, error: float = 0.01, simulate: bool | None = None) -> Resources:
+    def resources(
+        self, *, error: float = 0.01, simulate: bool | None = None, backend: BackendV2 | None = None
+    ) -> Resources:
         """Return the qubits, gates, depth, success probability and shots, without unrolling.
 
         Args:
             error: The standard error wanted for an observable with the eigenvalues ±1.
             simulate: Whether to simulate the success probability rather than estimate it. By
                 default it is simulated if that takes no more than about ten seconds.
+            backend: A Qiskit backend. The field `device` then has the native gates after routing,
+                and the duration beside the coherence times.
 
         Raises:
             ValueError: If `error` is not positive, or a simulation is asked for and does not fit.
         """
         error = real_number(error, "error", "positive")
         run, odds = self.schedule(self.steps), self.with_odds(simulate).odds(self.steps)
-        return count_resources(run, self.evolution, len(self.labels), odds, error, self.note)
+        cost = count_resources(run, self.evolution, len(self.labels), odds, error, self.note)
+        if backend is None:
+            return cost
+        return replace(cost, device=device_resources(self.schedule, self.steps, backend))
 
     def stops(self, times: ArrayLike | None) -> list[int]:
         """Return the number of steps up to each of `times`, by default the last time only."""

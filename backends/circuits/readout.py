@@ -59,13 +59,13 @@ class Readout(ABC):
         """The whole circuits, from the preparation to the last measurement, time by time."""
         return [schedule.to_circuit() for schedule in self.schedules]
 
-    def to_qasm(self, version: int = 3) -> list[str]:
+    def to_qasm(self, version: int = 3, *, self_contained: bool = False) -> list[str]:
         """Return `circuits` as OpenQASM 2 or 3, as `Program.to_qasm` writes it."""
         texts = []
         for number, schedule in enumerate(self.schedules):
             header = self.runs.header(self.runs.stops[number // len(self.endings)])
             title = f"Readout circuit {number} of 0 to {len(self.schedules) - 1}."
-            texts.append(qasm.to_qasm(schedule, [title, *header], version))
+            texts.append(qasm.to_qasm(schedule, [title, *header], version, self_contained))
         return texts
 
     def result(self, counts: Sequence[Counts]) -> Result:

@@ -1,9 +1,11 @@
 """What a program costs, counted without unrolling its steps."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dqme.backends.circuits.running.layout import DeviceResources
 from dqme.backends.circuits.schedule import Block, Schedule
 from dqme.backends.common.result import power_of_ten
 
@@ -54,6 +56,7 @@ class Resources:
         log10_shots: log₁₀ of the shots, over all readout circuits and rejected ones included,
             that measure an observable with the eigenvalues ±1 to that error at the last time.
         note: Advice on the success probability.
+        device: The cost on the `backend`, if one was given.
     """
 
     qubits: int
@@ -70,9 +73,13 @@ class Resources:
     error: float
     log10_shots: float
     note: str
+    device: DeviceResources | None = None
 
-    def __repr__(self) -> str:
-        source = "simulated" if self.is_simulated else "estimate"
+    def rows(self) -> dict[str, str]:
+        """Return the lines of a table."""
+        source = (
+            " (estimate)" if not self.is_simulated else " (simulated)" * bool(self.measurements)
+        )
         rows = {
             "qubits": f"{self.qubits:,} (ancillas: {self.ancillas})",
             "steps": f"{self.steps:,}",
@@ -81,10 +88,26 @@ class Resources:
             "measurements": f"{self.measurements:,}",
             "resets": f"{self.resets:,}",
             "depth": f"{self.depth:,}",
-            "success probability": f"{power_of_ten(self.log10_success)} ({source})",
+            "success probability": f"{power_of_ten(self.log10_success)}{source}",
             "shots": f"{power_of_ten(self.log10_shots)} for an error of {self.error:g}",
         }
-        return "\n".join(filter(None, [*(f"{k:<21}{v}" for k, v in rows.items()), self.note]))
+        return {k: v for k, v in (rows | (self.device.rows() if self.device else {})).items() if v}
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [*(f"{k:<21}{v}" for k, v in self.rows().items()), *self.note.splitlines()]
+        )
+
+
+def side_by_side(columns: Mapping[str, Resources]) -> str:
+    """Return one table with a column for each of several programs."""
+    tables = [{"": name} | resources.rows() for name, resources in columns.items()]
+    keys = dict.fromkeys(key for table in tables for key in table)
+    widths = [2 + max(map(len, table.values())) for table in tables]
+    cells = [
+        [f"{t.get(key, ''):<{w}}" for t, w in zip(tables, widths, strict=True)] for key in keys
+    ]
+    return "\n".join(f"{k:<21}{''.join(row)}".rstrip() for k, row in zip(keys, cells, strict=True))
 
 
 def count_resources(

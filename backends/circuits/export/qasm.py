@@ -6,7 +6,7 @@ Qiskit's exporters round small angles, and write names and gates that readers re
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression
@@ -20,12 +20,15 @@ _RESERVED = re.compile(
     r"|qubit|creg|bool|bit|int|uint|float|angle|complex|array|void|duration|stretch|gphase|inv|pow"
     r"|ctrl|negctrl|dim|durationof|delay|reset|measure|barrier|true|false|im|dt|ns|us|µs|ms|sizeof"
     r"|pi|π|tau|τ|euler|ℇ|arccos|arcsin|arctan|ceiling|cos|exp|floor|log|mod|popcount|real|imag"
-    r"|rotl|rotr|sin|sqrt|tan|U|CX|c?[pxyzh]|[st](dg)?|sx|c?r[xyz]|c?swap|ccx|cu|c?phase|id|u[123]"
-    r"|q|(check|data|[ap])\d+|(un)?(prepare|(step|open|close)\d+)(_\d+)?|gather|readout|reflect_\w+"
+    r"|rotl|rotr|sin|sqrt|tan|U|CX|c?[pxyzh]|[st](dg)?|sx|c?r[xyz]|c?swap|ccx|cnot|si|cu|c?phase|id|u[123]"
+    r"|[cq]|(check|data|[apq])\d+|(un)?(prepare|(step|open|close)\d+)(_\d+)?|gather|readout|reflect_\w+"
 )
+# PennyLane knows all our gates, and Braket all but these two. They cannot be defined from U:
+# Braket's simulators apply `ctrl @` wrongly to some pairs of qubits.
+_GATE_DEFINITIONS = ["gate cx a0, a1 { cnot a0, a1; }", "gate sdg a0 { si a0; }"]
 
 
-def to_qasm(schedule: Schedule, header: Iterable[str], version: int) -> str:
+def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contained: bool) -> str:
     """Return `schedule` as OpenQASM, under the lines of `header` as comments.
 
     Raises:
@@ -33,9 +36,14 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int) -> str:
     """
     if version not in (2, 3):
         raise ValueError(f"`version` must be 2 or 3, but is {version!r}")
+    if self_contained and version != 3:
+        raise ValueError(f"`version` must be 3 for a self-contained file, but is {version}")
     census = schedule.census()
     require_memory(
-        sum(count * (300 + 30 * len(block.qubits)) for block, count in census.items()),
+        sum(
+            count * (300 + 30 * len(block.qubits) + 200 * len(block.circuit) * self_contained)
+            for block, count in census.items()
+        ),
         f"OpenQASM with {census.total():,} calls",
         "export fewer steps",
     )
@@ -48,24 +56,34 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int) -> str:
         )
     inputs = _input_names(free)
     renamed = [f"The input {new} is {old}." for old, new in inputs.items() if new != old]
-    registers = schedule.registers()
+    registers, qubit = schedule.registers(), "q[{}]"
+    reset = "reset q[{}];"
+    if self_contained:
+        # Braket reports one register only, and PennyLane resets and measures only single qubits.
+        registers, qubit = [("c", max(1, schedule.num_measurements))], "q{}"
+        # Braket's `reset` is wrong on an entangled qubit. The last bit is overwritten at the end.
+        reset = f"c[{registers[0][1] - 1}] = measure q{{0}}; reset q{{0}};"
     lines = [f"OPENQASM {int(version)}.0;", *(f"// {_one_line(x)}" for x in [*header, *renamed])]
     if version == 2:
         lines += ['include "qelib1.inc";', f"qreg q[{schedule.num_qubits}];"]
         lines += [f"creg {name}[{size}];" for name, size in registers]
     else:
-        lines += ['include "stdgates.inc";', *(f"input float[64] {x};" for x in inputs.values())]
-        lines += [f"qubit[{schedule.num_qubits}] q;"]
+        lines += _GATE_DEFINITIONS if self_contained else ['include "stdgates.inc";']
+        lines += [f"input float[64] {name};" for name in inputs.values()]
+        singles = [f"qubit q{index};" for index in range(schedule.num_qubits)]
+        lines += singles if self_contained else [f"qubit[{schedule.num_qubits}] q;"]
         lines += [f"bit[{size}] {name};" for name, size in registers]
     segments = {block: list(_segments(block)) for block in census}
-    gates = [part for parts in segments.values() for part in parts if isinstance(part, Block)]
-    arguments = {}
-    for gate in gates:
-        definition, arguments[gate] = _definition(gate)
-        lines += definition
+    gates = {
+        part: _definition(part)
+        for ps in segments.values()
+        for part in ps
+        if isinstance(part, Block)
+    }
+    if not self_contained:
+        lines += [line for gate in gates.values() for line in gate.lines()]
     bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
-    measure = "measure q[{0}] -> {1};" if version == 2 else "{1} = measure q[{0}];"
-    operands = {gate: ",".join(f"q[{qubit}]" for qubit in gate.qubits) for gate in gates}
+    measure = "measure {0} -> {1};" if version == 2 else "{1} = measure {0};"
     calls: dict[Block, str] = {}
     for blocks, values in schedule.stages():
         names = inputs | {p.name: f"({_number(value)})" for p, value in values.items()}
@@ -73,14 +91,18 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int) -> str:
         for block in blocks:
             for part in segments[block]:
                 if isinstance(part, int):
-                    statements.append(f"reset q[{part}];")
+                    statements.append(reset.format(part))
                     continue
                 if values or part not in calls:  # only drives change a call
-                    angles = [_arithmetic(angle, names) for angle in arguments[part]]
-                    calls[part] = f"{_call(part.name, angles)} {operands[part]};"
+                    angles = [_arithmetic(angle, names) for angle in gates[part].arguments]
+                    calls[part] = (gates[part].inlined if self_contained else gates[part].call)(
+                        angles
+                    )
                 statements.append(calls[part])
-            statements += [measure.format(q, next(bits)) for q in block.measured + block.checked]
-        lines += [" ".join(statements)] if statements else []
+            statements += [
+                measure.format(qubit.format(q), next(bits)) for q in block.measured + block.checked
+            ]
+        lines += [("\n" if self_contained else " ").join(statements)] if statements else []
     return "\n".join(lines) + "\n"
 
 
@@ -115,28 +137,49 @@ def _input_names(symbols: set[str]) -> dict[str, str]:
     return names
 
 
-def _definition(block: Block) -> tuple[list[str], list[Any]]:
-    """Return the lines that define `block`, and the symbolic angles that a call must pass.
+class _Definition(NamedTuple):
+    """The gates of `block`, each with its angles as text or as a position in `arguments`.
 
     Whole angles are passed, as OpenQASM 3 may wrap an argument at 2π and cannot multiply two.
     """
-    # Padded, because Qiskit's importer binds a gate's arguments in the order of their names.
-    formal = f"p{{:0{len(str(len(block.circuit)))}}}".format
-    body: list[str] = []
-    arguments: list[Any] = []
+
+    block: Block
+    body: list[tuple[str, list[str | int], tuple[int, ...]]]
+    arguments: list[Any]
+
+    def lines(self) -> list[str]:
+        """Return the block as a defined gate."""
+        # Padded, because Qiskit's importer binds a gate's arguments in the order of their names.
+        formal = [f"p{i:0{len(str(len(self.body)))}}" for i in range(len(self.arguments))]
+        operands = ",".join(f"a{qubit}" for qubit in self.block.qubits)
+        body = (f"  {statement}" for statement in self._statements(formal, "a{}"))
+        return [f"gate {_call(self.block.name, formal)} {operands} {{", *body, "}"]
+
+    def call(self, angles: Sequence[str]) -> str:
+        """Return a call of that gate."""
+        return f"{_call(self.block.name, angles)} {','.join(f'q[{q}]' for q in self.block.qubits)};"
+
+    def inlined(self, angles: Sequence[str]) -> str:
+        """Return the gates themselves, on qubits that are declared one by one."""
+        return "\n".join(self._statements(angles, "q{}"))
+
+    def _statements(self, arguments: Sequence[str], operand: str) -> Iterator[str]:
+        for name, angles, wire in self.body:
+            texts = [arguments[angle] if isinstance(angle, int) else angle for angle in angles]
+            yield f"{_call(name, texts)} {','.join(map(operand.format, wire))};"
+
+
+def _definition(block: Block) -> _Definition:
+    body, arguments = [], dict[Any, int]()
     for gate, wire in zip(block.circuit.data, block.wires, strict=True):
-        angles = []
-        for angle in gate.params:
-            if not isinstance(angle, ParameterExpression):
-                angles.append(_number(angle))
-                continue
-            if (expression := angle.sympify()) not in arguments:
-                arguments.append(expression)
-            angles.append(formal(arguments.index(expression)))
-        body.append(f"  {_call(gate.name, angles)} {','.join(f'a{qubit}' for qubit in wire)};")
-    signature = _call(block.name, [formal(index) for index in range(len(arguments))])
-    operands = ",".join(f"a{qubit}" for qubit in block.qubits)
-    return [f"gate {signature} {operands} {{", *body, "}"] if body else [], arguments
+        angles: list[str | int] = [
+            arguments.setdefault(angle.sympify(), len(arguments))
+            if isinstance(angle, ParameterExpression)
+            else _number(angle)
+            for angle in gate.params
+        ]
+        body.append((gate.name, angles, wire))
+    return _Definition(block, body, list(arguments))
 
 
 def _call(name: str, angles: Sequence[str]) -> str:

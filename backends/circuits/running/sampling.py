@@ -1,13 +1,10 @@
-"""Running readout circuits with real measurements, on Aer or on any Qiskit sampler or backend."""
+"""Running readout circuits with real measurements, on a simulator."""
 
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
-from qiskit.primitives import BaseSamplerV2
-from qiskit.providers import BackendV2
 
 from dqme._support.checks import whole_number
 from dqme._support.progress import progress
@@ -63,36 +60,11 @@ def _sample_on_aer(
             counts.append(Counter())
             for start in range(0, shots, _SHOTS_PER_JOB):
                 batch = min(_SHOTS_PER_JOB, shots - start)
-                options = {"shot_branching_enable": branching, "seed_simulator": _seed(rng)}
+                options = {"shot_branching_enable": branching, "seed_simulator": next_seed(rng)}
                 result = run_on_aer(circuit, method, batch, noise_model=noise_model, **options)
                 counts[-1].update(result.get_counts())
                 advance(batch)
     return counts
-
-
-def sample_on_device(
-    circuits: list[QuantumCircuit], shots: int, rng: np.random.Generator, sampler: Any, backend: Any
-) -> list[Counts]:
-    """Return the counts of each circuit, fitted to the backend's gates and connectivity."""
-    if not isinstance(sampler, BaseSamplerV2 | None):
-        raise TypeError(f"`sampler` must be a Qiskit `BaseSamplerV2`, but is {sampler!r}")
-    if backend is None:
-        backend = getattr(sampler, "backend", None)
-        backend = backend() if callable(backend) else backend  # a method in IBM's runtime
-    if backend is not None:
-        if not isinstance(backend, BackendV2):
-            raise TypeError(f"`backend` must be a Qiskit `BackendV2`, but is {backend!r}")
-        if (needed := circuits[-1].num_qubits) > (backend.num_qubits or needed):
-            raise ValueError(f"`backend` must have {needed} qubits, but has {backend.num_qubits}")
-        # Levels 2 and 3 delete rotations below about 5e-5, and with them the dissipation.
-        circuits = transpile(
-            circuits, backend, optimization_level=1, seed_transpiler=_seed(rng), num_processes=1
-        )
-    if sampler is not None:
-        return [pub.join_data().get_counts() for pub in sampler.run(circuits, shots=shots).result()]
-    options = {"seed_simulator": _seed(rng)} if "seed_simulator" in backend.options else {}
-    result = backend.run(circuits, shots=shots, **options).result()
-    return [result.get_counts(index) for index in range(len(circuits))]
 
 
 def random_generator(seed: int | None) -> np.random.Generator:
@@ -100,5 +72,6 @@ def random_generator(seed: int | None) -> np.random.Generator:
     return np.random.default_rng(seed if seed is None else whole_number(seed, "seed", 0))
 
 
-def _seed(rng: np.random.Generator) -> int:
+def next_seed(rng: np.random.Generator) -> int:
+    """Return a seed for one job."""
     return int(rng.integers(2**31))

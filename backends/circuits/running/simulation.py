@@ -15,11 +15,11 @@ from dqme._support.memory import TooLargeError
 from dqme.algebra import Observables
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.readout import CURE
+from dqme.backends.circuits.running.devices import sample_on_device
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.running.sampling import (
     random_generator,
     sample_locally,
-    sample_on_device,
 )
 from dqme.backends.common.leaks import warn_if_cut_off
 from dqme.backends.common.physical import warn_if_unphysical

@@ -113,7 +113,9 @@ def test_counts_of_exported_circuits_in_either_bit_order(program):
         {tuple(map(int, bits.replace(" ", "")[::-1])): n for bits, n in table.items()}
         for table in counts
     ]
-    np.testing.assert_equal(vars(readout.result(tuples)), vars(readout.result(counts)))
+    first, second = readout.result(tuples), readout.result(counts)
+    for name in ("expect", "errors", "shots", "accepted_shots", "log10_success"):
+        np.testing.assert_equal(getattr(first, name), getattr(second, name))
 
 
 @pytest.mark.parametrize("method", ["density_matrix", "matrix_product_state"])

@@ -1,0 +1,113 @@
+import json
+from pathlib import Path
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2
+
+from dqme import simulate
+from dqme.backends.circuits.resources import side_by_side
+from dqme.backends.circuits.running import devices
+from tests.backends.circuits.direct.collisions import A, B, collisions
+
+PROGRAM, OBSERVABLES = collisions(0.4, 2), {"z": A.z, "x": A.x, "y": B.y}
+STAR = [pair for q in (1, 2, 3, 4) for pair in ([0, q], [q, 0])]
+
+
+def star(**options):
+    """A device on which the program needs swaps."""
+    return GenericBackendV2(5, ["rz", "sx", "x", "cz"], coupling_map=STAR, seed=1, **options)
+
+
+def assert_near_exact(result, slack=0.0):
+    exact = simulate(PROGRAM, observables=OBSERVABLES, times=result.times)
+    for name, values in exact.expect.items():
+        assert all(abs(result.expect[name] - values) <= 4 * result.errors[name] + slack)
+
+
+def test_aers_sampler_is_fitted_to_its_own_backend():
+    backend = star()
+    backend.target["measure"].update(
+        {qubits: type(old)(old.duration, 0.25) for qubits, old in backend.target["measure"].items()}
+    )
+    sampler = SamplerV2.from_backend(backend, seed=1)
+    result = simulate(PROGRAM, observables={"z": A.z}, shots=2000, times=[0], sampler=sampler)
+    assert result.expect["z"][0] == pytest.approx(-0.5, abs=0.08)
+    noisy = simulate(PROGRAM, observables={"z": A.z}, shots=500, sampler=sampler)
+    assert noisy.shots == [500]
+
+
+def test_jobs_are_split_at_the_backends_limits():
+    class Limited(AerSimulator):
+        max_circuits = 3
+
+        def run(self, circuits, shots, **options):
+            jobs.append((len(circuits), shots, options["seed_simulator"]))
+            return super().run(circuits, shots=shots, **options)
+
+    backend, jobs = Limited(target=star().target), []
+    backend.options.set_validator("shots", (1, 400))
+    options = {"observables": OBSERVABLES, "times": [0.4, 0.8], "seed": 2}
+    result = simulate(PROGRAM, shots=1000, backend=backend, **options)
+    assert [job[:2] for job in jobs] == [(n, shots) for shots in (400, 400, 200) for n in (3, 1)]
+    assert len({job[2] for job in jobs}) == 6
+    assert list(result.shots) == [2000, 2000]
+    assert_near_exact(result)
+
+
+def test_resources_on_a_device_are_those_of_the_fitted_circuit():
+    backend = star()
+    resources = PROGRAM.resources(backend=backend)
+    device = resources.device
+    assert set(device.gates) <= {"rz", "sx", "x", "cz", "reset"}
+    assert device.two_qubit_gates == device.gates["cz"] >= device.depth > resources.cx / 2
+    durations = [own.duration for own in backend.target["cz"].values()]
+    assert device.depth * min(durations) < device.duration < device.t2
+    assert device.t1 == min(backend.target.qubit_properties[q].t1 for q in device.qubits)
+    assert "shortest T1" in repr(resources)
+    table = side_by_side({"plain": PROGRAM.resources(), "star": resources}).splitlines()
+    assert table[0].split() == ["plain", "star"]
+
+
+def test_a_long_run_is_costed_from_its_first_steps(monkeypatch):
+    monkeypatch.setattr("dqme.backends.circuits.running.layout._MOST_COUNTED_GATES", 500)
+    backend = AerSimulator(target=Target.from_configuration(["u", "cx", "reset"], 4))
+    resources = collisions(1e-2, 10**9).resources(backend=backend)
+    assert resources.device.is_extrapolated
+    assert resources.device.duration is None
+    assert 0.7 < resources.device.two_qubit_gates / resources.cx < 1.1
+
+
+def test_a_device_without_resets_is_refused():
+    backend = AerSimulator(target=Target.from_configuration(["u", "cx", "measure"], 5))
+    with pytest.raises(ValueError, match="must be able to reset"):
+        simulate(PROGRAM, observables=OBSERVABLES, shots=10, backend=backend)
+
+
+@pytest.mark.slow
+def test_an_ibm_backend_runs_through_its_service(monkeypatch):
+    runtime = pytest.importorskip("qiskit_ibm_runtime")
+    from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    from qiskit_ibm_runtime.fake_provider.local_service import QiskitRuntimeLocalService
+
+    fake, local, jobs = FakeManilaV2(), QiskitRuntimeLocalService(), []
+
+    def run(backend, options, program, **rest):
+        jobs.append((len(program.items), program.shots))
+        return local._run_executor(fake, options, program, **rest)
+
+    configuration = fake.configuration()
+    configuration.max_shots = 1500
+    calibration = json.loads(Path(fake.dirname, fake.props_filename).read_text())
+    client = Mock(backend_properties=lambda *args, **options: calibration)
+    backend = runtime.IBMBackend(configuration, Mock(_run_executor=run), client)
+    monkeypatch.setattr(devices, "_IBM_EXECUTIONS", 2000)
+    result = simulate(PROGRAM, observables=OBSERVABLES, shots=2000, backend=backend, seed=3)
+    assert jobs == [(1, 1500), (1, 1500), (2, 500)]
+    assert_near_exact(result, slack=0.2)
+    assert np.all(result.shots == 4000)
+    assert PROGRAM.resources(backend=backend).device.t1 > 1e-5
