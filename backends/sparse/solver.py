@@ -16,6 +16,8 @@ from dqme.compile.fock import FockBasis, HierarchyState, named_depths, readout
 from dqme.compile.local.space import SystemSpace, density_matrix
 from dqme.compile.truncation import Truncation
 
+_ROUND_OFF = 1e-13
+
 
 def fock_basis(equation: Equation, truncation: Truncation) -> FockBasis:
     """Return the nodes that `truncation` keeps."""
@@ -99,3 +101,18 @@ class SparseEvolution:
     def state(self) -> HierarchyState:
         """Return the state after the latest stride."""
         return replace(self._generator.state(self._vector), time=self._time)
+
+    def restart(self, state: State) -> bool:
+        """Start again from `state` if the same coordinates can hold it, which saves the set-up."""
+        assert isinstance(state, HierarchyState)
+        try:
+            vector = self._generator.vector(state)
+        except ValueError:  # it lies out of reach
+            return False
+        # Coordinates that were made for Hermitian states do not give any other back.
+        held = self._generator.state(vector)
+        misfit = (held.values - state.at(held.indices)) / self._generator.scale(held.indices)
+        if not np.linalg.norm(misfit) <= _ROUND_OFF * np.linalg.norm(vector):
+            return False
+        self._vector, self._time = vector, state.time
+        return True

@@ -13,6 +13,7 @@ from dqme.backends.common import inputs
 from dqme.backends.common.backend import Evolution, State
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import follow
+from dqme.backends.sparse.solver import SparseEvolution
 from dqme.backends.sparse.steady import Stationary
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.truncation import Truncation
@@ -95,6 +96,7 @@ class Pathway:
         )
         self.noise, self.escape, self.unknowns, self.is_complete = 0.0, inf, 0, True
         self.doubt = ""
+        self._runs: dict[int, Evolution] = {}
 
     def rows(self, state: State, start: float) -> Iterator[Array]:
         """Yield the values over the last delays, for each choice of the others in C order."""
@@ -104,9 +106,13 @@ class Pathway:
 
     def _rows(self, state: State, now: float, stage: int) -> Iterator[Array]:
         times, is_last = now + self._delays[stage], stage == len(self._delays) - 1
-        numbers, matrices = self._readings.static, self._matrices * is_last
         state = state.apply(self._kick(stage, now))
-        run = self._backend.evolution(self._evolving[stage], state, numbers, matrices)
+        run = self._runs.get(stage)
+        if not (isinstance(run, SparseEvolution) and run.restart(state)):
+            readouts = self._readings.static, self._matrices * is_last
+            run = self._runs[stage] = self._backend.evolution(
+                self._evolving[stage], state, *readouts
+            )
         if is_last:
             yield self._read(run, now, times)
             return

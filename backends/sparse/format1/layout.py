@@ -64,6 +64,7 @@ class ReleasedLayout:
         values = np.bincount(inverse, parts.real) + 1j * np.bincount(inverse, parts.imag)
         kept = abs(values) > ROUND_OFF * np.bincount(inverse, abs(parts))
         keys = keys[kept]
+        self.entries: tuple[Array, ...]
         self.entries = keys // size**2, keys // size % size, keys % size, values[kept]
 
     def _balance(self) -> None:
@@ -137,8 +138,8 @@ class ReleasedLayout:
         root, seeded = self.basis.size * count, np.unique(nodes * count + sectors[elements])
         sources = self.links.sources[links] * count + moves[own] // count % count
         targets = self.links.targets[links] * count + moves[own] % count
-        edges = np.append(sources, np.full(len(seeded), root)), np.append(targets, seeded)
-        graph = scipy.sparse.csr_array((np.ones(len(edges[0])), edges), (root + 1, root + 1))
+        ends = np.append(sources, np.full(len(seeded), root)), np.append(targets, seeded)
+        graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (root + 1, root + 1))
         reached = np.zeros((self.basis.size, count), dtype=bool)
         reached.flat[breadth_first_order(graph, root, return_predecessors=False)[1:]] = True
         sector_mirror = np.empty(count, dtype=np.int64)
