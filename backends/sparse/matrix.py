@@ -1,5 +1,7 @@
 """The SciPy matrix of an equation."""
 
+from collections.abc import Mapping
+
 import scipy.sparse
 
 from dqme._support.checks import real_number
@@ -39,6 +41,9 @@ def sparse_matrix(
         ValueError: If a symbol or a needed truncation is missing, or the matrix is too large.
     """
     equation, n_max = unpack(equation, n_max)
+    equation = equation.fitted(
+        refit=not isinstance(n_max, Mapping) and not isinstance(depth, Mapping)
+    )
     basis = FockBasis(equation.dissipatons, n_max, named_depths(equation, depth))
     tables = FockTables(cut_off(equation), SystemSpace(equation.system_modes), basis)
     return tables.matrix(time=None if time is None else real_number(time, "time"))

@@ -61,6 +61,7 @@ def compare_encodings(equation: Equation, *, n_max: Cutoff = None) -> Comparison
         A tuple of named rows that prints as a table.
     """
     default = encode(equation, n_max=n_max)
+    equation = default.equation  # with its baths fitted
     kinds = {mode.kind for mode in equation.modes}
     bosons, fermions = kinds & {Kind.BOSON, Kind.BOSON_DISSIPATON}, default.layout.fermions
     _, *others = product(

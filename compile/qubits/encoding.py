@@ -183,6 +183,8 @@ def encode(
     """
     if not isinstance(equation, Equation):
         raise TypeError(f"`equation` must be an `Equation`, but is a {type(equation).__name__}")
+    # Cutoffs by name mean the dissipatons that the user has seen, so those must stay.
+    equation = equation.fitted(refit=not isinstance(n_max, Mapping))
     layout = Layout(
         mode_sizes(equation.modes, n_max),
         find_code(boson_code, BOSON_CODES, "boson_code"),
