@@ -31,6 +31,7 @@ from .backends.circuits import (
 )
 from .backends.common.physical import UnphysicalWarning as UnphysicalWarning
 from .backends.common.result import Result as Result
+from .backends.mps import TrainState as TrainState
 from .backends.sparse import HierarchyState as HierarchyState, sparse_matrix as sparse_matrix
 from .compile import (
     BosonCode as BosonCode,

@@ -17,10 +17,11 @@ _Terms = dict[Monomial, complex]
 
 
 class StateFactor(NamedTuple):
-    """The density `matrix` of the modes of `space`. Beside others, it has even fermion parity."""
+    """The density `matrix` of the modes of `space`, and its `operator` if it is an even one."""
 
     space: SystemSpace
     matrix: NDArray[np.complex128]
+    operator: Operator | None = None
 
 
 def state_factors(equation: Equation, rho0: StateLike) -> list[StateFactor]:
@@ -43,7 +44,7 @@ def state_factors(equation: Equation, rho0: StateLike) -> list[StateFactor]:
         hint = f"; it says nothing of the mode {min(absent)}" if absent else ""
         raise ValueError(f"`rho0` must have trace 1, but has {np.real_if_close(trace):.8g}{hint}")
     factors = (
-        StateFactor(space, space.density_matrix(operator / trace))
+        StateFactor(space, space.density_matrix(operator / trace), operator / trace)
         for (space, operator), trace in zip(pairs, traces, strict=True)
     )
     return sorted(factors, key=lambda factor: factor.space.modes)

@@ -41,7 +41,7 @@ def correlation(
     n_max: Cutoff = None,
     depth: Depth = None,
     tol: float | None = None,
-    rtol: float = 1e-8,
+    rtol: float | None = None,
     time_limit: float | None = None,
     start: float | None = None,
     method: Method | None = None,

@@ -41,7 +41,7 @@ def solve(
     n_max: Cutoff = None,
     depth: Depth = None,
     tol: float | None = None,
-    rtol: float = 1e-8,
+    rtol: float | None = None,
     time_limit: float | None = None,
     start: float | None = None,
     auxiliaries: Observables | None = None,
@@ -68,7 +68,9 @@ def solve(
             bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
         tol: The error allowed to each observable (or, without any, to the reduced state), as a
             fraction of its largest value. It covers the baths, the truncation and the time steps.
-        rtol: The error allowed to the time integration over the whole run, relative to `rho0`.
+        rtol: The error allowed to the time integration over the whole run, relative to `rho0`:
+            by default 1e-8. A tensor train keeps all that has this relative weight, and by default
+            what suits its `rank`.
         time_limit: The most seconds to spend. A search for `tol` then gives its best result.
         start: The time at which the state is `rho0`: by default 0, but a state that was saved
             under drives goes on under them from its own time.

@@ -26,7 +26,7 @@ def dynamical_map(
     n_max: Cutoff = None,
     depth: Depth = None,
     tol: float | None = None,
-    rtol: float = 1e-8,
+    rtol: float | None = None,
     time_limit: float | None = None,
     start: float = 0.0,
     method: Method | None = None,

@@ -11,6 +11,7 @@ from dqme._support.jit import Array
 from dqme._support.progress import deadline
 from dqme.algebra import Equation, Observables, Superoperator
 from dqme.algebra.expressions import Expression
+from dqme.backends import mps
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Backend, State
 from dqme.backends.sparse import SparseBackend
@@ -23,6 +24,7 @@ from dqme.solving.attempts import Answer, Attempter, Outcome, Task
 from dqme.solving.tolerance import converge
 
 DEFAULT_TOL = 1e-3
+DEFAULT_RTOL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class SolverRequest:
         truncation: The limits that the user has set, or that `rho0` brings.
         methods: The backends to use, in the order in which to try them.
         tol: The tolerance of a search, or `None` for one run.
-        rtol: The most error that is allowed to time steps and linear solvers.
+        rtol: The most error that is allowed to time steps and linear solvers, if it is given.
         time_limit: The most seconds to spend.
     """
 
@@ -46,7 +48,7 @@ class SolverRequest:
     truncation: Truncation
     methods: tuple[Method, ...]
     tol: float | None
-    rtol: float
+    rtol: float | None
     time_limit: float | None
 
     @classmethod
@@ -59,7 +61,7 @@ class SolverRequest:
         n_max: Cutoff,
         depth: Depth,
         tol: float | None,
-        rtol: float,
+        rtol: float | None,
         time_limit: float | None,
         method: Method | None = "sparse",
         rank: int | None = None,
@@ -81,6 +83,8 @@ class SolverRequest:
                     "`tol` chooses the truncation, so it must come without `n_max` or `depth`, and "
                     "without an encoding that has a cutoff"
                 )
+        elif truncation.method == "mps" and not saved:
+            tol = None if rank or mps.is_small(equation, n_max) else DEFAULT_TOL
         elif n_max is None and depth is None:
             if saved:
                 truncation = replace(saved.truncation, rank=rank or saved.truncation.rank)
@@ -89,7 +93,8 @@ class SolverRequest:
                 tol = DEFAULT_TOL
         if time_limit is not None:
             time_limit = real_number(time_limit, "time_limit", "positive")
-        after, rtol = saved.equation if saved else None, inputs.tolerance(rtol, "rtol")
+        after = saved.equation if saved else None
+        rtol = None if rtol is None else inputs.tolerance(rtol, "rtol")
         return cls(equation, after, refit, truncation, methods, tol, rtol, time_limit)
 
     def warn_of_faults(self, span: tuple[float, float] | None = None) -> None:
@@ -100,11 +105,14 @@ class SolverRequest:
     def run(self, attempt: Attempter[Answer], task: Task) -> Outcome[Answer]:
         """Return the one attempt that was asked for, or the first that meets `tol`."""
         task = replace(task, after=self.after, refit=self.refit, methods=self.methods)
-        task = replace(task, fixed=self.truncation, rtol=self.rtol)
+        task = replace(task, fixed=self.truncation, rtol=self.rtol or DEFAULT_RTOL)
         with deadline(self.time_limit):
             if self.tol is None:
                 equation = task.fit(self.equation, None)
-                arguments = equation, self._truncation_of(equation), self.rtol
+                truncation, rtol = self._truncation_of(equation), task.rtol
+                if truncation.method == "mps" and self.rtol is None:
+                    rtol = mps.default_rtol(equation, truncation, rtol)
+                arguments = equation, truncation, rtol
                 outcome = Outcome(attempt(*arguments), *arguments)
                 if outcome.attempt.doubt:
                     warn(outcome.attempt.doubt)
@@ -133,7 +141,7 @@ def _methods(method: Method | None, depth: Depth, rank: int | None) -> tuple[Met
     if method == "sparse" and rank is not None:
         raise ValueError("`rank` limits a tensor train, so it must come with `method='mps'`")
     if method != "mps" and rank is None:
-        return ("sparse",)
+        return ("sparse",) if method else ("sparse", "mps")
     if depth is not None:
         raise ValueError("a tensor train has no `depth`: limit each dissipaton with `n_max`")
     return ("mps",)
@@ -150,7 +158,7 @@ def _names_dissipatons(truncation: Truncation, operators: Iterable[object]) -> b
 
 def backend_for(truncation: Truncation) -> Backend:
     """Return the backend that stores the state as `truncation` says."""
-    return SparseBackend()
+    return mps.TrainBackend() if truncation.method == "mps" else SparseBackend()
 
 
 def named(operators: Observables | None, argument: str) -> Observables:

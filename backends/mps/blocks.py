@@ -1,0 +1,138 @@
+"""A train in plain Fock bases and in any order, by way of which states enter and leave a chain."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme.backends.mps import trains
+from dqme.backends.mps.chain import Chain
+from dqme.backends.mps.sites import Site, Slot
+
+_NEGLIGIBLE = 1e-10
+
+
+class Block(NamedTuple):
+    """A `core` with an axis for each of its `slots`, between those of its two bonds."""
+
+    slots: tuple[Slot, ...]
+    core: Array
+
+    def scaled(self, scales: Mapping[Slot, complex], power: int = 1) -> "Block":
+        """Return the block with each quantum in a slot multiplied by that power of its scale."""
+        core = self.core
+        for axis, slot in enumerate(self.slots, 1):
+            weights = (scales.get(slot, 1.0) ** power) ** np.arange(core.shape[axis])
+            core = core * weights.reshape(-1, *[1] * (core.ndim - axis - 1))
+        return Block(self.slots, core)
+
+
+def to_blocks(chain: Chain, cores: Sequence[Array], quanta: Sequence[int]) -> list[Block]:
+    """Return the ρ̃ that `cores` hold, without the bases and scales of `chain`."""
+    blocks = []
+    for site, core, count in zip(chain.sites, cores, quanta, strict=True):
+        levels = site.levels(count)
+        block = np.zeros((len(core), *levels.max(axis=0) + 1, core.shape[2]), dtype=complex)
+        block[:, *levels.T] = site.to_fock(core, count)
+        blocks.append(Block(site.slots, block).scaled(chain.scales))
+    return blocks
+
+
+def from_blocks(chain: Chain, blocks: Sequence[Block]) -> tuple[list[Array], list[int]]:
+    """Return the cores and quanta on `chain`. A dissipaton that no block holds is empty."""
+    blocks = [block.scaled(chain.scales, -1) for block in blocks]
+    if [block.slots for block in blocks] != [site.slots for site in chain.sites]:
+        blocks = _regrouped(blocks, chain.sites)
+    cores, quanta = [], []
+    for site, (_, block) in zip(chain.sites, blocks, strict=True):
+        occupied = np.argwhere(block.any(axis=(0, -1))).sum(axis=1).max(initial=1)
+        quanta.append(min(int(occupied), sum(site.tops)))
+        levels = site.levels(quanta[-1])
+        missing = np.maximum(levels.max(axis=0) + 1 - block.shape[1:-1], 0)
+        block = np.pad(block, [(0, count) for count in (0, *missing, 0)])
+        cores.append(site.from_fock(block[:, *levels.T], quanta[-1]))
+    return cores, quanta
+
+
+def _regrouped(blocks: Sequence[Block], sites: Sequence[Site]) -> list[Block]:
+    """Take the blocks apart into single slots, sort those, and join them as `sites` say."""
+    slots, cores = [slot for block in blocks for slot in block.slots], []
+    for _, rest in blocks:
+        while rest.ndim > 3:
+            q, r = np.linalg.qr(rest.reshape(prod(rest.shape[:2]), -1))
+            cores.append(q.reshape(*rest.shape[:2], -1))
+            rest = r.reshape(-1, *rest.shape[2:])
+        cores.append(rest)
+    place = {slot: i for i, slot in enumerate(slot for site in sites for slot in site.slots)}
+    absent = [slot for slot in place if slot not in slots]
+    slots, cores = slots + absent, trains.rounded(cores + [np.ones((1, 1, 1))] * len(absent))
+    i = 0  # a gnome sort, whose position is always next to the core with the weight
+    while i < len(cores) - 1:
+        pair, is_sorted = (
+            np.tensordot(cores[i], cores[i + 1], 1),
+            place[slots[i]] < place[slots[i + 1]],
+        )
+        if not is_sorted:
+            if _anticommute(slots[i], slots[i + 1]):
+                pair[:, 1:, 1:] *= -1
+            pair, slots[i : i + 2] = pair.swapaxes(1, 2), (slots[i + 1], slots[i])
+        steps_on = is_sorted or i == 0
+        pair = pair if steps_on else pair.T
+        q, r = trains.split(pair.reshape(prod(pair.shape[:2]), -1), _NEGLIGIBLE)
+        halves = [q.reshape(*pair.shape[:2], -1), r.reshape(-1, *pair.shape[2:])]
+        cores[i : i + 2] = halves if steps_on else trains.mirrored(halves)
+        i += 1 if steps_on else -1
+    joined = []
+    for site in sites:
+        core, *other = (cores[place[slot]] for slot in site.slots)
+        joined.append(Block(site.slots, np.tensordot(core, other[0], 1) if other else core))
+    return joined
+
+
+def _anticommute(first: Slot, second: Slot) -> bool:
+    return first[1] == second[1] and first[0].is_fermionic and second[0].is_fermionic
+
+
+def reordering_signs(levels: Mapping[Slot, Array], order: Sequence[Slot]) -> Array:
+    """Return the sign of each Fock state when its fermions go from their order to `order`."""
+    slots, swaps = list(levels), np.zeros_like(next(iter(levels.values())))
+    for i, first in enumerate(slots):
+        for second in slots[i + 1 :]:
+            if _anticommute(first, second) and order.index(first) > order.index(second):
+                swaps = swaps + levels[first] * levels[second]
+    return 1 - 2 * (swaps % 2)
+
+
+def from_entries(
+    chain: Chain, levels: Mapping[Slot, Array], values: Array, rank: int | None
+) -> list[Block]:
+    """Return the blocks, in the order of `chain`, of the `values` at Fock states with `levels`.
+
+    A slot without levels is empty.
+    """
+    groups, empty = [site.slots for site in chain.sites], np.zeros(len(values), dtype=np.int64)
+    values = values * reordering_signs(levels, [slot for group in groups for slot in group])
+    for slot, scale in chain.scales.items():
+        values = values / scale ** levels.get(slot, 0)  # so that compression weighs as a run does
+    # Entries that agree from some site on share a column there.
+    steps, columns, width = [], empty, 1
+    for group in reversed(groups):
+        occupied = [levels.get(slot, empty) for slot in group]
+        shape = [int(each.max()) + 1 for each in occupied]
+        own = np.ravel_multi_index([*occupied, columns], [*shape, width])
+        distinct, columns = np.unique(own, return_inverse=True)
+        steps.append((group, shape, distinct, width))
+        width = len(distinct)
+    blocks, rest = [], np.zeros((1, width), dtype=complex)
+    rest[0, columns] = values
+    for group, shape, distinct, width in reversed(steps):
+        require_memory(112 * len(rest) * prod(shape) * width, "`rho0` as a train", trains.SMALLER)
+        table = np.zeros((len(rest), prod(shape) * width), dtype=complex)
+        table[:, distinct] = rest
+        q, rest = trains.split(table.reshape(-1, width), _NEGLIGIBLE, rank)
+        blocks.append(Block(group, q.reshape(len(table), *shape, -1)).scaled(chain.scales))
+    blocks[-1] = Block(blocks[-1].slots, blocks[-1].core * rest[0, 0])
+    return blocks

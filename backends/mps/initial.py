@@ -1,0 +1,127 @@
+"""Any initial state as a tensor train, without a matrix of the whole system."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme.algebra import Equation, Factor, Kind, StateLike, Superoperator, rho
+from dqme.algebra.scalars import to_plain
+from dqme.backends.common.backend import State
+from dqme.backends.mps.blocks import Block, from_blocks, from_entries
+from dqme.backends.mps.chain import Chain, chain_for
+from dqme.backends.mps.sites import Slot
+from dqme.backends.mps.state import LAYOUT_VERSION, TrainState
+from dqme.compile.fock import HierarchyState
+from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
+from dqme.compile.local.states import state_factors
+from dqme.compile.truncation import Truncation
+
+_SMALL_KET = 256  # a longer one is never made a matrix
+
+
+def initial_state(
+    equation: Equation, rho0: StateLike | State, truncation: Truncation
+) -> TrainState:
+    """Return a user's `rho0`, checked, on the chain of `equation`."""
+    chain, space = chain_for(equation, truncation.n_max), SystemSpace(equation.system_modes)
+
+    def assembled(blocks: Sequence[Block], time: float | None = None) -> TrainState:
+        return TrainState(equation, truncation, chain, *from_blocks(chain, blocks), time)
+
+    if isinstance(rho0, State):
+        blocks = _saved_blocks(rho0, equation, chain, truncation.rank)
+        return assembled(blocks, rho0.time).compressed()
+    if space.dimension > _SMALL_KET and not space.operators(rho0):
+        array = space.array(rho0)
+        if array.ndim == 1:
+            return assembled(_pure_blocks(array, equation, chain)).compressed()
+    factors = state_factors(equation, rho0)
+    if factors[0].operator is None:
+        matrix = factors[0].matrix
+        levels = _system_levels(space, *matrix.nonzero())
+        return assembled(from_entries(chain, levels, matrix[matrix != 0], None)).compressed()
+    state = assembled([Block(site.slots, site.identity_block()) for site in chain.sites])
+    for factor in factors:
+        assert factor.operator is not None
+        state = state.acted_on(factor.operator * rho)
+        state = state.compressed() if state.rank > 1 else state
+    return state.compressed()
+
+
+def restored(equation: Equation, arrays: Mapping[str, Array], truncation: Truncation) -> TrainState:
+    """Return the state that gave these `arrays`."""
+    if (layout := int(arrays["layout"])) > LAYOUT_VERSION:
+        raise ValueError(f"the tensor train has the layout {layout}, which is new; upgrade dqme")
+    modes, chain = equation.modes, chain_for(equation, truncation.n_max)
+    blocks = [
+        Block(
+            tuple((modes[k], bool(side)) for k, side in arrays[f"slots_{i}"]), arrays[f"core_{i}"]
+        )
+        for i in range(len(arrays) // 2)
+    ]
+    return TrainState(equation, truncation, chain, *from_blocks(chain, blocks)).compressed()
+
+
+def moved(state: TrainState, equation: Equation) -> TrainState:
+    """Return `state` on the chain that suits another `equation` with the same dissipatons."""
+    chain = (
+        state.chain if equation is state.equation else chain_for(equation, state.truncation.n_max)
+    )
+    if chain == state.chain:
+        return state
+    cores, quanta = from_blocks(chain, state.blocks())
+    return replace(state, chain=chain, cores=cores, quanta=quanta).compressed()
+
+
+def _system_levels(space: SystemSpace, *sides: Array) -> dict[Slot, Array]:
+    """Return the levels of the modes in these basis states of the ket, and then of the bra."""
+    return {
+        (mode, bool(is_bra)): levels
+        for is_bra, states in enumerate(sides)
+        for mode, levels in zip(space.modes, np.unravel_index(states, space.dims), strict=True)
+    }
+
+
+def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[Block]:
+    """Return |ψ⟩⟨ψ| from the train of ψ."""
+    space, trace = SystemSpace(equation.system_modes), np.linalg.norm(ket) ** 2
+    if abs(trace - 1) > STATE_TOLERANCE:
+        raise ValueError(f"`rho0` must have trace 1, but has {trace:.8g}")
+    has_leads = any(mode.kind is Kind.FERMION_DISSIPATON for mode in equation.modes)
+    if has_leads and min(abs(ket[space.parity == p]).max() for p in (1, -1)) > STATE_TOLERANCE:
+        raise ValueError("`rho0` must not superpose even and odd numbers of fermions")
+    halves = from_entries(chain, _system_levels(space, *ket.nonzero()), ket[ket != 0], None)
+    blocks = []
+    for slots, half in halves:
+        a, b = len(half), half.shape[-1]
+        core = np.einsum("aib,cjd->acijbd", half.reshape(a, -1, b), half.reshape(a, -1, b).conj())
+        blocks.append(Block(slots, core.reshape(a * a, *core.shape[2 : 2 + len(slots)], b * b)))
+    return blocks
+
+
+def _saved_blocks(state: State, equation: Equation, chain: Chain, rank: int | None) -> list[Block]:
+    """Return a state of either solver in the dissipatons of `equation`, which may be rescaled."""
+    if isinstance(state, TrainState):
+        if not all(np.isfinite(core).all() and core.any() for core in state.cores):
+            raise ValueError("`rho0` must be finite and not zero")
+        slots = state.chain.scales
+        ratios = {slot: _scale(state.equation, slot) / _scale(equation, slot) for slot in slots}
+        return [block.scaled(ratios) for block in state.blocks()]
+    assert isinstance(state, HierarchyState)
+    if not state.values.any() or not np.isfinite(state.values).all():
+        raise ValueError("`rho0` must be finite and not zero")
+    state, space = state.rescaled_for(equation), SystemSpace(equation.system_modes)
+    nodes, *sides = np.unravel_index(state.indices, (state.basis.size, *[space.dimension] * 2))
+    levels, (nodes, inverse) = _system_levels(space, *sides), np.unique(nodes, return_inverse=True)
+    for slot, counted in zip(state.basis.slots, np.eye(len(state.basis.slots)), strict=True):
+        levels[slot] = state.basis.weigh(counted, nodes).real.astype(np.int16)[inverse]
+    return from_entries(chain, levels, state.values, rank)
+
+
+def _scale(equation: Equation, slot: Slot) -> complex:
+    """Return the factor by which `Equation.rescaled` has multiplied the annihilator of `slot`."""
+    mode, is_bra = slot
+    lowering = ((), (Factor(mode, 1, 0),)) if is_bra else ((Factor(mode, 0, 1),), ())
+    return to_plain(equation.resolve(Superoperator({lowering: 1})).terms[lowering])

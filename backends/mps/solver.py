@@ -1,0 +1,81 @@
+"""Tensor trains as a backend."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import count
+from math import inf, prod
+
+from dqme._support.jit import Array
+from dqme.algebra import Equation, Kind, StateLike, Superoperator
+from dqme.backends.common.backend import State
+from dqme.backends.mps.evolution import TrainEvolution
+from dqme.backends.mps.initial import initial_state, moved, restored
+from dqme.backends.mps.state import TrainState
+from dqme.backends.mps.sweeps import LEAST_RANK, MOST_ENTRIES
+from dqme.compile.local.factors import Cutoff, mode_sizes
+from dqme.compile.truncation import Truncation
+
+_RANK_RATIO = 1.5
+
+
+class TrainBackend:
+    """Stores the hierarchy as a tensor train, whose ranks and cutoffs follow `rtol`."""
+
+    largest_matrix = 128
+
+    def prepare(
+        self, equation: Equation, rho0: StateLike | State, truncation: Truncation
+    ) -> TrainState:
+        """Return a user's `rho0`, checked, as a state of `equation` under `truncation`."""
+        return initial_state(equation, rho0, truncation)
+
+    def restore(
+        self, equation: Equation, arrays: Mapping[str, Array], truncation: Truncation
+    ) -> TrainState:
+        """Return the state that gave these `arrays`."""
+        return restored(equation, arrays, truncation)
+
+    def evolution(
+        self,
+        equation: Equation,
+        state: State,
+        numbers: Sequence[Superoperator],
+        matrices: Sequence[Superoperator],
+    ) -> TrainEvolution:
+        """Return the evolution of `state`, under its truncation."""
+        assert isinstance(state, TrainState)
+        return TrainEvolution(equation, moved(state, equation), numbers, matrices)
+
+
+def is_small(equation: Equation, n_max: Cutoff) -> bool:
+    """Return whether a train can hold all of ρ̃ under `n_max`, so that it needs no `rank`."""
+    if n_max is None and (equation.can_refit or not all(mode.size for mode in equation.modes)):
+        return False
+    sizes = mode_sizes(equation.modes, n_max)
+    return (
+        prod(n if m.kind is Kind.BOSON_DISSIPATON else n * n for m, n in sizes.items())
+        <= MOST_ENTRIES
+    )
+
+
+def default_rtol(equation: Equation, truncation: Truncation, exact: float) -> float:
+    """Return `exact` for a small hierarchy, and else an `rtol` that `rank` is unlikely to beat."""
+    if is_small(equation, truncation.n_max):
+        return exact
+    return max(exact, 1e-4 * min(LEAST_RANK / (truncation.rank or LEAST_RANK), 1) ** 2)
+
+
+def refinements(fixed: Truncation, tol: float) -> Iterator[tuple[Truncation, float]]:
+    """Yield ever finer truncations within the `fixed` limits, each with its `rtol`.
+
+    They end at a fixed rank, which at least two lower ranks lead up to.
+    """
+    most = fixed.rank or inf
+    first = min(LEAST_RANK, most / _RANK_RATIO**2)
+    for rung in count():
+        rank = max(round(first * _RANK_RATIO**rung), 1)
+        rank = int(most) if rank * 1.15 > most else rank
+        rtol = max(tol / 10 / 2**rung, tol / 1000, 1e-13)
+        yield replace(fixed, method="mps", rank=rank), rtol
+        if rank == most:
+            return

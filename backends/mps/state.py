@@ -1,0 +1,135 @@
+"""The whole of ρ̃ as a tensor train."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme.algebra import Equation, ObservableLike, Superoperator
+from dqme.backends.mps import trains
+from dqme.backends.mps.blocks import Block, reordering_signs, to_blocks
+from dqme.backends.mps.chain import Chain
+from dqme.backends.mps.operators import static_train
+from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
+from dqme.compile.truncation import Truncation
+
+LAYOUT_VERSION = 1
+_HERMITIAN = 1e-11
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrainState:
+    """The system together with its dissipatons, as a tensor train. `solve` takes it as `rho0`.
+
+    Attributes:
+        equation: The equation whose modes and scales it is written in.
+        truncation: The limits under which it was found.
+        chain: The sites of the train, with their bases.
+        cores: For each site an array, indexed by bond, basis vector and bond.
+        quanta: For each site of bosonic dissipatons, the most quanta that it holds at present.
+        time: When a run reached it, if one did.
+    """
+
+    equation: Equation
+    truncation: Truncation
+    chain: Chain
+    cores: Sequence[Array]
+    quanta: Sequence[int]
+    time: float | None = None
+
+    @property
+    def rank(self) -> int:
+        """The largest bond dimension."""
+        return max(len(core) for core in self.cores)
+
+    def compressed(self) -> Self:
+        """Return the state at the lowest ranks that hold it, and with real cores if it can."""
+        cores = trains.rounded(self.cores)
+        if self.chain.is_self_adjoint and np.iscomplexobj(cores[0]):
+            adjoint = [core.conj() for core in cores]
+            if trains.distance(cores, adjoint) <= _HERMITIAN * np.linalg.norm(cores[0]):
+                cores = trains.rounded(trains.real_part(cores), max(map(len, cores)))
+        return replace(self, cores=cores)
+
+    def apply(self, superoperator: ObservableLike) -> Self:
+        """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
+        return self.acted_on(self.equation.resolve(superoperator)).compressed()
+
+    def acted_on(self, superoperator: Superoperator) -> Self:
+        """Return Sρ̃, not compressed, for an S in the dissipatons of the state's own equation."""
+        cores, quanta = list(self.cores), list(self.quanta)
+        span, operator = static_train(self.chain, superoperator)
+        for i, part in zip(span, operator, strict=True):
+            quanta[i] = min(quanta[i] + part.most_raised, sum(part.site.tops))
+            core = part.times(trains.padded(cores[i], part.site.size(quanta[i])), quanta[i])
+            core = core[: 1 if i == span[0] else None, :, :, -1 if i == span[-1] else 0 :]
+            cores[i] = core.reshape(prod(core.shape[:2]), core.shape[2], -1)
+        return replace(self, cores=cores, quanta=quanta)
+
+    def auxiliary(self, superoperator: ObservableLike = 1) -> NDArray[np.complex128]:
+        """Return ⟨0|Sρ̃|0⟩, a matrix on the system. By default it is the reduced state.
+
+        Args:
+            superoperator: S, written with `rho`, such as `b1 * b2 * rho`. An operator O stands
+                for `O * rho`.
+
+        Raises:
+            ValueError: If it holds an unknown mode, or the matrix is too large for the memory.
+        """
+        return self.acted_on(self.equation.resolve(superoperator)).reduced()
+
+    def reduced(self) -> NDArray[np.complex128]:
+        """Return the reduced state ⟨0|ρ̃|0⟩, in the order of `equation.system_modes`."""
+        space = SystemSpace(self.equation.system_modes)
+        require_memory(
+            64 * space.dimension**2, f"a matrix on {len(space.modes)} modes", "ask for observables"
+        )
+        cores = [block.reshape(len(block), -1, block.shape[-1]) for block in self._system_cores()]
+        modes = [site.mode for site in self.chain.sites if not site.mode.is_dissipaton]
+        tensor = trains.dense(cores).reshape([mode.size for mode in modes for _ in range(2)])
+        axes = [2 * modes.index(mode) + side for side in range(2) for mode in space.modes]
+        levels = {(mode, False): level for mode, level in space.levels.items()}
+        signs = reordering_signs(levels, [(mode, False) for mode in modes])
+        return np.asarray(tensor.transpose(axes).reshape(len(signs), -1) * np.outer(signs, signs))
+
+    def _system_cores(self) -> list[Array]:
+        """Return the train of ⟨0|ρ̃|0⟩, each core indexed by bond, ket, bra and bond."""
+        cores, carried = [], np.ones((1, 1))
+        for site, core in zip(self.chain.sites, self.cores, strict=True):
+            if site.mode.is_dissipaton:
+                carried = carried @ core[:, 0]
+            else:
+                cores.append(site.as_matrices(np.tensordot(carried, core, 1)))
+                carried = np.eye(core.shape[2])
+        return [*cores[:-1], cores[-1] @ carried]
+
+    def is_density_matrix(self) -> bool:
+        """Return whether the reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""
+        cores = self._system_cores()
+        trace = trains.dense([np.einsum("aiib->ab", core)[:, None] for core in cores]).item()
+        own, adjoint = (
+            [core.reshape(len(core), -1, core.shape[-1]) for core in train]
+            for train in (cores, [core.swapaxes(1, 2).conj() for core in cores])
+        )
+        is_hermitian = trains.distance(own, adjoint) <= STATE_TOLERANCE * trains.norm(own)
+        return bool(abs(trace - 1) < STATE_TOLERANCE and is_hermitian)
+
+    def blocks(self) -> list[Block]:
+        """Return the train in plain Fock bases."""
+        return to_blocks(self.chain, self.cores, self.quanta)
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the numbers that a checkpoint stores: each block with its modes and sides."""
+        arrays, modes = {"layout": np.array(LAYOUT_VERSION)}, self.equation.modes
+        for i, (slots, core) in enumerate(self.blocks()):
+            arrays[f"slots_{i}"] = np.array([(modes.index(mode), side) for mode, side in slots])
+            arrays[f"core_{i}"] = core
+        return arrays
+
+    def __repr__(self) -> str:
+        return f"TrainState({len(self.cores):,} sites, rank {self.rank})"

@@ -1,0 +1,280 @@
+"""The time-dependent variational principle (TDVP), with ranks and cutoffs that follow the state.
+
+A sweep evolves each core in turn in the bases of all the others, and takes back on each bond what
+would be counted twice (Lubich, Oseledets and Vandereycken, SIAM J. Numer. Anal. 53, 917). Where
+the bases hold the state, that is exact for a step of any length.
+
+The basis of a bond is the leading singular vectors, with two additions. Some spare directions, in
+which the generator points, let the rank grow. And the trace over the sites behind the bond is kept
+in it however little weight it has, so that the total trace is conserved and one site's
+expectation values obey their exact equations of motion.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import cache
+from math import prod
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.linalg
+
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme.backends.mps import kernels, trains
+from dqme.backends.mps.operators import OperatorCore
+
+LEAST_RANK = 12
+"""Lower ranks save no time, and a new bond needs room for its first correlations."""
+
+# Each of these is a multiple of the present accuracy, `Sweeper.accuracy`.
+_FULL_SHELL = 10  # a cutoff errs by the level above its top, which holds far less than the top
+_EMPTY_SHELL = 0.1
+_EXPONENTIAL_ERROR = 0.01
+_UNSATURATED = 0.03  # the singular values that a bond keeps while another is at its limit
+
+
+MOST_ENTRIES = 2**16
+"""Up to this size of ρ̃, full ranks and cutoffs with their long steps are the cheapest way."""
+
+
+class DivergenceError(ArithmeticError):
+    """The numbers have overflowed."""
+
+
+class _Coupling(NamedTuple):
+    """A core of the generator, as the kernels take it, with the `channels` of the bond ahead."""
+
+    places: Array
+    values: Array
+    channels: int
+
+
+class Sweeper:
+    """A train, together with the generator as each of its bonds sees it.
+
+    Args:
+        generator: The cores of the generator.
+        cores: The train, with its weight in the first core.
+        quanta: The quanta of each site, which never fall below `least_quanta`.
+        threshold: The least relative weight that is worth keeping.
+        rank: The largest bond dimension.
+
+    Attributes:
+        cores: The train. Arrays are replaced and never changed.
+        quanta: The present quanta of each site.
+        is_exact: Whether the train holds every state, so that a static step makes no error.
+        tail: The largest of the last singular values at the bonds that `rank` limits.
+        stiffness: About the largest rate that the last step has met on a bond.
+    """
+
+    def __init__(
+        self,
+        generator: Sequence[OperatorCore],
+        cores: Sequence[Array],
+        quanta: Sequence[int],
+        least_quanta: Sequence[int],
+        threshold: float,
+        rank: float,
+    ) -> None:
+        self._generator, self._least_quanta = generator, least_quanta
+        self._threshold, self._rank, self._dtype = threshold, rank, cores[0].dtype
+        sites = [part.site for part in generator]
+        self._is_small = prod(top + 1 for site in sites for top in site.tops) <= MOST_ENTRIES
+        if self._is_small:
+            self._least_quanta = [sum(site.tops) for site in sites]
+        self.quanta = list(map(max, quanta, self._least_quanta))
+        self.cores = [
+            trains.padded(core, part.site.size(count))
+            for core, part, count in zip(cores, generator, self.quanta, strict=True)
+        ]
+        sizes = [core.shape[1] for core in self.cores]
+        self.is_exact = self._is_small and all(
+            min(prod(sizes[:i]), prod(sizes[i:])) <= rank for i in range(len(sizes))
+        )
+        self.tail = self.stiffness = 0.0
+        self._tails = [0.0] * len(cores)
+        self._entries = cache(lambda i, count: generator[i].entries(count))
+        self._couplings: dict[tuple[int, int, bool], _Coupling] = {}
+        self._amplitudes: Array | None = None
+        self._rng = np.random.default_rng(0)
+        # On each bond, these are for the side that does not hold the core with the weight.
+        self._environments = [np.zeros((1, 1, 1), self._dtype)] * (len(cores) + 1)
+        self._traces = [np.ones(1, self._dtype)] * (len(cores) + 1)
+
+    @property
+    def accuracy(self) -> float:
+        """The relative weight that the train resolves at present."""
+        return max(self._threshold, self.tail)
+
+    def stepped(self, time: float, amplitudes: Sequence[Array]) -> Self:
+        """Return the sweeper after a sweep there and one back, each with its `amplitudes`.
+
+        Raises:
+            DivergenceError: If the numbers overflow.
+        """
+        new = copy(self)
+        new.cores, new.quanta, new._tails = [*self.cores], [*self.quanta], [*self._tails]
+        new._environments, new._traces = [*self._environments], [*self._traces]
+        new.stiffness = 0.0
+        for is_back, values in zip((False, True), amplitudes, strict=True):
+            if new._amplitudes is None or not np.array_equal(values, new._amplitudes):
+                new._amplitudes, new._couplings = values, {}
+                for i in new._order(not is_back)[:-1]:
+                    new._pass(i, _facing(new.cores[i], not is_back), not is_back)
+            new._sweep(time / 2, is_back)
+        return new
+
+    def _order(self, is_back: bool) -> range:
+        return range(len(self.cores))[:: -1 if is_back else 1]
+
+    def _sweep(self, time: float, is_back: bool) -> None:
+        order = self._order(is_back)
+        # How many states lie beyond each site. It only matters while that is a small number.
+        beyond = np.exp(
+            np.cumsum(np.log([self.cores[i].shape[1] for i in order[:0:-1]])).clip(0, 50)
+        )
+        core = _facing(self.cores[order[0]], is_back)
+        for i, room in zip(order, [*beyond[::-1].round(), 0], strict=True):
+            ahead = self._environments[i + (not is_back)].transpose(0, 2, 1)
+            ahead = np.ascontiguousarray(ahead).reshape(-1, core.shape[2])
+            core = self._evolved(i, core, ahead, time, is_back)
+            if i == order[-1]:
+                self.cores[i] = _facing(core, is_back)
+                break
+            basis = self._basis(i, core, room, is_back)
+            self.cores[i] = _facing(basis, is_back)
+            behind = self._pass(i, basis, is_back)
+            bond = (_matrix(basis).conj().T @ _matrix(core))[:, None]
+            if time:
+                passing = _passing(len(behind) + 1, self._dtype)
+                bond, rate = self._exponential(bond, behind, passing, ahead, -time)
+                self.stiffness = max(self.stiffness, rate)
+            core = _facing(self.cores[i + order.step], is_back)
+            core = (bond[:, 0] @ core.reshape(len(core), -1)).reshape(len(bond), *core.shape[1:])
+        self.tail = max(self._tails)
+
+    def _coupling(self, i: int, is_back: bool) -> _Coupling:
+        if (key := (i, self.quanta[i], is_back)) not in self._couplings:
+            entries, shape = self._entries(i, self.quanta[i]), self._generator[i].weights.shape
+            sides = [entries.before, shape[2] - 1 - entries.after][:: -1 if is_back else 1]
+            assert self._amplitudes is not None
+            self._couplings[key] = _Coupling(
+                np.column_stack([*sides, entries.rows, entries.columns]),
+                (entries.values * self._amplitudes[entries.amplitudes]).astype(self._dtype),
+                shape[0 if is_back else 2],
+            )
+        return self._couplings[key]
+
+    def _exponential(
+        self, core: Array, behind: Array, coupling: _Coupling, ahead: Array, time: float
+    ) -> tuple[Array, float]:
+        vectors = kernels.MOST_VECTORS + 4 * coupling.channels
+        require_memory(vectors * core.nbytes, f"a tensor train of rank {len(core)}", trains.SMALLER)
+        tol = max(_EXPONENTIAL_ERROR * min(self.accuracy, 1e-3), 1e-15)
+        left = behind.reshape(-1, len(core))
+        core, rate = kernels.evolve(core, left, coupling.places, coupling.values, ahead, time, tol)
+        if not np.isfinite(rate):
+            raise DivergenceError
+        return core, rate
+
+    def _evolved(self, i: int, core: Array, ahead: Array, time: float, is_back: bool) -> Array:
+        """Return the core after `time`, with as many quanta as it then needs."""
+        site, behind = self._generator[i].site, self._environments[i + is_back]
+        while time:
+            evolved, _ = self._exponential(core, behind, self._coupling(i, is_back), ahead, time)
+            if not site.grows:
+                return evolved
+            count, scale = self.quanta[i], self.accuracy * np.linalg.norm(evolved)
+            top, two = (np.linalg.norm(evolved[:, site.size(max(count - n, 0)) :]) for n in (1, 2))
+            is_idle = top < _EMPTY_SHELL * scale and two < _FULL_SHELL * scale / 2
+            if is_idle and count > self._least_quanta[i]:
+                self.quanta[i] -= 1
+                return trains.padded(evolved, site.size(count - 1))
+            if top <= _FULL_SHELL * scale or count == sum(site.tops):
+                return evolved
+            self.quanta[i] += 1
+            core = trains.padded(core, site.size(count + 1))
+        return core
+
+    def _acted(self, i: int, core: Array, is_back: bool) -> Array:
+        """Return each channel's operator behind the next bond, but the identity, times `core`."""
+        places, values, channels = self._coupling(i, is_back)
+        height, size, width = core.shape
+        crossing, done = (
+            np.empty((height, size, channels - 1, width), core.dtype),
+            np.empty_like(core),
+        )
+        left = self._environments[i + is_back].reshape(-1, height)
+        kernels.act_from_left(core, left, places, values, crossing, done)
+        crossing[:, :, -1] = done  # in place of the identity, which shifts the channels by one
+        return crossing.reshape(height * size, channels - 1, width)
+
+    def _trace(self, i: int, is_back: bool) -> Array:
+        site = self._generator[i].site
+        return np.outer(self._traces[i + is_back], site.trace(self.quanta[i])).ravel()
+
+    def _pass(self, i: int, basis: Array, is_back: bool) -> Array:
+        """Carry the generator and the trace across a site, and return the new environment."""
+        acted, rank = self._acted(i, basis, is_back), basis.shape[2]
+        columns = _matrix(basis)
+        blocks = (columns.conj().T @ acted.reshape(len(acted), -1)).reshape(rank, -1, rank)
+        # `_acted` counts the channels from the side ahead, and the environment from behind.
+        order = (np.arange(blocks.shape[1])[::-1] - 1) % blocks.shape[1]
+        environment = np.ascontiguousarray(blocks.swapaxes(0, 1)[order])
+        trace = self._trace(i, is_back) @ columns
+        self._traces[i + (not is_back)] = trace / (np.linalg.norm(trace) or 1)
+        self._environments[i + (not is_back)] = environment
+        return environment
+
+    def _basis(self, i: int, core: Array, room: float, is_back: bool) -> Array:
+        """Return the basis of the bond ahead of `core`, beyond which there are `room` states."""
+        matrix, bond = _matrix(core), i - is_back
+        self._tails[bond], norm = 0.0, np.linalg.norm(matrix)
+        fewest = max(LEAST_RANK, room * self._is_small)
+        if len(matrix) <= min(fewest, self._rank):
+            return np.eye(len(matrix), dtype=core.dtype).reshape(*core.shape[:2], -1)
+        if room <= core.shape[2] <= self._rank:  # all that lies ahead is known, so nothing is lost
+            return np.ascontiguousarray(_qr(matrix)[0]).reshape(*core.shape[:2], -1)
+        # The second vector keeps all that is seen when the sites ahead are traced out.
+        kept = [self._trace(i, is_back).conj(), matrix @ self._traces[i + (not is_back)]]
+        kept = kept if self._rank > 2 * len(kept) else []
+        count, (basis, triangle) = len(kept), _qr(np.column_stack([*kept, matrix]))
+        vectors, weights, _ = trains.svd(triangle[count:, count:])
+        least = max(self._threshold, _UNSATURATED * self.tail) * norm
+        needed = count + int(np.count_nonzero(weights > least))
+        wanted = int(min(max(needed + 2 + needed // 8, fewest), self._rank, len(matrix)))
+        if needed >= wanted and wanted < len(matrix):
+            self._tails[bond] = weights[wanted - count - 1] / norm
+        others = vectors[:, : min(wanted, core.shape[2] + count // 2) - count]
+        basis = np.hstack([basis[:, :count], basis[:, count:] @ others])
+        if wanted > basis.shape[1]:
+            acted = self._acted(i, core, is_back)
+            sizes = np.linalg.norm(acted, axis=(0, 2))[:, None, None]
+            mixing = self._rng.normal(size=(*acted.shape[1:], wanted - basis.shape[1]))
+            spare = np.tensordot(acted, mixing / np.where(sizes > 0, sizes, 1), 2)
+            basis = _qr(np.hstack([basis, spare]))[0]
+        return np.ascontiguousarray(basis).reshape(*core.shape[:2], -1)
+
+
+def _facing(core: Array, is_back: bool) -> Array:
+    """Return `core` with the bond that the sweep comes from first, or turn it back."""
+    return np.ascontiguousarray(core.T if is_back else core)
+
+
+def _matrix(core: Array) -> Array:
+    return core.reshape(-1, core.shape[2])
+
+
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    q, r = scipy.linalg.qr(matrix, mode="economic", check_finite=False)
+    return q, r
+
+
+@cache
+def _passing(channels: int, dtype: np.dtype[np.generic]) -> _Coupling:
+    """Return the coupling of a bond, where every channel just goes on."""
+    own, zeros = np.arange(channels), np.zeros(channels, int)
+    return _Coupling(
+        np.column_stack([own, own[::-1], zeros, zeros]), np.ones(channels, dtype), channels
+    )

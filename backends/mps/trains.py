@@ -1,0 +1,100 @@
+"""Arithmetic on tensor trains: lists of cores, each indexed by bond, level and bond."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+
+ROUND_OFF = 1e-13
+SMALLER = "give a lower `rank` or a larger `tol`"
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin singular value decomposition."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # LAPACK's faster method fails now and then on graded matrices
+        u, s, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        return u, s, vh
+
+
+def split(
+    matrix: Array, threshold: float = ROUND_OFF, rank: int | None = None
+) -> tuple[Array, Array]:
+    """Return Q with orthonormal columns and R, with QR = `matrix` up to a relative `threshold`."""
+    require_memory(96 * matrix.size, "compressing a tensor train", SMALLER)
+    u, s, vh = svd(matrix)
+    count = max(int(np.count_nonzero(s[:rank] > threshold * s[0])), 1)
+    return u[:, :count], s[:count, None] * vh[:count]
+
+
+def mirrored(cores: Sequence[Array]) -> list[Array]:
+    """Return the train as seen from its other end."""
+    return [core.T for core in reversed(cores)]
+
+
+def orthogonalised(cores: Sequence[Array]) -> list[Array]:
+    """Return the same train with all its weight in the last core, the others being isometries."""
+    result, carried = [], np.ones((1, 1))
+    for core in cores[:-1]:
+        core = np.tensordot(carried, core, 1)
+        q, carried = np.linalg.qr(core.reshape(-1, core.shape[2]))
+        result.append(q.reshape(*core.shape[:2], -1))
+    return [*result, np.tensordot(carried, cores[-1], 1)]
+
+
+def rounded(cores: Sequence[Array], rank: int | None = None) -> list[Array]:
+    """Return the train with the lowest ranks that hold it, or at most `rank`. Its first core
+    has all the weight.
+    """
+    cores = mirrored(orthogonalised(cores))
+    for i in range(len(cores) - 1):
+        q, carried = split(cores[i].reshape(-1, cores[i].shape[2]), rank=rank)
+        cores[i] = q.reshape(*cores[i].shape[:2], -1)
+        cores[i + 1] = np.tensordot(carried, cores[i + 1], 1)
+    return mirrored(cores)
+
+
+def padded(core: Array, size: int) -> Array:
+    """Return `core` with `size` levels, which adds zeros or drops the last ones."""
+    result = np.zeros((core.shape[0], size, core.shape[2]), core.dtype)
+    result[:, : core.shape[1]] = core[:, :size]
+    return result
+
+
+def norm(cores: Sequence[Array]) -> float:
+    """Return the Euclidean norm."""
+    return float(np.linalg.norm(orthogonalised(cores)[-1]))
+
+
+def distance(first: Sequence[Array], second: Sequence[Array]) -> float:
+    """Return the norm of the difference, without the cancellation that overlaps would suffer."""
+    carried = np.array([[1.0, -1.0]])
+    for a, b in zip(first, second, strict=True):
+        size = max(a.shape[1], b.shape[1])
+        parts = zip(np.split(carried, [len(a)], axis=1), (a, b), strict=True)
+        core = np.concatenate([np.tensordot(x, padded(y, size), 1) for x, y in parts], axis=2)
+        carried = np.linalg.qr(core.reshape(-1, core.shape[2]), mode="r")
+    return float(np.linalg.norm(carried.sum(axis=1)))
+
+
+def real_part(cores: Sequence[Array]) -> list[Array]:
+    """Return the real part of the train, at twice its ranks."""
+    doubled = [np.kron(core, np.array([[1, -1j], [1j, 1]])[:, None]).real for core in cores]
+    doubled[0] = doubled[0][:1]
+    doubled[-1] = doubled[-1][:, :, :1]
+    return doubled
+
+
+def dense(cores: Sequence[Array]) -> Array:
+    """Return all entries, with an axis for each core."""
+    halves = []
+    for half in cores[: len(cores) // 2], mirrored(cores[len(cores) // 2 :]):
+        product = np.ones(1)
+        for core in half:
+            product = np.tensordot(product, core, 1)
+        halves.append(product)
+    return np.tensordot(halves[0], halves[1].T, 1)
