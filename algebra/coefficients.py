@@ -64,6 +64,25 @@ def split_time(coefficient: Coefficient) -> dict[Any, Coefficient]:
     return parts
 
 
+def split_symbols(coefficient: Coefficient) -> dict[Any, Coefficient]:
+    """Write `coefficient` as Σ c·f with all symbols in f, and return {f: c}."""
+    parts: dict[Any, Coefficient] = {}
+    for term in (coefficient,) if is_number(coefficient) else sp.Add.make_args(coefficient):
+        if is_number(term):
+            accumulate(parts, 1, as_coefficient(term))
+        else:
+            number, function = term.as_independent(*term.free_symbols, as_Add=False)
+            accumulate(parts, function, as_coefficient(number))
+    return parts
+
+
+def rate_of_change(coefficient: Coefficient) -> Coefficient:
+    """Return the derivative by the time, as it is between the jumps of a switch."""
+    if is_plain(coefficient):
+        return 0
+    return as_coefficient(coefficient.diff(t).replace(sp.DiracDelta, lambda *_: sp.S.Zero))
+
+
 def numeric_function(
     expressions: Sequence[Coefficient], symbols: Sequence[sp.Expr]
 ) -> Callable[..., NDArray[np.complex128]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any, Self
 
@@ -13,14 +13,30 @@ import sympy as sp
 
 from dqme._support.checks import listed
 from dqme.algebra import printing
-from dqme.algebra.coefficients import parameters, refuse_unbound, t, undefined_functions
-from dqme.algebra.expressions import Expression, Sandwich, Superoperator, as_expression, rho
-from dqme.algebra.fields import BathOperator, Field
-from dqme.algebra.matrices.interchange import as_operator, is_matrix
+from dqme.algebra.coefficients import (
+    SymbolValues,
+    parameters,
+    refuse_unbound,
+    t,
+    undefined_functions,
+)
+from dqme.algebra.expressions import (
+    Expression,
+    OperatorLike,
+    Sandwich,
+    Superoperator,
+    as_expression,
+    commutator,
+    rho,
+)
+from dqme.algebra.fields import BathOperator, Field, lifted
+from dqme.algebra.indexed.adjoint import time_derivative
+from dqme.algebra.matrices.interchange import ObservableLike, as_operator, is_matrix
 from dqme.algebra.modes import as_mode
 from dqme.algebra.monomials import Mode, is_odd, sort_factors
 from dqme.algebra.scalars import (
     Coefficient,
+    ScalarLike,
     accumulate,
     as_coefficient,
     conjugate,
@@ -28,6 +44,7 @@ from dqme.algebra.scalars import (
     reciprocal,
 )
 from dqme.algebra.symmetry import Mirror, find_mirror, hermiticity_faults, lowering, trace_faults
+from dqme.algebra.white_noise import WhiteNoise, contact, left_action, white_rate
 
 STAND_IN = "bath-"
 """How the keys of baths, and the names of their own dissipatons, begin."""
@@ -50,11 +67,19 @@ class Equation(printing.Printable):
     Raises:
         ValueError: If `rhs` does not act on `rho`, a term changes the fermion parity, or two
             different symbols have one name.
+
+    Examples:
+        >>> import dqme
+        >>> s, b, rho = dqme.Spin("s"), dqme.BosonDissipaton("b"), dqme.rho
+        >>> coupling = (b + b.dag()) * dqme.commutator(s.z, rho)
+        >>> equation = dqme.Equation(-1j * coupling - 0.5 * b.n * rho)
+        >>> equation.dissipatons, equation.preserves_trace()
+        ((BosonDissipaton('b'),), True)
     """
 
     _heading = printing.Label("dρ/dt = ", r"\dot{\tilde\rho} = ")
 
-    def __init__(self, rhs: Any) -> None:
+    def __init__(self, rhs: OperatorLike) -> None:
         self._rhs = _checked(rhs)
         self._scales: Mapping[Mode, Coefficient] = {}
 
@@ -143,7 +168,7 @@ class Equation(printing.Printable):
         """Return the dissipatons that stand for `bath` in this equation."""
         raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
 
-    def subs(self, mapping: Mapping[Any, Any]) -> Equation:
+    def subs(self, mapping: SymbolValues) -> Equation:
         """Return the equation with values for symbols and arrays, given by object or by name."""
         return self._with(self._rhs.subs(mapping))
 
@@ -166,26 +191,27 @@ class Equation(printing.Printable):
 
     __hash__ = None  # type: ignore[assignment]
 
-    def resolve(self, observable: Any) -> Superoperator:
+    def resolve(self, observable: ObservableLike, *, static: bool = False) -> Superoperator:
         """Return the superoperator S for which `observable` has the value tr_S ⟨0|Sρ̃|0⟩.
 
         Args:
-            observable: An operator O or a matrix on the system, for which S is Oρ̃, or S itself.
+            observable: An operator O or a matrix on the system, for which S is Oρ̃, a quantity of
+                a bath, or S itself. It may depend on the time.
+            static: Whether to refuse one that depends on the time.
 
         Raises:
             ValueError: If it holds a symbol, or a mode that is not in the equation.
         """
-        if is_matrix(observable):
-            observable = as_operator(observable, self.system_modes)
-        elif isinstance(observable, BathOperator):
-            observable = self._on_dissipatons(observable)
-        expression: Any = as_expression(observable, "an observable")
-        expression = self._translated(expression if expression.has_rho else expression * rho)
-        symbols = expression.free_symbols | parameters(expression.terms.values())
-        if symbols:
+        expression = self._superoperator(observable)
+        if symbols := expression.free_symbols | undefined_functions(expression.terms.values()):
             raise ValueError(
-                f"an observable must hold no symbol, but holds {listed(symbols)}: use its own "
-                "`.subs({symbol: value})`, and multiply the result by any function of the time"
+                f"an observable must hold no symbol but the time, and holds {listed(symbols)}: "
+                "use its own `.subs({symbol: value})`"
+            )
+        if static and parameters(expression.terms.values()):
+            raise ValueError(
+                "here an observable must not depend on the time: give it one with "
+                "`.subs({dqme.t: time})`, or multiply the result by the function of time"
             )
         if unknown := set(expression.modes) - set(self.modes):
             if any(mode.name.startswith(STAND_IN) for mode in unknown):
@@ -196,8 +222,87 @@ class Equation(printing.Printable):
             )
         return expression  # type: ignore[no-any-return]
 
+    def _superoperator(self, observable: ObservableLike) -> Any:
+        if is_matrix(observable):
+            observable = as_operator(observable, self.system_modes)
+        elif isinstance(observable, BathOperator):
+            observable = self._on_dissipatons(observable)
+        expression: Any = as_expression(observable, "an observable")
+        return self._translated(expression if expression.has_rho else expression * rho)
+
+    def adjoint(self, observable: ObservableLike) -> Any:
+        """Return the observable 𝓛†(A) + ∂A/∂t, whose value is d⟨A⟩/dt.
+
+        The equation and A may hold symbols and unexpanded sums, so that one call serves every site
+        of a chain. A `Boson` counts as not cut off.
+
+        Args:
+            observable: The observable A.
+
+        Returns:
+            An operator, or a superoperator if a dissipaton remains on the right of ρ̃. While the
+            baths may still be fitted, it holds their fields in place of dissipatons.
+
+        Examples:
+            >>> import dqme
+            >>> s = dqme.Spin("s")
+            >>> (dqme.embed(s.z) + 4 * dqme.dissipator(s.minus)).adjoint(s.x)
+            -2 s.y - 2 s.x
+        """
+        if is_matrix(observable):
+            observable = as_operator(observable, self.system_modes)
+        operator = lifted(observable)
+        if (
+            not self.can_refit
+            or operator is None
+            or any(map(_needs_dissipatons, operator.terms.values()))
+        ):
+            return self._unscaled(time_derivative(self._superoperator(observable), self._rhs))
+        system = self._system_terms()
+        generators = system, Equation(system).odd_parity().rhs
+        own = BathOperator(
+            (fields, time_derivative(part * rho, generators[sum(f.is_odd for f in fields) % 2]))
+            for fields, part in operator.terms.items()
+        )
+        coupling = sum(bath.coupling_energy for bath in self.baths)
+        return (own + operator.free_rate() + sp.I * commutator(coupling, operator)).pruned()
+
+    def contact(self, a: ObservableLike, b: ObservableLike) -> ObservableLike:
+        """Return the observable whose value is ∫₀^∞ ⟨A(t)B(0)⟩ dt over a spike at t = 0.
+
+        Only a terminator makes such a spike, which is a flat background in a spectrum.
+
+        Raises:
+            ValueError: If `b` is the heat or energy current of a bath with a terminator.
+        """
+        if not isinstance(b, BathOperator):
+            return 0
+        return contact(lifted(a) or BathOperator([]), b, self._white_noises())
+
+    def _system_terms(self) -> Any:
+        """Return the terms that no bath brings."""
+        return self._rhs
+
+    def _white_noises(self) -> list[WhiteNoise]:
+        return [noise for bath in self.baths for noise in bath.white_noises]
+
+    def _unscaled(self, expression: Any) -> Any:
+        """Undo `_translated`, for what will be given back as an observable."""
+        if not self._scales:
+            return expression
+        inverse = {mode: reciprocal(scale) for mode, scale in self._scales.items()}
+        return _rescaled(expression if expression.has_rho else expression * rho, inverse)
+
     def _on_dissipatons(self, operator: BathOperator) -> Superoperator:
-        return operator.superoperator(self._action)
+        noises = self._white_noises()
+
+        def action(field: Field) -> Any:
+            if not (field.order and noises):
+                return self._action(field)
+            fast = white_rate(field._replace(order=0), noises, self._unscaled(self.rhs))
+            return self._action(field) + fast
+
+        return left_action(operator, action, noises)  # type: ignore[no-any-return]
 
     def _action(self, field: Field) -> Superoperator:
         """Return the map by which `field` multiplies ρ̃ from the left."""
@@ -209,7 +314,7 @@ class Equation(printing.Printable):
             return expression
         return _rescaled(expression, self._scales)
 
-    def rescaled(self, scales: Mapping[Any, Any]) -> Equation:
+    def rescaled(self, scales: Mapping[Any, ScalarLike]) -> Equation:
         """Return the same physics with b → s·b and b† → b†/s, for each dissipaton b in `scales`.
 
         On the right of ρ̃ the scale is s*. Observables are rescaled to match.
@@ -272,11 +377,12 @@ class Equation(printing.Printable):
         self.require_bound()
         return find_mirror(self.rhs)
 
-    def _printed_terms(self) -> Iterator[printing.Term]:
-        return self._rhs._printed_terms()
+    def _body(self) -> printing.Printable:
+        return self._rhs
 
-    def _num_terms(self) -> int:
-        return len(self._rhs.terms)
+
+def _needs_dissipatons(expression: Expression[Any]) -> bool:
+    return expression.has_rho or any(mode.is_dissipaton for mode in expression.modes)
 
 
 def _checked(rhs: Any) -> Expression[Any]:

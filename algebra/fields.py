@@ -25,16 +25,24 @@ class Field(NamedTuple):
         name: Which of its fields this is.
         adjoint: The name of the adjoint field.
         is_odd: Whether it anticommutes with the fermions of the system.
+        order: 1 for the field's rate of change Ḟ = i[H_bath, F], and 0 for the field itself.
     """
 
     bath: str
     name: str
     adjoint: str
     is_odd: bool = False
+    order: int = 0
 
     def dag(self) -> Field:
         """Return the adjoint."""
         return self._replace(name=self.adjoint, adjoint=self.name)
+
+    def rate(self) -> Field:
+        """Return Ḟ."""
+        if self.order:
+            raise ValueError("the rate of change of a heat or energy current is not available")
+        return self._replace(order=1)
 
 
 Fields = tuple[Field, ...]
@@ -71,7 +79,7 @@ class BathOperator(printing.Printable):
         if any(fields and operator.has_rho for fields, operator in self.terms.items()):
             raise ValueError("the field of a bath must stand left of rho, so this has no adjoint")
         return BathOperator(
-            (tuple(field.dag() for field in reversed(fields)), _passed(fields, operator.dag()))
+            (tuple(field.dag() for field in reversed(fields)), passed(fields, operator.dag()))
             for fields, operator in self.terms.items()
         )
 
@@ -79,19 +87,30 @@ class BathOperator(printing.Printable):
         """Return the operator with values for its symbols."""
         return BathOperator((key, operator.subs(mapping)) for key, operator in self.terms.items())
 
+    def pruned(self) -> BathOperator:
+        """Return the operator without the products of fields that have cancelled."""
+        return BathOperator(item for item in self.terms.items() if item[1].terms)
+
+    def free_rate(self) -> BathOperator:
+        """Return i[H_bath, ·], the rate at which the baths' own motion changes the operator."""
+        return BathOperator(
+            ((*fields[:place], field.rate(), *fields[place + 1 :]), operator)
+            for fields, operator in self.terms.items()
+            for place, field in enumerate(fields)
+        )
+
     def superoperator(self, action: Callable[[Field], Superoperator]) -> Superoperator:
         """Return the map that multiplies ρ̃ from the left, given that of each field on even ρ̃."""
         parts = []
         for fields, operator in self.terms.items():
-            image, is_state_odd = rho, False
+            image = rho
             for field in reversed(fields):
-                image = _composed(action(field), image, is_state_odd)
-                is_state_odd ^= field.is_odd
-            parts.append(_composed(_on_rho(operator), image, False))
+                image = composed(action(field), image)
+            parts.append(composed(_on_rho(operator), image, is_graded=False))
         return total([0 * rho, *parts])  # type: ignore[no-any-return]
 
     def __add__(self, other: Any) -> BathOperator:
-        if (summand := _lifted(other)) is None:
+        if (summand := lifted(other)) is None:
             return NotImplemented
         return BathOperator([*self.terms.items(), *summand.terms.items()])
 
@@ -110,18 +129,18 @@ class BathOperator(printing.Printable):
         return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> BathOperator:
-        if (factor := _lifted(other)) is None:
+        if (factor := lifted(other)) is None:
             return NotImplemented
         if any(factor.terms) and any(operator.has_rho for operator in self.terms.values()):
             raise ValueError("the field of a bath must stand left of rho")
         return BathOperator(
-            (first + second, a * (b if a.has_rho else _passed(first, b)))
+            (first + second, a * (b if a.has_rho else passed(first, b)))
             for first, a in self.terms.items()
             for second, b in factor.terms.items()
         )
 
     def __rmul__(self, other: Any) -> BathOperator:
-        return NotImplemented if (factor := _lifted(other)) is None else factor * self
+        return NotImplemented if (factor := lifted(other)) is None else factor * self
 
     def __truediv__(self, other: ScalarLike) -> BathOperator:
         return self * reciprocal(as_coefficient(other))
@@ -132,15 +151,15 @@ class BathOperator(printing.Printable):
         return self ** (exponent - 1) * self if exponent else BathOperator([((), 1)])
 
     def __eq__(self, other: object) -> bool:
-        if _lifted(other) is None:
+        if lifted(other) is None:
             return NotImplemented
         return all(operator == 0 for operator in (self - other).terms.values())
 
     def _printed_terms(self) -> Iterator[printing.Term]:
         for fields, operator in self.terms.items():
-            names = [field.name for field in fields]
+            names = [field.name + "'" * field.order for field in fields]
             text = " ".join([f"({operator.to_text()})", *names])
-            symbols = (name.replace("†", r"^\dagger") for name in names)
+            symbols = (name.replace("†", r"^{\dagger}{}") for name in names)
             latex = " ".join([rf"\left({operator.to_latex()}\right)", *symbols])
             yield printing.Term(1, printing.Label(text, latex))
 
@@ -148,7 +167,8 @@ class BathOperator(printing.Printable):
         return len(self.terms)
 
 
-def _lifted(value: Any) -> BathOperator | None:
+def lifted(value: Any) -> BathOperator | None:
+    """Return `value` as an operator that may hold fields, or `None` if it is no operator."""
     if isinstance(value, Expression) or is_scalar(value):
         return BathOperator([((), value)])
     return value if isinstance(value, BathOperator) else None
@@ -158,7 +178,7 @@ def _on_rho(expression: Any) -> Any:
     return expression if expression.has_rho else expression * rho
 
 
-def _passed(fields: Fields, expression: Any) -> Any:
+def passed(fields: Fields, expression: Any) -> Any:
     """Return `expression` with the signs that it gets when `fields` move past it."""
     if not is_odd(fields):  # type: ignore[arg-type]
         return expression
@@ -169,14 +189,14 @@ def _passed(fields: Fields, expression: Any) -> Any:
     return (Superoperator if expression.has_rho else Operator)(terms, expression.modes)
 
 
-def _composed(outer: Any, inner: Superoperator, is_state_odd: bool) -> Any:
-    """Return `outer` after `inner`. On an odd state, an odd factor right of ρ̃ costs a sign."""
+def composed(outer: Any, inner: Superoperator, *, is_graded: bool = True) -> Any:
+    """Return `outer` after `inner`. Where that makes ρ̃ odd, an odd right factor costs a sign."""
     if inner is rho:
         return outer
+    signed = {key: -c if is_odd(key[0] + key[1]) else c for key, c in inner.terms.items()}
+    images = inner, Superoperator(signed) if is_graded else inner
     parts = (
-        Operator({left: -value if is_state_odd and is_odd(right) else value})
-        * inner
-        * Operator({right: 1})
+        Operator({left: value}) * images[is_odd(right)] * Operator({right: 1})
         for (left, right), value in outer.terms.items()
     )
-    return total([Superoperator({}, outer.modes), *parts])
+    return total([Superoperator({}, outer.modes), Superoperator({}, inner.modes), *parts])

@@ -1,7 +1,6 @@
 """Text and LaTeX for sums of terms. Long sums are abridged, and users' names stay text."""
 
 import re
-from abc import abstractmethod
 from collections.abc import Iterator
 from enum import Enum
 from itertools import islice
@@ -68,11 +67,15 @@ class Printable:
 
     _heading = Label("", "")
 
-    @abstractmethod
-    def _printed_terms(self) -> Iterator[Term]: ...
+    def _body(self) -> "Printable":
+        """Return what has the terms."""
+        return self
 
-    @abstractmethod
-    def _num_terms(self) -> int: ...
+    def _printed_terms(self) -> Iterator[Term]:
+        return self._body()._printed_terms()
+
+    def _num_terms(self) -> int:
+        return self._body()._num_terms()
 
     def _printed_range(self) -> tuple[Bound, ...]:
         """Return the conditions that all terms share, which are printed once, at the end."""
@@ -102,7 +105,7 @@ class Printable:
             terms.append(rf"+ \cdots \text{{ {more}}}" if latex else f"+ … {more}")
         if not terms:
             return ["0"]
-        if bounds := _conditions(self._printed_range(), latex):
+        if bounds := _conditions(self._body()._printed_range(), latex):
             terms[-1] += rf" \quad \text{{for }} {bounds}" if latex else f" for {bounds}"
         return [re.sub(r"^(?:\+|(-)) ", r"\1", terms[0]), *terms[1:]]
 

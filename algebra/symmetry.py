@@ -115,14 +115,19 @@ def has_real_value(superoperator: Superoperator, mirror: Mirror) -> bool:
     if any(mode.is_dissipaton and mode not in mirror for mode in superoperator.modes):
         return False
     imaginary: dict[Any, complex] = defaultdict(complex)
-    size = 0.0
+    sizes: dict[Any, float] = defaultdict(float)
     for sandwich, coefficient in superoperator.terms.items():
-        value, (image, weight) = to_plain(coefficient), _mirror_image(sandwich, mirror)
-        for term, factor in ((sandwich, value), (image, -weight * value.conjugate())):
-            for key, x in _under_trace(term):
-                imaginary[key] += factor * x
-                size = max(size, abs(factor * x))
-    return all(abs(value) <= _RTOL * size for value in imaginary.values())
+        image, weight = _mirror_image(sandwich, mirror)
+        for function, constant in split_time(coefficient).items():
+            value, conjugate = to_plain(constant), _conjugate_function(function, None)
+            for term, f, factor in (
+                (sandwich, function, value),
+                (image, conjugate, -weight * value.conjugate()),
+            ):
+                for key, x in _under_trace(term):
+                    imaginary[key, f] += factor * x
+                    sizes[f] = max(sizes[f], abs(factor * x))
+    return all(abs(value) <= _RTOL * sizes[f] for (_, f), value in imaginary.items())
 
 
 def trace_faults(superoperator: Superoperator) -> list[Sandwich]:

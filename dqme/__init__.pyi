@@ -65,5 +65,6 @@ from .solving import (
     steady_state as steady_state,
 )
 from .sweeps import sweep as sweep
+from .thermodynamics import absorbed_energy as absorbed_energy
 
 __version__: str

@@ -9,6 +9,7 @@ import sympy as sp
 from dqme.algebra import BosonDissipaton, Coefficient, FermionDissipaton, commutator, rho
 from dqme.algebra.expressions import total
 from dqme.algebra.scalars import (
+    add,
     conjugate,
     is_inexact,
     is_number,
@@ -42,22 +43,28 @@ def _minus_i(value: Coefficient) -> Coefficient:
 
 @dataclass(frozen=True)
 class BosonicTerm:
-    """−γ b†b ρ̃ − iζ b [Q_u, ρ̃] − (i/ζ) b† Σ_v (l_v Q_v ρ̃ − r_v ρ̃Q_v), for H_SE = Σ Q_v F_v.
+    """−γ b†b ρ̃ − iζ b [Σ_v s_v Q_v, ρ̃] − (i/ζ) b† Σ_v (l_v Q_v ρ̃ − r_v ρ̃Q_v).
 
-    For the paper's bath l = η_k and r = η*_k̄. Unlike the paper's ξ, this holds for any ζ.
+    The coupling is H_SE = Σ Q_v F_v. For the paper's bath s = 1, l = η_k and r = η*_k̄. Unlike
+    the paper's ξ, this holds for any ζ.
 
     Attributes:
         couplings: All the Q_v.
-        channel: The u of the field F_u that this dissipaton is a part of.
+        shares: The weight s_v of this dissipaton in each field F_v.
     """
 
     mode_type: ClassVar[Any] = BosonDissipaton
     gamma: Coefficient
     zeta: Coefficient
     couplings: Sequence[Any]
-    channel: int
+    shares: Sequence[Coefficient]
     left: Sequence[Coefficient]
     right: Sequence[Coefficient]
+
+    @property
+    def coupling(self) -> Any:
+        """The operator Σ s_v Q_v that the dissipaton couples to."""
+        return total(s * q for s, q in zip(self.shares, self.couplings, strict=True) if s != 0)
 
     def _source(self) -> Any:
         weighted = zip(self.left, self.right, self.couplings, strict=True)
@@ -65,7 +72,7 @@ class BosonicTerm:
 
     def superoperator(self, b: BosonDissipaton) -> Any:
         """Return the terms, with `b` as the dissipaton."""
-        q = self.couplings[self.channel]
+        q = self.coupling
         parts = [-self.gamma * b.n * rho, _minus_i(self.zeta) * b * commutator(q, rho)]
         if self.zeta != 0:
             parts.append(_minus_i(reciprocal(self.zeta)) * b.dag() * self._source())
@@ -73,18 +80,34 @@ class BosonicTerm:
 
     def field(self, channel: int, b: BosonDissipaton) -> Any:
         """Return this dissipaton's share of F_v ρ̃, with v the `channel`."""
-        if self.zeta == 0:
-            return 0 * rho
-        raising = multiply(self.left[channel], reciprocal(self.zeta)) * b.dag()
-        return (raising + self.zeta * b if channel == self.channel else raising) * rho
+        lowering, raising = self._ladders(channel, b)
+        return lowering + raising
+
+    def field_rate(self, channel: int, b: BosonDissipaton) -> Any:
+        """Return this dissipaton's share of Ḟ_v ρ̃.
+
+        The terms without `b` cancel among the dissipatons unless C(t) jumps at t = 0.
+        """
+        lowering, raising = self._ladders(channel, b)
+        right = total(y * q for y, q in zip(self.right, self.couplings, strict=True))
+        jump = self.shares[channel] * right - self.left[channel] * self.coupling
+        return self.gamma * (raising - lowering) + sp.I * rho * jump
+
+    def _ladders(self, channel: int, b: BosonDissipaton) -> tuple[Any, Any]:
+        weight = 0 if self.zeta == 0 else multiply(self.left[channel], reciprocal(self.zeta))
+        return multiply(self.zeta, self.shares[channel]) * b * rho, weight * b.dag() * rho
+
+    def weight(self, later: int, earlier: int) -> Coefficient:
+        """Return this dissipaton's η in ⟨F_later(t) F_earlier(0)⟩."""
+        return multiply(self.shares[later], self.left[earlier])
 
     def white_field(self, channel: int) -> Any:
         """Return the share of F_v ρ̃ if the dissipaton decays at once, with η/γ as its weights."""
-        return -1j * self._source() if channel == self.channel else 0 * rho
+        return -1j * self.shares[channel] * self._source()
 
     def white_superoperator(self) -> Any:
         """Return the terms in that limit."""
-        return -commutator(self.couplings[self.channel], self._source())
+        return -commutator(self.coupling, self._source())
 
 
 @dataclass(frozen=True)
@@ -127,8 +150,25 @@ class FermionicTerm:
             return xi_minus * b.dag() * rho - self.zeta * rho * b.dag()
         return conjugate(self.zeta) * b * rho + xi_plus * rho * b
 
+    def field_rate(self, channel: int, b: FermionDissipaton) -> Any:
+        """Return this dissipaton's share of Ḟρ̃ or of Ḟ†ρ̃, for a ρ̃ of even parity.
+
+        The terms without `b` cancel among the dissipatons unless C(t) jumps at t = 0.
+        """
+        (xi_plus, xi_minus), c, eta = self._xi(), self.coupling, self.weight(1 - channel, channel)
+        jump = _minus_i(add(eta, -conjugate(eta)))
+        if channel:
+            raising = multiply(conjugate(self.gamma), xi_minus) * b.dag() * rho
+            return raising + multiply(self.gamma, self.zeta) * rho * b.dag() - jump * rho * c.dag()
+        lowering = conjugate(multiply(self.gamma, self.zeta)) * b * rho
+        return multiply(self.gamma, xi_plus) * rho * b - lowering + jump * rho * c
+
+    def weight(self, later: int, earlier: int) -> Coefficient:
+        """Return this dissipaton's η in ⟨F_later(t) F_earlier(0)⟩."""
+        return 0 if later == earlier else self.eta_plus if later else self.eta_minus
+
     def white_field(self, channel: int) -> Any:
-        """Return that share if the dissipaton decays at once, with η/γ as its weights."""
+        """Return the share of Fρ̃ or F†ρ̃ if the dissipaton decays at once, with η/γ as weights."""
         c, plus, minus = self.coupling, self.eta_plus, self.eta_minus
         if channel:
             return 1j * (plus * c.dag() * rho - conjugate(minus) * rho * c.dag())

@@ -220,6 +220,9 @@ class Embedding(Equation):
         groups = zip(self._parts, self._dissipatons, strict=True)
         return tuple(b.mode for (_, own), group in groups if own.key == bath.key for b in group)
 
+    def _system_terms(self) -> Any:
+        return self._system
+
     def _action(self, field: Field) -> Superoperator:
         actions = (bath.action(field, group) for bath, group in self._groups_of(field.bath))
         return total(actions)  # type: ignore[no-any-return]

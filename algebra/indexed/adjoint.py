@@ -3,13 +3,13 @@
 from itertools import product
 from typing import Any
 
-from dqme.algebra.coefficients import t
+from dqme.algebra.coefficients import rate_of_change
 from dqme.algebra.expressions import Expression, merged_modes
 from dqme.algebra.indexed.expression import collected, summands
 from dqme.algebra.indexed.summands import Summand, joined
 from dqme.algebra.monomials import Monomial
 from dqme.algebra.printing import RHO, Word
-from dqme.algebra.scalars import as_coefficient, is_plain, multiply
+from dqme.algebra.scalars import multiply
 
 
 def time_derivative(observable: Expression[Any], rhs: Expression[Any]) -> Any:
@@ -19,11 +19,7 @@ def time_derivative(observable: Expression[Any], rhs: Expression[Any]) -> Any:
     """
     modes = merged_modes([observable, rhs]).values()
     terms = [joined(a, b, _composed) for a, b in product(summands(observable), summands(rhs))]
-    terms += [
-        term.changed(coefficient=as_coefficient(term.coefficient.diff(t)))
-        for term in summands(observable)
-        if not is_plain(term.coefficient)
-    ]
+    terms += [s.changed(coefficient=rate_of_change(s.coefficient)) for s in summands(observable)]
     kept = list(filter(_survives_the_vacuum, summands(collected(map(_cycled, terms), modes))))
     if all(term.word[-1] is RHO for term in kept):
         kept = [term.changed(word=term.word[:-1]) for term in kept]

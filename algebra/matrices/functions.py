@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from dqme._support.checks import listed
-from dqme.algebra.coefficients import parameters, refuse_unbound
+from dqme.algebra.coefficients import parameters, refuse_unbound, split_symbols
 from dqme.algebra.expressions import Operator, OperatorLike, as_expression, total
 from dqme.algebra.matrices.interchange import as_operator
 from dqme.algebra.monomials import Mode, Monomial
@@ -20,7 +20,6 @@ from dqme.algebra.scalars import (
     ROUND_OFF,
     Coefficient,
     ScalarLike,
-    accumulate,
     as_coefficient,
     is_number,
     multiply,
@@ -123,13 +122,8 @@ def _by_symbols(operator: Operator) -> dict[Coefficient, _Matrix]:
     """Write `operator` as Σ f·A, with all symbols in f, and return the matrix of each A."""
     parts: dict[Coefficient, dict[Monomial, Coefficient]] = defaultdict(dict)
     for monomial, value in operator.terms.items():
-        for part in (value,) if is_number(value) else sp.Add.make_args(value):
-            number, scale = (
-                (part, 1)
-                if is_number(part)
-                else part.as_independent(*part.free_symbols, as_Add=False)
-            )
-            accumulate(parts[scale], monomial, as_coefficient(number))
+        for scale, number in split_symbols(value).items():
+            parts[scale][monomial] = number
     return {scale: Operator(terms, operator.modes).to_matrix() for scale, terms in parts.items()}
 
 

@@ -55,7 +55,9 @@ class HierarchyState:
             ValueError: If it holds an unknown mode, or reaches beyond the truncation.
         """
         space = self._space
-        weights = readout.auxiliary(self.equation.resolve(superoperator), space, self.basis)
+        weights = readout.auxiliary(
+            self.equation.resolve(superoperator, static=True), space, self.basis
+        )
         elements = np.zeros(weights.size, dtype=complex)
         np.add.at(elements, weights.rows, weights.weights * self.at(weights.indices))
         return elements.reshape(space.dimension, space.dimension)
@@ -83,7 +85,9 @@ class HierarchyState:
 
     def apply(self, superoperator: ObservableLike) -> "HierarchyState":
         """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
-        tables = FockTables(self.equation.resolve(superoperator), self._space, self.basis)
+        tables = FockTables(
+            self.equation.resolve(superoperator, static=True), self._space, self.basis
+        )
         indices, values = tables.apply(self.indices, self.values)
         return replace(self, indices=indices, values=values)
 

@@ -144,7 +144,7 @@ class Encoded:
         """
         left, right = self._system_bits
         weights: dict[int, complex] = {}
-        for block in self.space.readout(self.equation.resolve(observable)):
+        for block in self.space.readout(self.equation.resolve(observable, static=True)):
             if any(level >= self.layout.sizes[mode] for mode, level in block.left.items()):
                 raise ValueError("the observable needs more quanta of a dissipaton than `n_max`")
             base, matrix = self.layout.index(block.left, block.right), block.weights.tocoo()

@@ -112,6 +112,8 @@ def correlation(
     def attempt(
         fitted: Equation, truncation: Truncation, rtol: float
     ) -> Attempt[tuple[Stationary | None, float]]:
+        for kick in kicks:  # the spike itself is left out, but some have no finite rest
+            fitted.contact(a, kick)
         pathway = Pathway(fitted, truncation, rtol, a, kicks, delays, origin.is_odd)
         state, steady = origin.state(fitted, truncation)
         values = np.empty((prod(map(len, delays[:-1])), len(delays[-1])), dtype=complex)

@@ -49,7 +49,9 @@ def spectrum(
 ) -> Computed:
     """Return S(ω) = 2 Re ∫₀^∞ e^(iωt) ⟨O†(t)O(0)⟩ dt, without the δ(ω) of the mean values.
 
-    With the dipole as O it is the absorption line shape: ω is the energy that O puts in.
+    With the dipole as O it is the absorption line shape: ω is the energy that O puts in. With
+    a lead's `current` it is the current noise, and S(0) is the rate at which the variance of the
+    transferred charge grows.
 
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.
@@ -201,6 +203,8 @@ def _spectrum(
         evolving = fitted.odd_parity() if is_odd else fitted
         keeps_trace = not is_odd and fitted.preserves_trace()
         found = transform(evolving, observable, state.apply(kick), shifts, rtol, keeps_trace)
+        if isinstance(spike := fitted.contact(a, kick), BathOperator):
+            found = found._replace(values=found.values + state.auxiliary(spike).trace())
         watched = {"spectrum": found.values.real.reshape(np.shape(frequencies))}
         noise, is_complete = {"spectrum": found.noise}, state.basis.is_complete
         return Attempt((found, steady), watched, noise, is_complete, found.unknowns)

@@ -5,12 +5,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
-from dqme.algebra import BathOperator, Coefficient, Operator, Superoperator, SymbolValues, rho
+from dqme.algebra import (
+    BathOperator,
+    Coefficient,
+    Operator,
+    OperatorLike,
+    Superoperator,
+    SymbolValues,
+    rho,
+)
 from dqme.algebra.coefficients import Substitution
 from dqme.algebra.equation import STAND_IN
 from dqme.algebra.expressions import as_expression, total
@@ -18,6 +27,8 @@ from dqme.algebra.fields import Field
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import add
 from dqme.algebra.symmetry import require_hermitian
+from dqme.algebra.white_noise import WhiteNoise
+from dqme.models.densities.arrays import Reals
 from dqme.models.dissipatons import BosonicTerm, FermionicTerm
 from dqme.models.exponents import (
     checked_exponents,
@@ -60,6 +71,26 @@ def merged_weight(eta: NDArray[Any], indices: list[int]) -> Coefficient:
     return reduce(add, eta[indices].tolist(), 0)
 
 
+class Exchange(NamedTuple):
+    """A term (1/π) Re Σ w ∫∫ e^(−iν(t₁ − t₂)) ⟨A(t₁)B(t₂)⟩, over t₁ > t₂, of the quanta gained.
+
+    The `weights` w and `frequencies` ν have a column for each mode, and the sum is over their rows.
+    """
+
+    later: Any
+    earlier: Any
+    weights: NDArray[Any]
+    frequencies: Reals
+
+
+def _half_spectrum(eta: NDArray[Any], gamma: NDArray[Any], omega: Reals) -> NDArray[Any]:
+    """Return ∫₀^∞ C(t) e^(iωt) dt."""
+    rates = gamma.astype(complex)
+    if (rates.real == 0).any():
+        raise ValueError("an undamped mode has no density in frequency; use its `heat_current`")
+    return np.asarray(eta.astype(complex) @ (1 / np.subtract.outer(rates, 1j * omega)))
+
+
 class Bath(ABC, Generic[_Term]):
     """What all baths share: a term of the equation for each dissipaton.
 
@@ -90,7 +121,8 @@ class Bath(ABC, Generic[_Term]):
         """The exponentials that stand for the source, if there is one."""
         return self._fit or (self.source.decomposition if self.source else None)
 
-    def _exponents_of(self, rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:
+    @staticmethod
+    def _exponents_of(rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:
         """Return the constructor's arrays, from rates and their amplitudes in each column."""
         return amplitudes[:, 0], rates
 
@@ -153,16 +185,80 @@ class Bath(ABC, Generic[_Term]):
 
     def action(self, field: Field, dissipatons: Sequence[Any]) -> Superoperator:
         """Return the map by which one of `fields` multiplies ρ̃ from the left."""
-        channel = self.fields.index(field)
-        parts = [term.field(channel, b) for term, b in zip(self.terms, dissipatons, strict=True)]
-        parts += [term.white_field(channel) for term in self.white_terms]
+        channel = self.fields.index(field._replace(order=0))
+        pairs = zip(self.terms, dissipatons, strict=True)
+        if field.order:  # the terminator's share needs the whole equation, which adds it
+            parts = [term.field_rate(channel, b) for term, b in pairs]
+        else:
+            parts = [term.field(channel, b) for term, b in pairs]
+            parts += [term.white_field(channel) for term in self.white_terms]
         return total([0 * rho, *parts])  # type: ignore[no-any-return]
+
+    @property
+    def white_noises(self) -> list[WhiteNoise]:
+        """The part of each field that the terminator stands for."""
+        couplings = self.coupling_energy.terms if self.white_terms else {}
+        return [
+            WhiteNoise(
+                field,
+                couplings[field,],
+                term.white_field(u),
+                {other: term.weight(u, v) for v, other in enumerate(self.fields)},
+            )
+            for term in self.white_terms
+            for u, field in enumerate(self.fields)
+        ]
 
     @property
     def coupling_energy(self) -> BathOperator:
         """The observable H_SE, the energy of the coupling between the system and this bath."""
         pairs = zip(self.fields, self.couplings, strict=True)
         return BathOperator(((field,), q) for field, q in pairs)
+
+    @property
+    def energy_current(self) -> BathOperator:
+        """The observable −dH_bath/dt = Σ Q·Ḟ, the energy that leaves the bath in unit time."""
+        return self.coupling_energy.free_rate()
+
+    @property
+    def heat_current(self) -> BathOperator:
+        """The observable of the heat that leaves the bath in unit time.
+
+        For bosons it is the `energy_current`, and for a lead `energy_current − mu * current`.
+
+        Examples:
+            >>> import dqme
+            >>> s = dqme.Spin("s")
+            >>> bath = dqme.BosonBath(s.x, [0.1 - 0.05j], [1])
+            >>> heat = {"heat": bath.heat_current}
+            >>> dqme.solve(dqme.embed(s.z, bath), [1, 0], [0], observables=heat).expect
+            {'heat': array([-0.1])}
+        """
+        return self.energy_current
+
+    def exchanges(self, omega: Reals) -> list[Exchange]:
+        """Return the ways in which the bath's modes at the frequencies `omega` gain quanta."""
+        if (omega < 0).any():
+            raise ValueError(
+                f"`frequencies` of this bath must not be negative, but one is {omega.min():g}"
+            )
+        count, both = len(self.couplings), np.concatenate([omega, -omega])
+        if self.source and self.source.truth:
+            spectra = self.source.truth.correlation.spectrum(both).T.reshape(count, count, -1)
+        else:
+            half = _half_spectrum(*self.exponents, both).reshape(count, count, -1)
+            spectra = half + half.conj().swapaxes(0, 1)
+        signs = np.array([[1], [-1]])
+        return [
+            Exchange(
+                self.couplings[u],
+                self.couplings[v],
+                signs * spectra[u, v].reshape(2, -1),
+                signs * omega,
+            )
+            for u, v in np.ndindex(count, count)
+            if spectra[u, v].any()
+        ]
 
     @property
     def error(self) -> float:
@@ -206,7 +302,12 @@ class ExchangeBath(Bath[_Term]):
     _is_odd: bool
 
     def __init__(
-        self, coupling: Any, eta_plus: Any, gamma_plus: Any, eta_minus: Any, gamma_minus: Any
+        self,
+        coupling: OperatorLike,
+        eta_plus: ArrayLike,
+        gamma_plus: ArrayLike,
+        eta_minus: ArrayLike,
+        gamma_minus: ArrayLike,
     ) -> None:
         plus = checked_exponents(eta_plus, gamma_plus, "_plus")
         minus = checked_exponents(eta_minus, gamma_minus, "_minus")
@@ -253,7 +354,26 @@ class ExchangeBath(Bath[_Term]):
         """The observable H_SE, the energy of the coupling between the system and this bath."""
         return self.tunnelling + self.tunnelling.dag()
 
-    def _exponents_of(self, rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:
+    @property
+    def current(self) -> BathOperator:
+        """The observable I = −i(c†F − F†c): the quanta that enter the system in unit time."""
+        return -sp.I * (self.tunnelling - self.tunnelling.dag())
+
+    def exchanges(self, omega: Reals) -> list[Exchange]:
+        """Return the ways in which the bath's modes at the frequencies `omega` gain quanta."""
+        if self.source and self.source.truth:
+            empty, filled = self.source.truth.correlation.spectrum(omega).T
+        else:
+            empty = 2 * _half_spectrum(self.eta_minus, self.gamma_minus, omega).real
+            filled = 2 * _half_spectrum(self.eta_plus, self.gamma_plus, -omega).real
+        down, up = self.coupling, self.coupling.dag()
+        return [
+            Exchange(up, down, empty[None], omega[None]),
+            Exchange(down, up, -filled[None], -omega[None]),
+        ]
+
+    @staticmethod
+    def _exponents_of(rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:
         return amplitudes[:, 1].conj(), rates.conj(), amplitudes[:, 0], rates
 
     @staticmethod

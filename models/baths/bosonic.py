@@ -3,8 +3,10 @@
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dqme._support.checks import real_array, real_number
 from dqme.algebra import OperatorLike
 from dqme.algebra.fields import Field
 from dqme.algebra.scalars import add, conjugate, multiply, reciprocal
@@ -63,7 +65,7 @@ class BosonBath(Decomposable[BosonicTerm]):
             left = merged_weight(eta, pair.direct)
             right = conjugate(merged_weight(eta, pair.conjugate))
             zeta = scale(multiply(add(left, right), reciprocal(2)), [left, right])
-            terms.append(BosonicTerm(pair.gamma, zeta, self.couplings, 0, [left], [right]))
+            terms.append(BosonicTerm(pair.gamma, zeta, self.couplings, [1], [left], [right]))
         return terms
 
     def correlation(self, t: ArrayLike) -> Any:
@@ -103,6 +105,39 @@ class BosonBath(Decomposable[BosonicTerm]):
         density = as_density(J, temperature, None)
         request = Request.checked(terms, tol, method, terminator)
         return cls._of(coupling, partial(Source.of_density, density, temperature, None, request))
+
+    @classmethod
+    def from_modes(
+        cls,
+        frequencies: ArrayLike,
+        strengths: ArrayLike,
+        coupling: OperatorLike,
+        temperature: float,
+    ) -> Self:
+        """Return undamped oscillators with F = Σ g_k (a_k + a†_k), at two dissipatons each.
+
+        Its correlation function is C(t) = Σ g_k² [(n_k + 1) e^(−iω_k t) + n_k e^(iω_k t)].
+
+        Args:
+            frequencies: The frequencies ω_k.
+            strengths: The couplings g_k. A Huang-Rhys factor S gives g = ω√S.
+            coupling: The Hermitian operator Q of the system.
+            temperature: The temperature of the Bose occupations n_k, which may be 0.
+
+        Examples:
+            >>> import dqme
+            >>> dqme.BosonBath.from_modes([1.3], [0.2], dqme.Spin("s").z, temperature=0)
+            BosonBath(2 dissipatons)
+        """
+        omega, g = real_array(frequencies, "frequencies"), real_array(strengths, "strengths")
+        if len(g) != len(omega) or omega.min() <= 0:
+            raise ValueError(
+                f"`frequencies` must be positive, one for each of the {len(g)} `strengths`, "
+                f"but are {omega}"
+            )
+        with np.errstate(over="ignore", divide="ignore"):
+            n = 1 / np.expm1(omega / real_number(temperature, "temperature", "non-negative"))
+        return cls(coupling, np.append(g**2 * (n + 1), g**2 * n), 1j * np.append(omega, -omega))
 
     def _curves(self) -> Curves:
         return {"": (self.eta, self.gamma)}

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from dqme.algebra import OperatorLike
 from dqme.models.baths.base import Bath
+from dqme.models.baths.discrete import undamped_exponents
 from dqme.models.dissipatons import BosonicTerm, FermionicTerm
 from dqme.models.fitting.environments import (
     environment_exponents,
@@ -25,14 +26,19 @@ class Decomposable(Bath[_Term]):
     _bosonic: ClassVar[bool]
 
     @classmethod
-    def _made(cls, coupling: OperatorLike, exponents: Sequence[Any]) -> Self:
+    def _made(cls, coupling: OperatorLike, exponents: Sequence[Any], **known: Any) -> Self:
         constructor: Callable[..., Self] = cls
-        return constructor(coupling, *exponents)
+        return constructor(coupling, *exponents, **known)
+
+    @classmethod
+    def _empty(cls, coupling: OperatorLike) -> Self:
+        """Return a bath without exponents, which refuses a wrong coupling ahead of a fit."""
+        return cls._made(coupling, [[]] * (2 if cls._bosonic else 4))
 
     @classmethod
     def _of(cls, coupling: OperatorLike, source: Callable[[], Source]) -> Self:
-        """Return the bath of a source, refusing a wrong coupling before a fit and not after."""
-        bath = cls._made(coupling, [[]] * (2 if cls._bosonic else 4))
+        """Return the bath of a source."""
+        bath = cls._empty(coupling)
         bath.source = source()
         return bath
 
@@ -50,6 +56,8 @@ class Decomposable(Bath[_Term]):
         unit: Unit = None,
     ) -> Self:
         """Fit Σ η_k e^(−γ_k t) to a correlation function at t ≥ 0.
+
+        It must decay, unless it is exactly a few exponentials, such as those of undamped modes.
 
         Args:
             C: For bosons a function of t, the arrays `(times, values)`, or the path of a table.
@@ -69,6 +77,10 @@ class Decomposable(Bath[_Term]):
             ValueError: If C is not finite or does not decay, or if the table is broken.
         """
         request = Request.checked(terms, tol, method)
+        cls._empty(coupling)
+        exact = undamped_exponents(C, cls._bosonic) if unit is None else None
+        if exact and (terms is None or terms >= len(exact[0])):
+            return cls._made(coupling, cls._exponents_of(*exact))
         reading = {"columns": columns, "decimal": decimal, "unit": unit}
         return cls._of(coupling, lambda: Source.of_correlation(C, cls._bosonic, request, **reading))
 
@@ -127,7 +139,8 @@ class Decomposable(Bath[_Term]):
         """
         require_environment(environment, cls._bosonic)
         if hasattr(environment, "exponents") and (terms, tol, method) == (None, None, None):
-            return cls._made(coupling, environment_exponents(environment, cls._bosonic))
+            known = {} if cls._bosonic else {"mu": environment.mu}
+            return cls._made(coupling, environment_exponents(environment, cls._bosonic), **known)
         request = Request.checked(terms, tol, method)
         return cls._of(coupling, lambda: environment_source(environment, cls._bosonic, request))
 

@@ -3,10 +3,10 @@
 from functools import partial
 from typing import Any, Self
 
-import sympy as sp
+from numpy.typing import ArrayLike
 
 from dqme._support.checks import real_number
-from dqme.algebra import BathOperator
+from dqme.algebra import BathOperator, OperatorLike
 from dqme.algebra.scalars import conjugate, multiply, square_root
 from dqme.models.baths.base import ExchangeBath, Exponents
 from dqme.models.baths.decomposable import Decomposable
@@ -28,9 +28,33 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
         gamma_plus: The exponents of C⁺.
         eta_minus: The weights of C⁻.
         gamma_minus: The exponents of C⁻.
+        mu: The chemical potential that these exponents belong to. Only `heat_current` needs it.
+
+    Examples:
+        >>> import dqme
+        >>> c = dqme.Fermion("c")
+        >>> lead = dqme.FermionBath(c, [0.1], [1], [0.1], [1])
+        >>> state = dqme.steady_state(dqme.embed(0.3 * c.n, lead), observables={"n": c.n})
+        >>> round(state.expect["n"], 3)
+        0.5
     """
 
     _bosonic, _is_odd = False, True
+    _mu: float | None = None
+
+    def __init__(
+        self,
+        coupling: OperatorLike,
+        eta_plus: ArrayLike,
+        gamma_plus: ArrayLike,
+        eta_minus: ArrayLike,
+        gamma_minus: ArrayLike,
+        *,
+        mu: float | None = None,
+    ) -> None:
+        super().__init__(coupling, eta_plus, gamma_plus, eta_minus, gamma_minus)
+        if mu is not None:
+            self._mu = real_number(mu, "mu")
 
     def _terms_of(self, exponents: Exponents) -> list[FermionicTerm]:
         terms = []
@@ -43,7 +67,7 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
     def from_spectral_density(
         cls,
         J: Any,
-        coupling: Any,
+        coupling: OperatorLike,
         temperature: float,
         *,
         mu: float = 0,
@@ -73,6 +97,20 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
         return cls._of(coupling, partial(Source.of_density, density, temperature, mu, request))
 
     @property
-    def current(self) -> BathOperator:
-        """The observable I = −i(c†F − F†c): the particles that enter the system in unit time."""
-        return -sp.I * (self.tunnelling - self.tunnelling.dag())
+    def mu(self) -> float | None:
+        """The chemical potential, if it is known."""
+        return self.source.mu if self.source and self._mu is None else self._mu
+
+    @property
+    def heat_current(self) -> BathOperator:
+        """The observable `energy_current − mu * current`, the heat that leaves the lead.
+
+        Raises:
+            ValueError: If the chemical potential is not known.
+        """
+        if self.mu is None:
+            raise ValueError(
+                "a lead's heat current needs its chemical potential, which a correlation function "
+                "does not tell: pass `mu` to `FermionBath`, or use `energy_current - mu * current`"
+            )
+        return self.energy_current - self.mu * self.current

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dqme.algebra import Coefficient, OperatorLike
+from dqme.algebra.coefficients import split_symbols
 from dqme.algebra.fields import Field
-from dqme.algebra.scalars import conjugate
+from dqme.algebra.scalars import conjugate, to_plain
 from dqme.models.baths.base import (
     Bath,
     Curves,
@@ -20,16 +22,62 @@ from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
 
 
+def _independent_rows(rows: list[list[Coefficient]]) -> dict[int, list[Coefficient]]:
+    """Pick rows that span all others, and return the share of each in every row.
+
+    Conjugate matrices get conjugate shares, which keeps the equation's Hermiticity plain to see.
+    """
+    entries = [
+        {
+            (v, f): to_plain(c)
+            for v, value in enumerate(row)
+            for f, c in split_symbols(value).items()
+        }
+        for row in rows
+    ]
+    columns = list(dict.fromkeys(key for row in entries for key in row))
+    matrix = np.array([[row.get(key, 0) for key in columns] for row in entries], dtype=complex)
+    if not columns:
+        return {}
+    # Each coupling may have a unit of its own.
+    matrix /= abs(matrix).max(axis=0)
+    sizes = np.linalg.norm(matrix, axis=1)
+    residual, picked = matrix / np.where(sizes, sizes, 1)[:, None], []
+    while (norms := np.linalg.norm(residual, axis=1)).max() > 1e-12:
+        picked.append(int((norms / norms.max()).round(6).argmax()))
+        direction = residual[picked[-1]] / norms[picked[-1]]
+        residual = residual - np.outer(residual @ direction.conj(), direction)
+    picked.sort()
+    shares = np.linalg.lstsq((matrix[picked] / sizes[picked, None]).T, matrix.T)[0]
+    shares[abs(shares) < 1e-13 * sizes] = 0
+    shares /= sizes[picked, None]
+    shares[:, picked] = np.eye(len(picked))
+    return {u: list(map(_tidy, row)) for u, row in zip(picked, shares.tolist(), strict=True)}
+
+
+def _tidy(value: complex) -> Coefficient:
+    """Return a whole or a real number where `value` is one but for round-off."""
+    simpler = (round(value.real), value.real, value)
+    return next(x for x in simpler if abs(x - value) <= 1e-13 * abs(value))
+
+
 class CorrelatedBath(Bath[BosonicTerm]):
     """A bosonic bath with H_SE = Σ_u Q_u F_u and C_uv(t) = ⟨F_u(t)F_v(0)⟩ = Σ η_uvk e^(−γ_k t).
 
     Args:
         couplings: The Hermitian operators Q_u of the system.
         eta: The weights, indexed [u, v, k].
-        gamma: The exponents γ_k, which all pairs share. Each costs a dissipaton for each u.
+        gamma: The exponents γ_k, which all pairs share. Each costs as many dissipatons as its
+            matrix η_uv has independent rows.
+
+    Examples:
+        >>> import dqme, numpy as np
+        >>> s = dqme.Spin("s")
+        >>> dqme.CorrelatedBath([s[0].z, s[1].z, s[2].z], np.full((3, 3, 1), 0.1 - 0.02j), [1])
+        CorrelatedBath(1 dissipatons)
     """
 
-    def __init__(self, couplings: Sequence[Any], eta: Any, gamma: Any) -> None:
+    def __init__(self, couplings: Sequence[OperatorLike], eta: ArrayLike, gamma: ArrayLike) -> None:
         if not isinstance(couplings, Iterable):
             raise TypeError(f"`couplings` must be a list of operators, but is {couplings!r}")
         couplings = [system_operator(q, "couplings", hermitian=True) for q in couplings]
@@ -58,14 +106,16 @@ class CorrelatedBath(Bath[BosonicTerm]):
 
     def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
         (eta, gamma), terms = exponents, []
-        pairs = pair_exponents(gamma.tolist(), gamma.tolist())
-        for u, row in enumerate(eta):
-            for pair in pairs:
-                left = [merged_weight(weights, pair.direct) for weights in row]
-                right = [conjugate(merged_weight(weights, pair.conjugate)) for weights in row]
-                zeta = scale(0, left + right)
-                terms.append(BosonicTerm(pair.gamma, zeta, self.couplings, u, left, right))
-        return terms
+        for pair in pair_exponents(gamma.tolist(), gamma.tolist()):
+            lefts = [[merged_weight(weights, pair.direct) for weights in row] for row in eta]
+            rights = [[conjugate(merged_weight(w, pair.conjugate)) for w in row] for row in eta]
+            rows = [left + right for left, right in zip(lefts, rights, strict=True)]
+            for u, shares in _independent_rows(rows).items():
+                term = BosonicTerm(
+                    pair.gamma, scale(0, rows[u]), self.couplings, shares, lefts[u], rights[u]
+                )
+                terms.append((u, term))
+        return [term for _, term in sorted(terms, key=lambda item: item[0])]
 
     def correlation(self, t: ArrayLike) -> Any:
         """Return C_uv(t), indexed [u, v] and then as `t` is, with C_uv(−t) = C_vu(t)*."""
@@ -97,7 +147,9 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm]):
         for gamma, plus, minus in self._pairs(exponents):
             zeta = scale(0, [plus, minus])
             terms += [
-                BosonicTerm(conjugate(gamma), zeta, couplings, 0, [0, minus], [0, conjugate(plus)]),
-                BosonicTerm(gamma, zeta, couplings, 1, [plus, 0], [conjugate(minus), 0]),
+                BosonicTerm(
+                    conjugate(gamma), zeta, couplings, [1, 0], [0, minus], [0, conjugate(plus)]
+                ),
+                BosonicTerm(gamma, zeta, couplings, [0, 1], [plus, 0], [conjugate(minus), 0]),
             ]
         return terms

@@ -1,0 +1,124 @@
+"""The energy that a bath has taken up, resolved in frequency."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dqme._support.checks import real_array, time_grid, warn
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme.algebra import Equation, StateLike, rho
+from dqme.backends.common import inputs
+from dqme.backends.common.backend import State
+from dqme.models.baths import Bath
+from dqme.solving.arrays import Computed
+from dqme.solving.correlations import correlation
+from dqme.solving.request import DEFAULT_TOL
+
+_FEWEST_INTERVALS, _MOST_INTERVALS = 32, 1024
+
+
+def absorbed_energy(
+    equation: Equation,
+    rho0: StateLike | State,
+    times: ArrayLike,
+    bath: Bath[Any],
+    frequencies: ArrayLike,
+    *,
+    tol: float = DEFAULT_TOL,
+    **options: Any,
+) -> Computed:
+    """Return ω·ΔN(ω, t), the energy per unit frequency that `bath` has gained since the start.
+
+    Its integral over ω is −∫ `bath.energy_current` dt. For H_SE = L†F + F†L, and likewise for
+    the other baths, the quanta gained follow exactly from the system's correlation functions:
+
+        ΔN(ω, t) = (J(ω)/π) ∫₀^t ∫₀^t e^(−iω(t₁ − t₂)) [(1 ± n)⟨L†(t₁)L(t₂)⟩ − n⟨L(t₂)L†(t₁)⟩].
+
+    Here n is the bath's occupation at ω, and the upper sign is for bosons. All frequencies
+    together cost one two-time `correlation`, on a grid that is refined until the result settles.
+
+    Args:
+        equation: An equation from `embed`. It may be driven.
+        rho0: The state at the start, as for `solve`.
+        times: The times of the output, ascending.
+        bath: One of the baths that `embed` was given.
+        frequencies: The frequencies ω of the bath's modes. For a lead they are energies, not
+            measured from its chemical potential.
+        tol: The relative error allowed to the integrals, and to the correlation functions unless
+            `options` fix their truncation.
+        **options: `depth`, `n_max`, `rtol`, `start`, `method` or `rank`, as for `correlation`.
+
+    Returns:
+        The values, with a row for each time and a column for each frequency. The array also has
+        `errors`, `equation` and `settings`, as a `Result` does.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> bath = dqme.BosonBath(s.z, [0.1 - 0.05j], [1])
+        >>> dqme.absorbed_energy(dqme.embed(0, bath), [1, 0], [1], bath, [1, 2], depth=2).round(3)
+        array([[0.015, 0.018]])
+    """
+    if not isinstance(equation, Equation):
+        raise TypeError(f"`equation` must come from `embed`, but is a {type(equation).__name__}")
+    own = next((b for b in equation.baths if b.key == getattr(bath, "key", None)), None)
+    if own is None:
+        raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
+    omega, tol = real_array(frequencies, "frequencies"), inputs.tolerance(tol, "tol")
+    start = inputs.start_time(equation, rho0, options.pop("start", None))
+    spans, exchanges = time_grid(times, start) - start, own.exchanges(omega)
+    if not any(options.get(limit) is not None for limit in ("depth", "n_max", "rank")):
+        options["tol"] = tol
+
+    values = coarse = doubt = np.zeros((len(spans), len(omega)))
+    intervals = _FEWEST_INTERVALS
+    while spans[-1]:
+        # An uneven grid cannot fall in step with an oscillation, and is finer in the transient.
+        grid = spans[-1] * np.polyval([0.5, 0.5, 0], np.linspace(0, 1, intervals + 1))
+        values, coarse, doubt = np.zeros((3, len(spans), len(omega)))
+        for later, earlier, weights, shifts in exchanges:
+            kicks, delays = [rho, earlier], [grid, grid]
+            found = correlation(equation, later, kicks, delays, rho0=rho0, start=start, **options)
+            for total, step in ((values, 1), (coarse, 2)):
+                integrals = _triangles(grid[::step], found[::step, ::step], spans, shifts.ravel())
+                total += (
+                    omega * (weights * integrals.reshape(-1, *shifts.shape)).real.sum(1) / np.pi
+                )
+            if found.errors is not None:
+                bound = _triangles(grid, found.errors, spans, np.zeros(1))
+                doubt += abs(omega * bound) * abs(weights).sum(0) / np.pi
+        if abs(values - coarse).max() <= tol * abs(values).max():
+            break
+        if intervals == _MOST_INTERVALS:
+            warn(
+                f"{intervals} steps in time are too few to meet `tol`; the error is about "
+                f"{abs(values - coarse).max() / abs(values).max():.0e}: ask for earlier `times`"
+            )
+            break
+        intervals *= 2
+    result = values.view(Computed)
+    result.errors = abs(values - coarse) + doubt
+    if spans[-1]:
+        result.equation, result.settings = found.equation, found.settings
+    return result
+
+
+def _triangles(grid: Array, table: Array, spans: Array, omega: Array) -> Array:
+    """Return ∫∫ e^(−iωτ) G(s, τ) over s + τ ≤ each span, from `table[s, τ]` of G on `grid`."""
+    from scipy.interpolate import RectBivariateSpline, make_interp_spline
+
+    sums = make_interp_spline(grid, table, k=5).antiderivative()(grid)
+    parts = [RectBivariateSpline(grid, grid, part, kx=5, ky=5) for part in (sums.real, sums.imag)]
+    panels = len(grid) + int(abs(omega).max() * grid[-1] / 4)
+    require_memory(400 * panels * len(omega), "the Fourier integral", "ask for fewer `frequencies`")
+    points, weights = np.polynomial.legendre.leggauss(8)
+    nodes = np.add.outer(np.arange(panels), (points + 1) / 2).ravel() / panels
+    rows = []
+    for span in spans:
+        delays = span * nodes
+        real, imag = (part.ev(span - delays, delays) for part in parts)
+        integrand = (real + 1j * imag) * np.tile(weights, panels) * span / (2 * panels)
+        rows.append(np.exp(-1j * np.outer(omega, delays)) @ integrand)
+    return np.array(rows)
