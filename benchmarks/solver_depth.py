@@ -6,7 +6,7 @@ import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
 from benchmarks.solver_models import fmo, solve
 from dqme.backends.sparse.operator.generator import Generator
-from dqme.backends.sparse.operator.space import aligned_zeros
+from dqme.backends.sparse.operator.intrinsics import aligned_zeros
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import density_matrix
 

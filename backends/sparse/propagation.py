@@ -54,8 +54,11 @@ def propagate(
         waypoints = iter([Waypoint(times[-1], vector, np.tile(vector[columns], (len(times), 1)))])
     for time, state, samples in waypoints:
         values = np.empty((len(samples), shape[0]))
+        # Many columns go one time at a time, since transposing them all would take longer.
+        for part in np.ndindex(len(samples)) if len(columns) > 1000 else [slice(None)]:
+            values[part] = (readout @ samples[part].T).T
         if len(samples):
-            values[:] = operator.total((readout @ samples.T).ravel()).reshape(shape[0], -1).T
+            values = operator.total(values.ravel()).reshape(values.shape)
         yield Waypoint(time, state, values.view(complex))
 
 

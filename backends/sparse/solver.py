@@ -10,7 +10,7 @@ import numpy as np
 from dqme._support.jit import Array
 from dqme.algebra import Equation, StateLike, Superoperator
 from dqme.backends.common.backend import State, Stride
-from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.sparse.operator.selection import fastest_generator
 from dqme.backends.sparse.propagation import propagate
 from dqme.compile.fock import FockBasis, HierarchyState, named_depths, readout
 from dqme.compile.local.space import SystemSpace, density_matrix
@@ -81,7 +81,7 @@ class SparseEvolution:
         readouts += [readout.auxiliary(s, space, basis) for s in matrices]
         is_zero = not state.values.any()  # a generator needs something to start from
         seed = HierarchyState.from_matrix(equation, basis, np.ones(1)) if is_zero else state
-        self._generator = generator = Generator(equation, basis, [seed])
+        self._generator = generator = fastest_generator(equation, seed)
         self._weights = weights = generator.weights(readouts)
         self._vector = np.zeros(generator.size) if is_zero else generator.vector(state)
         self._time = state.time

@@ -30,11 +30,31 @@ class Entries(NamedTuple):
     values: Array
 
 
+class Triplets(NamedTuple):
+    """The non-zero entries of a matrix on the system."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+class Kronecker(NamedTuple):
+    """The part `value` · `ket` ⊗ `bra` of a term. Equal factors are the very same object."""
+
+    value: complex
+    ket: Triplets
+    bra: Triplets
+
+
 def expand(starts: Array, groups: Array) -> tuple[Array, Array]:
     """Return all pairs (i, j) with j in `starts[groups[i]]:starts[groups[i] + 1]`."""
-    first = starts[groups]
-    lengths = starts[groups + 1] - first
-    owners = np.repeat(np.arange(len(groups)), lengths)
+    return ranges(starts[groups], starts[groups + 1])
+
+
+def ranges(first: Array, last: Array) -> tuple[Array, Array]:
+    """Return all pairs (i, j) with j in `first[i]:last[i]`."""
+    lengths = last - first
+    owners = np.repeat(np.arange(len(first)), lengths)
     return owners, np.arange(len(owners)) + (first + lengths - np.cumsum(lengths))[owners]
 
 
@@ -46,14 +66,15 @@ class FockTables:
     Attributes:
         ladders: The monomial B_k of each term.
         functions: The f_k of each term, which is 1 if it is static.
-        entries: The matrices S_k, on the d² elements of a node.
+        factors: Each S_k as a sum of Kronecker products.
+        identity: The factor that leaves its side alone.
         rates: The complex decay rate γ_s of each slot.
     """
 
     def __init__(self, superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> None:
         self.space, self.basis = space, basis
         self.rates = np.zeros(len(basis.slots), dtype=complex)
-        groups: dict[tuple[Ladder, Any], list[tuple[Any, Any, complex]]] = {}
+        groups: dict[tuple[Ladder, Any], list[Kronecker]] = {}
         matrix = cache(self._system_matrix)
         for function, (value, ket, bra) in fewest_drives(driven_products(superoperator)):
             (left, left_bath), (right, right_bath) = map(split_dissipatons, (ket, bra))
@@ -64,31 +85,41 @@ class FockTables:
                 self.rates[ladder[0][0]] -= value
             else:
                 sides = matrix(left, is_odd(left_bath)), matrix(right, is_odd(right_bath))
-                groups.setdefault((ladder, function), []).append((*sides, value))
+                groups.setdefault((ladder, function), []).append(Kronecker(value, *sides))
         self.ladders = [ladder for ladder, _ in groups]
         self.functions = [function for _, function in groups]
-        self.entries = self._stack(list(groups.values()))
+        self.factors, self.identity = list(groups.values()), matrix((), False)
 
     @property
     def elements(self) -> int:
         """The number d² of elements in a node."""
         return self.space.dimension**2
 
-    def _system_matrix(self, monomial: Monomial, with_string: bool) -> tuple[Array, Array, Array]:
-        """Return rows, columns and values, with the string that an odd dissipaton leaves."""
-        matrix = self.space.matrix(monomial)
-        rows = np.repeat(np.arange(self.space.dimension), np.diff(matrix.indptr))
-        signs = self.space.parity[matrix.indices] if with_string else 1
-        return rows, matrix.indices.astype(np.int64), matrix.data * signs
+    def _system_matrix(self, monomial: Monomial, with_string: bool) -> Triplets:
+        """Return the matrix of `monomial`, with the string that an odd dissipaton leaves."""
+        rows, values = self.space.action(monomial)
+        (columns,) = values.nonzero()
+        signs = self.space.parity[columns] if with_string else 1
+        return Triplets(rows[columns], columns, values[columns] * signs)
 
-    def _stack(self, groups: list[list[tuple[Any, Any, complex]]]) -> Entries:
+    @cached_property
+    def peaks(self) -> list[complex]:
+        """The largest entry among the Kronecker products of each term."""
+        distinct = {id(side): side for term in self.factors for _, *both in term for side in both}
+        top = {k: v[abs(v).argmax()] if len(v) else 0 for k, (_, _, v) in distinct.items()}
+        products = ((c * top[id(a)] * top[id(b)] for c, a, b in term) for term in self.factors)
+        return [complex(max(own, key=abs)) for own in products]
+
+    @cached_property
+    def entries(self) -> Entries:
+        """The matrices S_k, on the d² elements of a node."""
         d, size = self.space.dimension, self.elements
-        count = sum(len(a[0]) * len(b[0]) for group in groups for a, b, _ in group)
+        count = sum(len(a[0]) * len(b[0]) for group in self.factors for _, a, b in group)
         job = f"the generator of a system of dimension {d:,}"
         require_memory(200 * count, job, "use fewer modes or levels")
         keys, summands = [np.zeros(0, np.int64)], [np.zeros(0, complex)]
-        for term, group in enumerate(groups):
-            for (a_row, a_column, a), (b_row, b_column, b), value in group:
+        for term, group in enumerate(self.factors):
+            for value, (a_row, a_column, a), (b_row, b_column, b) in group:
                 outer = ((term * size + a_row * d) * size + a_column * d)[:, None]
                 keys.append((outer + (b_row * size + b_column)).ravel())
                 summands.append((value * a[:, None] * b).ravel())

@@ -62,7 +62,7 @@ class SystemSpace:
         fermions = (self.levels[mode] for mode in self.modes[:end] if mode.is_fermionic)
         return 1 - 2 * (sum(fermions, np.zeros_like(self.levels[self.modes[0]])) % 2)
 
-    def _action(self, monomial: Monomial) -> tuple[NDArray[np.int64], NDArray[np.complex128]]:
+    def action(self, monomial: Monomial) -> tuple[NDArray[np.int64], NDArray[np.complex128]]:
         """Return the basis state that `monomial` turns each basis state into, and the weight."""
         levels = self.levels
         rows, values = np.arange(self.dimension), np.ones(self.dimension, dtype=complex)
@@ -82,7 +82,7 @@ class SystemSpace:
         terms = operator.terms if isinstance(operator, Operator) else {operator: 1}
         parts: list[tuple[Any, Any, Any]] = [(np.zeros(0, complex), *np.zeros((2, 0), int))]
         for monomial, coefficient in terms.items():
-            rows, values = self._action(monomial)
+            rows, values = self.action(monomial)
             (columns,) = values.nonzero()
             parts.append((values[columns] * to_plain(coefficient), rows[columns], columns))
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))

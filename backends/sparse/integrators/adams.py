@@ -14,8 +14,8 @@ import numpy as np
 from dqme._support.jit import Array, lean_kernel, subroutine
 from dqme.backends.sparse.integrators.quadrature import integrate, set_moments, set_ratios
 from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
-from dqme.backends.sparse.operator.intrinsics import LANES
-from dqme.backends.sparse.operator.space import VectorSpace, aligned_zeros, perform
+from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
+from dqme.backends.sparse.operator.space import VectorSpace, perform
 from dqme.backends.sparse.operator.vectors import (
     COMBINE,
     CORRECT,

@@ -79,19 +79,22 @@ class Folding:
         z, mirrored = state.values / self.scale(own), state.at(image) / self.scale(image)
         return bool(abs(z - mirrored.conj()).max(initial=0) <= _HERMITIAN * abs(z).max(initial=0))
 
+    def factors(self) -> Array:
+        """Return what the scales multiply each term by."""
+        factors = np.ones(len(self._tables.ladders), dtype=complex)
+        for term, ladder in enumerate(self._tables.ladders):
+            for slot, p, q in ladder:
+                factors[term] *= self._scales[slot] ** (q - p)
+        return factors
+
     def entries(self) -> Entries:
         """Return the system's matrices as they act on z, and last the identity times −i.
 
         That last term carries the imaginary parts of the decay rates.
         """
         tables, size = self._tables, self._tables.elements
-        factors = np.ones(len(tables.ladders), dtype=complex)
-        for term, ladder in enumerate(tables.ladders):
-            for slot, p, q in ladder:
-                factors[term] *= self._scales[slot] ** (q - p)
-        scaled = tables.entries._replace(
-            values=tables.entries.values * factors[tables.entries.terms]
-        )
+        factors, entries = self.factors(), tables.entries
+        scaled = entries._replace(values=entries.values * factors[entries.terms])
         diagonal = np.arange(size)
         rotation = (np.full(size, len(factors)), diagonal, diagonal, np.full(size, -1j))
         entries = Entries(*map(np.concatenate, zip(scaled, rotation, strict=True)))
@@ -108,12 +111,9 @@ def _balancing_scales(tables: FockTables) -> Array:
     the absorbing term imaginary, which leaves it half as many real entries.
     """
     strongest = np.zeros((len(tables.rates), 2), dtype=complex)
-    starts = np.searchsorted(tables.entries.terms, np.arange(len(tables.ladders) + 1))
-    for term, ladder in enumerate(tables.ladders):
-        values = tables.entries.values[starts[term] : starts[term + 1]]
-        if len(values) and len(ladder) == 1 and ladder[0][1] + ladder[0][2] == 1:
+    for ladder, largest in zip(tables.ladders, tables.peaks, strict=True):
+        if len(ladder) == 1 and ladder[0][1] + ladder[0][2] == 1:
             slot, creates, _ = ladder[0]
-            largest = values[abs(values).argmax()]
             strongest[slot, creates] = max(strongest[slot, creates], largest, key=abs)
     scales = np.ones(len(tables.rates), dtype=complex)
     for slot, (absorbing, creating) in enumerate(strongest):

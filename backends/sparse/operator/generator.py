@@ -14,8 +14,8 @@ from dqme._support.memory import TooLargeError, require_memory
 from dqme.algebra import Equation
 from dqme.backends.common.drives import evaluator
 from dqme.backends.sparse.operator.folding import Folding
-from dqme.backends.sparse.operator.placement import Placement
-from dqme.backends.sparse.operator.plan import build_plan
+from dqme.backends.sparse.operator.placement import Placement, Positions
+from dqme.backends.sparse.operator.plan import Plan, build_plan
 from dqme.backends.sparse.operator.sectors import Sectors
 from dqme.backends.sparse.operator.space import VectorSpace, thread_limit
 from dqme.compile.fock import FockBasis, FockTables, HierarchyState
@@ -25,6 +25,17 @@ from dqme.compile.local.cutoff import cut_off
 from dqme.compile.local.space import SystemSpace
 
 _BYTES_PER_UNKNOWN = 8 * 16  # the fewest vectors that a run holds
+
+
+def compile_tables(equation: Equation, basis: FockBasis) -> FockTables:
+    """Return the tables of the right side of `equation`."""
+    return FockTables(cut_off(equation), SystemSpace(equation.system_modes), basis)
+
+
+def has_dense_coupling(tables: FockTables) -> bool:
+    """Return whether a term that changes the node has many entries in a row."""
+    sizes = zip(np.bincount(tables.entries.terms), tables.ladders, strict=False)
+    return any(size > 4 * tables.elements for size, ladder in sizes if ladder)
 
 
 class Generator:
@@ -41,6 +52,7 @@ class Generator:
         seeds: States on that basis, not all zero. They need not be Hermitian.
         doubled: Whether R has two numbers for each entry. By default the seeds decide.
         threads: The most threads to use, by default `thread_limit()`.
+        tables: Those of the equation on the basis, if they have been made.
 
     Attributes:
         size: The length of R.
@@ -62,36 +74,36 @@ class Generator:
         *,
         doubled: bool | None = None,
         threads: int | None = None,
+        tables: FockTables | None = None,
     ) -> None:
-        seeds, space = list(seeds), SystemSpace(equation.system_modes)
+        seeds = list(seeds)
         self.equation, self.threads = equation, threads or thread_limit()
-        self.tables = tables = FockTables(cut_off(equation), space, basis)
-        self.folding = folding = Folding(equation, tables, seeds, doubled)
-        entries = folding.entries()
-        self.sectors = Sectors(tables, folding, entries)
-        pairs = [a for seed in seeds for a in folding.pairs(seed.indices)]
-        seeded, labels = np.concatenate([np.zeros(0, int), *pairs]), self.sectors.labels
-        if not any(mode.is_fermionic for mode in equation.dissipatons):
-            # Every node then holds about what the seeds do, so the size is known before the search.
-            held = np.isin(labels, labels[seeded % folding.width])
-            self._require_room(basis.size * int(held.sum()))
-        # Large stencils, as of a dense coupling, want many links to a block, to fill their bundles.
-        sizes = np.bincount(entries.terms)
-        is_dense = any(
-            n > 4 * folding.width for n, b in zip(sizes, tables.ladders, strict=False) if b
-        )
-        self.placement = Placement(
-            self.reach(seeded), labels, folding.node_mirror, basis.levels, 256 * is_dense
-        )
-        self.size = self.placement.size
-        self._require_room(self.size)
-
+        self.tables = tables = tables or compile_tables(equation, basis)
+        self.folding = Folding(equation, tables, seeds, doubled)
         self.drives: Sequence[sp.Expr] = list(dict.fromkeys(f for f in tables.functions if f != 1))
         self.channels = np.tile([0, -1], (len(tables.functions) + 1, 1))
         for term, function in enumerate(tables.functions):
             if function != 1:
                 self.channels[term] = np.array([1, 2]) + 2 * self.drives.index(function)
-        self.plan = build_plan(tables, folding, entries, self.placement, self.channels)
+        self.placement, self.plan = self._arrange(seeds)
+        self.size = self.placement.size
+
+    def _arrange(self, seeds: list[HierarchyState]) -> tuple[Positions, Plan]:
+        """Return where the coordinates lie that `seeds` can reach, and the product on those."""
+        tables, folding, entries = self.tables, self.folding, self.folding.entries()
+        self.sectors = Sectors(tables, folding, entries)
+        pairs = [a for seed in seeds for a in folding.pairs(seed.indices)]
+        seeded, labels = np.concatenate([np.zeros(0, int), *pairs]), self.sectors.labels
+        if not any(mode.is_fermionic for mode in self.equation.dissipatons):
+            # Every node then holds about what the seeds do, so the size is known before the search.
+            is_held = np.bincount(labels[seeded % folding.width], minlength=len(labels)) > 0
+            self._require_room(tables.basis.size * int(is_held[labels].sum()))
+        # Large stencils want many links to a block, to fill their bundles.
+        links = 256 * has_dense_coupling(tables)
+        reached, levels = self.reach(seeded), tables.basis.levels
+        placement = Placement(reached, labels, folding.node_mirror, levels, links)
+        self._require_room(placement.size)
+        return placement, build_plan(tables, folding, entries, placement, self.channels)
 
     def reach(self, coordinates: Array) -> Array:
         """Return, for each node and sector, whether the real `coordinates` lead there."""

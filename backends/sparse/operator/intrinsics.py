@@ -6,6 +6,7 @@ the whole of an array, whatever its shape.
 """
 
 import ctypes
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,12 @@ class _LanesType(types.Type):  # type: ignore[misc]
 _LANES = _LanesType()
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 _ROUNDED_ONCE = ["contract"]
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Return an array of zeros that begins on a cache line."""
+    memory = np.zeros((size := prod(shape)) + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :][:size].reshape(shape)
 
 
 def _pointer(builder: Any, address: Any, kind: Any = _VECTOR) -> Any:
@@ -80,6 +87,12 @@ def _call(builder: Any, address: Any) -> None:
 def zero() -> Array:
     """Return a vector of zeros. They are negative, so that adding them can be left out."""
     return -np.zeros(LANES)
+
+
+@instruction(_LANES, _broadcast)
+def fill(value: float) -> Array:
+    """Return a vector with `value` in every lane."""
+    return np.full(LANES, value)
 
 
 @instruction(_LANES, lambda builder, at: builder.load(_pointer(builder, at), align=8))

@@ -6,6 +6,8 @@ one after another. A node and its mirror image always share a lane. Nodes are or
 which puts the sources of a run side by side.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from dqme._support.jit import Array
@@ -14,6 +16,18 @@ from dqme.compile.fock.tables import expand
 
 # A block is long enough to pay for its runs, and short enough for the cache and for the threads.
 _SHORTEST_BLOCK, _LONGEST_BLOCK, _FEWEST_BLOCKS = 2048, 8192, 16
+
+
+class Positions(Protocol):
+    """Where the real coordinates, each given as node·width + element, lie in a vector."""
+
+    size: int
+
+    def locate(self, coordinates: Array) -> Array:
+        """Return the position of each coordinate, or −1 if it has none."""
+
+    def coordinates(self) -> Array:
+        """Return every coordinate that has a position, ascending."""
 
 
 class Placement:

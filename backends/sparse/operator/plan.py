@@ -11,14 +11,18 @@ import scipy.sparse
 
 from dqme._support.jit import Array
 from dqme.backends.sparse.operator.folding import Folding
-from dqme.backends.sparse.operator.intrinsics import LANES
+from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
 from dqme.backends.sparse.operator.placement import Placement
 from dqme.compile.fock import FockTables
-from dqme.compile.fock.tables import ROUND_OFF, Entries, expand
+from dqme.compile.fock.tables import ROUND_OFF, Entries, expand, ranges
 
-# How a run is applied: link by link; to groups of interleaved nodes, each given by its first lane;
-# or to bundles of links, whose nodes are interleaved on the fly because the stencil is large.
-SINGLE, INTERLEAVED, BUNDLED = range(3)
+# How a run is applied. Links go one by one, or in bundles whose nodes are interleaved on the fly
+# because the stencil is large. A wide link stands for one link in each lane, and adds either to
+# the product or to the thread's scratch, from which a later run adds it in transposed.
+SINGLE, BUNDLED, WIDE, WIDE_TO_SCRATCH, TRANSPOSED = range(5)
+
+# What an entry of a stencil costs in a wide link and in a bundle, as a multiple of a single one.
+_WIDE_COST, _BUNDLE_COST = 2.0, 1.5
 
 _RUN_FIELDS = (
     *("first_link", "last_link", "first_entry", "last_entry", "channel", "method"),
@@ -37,9 +41,11 @@ class Plan(NamedTuple):
         runs: The runs, block by block.
         links: The positions of the target and the source of each link.
         weights: The weight of each link.
+        wide_links: Those of the first lane of each wide link, and its row of `wide_weights`.
+        wide_weights: Rows with a weight for each lane.
         stencils: The offsets into the target and the source of each stencil entry, by target.
         values: The value of each stencil entry.
-        scratch: How many numbers a thread needs for bundles.
+        scratch: How many numbers a thread needs to work in.
     """
 
     diagonal: Array
@@ -47,6 +53,8 @@ class Plan(NamedTuple):
     runs: Array
     links: Array
     weights: Array
+    wide_links: Array
+    wide_weights: Array
     stencils: Array
     values: Array
     scratch: int
@@ -60,18 +68,21 @@ class Plan(NamedTuple):
 
     def matrix(self, amplitudes: Array) -> Any:
         """Return the generator as a real CSR matrix."""
-        runs, size = {name: self.runs[name].astype(int) for name in _RUN_FIELDS}, len(self.diagonal)
-        owners = np.repeat(np.arange(len(self.runs)), runs["last_link"] - runs["first_link"])
-        weights = self.weights * amplitudes[runs["channel"][owners]]
-        links, lanes = expand(
-            np.array([0, 1, 0, LANES]), 2 * (runs["method"] == INTERLEAVED)[owners]
-        )
-        bounds = np.column_stack([runs["first_entry"], runs["last_entry"]]).ravel()
-        own, entries = expand(bounds, 2 * owners[links])
-        places = (self.links[links] + lanes[:, None])[own] + self.stencils[entries]
-        values = weights[links][own] * self.values[entries]
-        matrix = scipy.sparse.csr_array((values, tuple(places.T)), shape=(size, size))
-        return matrix + scipy.sparse.diags_array(self.diagonal)
+        matrix = scipy.sparse.diags_array(self.diagonal, format="csr")
+        for is_wide in (False, True):
+            own = self.runs[(self.runs["method"] == WIDE) == is_wide]
+            runs = {name: own[name].astype(int) for name in _RUN_FIELDS}
+            owners, links = ranges(runs["first_link"], runs["last_link"])
+            places = (self.wide_links if is_wide else self.links)[links].astype(int)
+            weights = self.wide_weights[places[:, 2]] if is_wide else self.weights[links, None]
+            links, lanes = np.nonzero(weights)
+            weights, owners = weights[links, lanes], owners[links]
+            weights *= amplitudes[runs["channel"][owners]]
+            users, entries = ranges(runs["first_entry"][owners], runs["last_entry"][owners])
+            places = (places[links, :2] + lanes[:, None])[users] + self.stencils[entries]
+            values = weights[users] * self.values[entries]
+            matrix += scipy.sparse.csr_array((values, tuple(places.T)), shape=matrix.shape)
+        return matrix
 
 
 class _Parts(NamedTuple):
@@ -111,51 +122,112 @@ def build_plan(
     rates = tables.basis.weigh(tables.rates)
     numbers, targets, sources, weights = _real_links(tables, folding, placement, parts, rates)
 
-    # The system's own terms join whole groups of lanes, so the first lane stands for all.
-    on_site = np.array([not ladder for ladder in tables.ladders] + [False])[parts.terms]
-    is_wide = on_site[numbers] & (placement.shapes[targets] % 2 == 1)
-    kept = np.flatnonzero(~is_wide | (placement.bases[targets] % LANES == 0))
     shapes = len(placement.offsets)
     keys = (numbers * shapes + placement.shapes[targets]) * shapes + placement.shapes[sources]
-    kinds, stencil_of = np.unique(keys[kept], return_inverse=True)
-    part_of, target_shapes = kinds // shapes**2, kinds // shapes % shapes
+    kinds, stencil_of = _distinct(keys)
+    part_of, target_shapes, source_shapes = (
+        kinds // shapes**2,
+        kinds // shapes % shapes,
+        kinds % shapes,
+    )
     starts = np.searchsorted(parts.entries.terms, np.arange(len(parts.terms) + 1))
     owners, own = expand(starts, part_of)
     rows = placement.offsets[target_shapes[owners], parts.entries.rows[own]]
-    columns = placement.offsets[kinds[owners] % shapes, parts.entries.columns[own]]
+    columns = placement.offsets[source_shapes[owners], parts.entries.columns[own]]
     inside = (rows >= 0) & (columns >= 0)
     bounds = np.searchsorted(owners[inside], np.arange(len(kinds) + 1))
 
-    is_used = np.diff(bounds)[stencil_of] > 0
-    kept, stencil_of = kept[is_used], stencil_of[is_used]
-    run_keys = placement.blocks[targets[kept]] * len(kinds) + stencil_of
-    order = np.argsort(run_keys, kind="stable")
-    kept, run_keys = kept[order], run_keys[order]
-    cuts = np.flatnonzero(np.diff(run_keys, prepend=-1, append=-2))
-    blocks, stencil_of = np.divmod(run_keys[cuts[:-1]], max(len(kinds), 1))
-    runs, heads = np.zeros(len(blocks), dtype=RUN), kept[cuts[:-1]]
-    runs["first_link"], runs["last_link"] = cuts[:-1], cuts[1:]
-    runs["first_entry"], runs["last_entry"] = bounds[stencil_of], bounds[stencil_of + 1]
-    runs["channel"] = parts.channels[part_of[stencil_of]]
-    for side, nodes in (("target", targets[heads]), ("source", sources[heads])):
-        runs[f"{side}_length"] = placement.lengths[placement.shapes[nodes]]
-        runs[f"{side}_stride"] = np.where(placement.shapes[nodes] % 2, LANES, 1)
-    count, size = np.diff(cuts), np.diff(bounds)[stencil_of]
-    copied = runs["target_length"] + runs["source_length"]
-    pays = 1.5 * np.ceil(count / LANES) * size + 1.5 * count * copied < count * size
-    runs["method"] = np.select([is_wide[heads], pays], [INTERLEAVED, BUNDLED], SINGLE)
-    first_runs = np.searchsorted(blocks, np.arange(len(placement.block_starts)))
-    bases = placement.bases.astype(np.uint32)
+    # One run for each stencil, to be copied into the blocks that use it.
+    patterns, sizes = np.zeros(len(kinds), dtype=RUN), np.diff(bounds)
+    patterns["first_entry"], patterns["last_entry"] = bounds[:-1], bounds[1:]
+    patterns["channel"] = parts.channels[part_of]
+    for side, own_shapes in (("target", target_shapes), ("source", source_shapes)):
+        patterns[f"{side}_length"] = placement.lengths[own_shapes]
+        patterns[f"{side}_stride"] = np.where(own_shapes % 2, LANES, 1)
+    copied = placement.lengths[target_shapes] + placement.lengths[source_shapes]
+
+    kept = np.flatnonzero(sizes[stencil_of])
+    blocks, count = placement.blocks[targets[kept]], max(len(kinds), 1)
+    keys, targets = blocks * count + stencil_of[kept], placement.bases[targets[kept]]
+    longest = np.diff(placement.block_starts).max()
+    order = np.argsort(keys * longest + (targets - placement.block_starts[blocks]))
+    keys, targets, kept = keys[order], targets[order], kept[order]
+    sources, weights = placement.bases[sources[kept]], weights[kept]
+
+    # Links that join the same lanes, or lanes equally far apart, can go together.
+    single_costs = np.minimum(sizes, _BUNDLE_COST * (sizes / LANES + copied))
+    fewest = np.where(
+        target_shapes & source_shapes & 1,
+        (_WIDE_COST * sizes + 2) / np.maximum(single_costs, 1),
+        np.inf,
+    )
+    reaches = placement.size - LANES * placement.lengths[source_shapes]
+    is_single, wide_keys, wide_links, wide_weights = _widened(
+        keys, targets, sources, weights, fewest, reaches
+    )
+
+    single_runs, single_keys = _runs(keys[is_single], patterns)
+    links, size = (single_runs["last_link"] - single_runs["first_link"]), sizes[single_keys % count]
+    cost = _BUNDLE_COST * (np.ceil(links / LANES) * size + links * copied[single_keys % count])
+    single_runs["method"] = np.where(is_bundled := cost < links * size, BUNDLED, SINGLE)
+    wide_runs, wide_keys = _runs(wide_keys, patterns)
+    wide_runs["method"] = WIDE
+    blocks = np.append(wide_keys, single_keys) // count
+    order = np.argsort(blocks, kind="stable")
+    first_runs = np.searchsorted(blocks[order], np.arange(len(placement.block_starts)))
     return Plan(
         placement.spread(-rates.real),
         np.column_stack([placement.block_starts, first_runs]),
-        runs,
-        np.column_stack([bases[targets[kept]], bases[sources[kept]]]),
-        weights[kept],
+        np.concatenate([wide_runs, single_runs], dtype=RUN)[order],
+        np.column_stack([targets[is_single], sources[is_single]]).astype(np.uint32),
+        weights[is_single],
+        wide_links,
+        wide_weights,
         np.column_stack([rows[inside], columns[inside]]).astype(np.uint32),
         parts.entries.values[own[inside]],
-        LANES * int(copied[runs["method"] == BUNDLED].max(initial=0)),
+        LANES * int(copied[single_keys[is_bundled] % count].max(initial=0)),
     )
+
+
+def _distinct(keys: Array) -> tuple[Array, Array]:
+    """Return what `np.unique` does with its inverse, but without sorting keys that are few."""
+    if (top := keys.max(initial=0)) > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    is_present = np.zeros(top + 1, dtype=bool)
+    is_present[keys] = True
+    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[keys]
+
+
+def _widened(
+    keys: Array, targets: Array, sources: Array, weights: Array, fewest: Array, reaches: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return which sorted links stay single, and the keys, rows and weights of the wide links.
+
+    For each stencil, a wide link must stand for the `fewest` links that make it pay, and its
+    source must be within `reaches` of the vector's start, so that all its lanes can be read.
+    """
+    lanes = targets % LANES
+    targets, sources = targets - lanes, sources - lanes
+    is_first = np.ones(len(keys), dtype=bool)
+    is_first[1:] = (np.diff(keys) | np.diff(targets) | np.diff(sources)) != 0
+    firsts = np.flatnonzero(is_first)
+    counts, stencils = np.diff(firsts, append=len(keys)), keys[firsts] % max(len(fewest), 1)
+    pays = (counts >= fewest[stencils]) & (sources[firsts] >= 0)
+    pays &= sources[firsts] <= reaches[stencils]
+    firsts, is_wide = firsts[pays], pays.repeat(counts)
+    rows = np.arange(len(firsts))
+    wide_weights = aligned_zeros(len(firsts), LANES)
+    wide_weights[rows.repeat(counts[pays]), lanes[is_wide]] = weights[is_wide]
+    links = np.column_stack([targets[firsts], sources[firsts], rows]).astype(np.uint32)
+    return ~is_wide, keys[firsts], links, wide_weights
+
+
+def _runs(keys: Array, patterns: Array) -> tuple[Array, Array]:
+    """Return a run for each of the sorted links' distinct block·stencils + stencil, and those."""
+    cuts = np.flatnonzero(np.diff(keys, prepend=-1, append=-2))
+    runs = patterns[keys[cuts[:-1]] % max(len(patterns), 1)]
+    runs["first_link"], runs["last_link"] = cuts[:-1], cuts[1:]
+    return runs, keys[cuts[:-1]]
 
 
 def _real_links(

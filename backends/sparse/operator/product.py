@@ -7,13 +7,21 @@ from numba import uint64
 from dqme._support.jit import Array, inline, subroutine
 from dqme.backends.sparse.operator.intrinsics import (
     LANES,
+    fill,
     load,
     multiply_add,
     prefetch,
     store,
     zero,
 )
-from dqme.backends.sparse.operator.plan import BUNDLED, INTERLEAVED, SINGLE, Plan
+from dqme.backends.sparse.operator.plan import (
+    BUNDLED,
+    SINGLE,
+    TRANSPOSED,
+    WIDE,
+    WIDE_TO_SCRATCH,
+    Plan,
+)
 
 _CACHED = 500_000  # the longest vector that is likely to stay in the cache
 _LINE = 8  # numbers in a cache line
@@ -33,9 +41,10 @@ def multiply_block(
         amplitude = amplitudes[run.channel]
         if amplitude == 0:
             continue
-        if run.method == INTERLEAVED:
-            for link in range(run.first_link, run.last_link):
-                _lanes(plan, run, amplitude, x[plan.links[link, 1] :], y[plan.links[link, 0] :])
+        if WIDE <= run.method <= WIDE_TO_SCRATCH:
+            _wide(plan, run, amplitude, x, y if run.method == WIDE else scratch)
+        elif run.method == TRANSPOSED:
+            _transposed(run, plan.wide_links[run.first_link, 0], scratch, y)
         elif run.method == BUNDLED:
             _bundles(plan, run, amplitude, x, y, scratch)
         elif run.last_entry - run.first_entry > 8 * (run.last_link - run.first_link):
@@ -57,23 +66,56 @@ def _announce(plan: Plan, run: Any, x: Array) -> None:
 
 
 @inline
-def _lanes(plan: Plan, run: Any, amplitude: float, x: Array, y: Array) -> None:
-    """Apply the stencil to the interleaved nodes with which x and y begin."""
+def _wide(plan: Plan, run: Any, amplitude: float, x: Array, y: Array) -> None:
+    links, one = plan.wide_links, uint64(1)
+    for link in range(run.first_link, run.last_link):
+        weights = load(plan.wide_weights, links[link, 2] * uint64(LANES))
+        weights = multiply_add(amplitude, weights, zero())
+        _lanes(plan, run, weights, x, links[link, 1], one, y, links[link, 0], one)
+
+
+@inline
+def _lanes(
+    plan: Plan,
+    run: Any,
+    weights: Array,
+    x: Array,
+    source: int,
+    across: int,
+    y: Array,
+    target: int,
+    down: int,
+) -> None:
+    """Apply the stencil in all lanes, with its offsets multiplied by `across` and `down`."""
     stencils, values = plan.stencils, plan.values
-    down, across = uint64(LANES) // run.target_stride, uint64(LANES) // run.source_stride
     total, row = zero(), stencils[run.first_entry, 0]
     for k in range(run.first_entry, run.last_entry):
         if stencils[k, 0] != row:
-            store(y, row * down, multiply_add(amplitude, total, load(y, row * down)))
+            store(
+                y, target + row * down, multiply_add(weights, total, load(y, target + row * down))
+            )
             total, row = zero(), stencils[k, 0]
-        total = multiply_add(values[k], load(x, stencils[k, 1] * across), total)
-    store(y, row * down, multiply_add(amplitude, total, load(y, row * down)))
+        total = multiply_add(values[k], load(x, source + stencils[k, 1] * across), total)
+    store(y, target + row * down, multiply_add(weights, total, load(y, target + row * down)))
+
+
+@inline
+def _transposed(run: Any, target: int, scratch: Array, y: Array) -> None:
+    """Add each lane of the scratch to a row of y, and leave the scratch empty."""
+    for column in range(run.source_length):
+        for lane in range(run.target_length):
+            y[target + lane * run.target_stride + column] += scratch[column * uint64(LANES) + lane]
+        store(scratch, column * uint64(LANES), zero())
 
 
 @inline
 def _bundles(plan: Plan, run: Any, amplitude: float, x: Array, y: Array, scratch: Array) -> None:
     lanes = uint64(LANES)
-    results = scratch[run.source_length * lanes :]
+    results, down, across = (
+        run.source_length * lanes,
+        lanes // run.target_stride,
+        lanes // run.source_stride,
+    )
     for first in range(run.first_link, run.last_link, lanes):
         count = min(lanes, run.last_link - first)
         for i in range((run.source_length + run.target_length) * lanes):
@@ -82,11 +124,11 @@ def _bundles(plan: Plan, run: Any, amplitude: float, x: Array, y: Array, scratch
             source, weight = plan.links[first + lane, 1], plan.weights[first + lane]
             for i in range(run.source_length):
                 scratch[i * lanes + lane] = weight * x[source + i * run.source_stride]
-        _lanes(plan, run, amplitude, scratch, results)
+        _lanes(plan, run, fill(amplitude), scratch, uint64(0), across, scratch, results, down)
         for lane in range(count):
             target = plan.links[first + lane, 0]
             for i in range(run.target_length):
-                y[target + i * run.target_stride] += results[i * lanes + lane]
+                y[target + i * run.target_stride] += scratch[results + i * lanes + lane]
 
 
 @inline

@@ -28,9 +28,8 @@ class Sectors:
         self._tables, self._folding, terms = tables, folding, len(tables.ladders)
         on_site = np.array([not ladder for ladder in tables.ladders] + [False])[entries.terms]
         edges = np.array([entries.rows[on_site], entries.columns[on_site]])
-        roots = np.arange(folding.width)
-        _join(*np.hstack([edges, folding.element_mirror[edges]]), roots)
-        self.labels = labels = np.cumsum(roots == np.arange(folding.width))[roots] - 1
+        rows, columns = np.hstack([edges, folding.element_mirror[edges]])
+        self.labels = labels = components(rows, columns, folding.width)
         count, nodes = int(labels.max()) + 1, tables.basis.size
         job = f"searching {nodes:,} auxiliary operators of {count:,} sectors each"
         require_memory(count * (12 * nodes + 16 * terms), job, SMALLER)
@@ -55,9 +54,16 @@ class Sectors:
         reached |= reached[self._folding.node_mirror][:, self.mirror]
 
 
+def components(rows: Array, columns: Array, size: int) -> Array:
+    """Return the component of each vertex of a graph. SciPy's routine takes 0.1 s to import."""
+    roots = np.arange(size)
+    _join(np.ascontiguousarray(rows), np.ascontiguousarray(columns), roots)
+    return np.asarray(np.cumsum(roots == np.arange(size))[roots] - 1)
+
+
 @lean_kernel
 def _join(rows: Array, columns: Array, roots: Array) -> None:
-    """Point each vertex at the first of its component. Importing SciPy's routine takes longer."""
+    """Point each vertex at the first of its component."""
     for edge in range(len(rows)):
         a, b = rows[edge], columns[edge]
         while roots[a] != roots[b]:

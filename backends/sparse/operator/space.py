@@ -26,6 +26,7 @@ from dqme._support.memory import require_memory
 from dqme.backends.sparse.operator.intrinsics import (
     LANES,
     Callback,
+    aligned_zeros,
     atomic_add,
     atomic_advance,
     atomic_load,
@@ -166,12 +167,6 @@ class VectorSpace:
             space.board[_REQUEST] = _DONE
         except BaseException as error:
             self._error = error
-
-
-def aligned_zeros(*shape: int) -> Array:
-    """Return an array of zeros that begins on a cache line."""
-    memory = np.zeros((size := int(np.prod(shape))) + 8)
-    return memory[-memory.ctypes.data // 8 % 8 :][:size].reshape(shape)
 
 
 @subroutine

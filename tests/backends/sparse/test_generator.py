@@ -8,7 +8,10 @@ import sympy as sp
 
 import dqme
 from dqme.backends.sparse.operator.generator import Generator
-from dqme.compile.fock import FockBasis, HierarchyState
+from dqme.backends.sparse.operator.kronecker import KroneckerGenerator
+from dqme.backends.sparse.operator.rotation import RotatedGenerator
+from dqme.backends.sparse.operator.selection import fastest_generator
+from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.local.space import density_matrix
 from tests.backends.sparse.equations import chain, lopsided
 from tests.reference import complex_normal, fermionic_twin, hermitian
@@ -80,6 +83,49 @@ def test_the_kernel_equals_the_scipy_matrix(make, matrix, truncation, numbers):
     scales = generator.scale(everywhere)
     np.testing.assert_allclose(after / scales, plain @ before / scales, atol=1e-12)
     np.testing.assert_allclose(generator.matrix(0.4) @ vector, product, atol=1e-12)
+
+
+def large_system():
+    """27 levels with complex one- and two-sided terms, a drive, and an oscillating bath."""
+    rng, levels, a = np.random.default_rng(5), dqme.Levels("s", 3), dqme.Boson("a", 8)
+    x, y, z = (levels.operator(hermitian(rng, 3)) for _ in range(3))
+    hop = (0.3 + 0.2j) * a * x * sp.exp(sp.I * dqme.t)
+    bath = dqme.BosonBath(y + 1j * (a - a.dag()), [0.2 + 0.1j, 0.1], [1 + 2j, 1 - 2j])
+    jump = (1 + 2j) * a.dag() * levels.ketbra(0, 1) + 0.5 * levels.ketbra(2, 1)
+    return dqme.embed(a.n + z + hop + hop.dag(), [bath]) + 0.1 * dqme.dissipator(jump)
+
+
+def commuting_couplings():
+    rng, levels = np.random.default_rng(6), dqme.Levels("s", 5)
+    sites = np.linalg.eigh(hermitian(rng, 5))[1].T
+    couplings = [levels.operator(np.outer(site, site.conj())) for site in sites]
+    baths = [dqme.BosonBath(q, [0.2 - 0.1j, 0.1], [1 + 1j, 1 - 1j]) for q in couplings]
+    equation = dqme.embed(sp.cos(dqme.t) * levels.operator(hermitian(rng, 5)), baths)
+    return equation + dqme.dissipator(levels.ketbra(0, 3))
+
+
+@pytest.mark.parametrize("draw", [hermitian, lambda rng, d: complex_normal(rng, d, d)])
+@pytest.mark.parametrize(
+    ("make", "d", "depth", "kind"),
+    [(large_system, 27, 2, KroneckerGenerator), (commuting_couplings, 5, 3, RotatedGenerator)],
+)
+def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
+    equation, matrix = make(), draw(np.random.default_rng(1), d)
+    seed = HierarchyState.from_matrix(
+        equation, FockBasis(equation.dissipatons, None, depth), matrix
+    )
+    generator = fastest_generator(equation, seed)
+    assert type(generator) is kind
+    plain = dqme.sparse_matrix(equation, time=0.4, depth=depth)
+    everywhere = np.arange(plain.shape[0])
+    vector, expected = generator.vector(seed), seed.at(everywhere)
+    for _ in range(5):
+        vector, expected = generator.apply(vector, 0.4), plain @ expected
+    size = abs(expected).max()
+    np.testing.assert_allclose(generator.state(vector).at(everywhere), expected, atol=1e-12 * size)
+    reduced = readout.auxiliary(equation.resolve(1), generator.tables.space, seed.basis)
+    values = generator.weights([reduced]) @ vector
+    np.testing.assert_allclose(values, expected[: d * d], atol=1e-12 * size)
 
 
 def test_only_the_reachable_states_are_kept():
