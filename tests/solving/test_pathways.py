@@ -104,3 +104,14 @@ def test_refusals():
         correlation(atom, s.x, [s.x, s.y], [[1, 0], 1])
     with pytest.raises(ValueError, match="give `rho0`"):
         correlation(embed(sp.cos(t) * s.x) + dissipator(s.minus), s.x, s.x, [0, 1])
+
+
+def test_a_tensor_train_gives_the_same_functions_and_maps():
+    bath = dqme.BosonBath(s.z, [0.2 - 0.05j], [1])
+    equation = embed(s.z + (1 + sp.cos(t)) * s.x, bath)
+    kicks, delays = [commutator(s.minus, rho), rho * s.plus], [[0, 0.3], [0.2, 0.4]]
+    for verb in (
+        lambda **options: correlation(equation, s.x, kicks, delays, rho0=[0.6, 0.8], **options),
+        lambda **options: dqme.dynamical_map(equation, [0.3], **options),
+    ):
+        np.testing.assert_allclose(verb(n_max=2, method="mps"), verb(n_max=2), atol=1e-6)
