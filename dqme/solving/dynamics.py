@@ -121,8 +121,8 @@ def solve(
     grid = time_grid(times, start)
     if checkpoint is not None and request.tol is not None:
         raise ValueError(
-            "a `checkpoint` holds one run, so it must come with `depth` or `n_max` and without "
-            "`tol`, which chooses the truncation over several runs"
+            "a `checkpoint` holds one run, so it must come with `depth`, `n_max` or `rank` and "
+            "without `tol`, which chooses the truncation over several runs"
         )
     path = None if checkpoint is None else writable_path(checkpoint)
     initial = Initial.of(request.equation, rho0)

@@ -11,6 +11,7 @@ from dqme.backends.common import inputs
 from dqme.backends.common.drives import evaluator, find_panels
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import follow
+from dqme.backends.sparse.matrix import sparse_matrix
 from dqme.backends.sparse.periodic import RTOL, periodic_state
 from dqme.backends.sparse.solver import SparseEvolution
 from dqme.backends.sparse.steady import Stationary, stationary
@@ -46,6 +47,7 @@ def over_a_period(
     """Return the periodic state, with each observable's value at t = 0 and its mean as `values`."""
     if drives := inputs.drives(equation.rhs):
         found = periodic_state(equation, basis, start, period)
+        found = found._replace(repels=not equation.dissipatons and _grows(equation, period))
     else:
         found = stationary(equation, basis, [], start)
     if not observables:
@@ -63,6 +65,13 @@ def over_a_period(
         if (change <= 10 * noise).all() or (pieces := 2 * pieces) > _MOST_PIECES:
             values = np.column_stack([values[:, 0], means])
             return found._replace(values=values, noise=noise + change)
+
+
+def _grows(equation: Equation, period: float) -> bool:
+    """Return whether the mean real part of the eigenvalues of 𝓛 is positive over a period."""
+    times, weights = _quadrature([(0.0, period)], 1)
+    diagonals = np.array([sparse_matrix(equation, time=time).diagonal().real for time in times])
+    return bool(weights @ diagonals.sum(axis=1) > _MISMATCH * weights @ abs(diagonals).sum(axis=1))
 
 
 def _quadrature(panels: list[tuple[float, float]], pieces: int) -> tuple[Array, Array]:

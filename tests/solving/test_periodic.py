@@ -51,6 +51,11 @@ def test_a_conserved_quantity_is_refused_unless_rho0_fixes_it():
     np.testing.assert_allclose(steady.state, np.diag([0.36, 0.64]), atol=1e-9)
 
 
+def test_a_periodic_state_that_repels_draws_a_warning():
+    with pytest.warns(dqme.UnphysicalWarning, match="growing solutions"):
+        steady_state(ATOM - 1.1 * dissipator(s.minus), period=np.pi)
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="give its `period`"):
         steady_state(ATOM)
