@@ -8,7 +8,18 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from itertools import repeat
 from math import prod
 from numbers import Integral
-from typing import Any, ClassVar, Generic, NoReturn, Self, TypeAlias, TypeVar, cast, overload
+from typing import (
+    Any,
+    ClassVar,
+    Generic,
+    NoReturn,
+    Protocol,
+    Self,
+    TypeAlias,
+    TypeVar,
+    cast,
+    overload,
+)
 
 import sympy as sp
 
@@ -248,7 +259,14 @@ OperatorLike: TypeAlias = Expression[Any] | ScalarLike
 
 
 class Operator(Expression[Monomial]):
-    """An operator Σ c·A, each A a normal-ordered product. Build one from modes."""
+    """An operator Σ c·A, each A a normal-ordered product. Build one from modes.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> (s.x + 2 * s.z) ** 2, s.plus.dag() == s.minus
+        (5, True)
+    """
 
     _generality = 0
 
@@ -315,7 +333,14 @@ class Operator(Expression[Monomial]):
 
 
 class Superoperator(Expression[Sandwich]):
-    """A linear map ρ ↦ Σ c·AρB. Build one by multiplying `rho` with operators."""
+    """A linear map ρ ↦ Σ c·AρB. Build one by multiplying `rho` with operators.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> (s.x * dqme.rho * s.z).dag()
+        s.z ρ s.x
+    """
 
     _generality = 1
 
@@ -462,17 +487,54 @@ rho = Superoperator({((), ()): 1})
 """The state ρ̃. Operators multiply it from either side, as in `b * rho * c.dag()`."""
 
 
-def commutator(a: Any, b: Any) -> Any:
-    """Return [a, b] = ab − ba."""
+class Operand(Protocol):
+    """Anything that can be multiplied: an expression, a quantity of a bath, or a number."""
+
+    def __mul__(self, other: Any, /) -> Any: ...
+
+
+def commutator(a: Operand, b: Operand) -> Any:
+    """Return [a, b] = ab − ba.
+
+    Args:
+        a: An operator of the system or of a bath, or a superoperator such as `rho`.
+        b: Another. At most one of the two may hold `rho`.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> dqme.commutator(s.x, s.y), dqme.commutator(s.z, dqme.rho)
+        (2*I s.z, s.z ρ - ρ s.z)
+    """
     return a * b - b * a
 
 
-def anticommutator(a: Any, b: Any) -> Any:
-    """Return {a, b} = ab + ba."""
+def anticommutator(a: Operand, b: Operand) -> Any:
+    """Return {a, b} = ab + ba.
+
+    Args:
+        a: An operator of the system or of a bath, or a superoperator such as `rho`.
+        b: Another. At most one of the two may hold `rho`.
+
+    Examples:
+        >>> import dqme
+        >>> c = dqme.Fermion("c")
+        >>> dqme.anticommutator(c, c.dag())
+        1
+    """
     return a * b + b * a
 
 
-def dissipator(jump: Any) -> Any:
-    """Return the Lindblad term LρL† − ½{L†L, ρ} of the jump operator L."""
-    jump = as_expression(jump, "`jump`")
-    return jump * rho * jump.dag() - anticommutator(jump.dag() * jump, rho) / 2
+def dissipator(jump: OperatorLike) -> Any:
+    """Return the Lindblad term LρL† − ½{L†L, ρ} of the jump operator L.
+
+    Args:
+        jump: The operator L. Multiply the result by the rate.
+
+    Examples:
+        >>> import dqme
+        >>> dqme.dissipator(dqme.Fermion("c"))
+        c ρ c† - 1/2 c† c ρ - 1/2 ρ c† c
+    """
+    down: Any = as_expression(jump, "`jump`")
+    return down * rho * down.dag() - anticommutator(down.dag() * down, rho) / 2

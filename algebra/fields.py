@@ -7,12 +7,22 @@ into superoperators on the dissipatons that it has.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain, product
 from numbers import Integral
 from typing import Any, NamedTuple
 
 from dqme.algebra import printing
 from dqme.algebra.coefficients import SymbolValues
-from dqme.algebra.expressions import Expression, Operator, Superoperator, as_expression, rho, total
+from dqme.algebra.expressions import (
+    Expression,
+    Superoperator,
+    as_expression,
+    merged_modes,
+    rho,
+    total,
+)
+from dqme.algebra.indexed.expression import collected, summands
+from dqme.algebra.indexed.summands import Summand, around, joined, sides
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import ScalarLike, as_coefficient, is_scalar, reciprocal
 
@@ -123,7 +133,7 @@ class BathOperator(printing.Printable):
         return self
 
     def __sub__(self, other: Any) -> BathOperator:
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> BathOperator:
         return (-self).__add__(other)
@@ -143,7 +153,7 @@ class BathOperator(printing.Printable):
         return NotImplemented if (factor := lifted(other)) is None else factor * self
 
     def __truediv__(self, other: ScalarLike) -> BathOperator:
-        return self * reciprocal(as_coefficient(other))
+        return self.__mul__(reciprocal(as_coefficient(other)))
 
     def __pow__(self, exponent: int) -> BathOperator:
         if not isinstance(exponent, Integral) or not 0 <= exponent <= 8:
@@ -182,21 +192,23 @@ def passed(fields: Fields, expression: Any) -> Any:
     """Return `expression` with the signs that it gets when `fields` move past it."""
     if not is_odd(fields):  # type: ignore[arg-type]
         return expression
-    terms = {
-        key: -value if is_odd(key[0] if expression.has_rho else key) else value
-        for key, value in expression.terms.items()
-    }
-    return (Superoperator if expression.has_rho else Operator)(terms, expression.modes)
+    terms = (_signed(term, is_odd(sides(term.word)[0])) for term in summands(expression))
+    return collected(terms, expression.modes, has_rho=expression.has_rho)
 
 
-def composed(outer: Any, inner: Superoperator, *, is_graded: bool = True) -> Any:
+def composed(outer: Any, inner: Any, *, is_graded: bool = True) -> Any:
     """Return `outer` after `inner`. Where that makes ρ̃ odd, an odd right factor costs a sign."""
     if inner is rho:
         return outer
-    signed = {key: -c if is_odd(key[0] + key[1]) else c for key, c in inner.terms.items()}
-    images = inner, Superoperator(signed) if is_graded else inner
-    parts = (
-        Operator({left: value}) * images[is_odd(right)] * Operator({right: 1})
-        for (left, right), value in outer.terms.items()
+    terms = (
+        _signed(
+            joined(a, b, around),
+            is_graded and is_odd(sides(a.word)[1]) and is_odd(chain(*sides(b.word))),
+        )
+        for a, b in product(summands(outer), summands(inner))
     )
-    return total([Superoperator({}, outer.modes), Superoperator({}, inner.modes), *parts])
+    return collected(terms, merged_modes([outer, inner]).values(), has_rho=True)
+
+
+def _signed(term: Summand, is_negated: bool) -> Summand:
+    return term.changed(coefficient=-term.coefficient) if is_negated else term

@@ -113,7 +113,7 @@ class _FiniteMode(NamedMode):
         """Return |i⟩⟨j|."""
         return ketbra(self.mode, i, j)  # type: ignore[no-any-return]
 
-    def operator(self, matrix: Any) -> Operator:
+    def operator(self, matrix: MatrixLike) -> Operator:
         """Return Σ M_ij |i⟩⟨j| for a NumPy, SciPy, SymPy or QuTiP matrix M."""
         entries = matrix_entries(matrix, self.mode.size)
         parts = (value * self.ketbra(i, j) for i, j, value in entries)
@@ -131,7 +131,17 @@ class _SystemWithoutLadder(_FiniteMode):
 
 
 class Spin(_SystemWithoutLadder):
-    """A spin ½, with the Pauli matrices `.x`, `.y` and `.z` = diag(1, −1). Level 0 is up."""
+    """A spin ½, with the Pauli matrices `.x`, `.y` and `.z` = diag(1, −1). Level 0 is up.
+
+    Args:
+        name: The name, by which the mode is known and ordered.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> s.x * s.y
+        I s.z
+    """
 
     def __init__(self, name: str) -> None:
         self.mode = Mode.named(name, Kind.SPIN, 2)
@@ -166,7 +176,18 @@ class Spin(_SystemWithoutLadder):
 
 
 class Levels(_SystemWithoutLadder):
-    """A system of `n` levels, numbered from 0, with `.ketbra(i, j)` and `.operator(matrix)`."""
+    """A system of `n` levels, numbered from 0, with `.ketbra(i, j)` and `.operator(matrix)`.
+
+    Args:
+        name: The name, by which the mode is known and ordered.
+        n: The number of levels.
+
+    Examples:
+        >>> import dqme
+        >>> atom = dqme.Levels("atom", 3)
+        >>> atom.ketbra(0, 1) * atom.ketbra(1, 2)
+        |0⟩⟨2|_atom
+    """
 
     def __init__(self, name: str, n: int) -> None:
         self.mode = Mode.named(name, Kind.LEVELS, whole_number(n, "n", 2))
@@ -204,7 +225,17 @@ class _Ladder(NamedMode, Operator):
 
 
 class Fermion(_Ladder):
-    """A fermionic mode of the system, as its annihilator c, with {c, c†} = 1."""
+    """A fermionic mode of the system, as its annihilator c, with {c, c†} = 1.
+
+    Args:
+        name: The name, by which the mode is known and ordered.
+
+    Examples:
+        >>> import dqme
+        >>> c = dqme.Fermion("c")
+        >>> c * c.dag(), c[0] * c[1].dag()
+        (-c† c + 1, -c_1† c_0)
+    """
 
     def __init__(self, name: str) -> None:
         self._become(Mode.named(name, Kind.FERMION, 2))
@@ -215,6 +246,16 @@ class Boson(_Ladder, _FiniteMode):
 
     Products are normal-ordered first and cut off after, at `n_max` quanta. `.ketbra(0, 0)` is
     the vacuum.
+
+    Args:
+        name: The name, by which the mode is known and ordered.
+        n_max: The most quanta, so that there are `n_max + 1` levels.
+
+    Examples:
+        >>> import dqme
+        >>> a = dqme.Boson("a", n_max=5)
+        >>> a.n**2
+        a†^2 a^2 + a† a
     """
 
     def __init__(self, name: str, n_max: int) -> None:
@@ -222,14 +263,34 @@ class Boson(_Ladder, _FiniteMode):
 
 
 class BosonDissipaton(_Ladder):
-    """A bosonic dissipaton, as its annihilator b. It acts on ρ̃ from the left only."""
+    """A bosonic dissipaton, as its annihilator b. It acts on ρ̃ from the left only.
+
+    Args:
+        name: The name, by which the mode is known and ordered.
+
+    Examples:
+        >>> import dqme
+        >>> b = dqme.BosonDissipaton("b")
+        >>> b * b.dag() * dqme.rho
+        b† b ρ + ρ
+    """
 
     def __init__(self, name: str) -> None:
         self._become(Mode.named(name, Kind.BOSON_DISSIPATON, 0))
 
 
 class FermionDissipaton(_Ladder):
-    """A fermionic dissipaton, as its annihilator b. It anticommutes with every other fermion."""
+    """A fermionic dissipaton, as its annihilator b. It anticommutes with every other fermion.
+
+    Args:
+        name: The name, by which the mode is known and ordered.
+
+    Examples:
+        >>> import dqme
+        >>> b, c = dqme.FermionDissipaton("b"), dqme.Fermion("c")
+        >>> b * c * dqme.rho * b.dag()
+        -c b ρ b†
+    """
 
     def __init__(self, name: str) -> None:
         self._become(Mode.named(name, Kind.FERMION_DISSIPATON, 2))

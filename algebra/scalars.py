@@ -123,6 +123,8 @@ def multiply(a: Coefficient, b: Coefficient) -> Coefficient:
 
 def add(a: Coefficient, b: Coefficient) -> Coefficient:
     """Return a + b, or 0 if all that is left of two floats is their round-off."""
+    if type(a) in _INEXACT and type(b) in _PLAIN:
+        return 0 if abs(total := a + b) <= ROUND_OFF * abs(a) else total
     if _as_floats(a, b):
         total = to_plain(a) + to_plain(b)
         return 0 if abs(total) <= ROUND_OFF * abs(to_plain(a)) else total

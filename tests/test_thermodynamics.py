@@ -176,3 +176,14 @@ def test_the_absorbed_energy_adds_up_to_the_energy_current(kind):
     omega = np.linspace(-80 * (kind == "lead"), 80, 801)
     density = dqme.absorbed_energy(equation, start, [2], bath, omega, depth=4)[0]
     assert simpson(density, x=omega) == pytest.approx(-simpson(flow.expect["J"], x=times), rel=1e-3)
+
+
+def test_a_lead_at_a_symbolic_site_keeps_its_currents():
+    size, exponents = sp.Symbol("N", integer=True), ([0.1], [1], [0.2], [1])
+    values = []
+    for site in (size - 1, 1):
+        lead = dqme.FermionBath(c[site], *exponents, mu=0.1)
+        equation = dqme.embed(0.3 * c[1].n, lead).subs({size: 2})
+        result = dqme.solve(equation, [1, 0], [1], observables={"heat": lead.heat_current})
+        values.append(result.expect["heat"][0])
+    assert values[0] == pytest.approx(values[1])

@@ -6,9 +6,8 @@ from typing import Any
 from dqme.algebra.coefficients import rate_of_change
 from dqme.algebra.expressions import Expression, merged_modes
 from dqme.algebra.indexed.expression import collected, summands
-from dqme.algebra.indexed.summands import Summand, joined
-from dqme.algebra.monomials import Monomial
-from dqme.algebra.printing import RHO, Word
+from dqme.algebra.indexed.summands import Summand, around, joined, sides
+from dqme.algebra.printing import RHO
 from dqme.algebra.scalars import multiply
 
 
@@ -18,7 +17,7 @@ def time_derivative(observable: Expression[Any], rhs: Expression[Any]) -> Any:
     It is an operator unless a dissipaton is left on the right of ρ̃.
     """
     modes = merged_modes([observable, rhs]).values()
-    terms = [joined(a, b, _composed) for a, b in product(summands(observable), summands(rhs))]
+    terms = [joined(a, b, around) for a, b in product(summands(observable), summands(rhs))]
     terms += [s.changed(coefficient=rate_of_change(s.coefficient)) for s in summands(observable)]
     kept = list(filter(_survives_the_vacuum, summands(collected(map(_cycled, terms), modes))))
     if all(term.word[-1] is RHO for term in kept):
@@ -26,19 +25,9 @@ def time_derivative(observable: Expression[Any], rhs: Expression[Any]) -> Any:
     return collected(kept, observable.modes)
 
 
-def _sides(word: Word) -> tuple[Monomial, Monomial]:
-    middle = word.index(RHO)
-    return word[:middle], word[middle + 1 :]  # type: ignore[return-value]
-
-
-def _composed(outer: Word, inner: Word) -> Word:
-    left, right = _sides(outer)
-    return (*left, *inner, *right)
-
-
 def _cycled(term: Summand) -> Summand:
     """Bring the system's operators from the right of ρ̃ to the left, as the trace allows."""
-    left, right = _sides(term.word)
+    left, right = sides(term.word)
     system = [f for f in right if not f.mode.is_dissipaton]
     dissipatons = [f for f in right if f.mode.is_dissipaton]
     odd = [f.mode.is_dissipaton for f in right if f.is_odd]
@@ -50,5 +39,5 @@ def _cycled(term: Summand) -> Summand:
 
 
 def _survives_the_vacuum(term: Summand) -> bool:
-    left, right = _sides(term.word)
+    left, right = sides(term.word)
     return not any(f.p for f in left if f.mode.is_dissipaton) and not any(f.q for f in right)

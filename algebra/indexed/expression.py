@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
 from operator import add, mul
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import sympy as sp
 
+from dqme._support.checks import listed
 from dqme.algebra.coefficients import Substitution, SumIndex, SymbolValues, parameters, t
 from dqme.algebra.expressions import (
     Expression,
@@ -113,6 +114,13 @@ class IndexedExpression(Expression[_Key]):
         terms = (part for term in summands(self) for part in written_out(term, substitute))
         return collected(terms, self.modes, has_rho=self.has_rho)
 
+    def to_matrix(self, modes: object = None) -> NoReturn:
+        """Refuse, since the modes are not known yet."""
+        raise ValueError(
+            f"a matrix needs numbers for indices: give values for {listed(self.free_symbols)} "
+            "with `.subs({symbol: value})`"
+        )
+
     def _equals(self, other: Expression[Any], difference: Expression[Any]) -> bool:
         # "g[k] c[k] for 0 ≤ k < N" equals g[k] c[k], which states no range of its own.
         ranges = [common for side in (self, other) if (common := _common_conditions(side))]
@@ -177,8 +185,8 @@ def _plain(terms: Iterable[Summand], modes: Iterable[Mode]) -> Any:
 def _normal(terms: Iterable[Summand]) -> dict[_Key, Coefficient]:
     result: dict[_Key, Coefficient] = {}
     for term in terms:
-        for value, *key in normal_form(term):
-            accumulate(result, _Key(*key), value)
+        for part in normal_form(term):
+            accumulate(result, _Key(*part[1:]), part.coefficient)
     return result
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from dqme.algebra.coefficients import Substitution, SumIndex
+from dqme.algebra.monomials import Monomial
 from dqme.algebra.printing import RHO, Limit, Word
 from dqme.algebra.scalars import (
     Coefficient,
@@ -98,6 +99,18 @@ def replaced(term: Summand, rules: Rules) -> Summand:
     return _mapped(term, lambda value: _put(value, rules))
 
 
+def sides(word: Word) -> tuple[Monomial, Monomial]:
+    """Return the factors on the left of ρ, which are all if there is none, and on its right."""
+    middle = word.index(RHO) if RHO in word else len(word)
+    return word[:middle], word[middle + 1 :]  # type: ignore[return-value]
+
+
+def around(outer: Word, inner: Word) -> Word:
+    """Return `outer` with `inner` in the place of its ρ."""
+    left, right = sides(outer)
+    return (*left, *inner, *right)
+
+
 def joined(first: Summand, second: Summand, join: Callable[[Word, Word], Word]) -> Summand:
     """Return the product of two terms, whose words `join` puts together."""
     if shift := len(first.names):
@@ -113,7 +126,7 @@ def joined(first: Summand, second: Summand, join: Callable[[Word, Word], Word]) 
 
 def written_out(term: Summand, substitute: Substitution | None = None) -> Iterator[Summand]:
     """Put in values, and yield the terms of every sum whose limits are numbers."""
-    change = substitute or (lambda value: value)
+    change: Callable[..., Coefficient] = substitute or (lambda value: value)
     term = term._replace(limits=tuple((i, change(a), change(b)) for i, a, b in term.limits))
     if _numeric_sum(term.limits, {}):
         used = sp.Tuple(to_sympy(term.coefficient), *term.structure).free_symbols

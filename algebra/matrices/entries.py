@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dqme._support.memory import require_memory
 from dqme.algebra.monomials import (
+    Expansion,
     Factor,
     Mode,
     ModeLike,
@@ -20,7 +21,15 @@ from dqme.algebra.monomials import (
     local_entries,
     sort_factors,
 )
-from dqme.algebra.scalars import Coefficient, accumulate, is_number, multiply, to_plain, to_sympy
+from dqme.algebra.scalars import (
+    Coefficient,
+    accumulate,
+    is_inexact,
+    is_number,
+    multiply,
+    to_plain,
+    to_sympy,
+)
 
 Entries = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[Any]]
 """The rows, columns and values of a sparse matrix."""
@@ -73,9 +82,7 @@ def monomial_entries(monomial: Monomial, modes: Sequence[Mode], *, exact: bool =
     return rows, columns, values
 
 
-def dense_matrix(
-    terms: Mapping[tuple[Monomial, ...], Coefficient], modes: list[Mode], sides: int
-) -> Any:
+def dense_matrix(terms: Mapping[Any, Coefficient], modes: list[Mode], sides: int) -> Any:
     """Return the matrix of Σ c·A, or of Σ c·AρB on `rho.ravel()` if `sides` is 2.
 
     It is a NumPy array, or a SymPy matrix if a coefficient holds a symbol.
@@ -111,18 +118,23 @@ def expand_entries(
     }
     for position, mode in reversed(list(enumerate(modes))):
         earlier, table, before = table, {}, modes[:position]
-        expansion, string = cache(ketbra_expansion), cache(lambda n, m=before: _string(n, m))
+        expansion, string = cache(_expansion), cache(lambda n, m=before: _string(n, m))
         for (tag, tail, row, column), value in earlier.items():
             (row, i), (column, j) = divmod(row, mode.size), divmod(column, mode.size)
             if mode.is_fermionic and i != j:  # undo the string that c and c† bring
                 value = value * string(column)
-            for head, weight in expansion(mode, i, j):
+            for head, weight in expansion(mode, i, j, is_inexact(value)):
                 accumulate(table, (tag, head + tail, row, column), multiply(value, weight))
     terms = {}
     for (tag, factors, _, _), value in table.items():
         monomial, sign = sort_factors(factors)
         terms[tag, monomial] = multiply(value, sign)
     return terms
+
+
+def _expansion(mode: Mode, i: int, j: int, as_floats: bool) -> Expansion:
+    terms = ketbra_expansion(mode, i, j)
+    return [(head, to_plain(weight)) for head, weight in terms] if as_floats else terms
 
 
 def _string(state: int, modes: Sequence[Mode]) -> int:

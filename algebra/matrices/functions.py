@@ -169,9 +169,8 @@ def _spectral_sum(
         weights = np.array([to_plain(values[x]) for x in eigenvalues.tolist()])
         return _without_round_off((vectors * weights) @ vectors.conj().T, modes)
     spaces = ((value, vectors[:, eigenvalues == x]) for x, value in values.items())
-    return total(
-        value * _without_round_off((v @ v.conj().T).round(14), modes) for value, v in spaces
-    )  # type: ignore[no-any-return]
+    parts = (value * _without_round_off((v @ v.conj().T).round(14), modes) for value, v in spaces)
+    return total(parts)  # type: ignore[no-any-return]
 
 
 def _rounded(eigenvalue: complex, scale: float) -> complex:

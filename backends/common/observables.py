@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from dqme.algebra import Equation, Superoperator
+from dqme.algebra.drives import python_functions
 from dqme.algebra.symmetry import has_real_value
 
 
@@ -24,7 +25,12 @@ class Observable:
 
     def cast(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return the observable's `values` as a real array if it is real, else as a complex one."""
-        return values.real.copy() if self.is_real else values.astype(complex)
+        # Only its values tell whether a Python function is real.
+        is_real = self.is_real or (
+            bool(python_functions(self.superoperator.terms.values()))
+            and abs(values.imag).max() <= 1e-12 * abs(values).max()
+        )
+        return values.real.copy() if is_real else values.astype(complex)
 
 
 def resolve_observables(

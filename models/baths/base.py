@@ -178,7 +178,8 @@ class Bath(ABC, Generic[_Term]):
 
     def superoperator(self, dissipatons: Sequence[Any]) -> Any:
         """Return all that the bath adds to the equation, written with `dissipatons`."""
-        parts = [term.superoperator(b) for term, b in zip(self.terms, dissipatons, strict=True)]
+        pairs = zip(self.terms, dissipatons, strict=True)
+        parts: list[Any] = [term.superoperator(b) for term, b in pairs]
         parts += [term.white_superoperator() for term in self.white_terms]
         # The zeros keep the couplings' modes in the equation, even if the bath has no weight.
         return total([*parts, *(0 * q * rho for q in self.couplings)])
@@ -187,6 +188,7 @@ class Bath(ABC, Generic[_Term]):
         """Return the map by which one of `fields` multiplies ρ̃ from the left."""
         channel = self.fields.index(field._replace(order=0))
         pairs = zip(self.terms, dissipatons, strict=True)
+        parts: list[Any]
         if field.order:  # the terminator's share needs the whole equation, which adds it
             parts = [term.field_rate(channel, b) for term, b in pairs]
         else:
@@ -246,7 +248,9 @@ class Bath(ABC, Generic[_Term]):
         if self.source and self.source.truth:
             spectra = self.source.truth.correlation.spectrum(both).T.reshape(count, count, -1)
         else:
-            half = _half_spectrum(*self.exponents, both).reshape(count, count, -1)
+            half = _half_spectrum(self.exponents[0], self.exponents[1], both).reshape(
+                count, count, -1
+            )
             spectra = half + half.conj().swapaxes(0, 1)
         signs = np.array([[1], [-1]])
         return [
@@ -357,7 +361,7 @@ class ExchangeBath(Bath[_Term]):
     @property
     def current(self) -> BathOperator:
         """The observable I = −i(c†F − F†c): the quanta that enter the system in unit time."""
-        return -sp.I * (self.tunnelling - self.tunnelling.dag())
+        return (self.tunnelling - self.tunnelling.dag()) * -sp.I  # type: ignore[no-any-return]
 
     def exchanges(self, omega: Reals) -> list[Exchange]:
         """Return the ways in which the bath's modes at the frequencies `omega` gain quanta."""

@@ -89,7 +89,7 @@ def _exact_sum(
     rates = np.where(is_undamped, 0, rates.real) + 1j * rates.imag
     if not is_undamped.any() or (rates.real < 0).any():
         return None
-    amplitudes = np.linalg.lstsq(np.exp(-np.outer(grid, rates)), values)[0]
+    amplitudes: Any = np.linalg.lstsq(np.exp(-np.outer(grid, rates)), values)[0]
     peak = abs(values).max()
     amplitudes[abs(amplitudes) < 1e-12 * peak] = 0
     error = abs(np.exp(-np.outer(checks, rates)) @ amplitudes - expected).max()

@@ -138,6 +138,12 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm]):
         gamma_plus: The exponents of C⁺.
         eta_minus: The weights of C⁻.
         gamma_minus: The exponents of C⁻.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> dqme.RotatingWaveBath(s.minus, [], [], [0.1], [0.5 + 1j])
+        RotatingWaveBath(2 dissipatons)
     """
 
     _is_odd = False

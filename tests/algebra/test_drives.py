@@ -104,3 +104,10 @@ def test_a_complex_pulse_turns_a_spin_by_its_area():
 def test_refusals(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_observables_may_hold_python_functions():
+    observables = {"real": math.cos * s.z, "complex": drive(lambda time: 1j * time) * s.z}
+    found = dqme.solve(dqme.embed(s.z), [1, 0], TIMES, observables=observables).expect
+    assert np.isrealobj(found["real"])
+    np.testing.assert_allclose([*found.values()], [np.cos(TIMES), 1j * TIMES])
