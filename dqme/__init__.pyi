@@ -55,6 +55,8 @@ from .models import (
     embed as embed,
     units as units,
 )
+from .models.damped import PhysicalModel as PhysicalModel, physical_model as physical_model
+from .resets import ResetProgram as ResetProgram, reset_trotter as reset_trotter
 from .solving import (
     SteadyState as SteadyState,
     correlation as correlation,

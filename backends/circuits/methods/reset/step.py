@@ -1,0 +1,201 @@
+"""A time step of a system with damped modes.
+
+The coupling acts as one kick in the middle of each step. Between two kicks the system evolves by
+itself, and each set of modes takes a step of its own, in which it meets ancillas that are reset.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+from qiskit import QuantumCircuit
+from scipy.linalg import hadamard
+
+from dqme.algebra import Coefficient, Operator
+from dqme.algebra.scalars import is_number, to_plain
+from dqme.backends.circuits.methods.reset.linear_optics import (
+    Qubits,
+    bosonic_step,
+    fermionic_step,
+    phase_shift,
+    quadrature_frame,
+    undone,
+)
+from dqme.backends.circuits.methods.reset.register import ModeSet, Register
+from dqme.backends.circuits.methods.reset.splitting import (
+    AngleOf,
+    Clock,
+    Stage,
+    evolution,
+    symmetric_product,
+    words_of,
+)
+from dqme.backends.circuits.step import Step
+from dqme.backends.circuits.synthesis.gates import blocks_of
+from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Operation
+from dqme.compile import PauliSum
+
+_MOST_JUMP_STATES = 256
+
+
+def reset_step(
+    register: Register,
+    hamiltonian: Operator,
+    jumps: Sequence[tuple[Coefficient, Operator]],
+    sets: Sequence[ModeSet],
+    dt: float,
+) -> Step:
+    """Return the step. Its blocks run from one kick to the end of the next."""
+    clock, energy = Clock(), register.pauli_sum(hamiltonian)
+    collisions = [_Collision(register, index, *jump) for index, jump in enumerate(jumps)]
+
+    def system(begin: float, end: float) -> QuantumCircuit:
+        own = Stage(
+            list(words_of(energy)), partial(evolution, energy, partial(clock.angle, begin, end))
+        )
+        stages = [own, *(collision.stage(clock, begin, end) for collision in collisions)]
+        return spelled(symmetric_product(stages, end - begin), register.num_qubits)
+
+    kicks = [
+        stage
+        for index, modes in enumerate(sets)
+        for stage in _kicks(register, index, modes, partial(clock.angle, 0, dt))
+    ]
+    kick = spelled(symmetric_product(kicks, dt), register.num_qubits)
+    baths = [spelled(_damping(register, *pair), register.num_qubits) for pair in enumerate(sets)]
+    return Step(
+        opening=(system(0, dt / 2), kick),
+        blocks=(system(-dt / 2, dt / 2), *baths, kick),
+        closing=(system(dt / 2, dt),),
+        num_ancillas=register.num_qubits - len(register.labels),
+        dt=dt,
+        order=2 if all(collision.span for collision in collisions) else 1,
+        drives=clock.drives,
+    )
+
+
+def spelled(operations: Sequence[Operation], num_qubits: int) -> QuantumCircuit:
+    """Return a circuit for `operations`, in which each `Measurement` is a reset."""
+    circuit = QuantumCircuit(num_qubits)
+    for is_reset, run in groupby(operations, lambda gate: isinstance(gate, Measurement)):
+        if is_reset:
+            circuit.reset([gate.qubits[0] for gate in run])
+        else:
+            circuit.compose(*blocks_of(run, num_qubits), inplace=True)
+    return circuit
+
+
+def lead_current(register: Register, index: int, modes: ModeSet, dt: float) -> PauliSum:
+    """Return the current out of the fermionic set `index`, as measured at the end of a run.
+
+    It is the mean of what the last kick has moved and what the next one would, divided by `dt`.
+    That also holds for modes that forget everything within a step.
+    """
+    (coupling,), strength = modes.couplings, float(abs(modes.strengths[0, 0]))
+    down = register.pauli_sum(coupling)
+    now, later = register.fermion(index, [1]), register.fermion(index, modes.drift[0])
+    tunnelling = down.dag() * (now + later) * (strength / 2)
+    refill = later.dag() * later + float(abs(modes.inputs[0, 1]) ** 2) - now.dag() * now
+    both = register.pauli_sum(coupling * coupling.dag() + coupling.dag() * coupling)
+    return (tunnelling - tunnelling.dag()) * -1j + both * refill * (dt * strength**2 / 2)
+
+
+def _damping(register: Register, index: int, modes: ModeSet) -> list[Operation]:
+    isometry, qubits = np.hstack([modes.drift, modes.inputs]), register.damped[index]
+    if modes.filling is None:
+        return bosonic_step(isometry, qubits, register.set_ancillas[index])
+    return fermionic_step(isometry, [mode[0] for mode in qubits], register.set_ancillas[index][0])
+
+
+def _kicks(register: Register, index: int, modes: ModeSet, angle_of: AngleOf) -> Iterator[Stage]:
+    """Yield the stages of A†a + a†A for each mode, with A = Σ_u g_u L_u."""
+    couplings = [register.pauli_sum(coupling) for coupling in modes.couplings]
+    for qubits, strengths in zip(register.damped[index], modes.strengths.tolist(), strict=True):
+        if not any(strengths):
+            continue
+        source = sum(
+            (q * g for q, g in zip(couplings, strengths, strict=True)), register.string(weight=0)
+        )
+        if len(qubits) == 1:
+            is_boson = modes.filling is None
+            half = source.dag() * (
+                register.ketbra(qubits, 0, 1) if is_boson else register.fermion(index, [1])
+            )
+            energy = half + half.dag()
+            yield Stage(list(words_of(energy)), partial(evolution, energy, angle_of))
+            continue
+        for letter, phase in (("X", 1), ("Y", -1j)):
+            if force := (source * phase + (source * phase).dag()) / 2:
+                words = words_of(force * register.string((qubits[0], letter)))
+                yield Stage(
+                    list(words), partial(_displacement, register, force, qubits, letter, angle_of)
+                )
+
+
+def _displacement(
+    register: Register, force: PauliSum, mode: Qubits, letter: str, angle_of: AngleOf, time: float
+) -> list[Operation]:
+    """Return gates for exp(−i·`time`·`force`·q): q is a + a† for "X", and i(a† − a) for "Y"."""
+    frame, diagonal = quadrature_frame(mode)
+    frame = [*phase_shift(mode, -math.pi / 2 * (letter == "Y")), *frame]
+    quadrature = register.string(weight=0)
+    for mask, size in enumerate((hadamard(len(diagonal)) @ diagonal / len(diagonal)).tolist()):
+        signs = ((qubit, "Z") for bit, qubit in enumerate(mode[1:]) if mask >> bit & 1)
+        quadrature = quadrature + register.string((mode[0], "X"), *signs, weight=size)
+    return [*frame, *evolution(force * quadrature, angle_of, time), *undone(frame)]
+
+
+class _Collision:
+    """A jump L as a brief meeting exp(−iθ(Lσ₊ + L†σ₋)) with an ancilla, where θ² is about γ·δt.
+
+    Attributes:
+        span: If some θ makes that exact, the s for which it is cos(sθ) = exp(−s²γδt/2); else 0.
+    """
+
+    def __init__(self, register: Register, index: int, rate: Coefficient, jump: Operator) -> None:
+        self._rate, self._ancilla = rate, register.jump_ancillas[index]
+        half = register.jump(index, jump) * register.ketbra([self._ancilla], 1, 0)
+        self._energy, self._words = half + half.dag(), list(words_of(register.jump(index, jump)))
+        self.span = _exact_span(jump)
+
+    def _turn(self, dose: float) -> float:
+        dose = max(dose, 0.0)
+        if not self.span:
+            return math.sqrt(dose)
+        return math.asin(math.sqrt(-math.expm1(-dose * self.span**2))) / self.span
+
+    def stage(self, clock: Clock, begin: float, end: float) -> Stage:
+        """Return the jump at its mean rate between `begin` and `end`."""
+
+        def gates(time: float) -> list[Operation]:
+            def turn(start: float) -> float:
+                return self._turn(time * clock.mean(self._rate, begin, end, start))
+
+            def angle_of(coefficient: Coefficient, factor: float) -> Angle:
+                return clock.parameter(lambda t: factor * to_plain(coefficient).real * turn(t))
+
+            if is_number(self._rate):
+                meeting = evolution(self._energy, partial(clock.angle, begin, end), turn(0))
+            else:
+                meeting = evolution(self._energy, angle_of, 1, is_constant=False)
+            return [*meeting, Measurement(self._ancilla)]
+
+        return Stage(self._words, gates)
+
+
+def _exact_span(jump: Operator) -> float:
+    """Recognise decay between two sets of levels, and dephasing between two."""
+    modes = sorted({factor.mode for monomial in jump.terms for factor in monomial})
+    if math.prod(mode.size for mode in modes) > _MOST_JUMP_STATES:
+        return 0.0
+    matrix = Operator(jump.terms).to_matrix(modes)
+    if np.allclose(matrix @ matrix, 0):
+        values = np.linalg.svd(matrix, compute_uv=False)
+    elif np.allclose(matrix, matrix.conj().T):
+        values = np.linalg.eigvalsh(matrix)
+    else:
+        return 0.0
+    is_extreme = np.isclose(values, values.min()) | np.isclose(values, values.max())
+    return float(np.ptp(values)) if is_extreme.all() else 0.0

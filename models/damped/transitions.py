@@ -1,0 +1,190 @@
+"""The frequencies at which a system listens to a bath, found from the modes near the coupling."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dqme._support.memory import require_memory
+from dqme.algebra import Mode, Monomial, Operator, t
+from dqme.algebra.coefficients import numeric_function
+from dqme.algebra.scalars import is_number, to_plain
+from dqme.models.densities.arrays import Complexes, Reals
+
+_MOST_STATES, _MOST_DRIVEN_STATES = 64, 16
+_MOST_LINES, _WEAKEST_LINE = 16, 1e-3
+_PROBES, _MOST_SAMPLES = 509, 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """The spectral lines of some couplings L_u.
+
+    Attributes:
+        omega: The energy that the system loses when L_u acts.
+        strengths: The most that each line can add to ⟨L_u†L_u⟩, indexed [line, u].
+        total: The most that all lines together can, for each u.
+        blur: How far the rest of a large system may move the lines.
+    """
+
+    omega: Reals
+    strengths: Reals
+    total: Reals
+    blur: float
+
+    @classmethod
+    def joined(cls, parts: Sequence["Transitions"], duration: float) -> "Transitions":
+        """Return lines that cover those of all `parts`."""
+        omega = np.concatenate([part.omega for part in parts])
+        strengths = np.concatenate([part.strengths for part in parts])
+        bins = _bins(omega, duration)
+        centres = [np.average(omega[b], weights=strengths[b].sum(axis=1)) for b in bins]
+        return cls(
+            np.array(centres),
+            np.array([strengths[members].max(axis=0) for members in bins]),
+            np.max([part.total for part in parts], axis=0),
+            max(part.blur for part in parts),
+        )
+
+
+def transitions(
+    hamiltonian: Operator, couplings: Sequence[Operator], duration: float
+) -> Transitions:
+    """Return the lines of `couplings` under `hamiltonian`, over a run of that `duration`."""
+    sizes = _sizes(hamiltonian, duration)
+    coupled = [_sizes(coupling, duration) for coupling in couplings]
+    driven = not all(is_number(c) for o in (hamiltonian, *couplings) for c in o.terms.values())
+    modes = _neighbourhood(sizes, coupled, _MOST_DRIVEN_STATES if driven else _MOST_STATES)
+    local = [_inside(operator, modes) for operator in (hamiltonian, *couplings)]
+    omega, powers = (_driven_lines if driven else _static_lines)(local, sorted(modes), duration)
+    # A coupling that reaches further than the neighbourhood is as strong as all its terms.
+    shares = [
+        sum(whole.values()) / (sum(whole[key] for key in part.terms) or math.inf)
+        for whole, part in zip(coupled, local[1:], strict=True)
+    ]
+    powers = powers * np.square(shares)
+    weights = powers.sum(axis=(1, 2))
+    heard = weights > 1e-12 * weights.max()
+    omega, powers, weights = omega[heard], powers[heard], weights[heard]
+    order = np.argsort(weights)
+    inner = order[np.cumsum(weights[order]) > _WEAKEST_LINE * weights.sum()]
+    bins = [inner[members] for members in _bins(omega[inner], duration)]
+    cut = (size for key, size in sizes.items() if _modes(key) & modes and _modes(key) - modes)
+    return Transitions(
+        np.array([np.average(omega[members], weights=weights[members]) for members in bins]),
+        np.array([powers[members].sum(axis=0).max(axis=0) for members in bins]),
+        powers.sum(axis=0).max(axis=0),
+        sum(cut) / (2 * len(modes)),
+    )
+
+
+def _bins(omega: Reals, duration: float) -> list[np.ndarray]:
+    """Gather the frequencies that a run cannot tell apart, and others too if there are many."""
+    order = np.argsort(omega)
+    width = 0.5 / duration
+    while True:
+        starts = [0]
+        while len(starts) <= _MOST_LINES + 1 and starts[-1] < len(order):
+            starts.append(
+                int(np.searchsorted(omega[order], omega[order[starts[-1]]] + width, "right"))
+            )
+        if starts[-1] == len(order) and len(starts) <= _MOST_LINES + 1:
+            return np.split(order, starts[1:-1])
+        width *= 1.5
+
+
+def _modes(monomial: Monomial) -> set[Mode]:
+    return {factor.mode for factor in monomial}
+
+
+def _sizes(operator: Operator, duration: float) -> dict[Monomial, float]:
+    """Return the largest size of each coefficient during the run."""
+    driven = {key: value for key, value in operator.terms.items() if not is_number(value)}
+    sizes = {key: abs(to_plain(c)) for key, c in operator.terms.items() if key not in driven}
+    if driven:
+        values = numeric_function(list(driven.values()), [t])(_midpoints(duration, _PROBES))
+        sizes |= zip(driven, abs(values).max(axis=1).tolist(), strict=True)
+    return sizes
+
+
+def _midpoints(duration: float, count: int) -> Reals:
+    return (np.arange(count) + 0.5) * duration / count
+
+
+def _neighbourhood(
+    hamiltonian: dict[Monomial, float], couplings: Sequence[dict[Monomial, float]], most: int
+) -> set[Mode]:
+    """Return the modes of the couplings, and as many of their strongest neighbours as fit."""
+    modes: set[Mode] = set()
+    for coupling in couplings:  # the strongest term of each, whatever its size
+        modes |= _modes(max(coupling, key=lambda key: (bool(key), coupling[key])))
+    candidates = [
+        key for coupling in couplings for key in sorted(coupling, key=coupling.__getitem__)[::-1]
+    ]
+    strongest = sorted(hamiltonian, key=hamiltonian.__getitem__, reverse=True)
+    while True:
+        before = len(modes)
+        for key in candidates + [key for key in strongest if _modes(key) & modes]:
+            if math.prod(mode.size for mode in modes | _modes(key)) <= most:
+                modes |= _modes(key)
+        if len(modes) == before:
+            return modes
+
+
+def _inside(operator: Operator, modes: set[Mode]) -> Operator:
+    return Operator({key: c for key, c in operator.terms.items() if _modes(key) <= modes})
+
+
+def _matrices(operator: Operator, modes: Sequence[Mode], times: Reals) -> Complexes:
+    """Return the matrix of `operator` at each of `times`."""
+    size = math.prod(mode.size for mode in modes)
+    require_memory(
+        64 * size**2 * (len(times) + len(operator.terms)),
+        f"finding the transitions of {size:,} states",
+        "couple each bath to fewer modes or levels",
+    )
+    matrices = [Operator({key: 1}).to_matrix(modes) for key in operator.terms]
+    coefficients = list(operator.terms.values())
+    if all(map(is_number, coefficients)):
+        values = np.outer([to_plain(c) for c in coefficients], np.ones(len(times), complex))
+    else:
+        values = numeric_function(coefficients, [t])(times)
+    return np.asarray(np.tensordot(values, np.reshape(matrices, (-1, size, size)), (0, 0)))
+
+
+def _static_lines(
+    operators: Sequence[Operator], modes: Sequence[Mode], duration: float
+) -> tuple[Reals, Reals]:
+    """Return frequencies, and the power of each coupling there, indexed [line, start, u]."""
+    hamiltonian, *couplings = (_matrices(o, modes, np.zeros(1))[0] for o in operators)
+    energies, states = np.linalg.eigh(hamiltonian)
+    elements = np.stack([abs(states.conj().T @ c @ states) ** 2 for c in couplings], axis=-1)
+    ends, starts = np.nonzero(elements.sum(axis=-1) > 1e-6 * elements.max())
+    powers = np.zeros((len(starts), 2 * len(energies), len(couplings)))
+    lines = np.arange(len(starts))
+    powers[lines, starts] = powers[lines, len(energies) + ends] = elements[ends, starts]
+    return energies[starts] - energies[ends], powers
+
+
+def _driven_lines(
+    operators: Sequence[Operator], modes: Sequence[Mode], duration: float
+) -> tuple[Reals, Reals]:
+    """Return the same from the Fourier transform of the couplings in the Heisenberg picture."""
+    probed = _matrices(operators[0], modes, _midpoints(duration, _PROBES))
+    span = np.ptp(np.linalg.eigvalsh(probed), axis=1).max()
+    count = int(np.clip(3 * span * duration, 1024, _MOST_SAMPLES))
+    hamiltonians, *couplings = (_matrices(o, modes, _midpoints(duration, count)) for o in operators)
+    energies, states = np.linalg.eigh(hamiltonians)
+    phases = np.exp(-0.5j * energies * duration / count)
+    halves = (states * phases[:, None, :]) @ states.conj().swapaxes(1, 2)
+    evolution, current = np.empty_like(halves), states[0]
+    for index, half in enumerate(halves):
+        evolution[index] = half @ current
+        current = half @ evolution[index]
+    # The taper keeps the ends of the run from spreading each line over all frequencies.
+    taper = np.minimum(1, 8 * np.sin(np.pi * _midpoints(1, count)) ** 2)[:, None, None]
+    moved = [evolution.conj().swapaxes(1, 2) @ c @ evolution * taper for c in couplings]
+    elements = abs(np.fft.ifft(np.stack(moved, axis=-1), axis=0)) ** 2 / np.mean(taper**2)
+    powers = np.concatenate([elements.sum(axis=1), elements.sum(axis=2)], axis=1)
+    return 2 * np.pi * np.fft.fftfreq(count, duration / count), powers
