@@ -13,6 +13,7 @@ from dqme._support.archive import read_archive, write_archive
 from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
 from dqme._support.progress import agreed, is_first_rank
+from dqme._support.ranks import current_ranks
 from dqme.backends.common.backend import State
 
 _FORMAT, _VERSION = "dqme.Checkpoint", 2
@@ -129,10 +130,11 @@ class Checkpoint:
     def save(self, now: float, values: Array, state: Callable[[], State]) -> None:
         """Write the `state` at the time `now`, and the `values` so far, atomically."""
         began, problem = time.monotonic(), self._problem.items()
+        pieces = current_ranks().funnel(state().arrays())
         arrays = chain(
             [("values", values)],
             ((f"problem_{name}", part.numbers) for name, part in problem),
-            ((_STATE + name, array) for name, array in state().arrays().items()),
+            ((_STATE + name + (f"@{rank}" if rank else ""), array) for rank, name, array in pieces),
         )
         if is_first_rank():
             header = {"time": now, "problem": {name: part.digest for name, part in problem}}

@@ -53,7 +53,7 @@ def periodic_state(
                 "or with a decoupled level. Choose the state that the run starts from with `rho0`"
             )
         error = max(error, distance)
-    return Stationary(state, np.zeros(0), np.zeros(0), error, False)
+    return Stationary(state, np.zeros(0), np.zeros(0), error, False, len(state.values))
 
 
 def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, float]:

@@ -8,11 +8,15 @@ from types import MappingProxyType
 import numpy as np
 
 from dqme._support.jit import Array
+from dqme._support.ranks import current_ranks
 from dqme.algebra import Equation, StateLike, Superoperator
-from dqme.backends.common.backend import State, Stride
+from dqme.backends.common.backend import Evolution, State, Stride
+from dqme.backends.sparse.distributed.evolution import SharedEvolution
+from dqme.backends.sparse.distributed.states import joined
 from dqme.backends.sparse.operator.selection import fastest_generator
 from dqme.backends.sparse.propagation import propagate
 from dqme.compile.fock import FockBasis, HierarchyState, named_depths, readout
+from dqme.compile.fock.state import Share
 from dqme.compile.local.space import SystemSpace, density_matrix
 from dqme.compile.truncation import Truncation
 
@@ -22,7 +26,12 @@ _ROUND_OFF = 1e-13
 def fock_basis(equation: Equation, truncation: Truncation) -> FockBasis:
     """Return the nodes that `truncation` keeps."""
     depth = named_depths(equation, truncation.depth)
-    return FockBasis(equation.dissipatons, truncation.n_max, depth)
+    return FockBasis(equation.dissipatons, truncation.n_max, depth, current_ranks().size)
+
+
+def _own_share() -> Share | None:
+    ranks = current_ranks()
+    return Share(ranks.rank, ranks.size) if ranks.size > 1 else None
 
 
 class SparseBackend:
@@ -35,7 +44,12 @@ class SparseBackend:
     ) -> HierarchyState:
         """Return a user's `rho0`, checked, as a state of `equation` under `truncation`."""
         if isinstance(rho0, HierarchyState):
-            if not rho0.values.any() or not np.isfinite(rho0.values).all():
+            if rho0.share != _own_share():
+                rho0.require_whole("a run on other ranks")
+            if (
+                not any(current_ranks().collect(rho0.values.any()))
+                or not np.isfinite(rho0.values).all()
+            ):
                 raise ValueError("`rho0` must be finite and not zero")
             return rho0.rescaled_for(equation).on(fock_basis(equation, truncation))
         if isinstance(rho0, State):
@@ -47,9 +61,12 @@ class SparseBackend:
     def restore(
         self, equation: Equation, arrays: Mapping[str, Array], truncation: Truncation
     ) -> HierarchyState:
-        """Return the state that gave these `arrays`."""
-        basis = fock_basis(equation, truncation)
-        return HierarchyState(equation, basis, arrays["indices"], arrays["values"])
+        """Return the state that gave these `arrays`, or some pieces of it on each rank."""
+        ranks, basis = current_ranks(), fock_basis(equation, truncation)
+        tags = [name.removeprefix("indices") for name in arrays if name.startswith("indices")]
+        own = tags[ranks.rank :: ranks.size]
+        entries = joined((arrays[f"indices{tag}"], arrays[f"values{tag}"]) for tag in own)
+        return HierarchyState(equation, basis, *entries, share=_own_share())
 
     def evolution(
         self,
@@ -57,9 +74,11 @@ class SparseBackend:
         state: State,
         numbers: Sequence[Superoperator],
         matrices: Sequence[Superoperator],
-    ) -> "SparseEvolution":
+    ) -> Evolution:
         """Return the evolution of `state`, under its truncation."""
         assert isinstance(state, HierarchyState)
+        if (ranks := current_ranks()).size > 1:
+            return SharedEvolution(equation, state, numbers, matrices, ranks)
         return SparseEvolution(equation, state, numbers, matrices)
 
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dqme._support.jit import Array
+from dqme._support.ranks import ALONE, Ranks
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.sparse.stationary.resolvent import Resolvent
 from dqme.backends.sparse.stationary.response import response
+from dqme.backends.sparse.stationary.unknowns import Hierarchy, Unknowns
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import SystemSpace
 
@@ -25,6 +27,7 @@ class Stationary(NamedTuple):
         noise: What round-off may have cost each.
         round_off: What it has cost the reduced state.
         repels: Whether growth outweighs decay.
+        unknowns: How many there were.
     """
 
     state: HierarchyState
@@ -32,6 +35,7 @@ class Stationary(NamedTuple):
     noise: Array
     round_off: float
     repels: bool
+    unknowns: int
 
 
 class LaplaceValues(NamedTuple):
@@ -48,29 +52,32 @@ def stationary(
     basis: FockBasis,
     observables: Sequence[Superoperator],
     start: HierarchyState | None,
+    ranks: Ranks = ALONE,
 ) -> Stationary:
     """Return the one steady state, among those that `start` can reach if it is given."""
     space = SystemSpace(equation.system_modes)
     seed = start or HierarchyState.from_matrix(equation, basis, np.eye(space.dimension))
-    resolvent = Resolvent(equation, seed)
-    if not len(resolvent.populations):
+    hierarchy = Hierarchy(equation, seed, ranks)
+    unknowns = Unknowns(hierarchy, hierarchy.seed.indices)
+    if not ranks.total(len(unknowns.populations)):
         raise ValueError("`rho0` must be a density matrix, but has no populations")
-    weights = [resolvent.weights(observable) for observable in observables]
-    _require_unique(resolvent)
+    weights = [unknowns.weights(observable) for observable in observables]
     if start is None:
         # A coherence that the populations never feed can be steady too, as σx is under σx ρ σx.
-        others = np.triu(np.equal.outer(space.parity, space.parity))
-        others.flat[resolvent.indices[resolvent.vacuum]] = False
-        if others.any():
-            coherences = HierarchyState.from_matrix(equation, basis, others)
-            _require_unique(Resolvent(equation, coherences))
+        others = np.triu(np.equal.outer(space.parity, space.parity)) & (ranks.rank == 0)
+        others.flat[unknowns.indices[unknowns.vacuum]] = False
+        if ranks.bcast(others.any()):
+            _require_unique(Resolvent(Unknowns(hierarchy, np.flatnonzero(others))))
+    resolvent = Resolvent(unknowns)
+    _require_unique(resolvent)
     vector, error = _refined(resolvent)
     return Stationary(
-        resolvent.state(vector),
-        np.array([w @ vector for w in weights]),
-        (_NOISE + error) * np.array([np.linalg.norm(w) for w in weights]),
+        unknowns.state(vector),
+        ranks.total(np.array([w @ vector for w in weights])),
+        (_NOISE + error) * np.array([ranks.norm(w) for w in weights]),
         error,
         resolvent.growth > _NOISE * resolvent.rate,
+        unknowns.count,
     )
 
 
@@ -85,8 +92,10 @@ def transform(
     """Return ∫₀^∞ e^(st) tr_S ⟨0|A e^(𝓛t) `seed`|0⟩ dt, less its constant part, at `shifts`."""
     if not seed.values.any():
         return LaplaceValues(np.zeros(len(shifts), dtype=complex), np.zeros(len(shifts)), 0.0, 0)
-    resolvent = Resolvent(equation, seed, keeps_trace)
-    source, weights = resolvent.vector(seed), resolvent.weights(observable)
+    hierarchy = Hierarchy(equation, seed, ALONE)
+    unknowns = Unknowns(hierarchy, seed.indices)
+    resolvent = Resolvent(unknowns, keeps_trace)
+    source, weights = unknowns.vector(seed), unknowns.weights(observable)
     size = np.linalg.norm(source)
     if mean := source[resolvent.populations].sum():
         source -= mean * resolvent.solve(resolvent.source())
@@ -98,11 +107,12 @@ def transform(
 
 def _require_unique(resolvent: Resolvent) -> None:
     """Solve Az = 0 from a random start: z vanishes, unless it is a second steady state."""
-    start, vacuum = np.zeros(len(resolvent.indices), dtype=complex), resolvent.vacuum
+    unknowns, vacuum = resolvent.unknowns, resolvent.unknowns.vacuum
+    start = np.zeros(len(unknowns.indices), dtype=complex)
     start[vacuum] = np.random.default_rng(0).normal(size=2 * vacuum.stop).view(complex)
 
     def has_vanished(z: Array) -> bool:
-        return bool(np.linalg.norm(z[vacuum]) < _VANISHED)
+        return unknowns.ranks.norm(z[vacuum]) < _VANISHED
 
     if not has_vanished(resolvent.solve(0 * start, guess=start, suffices=has_vanished)):
         raise ValueError(
@@ -114,8 +124,10 @@ def _require_unique(resolvent: Resolvent) -> None:
 
 def _refined(resolvent: Resolvent) -> tuple[Array, float]:
     """Return the steady state, and how far one more correction moves its reduced state."""
-    source = resolvent.source()
+    source, unknowns = resolvent.source(), resolvent.unknowns
     vector = resolvent.solve(source)
     residual = source - resolvent.matrix @ vector
-    correction = resolvent.solve(residual, atol=1e-4 * float(np.linalg.norm(residual)))
-    return vector + correction, float(abs(correction[resolvent.vacuum]).max())
+    correction = resolvent.solve(residual, atol=1e-4 * unknowns.ranks.norm(residual))
+    return vector + correction, unknowns.ranks.bcast(
+        float(abs(correction[unknowns.vacuum]).max(initial=0))
+    )

@@ -23,7 +23,7 @@ Slot = tuple[Mode, bool]
 Ladder = tuple[tuple[int, int, int], ...]
 """A product of b†^p b^q, each given as (slot, p, q), in the order of the slots."""
 
-SMALLER = "lower `depth` or `n_max`, or use fewer exponentials"
+SMALLER = 'lower `depth` or `n_max`, use fewer exponentials, or use `method="mps"`'
 """The cure for a hierarchy that is too large."""
 
 _UNLIMITED = 10**100

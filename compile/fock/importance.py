@@ -22,6 +22,7 @@ _LEAST_GAIN = 2.0  # the factor that a level gains even at strong coupling
 _DEAREST = 4.0  # no dissipaton lags further behind, so that a poor estimate shows on a later rung
 _LEAST_GROWTH = 1.5
 _DEEPEST = 200
+_MOST_RANKS = 2**20
 
 
 class Rung(NamedTuple):
@@ -44,13 +45,13 @@ def ladder(equation: Equation, least: int = 1, duration: float = np.inf) -> Iter
         duration: The length of the run, within which a slow, weak dissipaton may not act.
 
     Raises:
-        TooLargeError: In place of the first rung that the memory cannot hold.
+        TooLargeError: In place of the first rung that no cluster could hold.
     """
     costs, deepest, nodes = quantum_costs(equation, duration), least, 0
     while deepest <= _DEEPEST:
         depths = {name: max(least, np.ceil(100 * deepest / c) / 100) for name, c in costs.items()}
         depth = named_depths(equation, depths)
-        basis = FockBasis(equation.dissipatons, None, depth)
+        basis = FockBasis(equation.dissipatons, None, depth, _MOST_RANKS)
         # While some dissipatons wait at `least`, a rung may add too little to show an error.
         if basis.size >= _LEAST_GROWTH * nodes or min(depths.values()) > least:
             nodes = basis.size

@@ -1,6 +1,7 @@
 """The state of a whole hierarchy."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,18 @@ from dqme.compile.local.factors import named_cutoffs
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.truncation import Truncation
 
+COMMON_LEVELS = 1
+"""Every rank holds the nodes with up to this many dissipatons, besides those of its share."""
+
+_PIECE = 2**20
+
+
+class Share(NamedTuple):
+    """That a state is only the share of one `rank` among so many `ranks`."""
+
+    rank: int
+    ranks: int
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HierarchyState:
@@ -26,6 +39,8 @@ class HierarchyState:
         indices: Where it may be non-zero, ascending, in the order of `sparse_matrix`.
         values: Its entries there.
         time: When a run reached it, if one did.
+        share: After a run with `comm`, which rank's share this is. Every share has the reduced
+            state and the nodes with one dissipaton, and together they can start another run.
     """
 
     equation: Equation
@@ -33,6 +48,7 @@ class HierarchyState:
     indices: NDArray[np.int64]
     values: NDArray[np.complex128]
     time: float | None = field(default=None, kw_only=True)
+    share: Share | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_matrix(cls, equation: Equation, basis: FockBasis, matrix: Array) -> "HierarchyState":
@@ -41,7 +57,8 @@ class HierarchyState:
         return cls(equation, basis, indices, matrix.ravel()[indices].astype(complex))
 
     @property
-    def _space(self) -> SystemSpace:
+    def space(self) -> SystemSpace:
+        """The Hilbert space of the system."""
         return SystemSpace(self.equation.system_modes)
 
     def auxiliary(self, superoperator: ObservableLike = 1) -> NDArray[np.complex128]:
@@ -52,15 +69,28 @@ class HierarchyState:
                 for `O * rho`.
 
         Raises:
-            ValueError: If it holds an unknown mode, or reaches beyond the truncation.
+            ValueError: If it holds an unknown mode, or reaches beyond the truncation or the share.
         """
-        space = self._space
-        weights = readout.auxiliary(
-            self.equation.resolve(superoperator, static=True), space, self.basis
-        )
+        space, resolved = self.space, self.equation.resolve(superoperator, static=True)
+        weights = readout.auxiliary(resolved, space, self.basis)
+        if self.share and not self._is_common(weights.indices).all():
+            self.require_whole("an auxiliary operator with several dissipatons")
         elements = np.zeros(weights.size, dtype=complex)
         np.add.at(elements, weights.rows, weights.weights * self.at(weights.indices))
         return elements.reshape(space.dimension, space.dimension)
+
+    def _is_common(self, indices: Array) -> Array:
+        nodes, inverse = np.unique(indices // self.space.dimension**2, return_inverse=True)
+        levels = self.basis.weigh(np.ones(len(self.basis.slots)), nodes).real
+        return np.asarray(levels <= COMMON_LEVELS)[inverse]
+
+    def require_whole(self, wanted: str) -> None:
+        """Raise `ValueError` if this is only one rank's share, and so lacks what is `wanted`."""
+        if self.share:
+            raise ValueError(
+                f"{wanted} needs the whole hierarchy, but this state is one share of "
+                f"{self.share.ranks}: pass it to `solve` with the `comm` that it was found with"
+            )
 
     @property
     def truncation(self) -> Truncation:
@@ -72,9 +102,21 @@ class HierarchyState:
         reduced = self.auxiliary()
         return bool(abs(reduced.trace() - 1) + abs(reduced - reduced.conj().T).max() < 1e-6)
 
+    def distinct(self) -> tuple[Array, Array]:
+        """Return the indices and values, without those that repeat the first rank's."""
+        if not self.share or not self.share.rank:
+            return self.indices, self.values
+        kept = ~self._is_common(self.indices)
+        return self.indices[kept], self.values[kept]
+
     def arrays(self) -> dict[str, Array]:
-        """Return the numbers that a checkpoint stores."""
-        return {"indices": self.indices, "values": self.values}
+        """Return the numbers that a checkpoint stores, in pieces that can be read one by one."""
+        columns = dict(zip(("indices", "values"), self.distinct(), strict=True))
+        return {
+            f"{name}_{first // _PIECE}": column[first : first + _PIECE]
+            for name, column in columns.items()
+            for first in range(0, len(column) + 1, _PIECE)
+        }
 
     def at(self, indices: Array) -> NDArray[np.complex128]:
         """Return the entries at any `indices`."""
@@ -85,9 +127,10 @@ class HierarchyState:
 
     def apply(self, superoperator: ObservableLike) -> "HierarchyState":
         """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
-        tables = FockTables(
-            self.equation.resolve(superoperator, static=True), self._space, self.basis
-        )
+        resolved = self.equation.resolve(superoperator, static=True)
+        tables = FockTables(resolved, self.space, self.basis)
+        if any(tables.ladders):
+            self.require_whole("acting on dissipatons")
         indices, values = tables.apply(self.indices, self.values)
         return replace(self, indices=indices, values=values)
 
@@ -98,12 +141,12 @@ class HierarchyState:
         """
         if basis == self.basis:
             return replace(self, basis=basis)
-        size = self._space.dimension**2
+        size = self.space.dimension**2
         old, inverse = np.unique(self.indices // size, return_inverse=True)
         nodes = self.basis.moved(old, basis)[inverse]
         indices = nodes * size + self.indices % size
         entries = indices[nodes >= 0], self.values[nodes >= 0]
-        return HierarchyState(self.equation, basis, *entries, time=self.time)
+        return HierarchyState(self.equation, basis, *entries, time=self.time, share=self.share)
 
     def rescaled_for(self, equation: Equation) -> "HierarchyState":
         """Return the state for an `equation` with these modes or more, which may be `rescaled`."""
@@ -114,11 +157,11 @@ class HierarchyState:
             lowering = ((), (Factor(mode, 1, 0),)) if is_right else ((Factor(mode, 0, 1),), ())
             old, new = (e.resolve(Superoperator({lowering: 1})) for e in (self.equation, equation))
             ratios[slot] = to_plain(old.terms[lowering]) / to_plain(new.terms[lowering])
-        logarithms = self.basis.weigh(np.log(ratios))[self.indices // self._space.dimension**2]
+        logarithms = self.basis.weigh(np.log(ratios))[self.indices // self.space.dimension**2]
         return replace(self, equation=equation, values=self.values * np.exp(logarithms))
 
     def __repr__(self) -> str:
         return (
-            f"HierarchyState({self.basis.size:,} auxiliary operators on {self._space}, "
+            f"HierarchyState({self.basis.size:,} auxiliary operators on {self.space}, "
             f"n_max={self.basis.n_max}, depth={self.basis.depth})"
         )

@@ -8,7 +8,8 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
@@ -22,12 +23,24 @@ _MEMORY_FILES = (
 )
 # What reading a limit raises where there is none: the file is missing, or says "max".
 _NO_LIMIT = (OSError, ValueError, KeyError)
+_processes: ContextVar[int] = ContextVar("processes", default=1)
 
 
 def available_memory() -> int:
     """Return the bytes that this process may still allocate."""
     free = int(psutil.virtual_memory().available)
-    return max(0, min([free, *_room_in_groups(), *_room_under_ulimits()]))
+    shared = min([free, *_room_in_groups()]) // _processes.get()
+    return max(0, min([shared, *_room_under_ulimits()]))
+
+
+@contextmanager
+def shared_among(processes: int) -> Iterator[None]:
+    """Within the block, count on only one part of the memory for each of so many `processes`."""
+    token = _processes.set(processes)
+    try:
+        yield
+    finally:
+        _processes.reset(token)
 
 
 def available_cores() -> int:

@@ -6,14 +6,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from dqme._support.ranks import current_ranks
 
 _DELAY_SECONDS = 1.0
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 _Value = TypeVar("_Value")
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
-_communicator: ContextVar[Any] = ContextVar("communicator", default=None)
 
 
 class TimeLimitError(TimeoutError):
@@ -37,23 +38,14 @@ def deadline(seconds: float | None) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def in_step(comm: Any) -> Iterator[None]:
-    """Make the ranks of the MPI communicator `comm`, if any, all follow the clock of the first."""
-    with _setting(_communicator, comm):
-        yield
-
-
 def agreed(value: _Value) -> _Value:
-    """Return `value`, or inside `in_step` that of the first rank. Every rank must then call it."""
-    comm = _communicator.get()
-    return value if comm is None else comm.bcast(value)
+    """Return the `value` of the first MPI rank. Every rank must call it."""
+    return current_ranks().bcast(value)
 
 
 def is_first_rank() -> bool:
     """Return whether this process is the one that writes files and shows progress."""
-    comm = _communicator.get()
-    return comm is None or comm.rank == 0
+    return current_ranks().rank == 0
 
 
 def seconds_left() -> float:

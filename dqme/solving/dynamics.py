@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dqme._support.checks import time_grid
 from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
+from dqme._support.ranks import Communicator, collective
 from dqme.algebra import Equation, Factor, Mode, Observables, Operator, StateLike
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
@@ -32,6 +33,7 @@ from dqme.solving.initial import Initial, dimension
 from dqme.solving.request import SolverRequest, backend_for, depth_of, first_delay, named
 
 
+@collective
 def solve(
     equation: Equation | Encoded,
     rho0: StateLike | State,
@@ -49,6 +51,7 @@ def solve(
     checkpoint: PathLike | None = None,
     method: Method | None = None,
     rank: int | None = None,
+    comm: Communicator = None,
 ) -> Result:
     """Integrate dρ̃/dt = 𝓛(t)ρ̃, and return ⟨O⟩(t) = tr_S ⟨0|Oρ̃(t)|0⟩ and the reduced states.
 
@@ -82,6 +85,8 @@ def solve(
         method: `"sparse"` stores the hierarchy node by node, and `"mps"` as a tensor train. By
             default it is the first, and a search for `tol` that outgrows it goes on in the second.
         rank: The largest bond dimension of the tensor train.
+        comm: An mpi4py communicator, whose ranks share the hierarchy. Each must make the same
+            call, and each gets the result.
 
     Returns:
         The result. With `tol`, its `errors` estimate the total error. Its `equation` and

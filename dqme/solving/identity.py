@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dqme._support.jit import Array
+from dqme._support.ranks import ALONE, current_ranks
 from dqme.algebra import Equation, Mode, Monomial, Operator, Superoperator
 from dqme.algebra.coefficients import split_time
 from dqme.algebra.drives import python_functions
@@ -16,6 +17,7 @@ from dqme.algebra.scalars import to_plain
 from dqme.backends.common.backend import State
 from dqme.backends.common.checkpoint import Description
 from dqme.backends.common.drives import evaluator
+from dqme.compile.fock import HierarchyState
 from dqme.sweeps.fingerprint import fingerprint
 
 _SAMPLES = 1024
@@ -31,15 +33,12 @@ def describe(value: Any, span: tuple[float, float]) -> Description:
 
 def _parts(value: Any, span: tuple[float, float]) -> Iterator[str | Array]:
     if isinstance(value, State):
-        yield from _parts(
-            [
-                value.equation,
-                value.truncation.limits,
-            ],
-            span,
-        )
-        for array in value.arrays().values():
-            yield from _parts(array, span)
+        yield from _parts([value.equation, value.truncation.limits], span)
+        if isinstance(value, HierarchyState):  # alike on any number of ranks
+            indices, values = value.distinct()
+            yield (current_ranks() if value.share else ALONE).total(_sketch(values, indices))
+        else:
+            yield from _parts(value.arrays(), span)
     elif isinstance(value, Equation):
         yield from _parts([list(value.modes), value.rhs], span)
     elif isinstance(value, Mode):
@@ -55,7 +54,11 @@ def _parts(value: Any, span: tuple[float, float]) -> Iterator[str | Array]:
     elif isinstance(value, float | complex | int | np.number) or is_matrix(value):
         array = np.asarray(as_array(value), dtype=complex)
         yield str(array.shape)
-        yield array.ravel() if array.size <= _LARGEST else _sketch(array.ravel())
+        yield (
+            array.ravel()
+            if array.size <= _LARGEST
+            else _sketch(array.ravel(), np.arange(array.size))
+        )
     else:
         yield str(value)
 
@@ -83,7 +86,6 @@ def _word(monomial: Monomial) -> list[tuple[str, int, int, bool]]:
     return [(f.mode.name, int(f.p), int(f.q), bool(f.is_ketbra)) for f in monomial]
 
 
-def _sketch(array: Array) -> Array:
+def _sketch(array: Array, places: Array) -> Array:
     """Return a few fixed, irregular combinations of the entries of a long array."""
-    places = np.arange(1.0, len(array) + 1)
-    return np.array([array @ (2 + np.cos(places * np.sqrt(prime))) for prime in (2, 3, 5, 7)])
+    return np.array([array @ (2 + np.cos((places + 1) * np.sqrt(prime))) for prime in (2, 3, 5, 7)])

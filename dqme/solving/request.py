@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dqme._support.checks import real_number, warn, whole_number
 from dqme._support.jit import Array
 from dqme._support.progress import deadline
+from dqme._support.ranks import current_ranks
 from dqme.algebra import Equation, Observables, Superoperator
 from dqme.algebra.expressions import Expression
 from dqme.backends import mps
@@ -20,7 +22,7 @@ from dqme.compile.local.factors import Cutoff, named_cutoffs
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Method, Truncation
 from dqme.models.baths import Bath
-from dqme.solving.attempts import Answer, Attempter, Outcome, Task
+from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
 from dqme.solving.tolerance import converge
 
 DEFAULT_TOL = 1e-3
@@ -106,6 +108,7 @@ class SolverRequest:
         """Return the one attempt that was asked for, or the first that meets `tol`."""
         task = replace(task, after=self.after, refit=self.refit, methods=self.methods)
         task = replace(task, fixed=self.truncation, rtol=self.rtol or DEFAULT_RTOL)
+        attempt = partial(_guarded, attempt)
         with deadline(self.time_limit):
             if self.tol is None:
                 equation = task.fit(self.equation, None)
@@ -134,14 +137,25 @@ class SolverRequest:
         return replace(self.truncation, n_max=n_max, depth=named_depths(fitted, depth))
 
 
+def _guarded(
+    attempt: Attempter[Answer], equation: Equation, truncation: Truncation, rtol: float
+) -> Attempt[Answer]:
+    """Make an attempt that fails on all ranks or on none, since a search may go on after it."""
+    with current_ranks().guard():
+        return attempt(equation, truncation, rtol)
+
+
 def _methods(method: Method | None, depth: Depth, rank: int | None) -> tuple[Method, ...]:
     """Return the backends that can take these arguments, in the order in which to try them."""
     if method not in (None, *get_args(Method)):
         raise ValueError(f"`method` must be 'sparse', 'mps' or None, but is {method!r}")
     if method == "sparse" and rank is not None:
         raise ValueError("`rank` limits a tensor train, so it must come with `method='mps'`")
+    is_shared = current_ranks().size > 1
     if method != "mps" and rank is None:
-        return ("sparse",) if method else ("sparse", "mps")
+        return ("sparse",) if method or is_shared else ("sparse", "mps")
+    if is_shared:
+        raise ValueError("a tensor train runs on one rank, so it must come without `comm`")
     if depth is not None:
         raise ValueError("a tensor train has no `depth`: limit each dissipaton with `n_max`")
     return ("mps",)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dqme._support.checks import real_number, warn
 from dqme._support.memory import require_memory
+from dqme._support.ranks import Communicator, collective, current_ranks
 from dqme.algebra import Equation, ObservableLike, Observables, StateLike
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
@@ -64,8 +65,8 @@ class SteadyState(HierarchyState):
 
     def apply(self, superoperator: ObservableLike) -> HierarchyState:
         """Return Sρ̃, which is steady no longer. An operator O stands for `O * rho`."""
-        plain = HierarchyState(self.equation, self.basis, self.indices, self.values, time=self.time)
-        return plain.apply(superoperator)
+        entries = self.equation, self.basis, self.indices, self.values
+        return HierarchyState(*entries, time=self.time, share=self.share).apply(superoperator)
 
     def __repr__(self) -> str:
         limits = [f"{name}={value}" for name, value in self.truncation.limits.items()]
@@ -75,6 +76,7 @@ class SteadyState(HierarchyState):
         return "\n  ".join([heading, *lines])
 
 
+@collective
 def steady_state(
     equation: Equation | Encoded,
     *,
@@ -85,6 +87,7 @@ def steady_state(
     time_limit: float | None = None,
     rho0: StateLike | State | None = None,
     period: float | None = None,
+    comm: Communicator = None,
 ) -> SteadyState:
     """Solve 𝓛ρ̃ = 0 with tr_S ⟨0|ρ̃|0⟩ = 1, and check that there is no other solution.
 
@@ -103,6 +106,8 @@ def steady_state(
             number. The search is kept to what it can reach.
         period: The period of the drives. `expect` then holds the values at whole periods, and
             `average` the means over one.
+        comm: An mpi4py communicator, whose ranks share the hierarchy. Each must make the same
+            call, and each gets the result.
 
     Returns:
         The state, with `.expect[name]` and the system's density matrix `.state`.
@@ -136,6 +141,10 @@ def steady_state(
         time_limit=time_limit,
     )
     period = None if period is None else real_number(period, "period", "positive")
+    if period is not None and current_ranks().size > 1:
+        raise ValueError(
+            "a periodic state is found on one rank, so `period` must come without `comm`"
+        )
     require_steady_state(request.equation, period)
     request.warn_of_faults(None if period is None else (0, period))
 
@@ -158,6 +167,7 @@ def steady_state(
         average={name: watched[name][-1].item() for name in observables},
         settings=outcome.truncation.limits,
         period=period,
+        share=state.share,
     )
 
 
@@ -196,7 +206,7 @@ def attempt_steady(
     start = None if rho0 is None else SparseBackend().prepare(equation, rho0, truncation)
     basis = start.basis if start else fock_basis(equation, truncation)
     if period is None:
-        found = stationary(equation, basis, numbers, start)
+        found = stationary(equation, basis, numbers, start, current_ranks())
     else:
         found = over_a_period(equation, basis, numbers, start, period)
     values = (np.atleast_1d(value) for value in found.values)
@@ -206,7 +216,7 @@ def attempt_steady(
         watched or {"state": found.state.auxiliary()},
         dict(zip(resolved, found.noise, strict=True)) or {"state": found.round_off},
         basis.is_complete,
-        len(found.state.values),
+        found.unknowns,
     )
 
 

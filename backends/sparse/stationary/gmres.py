@@ -1,38 +1,43 @@
 """One cycle of flexible GMRES.
 
 SciPy's Krylov solvers return NaN, or lose what they had gained, when the matrix is singular or
-nearly so. Telling a slow relaxation from a conserved quantity needs just those cases.
+nearly so. Telling a slow relaxation from a conserved quantity needs just those cases. Nor can they
+work on a vector that is spread over ranks.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from dqme._support.jit import Array
-from dqme.backends.sparse.stationary.preconditioner import Inverse
+from dqme._support.ranks import Ranks
+
+LinearMap = Callable[[Array], Array]
 
 _EXHAUSTED = 1e-14
 
 
-def gmres(matrix: Any, inverse: Inverse, source: Array, rtol: float, iterations: int) -> Array:
+def gmres(
+    matrix: LinearMap, inverse: LinearMap, source: Array, rtol: float, iterations: int, ranks: Ranks
+) -> Array:
     """Return the x in the preconditioned Krylov space that leaves the least residual."""
-    iterations, size = min(iterations, len(source)), np.linalg.norm(source)
+    size = ranks.norm(source)
     span = np.empty((iterations + 1, len(source)), dtype=complex)
     directions = np.empty((iterations, len(source)), dtype=complex)
     hessenberg = np.zeros((iterations + 1, iterations), dtype=complex)
     span[0], x = source / size, np.zeros(0)
     for k in range(iterations):
         direction = inverse(span[k])
-        image = matrix @ direction
-        length = np.linalg.norm(image)
+        image = matrix(direction)
+        length = ranks.norm(image)
         if not 0 < length < np.inf:
             break
         directions[k], image, known = direction / length, image / length, span[: k + 1]
         for _ in range(2):  # one pass loses orthogonality
-            overlaps = (known @ image.conj()).conj()
+            overlaps = ranks.total(known @ image.conj()).conj()
             image -= overlaps @ known
             hessenberg[: k + 1, k] += overlaps
-        hessenberg[k + 1, k] = rest = np.linalg.norm(image)
+        hessenberg[k + 1, k] = rest = ranks.norm(image)
         small, first = hessenberg[: k + 2, : k + 1], np.eye(k + 2)[0]
         x = np.linalg.lstsq(small, first)[0]
         if rest < _EXHAUSTED or np.linalg.norm(small @ x - first) < rtol:

@@ -1,8 +1,6 @@
 """Approximate inverses of a hierarchy whose unknowns are sorted by level."""
 
-from collections.abc import Callable
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,75 +9,113 @@ from scipy.sparse.linalg import splu
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
+from dqme.backends.sparse.distributed.halo import SplitMatrix, masked
+from dqme.backends.sparse.stationary.gmres import LinearMap
 from dqme.compile.fock.basis import SMALLER
 
-Inverse = Callable[[Array], Array]
-
 _LARGEST_DENSE_BLOCK = 100
+_WEAK = 0.3  # of the diagonal: a deep node does without such entries
 
 
-def factorised(matrix: Any) -> Inverse:
-    """Return the exact inverse, by sparse LU."""
+def factorised(matrix: Any, shift: complex = 0) -> LinearMap:
+    """Return the exact inverse of `matrix` + `shift`, by sparse LU."""
+    shifted = matrix + shift * scipy.sparse.eye_array(matrix.shape[0])
     # The pattern is nearly symmetric, and SuperLU's defaults would fill in several times more.
-    factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    factors = splu(shifted.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     return factors.solve  # type: ignore[no-any-return]
+
+
+class _Level(NamedTuple):
+    """The `rows` of one level, and their entries in its own columns and in the others."""
+
+    rows: slice
+    own: Any
+    from_shallower: SplitMatrix
+    from_deeper: SplitMatrix
 
 
 class ContinuedFraction:
     """An incomplete block LU factorisation: the matrix continued fraction, kept within each node.
 
     From the deepest level up, D_l = A_ll − A_l,l+1 D_l+1⁻¹ A_l+1,l, without the entries between
-    different nodes. D_0 is then a Redfield-like generator, which holds the slow relaxation.
+    different nodes. D_0 is then a Redfield-like generator, which holds the slow relaxation. It is
+    the same on any number of ranks.
 
     Args:
-        matrix: A, in CSR form.
-        starts: Where each level begins, and last the size of A.
+        matrix: A.
+        levels: The level of each unknown, ascending.
         nodes: The node of each unknown.
     """
 
-    def __init__(self, matrix: Any, starts: Array, nodes: Array) -> None:
-        self._levels: list[tuple[slice, Inverse, Any, Any]] = []
-        deeper = scipy.sparse.csr_array((0, 0))
-        for start, end in reversed(list(pairwise(starts))):
-            level, rows = slice(start, end), matrix[start:end]
-            below = slice(end, end + deeper.shape[0])
-            whole = (rows[:, level] - rows[:, below] @ (deeper @ matrix[below, level])).tocoo()
-            own = nodes[level][whole.row] == nodes[level][whole.col]
-            entries = (whole.data[own], (whole.row[own], whole.col[own]))
-            inverse, deeper = _block_inverse(scipy.sparse.csr_array(entries, whole.shape))
-            self._levels.append((level, inverse, rows[:, :start], rows[:, end:]))
+    def __init__(self, matrix: SplitMatrix, levels: Array, nodes: Array) -> None:
+        self._nodes, self._levels = nodes, []
+        for level in range(max(matrix.halo.ranks.collect(levels.max(initial=0))), -1, -1):
+            rows = slice(*levels.searchsorted([level, level + 1]))
+            own = masked(matrix.local[rows], levels == level)
+            others = matrix.part(rows, levels < level), matrix.part(rows, levels > level)
+            self._levels.append(_Level(rows, own, *others))
 
-    def __call__(self, vector: Array) -> Array:
-        """Return the approximation to A⁻¹·`vector`."""
-        result = np.empty(len(vector), dtype=complex)
-        for level, inverse, _, from_deeper in self._levels:
-            result[level] = inverse(vector[level] - from_deeper @ result[level.stop :])
-        for level, inverse, from_shallower, _ in self._levels[-2::-1]:
-            result[level] -= inverse(from_shallower @ result[: level.start])
+    def inverse(self, shift: complex) -> LinearMap:
+        """Return the approximation to (A + `shift`)⁻¹."""
+        solvers: list[LinearMap] = []
+        deeper, size = None, len(self._nodes)
+        for number, (rows, own, _, from_deeper) in enumerate(self._levels):
+            count = rows.stop - rows.start
+            whole = own + shift * scipy.sparse.eye_array(count, size, k=rows.start, format="csr")
+            if deeper is not None:
+                whole -= from_deeper.through(*deeper, rows.stop)
+            # The rates of the system come from the two first levels, which must be exact.
+            weak = _WEAK if number + 2 < len(self._levels) else 0
+            solver, approximation = _block_inverse(self._within_nodes(whole, rows, weak))
+            solvers.append(solver)
+            deeper = approximation, self._levels[number].from_shallower
+        return lambda vector: self._sweep(solvers, vector)
+
+    def _within_nodes(self, whole: Any, rows: slice, weak: float) -> Any:
+        """Return the entries of `rows` that stay in a node and are not `weak`, as a square."""
+        entries, count = whole.tocoo(), rows.stop - rows.start
+        own = self._nodes[rows][entries.row] == self._nodes[entries.col]
+        values, i, j = entries.data[own], entries.row[own], entries.col[own] - rows.start
+        diagonal = np.zeros(count)
+        diagonal[i[i == j]] = abs(values[i == j])
+        kept = abs(values) >= weak * np.minimum(diagonal[i], diagonal[j])
+        return scipy.sparse.coo_array((values[kept], (i[kept], j[kept])), (count, count))
+
+    def _sweep(self, solvers: list[LinearMap], vector: Array) -> Array:
+        result, steps = (
+            np.empty(len(vector), dtype=complex),
+            list(zip(self._levels, solvers, strict=True)),
+        )
+        for level, solver in steps:
+            result[level.rows] = solver(vector[level.rows] - level.from_deeper @ result)
+        for level, solver in steps[-2::-1]:
+            result[level.rows] -= solver(level.from_shallower @ result)
         return result
 
 
-def _block_inverse(matrix: Any) -> tuple[Inverse, Any]:
-    """Return the inverse of a block-diagonal matrix, and a sparse matrix for it.
+def _block_inverse(entries: Any) -> tuple[LinearMap, Any]:
+    """Return the inverse of a block-diagonal COO matrix, and a sparse matrix for it.
 
     If the blocks are too large to invert densely, that is the inverse of the diagonal alone.
     """
-    labels = connected_components(abs(matrix), directed=False)[1]
+    pattern = scipy.sparse.coo_array((np.ones(entries.nnz), entries.coords), entries.shape)
+    labels = connected_components(pattern, directed=False)[1]
     sizes = np.bincount(labels)[labels]
     job = f"preconditioning {len(sizes):,} unknowns"
-    if sizes.max() > _LARGEST_DENSE_BLOCK:
+    if sizes.max(initial=0) > _LARGEST_DENSE_BLOCK:
         require_memory(300 * float(np.sqrt(sizes).sum()), job, SMALLER)  # as for a band
-        return factorised(matrix), scipy.sparse.diags_array(1 / matrix.diagonal())
-    require_memory(120 * int(sizes.sum()), job, SMALLER)
-    order, parts = np.argsort(labels, kind="stable").astype(np.int32), []
+        return factorised(entries), scipy.sparse.diags_array(1 / entries.diagonal(), format="csr")
+    require_memory(80 * int(sizes.sum()), job, SMALLER)
+    order, places = np.argsort(labels, kind="stable"), np.empty_like(labels)
+    places[order] = np.arange(len(order)) - labels[order].searchsorted(labels[order])
+    # The blocks are written into the arrays of a CSR matrix, and inverted there.
+    starts = np.append(0, sizes.cumsum())
+    values, columns = np.zeros(starts[-1], dtype=complex), np.empty(starts[-1], dtype=np.int32)
+    values[starts[entries.row] + places[entries.col]] = entries.data
     for size in np.unique(sizes):
-        members = order[sizes[order] == size]
-        entries = matrix[members][:, members].tocoo()
-        blocks = np.zeros((len(members), size), dtype=complex)
-        blocks[entries.row, entries.col % size] = entries.data
-        inverses = np.linalg.inv(blocks.reshape(-1, size, size))
-        columns = np.tile(members.reshape(-1, size), size)
-        parts.append((inverses.ravel(), np.repeat(members, size), columns.ravel()))
-    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    inverse = scipy.sparse.csr_array((values, (rows, columns)), matrix.shape)
+        members = order[sizes[order] == size].reshape(-1, size)
+        blocks = starts[members, None] + np.arange(size)
+        values[blocks] = np.linalg.inv(values[blocks]) if size > 1 else 1 / values[blocks]
+        columns[blocks] = members[:, None]
+    inverse = scipy.sparse.csr_array((values, columns, starts), entries.shape)
     return inverse.dot, inverse

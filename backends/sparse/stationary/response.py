@@ -25,7 +25,7 @@ def response(
     if not size:
         return values, residuals
     source, pending = source / size, np.arange(len(shifts))
-    span, matrix = source[:, None], resolvent.matrix
+    span, matrix = source[:, None], resolvent.matrix.local
     with progress(len(shifts), f"{len(source):,} unknowns") as advance:
         while len(pending):
             job = f"a spectrum on {len(source):,} unknowns"

@@ -1,0 +1,1 @@
+"""One hierarchy, spread over MPI ranks."""

@@ -1,0 +1,68 @@
+"""The links that lead from the nodes of one rank to those of the others."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme._support.ranks import Ranks
+from dqme.backends.sparse.operator.sectors import Sectors
+from dqme.compile.fock import FockTables
+from dqme.compile.fock.basis import SMALLER
+from dqme.compile.fock.partition import FockShare
+from dqme.compile.fock.tables import Entries, expand
+
+
+class Boundary:
+    """The links of `tables` that leave its share. Every method involves all `ranks`."""
+
+    def __init__(self, tables: FockTables, ranks: Ranks) -> None:
+        share = tables.basis
+        assert isinstance(share, FockShare)
+        ranks.require_same("equation", np.append(tables.rates, np.sort(abs(tables.entries.values))))
+        self._share, self._ranks, self._count = share, ranks, len(tables.ladders)
+        self._links = links = share.leaving_links(tables.ladders)
+        self._sources, self._owners = links.sources, share.partition.owners(links.targets)
+
+    def reach(self, sectors: Sectors, reached: Array) -> Array:
+        """Return, for each node and sector, whether those `reached` on any rank lead there."""
+        count, links, told = reached.shape[1], self._links, np.zeros_like(reached)
+        while True:
+            sectors.flood(reached)
+            own, origins = np.nonzero((reached & ~told)[self._sources])
+            if not self._ranks.total(len(own)):
+                return reached
+            told = reached.copy()
+            pairs, moves = expand(sectors.move_starts, links.terms[own] * count + origins)
+            news = links.targets[own[pairs]], sectors.destinations[moves]
+            nodes, destinations = self._ranks.deliver(self._owners[own[pairs]], *news)
+            reached[self._share.numbers(nodes), destinations] = True
+
+    def incoming(self, entries: Entries, width: int, number: Callable[[Array], Array]) -> Entries:
+        """Return the entries of the generator that other ranks' nodes add to those of this one.
+
+        Args:
+            entries: The matrix of each term, on the `width` elements of a node.
+            width: The number of those.
+            number: Gives, for each node·width + element of this rank, its number in the whole
+                vector, or −1 if it has none. These are the columns of the result, and its rows are
+                node·width + element.
+        """
+        links, parts = self._links, []
+        order = np.argsort(links.terms, kind="stable")
+        cuts = links.terms[order].searchsorted(np.arange(self._count + 1))
+        for term in range(self._count):
+            own, inside = order[cuts[term] : cuts[term + 1]], np.flatnonzero(entries.terms == term)
+            require_memory(150 * len(own) * len(inside), "linking the ranks", SMALLER)
+            sources = np.add.outer(self._sources[own] * np.int64(width), entries.columns[inside])
+            columns = number(sources.ravel()).reshape(sources.shape)
+            i, j = np.nonzero(columns >= 0)
+            rows = links.targets[own[i]] * np.int64(width) + entries.rows[inside[j]]
+            values = links.weights[own[i]] * entries.values[inside[j]]
+            terms = np.full(len(i), term, dtype=np.int32)
+            parts.append((self._owners[own[i]], terms, rows, columns[i, j], values))
+        empty = [np.zeros(0, kind) for kind in (np.int64, np.int32, np.int64, np.int64)]
+        joined = map(np.concatenate, zip([*empty, entries.values[:0]], *parts, strict=True))
+        terms, rows, columns, values = self._ranks.deliver(*joined)
+        return Entries(terms, self._share.own_indices(rows, width)[1], columns, values)

@@ -1,0 +1,107 @@
+"""Sparse matrices whose rows and vectors are spread over ranks.
+
+The entries of a vector are numbered through all ranks in turn. Those that a rank reads from other
+ranks are its halo.
+"""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dqme._support.jit import Array
+from dqme._support.ranks import Ranks, messages
+
+
+def first_entries(ranks: Ranks, size: int) -> Array:
+    """Return where each rank's part of a vector begins, if this one has `size`, and its end."""
+    return np.cumsum([0, *ranks.collect(size)])
+
+
+class Halo:
+    """Fetches the `entries`, ascending, of vectors whose parts begin at `starts`."""
+
+    def __init__(self, ranks: Ranks, starts: Array, entries: Array) -> None:
+        self.ranks, self.starts, self.entries = ranks, starts, entries
+        self.owners = np.searchsorted(starts, entries, "right") - 1
+        places, askers = entries - starts[self.owners], np.full(len(entries), ranks.rank)
+        self._places, askers = ranks.deliver(self.owners, places, askers)
+        self._sent, self._received = (
+            np.bincount(others, minlength=ranks.size) for others in (askers, self.owners)
+        )
+
+    def fetch(self, vector: Array) -> Array:
+        """Return the entries, given this rank's part of the `vector`."""
+        values = np.empty(len(self.entries), vector.dtype)
+        outgoing = messages(vector.take(self._places), self._sent)
+        self.ranks.swap(outgoing, messages(values, self._received))
+        return values
+
+
+class SplitMatrix:
+    """One rank's rows of a sparse matrix. Making one, and every method, involves all ranks.
+
+    Args:
+        ranks: The ranks.
+        starts: Where each rank's part of a vector begins, from `first_entries`.
+        local: The entries in this rank's own columns, in CSR form.
+        remote: The other entries, in CSR form.
+        columns: For each column of `remote`, the entry of the whole vector that it multiplies.
+
+    Attributes:
+        halo: The entries that the attribute `remote` multiplies, with none to spare.
+    """
+
+    def __init__(self, ranks: Ranks, starts: Array, local: Any, remote: Any, columns: Array):
+        used, numbers = np.unique(remote.indices, return_inverse=True)
+        shape = remote.shape[0], len(used)
+        self.local, self.halo = local, Halo(ranks, starts, columns[used])
+        self.remote = scipy.sparse.csr_array((remote.data, numbers, remote.indptr), shape)
+
+    def __matmul__(self, vector: Array) -> Array:
+        product = self.local @ vector
+        if self.halo.ranks.size > 1:
+            product += self.remote @ self.halo.fetch(vector)
+        return np.asarray(product)
+
+    def __abs__(self) -> "SplitMatrix":
+        magnitudes = copy(self)
+        magnitudes.local, magnitudes.remote = abs(self.local), abs(self.remote)
+        return magnitudes
+
+    def part(self, rows: slice, columns: Array) -> "SplitMatrix":
+        """Return some `rows`, with zeros where the mask `columns` of each rank is false."""
+        halo = self.halo
+        local = masked(self.local[rows], columns)
+        remote = masked(self.remote[rows], halo.fetch(columns))
+        return SplitMatrix(halo.ranks, halo.starts, local, remote, halo.entries)
+
+    def through(self, middle: Any, other: "SplitMatrix", first: int) -> Any:
+        """Return the local part of this matrix times `middle` times `other`, in CSR form.
+
+        `other` holds the rows from `first` on, and `middle` mixes them within each rank.
+        """
+        halo, ranks = self.halo, self.halo.ranks
+        product = self.local[:, first : first + middle.shape[0]] @ (middle @ other.local)
+        if ranks.size == 1:
+            return product
+        # The paths that lead to another rank and back are finished there.
+        far = (middle @ other.remote).tocoo()
+        rows, columns, values = ranks.deliver(
+            other.halo.owners[far.col],
+            halo.starts[ranks.rank] + first + far.row.astype(np.int64),
+            other.halo.entries[far.col],
+            far.data,
+        )
+        read = np.isin(rows, halo.entries)
+        places = halo.entries.searchsorted(rows[read]), columns[read] - halo.starts[ranks.rank]
+        shape = len(halo.entries), product.shape[1]
+        return product + self.remote @ scipy.sparse.csr_array((values[read], places), shape)
+
+
+def masked(matrix: Any, columns: Array) -> Any:
+    """Return a CSR matrix without the entries in those `columns` that are false."""
+    kept = columns[matrix.indices]
+    starts = np.append(0, kept.cumsum())[matrix.indptr].astype(matrix.indptr.dtype)
+    return scipy.sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)

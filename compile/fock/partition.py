@@ -1,0 +1,123 @@
+"""The nodes of a hierarchy, shared out among processes.
+
+Each process gets a stretch of the lexicographic order. Its nodes then agree in their first slots,
+and only the links of those slots lead elsewhere. A node goes with its mirror image, since the
+solver stores the two as one.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme.algebra import Equation
+from dqme.compile.fock.basis import FockBasis, Ladder, Links
+
+_SAMPLES_PER_PART = 4096
+_CHUNK = 2**22  # nodes or links at a time
+
+
+class Partition:
+    """Who owns which node of `basis`, among `parts` processes. It stores one number for each."""
+
+    def __init__(self, equation: Equation, basis: FockBasis, parts: int) -> None:
+        self.basis = basis
+        partners = np.arange(len(basis.slots))
+        for mode, (other, _) in ((parts > 1 and equation.mirror()) or {}).items():
+            slot, partner = basis.slots[mode, False], basis.slots[other, mode.is_fermionic]
+            partners[slot], partners[partner] = partner, slot
+        self._partners = partners if basis.is_symmetric(partners) else np.arange(len(partners))
+        count = min(basis.size, _SAMPLES_PER_PART * parts, _CHUNK)
+        sample = (np.arange(count) * (basis.size / count)).astype(np.int64)
+        leaders = np.sort(np.minimum(sample, self._images(sample)))
+        # Rounded up, so that the first process has the vacuum even if there are few nodes.
+        self._cuts = np.append(leaders, basis.size)[-(-np.arange(parts + 1) * count // parts)]
+
+    def _images(self, nodes: Array) -> Array:
+        return self.basis.moved(nodes, self.basis, self._partners)
+
+    def owners(self, nodes: Array) -> Array:
+        """Return the process that holds each of `nodes`."""
+        distinct, inverse = np.unique(nodes, return_inverse=True)
+        leaders = np.minimum(distinct, self._images(distinct))
+        return np.asarray(np.searchsorted(self._cuts, leaders, "right")[inverse] - 1)
+
+    def nodes(self, part: int) -> Array:
+        """Return the nodes of one process, ascending."""
+        found, (start, end) = [np.zeros(0, np.int64)], self._cuts[part : part + 2]
+        for first in range(start, end, _CHUNK):
+            nodes = np.arange(first, min(first + _CHUNK, end))
+            images = self._images(nodes)
+            found += [nodes[nodes <= images], images[nodes < images]]
+        return np.sort(np.concatenate(found))
+
+
+class FockShare(FockBasis):
+    """The nodes of one process as a basis of their own, with only the links among them.
+
+    Attributes:
+        partition: The partition of the whole basis.
+        members: The number in the whole basis of each node.
+    """
+
+    def __init__(self, partition: Partition, part: int) -> None:
+        self.partition, self.members, whole = partition, partition.nodes(part), partition.basis
+        self.slots, self.n_max, self.depth = whole.slots, whole.n_max, whole.depth
+        self.counts, self.is_complete = whole.counts, whole.is_complete
+        self.size, self._whole = len(self.members), whole
+
+    def numbers(self, nodes: Array) -> Array:
+        """Return the number here of each of the `nodes` of the whole basis, or −1."""
+        if self.size == self._whole.size:
+            return nodes
+        if not self.size:
+            return np.full(len(nodes), -1)
+        places = np.searchsorted(self.members, nodes).clip(max=self.size - 1)
+        return np.where(self.members[places] == nodes, places, -1)
+
+    def own_indices(self, indices: Array, elements: int) -> tuple[Array, Array]:
+        """Return which `indices` of the whole hierarchy lie here, and what they are called here."""
+        nodes = self.numbers(indices // elements)
+        return nodes >= 0, (nodes * elements + indices % elements)[nodes >= 0]
+
+    def whole_indices(self, indices: Array, elements: int) -> Array:
+        """Return what the whole hierarchy calls the entries at `indices`."""
+        return np.asarray(self.members[indices // elements] * elements + indices % elements)
+
+    def weigh(self, weights: Array, nodes: Array | None = None) -> Array:
+        """Return the complex Σ_s n_s·weights[s] for `nodes`, by default for all."""
+        return self._whole.weigh(weights, self.members if nodes is None else self.members[nodes])
+
+    def moved(self, nodes: Array, basis: FockBasis, origins: Array | None = None) -> Array:
+        """Return the numbers of `nodes` in this share once their slots are exchanged, or −1."""
+        assert basis is self
+        return self.numbers(self._whole.moved(self.members[nodes], self._whole, origins))
+
+    def most_links(self, ladders: Iterable[Ladder]) -> int:
+        """Return about how many links `ladders` have here, at most."""
+        return -(-self._whole.most_links(ladders) * self.size // self._whole.size)
+
+    def links(self, ladders: Sequence[Ladder], nodes: Array | None = None) -> Links:
+        """Return the links that stay within the share."""
+        assert nodes is None
+        return self._joined(self._links(ladders, leaving=False))
+
+    def leaving_links(self, ladders: Sequence[Ladder]) -> Links:
+        """Return the links to other shares, with targets as the whole basis numbers them."""
+        return self._joined(self._links(ladders, leaving=True))
+
+    def _links(self, ladders: Sequence[Ladder], leaving: bool) -> Iterator[tuple[Array, ...]]:
+        step = max(_CHUNK // max(len(ladders), 1), 1)
+        members = self.members[: 0 if leaving and self.size == self._whole.size else None]
+        for first in range(0, max(len(members), 1), step):
+            links = self._whole.links(ladders, members[first : first + step])
+            numbers = self.numbers(links.targets).astype(np.int32)
+            kept = (numbers < 0) == leaving
+            counts = np.diff(np.append(0, kept.cumsum())[links.starts])
+            targets = links.targets if leaving else numbers
+            yield counts, links.terms[kept], targets[kept], links.weights[kept]
+
+    @staticmethod
+    def _joined(chunks: Iterable[tuple[Array, ...]]) -> Links:
+        counts, *columns = map(np.concatenate, zip(*chunks, strict=True))
+        return Links(np.append(0, counts.cumsum()), *columns)

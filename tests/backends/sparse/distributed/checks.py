@@ -1,0 +1,242 @@
+"""What real ranks check. `mpiexec` runs this file once, and `test_ranks.py` reads its report."""
+
+import json
+import sys
+import traceback
+import warnings
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dqme
+from dqme._support.memory import TooLargeError
+from dqme.backends.common import checkpoint
+from dqme.backends.sparse.distributed.generator import SharedGenerator
+from dqme.backends.sparse.stationary import resolvent
+from tests.backends.sparse.equations import chain, lopsided
+
+S, TIMES = dqme.Spin("s"), np.linspace(0, 1, 4)
+UP = S.ketbra(0, 0)
+CHECKS = {}
+
+
+def check(*sizes):
+    """Run the decorated function on so many ranks, in turn."""
+
+    def register(function):
+        CHECKS.update({f"{function.__name__}-{size}": (function, size) for size in sizes})
+
+    return register
+
+
+def spin(hamiltonian=S.x + 0.3 * S.z):
+    bath = dqme.BosonBath(S.z, [0.3 - 0.1j, 0.2 + 0.05j, 0.1], [1 + 0.7j, 1 - 0.7j, 4])
+    return dqme.embed(hamiltonian, bath), bath
+
+
+def junction():
+    a, b = dqme.Fermion("a"), dqme.Fermion("b")
+    leads = [
+        dqme.FermionBath(c, [0.1 + 0.02j, 0.03j], [1 - mu, 3 - mu], [0.1, 0.03j], [1 + mu, 3 + mu])
+        for c, mu in ((a, 0.5j), (b, -0.4j))
+    ]
+    hop = (0.3 + 0.2j) * a.dag() * b
+    equation = dqme.embed(0.2 * a.n + a.n * b.n + hop + hop.dag(), leads)
+    return equation, a.n * (1 - b.n), {"I": leads[0].current}
+
+
+def agrees(comm, equation, rho0, **options):
+    shared = dqme.solve(equation, rho0, TIMES, comm=comm, **options)
+    alone = dqme.solve(equation, rho0, TIMES, **options)
+    assert_allclose(shared.states, alone.states, atol=1e-8, rtol=0)
+    for name, values in alone.expect.items():
+        assert_allclose(shared.expect[name], values, atol=1e-8, rtol=0)
+    assert shared.solver.unknowns == alone.solver.unknowns
+    return shared
+
+
+@check(1, 2, 3, 4)
+def bosons(comm, folder):
+    agrees(comm, chain(0, sites=2, terms=3), [0.6, 0.8j], depth=3)
+
+
+@check(2, 3, 4)
+def fermions(comm, folder):
+    equation, rho0, observables = junction()
+    agrees(comm, equation, rho0, observables=observables, depth=3)
+
+
+@check(2, 3, 4)
+def drives(comm, folder):
+    bath = dqme.BosonBath((1 + dqme.t / 2) * S.z, [0.3 - 0.1j, 0.1], [1 + 0.7j, 4])
+    agrees(comm, dqme.embed((1 + dqme.t**2) * S.x, bath), UP, depth=3)
+
+
+@check(2)
+def no_symmetry(comm, folder):
+    with pytest.warns(UserWarning):
+        agrees(comm, lopsided(0), np.eye(4) / 4, n_max=2)
+    equation, bath = spin()
+    agrees(comm, equation, S.ketbra(0, 1), depth={bath: 3, "b_2": 1.5})
+
+
+@check(4)
+def more_ranks_than_nodes(comm, folder):
+    equation = dqme.embed(S.x) + dqme.dissipator(S.minus)
+    agrees(comm, equation, UP)
+    assert_allclose(dqme.steady_state(equation, comm=comm).state, dqme.steady_state(equation).state)
+
+
+@check(2, 3)
+def steady_states(comm, folder):
+    equation, _, observables = junction()
+    jobs = [(equation, observables, 2), (spin()[0], {"x": S.x}, 4)]
+    for equation, observables, depth in jobs[comm.size - 2 :]:
+        job = partial(dqme.steady_state, equation, observables=observables, depth=depth)
+        shared, alone = job(comm=comm), job()
+        assert_allclose(shared.state, alone.state, atol=1e-11)
+        assert shared.expect == pytest.approx(alone.expect, abs=1e-11)
+        assert_allclose(shared.values, alone.at(shared.indices), atol=1e-11)
+        assert len(shared.values) < len(alone.values) == comm.allreduce(len(shared.distinct()[0]))
+
+
+@check(2)
+def the_preconditioner_is_that_of_one_rank(comm, folder):
+    def corrections(**options):
+        found, gmres = [], resolvent.gmres
+
+        def record(matrix, inverse, source, rtol, iterations, ranks):
+            found.append(ranks.norm(inverse(source)) / ranks.norm(source))
+            return gmres(matrix, inverse, source, rtol, iterations, ranks)
+
+        with patch.multiple(resolvent, gmres=record, _ITERATION_COST=0):
+            dqme.steady_state(spin()[0], depth=3, **options)
+        return found[0]
+
+    assert corrections(comm=comm) == pytest.approx(corrections(), rel=1e-9)
+
+
+@check(2)
+def a_share_starts_another_run(comm, folder):
+    (equation, bath), (quenched, _) = spin(), spin(S.y)
+    shared, alone = (dqme.steady_state(equation, depth=3, comm=c) for c in (comm, None))
+    assert_allclose(shared.auxiliary(bath.coupling_energy), alone.auxiliary(bath.coupling_energy))
+    after = dqme.solve(quenched, shared.apply(S.x), TIMES, depth=4, comm=comm)
+    expected = dqme.solve(quenched, alone.apply(S.x), TIMES, depth=4)
+    assert_allclose(after.states, expected.states, atol=1e-8)
+    b = dqme.BosonDissipaton("b")[0]
+    for misuse in (
+        lambda: shared.auxiliary(b * b * dqme.rho),
+        lambda: shared.apply(b * dqme.rho),
+        lambda: dqme.solve(equation, shared, TIMES),
+        lambda: dqme.spectrum(equation, S.x, [1.0], rho0=shared),
+    ):
+        with pytest.raises(ValueError, match="one share of 2"):
+            misuse()
+
+
+@check(2)
+def a_search_for_tol(comm, folder):
+    equation = dqme.embed(S.x, dqme.BosonBath(S.z, [0.2 - 0.05j], [1]))
+    assert agrees(comm, equation, UP, tol=1e-2).depth > 1
+
+    build = SharedGenerator.__init__
+
+    def cramped(generator, equation, seed, ranks):
+        if ranks.rank == 1 and seed.basis.partition.basis.size > 3:
+            raise TooLargeError("this rank is full")
+        build(generator, equation, seed, ranks)
+
+    with (
+        patch.object(SharedGenerator, "__init__", cramped),
+        pytest.warns(UserWarning, match="not met"),
+    ):
+        result = dqme.solve(equation, UP, TIMES, tol=1e-9, comm=comm)
+    assert comm.allgather(result.depth) == [result.depth] * 2
+
+
+@check(3)
+def a_checkpoint_resumes_on_other_ranks(comm, folder):
+    equation, times = spin()[0], np.linspace(0, 2, 5)
+    save, pair = checkpoint.Checkpoint.save, comm.Split(comm.rank < 2)
+
+    def run(comm, path, **options):
+        steady = dqme.steady_state(spin(S.y + S.z)[0], depth=3, comm=comm)
+        return dqme.solve(equation, steady, times, checkpoint=path, comm=comm, **options)
+
+    def save_and_stop(file, *arguments):
+        save(file, *arguments)
+        raise TimeoutError
+
+    stopping = {"is_due": lambda file: True, "save": save_and_stop}
+    with (
+        patch("dqme.backends.sparse.integrators.stepper._MOST_TIMES", 1),
+        patch("dqme.compile.fock.state._PIECE", 16),
+        patch.multiple(checkpoint.Checkpoint, **stopping),
+        pytest.raises(TimeoutError),
+    ):
+        run(comm, folder / "run.npz")
+    copy = folder / f"copy-{pair.size}.npz"
+    if pair.rank == 0:
+        copy.write_bytes((folder / "run.npz").read_bytes())
+        with np.load(copy) as saved:
+            assert 0 < len(saved["values"]) < len(times)
+    assert_allclose(run(pair, copy).states, run(None, None).states, atol=2e-8)
+
+
+@check(2)
+def an_error_on_one_rank_reaches_all(comm, folder):
+    equation, multiply, calls = spin()[0], SharedGenerator.multiply, iter(range(10**6))
+    run = partial(dqme.solve, depth=2, comm=comm)
+
+    def faulty(*arguments):
+        if comm.rank == 1 and next(calls) == 3:
+            raise ZeroDivisionError("midway")
+        multiply(*arguments)
+
+    with (
+        patch.object(SharedGenerator, "multiply", faulty),
+        pytest.raises(ZeroDivisionError, match="midway" if comm.rank else "on rank 1: midway"),
+    ):
+        run(equation, UP, TIMES)
+    for job, message in [
+        ((equation, [1, comm.rank], TIMES), "trace 1"),
+        ((equation, S.ketbra(comm.rank, comm.rank), TIMES), "same `rho0`"),
+        ((equation, UP, TIMES * (1 + comm.rank)), "same `times`"),
+        ((spin((1 + comm.rank) * S.x)[0], UP, TIMES), "same equation"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(*job)
+    with pytest.raises(ValueError, match="same truncation"):
+        run(equation, UP, TIMES, depth=2 + comm.rank)
+    with pytest.raises(RuntimeError, match="out of step"):
+        run(equation, UP, TIMES, time_limit=100 if comm.rank else None)
+    with pytest.raises(ValueError, match="without `comm`"):
+        dqme.solve(equation, UP, TIMES, rank=4, comm=comm)
+    with pytest.raises(ValueError, match="not unique"):
+        dqme.steady_state(spin(S.z)[0], depth=2, comm=comm)
+
+
+def main(folder):
+    from mpi4py import MPI
+
+    warnings.simplefilter("error")
+    world, report = MPI.COMM_WORLD, {}
+    sizes = sorted({size for _, size in CHECKS.values() if size <= world.size})
+    comms = {size: world.Split(world.rank < size) for size in sizes}
+    for name, (function, size) in CHECKS.items():
+        if world.rank < size <= world.size:
+            try:
+                function(comms[size], folder)
+                report[name] = ""
+            except BaseException:
+                report[name] = traceback.format_exc()
+            (folder / f"report-{world.rank}.json").write_text(json.dumps(report))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
