@@ -8,8 +8,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 from sympy.core.function import AppliedUndef
+from sympy.utilities.iterables import sift
 
 from dqme._support.checks import listed
+from dqme.algebra.bundles import unbundled
 from dqme.algebra.drives import Drive, Signal, t as t
 from dqme.algebra.scalars import (
     Coefficient,
@@ -59,7 +61,9 @@ def split_time(coefficient: Coefficient) -> dict[Any, Coefficient]:
         return {1: coefficient}
     parts: dict[Any, Coefficient] = {}
     for term in sp.Add.make_args(coefficient):
-        constant, function = term.as_independent(t, as_Add=False)
+        # `as_independent` does the same in five times as long.
+        factors = sift(sp.Mul.make_args(term), lambda factor: factor.has(t), binary=True)
+        function, constant = (sp.Mul(*part) for part in factors)
         accumulate(parts, 1 if function == 1 else function, as_coefficient(constant))
     return parts
 
@@ -92,7 +96,7 @@ def numeric_function(
     """
     # `lambdify` cannot print a derivative, such as f′(t) leaves once f has been given.
     formulas = [
-        to_sympy(e).replace(lambda part: part.is_Derivative, lambda part: part.doit())
+        unbundled(to_sympy(e)).replace(lambda part: part.is_Derivative, lambda part: part.doit())
         for e in expressions
     ]
     names = {s: f"signal_{n}" for n, s in enumerate(sp.Tuple(*formulas).atoms(Signal))}

@@ -375,7 +375,7 @@ class Equation(printing.Printable):
         b†ρ̃ → ρ̃b/s, ρ̃b† → bρ̃/s*, ρ̃b → s*·b†ρ̃.
         """
         self.require_bound()
-        return find_mirror(self.rhs)
+        return copy(find_mirror(self.rhs))
 
     def _body(self) -> printing.Printable:
         return self._rhs

@@ -116,6 +116,8 @@ def multiply(a: Coefficient, b: Coefficient) -> Coefficient:
         return a * b
     if _as_floats(a, b):
         return to_plain(a) * to_plain(b)
+    if type(a) is int and a == 1:
+        return _from_sympy(b)
     # Not `expand`: that turns a pulse exp(-(t - 50)**2) into factors that overflow.
     firsts, seconds = sp.Add.make_args(to_sympy(a)), sp.Add.make_args(to_sympy(b))
     return _from_sympy(sp.Add(*(x * y for x in firsts for y in seconds)))

@@ -2,10 +2,10 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache, wraps
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -29,6 +29,7 @@ Mirror = dict[Mode, tuple[Mode, complex]]
 _Key = tuple[Sandwich, Any]
 """A term and the function of time that multiplies it."""
 
+_Value = TypeVar("_Value")
 _RTOL = 1e-12
 
 
@@ -86,6 +87,26 @@ class _SampledTerms:
         return list(dict.fromkeys(term for key in keys for term in self.sources[key]))
 
 
+def _remembered(function: Callable[[Superoperator], _Value]) -> Callable[[Superoperator], _Value]:
+    """Keep the last result: every run of a search for `tol` asks about the same superoperator."""
+    last: list[tuple[Superoperator, _Value]] = []
+
+    @wraps(function)
+    def remembered(superoperator: Superoperator) -> _Value:
+        for argument, value in last[:]:
+            if argument is superoperator:
+                return value
+        last[:] = [(superoperator, value := function(superoperator))]
+        return value
+
+    return remembered
+
+
+@_remembered
+def _sampled(superoperator: Superoperator) -> _SampledTerms:
+    return _SampledTerms(superoperator)
+
+
 def _under_trace(sandwich: Sandwich) -> Iterator[tuple[tuple[Monomial, ...], complex]]:
     """Write tr_S ⟨0|Aρ̃B|0⟩ in independent terms, with the system's part of B cycled to the left."""
     (left, outer_left), (right, outer_right) = map(split_dissipatons, sandwich)
@@ -132,7 +153,7 @@ def has_real_value(superoperator: Superoperator, mirror: Mirror) -> bool:
 
 def trace_faults(superoperator: Superoperator) -> list[Sandwich]:
     """Return the terms that keep tr_S ⟨0|𝓛ρ̃|0⟩ from vanishing."""
-    table = _SampledTerms(superoperator)
+    table = _sampled(superoperator)
     sums: dict[Any, complex] = defaultdict(complex)
     members = defaultdict(list)
     for key, value in table.values.items():
@@ -223,9 +244,10 @@ class _MirrorSearch:
         return missed
 
 
+@_remembered
 def find_mirror(superoperator: Superoperator) -> Mirror | None:
     """Return the pairing of dissipatons under which ρ̃ stays Hermitian, if there surely is one."""
-    search = _MirrorSearch(_SampledTerms(superoperator), None)
+    search = _MirrorSearch(_sampled(superoperator), None)
     return None if search.mismatches(search.table.values) else search.mirror
 
 
@@ -248,7 +270,9 @@ def hermiticity_faults(
 
     A function of time counts as real unless its conjugate appears, or `times` show otherwise.
     """
-    table = _SampledTerms(superoperator)
+    if find_mirror(superoperator) is not None:
+        return []
+    table = _sampled(superoperator)
     known_complex = table.conjugated | set(() if times is None else _complex_at(times, table))
     return table.blame(_MirrorSearch(table, frozenset(known_complex)).mismatches(table.values))
 

@@ -12,6 +12,7 @@ from dqme.algebra import (
     BathOperator,
     Equation,
     Mode,
+    Operator,
     OperatorLike,
     Superoperator,
     SymbolValues,
@@ -19,6 +20,7 @@ from dqme.algebra import (
     dissipator,
     rho,
 )
+from dqme.algebra.bundles import bundled
 from dqme.algebra.equation import FOREIGN_BATH, renamed
 from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
@@ -50,6 +52,9 @@ def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()
         >>> dqme.embed(s.x, dqme.BosonBath(s.z, [0.25], [1])).dissipatons
         (BosonDissipaton('b_0'),)
     """
+    if isinstance(hamiltonian, Operator):
+        terms = {monomial: bundled(value) for monomial, value in hamiltonian.terms.items()}
+        hamiltonian = Operator(terms, hamiltonian.modes)
     hamiltonian = system_operator(hamiltonian, "hamiltonian", hermitian=True)
     listed = list(baths) if isinstance(baths, Iterable) else [baths]
     for bath in listed:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import sympy as sp
 
 from dqme.algebra import Coefficient, Factor, Monomial, Superoperator
+from dqme.algebra.bundles import unbundled
 from dqme.algebra.monomials import local_entries
 from dqme.algebra.scalars import ROUND_OFF, add, as_coefficient, is_inexact, multiply, to_sympy
 from dqme.compile.local.products import products
@@ -103,7 +104,8 @@ class _Transform:
     def terms(self, superoperator: Superoperator) -> dict[PauliString, Coefficient]:
         """Return the coefficient of each string."""
         strings: _Products = []
-        for coefficient, ket, bra in products(superoperator):
+        for bundle, ket, bra in products(superoperator):
+            coefficient = unbundled(bundle)
             exact = not is_inexact(coefficient)
             times = multiply if exact else mul
             term: _Products = [((), coefficient)]

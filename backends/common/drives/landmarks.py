@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from dqme._support.jit import Array
+from dqme.algebra.bundles import unbundled
 from dqme.algebra.drives import sample_times, t
 from dqme.backends.common.drives.values import evaluator, polynomial
 
@@ -22,7 +23,7 @@ def find_landmarks(drives: Sequence[sp.Expr], grid: Array) -> tuple[Array, Array
     These are zeros and extrema of their inner parts. A pulse such as exp(−((t − 5)/w)²) may be
     far narrower than the `grid`, but t − 5 is not.
     """
-    parts, pending = {t: False}, list(drives)
+    parts, pending = {t: False}, [*map(unbundled, drives)]
     for node in pending:
         pending += node.args
         if isinstance(node, sp.core.relational.Relational):
@@ -76,7 +77,7 @@ def _narrow(evaluate: Callable[[Array], Array], low: Array, high: Array, slopes:
 
 def find_period(drives: Sequence[sp.Expr]) -> float | None:
     """Return a period of all the `drives`, if the time enters them through periodic parts alone."""
-    periods, pending = [], list(drives)
+    periods, pending = [], [*map(unbundled, drives)]
     for node in pending:
         if node == t:
             return None

@@ -1,15 +1,17 @@
 """The values of the functions of time in an equation."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
+from functools import reduce
 from itertools import zip_longest
 from math import inf
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.cache import cacheit
 
 from dqme._support.jit import Array
+from dqme.algebra.bundles import unbundled
 from dqme.algebra.coefficients import numeric_function, t
 
 
@@ -21,7 +23,7 @@ def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
     """
     windows: dict[tuple[int, sp.Expr], list[tuple[float, float, complex]]] = {}
     for row, drive in enumerate(drives):
-        for summand in sp.Add.make_args(drive):
+        for summand in sp.Add.make_args(unbundled(drive)):
             shape, *window = _windowed(summand)
             windows.setdefault((row, shape), []).append(tuple(window))
     shapes = {shape: None for _, shape in windows if shape != 1}
@@ -105,7 +107,7 @@ def margin(inequality: sp.Basic) -> tuple[float, ...] | None:
     return greater and lesser and _sum(greater, tuple(-c for c in lesser))
 
 
-@lru_cache(4096)
+@cacheit  # type: ignore[untyped-decorator]
 def polynomial(expression: sp.Basic) -> tuple[float, ...] | None:
     """Return the real coefficients of 1, t and t² in `expression`, or `None` if it has others.
 
@@ -121,9 +123,13 @@ def polynomial(expression: sp.Basic) -> tuple[float, ...] | None:
     parts: list[Any] = [*map(polynomial, [expression.base] * 2 if is_square else expression.args)]
     if None in parts:
         return None
-    whole = reduce(_sum, parts) if expression.is_Add else tuple(reduce(np.convolve, parts))
+    whole = reduce(_sum, parts) if expression.is_Add else reduce(_product, parts)
     return whole if len(whole) <= 3 and whole[-1] else None
 
 
 def _sum(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
     return tuple(map(sum, zip_longest(first, second, fillvalue=0.0)))
+
+
+def _product(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
+    return reduce(_sum, ((0.0,) * k + tuple(a * b for b in second) for k, a in enumerate(first)))

@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from dqme._support.jit import Array
+from dqme.algebra.bundles import unbundled
 from dqme.algebra.coefficients import split_time
 from dqme.algebra.monomials import adjoint, is_odd, split_dissipatons
 from dqme.algebra.scalars import to_plain
@@ -50,7 +51,7 @@ class ReleasedLayout:
             for matrix, (_, bath) in zip((a, b), sides, strict=True):
                 matrix.data = matrix.data * (self.space.parity[matrix.col] if is_odd(bath) else 1)
             keys = (a.row * np.int64(size) + a.col)[:, None] * d + (b.col * np.int64(size) + b.row)
-            for function, constant in split_time(coefficient).items():
+            for function, constant in split_time(unbundled(coefficient)).items():
                 value = to_plain(constant) * adjoint(on_right)[1]
                 if function == 1 and not left + right and [f[1:] for f in ladder] == [(1, 1)]:
                     self.rates[ladder[0][0]] -= value
