@@ -122,12 +122,16 @@ def _mirror_image(sandwich: Sandwich, mirror: Mirror) -> tuple[Sandwich, complex
     """Return the adjoint of a term, as `Equation.mirror` defines it, and its weight."""
     left, right = sandwich
     kets = [f for f in left if f.mode.kind is Kind.BOSON_DISSIPATON]
-    (new_left, x), (new_right, y) = adjoint(right), adjoint(tuple(f for f in left if f not in kets))
-    new_left, _ = sort_factors((*new_left, *(f._replace(mode=mirror[f.mode][0]) for f in kets)))
+    others = tuple(f for f in left if f not in kets) if kets else left
+    (new_left, x), (new_right, y) = adjoint(right), adjoint(others)
+    if kets:
+        partners = (f._replace(mode=mirror[f.mode][0]) for f in kets)
+        new_left, _ = sort_factors((*new_left, *partners))
     weight: complex = x * y
-    for mode in {f.mode for f in left + right if f.mode.is_dissipaton}:
-        scale, (on_left, on_right) = mirror[mode][1], lowering(sandwich, mode)
-        weight *= scale**on_left / scale.conjugate() ** on_right
+    for f in left:
+        weight *= mirror[f.mode][1] ** (f.q - f.p) if f.mode.is_dissipaton else 1
+    for f in right:
+        weight *= mirror[f.mode][1].conjugate() ** (f.q - f.p) if f.mode.is_dissipaton else 1
     return (new_left, new_right), weight
 
 

@@ -42,6 +42,7 @@ _OPTIONS: dict[str, Any] = {
 }
 _EXTERNAL = r'(?m)^declare [^@]*@"?(?!llvm\.)([\w.]+)|^@"?([\w.]+)"? = external'
 _SHELF_LIFE = 30 * 86400  # seconds for which other versions of a kernel are kept
+_addresses: dict[Any, int] = {}
 
 
 def kernel(function: _Function) -> _Function:
@@ -107,9 +108,18 @@ def address_of(compiled: Any, *arguments: Any) -> int:
     """Return where the machine code of a kernel is, for arguments of the same types as these."""
     if numba.config.DISABLE_JIT:
         return 0
-    compiled.compile(kinds := tuple(map(numba.typeof, arguments)))
-    code = compiled.overloads[kinds]
-    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+    # `numba.typeof` takes a millisecond for a large tuple of arrays.
+    if (key := (compiled, _layout(arguments))) not in _addresses:
+        compiled.compile(kinds := tuple(map(numba.typeof, arguments)))
+        code = compiled.overloads[kinds]
+        _addresses[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+    return _addresses[key]
+
+
+def _layout(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.c_contiguous
+    return (type(value), *map(_layout, value if isinstance(value, tuple) else ()))
 
 
 def _lowered(function: _Function, result: Any, lower: Callable[..., Any]) -> _Function:

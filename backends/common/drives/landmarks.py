@@ -10,15 +10,15 @@ import sympy as sp
 from dqme._support.jit import Array
 from dqme.algebra.bundles import unbundled
 from dqme.algebra.drives import sample_times, t
-from dqme.backends.common.drives.values import evaluator, polynomial
+from dqme.backends.common.drives.values import ELEMENTARY, evaluator, polynomial
 
 _SWITCHES = (sp.Heaviside, sp.sign, sp.Abs)
 _MOST_HARMONICS = 32
 _SAME_FREQUENCY = 1e-15
 
 
-def find_landmarks(drives: Sequence[sp.Expr], grid: Array) -> tuple[Array, Array]:
-    """Return the times at which the drives may switch, and those at which they may peak.
+def find_landmarks(drives: Sequence[sp.Expr], grid: Array) -> tuple[Array, Array, bool]:
+    """Return the times at which the drives may switch, those of peaks, and whether that is all.
 
     These are zeros and extrema of their inner parts. A pulse such as exp(−((t − 5)/w)²) may be
     far narrower than the `grid`, but t − 5 is not.
@@ -38,7 +38,8 @@ def find_landmarks(drives: Sequence[sp.Expr], grid: Array) -> tuple[Array, Array
         zeros, turns = _zeros_and_turns(part, grid)
         (switches if is_switch else peaks).append(zeros)
         peaks.append(turns)
-    return np.concatenate(switches), np.concatenate(peaks)
+    kinds = {type(node) for node in pending if node.args} - {*ELEMENTARY, *_SWITCHES}
+    return np.concatenate(switches), np.concatenate(peaks), not kinds
 
 
 def _zeros_and_turns(part: sp.Expr, grid: Array) -> tuple[Array, Array]:

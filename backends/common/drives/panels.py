@@ -16,7 +16,7 @@ from dqme._support.jit import Array
 from dqme.backends.common.drives.landmarks import find_landmarks
 from dqme.backends.common.drives.values import evaluator
 
-_GRID = 2**14
+_GRID, _SPARSER = 2**14, 2**6  # probes, and how many times fewer if no peak can be unknown
 _DEGREE = 24
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
@@ -25,7 +25,7 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _RESOLVED, _NOISE = 1e-13, 1e-9
 _FLAT = 1e-15  # relative to the largest value of a drive
 _SINGULAR = 1e-4  # the part of a drive's area that may lie between two neighbouring floats
-_HALVINGS = 0.5 ** np.arange(1, 48)
+_HALVINGS = 0.5 ** np.arange(1, 52)
 _MOST_PANELS = 200_000
 
 _Evaluate = Callable[[Array], Array]
@@ -56,8 +56,8 @@ def find_panels(drives: Sequence[sp.Expr], start: float, end: float) -> Panels:
     if not drives:
         return _joined(np.array([start, end]), np.zeros((1, 0, 1), dtype=complex))
     evaluate, grid = evaluator(drives), np.linspace(start, end, _GRID + 1)
-    switches, peaks = find_landmarks(drives, grid)
-    probes = _probes(grid, peaks)
+    switches, peaks, are_all = find_landmarks(drives, grid)
+    probes = _probes(grid[:: _SPARSER if are_all else 1], peaks)
     samples = evaluate(probes)
     scales = abs(samples).max(axis=1, keepdims=True, initial=0)
     if (abs(evaluate(probes[::512]) - samples[:, ::512]) > _NOISE * scales).any():

@@ -1,7 +1,7 @@
 """The values of the functions of time in an equation."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cache, reduce
 from itertools import zip_longest
 from math import inf
 from typing import Any
@@ -13,6 +13,12 @@ from sympy.core.cache import cacheit
 from dqme._support.jit import Array
 from dqme.algebra.bundles import unbundled
 from dqme.algebra.coefficients import numeric_function, t
+
+ELEMENTARY: dict[type, np.ufunc] = {
+    **{sp.Add: np.add, sp.Mul: np.multiply, sp.Pow: np.power},
+    **{sp.exp: np.exp, sp.sin: np.sin, sp.cos: np.cos, sp.cosh: np.cosh, sp.tanh: np.tanh},
+}
+"""The operations of most pulses. Each has its narrow features where an argument is 0 or turns."""
 
 
 def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
@@ -82,7 +88,15 @@ def _staircase(windows: list[tuple[float, float, complex]]) -> tuple[Array, Arra
 
 def _patient(shapes: list[sp.Expr]) -> Callable[[Any], Array]:
     """Cope with a user's function that takes no arrays, and with a gap like that of sin(t)/t."""
-    function = numeric_function(shapes, [t])
+    formulas, general = [*map(_elementary, shapes)], cache(lambda: numeric_function(shapes, [t]))
+
+    def function(times: Any) -> Array:
+        if all(formulas):
+            with np.errstate(all="ignore"):
+                rows = np.array([f(times) + np.zeros(np.shape(times), complex) for f in formulas])
+            if np.isfinite(rows).all():
+                return rows
+        return general()(times)
 
     def evaluate(times: Any) -> Array:
         try:
@@ -99,6 +113,21 @@ def _patient(shapes: list[sp.Expr]) -> Callable[[Any], Array]:
         return np.hstack([evaluate(half) for half in np.array_split(times, 2)])
 
     return evaluate
+
+
+def _elementary(formula: sp.Basic) -> Any:
+    """Return `formula` as a function, if it is elementary. `lambdify` outlasts a small run."""
+    if formula == t:
+        return np.asarray
+    if formula.is_Number or formula.is_NumberSymbol or formula is sp.I:
+        number = 1j if formula is sp.I else float(formula)
+        return lambda _: number
+    operation, parts = ELEMENTARY.get(type(formula)), [*map(_elementary, formula.args)]
+    if operation is None or not all(parts):
+        return None
+    if operation.nin == 1:
+        return lambda times: operation(parts[0](times))
+    return lambda times: reduce(operation, [part(times) for part in parts])
 
 
 def margin(inequality: sp.Basic) -> tuple[float, ...] | None:

@@ -225,6 +225,6 @@ def _adapt(control: Any, length: float, squares: Array, allowed: float, failures
         return
     # While the history is too short to try a higher order, that order is taken on trust.
     control.order = best + (best == order == highest < _HIGHEST_ORDER)
-    if 0.95 < gain < 1.15:  # an unchanged step needs no new weights
+    if 0.92 < gain < 1.2:  # an unchanged step needs no new weights
         gain = 1.0
     control.length = length * min(max(gain, 0.5), 2.0 if best < 5 else 1.3)

@@ -21,7 +21,8 @@ MOST_STRIDES = 4096
 _MOST_VECTORS = 32
 _LARGEST_SIZE, _MOST_SAMPLES = 1_000_000, 500_000
 _SAMPLE_WORK, _COLUMN_WORK = 1500, 20  # what an output time costs, in multiply-adds
-_LOOSEST = 1e-5  # the most that a basis vector may err by
+_TRUNCATION = 1 / 32  # its share of the error is small, since one more vector buys several digits
+_LOOSEST = 1e-4  # the most that a basis vector may err by
 _CANCELLATION = 1e3  # how far the terms of a leap may outgrow the state
 
 
@@ -71,7 +72,7 @@ def leap(
         rest = np.sqrt(total(np.array([stepper.state @ stepper.state]))[0])
         hessenberg[m, m - 1], basis[m] = rest, stepper.state / (rest or 1)
         path, errors = _powers(hessenberg[:m, :m], count, rest)
-        is_trusted = errors <= allowed * np.arange(1, count + 1)
+        is_trusted = errors <= _TRUNCATION * allowed * np.arange(1, count + 1)
         if (taken := count if is_trusted.all() else int(is_trusted.argmin())) == count:
             break
         weight = min(float(errors[-1]), 1.0)
