@@ -77,6 +77,9 @@ class Equation(printing.Printable):
         ((BosonDissipaton('b'),), True)
     """
 
+    fit_error = 0.0
+    """After `fitted`, its estimate of the relative error that the new fits cause."""
+
     _heading = printing.Label("dρ/dt = ", r"\dot{\tilde\rho} = ")
 
     def __init__(self, rhs: OperatorLike) -> None:
@@ -142,6 +145,7 @@ class Equation(printing.Printable):
         self,
         *,
         tol: float | None = None,
+        start: float = 0.0,
         duration: float = math.inf,
         resolution: float = math.inf,
         frequencies: Sequence[float] = (),
@@ -156,7 +160,8 @@ class Equation(printing.Printable):
 
         Args:
             tol: The error that the baths may cause, by their own estimate. By default it is 1%.
-            duration: How long the run lasts. By default the fit serves at all times.
+            start: When the run begins.
+            duration: How long it lasts. By default the fit serves at all times.
             resolution: The time from the start of the run to its first output.
             frequencies: The frequencies at which a spectrum is wanted.
             after: The equation of a saved state to start from, whose dissipatons then stay.

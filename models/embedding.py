@@ -185,6 +185,7 @@ class Embedding(Equation):
         self,
         *,
         tol: float | None = None,
+        start: float = 0.0,
         duration: float = math.inf,
         resolution: float = math.inf,
         frequencies: Sequence[float] = (),
@@ -194,20 +195,22 @@ class Embedding(Equation):
         """Return the equation with its baths fitted for its Hamiltonian, once and for all."""
         if self._is_fitted:
             return self
-        if self.free_symbols:  # the frequencies of the system are not known yet
+        try:
+            self.require_bound()
+        except ValueError:  # the frequencies of the system are not known yet
             return self._with(self._rhs)
         parts = [Part(owner, self._bound(bath)) for owner, bath in self._parts]
-        earlier = after._parts if isinstance(after, Embedding) else None
-        is_open = self._is_open and refit and (after is None or earlier is not None)
-        purpose = Purpose(tol, duration, resolution, tuple(frequencies))
-        fitted = refitted(self._system, parts, purpose, earlier, is_open)
+        earlier = after._parts if isinstance(after, Embedding) else []
+        is_open = self._is_open and refit and (after is None or bool(earlier))
+        purpose = Purpose(tol, start, duration, resolution, tuple(frequencies))
+        fitted, error = refitted(self._system, parts, purpose, earlier, is_open)
         if fitted == parts:
-            return self._with(self._rhs)._settled()
+            return self._with(self._rhs)._settled(error)
         changes = {"_hamiltonian": self.hamiltonian, "_parts": fitted, "_values": ()}
-        return self._changed(**changes, _is_open=False)._settled()
+        return self._changed(**changes, _is_open=False)._settled(error)
 
-    def _settled(self) -> Self:
-        self._is_fitted = True
+    def _settled(self, error: float) -> Self:
+        self._is_fitted, self.fit_error = True, error
         return self
 
     def _groups_of(self, key: str) -> list[tuple[Bath[Any], list[Any]]]:

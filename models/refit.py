@@ -1,13 +1,28 @@
-"""Fitting the baths of an equation for its system."""
+"""Fitting the baths of an equation for its system, and judging those that must stay."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from dqme._support.checks import warn
 from dqme.algebra import Superoperator
 from dqme.models.baths import Bath
+from dqme.models.fitting.contour import Listener
+from dqme.models.fitting.decomposition import Decomposition
+from dqme.models.fitting.response import Response
+from dqme.models.fitting.source import Source
+from dqme.models.fitting.tailoring import complaint, error_of, tailored
+from dqme.models.listening import Spectrum, merged
 
 
 class Part(NamedTuple):
-    """Exponentials of the bath that `embed` was given at the place `owner`."""
+    """Exponentials of the bath that `embed` was given at the place `owner`.
+
+    A bath has one part. If a run starts from a saved state, the parts of that state stay, and a
+    further one corrects them for the new system.
+    """
 
     owner: int
     bath: Bath[Any]
@@ -17,6 +32,7 @@ class Purpose(NamedTuple):
     """What a run asks of its baths, as in `Equation.fitted`."""
 
     tol: float | None
+    start: float
     duration: float
     resolution: float
     frequencies: tuple[float, ...]
@@ -26,8 +42,102 @@ def refitted(
     system: Superoperator,
     parts: list[Part],
     purpose: Purpose,
-    earlier: list[Part] | None,
+    earlier: list[Part],
     is_open: bool,
-) -> list[Part]:
-    """Return the parts, fitted."""
-    return parts
+) -> tuple[list[Part], float]:
+    """Return the parts fitted for `system`, and the error that their fits are estimated to cause.
+
+    Args:
+        system: The terms of the equation that no bath brings.
+        parts: One part for each bath.
+        purpose: What the run asks.
+        earlier: The parts of the state that the run starts from, if any.
+        is_open: Whether the baths that allow it may change.
+    """
+    kept = _inherited(parts, earlier) if is_open else list(parts)
+    corrections, complaints, error = [], [], 0.0
+    for owners, source, listener in _listeners(system, parts, purpose):
+        if not (is_open and source.can_refit):
+            complaints.append(complaint(source, listener))
+            continue
+        fits: dict[tuple[int, ...], Decomposition] = {}
+        for owner in owners:
+            given = [b.decomposition for o, b in kept if o == owner and earlier and b.decomposition]
+            if (key := tuple(map(id, given))) not in fits:
+                fits[key] = tailored(source, listener, purpose.tol, given)
+                error = max(error, error_of([*given, fits[key]], listener, purpose.tol))
+                if purpose.tol is None:  # a search judges the answer itself
+                    complaints.append(complaint(source, listener, [*given, fits[key]]))
+            part = Part(owner, parts[owner].bath.with_fit(fits[key]))
+            if given:
+                corrections.append(part)
+            else:
+                kept[owner] = part
+    if worst := max(filter(None, complaints), default=None):
+        warn(worst[1])
+    return kept + corrections, error
+
+
+def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
+    """Return `parts` with the exponentials of the `earlier` ones, where they are free to change."""
+    inherited = list(parts)
+    for place, (owner, old) in enumerate(earlier):
+        bath = parts[owner].bath if owner < len(parts) else None
+        if bath and bath.source and bath.source.can_refit and type(bath) is type(old):
+            if not (old.source and old.decomposition) or not bath.source.resembles(old.source):
+                raise ValueError(
+                    "`rho0` must hold the correlations with this equation's baths, but was found "
+                    "with others; for a start without them, pass `rho0.auxiliary()`"
+                )
+            part = Part(owner, bath.with_fit(old.decomposition))
+            inherited[place : place + 1] = [part]
+    return inherited
+
+
+def _shift(response: Response, frequency: float) -> float:
+    """Return Im K(iω), the weight of Q² from the part of a bath that is faster than ω."""
+    return float(response(np.array([1j * (frequency or 1e-6 * response.scale)]))[0, 0].imag)
+
+
+def _listeners(
+    system: Superoperator, parts: list[Part], purpose: Purpose
+) -> Iterator[tuple[list[int], Source, Listener]]:
+    """Yield the places of baths that can share a fit, their source, and what hears them."""
+    groups: list[tuple[list[int], Source]] = []
+    for owner, bath in parts:
+        if (source := bath.source) and source.is_judged:
+            twins = (o for o, s in groups if s.request == source.request and s.resembles(source))
+            if owners := next(twins, None):
+                owners.append(owner)
+            else:
+                groups.append(([owner], source))
+    shifts = [
+        (parts[owner].bath.couplings[0], partial(_shift, source.response))
+        for owners, source in groups
+        for owner in owners
+        if source.columns == 1
+    ]
+    spectrum = Spectrum(system, shifts, (purpose.start, purpose.start + purpose.duration))
+    potentials = [source.mu for _, source in groups if source.mu is not None]
+    for owners, source in groups:
+        lines = merged([spectrum.lines(q) for owner in owners for q in parts[owner].bath.couplings])
+        if len(lines.frequencies) and purpose.duration:
+            edges = np.array([] if source.mu is None else [source.mu, *potentials])
+            # A spectrum at a frequency far from the lines looks at times that short.
+            farthest = np.abs(np.subtract.outer(purpose.frequencies, lines.frequencies))
+            resolution = min(purpose.resolution, 1 / (farthest.min(axis=1).max(initial=0) + 1e-300))
+            squares = (q * q for owner in owners for q in parts[owner].bath.couplings)
+            ignores_shift = source.columns == 1 and not any(any(q.terms) for q in squares)
+            yield (
+                owners,
+                source,
+                Listener(
+                    source.response,
+                    lines,
+                    purpose.duration,
+                    resolution,
+                    edges,
+                    source.temperature or 0,
+                    ignores_shift,
+                ),
+            )

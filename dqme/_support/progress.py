@@ -86,3 +86,26 @@ def progress(total: float, description: str) -> Iterator[Callable[[float], objec
             check_deadline()
 
         yield advance
+
+
+@contextmanager
+def status(description: str) -> Iterator[Callable[[str], object]]:
+    """Yield a function that shows how far a search has come, in a terminal or a notebook.
+
+    The line appears only once the search has outlasted a second, and is erased at the end.
+    """
+    comm = _communicator.get()
+    is_seen = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    if not is_seen or (comm is not None and comm.rank):
+        yield lambda text: None
+        return
+    from tqdm import tqdm
+
+    options = {"delay": _DELAY_SECONDS, "leave": False, "mininterval": 0, "miniters": 0}
+    with tqdm(bar_format="{desc} [{elapsed}]", **options) as line:
+
+        def show(text: str) -> None:
+            line.set_description_str(f"{description}: {text}", refresh=False)
+            line.update(0)
+
+        yield show

@@ -44,6 +44,7 @@ class Task:
         """Return `equation` with its baths fitted for this job, to `tol` or else the default."""
         return equation.fitted(
             tol=tol,
+            start=self.start,
             duration=self.duration,
             resolution=self.resolution,
             frequencies=self.frequencies,

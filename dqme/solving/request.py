@@ -120,7 +120,7 @@ class SolverRequest:
                 if outcome.attempt.doubt:
                     warn(outcome.attempt.doubt)
             else:
-                outcome = converge(self.equation, attempt, task, self.tol, self.time_limit)
+                outcome = converge(self.equation, attempt, task, self.tol)
         if self.after:
             inputs.warn_if_other_baths(self.after, outcome.equation)
         return outcome

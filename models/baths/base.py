@@ -287,8 +287,8 @@ class Bath(ABC, Generic[_Term]):
         """
         from dqme.models.fitting.plot import plot_bath
 
-        truth = self.decomposition.truth if self.decomposition else None
-        return plot_bath(self._curves(), truth.samples if truth else None)
+        reference = self.decomposition.reference if self.decomposition else None
+        return plot_bath(self._curves(), reference.samples if reference else None)
 
     @abstractmethod
     def _curves(self) -> Curves:

@@ -15,7 +15,7 @@ from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
 from dqme.models.fitting.environments import as_density
-from dqme.models.fitting.request import Request
+from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
 
@@ -103,7 +103,7 @@ class BosonBath(Decomposable[BosonicTerm]):
                 `method` does not apply to it.
         """
         density = as_density(J, temperature, None)
-        request = Request.checked(terms, tol, method, terminator)
+        request = FitRequest.checked(terms, tol, method, terminator)
         return cls._of(coupling, partial(Source.of_density, density, temperature, None, request))
 
     @classmethod

@@ -13,7 +13,7 @@ from dqme.models.fitting.environments import (
     environment_source,
     require_environment,
 )
-from dqme.models.fitting.request import Request
+from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 from dqme.models.tables.columns import Unit, read_exponents
 
@@ -76,7 +76,7 @@ class Decomposable(Bath[_Term]):
         Raises:
             ValueError: If C is not finite or does not decay, or if the table is broken.
         """
-        request = Request.checked(terms, tol, method)
+        request = FitRequest.checked(terms, tol, method)
         cls._empty(coupling)
         exact = undamped_exponents(C, cls._bosonic) if unit is None else None
         if exact and (terms is None or terms >= len(exact[0])):
@@ -141,7 +141,7 @@ class Decomposable(Bath[_Term]):
         if hasattr(environment, "exponents") and (terms, tol, method) == (None, None, None):
             known = {} if cls._bosonic else {"mu": environment.mu}
             return cls._made(coupling, environment_exponents(environment, cls._bosonic), **known)
-        request = Request.checked(terms, tol, method)
+        request = FitRequest.checked(terms, tol, method)
         return cls._of(coupling, lambda: environment_source(environment, cls._bosonic, request))
 
     def with_coupling(self, coupling: OperatorLike) -> Self:

@@ -12,7 +12,7 @@ from dqme.models.baths.base import ExchangeBath, Exponents
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import FermionicTerm, scale
 from dqme.models.fitting.environments import as_density
-from dqme.models.fitting.request import Request
+from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
 
@@ -92,7 +92,7 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
             ValueError: If J is negative, not finite, or does not fall off, or if `method` does not
                 apply to it.
         """
-        mu, request = real_number(mu, "mu"), Request.checked(terms, tol, method)
+        mu, request = real_number(mu, "mu"), FitRequest.checked(terms, tol, method)
         density = as_density(J, temperature, mu)
         return cls._of(coupling, partial(Source.of_density, density, temperature, mu, request))
 

@@ -40,7 +40,7 @@ def evaluate(function: Callable[[Any], Any], points: Reals) -> Complexes:
     return values.reshape(points.shape)
 
 
-def without_crumbs(values: Complexes) -> Complexes:
+def without_round_off(values: Complexes) -> Complexes:
     """Zero each real or imaginary part that is rounding error, as it would cost Pauli terms."""
     floor = 1e-12 * np.abs(values)
     real, imag = (np.where(np.abs(part) > floor, part, 0) for part in (values.real, values.imag))

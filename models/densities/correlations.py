@@ -10,6 +10,7 @@ import numpy as np
 from dqme._support.checks import warn
 from dqme.models.densities.arrays import Complexes, Reals, evaluate
 from dqme.models.densities.fourier import FourierIntegral
+from dqme.models.densities.panels import Panels
 from dqme.models.densities.shapes import SpectralDensity
 from dqme.models.densities.survey import survey
 
@@ -29,10 +30,12 @@ class Correlation(ABC):
         end: The time beyond which C is unknown.
         carrier: The frequency that the spectrum is centred on.
         landmarks: Frequencies at which the spectrum has structure.
+        scale: About the width of the spectrum.
     """
 
     bosonic: bool
     probes: Reals
+    scale: float
     divergent = False
     end = np.inf
     carrier = 0.0
@@ -46,54 +49,68 @@ class Correlation(ABC):
     def spectrum(self, omega: Reals) -> Reals:
         """Return the noise spectrum S(ω) = 2 Re ∫₀^∞ C(t) e^(iωt) dt of each column."""
 
+    @abstractmethod
+    def transform(self, z: Complexes) -> Complexes:
+        """Return K(z) = ∫₀^∞ C(t) e^(izt) dt of each column, for Im z > 0."""
+
 
 class ThermalCorrelation(Correlation):
-    """The correlation function of a spectral density in equilibrium; `mu` is None for bosons."""
+    """The correlation function of a spectral density in equilibrium; `mu` is None for bosons.
+
+    Bosons in the rotating-wave approximation have two columns, as fermions do.
+    """
 
     def __init__(
-        self, density: SpectralDensity, temperature: float, mu: float | None, accuracy: float
+        self,
+        density: SpectralDensity,
+        temperature: float,
+        mu: float | None,
+        accuracy: float,
+        is_rotating: bool = False,
     ) -> None:
-        self.bosonic = mu is None
+        self.bosonic, self._is_bose = mu is None and not is_rotating, mu is None
         self.density = density
         self.temperature, self.mu = temperature, mu or 0.0
-        sides = (1,) if self.bosonic else (1, -1)
+        sides = (1,) if self._is_bose else (1, -1)
         found = survey(density, density.landmarks, {0.0, self.mu}, sides, accuracy)
         if not len(found.edges):
             raise ValueError(
-                f"`J` must have some weight{' at ω > 0' * self.bosonic}, but is zero or not finite "
-                "at every frequency tried: give a very narrow band as a table"
+                f"`J` must have some weight{' at ω > 0' * self._is_bose}, but is zero or not "
+                "finite at every frequency tried: give a very narrow band as a table"
             )
         thermal = self.mu + temperature * np.outer(sides, [3, 12, 48]).ravel()
         edges = np.union1d(found.edges, np.clip(thermal, found.edges[0], found.edges[-1]))
         # J(0) > 0 makes C infinite, but may be a mere trace, like the tail of a Gaussian peak.
-        infrared = self.bosonic and self._low_power() + (temperature == 0) < 0.02
+        infrared = self._is_bose and self._low_power() + (temperature == 0) < 0.02
         if infrared:
             edges[0] = 1e-12 * edges[1]
-        self._transform = FourierIntegral(self._integrands, edges, accuracy)
+        self._edges = edges
+        self._fourier = FourierIntegral(self._integrands, edges, accuracy)
         if (
             infrared
             and edges[0] * self._integrands(edges[:1]).max()
-            > 30 * accuracy * self._transform.weights.sum()
+            > 30 * accuracy * self._fourier.weights.sum()
         ):
             raise ValueError(
                 f"`J` of a bosonic bath must vanish at ω = 0, but goes as ω^{self._low_power():.2g}"
                 ", for which C(t) is infinite"
             )
-        if self._transform.doubt > 1000 * accuracy:
+        if self._fourier.unresolved > 1000 * accuracy:
             warn(
                 "`J` is too rough or too singular to be integrated to better than "
-                f"{self._transform.doubt:.1g}, which the stated error leaves out"
+                f"{self._fourier.unresolved:.1g}, which the stated error leaves out"
             )
 
-        self.landmarks, weights = self._transform.centres, self._transform.weights
+        self.landmarks, weights = self._fourier.centres, self._fourier.weights
         if not self.bosonic:
             self.carrier = self.mu if found.tail else _median(self.landmarks, weights)
         self.divergent = found.tail > 0
         if self.divergent:
+            self.scale = found.tail
             self.probes = SPIKE / found.tail * np.logspace(0, 18, 181)
         else:
             width = _median(np.abs(self.landmarks - self.carrier), weights) or np.ptp(edges)
-            self.probes = np.append(0, np.logspace(-12, 36, 289) / width)
+            self.scale, self.probes = width, np.append(0, np.logspace(-12, 36, 289) / width)
 
     def _finite_density(self, omega: Reals) -> Reals:
         """Return J, and 0 at the points that the survey found harmless."""
@@ -112,22 +129,52 @@ class ThermalCorrelation(Correlation):
 
     def _integrands(self, omega: Reals) -> Reals:
         step = self._step(omega)
-        factors = (
-            [1 / step, np.ones_like(step)] if self.bosonic else [(1 + step) / 2, (1 - step) / 2]
-        )
+        if self.bosonic:
+            factors = [1 / step, np.ones_like(step)]
+        elif self._is_bose:
+            factors = [(1 / step + 1) / 2, (1 / step - 1) / 2]
+        else:
+            factors = [(1 + step) / 2, (1 - step) / 2]
         return np.asarray(np.column_stack(factors) * self._finite_density(omega)[:, None] / np.pi)
 
     def __call__(self, times: Reals) -> Complexes:
         """Return the columns at these times."""
-        values = self._transform(times)
+        values = self._fourier(times)
         return values[:, :1].real + 1j * values[:, 1:].imag if self.bosonic else values
 
     def spectrum(self, omega: Reals) -> Reals:
         """Return 2J(ω)(1 + n(ω)) with J odd, or 2J f⁻ and 2J f⁺."""
-        if not self.bosonic:
+        if not self._is_bose:
             return 2 * np.pi * self._integrands(omega)
+        if not self.bosonic:
+            return 2 * np.pi * self._integrands(np.maximum(omega, 1e-40)) * (omega > 0)[:, None]
         even, odd = self._integrands(np.maximum(np.abs(omega), 1e-40)).T
         return np.asarray(np.pi * (even + np.sign(omega) * odd)[:, None])
+
+    @cached_property
+    def _panels(self) -> Panels:
+        """The spectrum, right also where it is tiny. With one column it is folded onto ω > 0."""
+        knots = self.density.landmarks[:: 1 + len(self.density.landmarks) // 5000]
+        edges = np.union1d(self._edges, np.clip(knots, self._edges[0], self._edges[-1]))
+        return Panels(self._integrands, edges, 1e-9, locally=True)
+
+    def features(self) -> tuple[Reals, Reals]:
+        """Return frequencies that cover the spectrum, and the scale on which it changes at each."""
+        coarse = Panels(self._integrands, self._edges, 1e-4, locally=True)
+        order = np.argsort(coarse.centres)
+        centres, halves = coarse.centres[order], np.pad(coarse.halves[order], 1)
+        # A panel may be narrow only because two of the first edges happened to be close.
+        scales = np.maximum.reduce([halves[:-2], 2 * halves[1:-1], halves[2:]]) / 4
+        if self.bosonic:
+            return np.append(centres, -centres), np.tile(scales, 2)
+        return centres, scales
+
+    def transform(self, z: Complexes) -> Complexes:
+        """Return K(z) = (i/2π) ∫ S(ω)/(z − ω) dω of each column."""
+        if not self.bosonic:
+            return 1j * self._panels.cauchy(z)
+        above, below = np.split(self._panels.cauchy(np.concatenate([z, -z])), 2)
+        return np.asarray(0.5j * (above @ [1, 1] - below @ [1, -1])[:, None])
 
 
 class GivenCorrelation(Correlation):
@@ -148,6 +195,9 @@ class GivenCorrelation(Correlation):
             self.end = knots[-1]
             # Of a huge table the start is checked in full, and the rest in strides.
             self.probes = np.union1d(knots[:5000], knots[:: -(len(knots) // 10_000 + 1)])
+        values = self(self.probes)
+        has_changed = np.abs(values - values[0]).max(axis=1) > 0.5 * np.abs(values).max()
+        self.scale = 1 / self.probes[has_changed.argmax() or -1]
 
     @classmethod
     def tabulated(cls, times: Reals, values: Complexes) -> "GivenCorrelation":
@@ -217,7 +267,7 @@ class GivenCorrelation(Correlation):
         return times
 
     @cached_property
-    def _transform(self) -> FourierIntegral:
+    def _fourier(self) -> FourierIntegral:
         sizes = np.abs(self(self.probes)).max(axis=1)
         times = self.probes[: np.flatnonzero(sizes > 1e-7 * sizes.max())[-1] + 2]
         edges = np.append(times[: -1 : max(len(times) // 200, 1)], times[-1])
@@ -225,7 +275,18 @@ class GivenCorrelation(Correlation):
 
     def spectrum(self, omega: Reals) -> Reals:
         """Return the noise spectrum of each column."""
-        return 2 * self._transform(-omega).real
+        return 2 * self._fourier(-omega).real
+
+    @cached_property
+    def _panels(self) -> Panels:
+        sizes = np.abs(self(self.probes)).max(axis=1)
+        times = self.probes[: np.flatnonzero(sizes > 1e-12 * sizes.max())[-1] + 2]
+        edges = np.union1d(times[:: max(len(times) // 100, 1)], [0, times[-1]])
+        return Panels(self, edges, 1e-9)
+
+    def transform(self, z: Complexes) -> Complexes:
+        """Return K(z) of each column, from the times at which C is known."""
+        return self._panels.laplace(z)
 
 
 def _median(values: Reals, weights: Reals) -> float:

@@ -6,21 +6,25 @@ from functools import cache, partial
 
 import numpy as np
 
-from dqme.models.densities.arrays import Complexes, without_crumbs
-from dqme.models.fitting.decomposition import Decomposition, Truth
+from dqme.models.densities.arrays import Complexes, without_round_off
+from dqme.models.fitting.decomposition import Decomposition, Reference
 from dqme.models.fitting.poles import MAX_POLES, PoleExpansion
-from dqme.models.fitting.request import EXPANSIONS, FITS, Request
+from dqme.models.fitting.request import EXPANSIONS, FITS, FitRequest
 from dqme.models.fitting.search import MAX_TERMS, Search
 
 # Between the checking times the error can be a little larger than at them.
 _MARGIN = 0.98
 
 
-def decompose(truth: Truth, request: Request, expansion: PoleExpansion | None) -> Decomposition:
+def decompose(
+    reference: Reference, request: FitRequest, expansion: PoleExpansion | None
+) -> Decomposition:
     """Return the exponentials that follow C(t) as `request` asks, whatever the system."""
 
     def made(method: str, rates: Complexes, amplitudes: Complexes) -> Decomposition:
-        return Decomposition(without_crumbs(rates), without_crumbs(amplitudes), method, truth)
+        return Decomposition(
+            without_round_off(rates), without_round_off(amplitudes), method, reference
+        )
 
     @cache
     def expanded(terms: int) -> Decomposition | None:
@@ -31,7 +35,7 @@ def decompose(truth: Truth, request: Request, expansion: PoleExpansion | None) -
 
     result: Decomposition | None
     if request.method not in EXPANSIONS:
-        result = _fit(truth, request, partial(made, request.method or "fit"), expanded)
+        result = _fit(reference, request, partial(made, request.method or "fit"), expanded)
     elif expansion is None:
         raise ValueError(
             f"`method` {request.method!r} needs a Drude, Brownian or Lorentzian spectral density, "
@@ -60,15 +64,15 @@ def _fewest_poles(expanded: Callable[[int], Decomposition | None], tol: float) -
 
 
 def _fit(
-    truth: Truth,
-    request: Request,
+    reference: Reference,
+    request: FitRequest,
     made: Callable[[Complexes, Complexes], Decomposition],
     expanded: Callable[[int], Decomposition | None],
 ) -> Decomposition:
     """Fit with `terms` terms or with the fewest that meet `tol`, unless Padé does better."""
     tol = 0.0 if request.terms else min(request.tol or 0, 1) * _MARGIN
     search = Search(
-        truth.samples, request.method, tol, lambda k: e.gamma if (e := expanded(k)) else None
+        reference.samples, request.method, tol, lambda k: e.gamma if (e := expanded(k)) else None
     )
 
     def finished(terms: int) -> Decomposition:

@@ -10,7 +10,7 @@ from dqme.models.fitting.samples import Samples
 
 
 @dataclass(frozen=True)
-class Truth:
+class Reference:
     """A true correlation function, computed only once something is compared with it."""
 
     compute: Callable[[], Correlation]
@@ -35,17 +35,17 @@ class Decomposition:
         gamma: The decay rates: γ for bosons, γ⁻ for fermions.
         amplitudes: A row for each rate: η for bosons, η⁻ and η⁺* for fermions.
         method: How the exponentials were found.
-        truth: What they stand for, or None if they are exact.
+        reference: What they stand for, or None if they are exact.
         terminator: For each column, the ∫₀^∞ C dt of a part that decays at once, if any does.
     """
 
     gamma: Complexes
     amplitudes: Complexes
     method: str
-    truth: Truth | None
+    reference: Reference | None
     terminator: Complexes | None = None
 
     @cached_property
     def error(self) -> float:
         """The ratio max |C(t) − Σ η e^(−γt)| / max |C(t)|, on times that no fit used."""
-        return self.truth.samples.error(self.gamma, self.amplitudes) if self.truth else 0.0
+        return self.reference.samples.error(self.gamma, self.amplitudes) if self.reference else 0.0

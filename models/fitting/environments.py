@@ -1,13 +1,15 @@
 """QuTiP's environments in this package's terms. QuTiP itself is never imported."""
 
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from dqme._support.checks import real_number
 from dqme.models.densities.arrays import Complexes
 from dqme.models.densities.shapes import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
-from dqme.models.fitting.request import Request
+from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
 
@@ -25,7 +27,9 @@ def require_environment(environment: Any, bosonic: bool) -> None:
 
 
 def as_density(J: Any, temperature: float, mu: float | None) -> SpectralDensity:
-    """Return a spectral density, a function or a QuTiP environment as a spectral density."""
+    """Return a spectral density, a function, a flat band's height or a QuTiP environment as one."""
+    if isinstance(J, Real) and mu is not None:
+        return SpectralDensity(partial(np.full_like, fill_value=real_number(J, "J", "positive")))
     ancestry = _ancestry(J)
     if not ancestry & {"BosonicEnvironment", "FermionicEnvironment"}:
         return J if isinstance(J, SpectralDensity) else SpectralDensity(J)
@@ -63,7 +67,7 @@ def environment_exponents(environment: Any, bosonic: bool) -> list[Complexes]:
     return [np.array(array, dtype=complex) for array in arrays]
 
 
-def environment_source(environment: Any, bosonic: bool, request: Request) -> Source:
+def environment_source(environment: Any, bosonic: bool, request: FitRequest) -> Source:
     """Return what defines an environment: its correlation function, or else J and T."""
     if hasattr(environment, "exponents") or hasattr(environment, "tMax"):
         C: Any

@@ -53,12 +53,12 @@ class _Sums:
 
 
 def plot_bath(
-    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]], truth: Samples | None
+    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]], reference: Samples | None
 ) -> Figure:
     """Draw each pair η, γ under its LaTeX index, over the true curves if there are any."""
     sums = _Sums(curves)
-    times, omega = sums.ranges(truth.correlation.probes[0] if truth else 0.0)
-    panels = 3 if truth else 2
+    times, omega = sums.ranges(reference.correlation.probes[0] if reference else 0.0)
+    panels = 3 if reference else 2
     figure, axes = plt.subplots(1, panels, figsize=(4 * panels, 3.6), layout="constrained")
     in_time, in_frequency = axes[0], axes[-1]
     values, spectra = sums(times), sums.spectrum(omega)
@@ -66,11 +66,11 @@ def plot_bath(
         in_time.plot(times, values[:, k].real, f"C{k}", label=f"Re $C{mark}$")
         in_time.plot(times, sums.signs[k] * values[:, k].imag, f"C{k}--", label=f"Im $C{mark}$")
         in_frequency.plot(omega, spectra[:, k], label=f"$S{mark}$")
-    if truth:
-        true = truth.correlation(times := times[times <= truth.correlation.end])
+    if reference:
+        true = reference.correlation(times := times[times <= reference.correlation.end])
         _underlay(in_time, times, np.hstack([true.real, sums.signs * true.imag]), "true")
-        _underlay(in_frequency, omega, truth.correlation.spectrum(omega), "true")
-        _plot_error(axes[1], sums, truth)
+        _underlay(in_frequency, omega, reference.correlation.spectrum(omega), "true")
+        _plot_error(axes[1], sums, reference)
     in_time.set(xlabel="time", ylabel="correlation function")
     in_frequency.set(xlabel="frequency", ylabel="noise spectrum")
     for ax in axes:
@@ -78,11 +78,13 @@ def plot_bath(
     return figure
 
 
-def _plot_error(ax: Axes, sums: _Sums, truth: Samples) -> None:
-    times = np.geomspace(truth.first, min(30 * truth.window, truth.correlation.end), 1500)
-    true = truth.correlation(times)
-    misfit = np.abs(true - sums(times)).max(axis=1) / truth.peak
-    _underlay(ax, times, np.abs(true).max(axis=1) / truth.peak, "true $|C|$")
+def _plot_error(ax: Axes, sums: _Sums, reference: Samples) -> None:
+    times = np.geomspace(
+        reference.first, min(30 * reference.window, reference.correlation.end), 1500
+    )
+    true = reference.correlation(times)
+    misfit = np.abs(true - sums(times)).max(axis=1) / reference.peak
+    _underlay(ax, times, np.abs(true).max(axis=1) / reference.peak, "true $|C|$")
     ax.loglog(times, misfit, color="C3", label="error")
     ax.set(xlabel="time", ylabel="share of the peak", ylim=(1e-3 * misfit.max() + 1e-17, 2))
 

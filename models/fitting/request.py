@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from dqme._support.checks import real_number, warn, whole_number
+from dqme.models.densities.correlations import ThermalCorrelation
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.poles import MAX_POLES
 from dqme.models.fitting.search import MAX_TERMS
 
 DEFAULT_TOL = 1e-3
-#: With only `terms` given, a larger error than this is warned about.
+#: With only `terms` given, a fit further than this from a given C(t) is warned about.
 CRUDE = 0.1
 EXPANSIONS = ("matsubara", "pade")
 FITS = ("esprit", "aaa")
@@ -20,7 +21,7 @@ _SPELLINGS = {"padé": "pade", "prony": "esprit"}
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     """The number of terms or the tolerance, or both, and the method if the user chose one."""
 
     terms: int | None
@@ -30,7 +31,7 @@ class Request:
     is_default: bool = False
 
     @classmethod
-    def checked(cls, terms: Any, tol: Any, method: Any, terminator: bool = False) -> "Request":
+    def checked(cls, terms: Any, tol: Any, method: Any, terminator: bool = False) -> "FitRequest":
         """Return the request, or refuse it."""
         is_default = terms is None and tol is None and method is None and not terminator
         if method is not None:
@@ -61,10 +62,15 @@ class Request:
         return min(float(within_reach), self.tol or 1.0)
 
     def warn_if_missed(self, result: Decomposition) -> None:
-        """Warn of an error above `tol`, or of a crude result if there is no `tol`."""
-        if self.tol == math.inf or result.truth is None:
+        """Warn of an error above `tol`, or of a crude fit to a given C(t) if there is no `tol`.
+
+        A bath from J(ω) with only `terms` is judged later, at the frequencies of its system.
+        """
+        if self.tol == math.inf or result.reference is None:
             return
-        samples, truth = result.truth.samples, result.truth.samples.correlation
+        if self.tol is None and isinstance(result.reference.correlation, ThermalCorrelation):
+            return
+        samples, reference = result.reference.samples, result.reference.samples.correlation
         summary = (
             f"with terms={len(result.gamma)} ({result.method}) the bath's correlation function has "
             f"an error of {result.error:.2g}, relative to its peak"
@@ -76,16 +82,14 @@ class Request:
         else:
             cure = "C(t) may be noisy, or too long-lived for exponentials"
         if self.tol is None:
-            # A few terms cannot be meant to follow the spike of a divergent C(0).
-            since = 20 * truth.probes[0] * truth.divergent
-            if samples.error(result.gamma, result.amplitudes, since) > CRUDE:
+            if result.error > CRUDE:
                 warn(f"{summary}: {cure}, or accept the error with `tol`")
         elif result.error > self.tol:
             warn(f"{summary}, which misses tol={self.tol:g}: {cure}")
-        if np.isfinite(truth.end) and samples.leftover > max(
+        if np.isfinite(reference.end) and samples.leftover > max(
             self.tol or DEFAULT_TOL, 3 * result.error
         ):
             warn(
-                f"the table ends at t = {truth.end:g}, where C(t) is still {samples.leftover:.2g} "
-                "of its peak: beyond that the fit is a guess"
+                f"the table ends at t = {reference.end:g}, where C(t) is still "
+                f"{samples.leftover:.2g} of its peak: beyond that the fit is a guess"
             )

@@ -1,6 +1,7 @@
 """What a bath was made from, kept so that it can be fitted again once the system is known."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,12 +10,16 @@ import numpy as np
 
 from dqme._support.checks import real_number
 from dqme.models.densities.correlations import GivenCorrelation, ThermalCorrelation
-from dqme.models.densities.shapes import SpectralDensity
+from dqme.models.densities.shapes import Lorentzian, SpectralDensity
 from dqme.models.fitting.decompose import decompose
-from dqme.models.fitting.decomposition import Decomposition, Truth
+from dqme.models.fitting.decomposition import Decomposition, Reference
 from dqme.models.fitting.poles import PoleExpansion
-from dqme.models.fitting.request import FITS, Request
+from dqme.models.fitting.request import EXPANSIONS, FITS, FitRequest
+from dqme.models.fitting.response import Response
+from dqme.models.fitting.search import MAX_TERMS
 from dqme.models.tables.columns import checked_table, read_correlation
+
+_WIDE = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,7 @@ class Source:
     """A true correlation function, and what the user asked of its exponentials.
 
     Attributes:
-        truth: The function, or None if it is zero.
+        reference: The function, or None if it is zero.
         request: The user's settings.
         columns: 1 for C, or 2 for C⁻ and C⁺*.
         temperature: The temperature, if it is known.
@@ -30,8 +35,8 @@ class Source:
         expansion: The poles of a rational J times the occupation, if there are such.
     """
 
-    truth: Truth | None
-    request: Request
+    reference: Reference | None
+    request: FitRequest
     columns: int
     temperature: float | None = None
     mu: float | None = None
@@ -39,18 +44,19 @@ class Source:
 
     def __post_init__(self) -> None:
         # Bad input is refused at once. Only a fit that nobody asked for waits until it is needed.
-        if self.truth and self.request.is_default:
-            self.truth.correlation  # noqa: B018
+        if self.reference and self.request.is_default:
+            self.reference.correlation  # noqa: B018
         else:
             self.decomposition  # noqa: B018
 
     @classmethod
     def of_density(
-        cls, density: SpectralDensity, temperature: float, mu: float | None, request: Request
+        cls, density: SpectralDensity, temperature: float, mu: float | None, request: FitRequest
     ) -> "Source":
         """Return the source of a bath in equilibrium; `mu` is None for bosons."""
         temperature = real_number(temperature, "temperature", "non-negative")
-        density, expansion = density.for_bosons() if mu is None else density, None
+        density = density.for_bosons() if mu is None else _with_edges(density, temperature, mu)
+        expansion = None
         if density.poles is not None and temperature > 0:
             poles = np.array(density.poles)
             expansion = PoleExpansion(density, poles, temperature, mu, request.terminator)
@@ -60,21 +66,25 @@ class Source:
                 "density at a positive temperature. Without it and `terms`, a fit finds its own"
             )
         accuracy = min(1e-3 * request.floor, 1e-7)
-        truth = Truth(
+        reference = Reference(
             partial(ThermalCorrelation, density, temperature, mu, accuracy), request.floor
         )
         columns = 1 if mu is None else 2
-        return cls(None if density.is_zero else truth, request, columns, temperature, mu, expansion)
+        return cls(
+            None if density.is_zero else reference, request, columns, temperature, mu, expansion
+        )
 
     @classmethod
-    def of_correlation(cls, C: Any, bosonic: bool, request: Request, **reading: Any) -> "Source":
+    def of_correlation(cls, C: Any, bosonic: bool, request: FitRequest, **reading: Any) -> "Source":
         """Return the source of C, or of C⁺ and C⁻: functions, arrays after their times, a file."""
         count = 1 if bosonic else 2
         parts = list(C) if isinstance(C, tuple | list) else [C]
         if len(parts) == count and all(map(callable, parts)):
             if reading.get("unit") is not None:
                 raise ValueError("`unit` must come with a table, but `C` is a function")
-            return cls(Truth(partial(GivenCorrelation, parts[::-1]), request.floor), request, count)
+            return cls(
+                Reference(partial(GivenCorrelation, parts[::-1]), request.floor), request, count
+            )
         if isinstance(C, str | os.PathLike):
             times, values = read_correlation(C, count, **reading)
         elif len(parts) == count + 1:
@@ -87,20 +97,46 @@ class Source:
             )
             raise TypeError(f"`C` must be {forms} or a file's path, but is a {type(C).__name__}")
         table = partial(GivenCorrelation.tabulated, times, values[:, ::-1])
-        return cls(Truth(table, request.floor), request, count)
+        return cls(Reference(table, request.floor), request, count)
 
     @property
     def can_refit(self) -> bool:
         """Whether the user left the number of exponentials open."""
-        return self.truth is not None and self.request.terms is None
+        return self.reference is not None and self.request.terms is None
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether the exponentials are to be right for the system. `tol=inf` waives that."""
+        return self.reference is not None and (self.can_refit or self.request.tol != np.inf)
+
+    @cached_property
+    def response(self) -> Response:
+        """The true K(z)."""
+        assert self.reference is not None
+        return Response(self.reference, partial(getattr, self, "decomposition"))
+
+    def resembles(self, other: "Source") -> bool:
+        """Return whether both have the same correlation function."""
+        if self.reference is None or other.reference is None:
+            return self.reference is other.reference
+        return self is other or self.response.resembles(other.response)
+
+    def decompositions(self) -> Iterator[Decomposition]:
+        """Yield `decomposition`, and then ever longer ones if it is a pole expansion."""
+        yield self.decomposition
+        terms = len(self.decomposition.gamma)
+        while self.request.method in EXPANSIONS and terms < MAX_TERMS:
+            terms += 1 + terms // 8
+            request = replace(self.request, terms=terms, tol=np.inf)
+            yield replace(self, request=request).decomposition
 
     @cached_property
     def decomposition(self) -> Decomposition:
         """The exponentials that follow C(t) in time, as they must while the system is unknown."""
-        if self.truth is None:
+        if self.reference is None:
             rates = (self.temperature or 1.0) * np.arange(1, 1 + (self.request.terms or 1)) + 0j
             return Decomposition(rates, np.zeros((len(rates), self.columns), complex), "zero", None)
-        found = decompose(self.truth, self.request, self.expansion)
+        found = decompose(self.reference, self.request, self.expansion)
         if not self.request.terminator:
             return found
         assert self.expansion is not None
@@ -108,3 +144,16 @@ class Source:
         whole = self.expansion.temperature * self.expansion.density(1e-40) / 1e-40
         dropped = whole - np.sum(found.amplitudes[:, 0] / found.gamma).real
         return replace(found, terminator=np.array([dropped * (abs(dropped) > 1e-12 * whole) + 0j]))
+
+
+def _with_edges(density: SpectralDensity, temperature: float, mu: float) -> SpectralDensity:
+    """Return a lead's J, with a band that is flat to infinity cut off where nothing can tell."""
+    far = density(np.array([-1e39, -1e30, 1e30, 1e39]))
+    if not (np.isfinite(far).all() and far.min() > 0 and np.ptp(far) <= 1e-9 * far.max()):
+        return density
+    envelope = Lorentzian(1, _WIDE * max(far.max(), temperature, abs(mu)), mu)
+    return SpectralDensity(partial(_product, density, envelope))
+
+
+def _product(first: SpectralDensity, second: SpectralDensity, omega: Any) -> Any:
+    return first(omega) * second(omega)

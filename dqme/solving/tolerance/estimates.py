@@ -1,0 +1,80 @@
+"""The error that is left in the last of a sequence of ever finer attempts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme.solving.attempts import Attempt
+
+Errors = Mapping[str, Array]
+
+_FASTEST_RATIO, _SLOWEST_RATIO = 1 / 3, 0.9
+_LEAST_SHARE = 0.3  # of an array's largest change, since a change that passes through 0 says little
+
+
+class Changes:
+    """The changes from each attempt to the next, continued as a geometric series.
+
+    Args:
+        least: How many changes it takes to estimate an error.
+    """
+
+    def __init__(self, least: int) -> None:
+        self._least = least
+        self._latest: Attempt[Any] | None = None
+        self._sizes: dict[str, list[float]] = {}
+        self._shapes: dict[str, Array] = {}
+
+    def add(self, attempt: Attempt[Any]) -> None:
+        """Take in the next attempt."""
+        previous, self._latest = self._latest, attempt
+        for name, values in attempt.watched.items() if previous else ():
+            assert previous is not None
+            with np.errstate(invalid="ignore", over="ignore"):
+                change = np.nan_to_num(
+                    abs(values - previous.watched[name]), nan=np.inf, posinf=np.inf
+                )
+            size = float(change.max())
+            self._sizes.setdefault(name, []).append(size if size > attempt.noise[name] else 0.0)
+            if 0 < size < np.inf:
+                self._shapes[name] = np.maximum(change / size, _LEAST_SHARE) * (change > 0)
+
+    def errors(self) -> Errors:
+        """Return the estimated error of each entry of the latest attempt's arrays."""
+        assert self._latest is not None
+        errors = {}
+        for name, values in self._latest.watched.items():
+            size = self._remainder(self._sizes.get(name, []))
+            shape = self._shapes.get(name) if np.isfinite(size) else None
+            errors[name] = np.full(values.shape, size) if shape is None else size * shape
+        return errors
+
+    def _remainder(self, changes: list[float]) -> float:
+        """Return the sum of the changes to come.
+
+        A small change may be chance, or a model that gains only at every second level. So it
+        counts for no less than the change before it would lead one to expect.
+        """
+        if len(changes) < self._least or not np.isfinite(changes[-2:]).all():
+            return np.inf
+        earlier, before, last = [np.inf, np.inf, *changes][-3:]
+        if before == np.inf:
+            return last * _FASTEST_RATIO / (1 - _FASTEST_RATIO)
+        expected = before * (
+            min(before / earlier, _FASTEST_RATIO) if 0 < earlier < np.inf else _FASTEST_RATIO
+        )
+        ratio = float(np.clip(last / before if before else 1, _FASTEST_RATIO, _SLOWEST_RATIO))
+        return max(last, expected) * ratio / (1 - ratio)
+
+
+def relative(errors: Errors, attempt: Attempt[Any]) -> float:
+    """Return the largest error of an array, as a fraction of that array's largest value."""
+    ratios = [0.0]
+    for name, error in errors.items():
+        size, largest = abs(attempt.watched[name]).max(), error.max()
+        if not np.isfinite(size + largest):
+            return np.inf
+        ratios.append(largest and largest / max(size, largest))
+    return float(max(ratios))

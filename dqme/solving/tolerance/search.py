@@ -1,0 +1,201 @@
+"""The search for an answer within `tol`: ever finer fits, each under ever finer truncations."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Generic
+
+import numpy as np
+
+from dqme._support.checks import warn
+from dqme._support.memory import TooLargeError
+from dqme._support.progress import TimeLimitError, agreed, status
+from dqme.algebra import Equation
+from dqme.compile.fock import ladder
+from dqme.compile.truncation import Truncation
+from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
+from dqme.solving.tolerance.estimates import Changes, Errors, relative
+
+_FIT_STEP = 4  # by which each fit is finer than the one before, at least
+_CAUTION = 3  # by which a fit overestimates its own error, at least
+_FINEST_FIT = 1e-5  # of `tol`, which serves a quantity that much smaller than its range
+_PATIENCE = 60  # seconds that the sparse solver may still need before the next method is tried
+
+
+def converge(
+    equation: Equation, attempt: Attempter[Answer], task: Task, tol: float
+) -> Outcome[Answer]:
+    """Return the first outcome whose estimated total error is below `tol`, or else the best.
+
+    Raises:
+        TooLargeError, TimeLimitError: If not even one attempt succeeds.
+    """
+    with status(f"tol={tol:g}") as show:
+        search = _Search(attempt, task, tol, show)
+        try:
+            search.refine(equation)
+            reason = "no finer fit of the baths is found; their data may be noisy"
+        except (TooLargeError, TimeLimitError, RuntimeError) as error:
+            if search.best is None:
+                raise
+            reason = str(error).split(";")[0]
+    assert search.best is not None
+    if not search.is_met:
+        warn(
+            f"`tol={tol:g}` is not met: the estimated error is {search.estimate:.2g}, and {reason}"
+        )
+    elif search.best.attempt.doubt:
+        warn(search.best.attempt.doubt)
+    return search.best
+
+
+class _Search(Generic[Answer]):
+    """The state of a search.
+
+    Attributes:
+        best: The outcome with the least estimated error so far.
+        estimate: That error, relative to the largest values.
+        is_met: Whether it is small enough.
+    """
+
+    def __init__(
+        self, attempt: Attempter[Answer], task: Task, tol: float, show: Callable[[str], object]
+    ) -> None:
+        self._attempt, self._task, self._tol, self._show = attempt, task, tol, show
+        self._methods, self._rtol = list(task.methods), min(task.rtol, max(tol / 1000, 1e-14))
+        self._skipped = 0.0
+        self.best: Outcome[Answer] | None = None
+        self.estimate, self.is_met = np.inf, False
+
+    def refine(self, equation: Equation) -> None:
+        """Try ever finer fits of the baths, until the answer has settled."""
+        tol, trusted = self._tol, _CAUTION * self._tol
+        if not equation.can_refit or not self._task.refit:
+            outcome = self._truncate(self._task.fit(equation, tol), tol, None)
+            self._offer(outcome, None, is_last=True)
+            return
+        # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
+        least = 2 if self._task.resolution == np.inf and not self._task.frequencies else 1
+        changes, aim, reached = Changes(least), min(trusted * _FIT_STEP**least, 0.3), np.inf
+        errors: Errors | None = None
+        while aim >= max(_FINEST_FIT * tol, 1e-10):
+            self._show("fitting the baths")
+            fitted = self._task.fit(equation, aim)
+            if fitted.fit_error > max(aim, reached / 1.5):
+                return
+            reached = fitted.fit_error
+            is_exact = reached < 1e-3 * _FINEST_FIT
+            try:
+                outcome = self._truncate(fitted, tol if is_exact else max(tol, aim / 8) / 2, errors)
+            except RuntimeError:  # a coarse fit may have no steady state to find
+                if aim <= trusted:
+                    raise
+                aim /= _FIT_STEP
+                continue
+            changes.add(outcome.attempt)
+            errors = (
+                {name: 0 * e for name, e in outcome.errors.items()}
+                if is_exact
+                else changes.errors()
+            )
+            self._offer(outcome, errors, is_last=reached <= trusted)
+            if self.is_met or is_exact:
+                return
+            # A fit that is far from enough is followed by a much finer one.
+            excess = relative(errors, outcome.attempt) / tol
+            aim = min(aim, reached) / (
+                np.clip(excess, _FIT_STEP, 30) if excess < np.inf else _FIT_STEP
+            )
+            aim = max(aim, 1e-10)
+        self._accept_zeros()
+
+    def _accept_zeros(self) -> None:
+        """Accept quantities that have fallen with every fit, such as a current at equilibrium."""
+        assert self.best is not None
+        watched, errors = self.best.attempt.watched, self.best.errors
+        others = {name: e for name, e in errors.items() if abs(watched[name]).max() > 3 * e.max()}
+        self.is_met = self.estimate < np.inf and relative(others, self.best.attempt) <= self._tol
+
+    def _offer(self, outcome: Outcome[Answer], fit_errors: Errors | None, is_last: bool) -> None:
+        """Keep `outcome`, whose errors are those of its truncation, if it is the best so far."""
+        attempt = outcome.attempt
+        shares = {"the truncation": outcome.errors}
+        shares |= {} if fit_errors is None else {"the baths": fit_errors}
+        errors = {name: sum(share[name] for share in shares.values()) for name in attempt.watched}
+        estimate = relative(errors, attempt)
+        if self.best is None or estimate <= self.estimate or is_last:
+            parts = ", ".join(
+                f"{relative(e, attempt):.2g} from {name}" for name, e in shares.items()
+            )
+            self.best = replace(outcome, errors=errors, note=f"estimated relative error: {parts}")
+            self.estimate, self.is_met = estimate, is_last and estimate <= self._tol
+
+    def _truncate(self, fitted: Equation, tol: float, fit_errors: Errors | None) -> Outcome[Answer]:
+        """Return the outcome of the first truncation within `tol`, by the first method that can."""
+        while True:
+            try:
+                return self._climb(fitted, tol, fit_errors)
+            except TooLargeError:
+                if len(self._methods) == 1:
+                    raise
+                self._methods.pop(0)
+                self._skipped = 0
+
+    def _rungs(self, fitted: Equation) -> Iterator[tuple[float, Truncation, float]]:
+        """Yield ever finer truncations, each after a measure of how fine and before its `rtol`."""
+        fixed = replace(self._task.fixed, method=self._methods[0])
+        if fixed.method == "mps":
+            from dqme.backends.mps import refinements
+
+            for place, (truncation, rtol) in enumerate(refinements(fixed, self._tol)):
+                yield place, truncation, rtol
+            raise TooLargeError("the `rank` allows no more")
+        for rung in ladder(fitted, self._task.least_depth(fitted), self._task.duration):
+            depths = rung.depth.values() if isinstance(rung.depth, Mapping) else [rung.depth or 0]
+            fineness = np.inf if rung.is_complete else max(depths)
+            yield fineness, replace(fixed, depth=rung.depth), self._rtol
+        raise TooLargeError("the search has reached its greatest depth")
+
+    def _climb(self, fitted: Equation, tol: float, fit_errors: Errors | None) -> Outcome[Answer]:
+        changes, passed, seconds = Changes(2), [], np.inf
+        for fineness, truncation, rtol in self._rungs(fitted):
+            if fineness < self._skipped:  # too coarse for the fit before, and so for this one
+                continue
+            began, before = time.monotonic(), seconds
+            attempt, rtol = self._resolved(fitted, truncation, rtol)
+            seconds = time.monotonic() - began
+            changes.add(attempt)
+            passed.append(fineness)
+            errors = changes.errors()
+            if attempt.is_complete:
+                errors = {name: np.zeros(error.shape) for name, error in errors.items()}
+            outcome = Outcome(attempt, fitted, truncation, rtol, errors)
+            estimate = relative(errors, attempt)
+            if estimate <= tol:
+                self._skipped = passed[-3:][0] if np.isfinite(passed[-3:][0]) else 0
+                return outcome
+            self._offer(outcome, fit_errors, is_last=False)
+            self._show(f"{attempt.unknowns:,} unknowns, error {min(estimate, self.estimate):.1e}")
+            if len(self._methods) > 1:
+                # A rung gains about a factor of three.
+                rungs = np.log(min(estimate, 1) / tol) / np.log(3) if len(passed) > 2 else 1
+                growth = np.clip(seconds / before, 2, 10)
+                if agreed(seconds > _PATIENCE / 30 and seconds * growth**rungs > _PATIENCE):
+                    raise TooLargeError("the sparse solver would take too long")
+        raise AssertionError("the rungs end with an error")
+
+    def _resolved(
+        self, fitted: Equation, truncation: Truncation, rtol: float
+    ) -> tuple[Attempt[Any], float]:
+        """Return an attempt whose time steps do not drown a small quantity, and its `rtol`."""
+        attempt = self._attempt(fitted, truncation, rtol)
+        shares = [
+            attempt.noise[name] / size
+            for name, values in attempt.watched.items()
+            if (size := abs(values).max()) > attempt.noise[name] / 1000
+        ]
+        excess = 10 * max(shares, default=0) / self._tol
+        if excess > 1 and rtol > 1e-13 and truncation.method == "sparse":
+            self._rtol = rtol = max(rtol / (10 * excess), 1e-13)
+            attempt = self._attempt(fitted, truncation, rtol)
+        return attempt, rtol

@@ -1,0 +1,64 @@
+"""The true K(z) = ∫₀^∞ C(t) e^(izt) dt of a bath: its real part damps, and its imaginary shifts."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.densities.correlations import ThermalCorrelation
+from dqme.models.fitting.decomposition import Decomposition, Reference
+
+
+class Response:
+    """K(z) in the upper half plane, with a column for each column of C.
+
+    Args:
+        reference: The true correlation function.
+        extrapolation: Gives the exponentials that continue a table beyond its end.
+
+    Attributes:
+        is_paired: Whether the coupling is Hermitian, so that rates are real or in conjugate pairs.
+    """
+
+    def __init__(self, reference: Reference, extrapolation: Callable[[], Decomposition]) -> None:
+        self._reference, self._correlation = reference, reference.correlation
+        self.is_paired = self._correlation.bosonic
+        is_cut = np.isfinite(self._correlation.end) and reference.samples.leftover > 1e-7
+        self._tail = extrapolation() if is_cut else None
+
+    def __call__(self, z: Complexes) -> Complexes:
+        """Return K, with a row for each z."""
+        values = self._correlation.transform(z)
+        if self._tail:
+            decay = self._tail.gamma - 1j * z[:, None]
+            values += np.exp(-decay * self._correlation.end) / decay @ self._tail.amplitudes
+        return values
+
+    def rates(self, z: Complexes) -> Reals:
+        """Return Re K for emission at each z and for absorption at it, as two columns."""
+        if not self.is_paired:
+            return np.abs(self(z).real)
+        return np.abs(np.hstack(np.split(self(np.concatenate([z, -z.conj()])).real, 2)))
+
+    @cached_property
+    def features(self) -> tuple[Reals, Reals]:
+        """Frequencies that cover the spectrum, and the scale on which it changes at each."""
+        if isinstance(self._correlation, ThermalCorrelation):
+            return self._correlation.features()
+        omega = self._reference.samples.spectrum()[0]
+        return omega, 2 * np.gradient(omega)
+
+    @cached_property
+    def scale(self) -> float:
+        """A frequency that is typical of the bath."""
+        return self._correlation.scale
+
+    @cached_property
+    def _signature(self) -> Complexes:
+        return self(self._correlation.carrier + self.scale * np.array([0.01j, 0.3 + 0.1j, -3 + 1j]))
+
+    def resembles(self, other: "Response") -> bool:
+        """Return whether both are the same function, made twice."""
+        ours, theirs = self._signature, other._signature
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0)
