@@ -145,8 +145,10 @@ class _Search(Generic[Answer]):
         """Yield ever finer truncations, each after a measure of how fine and before its `rtol`."""
         fixed = replace(self._task.fixed, method=self._methods[0])
         if fixed.method == "mps":
-            from dqme.backends.mps import refinements
+            from dqme.backends.mps import is_small, refinements
 
+            if fixed.rank is None and is_small(fitted, fixed.n_max):
+                yield np.inf, fixed, self._tol / 100
             for place, (truncation, rtol) in enumerate(refinements(fixed, self._tol)):
                 yield place, truncation, rtol
             raise TooLargeError("the `rank` allows no more")
@@ -167,7 +169,7 @@ class _Search(Generic[Answer]):
             changes.add(attempt)
             passed.append(fineness)
             errors = changes.errors()
-            if attempt.is_complete:
+            if attempt.is_complete or fineness == np.inf:
                 errors = {name: np.zeros(error.shape) for name, error in errors.items()}
             outcome = Outcome(attempt, fitted, truncation, rtol, errors)
             estimate = relative(errors, attempt)
