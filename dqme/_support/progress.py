@@ -94,9 +94,8 @@ def status(description: str) -> Iterator[Callable[[str], object]]:
 
     The line appears only once the search has outlasted a second, and is erased at the end.
     """
-    comm = _communicator.get()
     is_seen = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    if not is_seen or (comm is not None and comm.rank):
+    if not is_seen or not is_first_rank():
         yield lambda text: None
         return
     from tqdm import tqdm

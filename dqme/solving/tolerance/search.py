@@ -11,7 +11,7 @@ from dqme._support.checks import warn
 from dqme._support.memory import TooLargeError
 from dqme._support.progress import TimeLimitError, agreed, status
 from dqme.algebra import Equation
-from dqme.compile.fock import ladder
+from dqme.compile.fock import Depth, ladder
 from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
 from dqme.solving.tolerance.estimates import Changes, Errors, relative
@@ -41,12 +41,19 @@ def converge(
             reason = str(error).split(";")[0]
     assert search.best is not None
     if not search.is_met:
+        depth, rank = _deepest(search.best.truncation.depth), search.best.truncation.rank
+        place = f"at rank {rank} " if rank else f"at depth {depth:g} " if depth else ""
         warn(
-            f"`tol={tol:g}` is not met: the estimated error is {search.estimate:.2g}, and {reason}"
+            f"`tol={tol:g}` is not met: {place}the estimated error is {search.estimate:.2g}, "
+            f"and {reason}"
         )
     elif search.best.attempt.doubt:
         warn(search.best.attempt.doubt)
     return search.best
+
+
+def _deepest(depth: Depth) -> float:
+    return max(depth.values()) if isinstance(depth, Mapping) else depth or 0
 
 
 class _Search(Generic[Answer]):
@@ -153,8 +160,7 @@ class _Search(Generic[Answer]):
                 yield place, truncation, rtol
             raise TooLargeError("the `rank` allows no more")
         for rung in ladder(fitted, self._task.least_depth(fitted), self._task.duration):
-            depths = rung.depth.values() if isinstance(rung.depth, Mapping) else [rung.depth or 0]
-            fineness = np.inf if rung.is_complete else max(depths)
+            fineness = np.inf if rung.is_complete else _deepest(rung.depth)
             yield fineness, replace(fixed, depth=rung.depth), self._rtol
         raise TooLargeError("the search has reached its greatest depth")
 
