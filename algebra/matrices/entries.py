@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 
 from dqme._support.memory import require_memory
 from dqme.algebra.monomials import (
-    Expansion,
-    Factor,
     Mode,
     ModeLike,
     Monomial,
@@ -113,28 +111,32 @@ def expand_entries(
 
     It takes one mode at a time, so that a dense matrix on n spins costs n·4ⁿ steps and not 8ⁿ.
     """
-    table: dict[tuple[_Tag, tuple[Factor, ...], int, int], Coefficient] = {
+    # Factors go by number on the way, because a long product of them is slow to hash.
+    numbers: dict[Monomial, int] = {}
+
+    @cache
+    def expansion(position: int, i: int, j: int, as_floats: bool) -> list[tuple[int, Coefficient]]:
+        return [
+            (numbers.setdefault(head, len(numbers)), to_plain(weight) if as_floats else weight)
+            for head, weight in ketbra_expansion(modes[position], i, j)
+        ]
+
+    table: dict[tuple[_Tag, tuple[int, ...], int, int], Coefficient] = {
         (tag, (), row, column): value for (tag, row, column), value in entries.items()
     }
     for position, mode in reversed(list(enumerate(modes))):
-        earlier, table, before = table, {}, modes[:position]
-        expansion, string = cache(_expansion), cache(lambda n, m=before: _string(n, m))
+        earlier, table, is_fermionic = table, {}, mode.is_fermionic
         for (tag, tail, row, column), value in earlier.items():
             (row, i), (column, j) = divmod(row, mode.size), divmod(column, mode.size)
-            if mode.is_fermionic and i != j:  # undo the string that c and c† bring
-                value = value * string(column)
-            for head, weight in expansion(mode, i, j, is_inexact(value)):
-                accumulate(table, (tag, head + tail, row, column), multiply(value, weight))
-    terms = {}
-    for (tag, factors, _, _), value in table.items():
-        monomial, sign = sort_factors(factors)
+            if is_fermionic and i != j:  # undo the string that c and c† bring
+                value = value * _string(column, modes[:position])
+            for head, weight in expansion(position, i, j, is_inexact(value)):
+                accumulate(table, (tag, (head, *tail), row, column), multiply(value, weight))
+    heads, terms = list(numbers), {}
+    for (tag, word, _, _), value in table.items():
+        monomial, sign = sort_factors(factor for number in word for factor in heads[number])
         terms[tag, monomial] = multiply(value, sign)
     return terms
-
-
-def _expansion(mode: Mode, i: int, j: int, as_floats: bool) -> Expansion:
-    terms = ketbra_expansion(mode, i, j)
-    return [(head, to_plain(weight)) for head, weight in terms] if as_floats else terms
 
 
 def _string(state: int, modes: Sequence[Mode]) -> int:
