@@ -57,6 +57,7 @@ def test_run_compares_the_backends_on_the_papers_circuit(capsys):
     ("options", "tolerance"),
     [
         ("--backend sparse", 1e-7),
+        ("--backend mps", 1e-5),
         ("--backend circuit --method dilated", 1e-2),
         ("--method dilated --shots 4000 --seed 1", 0.1),
     ],
@@ -88,6 +89,13 @@ def test_a_truncation_replaces_the_models(option):
     assert dqme_(f"run spin-boson --backend sparse {option}") == 0
     table = np.loadtxt("spin-boson.csv", delimiter=",", skiprows=1)
     assert table[-1, 1] == pytest.approx(-0.4753, abs=2e-4)
+
+
+def test_a_rank_chooses_the_tensor_train(capsys):
+    assert dqme_("run spin-boson --rank 12 --until 1") == 0
+    table = np.genfromtxt("spin-boson.csv", delimiter=",", names=True)
+    assert table["sigma_z_mps"][-1] == pytest.approx(0.058591, abs=1e-3)
+    assert "rank=12" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("setting", "error"), [("", 2e-3), ("tol=1e-6", 2e-6)])

@@ -93,10 +93,16 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("run", "solve classically and on Aer, and write a CSV and a plot", model, circuit)
     add("-o", "--output", metavar="PATH", help="the CSV file or its folder; the PNG goes beside it")
-    add("--backend", choices=("both", "sparse", "circuit"), default="both")
+    add(
+        "--backend",
+        choices=("both", "sparse", "mps", "circuit"),
+        default="both",
+        help="the sparse solver, the tensor train, the circuit, or a solver and the circuit",
+    )
     add("--tol", type=_positive, help="the error allowed, in place of the model's truncation")
     add("--time-limit", type=_positive, metavar="SECONDS", help="for the classical solver")
     add("--depth", type=_count, metavar="N", help="the most dissipatons in all (sparse only)")
+    add("--rank", type=_count, metavar="N", help="the largest bond dimension of the tensor train")
     add("--shots", type=_count, metavar="N", help="sample the circuit at its last time")
     add("--seed", type=int, help="for the sampling")
 
@@ -107,7 +113,9 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("qasm", "export the circuit as OpenQASM", model, circuit)
     add("-o", "--output", metavar="PATH", help="the file; by default standard output")
     add("--version", type=int, choices=(2, 3), default=3, help="of OpenQASM (default 3)")
+    add("--self-contained", action="store_true", help="include no file, for Braket or PennyLane")
 
     add = command("resources", "count the qubits, gates and shots of the circuit", model, circuit)
     add("--error", type=_positive, default=0.01, help="the standard error wanted (default 0.01)")
+    add("--compare", action="store_true", help="show all the methods side by side")
     return parser

@@ -31,7 +31,7 @@ def qasm(options: Namespace) -> None:
     model = settings.timed_model(options)
     path = options.output and output_file(options.output)
     program = settings.program(model, options)
-    text = program.to_qasm(options.version)
+    text = program.to_qasm(options.version, self_contained=options.self_contained)
     if not path:
         print(text, end="")
         return

@@ -15,7 +15,7 @@ from dqme.cli import settings
 from dqme.cli.outputs import table_and_picture
 
 _CIRCUIT_ONLY = ("shots", "epsilon", "order")
-_SOLVER_ONLY = ("depth", "tol", "time_limit")
+_SOLVER_ONLY = ("depth", "rank", "tol", "time_limit")
 
 
 def _refuse_idle_options(options: Namespace) -> None:
@@ -33,7 +33,7 @@ def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Resul
     model.equation.require_bound()
     results, times = {}, model.times
     # The circuit comes first: it is the one that may be too large, and should be refused at once.
-    if options.backend != "sparse":
+    if options.backend in ("both", "circuit"):
         program = settings.program(model, options)
         print(
             f"circuit: {program.steps} steps of {program.dt:g} on {program.step.num_qubits} qubits"
@@ -48,15 +48,14 @@ def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Resul
         )
         results["circuit"] = circuit
     if options.backend != "circuit":
-        sparse = dqme.solve(
+        solved = dqme.solve(
             model.equation,
             model.rho0,
             np.union1d([0, *model.times], times),
             observables=model.observables,
-            time_limit=options.time_limit,
-            **settings.truncation(model, options),
+            **settings.solver_arguments(model, options),
         )
-        results = {"sparse": sparse} | results
+        results = {solved.method: solved} | results
     return results
 
 
@@ -108,11 +107,11 @@ def _summarise(
         last = ", ".join(f"{values[-1]:.6g} ({backend})" for backend, values in columns.items())
         print(f"{name} at t = {both.times[-1]:g}: {last}")
         if len(columns) == 2:
-            difference = abs(columns["sparse"] - columns["circuit"]).max()
+            difference = abs(np.subtract(*columns.values())).max()
             print(f"  largest difference between the backends: {difference:.2e}")
         if (errors := both.errors.get(f"{name} circuit")) is not None:
             print(f"  standard error of the sampled value: {abs(errors[-1]):.2e}")
-    if solved := results.get("sparse"):
+    if (solved := next(iter(results.values()))).solver:
         chosen = {k: v for k, v in solved.settings.items() if k != "rtol" and v is not None}
         used = ", ".join(f"{name}={value}" for name, value in chosen.items())
         print("; ".join(filter(None, [f"solver: {used or 'no truncation'}", solved.note])))

@@ -17,7 +17,7 @@ _POINTS = 101
 _DEFAULT_STEPS = 1000
 _MOST_STEPS = 10**8  # a simulator would need days, and the OpenQASM text gigabytes
 _DEFAULT_N_MAX = 3  # the paper's
-_TRUNCATIONS = ("n_max", "depth", "tol")
+_TRUNCATIONS = ("n_max", "depth", "rank", "tol")
 
 
 def timed_model(options: Namespace) -> dqme.Model:
@@ -43,15 +43,16 @@ def require_few_steps(steps: float) -> None:
         )
 
 
-def truncation(model: dqme.Model, options: Namespace) -> dict[str, Any]:
+def solver_arguments(model: dqme.Model, options: Namespace) -> dict[str, Any]:
     """Return the arguments of `solve`. Any truncation among the options replaces the model's."""
     given = {name: vars(options)[name] for name in _TRUNCATIONS if vars(options)[name]}
-    if options.backend == "both" and "tol" in given:
+    own = {"tol": model.tol} if model.tol else {"n_max": model.n_max, "depth": model.depth}
+    if options.backend == "both" and (options.tol or model.tol):
         given.pop("n_max", None)  # which is then the circuit's
-    own = {name: value for name in _TRUNCATIONS if (value := getattr(model, name)) is not None}
-    if "tol" in own and options.backend == "both" and given.keys() <= {"n_max"}:
-        given = {}
-    return given or ({"tol": model.tol} if "tol" in own else own)
+    if options.backend == "mps":
+        own.pop("depth", None)  # a tensor train has none
+    method = None if options.backend == "both" else options.backend
+    return (given or own) | {"method": method, "time_limit": options.time_limit}
 
 
 def cutoff(model: dqme.Model, options: Namespace) -> Any:
