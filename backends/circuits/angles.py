@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy as sp
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
+from qiskit.circuit import Parameter, ParameterExpression
 
 from dqme.algebra import Coefficient, Equation, SymbolValues, t
 from dqme.algebra.coefficients import (
@@ -67,6 +67,10 @@ class Angles:
             ValueError: If a free symbol enters in a way that OpenQASM cannot carry.
         """
         return {word: self._summands(value, 2 * time) for word, value in terms.items()}
+
+    def phase(self, energy: Coefficient) -> Angle:
+        """The angle of exp(−i `energy` δt)."""
+        return reduce(add, self._summands(energy, -self._dt), 0.0)
 
     def _summands(self, coefficient: Coefficient, factor: float) -> list[Angle]:
         if is_number(coefficient):
@@ -139,6 +143,8 @@ def _bound_block(
         return _scaled(_in_qiskit(rest, symbols, float), float(factor), expression)
 
     result = block.copy_empty_like()
+    if isinstance(block.global_phase, ParameterExpression):
+        result.global_phase = bound(block.global_phase.sympify())
     for gate in block.data:
         if gate.is_parameterized():
             getattr(result, gate.name)(bound(gate.params[0].sympify()), *gate.qubits)

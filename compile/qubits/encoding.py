@@ -142,9 +142,13 @@ class Encoded:
 
         `readout(1)` gives the trace itself.
         """
+        return self.weights(self.equation.resolve(observable, static=True))
+
+    def weights(self, superoperator: Superoperator) -> dict[int, complex]:
+        """Return the `readout` of a superoperator that `equation.resolve` has given."""
         left, right = self._system_bits
         weights: dict[int, complex] = {}
-        for block in self.space.readout(self.equation.resolve(observable, static=True)):
+        for block in self.space.readout(superoperator):
             if any(level >= self.layout.sizes[mode] for mode, level in block.left.items()):
                 raise ValueError("the observable needs more quanta of a dissipaton than `n_max`")
             base, matrix = self.layout.index(block.left, block.right), block.weights.tocoo()

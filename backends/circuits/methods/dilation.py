@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from dqme.algebra import StateLike, t
 from dqme.algebra.coefficients import parameters
 from dqme.backends.circuits.angles import Angles
-from dqme.backends.circuits.methods.parts import local_parts, split
+from dqme.backends.circuits.methods.parts import energy_offset, local_parts, split
 from dqme.backends.circuits.methods.pieces import Piece, clusters, cut, sampler, system_mask
 from dqme.backends.circuits.methods.scales import best_scales
 from dqme.backends.circuits.postselected.program import PostSelectedProgram, StepMethod
@@ -99,10 +99,9 @@ def dilated_step(encoded: Encoded, *, dt: float, duration: float) -> tuple[Encod
     runs = local_parts(encoded)
     unitary = rotation_network([angles.of(h, dt / 2) for h, _ in run] for run in runs)
     num_ancillas = 1 if factors else 0
+    operations = [*unitary, *whole, *symmetric, *mirrored(unitary)]
     step = Step(
-        blocks=blocks_of(
-            [*unitary, *whole, *symmetric, *mirrored(unitary)], ancilla + num_ancillas
-        ),
+        blocks=blocks_of(operations, ancilla + num_ancillas, angles.phase(energy_offset(encoded))),
         num_ancillas=num_ancillas,
         dt=dt,
         order=2,

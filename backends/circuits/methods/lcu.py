@@ -7,7 +7,7 @@ from dqme._support.checks import real_number, warn, whole_number
 from dqme.algebra import StateLike
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.angles import Angles
-from dqme.backends.circuits.methods.parts import Terms, local_parts
+from dqme.backends.circuits.methods.parts import Terms, energy_offset, local_parts
 from dqme.backends.circuits.postselected.program import PostSelectedProgram, StepMethod
 from dqme.backends.circuits.step import Step
 from dqme.backends.circuits.synthesis.gates import blocks_of
@@ -117,8 +117,9 @@ def lcu_step(encoded: Encoded, *, dt: float, epsilon: float, order: int) -> Step
         half = rotation_network([unitary(h) for h, _ in run] for run in runs)
         operations += [*half, *mirrored(half)]
         operations += rotation_network([dissipative(d) for _, d in run] for run in runs)
+    phase = angles.phase(energy_offset(encoded))
     return Step(
-        blocks=blocks_of([*operations, Measurement(ancilla)], ancilla + 1),
+        blocks=blocks_of([*operations, Measurement(ancilla)], ancilla + 1, phase),
         num_ancillas=1,
         dt=dt,
         order=1 if any(d for run in runs for _, d in run) else order,

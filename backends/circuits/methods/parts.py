@@ -65,6 +65,11 @@ def split(encoded: Encoded, superoperator: Superoperator) -> Part:
     return unitary, dissipative
 
 
+def energy_offset(encoded: Encoded) -> Coefficient:
+    """The multiple of the identity in H, which `split` leaves out."""
+    return _real_and_imaginary(encoded.generator.terms.get((), 0))[0]
+
+
 def local_parts(encoded: Encoded) -> list[list[Part]]:
     """The parts of the equation along the qubits, in runs for a `rotation_network`.
 

@@ -142,7 +142,7 @@ class PostSelectedProgram(Program):
 
     def readout(self, observables: Observables, *, times: ArrayLike | None = None) -> RatioReadout:
         """Return the circuits that measure `observables` as ratios of amplitudes."""
-        return RatioReadout(self.runs(times), self.encoded, observables)
+        return RatioReadout(self.runs(times), self.encoded, observables, self.dt)
 
     def exact(
         self,
@@ -155,7 +155,9 @@ class PostSelectedProgram(Program):
         if noise:
             raise ValueError(f"`shots` must be given with a `noise_model` for {self.method}")
         states = self._projection(stops[-1]).states(stops, method)
-        return self.result(stops, **read_amplitudes(self.encoded, observables, stops, states))
+        return self.result(
+            stops, **read_amplitudes(self.encoded, observables, stops, self.dt, states)
+        )
 
     def result(self, stops: Sequence[int], **fields: Any) -> Result:
         """Return a `Result` that also names the cutoff."""

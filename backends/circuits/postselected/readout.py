@@ -21,39 +21,44 @@ from numpy.typing import NDArray
 from dqme._support.checks import warn
 from dqme._support.memory import require_memory
 from dqme.algebra import Observables
+from dqme.algebra.coefficients import parameters
 from dqme.backends.circuits.postselected.projection import amplitudes
 from dqme.backends.circuits.readout import CURE, Readout, Runs
 from dqme.backends.circuits.schedule import Block
 from dqme.backends.circuits.synthesis.preparation import Amplitudes, prepare
-from dqme.backends.common.observables import resolve_observables
+from dqme.backends.common.observables import Observable, resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
+from dqme.backends.common.readings import Readings
 from dqme.backends.common.result import Result
 from dqme.compile import Encoded
 
 _ROUND_OFF = 1e-14
 _FEW_COUNTS = 25  # below this a ratio of counts is far from normally distributed
+_Part = tuple[Amplitudes, NDArray[np.complex128]]
+"""Weights on the amplitudes, and the function of time that multiplies them."""
 
 
 class _Estimator(NamedTuple):
-    """⟨O⟩ = offset + scale·r, with the positions of the circuits for p(φ) and p(−φ) by φ."""
+    """⟨O⟩ = offset + Σ factor·(p(φ) − p(−φ))/2p₀ by time, with the position of each p(φ)."""
 
-    offset: complex
-    scale: float
-    settings: dict[complex, tuple[int, int]]
+    offset: NDArray[np.complex128]
+    factors: dict[int, NDArray[np.complex128]]
 
 
 class RatioReadout(Readout):
     """A time takes a reference circuit, two more for a Hermitian observable, four for another."""
 
-    def __init__(self, runs: Runs, encoded: Encoded, observables: Observables) -> None:
+    def __init__(self, runs: Runs, encoded: Encoded, observables: Observables, dt: float) -> None:
         self._encoded = encoded
         self._observables = resolve_observables(encoded.equation, observables)
         trace = encoded.readout(1)
         self._states = [dict.fromkeys(trace, 1 + 0j)]
-        self._estimators = {
-            name: self._plan(trace, encoded.readout(observables[name]), observable.is_real)
-            for name, observable in self._observables.items()
-        }
+        times = dt * np.array(runs.stops)
+        self._estimators = {}
+        for name, observable in self._observables.items():
+            parts = _parts(encoded, observable, times)
+            is_real = observable.is_real and len(parts) == 1
+            self._estimators[name] = self._plan(trace, parts, is_real)
         qubits = range(encoded.num_qubits)
         endings = [
             Block("readout", prepare([state], len(qubits)).inverse(), tuple(qubits))
@@ -61,22 +66,25 @@ class RatioReadout(Readout):
         ]
         super().__init__(runs, endings)
 
-    def _plan(self, trace: Amplitudes, weights: Amplitudes, is_real: bool) -> _Estimator:
+    def _plan(self, trace: Amplitudes, parts: list[_Part], is_real: bool) -> _Estimator:
         """Add the states that one observable is measured in."""
-        indices = list(trace | weights)
-        u, w = (np.array([table.get(i, 0j) for i in indices]) for table in (trace, weights))
-        offset = complex(u @ w / (u @ u))
-        rest = w - offset * u
-        rest[abs(rest) <= _ROUND_OFF * abs(w)] = 0
-        scale = float(np.linalg.norm(rest) / np.linalg.norm(u))
-        settings: dict[complex, tuple[int, int]] = {}
-        for phase in (1, 1j)[: 0 if not scale else 1 if is_real else 2]:
-            settings[phase] = len(self._states), len(self._states) + 1
-            for sign in (1, -1):
-                state = u + sign * phase * rest.conj() / scale
-                state[abs(state) <= _ROUND_OFF * abs(u)] = 0
-                self._states.append({i: x for i, x in zip(indices, state, strict=True) if x})
-        return _Estimator(offset, scale, settings)
+        offset, factors = 0 * parts[0][1], {}
+        for weights, drive in parts:
+            indices = list(trace | weights)
+            u, w = (np.array([table.get(i, 0j) for i in indices]) for table in (trace, weights))
+            share = complex(u @ w / (u @ u))
+            offset, rest = offset + share * drive, w - share * u
+            rest[abs(rest) <= _ROUND_OFF * abs(w)] = 0
+            scale = float(np.linalg.norm(rest) / np.linalg.norm(u))
+            for phase in (1, 1j)[
+                : 0 if not scale else 1 if is_real and not drive.imag.any() else 2
+            ]:
+                factors[len(self._states)] = phase * scale * drive
+                for sign in (1, -1):
+                    state = u + sign * phase * rest.conj() / scale
+                    state[abs(state) <= _ROUND_OFF * abs(u)] = 0
+                    self._states.append({i: x for i, x in zip(indices, state, strict=True) if x})
+        return _Estimator(offset, factors)
 
     def estimate(self, tallies: list[Counter[str]]) -> Result:
         """Return the result from the share of the shots that read all zeros."""
@@ -112,7 +120,8 @@ class RatioReadout(Readout):
         ranges = {}
         for name, observable in self._observables.items():
             on_bath = any(mode.is_dissipaton for mode in observable.superoperator.modes)
-            if observable.is_real and self._estimators[name].scale and not on_bath:
+            is_static = not parameters(observable.superoperator.terms.values())
+            if observable.is_real and self._estimators[name].factors and is_static and not on_bath:
                 blocks = self._encoded.space.readout(observable.superoperator)
                 matrix: Any = sum(block.weights for block in blocks)
                 centres = matrix.diagonal().real
@@ -125,6 +134,7 @@ def read_amplitudes(
     encoded: Encoded,
     observables: Observables,
     stops: Sequence[int],
+    dt: float,
     states: Iterator[tuple[Any, float]],
 ) -> dict[str, Any]:
     """Return the fields of a `Result`, from the simulated `states` and their log₁₀ success."""
@@ -134,24 +144,30 @@ def read_amplitudes(
         f"{len(stops):,} reduced states of dimension {size}",
         "ask for fewer `times`, or use a smaller system",
     )
-    readouts = {name: encoded.readout(observables[name]) for name in resolved}
+    parts = {name: _parts(encoded, o, dt * np.array(stops)) for name, o in resolved.items()}
+    readouts = [weights for own in parts.values() for weights, _ in own]
     vacuum = encoded.layout.index({}, {})
     left, right = encoded.layout.flipped_bits(encoded.space.modes)
     entries = [vacuum ^ i ^ j for i in left for j in right]
-    position = {
-        index: i for i, index in enumerate(dict.fromkeys(chain(entries, *readouts.values())))
-    }
+    position = {index: i for i, index in enumerate(dict.fromkeys(chain(entries, *readouts)))}
     indices, rows = list(position), []
     for state, log10_success in states:  # noqa: B007 (the last one is the whole run's)
         rows.append(amplitudes(state, indices))
     table = np.array(rows)
     table /= table[:, : size**2 : size + 1].sum(axis=1, keepdims=True)
-    expect = {
-        name: resolved[name].cast(table[:, [position[i] for i in w]] @ np.array([*w.values()]))
-        for name, w in readouts.items()
-    }
+    expect = {}
+    for name, own in parts.items():
+        terms = [f * (table[:, [position[i] for i in w]] @ np.array([*w.values()])) for w, f in own]
+        expect[name] = resolved[name].cast(np.sum(terms, axis=0))
     reduced = table[:, : size**2].reshape(-1, size, size)
     return {"expect": expect, "states": reduced, "log10_success": log10_success}
+
+
+def _parts(encoded: Encoded, observable: Observable, times: NDArray[np.float64]) -> list[_Part]:
+    readings = Readings([observable.superoperator])
+    units = np.eye(len(readings.static), dtype=complex)
+    (drives,) = readings.combined(np.broadcast_to(units, (len(times), *units.shape)), times)
+    return list(zip(map(encoded.weights, readings.static), drives.T, strict=True))
 
 
 def _estimate(
@@ -162,11 +178,13 @@ def _estimate(
     smoothed = (zeros + 1) / (shots + 2)  # so that a count of 0 still has an error
     variance = smoothed * (1 - smoothed) / shots
     reference = np.where(zeros[0], p[0], np.nan)
-    values = np.full(len(reference), estimator.offset)
-    errors = np.zeros_like(values)
-    for phase, (plus, minus) in estimator.settings.items():
-        ratio = (p[plus] - p[minus]) / (2 * reference)
-        spread = np.sqrt((variance[plus] + variance[minus]) / 4 + ratio**2 * variance[0])
-        values += phase * estimator.scale * ratio
-        errors += phase * estimator.scale * spread / reference
-    return values, errors
+    if not estimator.factors:
+        return estimator.offset, 0 * estimator.offset
+    plus, factors = np.array(list(estimator.factors)), np.array(list(estimator.factors.values()))
+    change = (factors * (p[plus] - p[plus + 1])).sum(axis=0) / (2 * reference)
+    own = (variance[plus] + variance[plus + 1]) / 4
+    real, imaginary = (
+        np.sqrt((part(factors) ** 2 * own).sum(axis=0) + part(change) ** 2 * variance[0])
+        for part in (np.real, np.imag)
+    )
+    return estimator.offset + change, (real + 1j * imaginary) / reference

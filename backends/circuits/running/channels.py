@@ -39,7 +39,9 @@ class Channel(NamedTuple):
             _, weights, rows = np.linalg.svd(kraus, full_matrices=False)
             kraus = (weights[:, None] * rows)[weights > _NEGLIGIBLE * weights[0]]
         outputs = other.outputs + tuple(qubit for qubit in held if qubit not in other.inputs)
-        return Channel(kraus.reshape(len(kraus), -1, columns), self.inputs + extra, outputs)
+        return Channel(
+            np.asarray(kraus).reshape(len(kraus), -1, columns), self.inputs + extra, outputs
+        )
 
 
 def products(rank: int, rows: int, columns: int) -> tuple[float, float]:

@@ -72,9 +72,8 @@ class DensityState:
         places = {qubit: place for place, qubit in enumerate({q for q, _ in self.axes})}
         index = {(q, side): 2 * places[q] + side * (q in qubits) for q, side in self.axes}
         kept = [index[axis] for axis in _axes(qubits[::-1])]
-        return np.asarray(np.einsum(self.tensor, [*index.values()], kept)).reshape(
-            2 ** len(qubits), -1
-        )
+        operands: list[Any] = [self.tensor, [*index.values()], kept]
+        return np.asarray(np.einsum(*operands)).reshape(2 ** len(qubits), -1)
 
     def _channels(self, circuit: QuantumCircuit, idle: dict[int, Channel]) -> Iterator[Channel]:
         """Yield the channels of `circuit`. What an ancilla does alone waits in `idle`."""

@@ -7,6 +7,7 @@ from qiskit import QuantumCircuit
 
 from dqme.backends.circuits.synthesis.operations import (
     UNTURNED,
+    Angle,
     Axes,
     Entangler,
     Measurement,
@@ -17,6 +18,7 @@ from dqme.backends.circuits.synthesis.operations import (
     inverted,
     simplified,
 )
+from dqme.backends.circuits.synthesis.phases import clifford_phase
 from dqme.backends.circuits.synthesis.words import X, Y, Z
 
 _CLIFFORDS: dict[str, Axes] = {"h": (0, Z, X, -Y), "s": (0, Y, Z, -X), "sdg": (0, -Y, Z, X)}
@@ -25,10 +27,13 @@ _TO_TARGET = {X: (), Y: ("sdg",), Z: ("h",)}
 _ROTATIONS = {X: "rx", Y: "ry", Z: "rz"}
 
 
-def blocks_of(operations: Iterable[Operation], num_qubits: int) -> tuple[QuantumCircuit, ...]:
+def blocks_of(
+    operations: Iterable[Operation], num_qubits: int, phase: Angle = 0.0
+) -> tuple[QuantumCircuit, ...]:
     """Circuits for the operations, cut at each `Measurement` but the last.
 
-    What follows the last measurement must leave the ancilla alone, and joins the last block.
+    What follows the last measurement must leave the ancilla alone, and joins the last block. With
+    all angles at 0 the blocks together are exp(i `phase`), wherever the ancilla stays at 0.
     """
     speller = _Speller(num_qubits)
     remaining = simplified(operations)
@@ -47,6 +52,7 @@ def blocks_of(operations: Iterable[Operation], num_qubits: int) -> tuple[Quantum
                     speller.blocks.append(speller.blocks[0].copy_empty_like())
     for qubit in range(num_qubits):
         speller.restore(qubit)
+    speller.blocks[0].global_phase = phase - clifford_phase(speller.cliffords, num_qubits)
     return tuple(speller.blocks)
 
 
@@ -56,6 +62,7 @@ class _Speller:
     def __init__(self, num_qubits: int) -> None:
         self.blocks = [QuantumCircuit(num_qubits)]
         self.axes = [UNTURNED] * num_qubits
+        self.cliffords: list[tuple[str, tuple[int, ...]]] = []
 
     def rotate(self, rotation: Rotation) -> None:
         if isinstance(rotation.angle, float) and rotation.angle == 0:
@@ -73,6 +80,7 @@ class _Speller:
         self._turn(control, _TO_CONTROL[a])
         self._turn(target, _TO_TARGET[b])
         self.blocks[-1].cx(control, target)
+        self.cliffords.append(("cx", (control, target)))
         # With −σ in place of σ the gate gains a factor τ, which only flips two of the axes.
         for (qubit, letter), (other, factor) in (ends, ends[::-1]):
             if self.axes[qubit][letter] < 0:
@@ -85,6 +93,7 @@ class _Speller:
     def _turn(self, qubit: int, names: Iterable[str]) -> None:
         for name in names:
             getattr(self.blocks[-1], name)(qubit)
+            self.cliffords.append((name, (qubit,)))
             self.axes[qubit] = composed(_CLIFFORDS[name], self.axes[qubit])
 
 

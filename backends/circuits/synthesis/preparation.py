@@ -5,10 +5,9 @@ Qiskit's `StatePreparation` needs all 2^n amplitudes, and its synthesis drops sm
 
 import cmath
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from functools import partial, reduce
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from operator import or_
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,12 +20,11 @@ from dqme.backends.circuits.synthesis.words import X, Y, Z
 Amplitudes = dict[int, complex]
 """The non-zero amplitudes of a state by basis index, in any normalisation."""
 
-_Key = TypeVar("_Key", bound=Hashable)
 _ROUND_OFF = 1e-14
 
 
 def prepare(factors: Iterable[Amplitudes], num_qubits: int) -> QuantumCircuit:
-    """Return a circuit from |0…0⟩ to Σ f(i)·g(j)⋯|i ⊕ j ⊕ ⋯⟩, up to norm and phase.
+    """Return a circuit from |0…0⟩ to Σ f(i)·g(j)⋯|i ⊕ j ⊕ ⋯⟩, up to its norm.
 
     The `factors` f, g, … must be independent, as states on different qubits are. One with S
     amplitudes on n qubits takes O(S) CX gates if it is dense, and O(S² + Sn) at worst.
@@ -39,19 +37,18 @@ def prepare(factors: Iterable[Amplitudes], num_qubits: int) -> QuantumCircuit:
     undo = QuantumCircuit(num_qubits)
     for qubit in _bits(offset):
         undo.x(qubit)
-    for state in _compress(undo, [state for state in states if len(state) > 1]):
+    for state in _compress(undo, states):
         while len(state) > 1:
             state = _merge(undo, state)
         for qubit in _bits(*state):
             undo.x(qubit)
+        undo.global_phase -= cmath.phase(*state.values())
     return undo.inverse()
 
 
-def split_product(
-    table: Mapping[_Key, complex], divide: Callable[[_Key], tuple[_Key, _Key]]
-) -> tuple[dict[_Key, complex], dict[_Key, complex]] | None:
-    """Return f and g with table[k] = f[a]·g[b] for (a, b) = divide(k), if there are such."""
-    entries = {divide(key): value for key, value in table.items()}
+def _split_product(state: Amplitudes, qubit: int) -> tuple[Amplitudes, Amplitudes] | None:
+    """Return the factors of `state` below `qubit` and from it up, if there are such."""
+    entries = {(i % (1 << qubit), i >> qubit << qubit): value for i, value in state.items()}
     (row, column), pivot = max(entries.items(), key=lambda entry: abs(entry[1]))
     first = {a: value / pivot for (a, b), value in entries.items() if b == column}
     second = {b: value for (a, b), value in entries.items() if a == row}
@@ -72,14 +69,10 @@ def _varying(indices: Iterable[int]) -> list[int]:
     return _bits(reduce(or_, (index ^ first for index in others), 0))
 
 
-def _divide_at(qubit: int, index: int) -> tuple[int, int]:
-    return index % (1 << qubit), index >> qubit << qubit
-
-
 def _tensor_factors(state: Amplitudes) -> Iterator[Amplitudes]:
     """Cut `state` between neighbouring qubits: a pure density matrix falls into ket and bra."""
     for qubit in _varying(state)[1:]:
-        if parts := split_product(state, partial(_divide_at, qubit)):
+        if parts := _split_product(state, qubit):
             yield parts[0]
             state = parts[1]
     yield state

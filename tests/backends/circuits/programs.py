@@ -1,7 +1,6 @@
 """Small models for the tests of programs, and a plain way to run a circuit."""
 
 import numpy as np
-from qiskit.quantum_info import Operator, Statevector
 
 from dqme.algebra import Spin
 from dqme.compile import encode
@@ -24,16 +23,28 @@ def exact_states(times):
     return dense_states(small_model().equation, RHO0, times, n_max=1)
 
 
+def applied(circuit, vector, qubits=None):
+    """The vector after the gates, with every measurement reading 0. Far faster than Qiskit's."""
+    places = dict(zip(circuit.qubits, qubits or range(circuit.num_qubits), strict=True))
+    vector, indices = vector * np.exp(1j * float(circuit.global_phase)), np.arange(len(vector))
+    for gate in circuit.data:
+        wires = [places[qubit] for qubit in gate.qubits]
+        if gate.name == "cx":
+            vector = vector[indices ^ (indices >> wires[0] & 1) << wires[1]]
+        elif gate.name == "measure":
+            vector = vector * (1 - (indices >> wires[0] & 1))
+        elif len(wires) == 1 and gate.is_standard_gate():
+            (a, b), (c, d) = gate.matrix
+            zero, one = vector.reshape(-1, 2, 1 << wires[0]).swapaxes(0, 1)
+            vector = np.concatenate([a * zero + b * one, c * zero + d * one], axis=1).ravel()
+        else:
+            vector = applied(gate.operation.definition, vector, wires)
+    return vector
+
+
 def post_selected(circuit, num_encoded):
     """The unnormalised state of the encoded qubits when every measurement reads 0."""
-    state = Statevector.from_int(0, 2**circuit.num_qubits)
-    for instruction in circuit.data:
-        qubits = [circuit.find_bit(qubit).index for qubit in instruction.qubits]
-        is_measurement = instruction.name == "measure"
-        state = state.evolve(
-            Operator(np.diag([1, 0])) if is_measurement else instruction.operation, qubits
-        )
-    return state.data[: 2**num_encoded]
+    return applied(circuit, np.eye(1, 2**circuit.num_qubits)[0])[: 2**num_encoded]
 
 
 def assert_parallel(actual, expected, atol=1e-12):

@@ -2,7 +2,6 @@
 
 import numpy as np
 import sympy as sp
-from qiskit.quantum_info import Statevector
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply
 
@@ -23,6 +22,7 @@ from dqme.algebra import (
 )
 from dqme.compile import encode
 from dqme.models import BosonBath, FermionBath, embed
+from tests.backends.circuits.programs import applied
 from tests.reference import complex_normal, hermitian
 
 s, c, d = Spin("s"), Fermion("c"), Fermion("d")
@@ -142,7 +142,7 @@ def stepped(step, vector, steps=1, **values):
         for block in step.blocks:
             bound = block.assign_parameters({p: known[p.name] for p in block.parameters})
             padded = np.pad(vector, (0, 2**block.num_qubits - len(vector)))
-            vector = Statevector(padded).evolve(bound).data[: len(vector)]
+            vector = applied(bound, padded)[: len(vector)]
         vector = vector * np.exp(-step.log_scale)
     return vector
 
@@ -159,9 +159,8 @@ def integrated(encoded, vector, time):
 
 
 def distance(first, second):
-    """The distance of two vectors, up to a global phase."""
-    overlap = np.vdot(first, second)
-    return np.linalg.norm(first * overlap / abs(overlap) - second)
+    """The distance of two vectors, whose global phases count."""
+    return np.linalg.norm(first - second)
 
 
 def cx_count(step):

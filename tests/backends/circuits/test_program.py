@@ -1,9 +1,22 @@
 import numpy as np
 import pytest
 import sympy as sp
+from qiskit.quantum_info import Operator
+from scipy.linalg import expm
 
-from dqme import Equation, dilated_trotter, dissipator, embed, encode, lcu_trotter, simulate, t
-from tests.backends.circuits.programs import S
+from dqme import (
+    Equation,
+    amplify,
+    dilated_trotter,
+    dissipator,
+    embed,
+    encode,
+    lcu_trotter,
+    rho,
+    simulate,
+    t,
+)
+from tests.backends.circuits.programs import RHO0, S, post_selected
 
 g, delta = sp.symbols("g delta", real=True)
 
@@ -46,3 +59,35 @@ def test_an_lcu_step_longer_than_the_decay_warns():
     decay = encode(Equation(dissipator(S.minus)))
     with pytest.warns(UserWarning, match="`dt` well below 1,"):
         simulate(lcu_trotter(decay, [1, 0], dt=1.5, steps=2))
+
+
+@pytest.mark.parametrize("build", [lcu_trotter, dilated_trotter])
+@pytest.mark.parametrize("offset", [0.8, g])
+def test_the_step_and_the_circuit_keep_their_global_phase(build, offset):
+    encoded = encode(Equation(-1j * (S.x + offset) * rho))
+    with pytest.warns(UserWarning):  # of an equation that keeps neither trace nor Hermiticity
+        program = build(encoded, RHO0, dt=0.3, steps=2)
+    program = program.bind(g=0.8) if offset == g else program
+    step = expm(-0.3j * np.kron(np.eye(2), [[0.8, 1], [1, 0.8]])) * np.exp(
+        program.time_step.log_scale
+    )
+    gates = program.step.remove_final_measurements(inplace=False)
+    np.testing.assert_allclose(Operator(gates).data[:4, :4], step, atol=1e-12)
+    expected = step @ step @ encoded.state(RHO0)
+    np.testing.assert_allclose(post_selected(program.circuit, 2), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("call", "size"),
+    [
+        (lambda p: simulate(p, shots=10**13), "1.00e\\+13"),
+        (lambda p: simulate(p.rebuilt(10**12), times=[1]), "1.00e\\+12"),
+        (lambda p: simulate(p.rebuilt(10**12), shots=10), "1.00e\\+12"),
+        (lambda p: simulate(amplify(p, rounds=10**12)), "2.00e\\+12"),
+        (lambda p: dilated_trotter(p.encoded, RHO0, dt=1, steps=10**15), "1.00e\\+15"),
+        (lambda p: dilated_trotter(p.encoded, RHO0, dt=1, steps=10**400), "1.00e\\+400"),
+    ],
+)
+def test_absurd_sizes_are_refused_at_once(call, size):
+    with pytest.raises(ValueError, match=size):
+        call(dilated_trotter(encode(embed(S.x)), RHO0, dt=1, steps=1))

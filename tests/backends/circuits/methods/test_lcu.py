@@ -108,6 +108,7 @@ def test_the_spin_boson_step_has_at_most_50_cx():
     assert cx_count(lcu_step(encoded, dt=0.01, epsilon=0.05, order=1)) <= 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", MODELS)
 def test_qiskit_needs_no_fewer_cx(make):
     model = make()

@@ -42,6 +42,8 @@ def dilated(encoded, dt):
 def reloaded(step):
     """The step after a trip through OpenQASM 3."""
     blocks = tuple(qasm3.loads(qasm3.dumps(b, disable_constants=True)) for b in step.blocks)
+    for loaded, block in zip(blocks, step.blocks, strict=True):
+        loaded.global_phase = block.global_phase  # which Qiskit's exporter drops
     return Step(**vars(step) | {"blocks": blocks})
 
 

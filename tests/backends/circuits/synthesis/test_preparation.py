@@ -12,6 +12,7 @@ from dqme.backends.circuits.postselected.projection import amplitudes
 from dqme.backends.circuits.running.aer import run_on_aer
 from dqme.backends.circuits.synthesis.preparation import prepare
 from dqme.compile import encode
+from dqme.models import embed
 from tests.backends.circuits.programs import assert_parallel
 from tests.reference import complex_normal, fermionic_twin, random_density_matrix
 
@@ -126,3 +127,16 @@ def test_what_is_no_state_is_refused_at_any_size(size):
 def test_a_state_of_mixed_parity_is_refused():
     with pytest.raises(ValueError, match="even and odd"):
         initial_state(encode(fermionic_twin(0).equation), np.full(4, 0.5))
+
+
+def test_a_list_of_factors_whose_fermions_take_turns():
+    a, b, c, d = map(Fermion, "abcd")
+
+    def bonding(first, second):
+        hop = (0.3 + 0.4j) * first.dag() * second
+        return (first.n + second.n) / 2 - first.n * second.n + hop + hop.dag()
+
+    encoded = encode(embed(a.n + b.n + c.n + d.n))
+    circuit = initial_state(encoded, [bonding(a, c), bonding(b, d)]).circuit
+    expected = encoded.state(bonding(a, c) * bonding(b, d))
+    np.testing.assert_allclose(Statevector(circuit).data, expected, atol=1e-12)
