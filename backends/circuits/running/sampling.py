@@ -1,5 +1,6 @@
 """Running readout circuits with real measurements, on a simulator."""
 
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -42,13 +43,17 @@ def _sample_on_aer(
 ) -> list[Counts]:
     noise_model = noise.model if noise else None
     qubits = schedules[-1].num_qubits
-    # With branching, shots share one state until a measurement tells them apart. But Aer then
-    # draws a single readout error for all the shots of a branch.
-    branching = noise_model is None or "measure" not in noise_model.noise_instructions
+    # With branching, shots share one state until a measurement tells them apart. That pays where
+    # nearly all read 0, as checks do, and costs where resets or errors tell every shot apart. Aer
+    # also draws a single readout error for all shots of a branch, and calls it unstable on macOS.
+    is_checked = any(block.checked for block in schedules[-1].census())
+    is_misread = noise_model is not None and "measure" in noise_model.noise_instructions
+    branching = is_checked and not is_misread and sys.platform != "darwin"
     if method is None:
         # Under noise every shot is a state vector of its own, but all share one density matrix.
-        shared = noise_model and branching and qubits <= _LARGEST_DENSITY_MATRIX
+        shared = noise and branching and qubits <= _LARGEST_DENSITY_MATRIX
         method = "density_matrix" if shared and shots > 2**qubits else "statevector"
+    branching &= not noise or method == "density_matrix"
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {_METHODS} with `shots`, but is {method!r}")
     require_fit(qubits, method)

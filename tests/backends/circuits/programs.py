@@ -47,6 +47,13 @@ def post_selected(circuit, num_encoded):
     return applied(circuit, np.eye(1, 2**circuit.num_qubits)[0])[: 2**num_encoded]
 
 
+def ideal_counts(readout, shots):
+    """Counts in which only the all-zero outcome has its true share."""
+    for circuit in readout.circuits:
+        zeros = shots(abs(post_selected(circuit, 0)[0]) ** 2)
+        yield {"0" * circuit.num_clbits: zeros, "1" * circuit.num_clbits: shots(1) - zeros}
+
+
 def assert_parallel(actual, expected, atol=1e-12):
     """Assert that two vectors are equal up to norm and phase."""
     actual, expected = (np.asarray(v) / np.linalg.norm(v) for v in (actual, expected))

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import sympy as sp
 from qiskit import qasm2, qasm3
 from qiskit.quantum_info import DensityMatrix, partial_trace
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, amplitude_damping_error, depolarizing_error
 
-from dqme import amplify, choose_step, extrapolate, simulate, solve
+from dqme import amplify, choose_step, extrapolate, simulate, solve, t
 from dqme.backends.circuits.running.noise import Noise
 from dqme.compile import SystemSpace
 from tests.backends.circuits.direct.collisions import EQUATION, OBSERVABLES, RHO0, A, B, collisions
@@ -105,6 +106,20 @@ def test_commuting_observables_share_a_circuit(observables, circuits):
     for name, observable in named.items():
         matrix = SystemSpace(EQUATION.system_modes).matrix(observable + 0 * A.z)
         assert result.expect[name][0] == pytest.approx(np.trace(matrix @ result.states[0]))
+
+
+def test_an_observable_may_depend_on_the_time():
+    observables = {
+        "x": A.x,
+        "y": A.y,
+        "turning": sp.cos(t) * A.x + (lambda time: np.sin(time)) * A.y,
+    }
+    for shots, slack in ((None, 1e-12), (10**8, 1e-3)):
+        result = simulate(PROGRAM, observables=observables, times=[0, 0.8, 2], shots=shots, seed=1)
+        x, y, turning = result.expect.values()
+        assert turning == pytest.approx(
+            np.cos(result.times) * x + np.sin(result.times) * y, abs=slack
+        )
 
 
 def test_resources_are_those_of_the_circuit():

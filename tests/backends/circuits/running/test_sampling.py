@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+import sympy as sp
 from qiskit import qasm2, transpile
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
-from dqme.algebra import Fermion
+from dqme.algebra import Fermion, t
 from dqme.backends.circuits import amplify, dilated_trotter, lcu_trotter, simulate
 from dqme.compile import encode
 from dqme.models import FermionBath, anderson, embed, spin_boson
@@ -15,6 +16,7 @@ from tests.backends.circuits.programs import (
     OBSERVABLES,
     RHO0,
     S,
+    ideal_counts,
     post_selected,
     small_model,
 )
@@ -36,13 +38,6 @@ def assert_within_errors(sampled, program, observables, largest):
     spread = np.sqrt(shots * success * (1 - success))
     assert abs(sampled.accepted_shots[-1] - shots * success) <= 4 * spread
     assert 10**sampled.log10_success == pytest.approx(sampled.accepted_shots[-1] / shots)
-
-
-def ideal_counts(readout, shots):
-    """Counts in which only the all-zero outcome has its true share."""
-    for circuit in readout.circuits:
-        zeros = shots(abs(post_selected(circuit, 0)[0]) ** 2)
-        yield {"0" * circuit.num_clbits: zeros, "1" * circuit.num_clbits: shots(1) - zeros}
 
 
 def device(num_qubits, **connectivity):
@@ -89,7 +84,8 @@ def test_infinitely_many_shots_give_the_exact_values():
 
 def test_error_bars_are_the_scatter_of_repeated_runs():
     program = lcu_trotter(small_model(), RHO0, dt=0.4, steps=1, epsilon=1)
-    readout, rng = program.readout(OBSERVABLES), np.random.default_rng(3)
+    turning = sp.cos(3 * t) * S.x + sp.sin(3 * t) * S.z
+    readout, rng = program.readout(OBSERVABLES | {"turning": turning}), np.random.default_rng(3)
     tables = list(ideal_counts(readout, lambda p: p))
 
     def run():
@@ -97,7 +93,12 @@ def test_error_bars_are_the_scatter_of_repeated_runs():
         return readout.result([dict(zip(*x, strict=True)) for x in zip(tables, draws, strict=True)])
 
     runs = [run() for _ in range(400)]
-    for name, part in (("z", np.real), ("coherence", np.real), ("coherence", np.imag)):
+    for name, part in (
+        ("z", np.real),
+        ("turning", np.real),
+        ("coherence", np.real),
+        ("coherence", np.imag),
+    ):
         scatter = np.std([part(result.expect[name]) for result in runs])
         assert part(runs[0].errors[name][0]) == pytest.approx(scatter, rel=0.15)
 
