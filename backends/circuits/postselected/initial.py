@@ -47,7 +47,7 @@ def _untangled(factors: list[StateFactor]) -> list[StateFactor]:
         if runs and fermions(factor)[0] < fermions(runs[-1])[-1]:
             earlier = runs.pop()
             assert earlier.operator is not None and factor.operator is not None
-            space = SystemSpace(earlier.space.modes + factor.space.modes)
+            space = SystemSpace(sorted(earlier.space.modes + factor.space.modes))
             operator = earlier.operator * factor.operator
             factor = StateFactor(space, space.density_matrix(operator), operator)
         runs.append(factor)
