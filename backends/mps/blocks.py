@@ -1,4 +1,7 @@
-"""A train in plain Fock bases and in any order, by way of which states enter and leave a chain."""
+"""A train in plain Fock bases and in any order, by way of which states enter and leave a chain.
+
+All fermions share one Jordan-Wigner string, in the order of the slots.
+"""
 
 from collections.abc import Mapping, Sequence
 from math import prod
@@ -8,6 +11,7 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
+from dqme.algebra import Kind
 from dqme.backends.mps import trains
 from dqme.backends.mps.chain import Chain
 from dqme.backends.mps.sites import Site, Slot
@@ -29,6 +33,16 @@ class Block(NamedTuple):
             core = core * weights.reshape(-1, *[1] * (core.ndim - axis - 1))
         return Block(self.slots, core)
 
+    def discounted(self, discount: float) -> "Block":
+        """Return the block with each σ or c of the system divided by `discount`."""
+        kind = self.slots[0][0].kind
+        if discount == 1 or kind not in (Kind.SPIN, Kind.FERMION):
+            return self
+        identity = np.eye(2)[..., None]
+        mean = np.einsum("aiib->ab", self.core)[:, None, None] * identity / 2
+        weights = discount ** -(1 + identity * (kind is Kind.FERMION))
+        return Block(self.slots, mean + weights * (self.core - mean))
+
 
 def to_blocks(chain: Chain, cores: Sequence[Array], quanta: Sequence[int]) -> list[Block]:
     """Return the ρ̃ that `cores` hold, without the bases and scales of `chain`."""
@@ -45,7 +59,9 @@ def from_blocks(chain: Chain, blocks: Sequence[Block]) -> tuple[list[Array], lis
     """Return the cores and quanta on `chain`. A dissipaton that no block holds is empty."""
     blocks = [block.scaled(chain.scales, -1) for block in blocks]
     if [block.slots for block in blocks] != [site.slots for site in chain.sites]:
-        blocks = _regrouped(blocks, chain.sites)
+        # Compression must weigh as a run does, or it would keep what the run has let go to waste.
+        blocks = _regrouped([block.discounted(chain.discount) for block in blocks], chain.sites)
+        blocks = [block.discounted(1 / chain.discount) for block in blocks]
     cores, quanta = [], []
     for site, (_, block) in zip(chain.sites, blocks, strict=True):
         occupied = np.argwhere(block.any(axis=(0, -1))).sum(axis=1).max(initial=1)
@@ -55,6 +71,25 @@ def from_blocks(chain: Chain, blocks: Sequence[Block]) -> tuple[list[Array], lis
         block = np.pad(block, [(0, count) for count in (0, *missing, 0)])
         cores.append(site.from_fock(block[:, *levels.T], quanta[-1]))
     return cores, quanta
+
+
+def with_one_string(blocks: Sequence[Block]) -> list[Block]:
+    """Turn a Jordan-Wigner string for each side into one string through both.
+
+    Each fermion of the bra takes the sign of the parity of all later sites, which the bonds carry.
+    """
+    cores = []
+    for slots, core in blocks:
+        signs = np.zeros((2, *core.shape[1:-1], 2))
+        if slots[0][0].is_fermionic:
+            ket, bra, later = np.indices(signs.shape[1:])
+            signs[(ket + bra + later) % 2, ket, bra, later] = 1 - 2 * bra * later
+        else:
+            signs[0, ..., 0] = signs[1, ..., 1] = 1
+        doubled = np.einsum("p...q,a...b->pa...qb", signs, core)
+        cores.append(doubled.reshape(2 * len(core), *core.shape[1:-1], -1))
+    cores[0], cores[-1] = cores[0].sum(axis=0, keepdims=True), cores[-1][..., :1]
+    return [Block(block.slots, core) for block, core in zip(blocks, cores, strict=True)]
 
 
 def _regrouped(blocks: Sequence[Block], sites: Sequence[Site]) -> list[Block]:
@@ -93,12 +128,16 @@ def _regrouped(blocks: Sequence[Block], sites: Sequence[Site]) -> list[Block]:
 
 
 def _anticommute(first: Slot, second: Slot) -> bool:
-    return first[1] == second[1] and first[0].is_fermionic and second[0].is_fermionic
+    return first[0].is_fermionic and second[0].is_fermionic
 
 
 def reordering_signs(levels: Mapping[Slot, Array], order: Sequence[Slot]) -> Array:
-    """Return the sign of each Fock state when its fermions go from their order to `order`."""
-    slots, swaps = list(levels), np.zeros_like(next(iter(levels.values())))
+    """Return the sign of each |ket⟩⟨bra| as a Fock state with one string in that `order`.
+
+    Its own fermions are those of the ket in the order of `levels`, then those of the bra reversed.
+    """
+    slots = [slot for slot in levels if not slot[1]] + [slot for slot in levels if slot[1]][::-1]
+    swaps = np.zeros_like(levels[slots[0]])
     for i, first in enumerate(slots):
         for second in slots[i + 1 :]:
             if _anticommute(first, second) and order.index(first) > order.index(second):
@@ -121,7 +160,9 @@ def from_entries(
     steps, columns, width = [], empty, 1
     for group in reversed(groups):
         occupied = [levels.get(slot, empty) for slot in group]
-        shape = [int(each.max()) + 1 for each in occupied]
+        shape = [
+            mode.size or int(n.max()) + 1 for (mode, _), n in zip(group, occupied, strict=True)
+        ]
         own = np.ravel_multi_index([*occupied, columns], [*shape, width])
         distinct, columns = np.unique(own, return_inverse=True)
         steps.append((group, shape, distinct, width))

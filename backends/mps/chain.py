@@ -4,9 +4,11 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
+from math import prod
 from typing import NamedTuple
 
-from dqme.algebra import Equation, Factor, Kind, Mode
+from dqme.algebra import Equation, Kind, Mode, Superoperator
 from dqme.backends.mps.ordering import ordered_modes
 from dqme.backends.mps.sites import LocalProduct, Site, Slot
 from dqme.compile.local.factors import Cutoff, mode_sizes
@@ -15,7 +17,14 @@ from dqme.compile.local.products import Product, driven_products
 MOST_QUANTA = 100
 """Where a bosonic dissipaton without an `n_max` stops growing."""
 
-_DISCOUNT = 1.5  # each quantum weighs this much less in the norm, since results are in the vacuum
+LARGEST_MATRIX = 128
+"""The most levels of a system whose whole reduced state is of interest."""
+
+# Truncation goes by the norm, in which the countless long products of operators would outweigh the
+# few short ones that are measured. So each operator in a product divides its weight by a discount.
+_QUANTUM_DISCOUNT = 1.5
+_SITE_DISCOUNT = 2.5
+_FREE_DISCOUNT = 100.0  # without interactions, long products never act back on short ones
 
 
 class PlacedProduct(NamedTuple):
@@ -27,7 +36,9 @@ class PlacedProduct(NamedTuple):
 
 @dataclass(frozen=True)
 class Chain:
-    """The sites of a train. The fermions of each side share a Jordan-Wigner string along it.
+    """The sites of a train. The fermions of both sides share one Jordan-Wigner string along it.
+
+    A product of k fermion operators in ρ̃ then differs from the identity on k sites at most.
 
     Attributes:
         sites: The sites, in order.
@@ -47,20 +58,52 @@ class Chain:
         """Whether the basis is one in which a Hermitian ρ̃ is real."""
         return self.sites[0].phases is not None
 
-    def place(self, product: Product) -> PlacedProduct:
-        """Return `product` site by site, with its strings written out."""
-        coefficient = complex(product.coefficient)
-        factors: dict[Slot, Factor] = {}
-        strings: set[Slot] = set()
-        for monomial, is_bra in (product.ket, False), (product.bra, True):
-            for factor in monomial:
-                factors[factor.mode, is_bra] = factor
-                coefficient *= self.scales.get((factor.mode, is_bra), 1) ** (factor.q - factor.p)
-            odd = [self.positions[factor.mode] for factor in monomial if factor.is_odd]
-            coefficient *= (-1) ** sum(a > b for i, a in enumerate(odd) for b in odd[i + 1 :])
-            edges = [0] * (len(odd) % 2) + sorted(odd)
-            for start, end in zip(edges[::2], edges[1::2], strict=True):
-                strings |= {(s.mode, is_bra) for s in self.sites[start:end] if s.mode.is_fermionic}
+    @property
+    def discount(self) -> float:
+        """By what each σ or c of the system divides the weight of a term of ρ̃."""
+        return self.sites[0].discount
+
+    @cached_property
+    def _fermions(self) -> dict[Slot, int]:
+        slots = (slot for site in self.sites if site.mode.is_fermionic for slot in site.slots)
+        return {slot: i for i, slot in enumerate(slots)}
+
+    def dilution(self, superoperator: Superoperator) -> float:
+        """Return the most by which the discount shrinks a part of ρ̃ that `superoperator` reads."""
+        counts = (
+            sum(
+                1 if f.mode.kind is Kind.SPIN else f.p + f.q
+                for f in left + right
+                if f.mode.kind in (Kind.SPIN, Kind.FERMION)
+            )
+            for left, right in superoperator.terms
+        )
+        return float(self.discount ** min(max(counts, default=0), 100))
+
+    def place(self, product: Product, parity: int | None = None) -> PlacedProduct:
+        """Return `product` site by site, with its strings written out.
+
+        An odd operator on the bra has a string over the whole chain, unless the `parity` of the
+        state that it will act on is given.
+        """
+        factors = {(f.mode, False): f for f in product.ket} | {
+            (f.mode, True): f for f in product.bra
+        }
+        scales = (self.scales.get(slot, 1) ** (f.q - f.p) for slot, f in factors.items())
+        odd = [self._fermions[slot] for slot, factor in factors.items() if factor.is_odd]
+        on_bra = [factor for factor in product.bra if factor.is_odd]
+        swaps = sum(a > b for a, b in combinations(odd, 2))
+        # On the bra, c† is that of the one string times the parity, and c is minus that.
+        swaps += sum(factor.q for factor in on_bra) + len(on_bra) // 2
+        coefficient = complex(product.coefficient) * prod(scales) * (-1) ** swaps
+        edges, fermions = sorted(odd), list(self._fermions)
+        if len(on_bra) % 2 and parity is None:
+            edges.append(len(fermions))
+        elif len(on_bra) % 2:
+            coefficient *= parity or 1
+        edges = [0] * (len(edges) % 2) + edges
+        spans = zip(edges[::2], edges[1::2], strict=True)
+        strings = {slot for start, end in spans for slot in fermions[start:end]}
         touched = sorted({self.positions[mode] for mode, _ in (*factors, *strings)}) or [0]
         return PlacedProduct(
             coefficient,
@@ -77,7 +120,10 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
     mirror = equation.mirror()
     if mirror and any(sizes[mode] != sizes[partner] for mode, (partner, _) in mirror.items()):
         mirror = None
-    scales, rates = _balance(equation)
+    discount = _system_discount(equation)
+    scales, rates = _balance(
+        equation, discount if discount == _FREE_DISCOUNT else _QUANTUM_DISCOUNT
+    )
     if mirror is not None:
         rates = {mode: value for mode, value in rates.items() if mode <= mirror[mode][0]}
     sites = []
@@ -89,11 +135,23 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
         if mirror and mode.is_dissipaton and len(slots) == 2:
             scales[slots[1]] = scales[slots[0]] / abs(ratio)  # or the basis would not be unitary
         phases = None if mirror is None else (abs(ratio) / ratio,) * len(slots)
-        sites.append(Site(slots, tuple(sizes[each] - 1 for each, _ in slots), phases))
+        sites.append(Site(slots, tuple(sizes[each] - 1 for each, _ in slots), phases, discount))
     return Chain(tuple(sites), scales)
 
 
-def _balance(equation: Equation) -> tuple[dict[Slot, complex], dict[Mode, float]]:
+def _system_discount(equation: Equation) -> float:
+    modes = equation.system_modes
+    has_qubits = any(mode.kind in (Kind.SPIN, Kind.FERMION) for mode in modes)
+    if not has_qubits or prod(mode.size for mode in modes) <= LARGEST_MATRIX:
+        return 1.0
+    is_free = all(mode.is_fermionic for mode in equation.modes) and all(
+        sum(factor.p + factor.q for factor in left + right) <= 2
+        for left, right in equation.rhs.terms
+    )
+    return _FREE_DISCOUNT if is_free else _SITE_DISCOUNT
+
+
+def _balance(equation: Equation, discount: float) -> tuple[dict[Slot, complex], dict[Mode, float]]:
     """Return the scales that make raising and lowering about equally strong, and each |γ|.
 
     Truncation judges by the norm, which a careless scale would put all on one level.
@@ -112,5 +170,5 @@ def _balance(equation: Equation) -> tuple[dict[Slot, complex], dict[Mode, float]
     for slot in ((mode, is_bra) for mode in equation.dissipatons for is_bra in (False, True)):
         if not slot[1] or slot[0].is_fermionic:
             up, down = raising[slot], lowering[slot]
-            scales[slot] = _DISCOUNT * (up / down) ** 0.25 if up and down else 1.0
+            scales[slot] = discount * (up / down) ** 0.25 if up and down else 1.0
     return scales, {mode: abs(rates[mode]) for mode in equation.dissipatons}

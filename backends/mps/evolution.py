@@ -33,6 +33,7 @@ _STIFFEST = 12  # the step times the largest rate, since a bond's step back ampl
 _CHECK_EVERY = 12  # steps, once their length has settled
 _THREADED_RANK = 200  # below it, BLAS threads cost more than they bring
 _DOUBTFUL_TAIL = 0.02
+_MOST_DILUTION = 50  # beyond what a run was asked for
 _UNPHYSICAL = -0.05
 _LARGEST_GROWTH = 1e100
 
@@ -54,9 +55,11 @@ class TrainEvolution:
         numbers: Sequence[Superoperator],
         matrices: Sequence[Superoperator],
     ) -> None:
-        self._drives, self._generator, rate = _generator(equation, state.chain)
+        self._drives, self._generator, rate = _generator(equation, state.chain, state.parity)
         self._readout = TrainReadout(state.chain, numbers, matrices)
-        self._state = replace(state, cores=trains.rounded(state.cores, state.truncation.rank))
+        resolution, self._dilution = _resolution(state, numbers)
+        cores = trains.rounded(state.cores, state.truncation.rank)
+        self._state = replace(state, cores=cores, resolution=resolution)
         self._sweeper: Sweeper | None = None
         self._norm = float(np.linalg.norm(self._state.cores[0]))
         self._step, self._unchecked = 0.5 / rate if rate else inf, 0
@@ -186,7 +189,10 @@ class TrainEvolution:
             raise DivergenceError
         now, self._sweeper = end if count == 1 else now + step, new
         self._state = replace(self._state, cores=new.cores, quanta=new.quanta, time=float(now))
-        self._rank, self._tail = max(self._rank, self._state.rank), max(self._tail, new.tail)
+        self._rank, self._tail = (
+            max(self._rank, self._state.rank),
+            max(self._tail, new.tail * self._dilution),
+        )
         self._quanta = list(map(max, self._quanta, new.quanta))
         return now
 
@@ -195,11 +201,32 @@ class TrainEvolution:
         state, least = self._state, self._readout.least_quanta
         dtype = np.result_type(*state.cores, float if state.chain.is_self_adjoint else complex)
         cores, rank = [core.astype(dtype) for core in state.cores], state.truncation.rank or inf
-        sweeper = Sweeper(self._generator, cores, state.quanta, least, rtol, rank)
+        threshold = max(rtol / self._dilution, trains.ROUND_OFF)
+        sweeper = Sweeper(self._generator, cores, state.quanta, least, threshold, rank)
         return sweeper.stepped(0, amplitudes).stepped(0, amplitudes)
 
 
-def _generator(equation: Equation, chain: Chain) -> tuple[list[Drive], list[OperatorCore], float]:
+def _resolution(state: TrainState, numbers: Sequence[Superoperator]) -> tuple[float, float]:
+    """Return the dilution that a run is good for, and how much that shrinks beside its norm.
+
+    Raises:
+        ValueError: If an earlier run has dropped what the `numbers` read.
+    """
+    chain, is_odd = state.chain, state.parity == -1
+    needed = max(map(chain.dilution, numbers), default=1.0)
+    if needed > _MOST_DILUTION * state.resolution:
+        raise ValueError(
+            "the result needs longer products of operators than the tensor train has kept on its "
+            "way here: give the earlier run an observable with as many operators in one product"
+        )
+    has_pairs = not is_odd and any(site.mode.is_fermionic for site in chain.sites)
+    needed = max(needed, chain.discount ** (1 + has_pairs))  # one site is always resolved
+    return min(needed, state.resolution), needed / chain.discount**is_odd
+
+
+def _generator(
+    equation: Equation, chain: Chain, parity: int | None
+) -> tuple[list[Drive], list[OperatorCore], float]:
     """Return the drives, the train of 𝓛, and its largest coefficient.
 
     The amplitudes of the train are 1, Re f₁, Im f₁, Re f₂ and so on.
@@ -207,7 +234,7 @@ def _generator(equation: Equation, chain: Chain) -> tuple[list[Drive], list[Oper
     drives: dict[Drive, int] = {}
     terms = []
     for drive, product in fewest_drives(driven_products(cut_off(equation))):
-        placed = chain.place(product)
+        placed = chain.place(product, parity)
         number = 0 if drive == 1 else drives.setdefault(drive, 1 + 2 * len(drives))
         terms.append((number, placed))
         if not sp.sympify(drive).is_real:

@@ -9,7 +9,7 @@ from dqme._support.jit import Array
 from dqme.algebra import Equation, Factor, Kind, StateLike, Superoperator, rho
 from dqme.algebra.scalars import to_plain
 from dqme.backends.common.backend import State
-from dqme.backends.mps.blocks import Block, from_blocks, from_entries
+from dqme.backends.mps.blocks import Block, from_blocks, from_entries, with_one_string
 from dqme.backends.mps.chain import Chain, chain_for
 from dqme.backends.mps.sites import Slot
 from dqme.backends.mps.state import LAYOUT_VERSION, TrainState
@@ -27,12 +27,13 @@ def initial_state(
     """Return a user's `rho0`, checked, on the chain of `equation`."""
     chain, space = chain_for(equation, truncation.n_max), SystemSpace(equation.system_modes)
 
-    def assembled(blocks: Sequence[Block], time: float | None = None) -> TrainState:
-        return TrainState(equation, truncation, chain, *from_blocks(chain, blocks), time)
+    def assembled(blocks: Sequence[Block]) -> TrainState:
+        return TrainState(equation, truncation, chain, *from_blocks(chain, blocks))
 
     if isinstance(rho0, State):
         blocks = _saved_blocks(rho0, equation, chain, truncation.rank)
-        return assembled(blocks, rho0.time).compressed()
+        resolution = rho0.resolution if isinstance(rho0, TrainState) else np.inf
+        return replace(assembled(blocks), time=rho0.time, resolution=resolution).compressed()
     if space.dimension > _SMALL_KET and not space.operators(rho0):
         array = space.array(rho0)
         if array.ndim == 1:
@@ -95,10 +96,12 @@ def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[Block]:
     halves = from_entries(chain, _system_levels(space, *ket.nonzero()), ket[ket != 0], None)
     blocks = []
     for slots, half in halves:
-        a, b = len(half), half.shape[-1]
-        core = np.einsum("aib,cjd->acijbd", half.reshape(a, -1, b), half.reshape(a, -1, b).conj())
-        blocks.append(Block(slots, core.reshape(a * a, *core.shape[2 : 2 + len(slots)], b * b)))
-    return blocks
+        if len(slots) == 1 or not slots[1][1]:  # bosonic dissipatons, in the vacuum
+            core = np.einsum("a...b,c...d->ac...bd", half, half.conj())
+        else:
+            core = np.einsum("aib,cjd->acijbd", half[:, :, 0], half[:, :, 0].conj())
+        blocks.append(Block(slots, core.reshape(len(half) ** 2, *core.shape[2:-2], -1)))
+    return with_one_string(blocks)
 
 
 def _saved_blocks(state: State, equation: Equation, chain: Chain, rank: int | None) -> list[Block]:

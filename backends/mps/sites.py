@@ -26,12 +26,16 @@ class Matrix(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    """Fock state n has the `levels[n]`, and the `weights[n]` in the basis vectors `vectors[n]`."""
+    """Fock state n has the `levels[n]`, and the `weights[n]` in the basis vectors `vectors[n]`.
+
+    Its own components along those are the `duals[n]`.
+    """
 
     levels: Array
     numbers: Array
     vectors: Array
     weights: Array
+    duals: Array
 
 
 @dataclass(frozen=True)
@@ -46,11 +50,13 @@ class Site:
         tops: The highest level that each slot may ever reach.
         phases: If given, the adjoint of ρ̃ reverses the slots, with this phase for each quantum.
             The basis is then self-adjoint, so that a Hermitian ρ̃ has real components.
+        discount: On a spin or a fermion, each σ or c in a term of ρ̃ divides its weight by this.
     """
 
     slots: tuple[Slot, ...]
     tops: tuple[int, ...]
     phases: tuple[complex, ...] | None
+    discount: float
 
     @property
     def mode(self) -> Mode:
@@ -68,7 +74,13 @@ class Site:
         return ((None, False),) * len(self.slots)
 
     def _basis(self, quanta: int) -> _Basis:
-        return _basis(self.tops, self.phases, quanta if self.grows else sum(self.tops))
+        return _basis(
+            self.mode.kind,
+            self.tops,
+            self.phases,
+            self.discount,
+            quanta if self.grows else sum(self.tops),
+        )
 
     def levels(self, quanta: int) -> Array:
         """Return the level of each slot in each Fock state."""
@@ -95,7 +107,7 @@ class Site:
         rows = basis.numbers[tuple(images.T)]
         (columns,) = np.nonzero((rows >= 0) & (values != 0))
         rows, values = rows[columns], values[columns, None, None]
-        values = basis.weights[rows, :, None].conj() * values * basis.weights[columns, None, :]
+        values = basis.duals[rows, :, None] * values * basis.weights[columns, None, :]
         kept, i, j = values.nonzero()
         return Matrix(
             basis.vectors[rows[kept], i], basis.vectors[columns[kept], j], values[kept, i, j]
@@ -110,7 +122,7 @@ class Site:
         """Return a core whose middle index is over the Fock states in the site's basis."""
         basis = self._basis(quanta)
         result = np.zeros(core.shape, dtype=complex)
-        parts = core[:, :, None] * basis.weights.conj()[..., None]
+        parts = core[:, :, None] * basis.duals[..., None]
         np.add.at(result, (slice(None), basis.vectors), parts)
         return result
 
@@ -128,27 +140,50 @@ class Site:
 
     def trace(self, quanta: int) -> Array:
         """Return the real vector that takes the trace of a mode, or the vacuum of a dissipaton."""
-        levels = self.levels(quanta)
-        counted = ~levels.any(axis=1) if self.mode.is_dissipaton else levels[:, 0] == levels[:, 1]
-        return counted.astype(float)  # these Fock states are basis vectors themselves
+        trace = np.zeros(self.size(quanta))
+        if self.mode.is_dissipaton:
+            trace[0] = 1
+        elif self.mode.kind in (Kind.SPIN, Kind.FERMION):
+            trace[0] = np.sqrt(2)
+        else:
+            trace[np.equal(*self.levels(quanta).T)] = 1
+        return trace
+
+    @property
+    def parities(self) -> Array:
+        """(−1)^N of each basis vector, for the N fermions on both sides."""
+        return np.array([1, -1, -1, 1] if self.mode.is_fermionic else [1])
 
 
 @lru_cache(maxsize=1024)
-def _basis(tops: tuple[int, ...], phases: tuple[complex, ...] | None, quanta: int) -> _Basis:
+def _basis(
+    kind: Kind,
+    tops: tuple[int, ...],
+    phases: tuple[complex, ...] | None,
+    discount: float,
+    quanta: int,
+) -> _Basis:
     shape = [min(top, quanta) + 1 for top in tops]
     levels = np.indices(shape).reshape(len(tops), -1).T
     totals = levels.sum(axis=1)
     levels = levels[np.argsort(totals, kind="stable")[: np.count_nonzero(totals <= quanta)]]
     own, numbers = np.arange(len(levels)), np.full(shape, -1)
     numbers[tuple(levels.T)] = own
-    if phases is None:
-        return _Basis(levels, numbers, own[:, None], np.ones((len(own), 1), dtype=complex))
-    image = numbers[tuple(levels.T[::-1])]
+    image = own if phases is None else numbers[tuple(levels.T[::-1])]
     vectors = np.sort([own, image], axis=0).T
-    phase = np.prod(np.array(phases, dtype=complex) ** levels, axis=1)[vectors[:, :1]]
+    phase = np.prod(np.array(phases or 1, dtype=complex) ** levels, axis=1)
+    if phases and kind in (Kind.FERMION, Kind.FERMION_DISSIPATON):
+        phase[1:3] *= 1j  # the adjoint reverses a product of 2k odd sites, which gives i^(2k)
+    phase = phase[vectors[:, :1]]
     weights = np.select(
         [(own == image)[:, None], (own < image)[:, None]],
         [np.sqrt(phase) * [1, 0], np.array([1, 1j]) / np.sqrt(2)],
         phase * [1, -1j] / np.sqrt(2),
     )
-    return _Basis(levels, numbers, vectors, weights)
+    lengths = np.ones(len(own))
+    if kind in (Kind.SPIN, Kind.FERMION):  # the identity and σz in place of the two projectors
+        vectors[[0, 3]], weights[[0, 3]] = [0, 3], np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+        lengths = discount ** np.array([0, 1, 1, 2 if kind is Kind.FERMION else 1.0])
+    return _Basis(
+        levels, numbers, vectors, weights * lengths[vectors], weights.conj() / lengths[vectors]
+    )

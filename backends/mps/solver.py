@@ -8,6 +8,7 @@ from math import inf, prod
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Kind, StateLike, Superoperator
 from dqme.backends.common.backend import State
+from dqme.backends.mps.chain import LARGEST_MATRIX
 from dqme.backends.mps.evolution import TrainEvolution
 from dqme.backends.mps.initial import initial_state, moved, restored
 from dqme.backends.mps.state import TrainState
@@ -21,7 +22,7 @@ _RANK_RATIO = 1.5
 class TrainBackend:
     """Stores the hierarchy as a tensor train, whose ranks and cutoffs follow `rtol`."""
 
-    largest_matrix = 128
+    largest_matrix = LARGEST_MATRIX
 
     def prepare(
         self, equation: Equation, rho0: StateLike | State, truncation: Truncation

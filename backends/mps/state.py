@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import prod
+from math import inf, prod
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from dqme.compile.truncation import Truncation
 
 LAYOUT_VERSION = 1
 _HERMITIAN = 1e-11
+_MIXED = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +34,7 @@ class TrainState:
         cores: For each site an array, indexed by bond, basis vector and bond.
         quanta: For each site of bosonic dissipatons, the most quanta that it holds at present.
         time: When a run reached it, if one did.
+        resolution: The largest `Chain.dilution` of the observables that it is good for.
     """
 
     equation: Equation
@@ -41,11 +43,20 @@ class TrainState:
     cores: Sequence[Array]
     quanta: Sequence[int]
     time: float | None = None
+    resolution: float = inf
 
     @property
     def rank(self) -> int:
         """The largest bond dimension."""
         return max(len(core) for core in self.cores)
+
+    @property
+    def parity(self) -> int | None:
+        """1 if ρ̃ is even in fermions, −1 if it is odd, and `None` if it is a mixture."""
+        pairs = zip(self.chain.sites, self.cores, strict=True)
+        flipped = [core * site.parities[:, None] for site, core in pairs]
+        excess = trains.distance(self.cores, flipped) / (2 * trains.norm(self.cores) or 1)
+        return 1 if excess < _MIXED else -1 if excess > 1 - _MIXED**2 else None
 
     def compressed(self) -> Self:
         """Return the state at the lowest ranks that hold it, and with real cores if it can."""
@@ -69,7 +80,8 @@ class TrainState:
             core = part.times(trains.padded(cores[i], part.site.size(quanta[i])), quanta[i])
             core = core[: 1 if i == span[0] else None, :, :, -1 if i == span[-1] else 0 :]
             cores[i] = core.reshape(prod(core.shape[:2]), core.shape[2], -1)
-        return replace(self, cores=cores, quanta=quanta)
+        resolution = self.resolution / self.chain.dilution(superoperator)
+        return replace(self, cores=cores, quanta=quanta, resolution=resolution)
 
     def auxiliary(self, superoperator: ObservableLike = 1) -> NDArray[np.complex128]:
         """Return ⟨0|Sρ̃|0⟩, a matrix on the system. By default it is the reduced state.
@@ -86,16 +98,21 @@ class TrainState:
     def reduced(self) -> NDArray[np.complex128]:
         """Return the reduced state ⟨0|ρ̃|0⟩, in the order of `equation.system_modes`."""
         space = SystemSpace(self.equation.system_modes)
-        require_memory(
-            64 * space.dimension**2, f"a matrix on {len(space.modes)} modes", "ask for observables"
-        )
+        if self.chain.discount > 1:
+            raise ValueError(
+                f"a tensor train of a system of {space.dimension:,} levels resolves only short "
+                "products of operators, and not its whole matrix: ask for `observables`"
+            )
+        job = f"a matrix on {len(space.modes)} modes"
+        require_memory(80 * space.dimension**2, job, "ask for `observables`")
         cores = [block.reshape(len(block), -1, block.shape[-1]) for block in self._system_cores()]
         modes = [site.mode for site in self.chain.sites if not site.mode.is_dissipaton]
         tensor = trains.dense(cores).reshape([mode.size for mode in modes for _ in range(2)])
         axes = [2 * modes.index(mode) + side for side in range(2) for mode in space.modes]
-        levels = {(mode, False): level for mode, level in space.levels.items()}
-        signs = reordering_signs(levels, [(mode, False) for mode in modes])
-        return np.asarray(tensor.transpose(axes).reshape(len(signs), -1) * np.outer(signs, signs))
+        levels = {(mode, False): level[:, None] for mode, level in space.levels.items()}
+        levels |= {(mode, True): level for mode, level in space.levels.items()}
+        signs = reordering_signs(levels, [(m, side) for m in modes for side in (False, True)])
+        return np.asarray(tensor.transpose(axes).reshape(space.dimension, -1) * signs)
 
     def _system_cores(self) -> list[Array]:
         """Return the train of ⟨0|ρ̃|0⟩, each core indexed by bond, ket, bra and bond."""
@@ -110,13 +127,21 @@ class TrainState:
 
     def is_density_matrix(self) -> bool:
         """Return whether the reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""
+        sites = [site for site in self.chain.sites if not site.mode.is_dissipaton]
         cores = self._system_cores()
         trace = trains.dense([np.einsum("aiib->ab", core)[:, None] for core in cores]).item()
-        own, adjoint = (
-            [core.reshape(len(core), -1, core.shape[-1]) for core in train]
-            for train in (cores, [core.swapaxes(1, 2).conj() for core in cores])
-        )
-        is_hermitian = trains.distance(own, adjoint) <= STATE_TOLERANCE * trains.norm(own)
+        own, adjoint = [], []
+        for site, core in zip(sites, cores, strict=True):
+            core = Block(site.slots, core).discounted(site.discount).core
+            # The adjoint reverses a product of 2k odd sites, which gives i^(2k).
+            phases = np.array([[1, 1j], [1j, 1]])[..., None] if site.mode.is_fermionic else 1
+            own.append(core.reshape(len(core), -1, core.shape[-1]))
+            adjoint.append((core.swapaxes(1, 2).conj() * phases).reshape(own[-1].shape))
+        if self.parity is None:  # then the phases are wrong for the odd part
+            matrix = self.reduced() if self.chain.discount == 1 else np.zeros((1, 1))
+            is_hermitian = abs(matrix - matrix.conj().T).max() <= STATE_TOLERANCE
+        else:
+            is_hermitian = trains.distance(own, adjoint) <= STATE_TOLERANCE * trains.norm(own)
         return bool(abs(trace - 1) < STATE_TOLERANCE and is_hermitian)
 
     def blocks(self) -> list[Block]:

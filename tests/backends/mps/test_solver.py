@@ -1,10 +1,15 @@
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 import dqme
-from tests.backends.mps.models import MODELS
+from benchmarks.mps_models import SUB_OHMIC_TIMES, SUB_OHMIC_Z, sub_ohmic
+from dqme.backends.mps.evolution import TrainEvolution
+from dqme.compile.local.space import density_matrix
+from tests.backends.mps.models import MODELS, bosons, by_hand, c, fermions, hop, mixed, s
+from tests.reference import dense_states, random_density_matrix
 
 TIMES = [0, 0.4, 1]
 
@@ -25,3 +30,105 @@ def test_every_kind_of_model_agrees_with_the_sparse_solver(model):
     np.testing.assert_allclose(train.states, sparse.states, atol=1e-7)
     np.testing.assert_allclose(train.expect["o"], sparse.expect["o"], atol=1e-7)
     np.testing.assert_allclose(train.auxiliaries["o"], sparse.auxiliaries["o"], atol=1e-7)
+
+
+@pytest.mark.parametrize("model", [bosons, fermions, by_hand])
+def test_it_is_the_dense_exponential(model):
+    equation, rho0, _ = model(np.random.default_rng(5))
+    if model is fermions:
+        equation = dqme.embed(equation.hamiltonian) + dqme.dissipator(c[0] + 0.5j * c[1])
+        rho0 = random_density_matrix(np.random.default_rng(6), 8)  # of mixed parity
+    expected = dense_states(equation, density_matrix(equation, rho0), TIMES, 1)
+    np.testing.assert_allclose(both(equation, rho0, n_max=1)[0].states, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", [bosons, fermions])
+@pytest.mark.parametrize("first", ["mps", "sparse"])
+def test_a_saved_state_goes_on_under_another_equation(model, first):
+    equation, rho0, observable = model(np.random.default_rng(4))
+    other = equation.rescaled({equation.dissipatons[0]: 2 - 1j})
+    if model is fermions:  # a new bond, which puts the sites in another order
+        other -= 1j * dqme.commutator(hop(np.random.default_rng(1), c[0], c[1]), dqme.rho)
+    else:  # without Hermiticity, conjugate dissipatons get a site each
+        other += 0.1j * dqme.Levels("s", 3).ketbra(0, 1) * dqme.rho
+    saved = both(equation, rho0, [0.7], n_max=2, keep_final_state=True)
+    state, options = saved[first == "sparse"].final_state, {"observables": {"o": observable}}
+    with pytest.warns(UserWarning) if model is bosons else nullcontext():
+        train = dqme.solve(other, state, TIMES, method="mps", **options)
+        sparse = dqme.solve(other, saved[1].final_state, TIMES, **options)
+    np.testing.assert_allclose(train.states, sparse.states, atol=1e-7)
+    np.testing.assert_allclose(train.expect["o"], sparse.expect["o"], atol=1e-7)
+
+
+def test_correlation_functions_have_the_signs_of_the_fermions():
+    equation, rho0, current = mixed(np.random.default_rng(2))
+    cases = [
+        (c[0], c[1].dag(), TIMES, rho0),
+        (c[1].dag(), dqme.rho * c[1], TIMES, None),
+        (current, current, TIMES, rho0),
+        (c[0].n, [c[1].dag(), dqme.rho * c[1]], [[0.3, 0.6], TIMES], rho0),
+    ]
+    for a, b, times, state in cases:
+        train, sparse = (
+            dqme.correlation(equation, a, b, times, rho0=state, n_max=3, method=method)
+            for method in ("mps", "sparse")
+        )
+        assert abs(sparse).max() > 1e-3
+        np.testing.assert_allclose(train, sparse, atol=1e-7)
+
+
+def test_a_checkpoint_resumes(tmp_path, monkeypatch):
+    equation, rho0, _ = mixed(np.random.default_rng(2))
+    options = {"method": "mps", "n_max": 2, "checkpoint": tmp_path / "run.npz"}
+    with pytest.raises(TimeoutError), monkeypatch.context() as patch:
+        advance = TrainEvolution.advance
+
+        def interrupted(self, start, times, rtol):
+            for stride in advance(self, start, times, rtol):
+                yield stride
+                if stride.time > 0.3:
+                    patch.setattr("time.monotonic", lambda: np.inf)
+
+        patch.setattr(TrainEvolution, "advance", interrupted)
+        dqme.solve(equation, rho0, np.linspace(0, 1, 6), time_limit=1e6, **options)
+    with np.load(options["checkpoint"]) as file:
+        assert 2 <= len(file["values"]) < 6 and file["state_layout"] == 1
+    resumed = dqme.solve(equation, rho0, np.linspace(0, 1, 6), **options)
+    expected = dqme.solve(equation, rho0, resumed.times, n_max=2)
+    np.testing.assert_allclose(resumed.states, expected.states, atol=1e-7)
+
+
+def test_results_do_not_depend_on_the_unit_of_energy():
+    equation, rho0, _ = bosons(np.random.default_rng(3))
+    values = [
+        dqme.solve(dqme.Equation(unit * equation.rhs), rho0, [1 / unit], rank=16, rtol=1e-3).states
+        for unit in (2.0**-40, 2.0**40)
+    ]
+    np.testing.assert_allclose(*values, atol=1e-4)
+
+
+def test_ranks_and_cutoffs_grow_on_the_sub_ohmic_bath():
+    result = dqme.solve(sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, rank=14)
+    assert result.expect["z"] == pytest.approx(SUB_OHMIC_Z, abs=5e-4)
+    cutoffs = result.solver.reached["n_max"]
+    assert result.solver.reached["rank"] <= 14
+    assert cutoffs["b_2"] >= 6 > 3 >= cutoffs["b_11"]
+
+
+def test_too_low_a_rank_is_reported():
+    with pytest.warns(UserWarning, match="has not converged at rank 3"):
+        dqme.solve(sub_ohmic(), [1, 0], [3], rank=3)
+
+
+def test_a_blow_up_is_reported():
+    equation = dqme.embed(s.x) - 200 * dqme.dissipator(s.minus)
+    with pytest.warns(UserWarning) as caught:
+        result = dqme.solve(equation, [1, 0], [0, 10], method="mps")
+    assert "blows up" in str(caught[0].message)
+    assert np.isnan(result.states[1]).all()
+
+
+def test_an_observable_beyond_the_cutoff_is_refused():
+    b = dqme.BosonDissipaton("b_0")
+    with pytest.raises(ValueError, match="is cut off"):
+        dqme.solve(sub_ohmic(), [1, 0], [1], auxiliaries={"b": b**3 * dqme.rho}, n_max=2, rank=8)
