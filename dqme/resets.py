@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from dqme._support.checks import listed, warn
 from dqme.algebra import BathOperator, Equation, ModeLike, ObservableLike, Operator, StateLike
+from dqme.algebra.coefficients import refuse_unbound
 from dqme.algebra.expressions import Superoperator, total
 from dqme.algebra.modes import as_mode
 from dqme.algebra.scalars import multiply, reciprocal
@@ -16,13 +17,8 @@ from dqme.backends.circuits.program import checked_steps
 from dqme.compile import PauliSum
 from dqme.compile.local.states import StateFactor, state_factors
 from dqme.models.baths import FermionBath
-from dqme.models.damped.physical import (
-    ModeCounts,
-    ModeCutoffs,
-    PhysicalModel,
-    physical_model,
-    require_equation,
-)
+from dqme.models.damped.choice import ModeCounts, ModeCutoffs, physical_model, require_equation
+from dqme.models.damped.physical import PhysicalModel
 
 _LARGEST_TURN = 2.0  # radians in a step
 
@@ -87,6 +83,9 @@ class ResetProgram(DirectProgram):
 
     Attributes:
         physical: The Lindblad model that the circuit follows, with its expected `error`.
+        stepped: The same modes as they are met once in each step.
+        register: The layout of the qubits.
+        start: The factors of the system's initial state.
     """
 
     physical: PhysicalModel
@@ -138,6 +137,8 @@ class ResetProgram(DirectProgram):
         result = self.register.string(weight=0)
         if isinstance(observable, BathOperator):
             self.equation.resolve(observable)  # refuses a bath that is not in the equation
+            symbols = (symbol for part in observable.terms.values() for symbol in part.free_symbols)
+            refuse_unbound(set(symbols), "the observable's own `.subs({symbol: value})`")
             for lead in self.equation.baths:
                 if isinstance(lead, FermionBath) and (weight := _share(observable, lead)) != 0:
                     observable = observable - weight * lead.current

@@ -50,32 +50,35 @@ class DampedBath:
         """The error that is expected from the fit and the cutoffs together."""
         return self.fit.error + self.cutoff_error
 
+    @property
+    def negativity(self) -> float:
+        """How far the spectrum falls below 0, over its peak, if the user gave its exponents."""
+        return self.fit.negativity if self.channels.is_given else 0.0
+
     def level_shift(self, hamiltonian: Operator) -> Operator:
         """Return what the bath adds to the `hamiltonian` of the system, beside its modes."""
-        functions = self.fit.poles.exponentials
-        slope = functions.missed_slope(self.dt)
-        if self.channels.kind == "hermitian" and self.dt:
-            # It is δt²⟨F²⟩/12, and the field that the system itself sets up adds to ⟨F²⟩.
-            pushes, slow = self.fit.forcing, 12 / (12 + abs(functions.rates * self.dt) ** 2)
-            weights = np.einsum("kuu,k->ku", functions.weights, slow)
-            lags = (
-                functions.rates + pushes.rates[:, None],
-                functions.rates.conj() + pushes.rates[:, None],
-            )
-            fields = (1 / lags[0]) @ weights - (1 / lags[1]) @ weights.conj()
-            slope = slope + self.dt**2 / 12 * np.diag(
-                (pushes.strengths * abs(fields) ** 2).sum(axis=0)
-            )
+        slope = self.fit.poles.exponentials.missed_slope(self.dt)
+        if self.channels.kind == "hermitian":
+            # That is δt²⟨F²⟩/12, and the field that the system itself sets up adds to ⟨F²⟩.
+            slope = slope + self.dt**2 / 12 * np.diag(self._reaction_field())
         return self.channels.level_shift(self.fit.in_steps(self.dt).shift, slope, hamiltonian)
+
+    def _reaction_field(self) -> Reals:
+        """Return the mean square of the field with which the slow modes answer each coupling."""
+        functions, pushes = self.fit.poles.exponentials, self.fit.forcing
+        slowness = 12 / (12 + abs(functions.rates * self.dt) ** 2)
+        weights = np.einsum("kuu,k->ku", functions.weights, slowness)
+        direct = (1 / np.add.outer(pushes.rates, functions.rates)) @ weights
+        reverse = (1 / np.add.outer(pushes.rates, functions.rates.conj())) @ weights.conj()
+        return np.asarray((pushes.strengths * abs(direct - reverse) ** 2).sum(axis=0))
 
     def in_steps(self, dt: float) -> "DampedBath":
         """Return the same modes, with their kind of basis and their cutoffs, for steps of `dt`."""
         poles, sets = self.fit.in_steps(dt), []
         if self.channels.kind == "fermionic":
             sets.append(fermionic_modes(poles, *self.channels.couplings))
-        for port, like in zip(
-            _bosonic_ports(self.channels, poles, self.fit.forcing), self.sets, strict=False
-        ):
+        ports = _bosonic_ports(self.channels, poles, self.fit.forcing)
+        for port, like in zip(ports, self.sets, strict=False):
             modes = bosonic_modes(*port, as_cascade=like.is_cascade)[0]
             sets.append(replace(modes, levels=like.levels, input_levels=like.input_levels))
         return replace(self, sets=tuple(sets), dt=dt)
@@ -94,7 +97,8 @@ def damped_bath(
         fixed: The levels of each mode, or None where they are to be chosen.
     """
     ports = list(_bosonic_ports(channels, fit.in_steps(dt), fit.forcing))
-    budget = max(tol - fit.error, tol / 2, fit.error / 2) / max(len(ports), 1)
+    # Cutoffs that are much better than the fit would only cost qubits.
+    budget = (max(tol - fit.error, tol / 2) if fit.error <= tol else fit.error) / max(len(ports), 1)
     sets, error, remaining = [], 0.0, iter(fixed)
     for poles, couplings, forcing in ports:
         own = list(islice(remaining, len(poles.rates)))
@@ -148,12 +152,7 @@ def _bosonic_ports(
             amplitudes = amplitudes[:, [port]]
             if port:  # these modes are excited together with the system, and were fitted to C⁺*
                 rates, amplitudes = rates.conj(), amplitudes.conj()
-                couplings, pushes = (
-                    (couplings[0].dag(),),
-                    replace(forcing, rates=forcing.rates.conj()),
-                )
-        yield (
-            replace(poles, rates=rates, amplitudes=amplitudes, ports=poles.ports[own]),
-            couplings,
-            pushes,
-        )
+                couplings = (couplings[0].dag(),)
+                pushes = replace(forcing, rates=forcing.rates.conj())
+        part = replace(poles, rates=rates, amplitudes=amplitudes, ports=poles.ports[own])
+        yield part, couplings, pushes

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from dqme.models.densities.arrays import Reals
 _MOST_MODES = 10
 _WEAKEST_EFFECT = 0.1
 _BACKGROUND = 0.03  # the importance of frequencies that only several quanta together can reach
-_STALL = 0.7
+_STALL = 0.7  # more modes must lower the error to this share, or they are not worth their qubits
+_STRONG_LINE = 0.2
+_NOTICEABLE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,27 +50,18 @@ class BathFit:
             self._in_steps[dt] = self.problem.in_steps(self.poles, dt)
         return self._in_steps[dt] if dt else self.poles
 
-    def spectral_faults(self) -> tuple[float, float]:
-        """Return how negative the given spectrum gets, and how far the fit is from it.
-
-        Both are relative to its peak. The second covers only what the system can reach.
-        """
-        given, omega = self.problem.target, self.problem.omega
-        top = max(abs(omega).max(), 1 / self.forcing.duration)
+    @cached_property
+    def negativity(self) -> float:
+        """How far the spectrum that was to be fitted falls below 0, relative to its peak."""
+        given, duration = self.problem.target, self.forcing.duration
+        top = max(abs(self.problem.omega).max(), 1 / duration)
         tail = np.geomspace(top, 30 * abs(given.rates).max(initial=top), 200)
-        omega = np.concatenate([omega, np.linspace(-top, top, 401), tail, -tail])
-        # No run can see structure that is much finer than this, as that of an undamped mode is.
-        finest = 0.1 / self.forcing.duration
-        wanted, found = (
-            replace(f, rates=np.maximum(f.rates.real, finest) + 1j * f.rates.imag).spectrum(omega)
-            * self.problem.importance.any(axis=0)
-            for f in (given, self.poles.exponentials)
-        )
-        peak = abs(wanted).max() or 1.0
-        lowest = np.linalg.eigvalsh(wanted).min()
-        return float(max(0, -lowest) / peak), float(
-            abs(found - wanted)[abs(omega) <= top].max() / peak
-        )
+        omega = np.concatenate([self.problem.omega, np.linspace(-top, top, 401), tail, -tail])
+        # The line of an undamped mode has no height until it is given a width.
+        rates = np.maximum(given.rates.real, 0.01 / duration) + 1j * given.rates.imag
+        spectrum = replace(given, rates=rates).spectrum(omega)
+        depth = -np.linalg.eigvalsh(spectrum).min() / (abs(spectrum).max() or 1)
+        return float(depth) if depth > _NOTICEABLE else 0.0
 
 
 def fit_bath(
@@ -87,8 +81,7 @@ def fit_bath(
         elif _has_stalled([error for error, _ in tried], len(problem.reach)):
             poles = next(x for error, x in tried if _STALL * error <= min(e for e, _ in tried))
             break
-    is_strong = (lines.strengths >= 0.2 * lines.strengths.max(axis=0)).any(axis=1)
-    frequency = float(np.hypot(lines.omega, widths)[is_strong].max())
+    frequency = float(np.hypot(lines.omega, widths)[lines.shares >= _STRONG_LINE].max())
     return BathFit(problem, poles, _forcing(lines, widths, duration), frequency)
 
 
@@ -144,7 +137,7 @@ def _problem(
 
 def _listened(lines: Transitions, widths: Reals, duration: float) -> tuple[Reals, Reals]:
     """Return the lines, their flanks and a background, each with its share of the loudest."""
-    shares = (lines.strengths / lines.strengths.max(axis=0)).max(axis=1)
+    shares = lines.shares
     top = 2 * (abs(lines.omega) + widths).max() + 1 / duration
     omega = np.concatenate(
         [lines.omega, lines.omega - widths, lines.omega + widths, np.linspace(-top, top, 9)]
@@ -161,7 +154,7 @@ def _listened(lines: Transitions, widths: Reals, duration: float) -> tuple[Reals
 
 def _forcing(lines: Transitions, widths: Reals, duration: float) -> Forcing:
     """Return broadened lines. Where a bath is strong it also freezes the system in part."""
-    strengths = lines.strengths * lines.total / lines.strengths.sum(axis=0)
+    strengths = lines.strengths * lines.total / lines.strengths.sum(axis=0).clip(min=1e-300)
     frozen = (widths**2 / (widths**2 + lines.omega**2 + duration**-2.0))[:, None]
     return Forcing(
         np.append(widths - 1j * lines.omega, 0) + 1 / duration,

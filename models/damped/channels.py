@@ -11,6 +11,7 @@ from dqme.algebra.expressions import total
 from dqme.models.baths import Bath, BosonBath, CorrelatedBath, FermionBath
 from dqme.models.baths.base import ExchangeBath
 from dqme.models.damped.response import Exponentials
+from dqme.models.damped.transitions import term_sizes
 from dqme.models.densities.arrays import Complexes
 
 _ROUND_OFF = 1e-9
@@ -25,12 +26,14 @@ class Channels:
             H_SE = L†F + F†L, and the functions C⁻ and C⁺* on the diagonal.
         couplings: The operators Q_u, or L alone.
         correlations: The functions.
+        is_given: Whether the exponents are the user's, and not a fit that was left open.
         bath: What the observables of the bath know it by.
     """
 
     kind: Literal["hermitian", "rotating", "fermionic"]
     couplings: tuple[Operator, ...]
     correlations: Exponentials
+    is_given: bool = True
     bath: str = ""
 
     @property
@@ -48,6 +51,13 @@ class Channels:
         if self.kind == "rotating":  # one set of modes takes quanta, and another gives them
             return np.eye(size, dtype=bool)
         return np.ones((1 if self.kind == "fermionic" else size, size), dtype=bool)
+
+    def static_shift(self, duration: float) -> Operator:
+        """Return how the bath moves the levels of a slow system over a run of that `duration`."""
+        gathered = self.correlations.response(np.zeros(1), np.array([duration]))[0] / duration
+        return self.level_shift(
+            np.asarray((gathered - gathered.conj().T) / 2j), 0 * gathered, Operator({})
+        )
 
     def level_shift(self, shift: Complexes, slope: Complexes, hamiltonian: Operator) -> Operator:
         """Return the Hamiltonian that shifts each transition ω by `shift` + ω·`slope`."""
@@ -72,8 +82,8 @@ class Channels:
         return (half + half.dag()) / 2  # type: ignore[no-any-return]
 
 
-def channels(bath: Bath[Any]) -> list[Channels]:
-    """Return the independent parts of `bath`, without those that do nothing."""
+def channels(bath: Bath[Any], duration: float) -> list[Channels]:
+    """Return the independent parts of `bath`, without those that do nothing until `duration`."""
     if isinstance(bath, ExchangeBath):
         rates = np.concatenate([_numbers(bath.gamma_minus), _numbers(bath.gamma_plus).conj()])
         weights, split = np.zeros((len(rates), 2, 2), complex), len(bath.gamma_minus)
@@ -91,10 +101,10 @@ def channels(bath: Bath[Any]) -> list[Channels]:
     else:
         raise ValueError(f"a bath of type {type(bath).__name__} has no known damped modes")
     return [
-        replace(part, bath=bath.key)
+        replace(part, is_given=not (bath.source and bath.source.can_refit), bath=bath.key)
         for part in parts
         if (part.correlations.weights.any() or part.correlations.white.any())
-        and all(any(q.terms) for q in part.couplings)
+        and any(size for q in part.couplings for size in term_sizes(q, duration).values())
     ]
 
 

@@ -1,4 +1,9 @@
-"""The frequencies at which a system listens to a bath, found from the modes near the coupling."""
+"""The power spectrum of a coupling, found from the modes near it.
+
+`listening` bounds where the lines may lie, which is enough for a fit that can afford spare terms.
+Here each spare mode or level costs qubits, so the lines are resolved, under drives too, and their
+strengths add up to ⟨L†L⟩, from which the quanta in the damped modes follow.
+"""
 
 import math
 from collections.abc import Sequence
@@ -33,6 +38,13 @@ class Transitions:
     total: Reals
     blur: float
 
+    @property
+    def shares(self) -> Reals:
+        """The strength of each line, relative to the strongest of the same coupling."""
+        return np.asarray(
+            (self.strengths / self.strengths.max(axis=0).clip(min=1e-300)).max(axis=1)
+        )
+
     @classmethod
     def joined(cls, parts: Sequence["Transitions"], duration: float) -> "Transitions":
         """Return lines that cover those of all `parts`."""
@@ -52,8 +64,7 @@ def transitions(
     hamiltonian: Operator, couplings: Sequence[Operator], duration: float
 ) -> Transitions:
     """Return the lines of `couplings` under `hamiltonian`, over a run of that `duration`."""
-    sizes = _sizes(hamiltonian, duration)
-    coupled = [_sizes(coupling, duration) for coupling in couplings]
+    sizes, *coupled = (term_sizes(operator, duration) for operator in (hamiltonian, *couplings))
     driven = not all(is_number(c) for o in (hamiltonian, *couplings) for c in o.terms.values())
     modes = _neighbourhood(sizes, coupled, _MOST_DRIVEN_STATES if driven else _MOST_STATES)
     local = [_inside(operator, modes) for operator in (hamiltonian, *couplings)]
@@ -98,7 +109,7 @@ def _modes(monomial: Monomial) -> set[Mode]:
     return {factor.mode for factor in monomial}
 
 
-def _sizes(operator: Operator, duration: float) -> dict[Monomial, float]:
+def term_sizes(operator: Operator, duration: float) -> dict[Monomial, float]:
     """Return the largest size of each coefficient during the run."""
     driven = {key: value for key, value in operator.terms.items() if not is_number(value)}
     sizes = {key: abs(to_plain(c)) for key, c in operator.terms.items() if key not in driven}
@@ -117,7 +128,7 @@ def _neighbourhood(
 ) -> set[Mode]:
     """Return the modes of the couplings, and as many of their strongest neighbours as fit."""
     modes: set[Mode] = set()
-    for coupling in couplings:  # the strongest term of each, whatever its size
+    for coupling in filter(None, couplings):  # the strongest term of each, whatever its size
         modes |= _modes(max(coupling, key=lambda key: (bool(key), coupling[key])))
     candidates = [
         key for coupling in couplings for key in sorted(coupling, key=coupling.__getitem__)[::-1]
