@@ -58,6 +58,7 @@ def test_run_compares_the_backends_on_the_papers_circuit(capsys):
     [
         ("--backend sparse", 1e-7),
         ("--backend mps", 1e-5),
+        ("--method reset", 1e-2),
         ("--backend circuit --method dilated", 1e-2),
         ("--method dilated --shots 4000 --seed 1", 0.1),
     ],
@@ -151,6 +152,10 @@ def test_qasm(capsys):
 def test_resources(capsys):
     assert main(["resources", "spin-boson", "--steps", "5"]) == 0
     assert "CX" in capsys.readouterr().out
+    assert dqme_("resources double-anderson --steps 4 --modes 1 --compare") == 0
+    head, *rows = capsys.readouterr().out.splitlines()
+    assert head.split() == ["lcu", "dilated", "reset"]
+    assert ["steps", "4", "4", "4"] in [row.split() for row in rows]
 
 
 @pytest.mark.parametrize(
@@ -164,6 +169,7 @@ def test_resources(capsys):
         ("run spin-boson --set terms=40", "GB"),
         ("run spin-boson --dt 100", "time step"),
         ("run spin-boson --method dilated --order 1", "belong to --method lcu"),
+        ("qasm spin-boson --modes 2", "belongs to --method reset"),
         ("run decay.py", "unbound: bias; use --set NAME=VALUE"),
         ("qasm decay.py --version 2", "values with --set, or use --version 3"),
         ("run spin-boson --shots 100", "on a device use --method dilated"),

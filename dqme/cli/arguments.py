@@ -9,6 +9,7 @@ from typing import Any
 from dqme import __version__
 
 BUILT_IN = ("spin-boson", "anderson", "exciton-dimer", "double-anderson")
+METHODS = ("lcu", "dilated", "reset")
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -56,6 +57,7 @@ def _model_options() -> argparse.ArgumentParser:
         help="give a value to a parameter or a symbol of the model; may be repeated",
     )
     add("--n-max", type=_count, metavar="N", help="the most quanta in a bosonic dissipaton")
+    add("--tol", type=_positive, help="the error allowed, in place of the model's truncation")
     add("--boson-code", choices=("binary", "gray", "unary"), default="binary")
     add("--fermion-code", choices=("jordan-wigner", "bravyi-kitaev"), default="jordan-wigner")
     return parser
@@ -67,15 +69,17 @@ def _circuit_options() -> argparse.ArgumentParser:
     add, length = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add(
         "--method",
-        choices=("lcu", "dilated"),
+        choices=METHODS,
         default="lcu",
-        help="the paper's step (default), or one that can succeed on a device",
+        help="the paper's step (default), a post-selected one that succeeds more often, or one "
+        "with resets that always does",
     )
     length("--until", type=_positive, metavar="T", help="the last time, in place of the model's")
     length("--steps", type=_count, metavar="N", help="the number of time steps")
     add("--dt", type=_positive, help="the time step")
     add("--epsilon", type=_positive, help="the angle of the LCU step")
     add("--order", type=int, choices=(1, 2), help="of the LCU step's product formula (default 2)")
+    add("--modes", type=_count, metavar="N", help="the damped modes of each bath, with resets")
     return parser
 
 
@@ -99,7 +103,6 @@ def build_parser() -> argparse.ArgumentParser:
         default="both",
         help="the sparse solver, the tensor train, the circuit, or a solver and the circuit",
     )
-    add("--tol", type=_positive, help="the error allowed, in place of the model's truncation")
     add("--time-limit", type=_positive, metavar="SECONDS", help="for the classical solver")
     add("--depth", type=_count, metavar="N", help="the most dissipatons in all (sparse only)")
     add("--rank", type=_count, metavar="N", help="the largest bond dimension of the tensor train")

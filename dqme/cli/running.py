@@ -12,10 +12,11 @@ import dqme
 from dqme._support.files import replaced_together
 from dqme.backends.common.result import power_of_ten
 from dqme.cli import settings
+from dqme.cli.loading import load_model
 from dqme.cli.outputs import table_and_picture
 
-_CIRCUIT_ONLY = ("shots", "epsilon", "order")
-_SOLVER_ONLY = ("depth", "rank", "tol", "time_limit")
+_CIRCUIT_ONLY = ("shots", "epsilon", "order", "modes")
+_SOLVER_ONLY = ("depth", "rank", "time_limit")
 
 
 def _refuse_idle_options(options: Namespace) -> None:
@@ -25,6 +26,7 @@ def _refuse_idle_options(options: Namespace) -> None:
         if vars(options)[name] is not None:
             option = name.replace("_", "-")
             raise ValueError(f"--{option} has no effect with --backend {options.backend}")
+    settings.refuse_other_methods_options(options)
     if options.seed is not None and not options.shots:
         raise ValueError("--seed has no effect without --shots")
 
@@ -38,6 +40,8 @@ def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Resul
         print(
             f"circuit: {program.steps} steps of {program.dt:g} on {program.step.num_qubits} qubits"
         )
+        if options.method == "reset":
+            print(program.note)
         times = np.unique(np.rint(times / program.dt)) * program.dt
         circuit = dqme.simulate(
             program,
@@ -53,6 +57,7 @@ def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Resul
             model.rho0,
             np.union1d([0, *model.times], times),
             observables=model.observables,
+            comm=options.comm,
             **settings.solver_arguments(model, options),
         )
         results = {solved.method: solved} | results
@@ -85,11 +90,13 @@ def _save_plot(results: dict[str, dqme.Result], title: str, path: Path) -> None:
 def run(options: Namespace) -> None:
     """Run the backends, say how far they differ, and write a CSV and a plot."""
     _refuse_idle_options(options)
-    model = settings.timed_model(options)
+    model = settings.timed(load_model(options.model, dict(options.set)), options)
     table_and_picture(options.output, options.model)  # a bad name is refused before the work
     if not model.observables:
         raise ValueError("the model must have an observable to record")
     results = _run_backends(model, options)
+    if options.comm is not None and options.comm.rank:  # the first rank writes for all
+        return
     both = _side_by_side(results)
     _summarise(results, both, model, options)
     table, picture = table_and_picture(options.output, options.model)  # a drive may read a file
@@ -118,5 +125,5 @@ def _summarise(
         if len(results) == 2 and solved.depth is not None and not solved.errors:
             print("only the sparse backend is truncated at that depth")
     if (circuit := results.get("circuit")) and circuit.log10_success is not None:
-        hint = "; for a device use --method dilated" if options.method == "lcu" else ""
+        hint = "; for a device use --method reset" if options.method != "reset" else ""
         print(f"success probability of the circuit: {power_of_ten(circuit.log10_success)}{hint}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,23 +12,24 @@ import numpy as np
 
 import dqme
 from dqme.algebra import Kind
-from dqme.cli.loading import load_model
 
 _POINTS = 101
 _DEFAULT_STEPS = 1000
+_RESET_STEPS = 100  # that method has no need of the short steps that suit the paper's
 _MOST_STEPS = 10**8  # a simulator would need days, and the OpenQASM text gigabytes
 _DEFAULT_N_MAX = 3  # the paper's
 _TRUNCATIONS = ("n_max", "depth", "rank", "tol")
 
 
-def timed_model(options: Namespace) -> dqme.Model:
+def timed(model: dqme.Model, options: Namespace) -> dqme.Model:
     """Return the model with a time step, and with the options' times in place of its own."""
-    model = load_model(options.model, dict(options.set))
     steps, until, dt = options.steps, options.until, options.dt or model.dt
     if not (duration := until or model.times[-1]) and not (steps and dt):
         raise ValueError("the model's `times` must go beyond 0, but end there; or give --until")
     if steps and options.command != "resources":
         require_few_steps(steps)
+    if options.method == "reset" and not options.dt and (dt or not steps):
+        dt = max(dt or 0, (model.times[-1] or duration) / _RESET_STEPS)
     dt = dt or duration / (steps or _DEFAULT_STEPS)
     until = steps * dt if steps else until
     times = np.linspace(0, until, _POINTS) if until else model.times
@@ -47,7 +49,7 @@ def solver_arguments(model: dqme.Model, options: Namespace) -> dict[str, Any]:
     """Return the arguments of `solve`. Any truncation among the options replaces the model's."""
     given = {name: vars(options)[name] for name in _TRUNCATIONS if vars(options)[name]}
     own = {"tol": model.tol} if model.tol else {"n_max": model.n_max, "depth": model.depth}
-    if options.backend == "both" and (options.tol or model.tol):
+    if options.backend == "both" and (options.tol or model.tol or options.method == "reset"):
         given.pop("n_max", None)  # which is then the circuit's
     if options.backend == "mps":
         own.pop("depth", None)  # a tensor train has none
@@ -55,10 +57,17 @@ def solver_arguments(model: dqme.Model, options: Namespace) -> dict[str, Any]:
     return (given or own) | {"method": method, "time_limit": options.time_limit}
 
 
+def fitted(model: dqme.Model, options: Namespace) -> dqme.Model:
+    """Return the model with the dissipatons that go on qubits."""
+    refit = not isinstance(model.n_max, Mapping)  # which names the present ones
+    tol = None if vars(options).get("backend") == "both" else options.tol  # or it is the solver's
+    return replace(model, equation=model.equation.fitted(tol=tol, refit=refit))
+
+
 def cutoff(model: dqme.Model, options: Namespace) -> Any:
     """Return `n_max` for a register of qubits, which needs one."""
-    n_max = options.n_max or model.n_max
-    if n_max is None and any(m.kind is Kind.BOSON_DISSIPATON for m in model.equation.dissipatons):
+    n_max, dissipatons = options.n_max or model.n_max, model.equation.dissipatons
+    if n_max is None and any(mode.kind is Kind.BOSON_DISSIPATON for mode in dissipatons):
         n_max = _DEFAULT_N_MAX
         print(f"dqme: on qubits each dissipaton has {n_max} quanta: see --n-max", file=sys.stderr)
     return n_max
@@ -67,6 +76,7 @@ def cutoff(model: dqme.Model, options: Namespace) -> Any:
 def encoded(model: dqme.Model, options: Namespace) -> dqme.Encoded:
     """Return the model's equation on qubits."""
     codes = {"boson_code": options.boson_code, "fermion_code": options.fermion_code}
+    model = fitted(model, options)
     return dqme.encode(model.equation, n_max=cutoff(model, options), **codes)
 
 
@@ -82,6 +92,19 @@ def program(model: dqme.Model, options: Namespace) -> dqme.Program:
     if options.method == "lcu":
         formula: dict[str, Any] = {"epsilon": model.epsilon, "order": options.order or 2}
         return dqme.lcu_trotter(encoded(model, options), model.rho0, **length, **formula)
-    if options.epsilon or options.order:
+    if options.method == "dilated":
+        return dqme.dilated_trotter(encoded(model, options), model.rho0, **length)
+    # The model's own cutoff is that of its dissipatons, and not of the damped modes.
+    given = {name: value for name in ("tol", "modes", "n_max") if (value := vars(options)[name])}
+    return dqme.reset_trotter(model.equation, model.rho0, **length, **given)
+
+
+def refuse_other_methods_options(options: Namespace) -> None:
+    """Refuse an option that the circuit method would pass over in silence."""
+    if options.method != "lcu" and (options.epsilon or options.order):
         raise ValueError("--epsilon and --order belong to --method lcu")
-    return dqme.dilated_trotter(encoded(model, options), model.rho0, **length)
+    if options.method != "reset" and options.modes:
+        raise ValueError("--modes belongs to --method reset")
+    codes = options.boson_code, options.fermion_code
+    if options.method == "reset" and codes != ("binary", "jordan-wigner"):
+        raise ValueError("--method reset has only the binary and the Jordan-Wigner code")
