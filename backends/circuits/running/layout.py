@@ -4,11 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice, product
 from typing import Any
 
+import rustworkx
 from qiskit import QiskitError, QuantumCircuit
 from qiskit.providers import BackendV2
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.transpiler import Target, generate_preset_pass_manager
 
 from dqme.backends.circuits.schedule import Schedule
 
@@ -16,6 +18,9 @@ from dqme.backends.circuits.schedule import Schedule
 _SMALLEST_SAFE_ANGLE, _ROUND_OFF = 1e-3, 1e-13
 _MOST_TRIALS, _GATES_IN_ALL_TRIALS = 8, 100_000
 _MOST_COUNTED_GATES = 50_000
+_MOST_PLACES, _SEARCH_STEPS = 5000, 1_000_000
+_DECAYS = {"t1": 1 / 4, "t2": 1 / 2}  # an idle qubit suffers Pauli errors at 1/4T₁ + 1/2T₂
+_Gates = Counter[tuple[str, tuple[int, ...]]]
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class DeviceResources:
         duration: How long one shot takes.
         t1: The shortest relaxation time among the qubits.
         t2: The shortest dephasing time among them.
-        errors: The mean number of faulty gates in one shot, by the device's calibration.
+        faults: The mean number of faulty gates and decays in one shot, by the calibration.
         is_extrapolated: Whether the counts are scaled up from the first steps of a long run.
     """
 
@@ -43,7 +48,7 @@ class DeviceResources:
     duration: float | None
     t1: float | None
     t2: float | None
-    errors: float
+    faults: float
     is_extrapolated: bool
 
     def rows(self) -> dict[str, str]:
@@ -55,7 +60,7 @@ class DeviceResources:
             "native gates": ", ".join(f"{count:,} {name}" for name, count in self.gates.items()),
             "two-qubit depth": f"{self.depth:,}",
             "duration": ", ".join(f"{k}{v * 1e6:,.1f} µs" for k, v in times.items() if v),
-            "gate errors": f"{self.errors:.3g} in a shot" if self.errors else "",
+            "expected faults": f"{self.faults:.3g} in a shot" if self.faults else "",
         }
 
 
@@ -64,8 +69,8 @@ def fit_to_device(
 ) -> list[QuantumCircuit]:
     """Return `circuits` in native gates, all starting on the same physical qubits.
 
-    The qubits are chosen for the longest circuit: of several searches, the one with the fewest
-    expected errors, or the fewest two-qubit gates if the device states no errors.
+    The qubits are chosen for the longest circuit: the fewest two-qubit gates among several
+    searches, on the part of the device with the fewest expected faults.
     """
     if not isinstance(backend, BackendV2):
         raise TypeError(f"`backend` must be a Qiskit `BackendV2`, but is {backend!r}")
@@ -82,12 +87,39 @@ def fit_to_device(
         return generate_preset_pass_manager(level, backend, **options).run(circuit)
 
     trials = 1 if is_connected else _GATES_IN_ALL_TRIALS // (1 + len(longest))
+    routed = [fitted(longest, trial) for trial in range(min(max(trials, 1), _MOST_TRIALS))]
+    trial = min(range(len(routed)), key=lambda trial: routed[trial].num_nonlocal_gates())
+    best, layout = routed[trial], None
+    if not is_connected:
+        moves = _best_place(best, backend.target)
+        layout = [moves[qubit] for qubit in best.layout.initial_index_layout(filter_ancillas=True)]
+        moved = QuantumCircuit(*best.qregs, *best.cregs)
+        best = moved.compose(best, [moves[qubit] for qubit in range(best.num_qubits)])
+    return [best if circuit is longest else fitted(circuit, trial, layout) for circuit in circuits]
+
+
+def _best_place(circuit: QuantumCircuit, target: Target) -> dict[int, int]:
+    """Return the permutation of a device's qubits that moves `circuit` to where it fails least.
+
+    Qiskit's own choice looks at the gates alone, and may take a qubit that dephases within a shot.
+    """
+    gates, duration = _gates(circuit), _duration(circuit, target)
+    used = sorted({qubit for _, qubits in gates for qubit in qubits})
+    pattern = rustworkx.PyDiGraph()
+    pattern.add_nodes_from(used)
+    pairs = {(used.index(qubits[0]), used.index(qubits[1])) for _, qubits in gates if qubits[1:]}
+    pattern.add_edges_from_no_data(sorted(pairs))
+    options = {"subgraph": True, "induced": False, "id_order": False, "call_limit": _SEARCH_STEPS}
+    found = rustworkx.vf2_mapping(target.build_coupling_map().graph, pattern, **options)
+    places = [
+        {used[own]: qubit for qubit, own in place.items()} for place in islice(found, _MOST_PLACES)
+    ]
     best = min(
-        (fitted(longest, trial) for trial in range(min(max(trials, 1), _MOST_TRIALS))),
-        key=lambda circuit: (_errors(circuit, backend), circuit.num_nonlocal_gates()),
+        [dict(zip(used, used, strict=True)), *places],
+        key=lambda place: _faults(gates, duration, target, place),
     )
-    layout = best.layout and best.layout.initial_index_layout(filter_ancillas=True)
-    return [best if circuit is longest else fitted(circuit, 0, layout) for circuit in circuits]
+    rest = (sorted(set(range(circuit.num_qubits)) - {*taken}) for taken in (best, best.values()))
+    return best | dict(zip(*rest, strict=True))
 
 
 def device_resources(
@@ -98,11 +130,8 @@ def device_resources(
     counted = min(steps, max(1, steps * _MOST_COUNTED_GATES // max(size, 1)))
     (circuit,) = fit_to_device([schedule(counted).to_circuit()], backend, 0)
     scale, target = steps / counted, backend.target
-    qubits = sorted({circuit.find_bit(q).index for gate in circuit.data for q in gate.qubits})
-    try:
-        duration = scale * circuit.estimate_duration(target)
-    except QiskitError:  # no durations are stated
-        duration = None
+    gates, duration = _gates(circuit), _duration(circuit, target)
+    qubits = sorted({qubit for _, acted in gates for qubit in acted})
     properties = [target.qubit_properties[q] for q in qubits] if target.qubit_properties else []
     t1, t2 = (
         min(filter(None, (getattr(own, name, None) for own in properties)), default=None)
@@ -114,10 +143,10 @@ def device_resources(
         gates={name: round(scale * count) for name, count in circuit.count_ops().items()},
         two_qubit_gates=round(scale * circuit.num_nonlocal_gates()),
         depth=round(scale * circuit.depth(lambda gate: len(gate.qubits) > 1)),
-        duration=duration,
+        duration=duration and scale * duration,
         t1=t1,
         t2=t2,
-        errors=scale * _errors(circuit, backend),
+        faults=scale * _faults(gates, duration, target, dict(zip(qubits, qubits, strict=True))),
         is_extrapolated=counted < steps,
     )
 
@@ -129,12 +158,31 @@ def _has_small_angles(circuit: QuantumCircuit) -> bool:
     )
 
 
-def _errors(circuit: QuantumCircuit, backend: BackendV2) -> float:
+def _gates(circuit: QuantumCircuit) -> _Gates:
     index = {qubit: position for position, qubit in enumerate(circuit.qubits)}
-    counts = Counter((gate.name, tuple(index[q] for q in gate.qubits)) for gate in circuit.data)
-    return float(
-        sum(
-            count * (getattr(backend.target[name].get(qubits), "error", None) or 0)
-            for (name, qubits), count in counts.items()
-        )
-    )
+    return Counter((gate.name, tuple(index[q] for q in gate.qubits)) for gate in circuit.data)
+
+
+def _duration(circuit: QuantumCircuit, target: Target) -> float | None:
+    try:
+        return float(circuit.estimate_duration(target))
+    except QiskitError:  # no durations are stated
+        return None
+
+
+def _faults(gates: _Gates, duration: float | None, target: Target, place: dict[int, int]) -> float:
+    """The mean number of faults in a shot, with each qubit moved to its `place`."""
+
+    def error(name: str, qubits: tuple[int, ...]) -> float:
+        if not target.instruction_supported(name, qubits):
+            return math.inf
+        stated = getattr(target[name].get(qubits), "error", None)
+        # A reset is a measurement and a flip, and devices state no error for it.
+        is_measured = stated is None and name == "reset" and "measure" in target
+        return error("measure", qubits) if is_measured else stated or 0.0
+
+    total = sum(n * error(name, tuple(map(place.__getitem__, q))) for (name, q), n in gates.items())
+    if duration and (properties := target.qubit_properties):
+        for qubit, (name, share) in product(place.values(), _DECAYS.items()):
+            total += share * duration / (getattr(properties[qubit], name, None) or math.inf)
+    return total

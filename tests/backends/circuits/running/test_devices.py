@@ -5,7 +5,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.transpiler import Target
+from qiskit.transpiler import QubitProperties, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
@@ -71,6 +71,20 @@ def test_resources_on_a_device_are_those_of_the_fitted_circuit():
     assert "shortest T1" in repr(resources)
     table = side_by_side({"plain": PROGRAM.resources(), "star": resources}).splitlines()
     assert table[0].split() == ["plain", "star"]
+
+
+def test_a_qubit_that_dephases_quickly_is_avoided():
+    ring = [[q, (q + step) % 8] for q in range(8) for step in (1, -1)]
+    backend = GenericBackendV2(8, ["rz", "sx", "x", "cz"], coupling_map=ring, seed=1)
+    first = PROGRAM.resources(backend=backend).device
+    properties = backend.target.qubit_properties
+    properties[first.qubits[0]] = QubitProperties(t1=1e-4, t2=first.duration)
+    backend.target.qubit_properties = properties
+    second = PROGRAM.resources(backend=backend).device
+    assert first.qubits[0] not in second.qubits
+    assert first.two_qubit_gates == second.two_qubit_gates
+    quiet = AerSimulator(target=backend.target)
+    assert_near_exact(simulate(PROGRAM, observables=OBSERVABLES, shots=300, seed=1, backend=quiet))
 
 
 def test_a_long_run_is_costed_from_its_first_steps(monkeypatch):
