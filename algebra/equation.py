@@ -149,6 +149,7 @@ class Equation(printing.Printable):
         duration: float = math.inf,
         resolution: float = math.inf,
         frequencies: Sequence[float] = (),
+        counts_energy: bool = False,
         after: Equation | None = None,
         refit: bool = True,
     ) -> Equation:
@@ -164,6 +165,7 @@ class Equation(printing.Printable):
             duration: How long it lasts. By default the fit serves at all times.
             resolution: The time from the start of the run to its first output.
             frequencies: The frequencies at which a spectrum is wanted.
+            counts_energy: Whether a heat or energy current will be read.
             after: The equation of a saved state to start from, whose dissipatons then stay.
             refit: False keeps the baths' own exponentials, for a caller who names dissipatons.
         """

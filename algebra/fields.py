@@ -97,6 +97,11 @@ class BathOperator(printing.Printable):
         """Return the operator with values for its symbols."""
         return BathOperator((key, operator.subs(mapping)) for key, operator in self.terms.items())
 
+    @property
+    def has_rates(self) -> bool:
+        """Whether the operator holds the rate of change of a field, as an energy current does."""
+        return any(field.order for fields in self.terms for field in fields)
+
     def pruned(self) -> BathOperator:
         """Return the operator without the products of fields that have cancelled."""
         return BathOperator(item for item in self.terms.items() if item[1].terms)

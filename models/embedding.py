@@ -189,6 +189,7 @@ class Embedding(Equation):
         duration: float = math.inf,
         resolution: float = math.inf,
         frequencies: Sequence[float] = (),
+        counts_energy: bool = False,
         after: Equation | None = None,
         refit: bool = True,
     ) -> Equation:
@@ -202,7 +203,7 @@ class Embedding(Equation):
         parts = [Part(owner, self._bound(bath)) for owner, bath in self._parts]
         earlier = after._parts if isinstance(after, Embedding) else []
         is_open = self._is_open and refit and (after is None or bool(earlier))
-        purpose = Purpose(tol, start, duration, resolution, tuple(frequencies))
+        purpose = Purpose(tol, start, duration, resolution, tuple(frequencies), counts_energy)
         fitted, error = refitted(self._system, parts, purpose, earlier, is_open)
         if fitted == parts:
             return self._with(self._rhs)._settled(error)

@@ -36,6 +36,7 @@ class Purpose(NamedTuple):
     duration: float
     resolution: float
     frequencies: tuple[float, ...]
+    counts_energy: bool
 
 
 def refitted(
@@ -139,5 +140,6 @@ def _listeners(
                     edges,
                     source.temperature or 0,
                     ignores_shift,
+                    purpose.counts_energy,
                 ),
             )

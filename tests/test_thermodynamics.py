@@ -95,38 +95,55 @@ def test_a_terminator_is_the_limit_of_a_fast_dissipaton(odd):
         dqme.spectrum(equation, bath.energy_current, [0], depth=3)
 
 
-BAND, SIDES = dqme.Lorentzian(0.1, 2), ((0.5, 0.1), (0.2, -0.1))
+SIDES = (0.5, 0.1), (0.2, -0.1)
 
 
-def landauer(weight):
+def landauer(weight, width=2):
     """(1/2π) ∫ weight(ω, transmission, f₁, f₂) dω through the level 0.3."""
 
     def integrand(w):
-        transmission = 4 * BAND(w) ** 2 / abs(w - 0.3 - 2 * 0.1 * 2 / (w + 2j)) ** 2
+        sigma = 0.1 * width / (w + 1j * width)
+        transmission = 4 * sigma.imag**2 / abs(w - 0.3 - 2 * sigma) ** 2
         return weight(w, transmission, *(expit((mu - w) / T) for T, mu in SIDES)) / (2 * np.pi)
 
     return quad(integrand, -30, 30, points=[0.3], epsabs=1e-13, limit=200)[0]
 
 
-def level_between_leads(**options):
-    leads = [
-        dqme.FermionBath.from_spectral_density(BAND, c, T, mu=mu, **options) for T, mu in SIDES
-    ]
+def level_between_leads(width=2):
+    band = dqme.Lorentzian(0.1, width)
+    leads = [dqme.FermionBath.from_spectral_density(band, c, T, mu=mu) for T, mu in SIDES]
     return dqme.embed(0.3 * c.n, leads), leads[0]
 
 
 def test_flows_through_a_level_match_landauer():
-    equation, lead = level_between_leads(terms=7, method="pade")
+    equation, lead = level_between_leads()
     flows = {"particles": lead.current, "energy": lead.energy_current, "heat": lead.heat_current}
-    found = dqme.steady_state(equation, observables=flows, depth=2).expect
+    found = dqme.steady_state(equation, observables=flows, tol=1e-4).expect
     assert list(found.values()) == pytest.approx([0.0195303, 0.0076044, 0.0056514], rel=1e-4)
     assert landauer(lambda w, t, f, g: w * t * (f - g)) == pytest.approx(0.0076044, rel=1e-5)
 
 
 def test_the_noise_through_a_level_matches_landauer():
-    equation, lead = level_between_leads(terms=7, method="pade")
+    equation, lead = level_between_leads()
     expected = landauer(lambda w, t, f, g: t * (f * (1 - f) + g * (1 - g) + (1 - t) * (f - g) ** 2))
-    assert dqme.spectrum(equation, lead.current, 0, depth=4) == pytest.approx(expected, rel=1e-4)
+    assert dqme.spectrum(equation, lead.current, 0, tol=1e-4) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_wide_band_is_fitted_far_enough_for_its_energy_current():
+    equation, lead = level_between_leads(width=1e3)
+    found = dqme.steady_state(equation, observables={"J": lead.energy_current}, depth=2).expect["J"]
+    assert found == pytest.approx(landauer(lambda w, t, f, g: w * t * (f - g), 1e3), rel=1e-2)
+
+
+@pytest.mark.slow
+def test_the_heat_of_pure_dephasing_is_right_from_the_first_instant():
+    bath, times = (
+        dqme.BosonBath.from_spectral_density(dqme.Ohmic(0.1, 5), s.z, 0.3),
+        np.arange(9) / 5,
+    )
+    found = dqme.solve(dqme.embed(s.z, bath), [1, 0], times, observables={"J": bath.heat_current})
+    expected = -0.4 / np.pi * 125 * times / (1 + 25 * times**2) ** 2
+    np.testing.assert_allclose(found.expect["J"], expected, atol=1e-3 * abs(expected).max())
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ class Task:
         start: When the job begins.
         after: The equation of the saved state from which the job starts, if any.
         refit: Whether the baths may be fitted anew, which is not so if dissipatons were named.
+        counts_energy: Whether a heat or energy current is read.
         least_depth: Given a fitted equation, the least depth that holds all that is asked for.
         methods: The backends that may do it, in the order in which to try them.
         fixed: The limits that the user has set. Under `tol` only a tensor train has any.
@@ -35,6 +36,7 @@ class Task:
     start: float = 0.0
     after: Equation | None = None
     refit: bool = True
+    counts_energy: bool = False
     least_depth: Callable[[Equation], int] = lambda equation: 1
     methods: tuple[str, ...] = ("sparse",)
     fixed: Truncation = field(default_factory=Truncation)
@@ -48,6 +50,7 @@ class Task:
             duration=self.duration,
             resolution=self.resolution,
             frequencies=self.frequencies,
+            counts_energy=self.counts_energy,
             after=self.after,
             refit=self.refit,
         )

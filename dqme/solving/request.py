@@ -11,7 +11,7 @@ from dqme._support.checks import real_number, warn, whole_number
 from dqme._support.jit import Array
 from dqme._support.progress import deadline
 from dqme._support.ranks import current_ranks
-from dqme.algebra import Equation, Observables, Superoperator
+from dqme.algebra import BathOperator, Equation, Observables, Superoperator
 from dqme.algebra.expressions import Expression
 from dqme.backends import mps
 from dqme.backends.common import inputs
@@ -37,6 +37,7 @@ class SolverRequest:
         equation: The equation, whose baths are not fitted yet.
         after: The equation of `rho0`, if that is a saved state.
         refit: Whether the baths may be fitted anew.
+        counts_energy: Whether a heat or energy current is among the operators.
         truncation: The limits that the user has set, or that `rho0` brings.
         methods: The backends to use, in the order in which to try them.
         tol: The tolerance of a search, or `None` for one run.
@@ -47,6 +48,7 @@ class SolverRequest:
     equation: Equation
     after: Equation | None
     refit: bool
+    counts_energy: bool
     truncation: Truncation
     methods: tuple[Method, ...]
     tol: float | None
@@ -77,7 +79,9 @@ class SolverRequest:
         rank = None if rank is None else whole_number(rank, "rank", 1)
         methods = _methods(method or (saved.truncation.method if saved else None), depth, rank)
         truncation = Truncation(named_cutoffs(n_max), depth, rank, methods[0])
+        operators = list(operators)
         refit = not _names_dissipatons(truncation, operators)
+        energy = any(isinstance(value, BathOperator) and value.has_rates for value in operators)
         if tol is not None:
             tol = inputs.tolerance(tol, "tol")
             if truncation.limits and truncation.method == "sparse":
@@ -97,7 +101,7 @@ class SolverRequest:
             time_limit = real_number(time_limit, "time_limit", "positive")
         after = saved.equation if saved else None
         rtol = None if rtol is None else inputs.tolerance(rtol, "rtol")
-        return cls(equation, after, refit, truncation, methods, tol, rtol, time_limit)
+        return cls(equation, after, refit, energy, truncation, methods, tol, rtol, time_limit)
 
     def warn_of_faults(self, span: tuple[float, float] | None = None) -> None:
         """Warn if the equation breaks the trace or Hermiticity."""
@@ -108,6 +112,7 @@ class SolverRequest:
         """Return the one attempt that was asked for, or the first that meets `tol`."""
         task = replace(task, after=self.after, refit=self.refit, methods=self.methods)
         task = replace(task, fixed=self.truncation, rtol=self.rtol or DEFAULT_RTOL)
+        task = replace(task, counts_energy=self.counts_energy)
         attempt = partial(_guarded, attempt)
         with deadline(self.time_limit):
             if self.tol is None:

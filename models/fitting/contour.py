@@ -67,6 +67,7 @@ class Listener:
         edges: The chemical potentials of the leads, this bath's own first.
         temperature: The temperature of a lead.
         ignores_shift: Whether Q² is a number, so that a constant in Im K does nothing.
+        counts_energy: Whether an energy current is read, to which all frequencies contribute.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Listener:
         edges: Reals,
         temperature: float,
         ignores_shift: bool,
+        counts_energy: bool = False,
     ) -> None:
         self.response, self._duration = response, duration
         self.is_stationary, self.ignores_shift = duration == np.inf, ignores_shift
@@ -96,6 +98,9 @@ class Listener:
         reach = np.ptp([*lines.frequencies, *edges[:1]]) / (1 + response.is_paired)
         reach += (self.lines.spreads + widths).max()
         self._bandwidth = max(3 * float(reach), 2 / resolution)
+        self._energy = max(float(reach), temperature) if counts_energy else None
+        if counts_energy:
+            self._bandwidth = max(self._bandwidth, 3 * response.scale)
         self._edge_width = None
         if len(edges) and duration == np.inf:
             self._edge_width = max(float(np.ptp(edges)), temperature, widths.max() / 30)
@@ -190,6 +195,10 @@ class Listener:
         shares = np.minimum(1, (6 * z.imag[:, None] + lifetimes) / (distances + lifetimes))
         shares[len(grid) :] *= distances[len(grid) :] <= widths
         weights = (costs * shares).max(axis=1) / (1 + (4 * z.imag / self._bandwidth) ** 4)
+        if self._energy:
+            # The dressing carries the energy of its distance from the lines.
+            flat = lines.strengths.max() / self._energy
+            weights = np.maximum(weights, flat / (1 + (4 * z.imag / self._bandwidth) ** 4))
         if self._edge_width is not None:
             nearness = self._edge_width / (np.abs(z - self.centre) + self._edge_width)
             largest = max(rates[nearness.argmax()], self._rates.sum(axis=1).max())
