@@ -245,8 +245,8 @@ class Bath(ABC, Generic[_Term]):
                 f"`frequencies` of this bath must not be negative, but one is {omega.min():g}"
             )
         count, both = len(self.couplings), np.concatenate([omega, -omega])
-        if self.source and self.source.truth:
-            spectra = self.source.truth.correlation.spectrum(both).T.reshape(count, count, -1)
+        if self.source and self.source.reference:
+            spectra = self.source.reference.correlation.spectrum(both).T.reshape(count, count, -1)
         else:
             half = _half_spectrum(self.exponents[0], self.exponents[1], both).reshape(
                 count, count, -1
@@ -365,8 +365,8 @@ class ExchangeBath(Bath[_Term]):
 
     def exchanges(self, omega: Reals) -> list[Exchange]:
         """Return the ways in which the bath's modes at the frequencies `omega` gain quanta."""
-        if self.source and self.source.truth:
-            empty, filled = self.source.truth.correlation.spectrum(omega).T
+        if self.source and self.source.reference:
+            empty, filled = self.source.reference.correlation.spectrum(omega).T
         else:
             empty = 2 * _half_spectrum(self.eta_minus, self.gamma_minus, omega).real
             filled = 2 * _half_spectrum(self.eta_plus, self.gamma_plus, -omega).real
