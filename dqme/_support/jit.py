@@ -43,6 +43,7 @@ _OPTIONS: dict[str, Any] = {
 _EXTERNAL = r'(?m)^declare [^@]*@"?(?!llvm\.)([\w.]+)|^@"?([\w.]+)"? = external'
 _SHELF_LIFE = 30 * 86400  # seconds for which other versions of a kernel are kept
 _addresses: dict[Any, int] = {}
+_plain_tasks: dict[int, Callable[..., None]] = {}
 
 
 def kernel(function: _Function) -> _Function:
@@ -88,12 +89,19 @@ def instruction(result: Any, emit: Callable[..., Any]) -> Callable[[_Function], 
     return lambda function: _lowered(function, result, lower)
 
 
-def by_address(function: _Function) -> _Function:
-    """Compile `function(address, *arguments)` as a call of the kernel that `address_of` found.
+def task(function: _Function) -> _Function:
+    """Make a lean kernel for `by_address`. It must return nothing, and raise nothing.
 
-    Numba optimises a subroutine anew within each caller, and each caller's caller. A large kernel
-    that is called this way is compiled once. It must return nothing, and raise nothing.
+    Numba optimises a subroutine anew within each caller, and each caller's caller. A task is
+    compiled once, and only if its address is asked for.
     """
+    return _compiled(_Kernel, function, _nrt=False, no_cpython_wrapper=True)
+
+
+def by_address(function: _Function) -> _Function:
+    """Make `function(address, *arguments)` call the task at `address`. Its body is not used."""
+    if numba.config.DISABLE_JIT:
+        return cast(_Function, lambda address, *arguments: _plain_tasks[address](*arguments))
 
     def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         convention, kinds = context.call_conv, signature.args[1:]
@@ -107,7 +115,8 @@ def by_address(function: _Function) -> _Function:
 def address_of(compiled: Any, *arguments: Any) -> int:
     """Return where the machine code of a kernel is, for arguments of the same types as these."""
     if numba.config.DISABLE_JIT:
-        return 0
+        _plain_tasks[id(compiled)] = compiled
+        return id(compiled)
     # `numba.typeof` takes a millisecond for a large tuple of arrays.
     if (key := (compiled, _layout(arguments))) not in _addresses:
         compiled.compile(kinds := tuple(map(numba.typeof, arguments)))

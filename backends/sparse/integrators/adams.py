@@ -12,25 +12,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dqme._support.jit import Array, lean_kernel, subroutine
-from dqme.backends.sparse.integrators.quadrature import integrate, set_moments, set_ratios
-from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
-from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
-from dqme.backends.sparse.operator.space import VectorSpace, perform
-from dqme.backends.sparse.operator.vectors import (
-    COMBINE,
-    CORRECT,
+from dqme.backends.sparse.integrators.adams_tasks import (
     DECAY,
     DIFFERENCES,
     EXTRAPOLATED,
-    MULTIPLY,
-    PREDICT,
     QUADRATURE,
     RATE,
     SLOPE,
     STATE,
     TRIAL,
-    Workspace,
+    correct,
+    predict,
 )
+from dqme.backends.sparse.integrators.quadrature import integrate, set_moments, set_ratios
+from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
+from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
+from dqme.backends.sparse.operator.space import VectorSpace, perform
+from dqme.backends.sparse.operator.vectors import COMBINE, CORRECT, MULTIPLY, PREDICT, Workspace
 
 _HIGHEST_ORDER = 10
 ROWS = DIFFERENCES + _HIGHEST_ORDER + 1
@@ -95,6 +93,7 @@ class Adams:
         weights = aligned_zeros(len(rates), QUADRATURE + _HIGHEST_ORDER + 1, LANES)
         weights[:, RATE] = rates
         space.workspace = space.workspace._replace(weights=weights, patterns=patterns)
+        space.provide({PREDICT: predict, CORRECT: correct})
         wanted = rates[patterns[columns // LANES], columns % LANES]
         ages, polynomial = np.zeros((2, _HIGHEST_ORDER + 1))
         quadratures = _quadrature(rates), _quadrature(wanted)

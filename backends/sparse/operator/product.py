@@ -4,7 +4,7 @@ from typing import Any
 
 from numba import uint64
 
-from dqme._support.jit import Array, inline, subroutine
+from dqme._support.jit import Array, inline, task
 from dqme.backends.sparse.operator.intrinsics import (
     LANES,
     fill,
@@ -22,16 +22,17 @@ from dqme.backends.sparse.operator.plan import (
     WIDE_TO_SCRATCH,
     Plan,
 )
+from dqme.backends.sparse.operator.vectors import Workspace
 
 _CACHED = 500_000  # the longest vector that is likely to stay in the cache
 _LINE = 8  # numbers in a cache line
 
 
-@subroutine
-def multiply_block(
-    plan: Plan, amplitudes: Array, block: int, x: Array, y: Array, scratch: Array
-) -> None:
-    """Set one block of y = Lx."""
+@task
+def multiply(space: Workspace, block: int, thread: int) -> None:
+    """For the task (j, k), set a block of the image k to L times the vector j."""
+    plan, amplitudes, scratch = space.plan, space.amplitudes, space.scratch[thread]
+    x, y = space.vectors[space.task[1]], space.images[space.task[2]]
     for i in range(uint64(plan.blocks[block, 0]), uint64(plan.blocks[block + 1, 0])):
         y[i] = plan.diagonal[i] * x[i]
     for number in range(plan.blocks[block, 1], plan.blocks[block + 1, 1]):

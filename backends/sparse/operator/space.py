@@ -20,7 +20,7 @@ import numba
 import numpy as np
 import sympy as sp
 
-from dqme._support.jit import Array, address_of, by_address, lean_kernel, subroutine
+from dqme._support.jit import Array, address_of, by_address, inline, lean_kernel, subroutine
 from dqme._support.machine import available_cores
 from dqme._support.memory import require_memory
 from dqme.backends.sparse.operator.intrinsics import (
@@ -33,13 +33,24 @@ from dqme.backends.sparse.operator.intrinsics import (
     call,
 )
 from dqme.backends.sparse.operator.plan import Plan
-from dqme.backends.sparse.operator.vectors import MULTIPLY, PREDICT, WINDOW, Workspace, work_on
+from dqme.backends.sparse.operator.product import multiply
+from dqme.backends.sparse.operator.vectors import (
+    COMBINE,
+    KINDS,
+    MULTIPLY,
+    OVERLAP,
+    PREDICT,
+    WINDOW,
+    Workspace,
+    combine,
+    overlap,
+)
 from dqme.compile.fock.basis import SMALLER
 
 _Value = TypeVar("_Value")
 
 # Places on the board. The two counters have cache lines of their own.
-_FINISHED, _POSTED, _IS_WHOLE, _WORKER, _CALLBACK, _REQUEST, _CLAIMS = 0, 8, 9, 10, 11, 12, 16
+_FINISHED, _POSTED, _IS_WHOLE, _CALLBACK, _REQUEST, _CLAIMS = 0, 8, 9, 10, 11, 16
 _DONE, _NAP, _PRODUCT, _TOTAL = range(4)
 _PATIENCE = 400_000  # polls, about 0.2 ms: a longer wait means that a thread has lost its core
 _NAP_SECONDS = 5e-5
@@ -104,6 +115,7 @@ class VectorSpace:
             np.ones(1 + 2 * len(operator.drives)),
             vectors,
             vectors,
+            tasks=np.zeros(len(KINDS), dtype=np.int64),
             task=np.zeros(4, dtype=np.int64),
             factors=np.zeros((2, rows)),
             weights=np.zeros((0, 0, LANES)),
@@ -112,9 +124,14 @@ class VectorSpace:
             scratch=aligned_zeros(self._threads, plan.scratch),
             board=np.zeros(_CLAIMS + blocks, dtype=np.int64),
         )
-        self._worker = address_of(_take_blocks, self.workspace, 0, 0)
+        self.provide({MULTIPLY: multiply} | ({OVERLAP: overlap, COMBINE: combine} if rows else {}))
         if self._threads > 1:  # a helper that compiled during a fork would leave the child locked
             address_of(_serve, self.workspace, 0)
+
+    def provide(self, tasks: dict[int, Any]) -> None:
+        """Give the code for these kinds of task."""
+        for kind, code in tasks.items():
+            self.workspace.tasks[kind] = address_of(code, self.workspace, 0, 0)
 
     def run(self, loop: Callable[..., _Value], *arguments: Any, products: int) -> _Value:
         """Return `loop(workspace, *arguments)`, which takes about so many `products`."""
@@ -135,7 +152,7 @@ class VectorSpace:
         # A new board, since a thread of the last call may not have noticed its end yet.
         space = space._replace(board=(board := np.zeros_like(space.board)))
         callback, is_running = Callback(lambda: self._answer(space)), True
-        board[_IS_WHOLE], board[_WORKER] = is_whole, self._worker
+        board[_IS_WHOLE] = is_whole
         board[_CALLBACK] = ctypes.c_void_p.from_buffer(callback).value
 
         def serve(thread: int) -> None:
@@ -171,7 +188,7 @@ class VectorSpace:
 
 @subroutine
 def perform(space: Workspace, kind: int, a: int, b: int, c: int) -> None:
-    """Do a task of `vectors.work_on`. What it sums is then in `space.sums[-1]`."""
+    """Do a task on all blocks. What it sums is then in `space.sums[-1]`."""
     board, sums, blocks = space.board, space.sums, len(space.sums) - 1
     space.task[0], space.task[1], space.task[2], space.task[3] = kind, a, b, c
     if kind == MULTIPLY and not board[_IS_WHOLE]:
@@ -179,7 +196,7 @@ def perform(space: Workspace, kind: int, a: int, b: int, c: int) -> None:
         return
     turn, polls = board[_POSTED], 0
     atomic_add(board, _POSTED, 1)
-    _share(board[_WORKER], space, turn, 0)
+    _take_blocks(space, turn, 0)
     while atomic_load(board, _FINISHED) < (turn + 1) * blocks:
         polls += 1
         if polls > _PATIENCE:
@@ -202,11 +219,11 @@ def _ask(board: Array, request: int) -> None:
 
 
 @by_address
-def _share(address: int, space: Workspace, turn: int, thread: int) -> None:
-    _take_blocks(space, turn, thread)
+def _work_on(address: int, space: Workspace, block: int, thread: int) -> None:
+    """Do one block of a task."""
 
 
-@lean_kernel
+@inline
 def _take_blocks(space: Workspace, turn: int, thread: int) -> None:
     """Do every block of task number `turn` that is still free, from the thread's own on."""
     board, blocks = space.board, len(space.sums) - 1
@@ -214,7 +231,7 @@ def _take_blocks(space: Workspace, turn: int, thread: int) -> None:
     for block in range(home, home + blocks):
         place = _CLAIMS + block % blocks
         if atomic_load(board, place) == turn and atomic_advance(board, place, turn):
-            work_on(space, place - _CLAIMS, thread)
+            _work_on(space.tasks[space.task[0]], space, place - _CLAIMS, thread)
             atomic_add(board, _FINISHED, 1)
 
 
@@ -226,7 +243,7 @@ def _serve(space: Workspace, thread: int) -> None:
         posted = atomic_load(space.board, _POSTED)
         polls += 1
         if posted > seen:
-            _share(space.board[_WORKER], space, posted - 1, thread)
+            _take_blocks(space, posted - 1, thread)
             seen, polls = posted, 0
 
 

@@ -3,10 +3,14 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import sympy as sp
+from scipy.interpolate import CubicSpline
 from sympy.utilities.lambdify import implemented_function
 
 import dqme
 from dqme import t
+from dqme.backends.common.drives import find_panels, find_period
+from dqme.compile.local.merging import fewest_drives
+from dqme.compile.local.products import driven_products
 from tests.backends.sparse.equations import count_products, spin_bath
 
 S, BATH = spin_bath()
@@ -118,3 +122,67 @@ def test_a_drive_may_be_the_derivative_of_a_pulse_given_later():
     equation = dqme.embed(f.diff(t) * S.x).subs({f: sp.sin(t)})
     result = dqme.solve(equation, UP, [2], observables={"z": S.z})
     assert result.expect["z"][0] == pytest.approx(np.cos(2 * np.sin(2)), abs=1e-7)
+
+
+RNG = np.random.default_rng(8)
+STARTS, HEIGHTS = np.arange(60) / 6 + RNG.uniform(0, 0.1, 60), RNG.normal(size=60)
+KNOTS = np.linspace(1, 9, 41)
+TRAINS = {
+    "Heavisides": lambda a, b: sp.Heaviside(t - a) - sp.Heaviside(t - b),
+    "products": lambda a, b: sp.Heaviside(t - a) * sp.Heaviside(2 * b - 2 * t),
+    "Piecewise": lambda a, b: sp.Piecewise((1, (t >= a) & (t < b)), (0, True)),
+}
+
+
+@pytest.mark.parametrize("box", TRAINS.values(), ids=TRAINS)
+def test_a_train_of_pulses_is_one_drive_with_a_panel_for_each_switch(box):
+    train = sp.Add(*(h * box(a, a + 0.05) for a, h in zip(STARTS, HEIGHTS, strict=True)))
+    panels = find_panels([train], 0, 10)
+    np.testing.assert_allclose(panels.edges[1:-1], np.add.outer(STARTS, [0, 0.05]).ravel())
+    np.testing.assert_allclose(panels.series[1::2, 0, 0], HEIGHTS)
+    assert not panels.degrees.any() and not panels.series[::2].any()
+
+
+def test_pulses_that_act_alike_are_added_up():
+    heights = HEIGHTS[:6] * np.exp(0.3j)
+    train = sum(h * sp.Heaviside(t - a) for a, h in zip(STARTS, heights, strict=False)) * S.plus
+    equation = dqme.embed(train + train.dag())
+    assert len({f for f, _ in fewest_drives(driven_products(equation.rhs))}) == 1
+    angle = 2 * HEIGHTS[:6] @ (3 - STARTS[:6])
+    result = dqme.solve(equation, UP, [3], observables={"z": S.z})
+    assert result.expect["z"][0] == pytest.approx(np.cos(angle), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        (dqme.drive(HEIGHTS[:41], KNOTS), CubicSpline(KNOTS, HEIGHTS[:41]).integrate(1, 9)),
+        (
+            dqme.drive(HEIGHTS[:41], KNOTS, interpolation="linear"),
+            np.trapezoid(HEIGHTS[:41], KNOTS),
+        ),
+        (dqme.drive(HEIGHTS[:40], KNOTS, interpolation="step"), HEIGHTS[:40].sum() / 5),
+        (dqme.drive(lambda x: float(x % 0.1 < 0.03)), 3),
+        (dqme.drive(lambda x: np.round(np.cos(x), 10)), np.sin(10)),
+    ],
+    ids=["cubic", "linear", "step", "200 hidden switches", "noisy"],
+)
+def test_samples_and_python_functions(pulse, area):
+    result = dqme.solve(dqme.embed(0.4 * pulse * S.x), UP, [10], observables={"y": S.y})
+    np.testing.assert_allclose(result.expect["y"], [-np.sin(0.8 * area)], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("drives", "period"),
+    [
+        ([sp.cos(0.7 * t) ** 2, sp.exp(-1.4 * sp.I * t)], 2 * np.pi / 0.7),
+        ([sp.sin(2 * t + 1) * sp.cos(3 * t)], 2 * np.pi),
+        ([sp.Piecewise((1, sp.Mod(2 * t, 3) < 1), (0, True))], 1.5),
+        ([sp.cos(t), sp.cos(1.000001 * t)], None),
+        ([sp.cos(t) * sp.exp(-t)], None),
+        ([sp.cos(t**2)], None),
+        ([sp.cos(t) * sp.Heaviside(t - 900)], None),
+    ],
+)
+def test_a_period_is_found_only_where_there_is_one(drives, period):
+    assert find_period(drives) == pytest.approx(period)

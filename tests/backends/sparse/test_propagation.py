@@ -1,0 +1,101 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import sympy as sp
+
+import dqme
+from dqme import t
+from dqme.backends.sparse.operator.generator import Generator
+from tests.backends.sparse.equations import count_products
+from tests.reference import hermitian
+
+RNG, LEVELS = np.random.default_rng(2), dqme.Levels("s", 3)
+H, V, Q = (LEVELS.operator(hermitian(RNG, 3) / 2) for _ in range(3))
+
+
+def reduced(vectors):
+    return np.array(vectors)[:, :9].reshape(-1, 3, 3)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-9])
+def test_a_hundred_periods_with_fast_decay_take_few_products(monkeypatch, rtol):
+    equation = dqme.embed(H, dqme.BosonBath(Q, [0.01 - 0.003j, 5], [0.4, 1000]))
+    times, matrix = np.linspace(0, 600, 8), dqme.sparse_matrix(equation, depth=3).toarray()
+    step = scipy.linalg.expm(times[1] * matrix)
+    expected = reduced([np.linalg.matrix_power(step, k)[:, 0] for k in range(8)])
+    states, products = count_products(monkeypatch, equation, [1, 0, 0], times, depth=3, rtol=rtol)
+    assert abs(states - expected).max() < rtol
+    assert products < 20_000  # Krylov steps alone take 400,000
+
+
+@pytest.mark.parametrize(
+    ("drive", "period"),
+    [(sp.cos(3 * t) + sp.sin(4.5 * t + 1), 4 * np.pi / 3), (sp.Heaviside(sp.Mod(t, 2) - 0.7), 2)],
+    ids=["harmonics", "square wave"],
+)
+def test_a_period_is_reused(monkeypatch, drive, period):
+    equation = dqme.embed(H + drive * V, dqme.BosonBath(Q, [0.02 - 0.01j], [1.5]))
+    static = dqme.embed(H, dqme.BosonBath(Q, [0.02 - 0.01j], [1.5]))
+    a, b = (
+        dqme.sparse_matrix(e, depth=2).toarray()
+        for e in (static, static - 1j * dqme.commutator(V, dqme.rho))
+    )
+    function, start, phases = sp.lambdify(t, drive, "numpy"), 0.3, np.array([0.1, 0.55, 1]) * period
+    maps = scipy.integrate.solve_ivp(
+        lambda x, y: ((a + function(x) * (b - a)) @ y.reshape(a.shape)).ravel(),
+        (start, start + period),
+        np.eye(len(a), dtype=complex).ravel(),
+        "DOP853",
+        start + phases,
+        rtol=1e-13,
+        atol=1e-14,
+    ).y.T.reshape(3, *a.shape)
+    counts = [0, 1, 17, 299]
+    expected = [part @ np.linalg.matrix_power(maps[-1], k)[:, 0] for k in counts for part in maps]
+    times = start + np.add.outer(period * np.array(counts), phases).ravel()
+    states, products = count_products(monkeypatch, equation, [1, 0, 0], times, depth=2, start=start)
+    np.testing.assert_allclose(states, reduced(expected), atol=1e-8)
+    assert products < 20_000  # stepping takes some hundreds for each of the 300 periods
+
+
+def test_leaps_that_find_no_small_space_still_arrive():
+    rng, levels = np.random.default_rng(4), dqme.Levels("s", 8)
+    matrix, times = hermitian(rng, 8), np.array([3.3, 100, 170.1])
+    states = dqme.solve(
+        dqme.embed((1 + sp.cos(5 * t)) * levels.operator(matrix)), np.eye(8)[0], times
+    ).states
+    kets = np.array(
+        [scipy.linalg.expm(-1j * matrix * x)[:, 0] for x in times + np.sin(5 * times) / 5]
+    )
+    np.testing.assert_allclose(states, kets[:, :, None] * kets[:, None].conj(), atol=1e-8)
+
+
+@pytest.mark.parametrize("drive", [1, t], ids=["Krylov", "Adams"])
+def test_integrators_need_only_products_and_sums(monkeypatch, drive):
+    arguments = dqme.embed(drive * H, dqme.BosonBath(Q, [0.2j + 0.3], [1])), [1, 0, 0], [1, 2]
+    expected = dqme.solve(*arguments, depth=3).states
+    monkeypatch.setattr(Generator, "is_whole", False)
+    np.testing.assert_array_equal(dqme.solve(*arguments, depth=3).states, expected)
+    monkeypatch.setattr(Generator, "multiply", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        dqme.solve(*arguments, depth=3)
+
+
+SCRIPT = """
+import dqme, sympy as sp
+s, bath = dqme.Spin("s"), dqme.BosonBath(dqme.Spin("s").z, [0.3 - 0.1j, 0.1], [1, 4])
+equation = dqme.embed(s.z + sp.Heaviside(dqme.t - 0.3) * dqme.t * s.x, bath)
+value = dqme.solve(equation, [1, 0], [0.2, 0.5], depth=5, rtol=1e-5).states[-1, 0, 0].real
+"""
+
+
+def test_the_solver_runs_without_the_compiler():
+    command = [sys.executable, "-Werror", "-c", SCRIPT + "print(value)"]
+    plain = subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    exec(SCRIPT, compiled := {})
+    assert float(plain) == pytest.approx(compiled["value"], abs=1e-9)
