@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from dqme.compile.local.factors import Cutoff
 
 Depth = int | Mapping[Any, float] | None
 """The most dissipatons in a node: one number, or one for each bath, dissipaton or its name."""
 
-Method = Literal["sparse", "mps"]
+Method = str
+"""The name of a backend: "sparse", "mps", or one that has been registered."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Non-Markovian open quantum dynamics by DQME-SQ (arXiv:2401.17255).
 
-Write an `Equation`, or `embed` a Hamiltonian in baths. Then `solve` it, or `encode` it as a Pauli
-sum and turn that into a circuit with `lcu_trotter` or `dilated_trotter`.
+Write an `Equation`, or `embed` a Hamiltonian in baths. Then `solve` it, or turn it into a circuit
+with `reset_trotter`. `encode` gives its Pauli sum, from which `lcu_trotter` and `dilated_trotter`
+make circuits with post-selection.
 """
 
 import lazy_loader

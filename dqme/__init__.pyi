@@ -57,15 +57,11 @@ from .models import (
 )
 from .models.damped import PhysicalModel as PhysicalModel, physical_model as physical_model
 from .resets import ResetProgram as ResetProgram, reset_trotter as reset_trotter
-from .solving import (
-    SteadyState as SteadyState,
-    correlation as correlation,
-    dynamical_map as dynamical_map,
-    solve as solve,
-    spectral_function as spectral_function,
-    spectrum as spectrum,
-    steady_state as steady_state,
-)
+from .solving.correlations import correlation as correlation
+from .solving.dynamics import solve as solve
+from .solving.maps import dynamical_map as dynamical_map
+from .solving.spectra import spectral_function as spectral_function, spectrum as spectrum
+from .solving.steady import SteadyState as SteadyState, steady_state as steady_state
 from .sweeps import sweep as sweep
 from .thermodynamics import absorbed_energy as absorbed_energy
 

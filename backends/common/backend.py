@@ -106,3 +106,7 @@ class Backend(Protocol):
         matrices: Sequence[Superoperator],
     ) -> Evolution:
         """Return the evolution of `state`, which need not be Hermitian, under its truncation."""
+
+
+registered: dict[str, Backend] = {}
+"""Further backends, by the name under which `method=` finds them."""

@@ -42,7 +42,12 @@ class Readings:
     def combined(self, values: Array, times: Array) -> list[Array]:
         """Return each superoperator's values, from `values[time, part, …]` of the parts."""
         factors = self._factors(times)
-        return [np.einsum("tk,tk...->t...", factors[:, own], values[:, own]) for own in self._parts]
+        return [
+            values[:, own.start]
+            if self._drives[own] == [1]
+            else np.einsum("tk,tk...->t...", factors[:, own], values[:, own])
+            for own in self._parts
+        ]
 
     def errors(self, errors: Array, times: Array) -> list[float]:
         """Return a bound on each superoperator's error, from those of the parts."""

@@ -17,4 +17,4 @@ __all__ += _MOVED
 def __getattr__(name: str) -> Any:
     if name not in _MOVED:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("dqme.solving"), name)
+    return getattr(import_module("dqme"), name)

@@ -101,7 +101,7 @@ def correlation(
         tol=tol,
         rtol=rtol,
         time_limit=time_limit,
-        method=method,
+        method=method or ("sparse" if rho0 is None and rank is None else None),
         rank=rank,
     )
     origin, begin = Origin.of(request, rho0), inputs.start_time(request.equation, rho0, start)

@@ -28,7 +28,6 @@ from dqme.compile.local.space import SystemSpace
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Method, Truncation
 from dqme.solving.attempts import Attempt, Task
-from dqme.solving.identity import describe
 from dqme.solving.initial import Initial, dimension
 from dqme.solving.request import SolverRequest, backend_for, depth_of, first_delay, named
 
@@ -129,6 +128,8 @@ def solve(
             "a `checkpoint` holds one run, so it must come with `depth`, `n_max` or `rank` and "
             "without `tol`, which chooses the truncation over several runs"
         )
+    if request.tol is not None and not observables:  # so a backend must give the reduced state
+        request = request.giving_states()
     path = None if checkpoint is None else writable_path(checkpoint)
     initial = Initial.of(request.equation, rho0)
     problem = _Dynamics(
@@ -243,6 +244,8 @@ class _Dynamics:
         """Return the checkpoint of this physical problem, if one is wanted, and what it holds."""
         if self.checkpoint is None:
             return None, None
+        from dqme.solving.identity import describe
+
         problem = {
             "equation": equation,
             "rho0": [self.initial.base, *self.initial.factors],

@@ -47,15 +47,13 @@ class Origin(NamedTuple):
         """Return the state under `truncation`, and the record of its search if it is steady."""
         if self.initial:
             return self.initial.state(equation, truncation), None
-        if truncation.method == "sparse":
-            found = attempt_steady(equation, truncation).result
-            return found.state, found
-        if truncation.n_max is None and not all(b.is_fermionic for b in equation.dissipatons):
+        is_bosonic = not all(mode.is_fermionic for mode in equation.dissipatons)
+        if truncation.method == "mps" and truncation.n_max is None and is_bosonic:
             raise TooLargeError(
                 "a tensor train finds no steady state; give `rho0`, such as the `final_state` of a "
                 "long run, or `n_max`, under which the sparse solver then finds it"
             )
-        found = attempt_steady(equation, Truncation(truncation.n_max)).result
+        found = attempt_steady(equation, Truncation(truncation.n_max, truncation.depth)).result
         return backend_for(truncation).prepare(equation, found.state, truncation), found
 
 

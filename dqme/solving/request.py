@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import get_args
+from math import prod
 
 import numpy as np
 
@@ -13,9 +13,8 @@ from dqme._support.progress import deadline
 from dqme._support.ranks import current_ranks
 from dqme.algebra import BathOperator, Equation, Observables, Superoperator
 from dqme.algebra.expressions import Expression
-from dqme.backends import mps
 from dqme.backends.common import inputs
-from dqme.backends.common.backend import Backend, State
+from dqme.backends.common.backend import Backend, State, registered
 from dqme.backends.sparse import SparseBackend
 from dqme.compile.fock import Depth, named_depths
 from dqme.compile.local.factors import Cutoff, named_cutoffs
@@ -84,13 +83,15 @@ class SolverRequest:
         energy = any(isinstance(value, BathOperator) and value.has_rates for value in operators)
         if tol is not None:
             tol = inputs.tolerance(tol, "tol")
-            if truncation.limits and truncation.method == "sparse":
+            if truncation.limits and truncation.method != "mps":
                 raise ValueError(
                     "`tol` chooses the truncation, so it must come without `n_max` or `depth`, and "
                     "without an encoding that has a cutoff"
                 )
         elif truncation.method == "mps" and not saved:
-            tol = None if rank or mps.is_small(equation, n_max) else DEFAULT_TOL
+            from dqme.backends.mps import is_small
+
+            tol = None if rank or is_small(equation, n_max) else DEFAULT_TOL
         elif n_max is None and depth is None:
             if saved:
                 truncation = replace(saved.truncation, rank=rank or saved.truncation.rank)
@@ -102,6 +103,13 @@ class SolverRequest:
         after = saved.equation if saved else None
         rtol = None if rtol is None else inputs.tolerance(rtol, "rtol")
         return cls(equation, after, refit, energy, truncation, methods, tol, rtol, time_limit)
+
+    def giving_states(self) -> "SolverRequest":
+        """Return the request without a fall-back on a backend that gives no reduced state."""
+        first, *others = self.methods
+        size = prod(mode.size for mode in self.equation.system_modes)
+        able = (m for m in others if size <= backend_for(Truncation(method=m)).largest_matrix)
+        return replace(self, methods=(first, *able))
 
     def warn_of_faults(self, span: tuple[float, float] | None = None) -> None:
         """Warn if the equation breaks the trace or Hermiticity."""
@@ -119,7 +127,9 @@ class SolverRequest:
                 equation = task.fit(self.equation, None)
                 truncation, rtol = self._truncation_of(equation), task.rtol
                 if truncation.method == "mps" and self.rtol is None:
-                    rtol = mps.default_rtol(equation, truncation, rtol)
+                    from dqme.backends.mps import default_rtol
+
+                    rtol = default_rtol(equation, truncation, rtol)
                 arguments = equation, truncation, rtol
                 outcome = Outcome(attempt(*arguments), *arguments)
                 if outcome.attempt.doubt:
@@ -152,13 +162,16 @@ def _guarded(
 
 def _methods(method: Method | None, depth: Depth, rank: int | None) -> tuple[Method, ...]:
     """Return the backends that can take these arguments, in the order in which to try them."""
-    if method not in (None, *get_args(Method)):
-        raise ValueError(f"`method` must be 'sparse', 'mps' or None, but is {method!r}")
-    if method == "sparse" and rank is not None:
-        raise ValueError("`rank` limits a tensor train, so it must come with `method='mps'`")
+    known = ("sparse", "mps", *registered)
+    if method not in (None, *known):
+        raise ValueError(
+            f"`method` must be {', '.join(map(repr, known))} or None, but is {method!r}"
+        )
     is_shared = current_ranks().size > 1
     if method != "mps" and rank is None:
-        return ("sparse",) if method or is_shared else ("sparse", "mps")
+        return (method,) if method else ("sparse",) if is_shared else ("sparse", "mps")
+    if method not in (None, "mps"):
+        raise ValueError("`rank` limits a tensor train, so it must come with `method='mps'`")
     if is_shared:
         raise ValueError("a tensor train runs on one rank, so it must come without `comm`")
     if depth is not None:
@@ -177,7 +190,11 @@ def _names_dissipatons(truncation: Truncation, operators: Iterable[object]) -> b
 
 def backend_for(truncation: Truncation) -> Backend:
     """Return the backend that stores the state as `truncation` says."""
-    return mps.TrainBackend() if truncation.method == "mps" else SparseBackend()
+    if truncation.method == "mps":
+        from dqme.backends.mps import TrainBackend
+
+        return TrainBackend()
+    return registered.get(truncation.method) or SparseBackend()
 
 
 def named(operators: Observables | None, argument: str) -> Observables:
