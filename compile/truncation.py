@@ -33,3 +33,17 @@ class Truncation:
     def limits(self) -> dict[str, Any]:
         """The limits that are set, by the name of their argument."""
         return {k: v for k, v in vars(self).items() if v is not None and k != "method"}
+
+
+def largest(limit: Depth | Cutoff) -> int | None:
+    """Return the most quanta that a `depth` or an `n_max` allows to any one dissipaton."""
+    return int(max(limit.values(), default=0)) if isinstance(limit, Mapping) else limit
+
+
+def in_brief(limits: Mapping[str, Any]) -> list[str]:
+    """Return the `limits` that are set as text, with only the largest of a limit by name."""
+    return [
+        f"{name}≤{largest(value)}" if isinstance(value, Mapping) else f"{name}={value}"
+        for name, value in limits.items()
+        if value is not None
+    ]

@@ -16,7 +16,17 @@ _EIGENVALUE_BUDGET = 10**8  # operations, so that the check never rivals the run
 
 
 class UnphysicalWarning(UserWarning):
-    """A result is not that of any density matrix."""
+    """A result is not that of any density matrix, as happens when the truncation is too low.
+
+    Examples:
+        >>> import warnings
+        >>> import dqme
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", dqme.UnphysicalWarning)
+        ...     dqme.solve(dqme.Equation(-dqme.dissipator(dqme.Spin("s").minus)), [1, 0], [1])
+        Traceback (most recent call last):
+        dqme.backends.common.physical.UnphysicalWarning: the result leaves the physical range...
+    """
 
 
 def warn_if_unphysical(

@@ -3,14 +3,14 @@
 import csv
 import io
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dqme._support.archive import read_archive, write_archive
 from dqme._support.files import PathLike, atomic_write
-from dqme.compile.truncation import Depth
+from dqme.compile.truncation import Depth, in_brief, largest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,9 +159,9 @@ class Result:
         return self.circuit.n_max if self.circuit else self.settings.get("n_max")
 
     @property
-    def depth(self) -> Depth:
-        """The cap on the total number of dissipatons."""
-        return cast(Depth, self.settings.get("depth"))
+    def depth(self) -> int | None:
+        """The most dissipatons in any node. A depth for each of them is in `settings`."""
+        return largest(self.settings.get("depth"))
 
     def _check_shapes(self) -> None:
         if np.ndim(self.times) != 1 or not len(self.times):
@@ -179,8 +179,7 @@ class Result:
         if len(self.times) > 1:
             span = f"{len(self.times)} times from {first:.6g} to {last:.6g}"
         limits = {"n_max": self.n_max, **self.settings, "method": None, "rtol": None}
-        cutoffs = [f"{name}={value}" for name, value in limits.items() if value is not None]
-        lines = [f"Result({', '.join(filter(None, [self.method, span, *cutoffs]))})"]
+        lines = [f"Result({', '.join(filter(None, [self.method, span, *in_brief(limits)]))})"]
         for name, values in self.expect.items():
             error = f" ± {abs(self.errors[name][-1]):.2g}" if name in self.errors else ""
             lines.append(f"{name}({last:.6g}) = {values[-1]:.6g}{error}")
@@ -221,8 +220,9 @@ class Result:
             fields |= {key: archive[key] for key in header["arrays"]}
             for key in _TABLES:
                 fields[key] = {name: archive[f"{key}_{i}"] for i, name in enumerate(header[key])}
-            settings = header.get("settings")  # version 1 has none
-            return cls(**fields, solver=SolverDetails(settings) if settings else None)
+            if settings := header.get("settings"):  # version 1 has none
+                fields |= {"solver": SolverDetails(settings), "depth": settings.get("depth")}
+            return cls(**fields)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the times, values and errors at full precision, one row for each time.

@@ -39,6 +39,12 @@ def sparse_matrix(
 
     Raises:
         ValueError: If a symbol or a needed truncation is missing, or the matrix is too large.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> dqme.sparse_matrix(dqme.embed(s.x, dqme.BosonBath(s.z, [0.2], [1.0])), depth=2).shape
+        (12, 12)
     """
     equation, n_max = unpack(equation, n_max)
     equation = equation.fitted(

@@ -16,6 +16,7 @@ from dqme.algebra import Mode
 from dqme.compile.fock import ranking
 from dqme.compile.fock.depths import NamedDepth, whole_costs
 from dqme.compile.local.factors import Cutoff, mode_sizes
+from dqme.compile.truncation import largest
 
 Slot = tuple[Mode, bool]
 """A dissipaton, and whether it is on the right of ρ̃."""
@@ -58,6 +59,8 @@ class FockBasis:
     Attributes:
         size: The number of nodes.
         slots: The number of each slot.
+        depths: The depth as it was given.
+        depth: The most dissipatons in any node that it allows.
         is_complete: Whether nothing is cut off.
 
     Raises:
@@ -78,12 +81,13 @@ class FockBasis:
             )
         slots = [(mode, False) for mode in bosons + fermions] + [(mode, True) for mode in fermions]
         self.slots: dict[Slot, int] = {slot: i for i, slot in enumerate(slots)}
-        self.n_max, self.depth, self._parts = n_max, depth, parts
+        self.n_max, self.depths, self._parts = n_max, depth, parts
+        self.depth = largest(depth)
         if isinstance(depth, dict):
             depths = [depth[mode.name] for mode, _ in slots]
             costs, budget = whole_costs(depths)
         else:
-            self.depth = None if depth is None else whole_number(depth, "depth", 0)
+            self.depth = self.depths = None if depth is None else whole_number(depth, "depth", 0)
             budget = _UNLIMITED if self.depth is None else self.depth
             depths, costs = [budget] * len(slots), [1] * len(slots)
         sizes = mode_sizes(modes, max(int(max(depths, default=1)), 1) if n_max is None else n_max)

@@ -63,6 +63,7 @@ class FockShare(FockBasis):
     def __init__(self, partition: Partition, part: int) -> None:
         self.partition, self.members, whole = partition, partition.nodes(part), partition.basis
         self.slots, self.n_max, self.depth = whole.slots, whole.n_max, whole.depth
+        self.depths = whole.depths
         self.counts, self.is_complete = whole.counts, whole.is_complete
         self.size, self._whole = len(self.members), whole
 

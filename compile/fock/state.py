@@ -14,7 +14,7 @@ from dqme.compile.fock.basis import FockBasis
 from dqme.compile.fock.tables import FockTables
 from dqme.compile.local.factors import named_cutoffs
 from dqme.compile.local.space import SystemSpace
-from dqme.compile.truncation import Truncation
+from dqme.compile.truncation import Truncation, in_brief
 
 COMMON_LEVELS = 1
 """Every rank holds the nodes with up to this many dissipatons, besides those of its share."""
@@ -41,6 +41,14 @@ class HierarchyState:
         time: When a run reached it, if one did.
         share: After a run with `comm`, which rank's share this is. Every share has the reduced
             state and the nodes with one dissipaton, and together they can start another run.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, [0.2], [1.0]))
+        >>> state = dqme.solve(equation, [1, 0], [1], depth=4, keep_final_state=True).final_state
+        >>> state.time, state.apply(s.x * dqme.rho * s.x).auxiliary().diagonal().real.round(2)
+        (1.0, array([0.65, 0.35]))
     """
 
     equation: Equation
@@ -95,7 +103,7 @@ class HierarchyState:
     @property
     def truncation(self) -> Truncation:
         """The truncation under which it was found."""
-        return Truncation(named_cutoffs(self.basis.n_max), self.basis.depth)
+        return Truncation(named_cutoffs(self.basis.n_max), self.basis.depths)
 
     def is_density_matrix(self) -> bool:
         """Return whether the reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""
@@ -161,7 +169,6 @@ class HierarchyState:
         return replace(self, equation=equation, values=self.values * np.exp(logarithms))
 
     def __repr__(self) -> str:
-        return (
-            f"HierarchyState({self.basis.size:,} auxiliary operators on {self.space}, "
-            f"n_max={self.basis.n_max}, depth={self.basis.depth})"
-        )
+        size = f"{self.basis.size:,} auxiliary operators on {self.space}"
+        limits = in_brief({**self.truncation.limits, "time": self.time})
+        return f"HierarchyState({', '.join([size, *limits])})"

@@ -22,7 +22,7 @@ from dqme.backends.sparse.steady import Stationary, stationary
 from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
-from dqme.compile.truncation import Truncation
+from dqme.compile.truncation import Truncation, in_brief
 from dqme.solving.attempts import Attempt, Task
 from dqme.solving.initial import dimension
 from dqme.solving.periodic import over_a_period, require_period
@@ -69,7 +69,7 @@ class SteadyState(HierarchyState):
         return HierarchyState(*entries, time=self.time, share=self.share).apply(superoperator)
 
     def __repr__(self) -> str:
-        limits = [f"{name}={value}" for name, value in self.truncation.limits.items()]
+        limits = in_brief({**self.truncation.limits, "period": self.period})
         heading = f"SteadyState({', '.join([f'{len(self.values):,} unknowns', *limits])})"
         errors = {name: f" ± {error:.2g}" for name, error in self.errors.items()}
         lines = (f"{name} = {v:.6g}{errors.get(name, '')}" for name, v in self.expect.items())

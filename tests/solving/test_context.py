@@ -64,6 +64,15 @@ def test_arrays_meet_a_tolerance_and_say_how(verb):
     assert {type(array) for array in derived} == {np.ndarray} and np.isscalar(values.max())
 
 
+def test_a_depth_for_each_dissipaton_reads_as_its_largest_and_is_saved_whole(tmp_path):
+    equation = embed(s.x, dqme.BosonBath(s.z, [0.2, 0.01], [1, 9]))
+    result = solve(equation, [1, 0], [1], depth={"b_0": 4, "b_1": 1.5})
+    result.save(tmp_path / "run")
+    for found in (result, dqme.Result.load(tmp_path / "run")):
+        assert (found.depth, found.settings["depth"]) == (4, {"b_0": 4, "b_1": 1.5})
+        assert "depth≤4" in repr(found)
+
+
 def test_a_time_limit_stops_a_run_and_its_checkpoint_goes_on(tmp_path):
     arguments, options = (DAMPED, [1, 0], [10, 200]), {"depth": 6, "checkpoint": tmp_path / "run"}
     with pytest.raises(TimeoutError, match="`time_limit`"):
