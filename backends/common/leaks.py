@@ -11,6 +11,7 @@ from dqme.compile.local.cutoff import lifts
 from dqme.compile.local.space import SystemSpace
 
 NOTICEABLE = 1e-3
+_BUDGET = 10**7  # operations, so that the check never rivals the run
 
 
 def raised_bosons(equation: Equation) -> list[Mode]:
@@ -18,18 +19,32 @@ def raised_bosons(equation: Equation) -> list[Mode]:
     return sorted({mode for left, _ in equation.rhs.terms for mode in lifts(left)})
 
 
-def warn_if_cut_off(equation: Equation, states: ArrayLike, tol: float = NOTICEABLE) -> None:
-    """Warn if one reduced state, or any of a list, has more than `tol` in a boson's top level."""
-    space = SystemSpace(equation.system_modes)
-    diagonals = np.einsum("...ii->...i", states).real
-    tops = {mode: space.levels[mode] == mode.size - 1 for mode in raised_bosons(equation)}
-    warn_if_populated({mode: (diagonals @ top).max() for mode, top in tops.items()}, tol)
+def top_populations(equation: Equation, matrices: ArrayLike) -> dict[Mode, float]:
+    """Return the most that any of `matrices` has in each boson's top level, as a fraction.
+
+    A matrix X need not be a state: its populations are then those of √(XX†) and √(X†X).
+    """
+    space, bosons = SystemSpace(equation.system_modes), raised_bosons(equation)
+    stack = np.reshape(matrices, (-1, space.dimension, space.dimension))
+    stack = stack[:: -(1 + len(stack) * space.dimension**3 // _BUDGET)]
+    if not bosons or not np.isfinite(stack).all() or not stack.any():
+        return {}
+    left, sizes, right = np.linalg.svd(stack)
+    weights = (abs(left) ** 2 + abs(right.swapaxes(1, 2)) ** 2) / (2 * sizes.sum(axis=1).max())
+    populations = np.einsum("tik,tk->ti", weights, sizes)
+    return {a: (populations @ (space.levels[a] == a.size - 1)).max() for a in bosons}
 
 
-def warn_if_populated(populations: Mapping[Mode, float], tol: float = NOTICEABLE) -> None:
-    """Warn if the population of the top level of any boson exceeds `tol`."""
+def warn_if_cut_off(equation: Equation, states: ArrayLike, tol: float | None = None) -> None:
+    """Warn if one reduced state, or any of a list, has too much in a boson's top level."""
+    warn_if_populated(top_populations(equation, states), tol)
+
+
+def warn_if_populated(populations: Mapping[Mode, float], tol: float | None = None) -> None:
+    """Warn if the population of the top level of any boson is noticeable, or spoils `tol`."""
     for mode, population in populations.items():
-        if population > tol:
+        # In a thermal state the relative error of ⟨n⟩ is that population times the levels.
+        if population > (NOTICEABLE if tol is None else tol / mode.size):
             warn(
                 f"the top level of {mode!r} holds a population of {population:.2g}, so its cutoff "
                 "may limit the result: give it more levels"

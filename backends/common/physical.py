@@ -21,11 +21,11 @@ class UnphysicalWarning(UserWarning):
     Examples:
         >>> import warnings
         >>> import dqme
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", dqme.UnphysicalWarning)
-        ...     dqme.solve(dqme.Equation(-dqme.dissipator(dqme.Spin("s").minus)), [1, 0], [1])
-        Traceback (most recent call last):
-        dqme.backends.common.physical.UnphysicalWarning: the result leaves the physical range...
+        >>> negative_rate = dqme.Equation(-dqme.dissipator(dqme.Spin("s").minus))
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     result = dqme.solve(negative_rate, [1, 0], [1])
+        >>> caught[0].category is dqme.UnphysicalWarning
+        True
     """
 
 

@@ -48,7 +48,7 @@ class HierarchyState:
         >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, [0.2], [1.0]))
         >>> state = dqme.solve(equation, [1, 0], [1], depth=4, keep_final_state=True).final_state
         >>> state.time, state.apply(s.x * dqme.rho * s.x).auxiliary().diagonal().real.round(2)
-        (1.0, array([0.65, 0.35]))
+        (1.0, array([0.67, 0.33]))
     """
 
     equation: Equation

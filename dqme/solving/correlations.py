@@ -19,6 +19,7 @@ from dqme.algebra import BathOperator, Equation, ObservableLike, StateLike
 from dqme.algebra.expressions import Expression
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
+from dqme.backends.common.leaks import warn_if_populated
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.sparse.steady import Stationary
 from dqme.compile.local.factors import Cutoff
@@ -111,7 +112,7 @@ def correlation(
 
     def attempt(
         fitted: Equation, truncation: Truncation, rtol: float
-    ) -> Attempt[tuple[Stationary | None, float]]:
+    ) -> Attempt[tuple[Stationary | None, Pathway]]:
         for kick in kicks:  # the spike itself is left out, but some have no finite rest
             fitted.contact(a, kick)
         pathway = Pathway(fitted, truncation, rtol, a, kicks, delays, origin.is_odd)
@@ -123,7 +124,7 @@ def correlation(
                 advance(1)
         watched, noise = {"correlation": values.reshape(shape)}, {"correlation": pathway.noise}
         return Attempt(
-            (steady, pathway.escape),
+            (steady, pathway),
             watched,
             noise,
             pathway.is_complete,
@@ -136,10 +137,12 @@ def correlation(
 
     duration, resolution = inf if rho0 is None else length, min(map(first_delay, delays))
     outcome = request.run(attempt, Task(duration, (), resolution, begin, least_depth=least_depth))
-    steady, escape = outcome.attempt.result
+    steady, pathway = outcome.attempt.result
     if steady:
         warn_of(steady)
-    if escape < inf:
+    if steady or request.tol is not None:
+        warn_if_populated(pathway.top_levels, request.tol)
+    if (escape := pathway.escape) < inf:
         message = f"the correlation function leaves the physical range at t = {escape:.6g}: {CURE}"
         warn(message, UnphysicalWarning)
     return Computed.of(outcome)

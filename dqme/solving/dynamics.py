@@ -16,7 +16,7 @@ from dqme.algebra import Equation, Factor, Mode, Observables, Operator, StateLik
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.checkpoint import Checkpoint, Format1, Snapshot
-from dqme.backends.common.leaks import NOTICEABLE, raised_bosons, warn_if_populated
+from dqme.backends.common.leaks import raised_bosons, warn_if_populated
 from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.readings import Readings
@@ -105,7 +105,7 @@ def solve(
         >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, eta=[0.2 - 0.05j], gamma=[1.0]))
         >>> result = dqme.solve(equation, [1, 0], [0, 1, 2], observables={"z": s.z}, tol=1e-4)
         >>> result.expect["z"].round(2)
-        array([ 1.  , -0.3 , -0.58])
+        array([ 1.  , -0.34, -0.37])
     """
     observables = named(observables, "observables")
     auxiliaries = {str(name): value for name, value in named(auxiliaries, "auxiliaries").items()}
@@ -154,7 +154,7 @@ def solve(
             warn_if_unphysical(result)
         else:
             warn_if_unphysical(result, cure="check the signs of the rates")
-        warn_if_populated(top_levels, request.tol or NOTICEABLE)
+        warn_if_populated(top_levels, request.tol)
     return result
 
 

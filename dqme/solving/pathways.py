@@ -8,9 +8,18 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
-from dqme.algebra import BathOperator, Equation, ObservableLike, Operator, StateLike, Superoperator
+from dqme.algebra import (
+    BathOperator,
+    Equation,
+    Mode,
+    ObservableLike,
+    Operator,
+    StateLike,
+    Superoperator,
+)
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Evolution, State
+from dqme.backends.common.leaks import raised_bosons, top_populations
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import follow
 from dqme.backends.sparse.solver import SparseEvolution
@@ -65,6 +74,7 @@ class Pathway:
         escape: The least last delay at which a reduced state was beyond its bound, if any was.
         unknowns: The most numbers that a state has held.
         is_complete: Whether the truncation cuts nothing off.
+        top_levels: The most that a reduced state had in the top level of each boson.
         doubt: The first warning of the backend, if it has given any.
     """
 
@@ -94,13 +104,16 @@ class Pathway:
         )
         self.noise, self.escape, self.unknowns, self.is_complete = 0.0, inf, 0, True
         self.doubt = ""
+        self.top_levels: dict[Mode, float] = {}
+        self._has_bosons = is_small and bool(raised_bosons(equation))
         self._runs: dict[int, Evolution] = {}
 
     def rows(self, state: State, start: float) -> Iterator[Array]:
         """Yield the values over the last delays, for each choice of the others in C order."""
         if not state.is_density_matrix():
             self._bound = inf
-        return self._rows(state, start, 0)
+        yield from self._rows(state, start, 0)
+        self._runs.clear()  # a search keeps the pathway, but needs none of its memory
 
     def _rows(self, state: State, now: float, stage: int) -> Iterator[Array]:
         times, is_last = now + self._delays[stage], stage == len(self._delays) - 1
@@ -137,6 +150,9 @@ class Pathway:
         self.noise = max(self.noise, *self._readings.errors(errors, times))
         self.unknowns, self.is_complete = max(self.unknowns, run.unknowns), run.is_complete
         self.doubt = self.doubt or run.doubt
+        if self._has_bosons:
+            for mode, share in top_populations(self._equation, values[:, count:]).items():
+                self.top_levels[mode] = max(share, self.top_levels.get(mode, 0.0))
         is_inside = np.linalg.norm(values[:, count:], axis=1) <= (1 + SLACK) * self._bound
         is_inside &= np.isfinite(values).all(axis=1)
         self.escape = self._delays[-1][~is_inside].min(initial=self.escape)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dqme._support.checks import real_array, real_number, warn
+from dqme._support.jit import Array
 from dqme.algebra import (
     BathOperator,
     Equation,
@@ -20,6 +21,7 @@ from dqme.algebra.expressions import as_expression
 from dqme.algebra.matrices.interchange import is_matrix
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
+from dqme.backends.common.leaks import warn_if_cut_off
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.sparse.steady import LaplaceValues, Stationary, transform
 from dqme.compile.fock import Depth, HierarchyState
@@ -192,7 +194,7 @@ def _spectrum(
 
     def attempt(
         fitted: Equation, truncation: Truncation, rtol: float
-    ) -> Attempt[tuple[LaplaceValues, Stationary | None]]:
+    ) -> Attempt[tuple[LaplaceValues, Stationary | None, list[Array]]]:
         observable = fitted.resolve(a)
         if inputs.drives(observable):
             raise ValueError("`operator` must not depend on the time; use `correlation`")
@@ -202,20 +204,24 @@ def _spectrum(
         assert isinstance(state, HierarchyState)
         evolving = fitted.odd_parity() if is_odd else fitted
         keeps_trace = not is_odd and fitted.preserves_trace()
-        found = transform(evolving, observable, state.apply(kick), shifts, rtol, keeps_trace)
+        kicked = state.apply(kick)
+        found = transform(evolving, observable, kicked, shifts, rtol, keeps_trace)
         if isinstance(spike := fitted.contact(a, kick), BathOperator):
             found = found._replace(values=found.values + state.auxiliary(spike).trace())
         watched = {"spectrum": found.values.real.reshape(np.shape(frequencies))}
         noise, is_complete = {"spectrum": found.noise}, state.basis.is_complete
-        return Attempt((found, steady), watched, noise, is_complete, found.unknowns)
+        reduced = [m / (np.linalg.norm(m) or 1) for m in (state.auxiliary(), kicked.auxiliary())]
+        return Attempt((found, steady, reduced), watched, noise, is_complete, found.unknowns)
 
     def least_depth(fitted: Equation) -> int:
         return max(FIRST_DEPTH, depth_of([fitted.resolve(a)]))
 
     outcome = request.run(attempt, Task(inf, tuple(grid), least_depth=least_depth))
-    (values, residuals, noise, _), steady = outcome.attempt.result
+    (values, residuals, noise, _), steady, reduced = outcome.attempt.result
     if steady:
         warn_of(steady)
+    if steady or request.tol is not None:
+        warn_if_cut_off(outcome.equation, reduced, request.tol)
     if residuals.max() > outcome.rtol:
         warn(
             f"the residual is {residuals.max():.0e}, above `rtol`, at the frequency "

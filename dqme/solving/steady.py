@@ -13,7 +13,7 @@ from dqme._support.ranks import Communicator, collective, current_ranks
 from dqme.algebra import Equation, ObservableLike, Observables, StateLike
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
-from dqme.backends.common.leaks import NOTICEABLE, warn_if_cut_off
+from dqme.backends.common.leaks import warn_if_cut_off
 from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.common.result import Result
@@ -156,7 +156,8 @@ def steady_state(
 
     outcome = request.run(attempt, Task(inf, least_depth=least_depth))
     state, watched = outcome.attempt.result.state, outcome.attempt.watched
-    warn_of(outcome.attempt.result, request.tol or NOTICEABLE)
+    warn_of(outcome.attempt.result)
+    warn_if_cut_off(outcome.equation, state.auxiliary(), request.tol)
     return SteadyState(
         outcome.equation,
         state.basis,
@@ -220,8 +221,8 @@ def attempt_steady(
     )
 
 
-def warn_of(found: Stationary, tol: float = NOTICEABLE) -> None:
-    """Warn if a steady state repels, has lost digits, is not physical or fills a top level."""
+def warn_of(found: Stationary) -> None:
+    """Warn if a steady state repels, has lost digits or is not physical."""
     if found.repels:
         message = "the equation has growing solutions, so no run settles in its steady state"
         warn(f"{message}: check the signs of the rates", UnphysicalWarning)
@@ -230,6 +231,4 @@ def warn_of(found: Stationary, tol: float = NOTICEABLE) -> None:
             f"round-off leaves the steady state accurate to only about {found.round_off:.0e}: the "
             "relaxation is very slow beside the system's energies, or the coupling very strong"
         )
-    reduced = found.state.auxiliary()
-    warn_if_unphysical(Result(np.array([inf]), {}, reduced[None]))
-    warn_if_cut_off(found.state.equation, reduced, tol)
+    warn_if_unphysical(Result(np.array([inf]), {}, found.state.auxiliary()[None]))

@@ -107,9 +107,24 @@ def test_a_spectrum_after_a_quench_may_be_negative():
     assert values.min() < -0.05 * values.max()
 
 
-def test_the_top_level_of_a_boson_is_judged_by_the_tolerance():
-    a = dqme.Boson("a", 7)
-    thermal = embed(a.n) + 0.3 * dissipator(a) + 0.1 * dissipator(a.dag())
-    assert steady_state(thermal, observables={"n": a.n}).expect["n"] == pytest.approx(0.5, abs=2e-3)
+@pytest.mark.parametrize(
+    "verb",
+    [
+        lambda eq, a, tol: steady_state(eq, observables={"n": a.n}, tol=tol).expect["n"],
+        lambda eq, a, tol: solve(eq, a.ketbra(0, 0), [90], observables={"n": a.n}, tol=tol).expect[
+            "n"
+        ],
+        lambda eq, a, tol: correlation(
+            eq, a.n, [dqme.rho, a.n], [90, 0], rho0=a.ketbra(0, 0), tol=tol
+        ),
+        lambda eq, a, tol: spectrum(eq, a, -1.0, tol=tol),
+    ],
+)
+def test_a_top_level_that_spoils_the_tolerance_draws_a_warning(verb):
+    def value(n_max):
+        a = dqme.Boson("a", n_max)
+        return verb(embed(a.n) + 0.3 * dissipator(a) + 0.1 * dissipator(a.dag()), a, 1e-3)
+
     with pytest.warns(UserWarning, match="top level"):
-        steady_state(thermal, observables={"n": a.n}, tol=1e-5)
+        cut = value(7)  # its top level holds only 3e-4
+    assert abs(cut / value(13) - 1) > 1e-3
