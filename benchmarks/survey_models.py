@@ -151,28 +151,31 @@ def rate(rng):
     return name, run, strength * probability
 
 
-def gibbs(rng):
-    """The Gibbs state of a spin with its bath, to second order in a weak coupling."""
-    bosons = Bosons(rng)
-    strength, T = 1e-4 / max(bosons.dressing(), bosons.J(1.0)), bosons.T
+def mean_force_population(J, T, gap, edges=(1e-9, 0.5, 0.9, 1, 1.1, 2, 10, 100, 1e3, 1e6)):
+    """Return P(up) of H = gap·σz/2 in equilibrium with a bath on σx, to second order."""
+    if not T:
+        return integral(lambda w: J(w) / (np.pi * (w + gap) ** 2), edges)
 
-    def correction(gap):  # to the weight of a level that lies `gap` above the other
-        def paths(x, shift):  # e^(−shift/T) ∫₀^(1/T) (1/T − τ) e^(xτ) dτ
-            if abs(x) < 1e-4 * T:
-                return np.exp(-shift / T) * (0.5 + x / (6 * T)) / T**2
-            return (np.exp((x - shift) / T) - np.exp(-shift / T) * (1 + x / T)) / x**2
+    def paths(x, shift):  # e^(−shift/T) ∫₀^(1/T) (1/T − τ) e^(xτ) dτ
+        if abs(x) < 1e-4 * T:
+            return np.exp(-shift / T) * (0.5 + x / (6 * T)) / T**2
+        return (np.exp((x - shift) / T) - np.exp(-shift / T) * (1 + x / T)) / x**2
 
+    def correction(above):  # to the weight of a level that lies so far above the other
         def integrand(w):
-            both = paths(gap - w, max(gap, 0)) + paths(gap + w, max(gap, 0) + w)
-            return bosons.J(w) * (1 + bosons.occupation(w)) * both / np.pi
+            both = paths(above - w, max(above, 0)) + paths(above + w, max(above, 0) + w)
+            return J(w) * both / (-np.pi * np.expm1(-w / T))
 
-        return strength * integral(integrand, bosons.edges)
+        return integral(integrand, edges)
 
-    if T:
-        up, down, boltzmann = correction(1), correction(-1), np.exp(-1 / T)
-        exact = boltzmann / (1 + boltzmann) + (up - boltzmann * down) / (1 + boltzmann) ** 2
-    else:
-        exact = strength * bosons.dressing()
+    ratio = np.exp(-gap / T)
+    return ratio / (1 + ratio) + (correction(gap) - ratio * correction(-gap)) / (1 + ratio) ** 2
+
+
+def gibbs(rng):
+    bosons = Bosons(rng)
+    strength = 1e-4 / max(bosons.dressing(), bosons.J(1.0))
+    exact = mean_force_population(strength * bosons.J, bosons.T, 1, bosons.edges)
 
     def equation():
         return dqme.embed(SPIN.z / 2, bosons.bath(strength, SPIN.x))

@@ -9,6 +9,7 @@ import numpy as np
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
 from dqme.models.baths import Bath
+from dqme.models.baths.base import Channel
 from dqme.models.fitting.contour import Listener
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.response import Response
@@ -95,9 +96,10 @@ def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
     return inherited
 
 
-def _shift(response: Response, frequency: float) -> float:
+def _shift(response: Response, channel: Channel, frequency: float) -> float:
     """Return Im K(iω), the weight of Q² from the part of a bath that is faster than ω."""
-    return float(response(np.array([1j * (frequency or 1e-6 * response.scale)]))[0, 0].imag)
+    z = np.array([1j * (frequency or 1e-6 * response.scale)])
+    return channel.sign * float(response(z)[0, channel.column].imag)
 
 
 def _listeners(
@@ -113,22 +115,24 @@ def _listeners(
             else:
                 groups.append(([owner], source))
     shifts = [
-        (parts[owner].bath.couplings[0], partial(_shift, source.response))
+        (channel.operator, partial(_shift, source.response, channel))
         for owners, source in groups
         for owner in owners
-        if source.columns == 1
+        for channel in parts[owner].bath.channels
+        if source.response.is_paired
     ]
     spectrum = Spectrum(system, shifts, (purpose.start, purpose.start + purpose.duration))
     potentials = [source.mu for _, source in groups if source.mu is not None]
     for owners, source in groups:
-        lines = merged([spectrum.lines(q) for owner in owners for q in parts[owner].bath.couplings])
+        couplings = [c.operator for owner in owners for c in parts[owner].bath.channels]
+        lines = merged([spectrum.lines(q) for q in couplings])
         if len(lines.frequencies) and purpose.duration:
             edges = np.array([] if source.mu is None else [source.mu, *potentials])
             # A spectrum at a frequency far from the lines looks at times that short.
             farthest = np.abs(np.subtract.outer(purpose.frequencies, lines.frequencies))
             resolution = min(purpose.resolution, 1 / (farthest.min(axis=1).max(initial=0) + 1e-300))
-            squares = (q * q for owner in owners for q in parts[owner].bath.couplings)
-            ignores_shift = source.columns == 1 and not any(any(q.terms) for q in squares)
+            squares = (q * q for q in couplings)
+            ignores_shift = source.response.is_paired and not any(any(q.terms) for q in squares)
             yield (
                 owners,
                 source,

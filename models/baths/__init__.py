@@ -2,8 +2,9 @@
 
 from dqme.models.baths.base import Bath, system_operator
 from dqme.models.baths.bosonic import BosonBath
+from dqme.models.baths.correlated import CorrelatedBath
 from dqme.models.baths.fermionic import FermionBath
-from dqme.models.baths.multichannel import CorrelatedBath, RotatingWaveBath
+from dqme.models.baths.rotating import RotatingWaveBath
 
 __all__ = [
     "Bath",

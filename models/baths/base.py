@@ -91,6 +91,14 @@ def _half_spectrum(eta: NDArray[Any], gamma: NDArray[Any], omega: Reals) -> NDAr
     return np.asarray(eta.astype(complex) @ (1 / np.subtract.outer(rates, 1j * omega)))
 
 
+class Channel(NamedTuple):
+    """An operator Q that meets `sign` times one `column` of the source's correlation function."""
+
+    operator: Any
+    column: int = 0
+    sign: float = 1
+
+
 class Bath(ABC, Generic[_Term]):
     """What all baths share: a term of the equation for each dissipaton.
 
@@ -115,6 +123,11 @@ class Bath(ABC, Generic[_Term]):
     @abstractmethod
     def fields(self) -> tuple[Field, ...]:
         """The operators of the bath in H_SE, in the order of the terms' channels."""
+
+    @property
+    def channels(self) -> list[Channel]:
+        """The operators through which the system hears the source."""
+        return [Channel(q) for q in self.couplings]
 
     @property
     def decomposition(self) -> Decomposition | None:

@@ -14,9 +14,8 @@ from dqme.models.baths.base import Curves, Exponents, merged_weight, system_oper
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
-from dqme.models.fitting.environments import as_density
+from dqme.models.fitting.environments import DensityLike, density_source
 from dqme.models.fitting.request import FitRequest
-from dqme.models.fitting.source import Source
 
 
 class BosonBath(Decomposable[BosonicTerm]):
@@ -26,11 +25,16 @@ class BosonBath(Decomposable[BosonicTerm]):
         coupling: The Hermitian operator Q of the system.
         eta: The weights η_k: numbers or symbols.
         gamma: The exponents γ_k. A complex one without its conjugate costs two dissipatons.
+
+    Examples:
+        >>> import dqme
+        >>> dqme.BosonBath(dqme.Spin("s").z, eta=[0.2 - 0.05j, 0.1], gamma=[1, 0.5 + 2j])
+        BosonBath(3 dissipatons)
     """
 
-    _bosonic = True
+    _hermitian = True
 
-    def __init__(self, coupling: OperatorLike, eta: Any, gamma: Any) -> None:
+    def __init__(self, coupling: OperatorLike, eta: ArrayLike, gamma: ArrayLike) -> None:
         q = system_operator(coupling, "coupling", hermitian=True)
         super().__init__([q], checked_exponents(eta, gamma))
 
@@ -75,8 +79,8 @@ class BosonBath(Decomposable[BosonicTerm]):
     @classmethod
     def from_spectral_density(
         cls,
-        J: Any,
-        coupling: Any,
+        J: DensityLike,
+        coupling: OperatorLike,
         temperature: float,
         *,
         terms: int | None = None,
@@ -84,15 +88,20 @@ class BosonBath(Decomposable[BosonicTerm]):
         method: str | None = None,
         terminator: bool = False,
     ) -> Self:
-        """Decompose C(t) = (1/π) ∫₀^∞ J(ω) [coth(ω/2T) cos ωt − i sin ωt] dω into exponentials.
+        """Return the bath with C(t) = (1/π) ∫₀^∞ J(ω) [coth(ω/2T) cos ωt − i sin ωt] dω.
+
+        Without `terms`, the solvers and `encode` choose its exponentials once they know the
+        system. The bath's own `eta` and `gamma` are a fit to C(t) that knows no system.
 
         Args:
             J: A `SpectralDensity`, a function of ω, or a QuTiP environment.
             coupling: The Hermitian operator Q of the system.
             temperature: The temperature T, which may be 0.
-            terms: The number of exponentials, conjugate partners included: one a dissipaton.
-            tol: The `error` to reach with the fewest terms; 1e-3 if `terms` is not given either.
-                A miss draws a warning, as does an error above 0.1 with only `terms` given.
+            terms: A fixed number of exponentials, conjugate partners included: one a dissipaton.
+                A run warns if they are wrong at the frequencies of its system.
+            tol: The `error` that the bath's own fit reaches with the fewest terms; 1e-3 if
+                `terms` is not given either. A miss draws a warning. With `terms`, `np.inf`
+                accepts the exponentials without any check.
             method: "matsubara" or "pade" for a pole expansion, "esprit" (Prony's method) or "aaa"
                 for a polished fit from those guesses alone. By default the best of them.
             terminator: Whether to keep the fast terms that a pole expansion drops, as white noise
@@ -101,10 +110,17 @@ class BosonBath(Decomposable[BosonicTerm]):
         Raises:
             ValueError: If J is negative, not finite, or such that C(t) does not exist, or if
                 `method` does not apply to it.
+
+        Examples:
+            >>> import dqme
+            >>> s = dqme.Spin("s")
+            >>> bath = dqme.BosonBath.from_spectral_density(dqme.Ohmic(0.002, 50), s.x, 0.3)
+            >>> steady = dqme.steady_state(dqme.embed(s.z / 2, bath), tol=1e-3)
+            >>> steady.state.diagonal().real.round(3)
+            array([0.036, 0.964])
         """
-        density = as_density(J, temperature, None)
         request = FitRequest.checked(terms, tol, method, terminator)
-        return cls._of(coupling, partial(Source.of_density, density, temperature, None, request))
+        return cls._of(coupling, partial(density_source, J, temperature, None, request))
 
     @classmethod
     def from_modes(

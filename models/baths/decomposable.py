@@ -23,7 +23,7 @@ _Term = TypeVar("_Term", BosonicTerm, FermionicTerm)
 class Decomposable(Bath[_Term]):
     """A bath with one coupling, whose exponentials may stand for a true correlation function."""
 
-    _bosonic: ClassVar[bool]
+    _hermitian: ClassVar[bool]
 
     @classmethod
     def _made(cls, coupling: OperatorLike, exponents: Sequence[Any], **known: Any) -> Self:
@@ -33,7 +33,7 @@ class Decomposable(Bath[_Term]):
     @classmethod
     def _empty(cls, coupling: OperatorLike) -> Self:
         """Return a bath without exponents, which refuses a wrong coupling ahead of a fit."""
-        return cls._made(coupling, [[]] * (2 if cls._bosonic else 4))
+        return cls._made(coupling, [[]] * (2 if cls._hermitian else 4))
 
     @classmethod
     def _of(cls, coupling: OperatorLike, source: Callable[[], Source]) -> Self:
@@ -78,11 +78,13 @@ class Decomposable(Bath[_Term]):
         """
         request = FitRequest.checked(terms, tol, method)
         cls._empty(coupling)
-        exact = undamped_exponents(C, cls._bosonic) if unit is None else None
+        exact = undamped_exponents(C, cls._hermitian) if unit is None else None
         if exact and (terms is None or terms >= len(exact[0])):
             return cls._made(coupling, cls._exponents_of(*exact))
         reading = {"columns": columns, "decimal": decimal, "unit": unit}
-        return cls._of(coupling, lambda: Source.of_correlation(C, cls._bosonic, request, **reading))
+        return cls._of(
+            coupling, lambda: Source.of_correlation(C, cls._hermitian, request, **reading)
+        )
 
     @classmethod
     def from_exponent_file(
@@ -109,7 +111,8 @@ class Decomposable(Bath[_Term]):
             ValueError: If the table is broken or ambiguous, with the line and the cause.
         """
         return cls._made(
-            coupling, read_exponents(path, 1 if cls._bosonic else 2, columns, decimal, unit)
+            coupling,
+            read_exponents(path, 1 if cls._hermitian else 2, columns, decimal, unit),
         )
 
     @classmethod
@@ -137,12 +140,12 @@ class Decomposable(Bath[_Term]):
         Raises:
             TypeError: If `environment` is not a QuTiP environment of this bath's statistics.
         """
-        require_environment(environment, cls._bosonic)
+        require_environment(environment, cls._hermitian)
         if hasattr(environment, "exponents") and (terms, tol, method) == (None, None, None):
-            known = {} if cls._bosonic else {"mu": environment.mu}
-            return cls._made(coupling, environment_exponents(environment, cls._bosonic), **known)
+            known = {} if cls._hermitian else {"mu": environment.mu}
+            return cls._made(coupling, environment_exponents(environment, cls._hermitian), **known)
         request = FitRequest.checked(terms, tol, method)
-        return cls._of(coupling, lambda: environment_source(environment, cls._bosonic, request))
+        return cls._of(coupling, lambda: environment_source(environment, cls._hermitian, request))
 
     def with_coupling(self, coupling: OperatorLike) -> Self:
         """Return an independent bath with the same C(t) on another operator, without a new fit."""

@@ -39,7 +39,7 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
         0.5
     """
 
-    _bosonic, _is_odd = False, True
+    _hermitian, _is_odd = False, True
     _mu: float | None = None
 
     def __init__(

@@ -140,7 +140,10 @@ class ThermalCorrelation(Correlation):
     def __call__(self, times: Reals) -> Complexes:
         """Return the columns at these times."""
         values = self._fourier(times)
-        return values[:, :1].real + 1j * values[:, 1:].imag if self.bosonic else values
+        if not self.bosonic:
+            return values
+        even, odd = np.hsplit(values, 2)
+        return np.asarray(even.real + 1j * odd.imag)
 
     def spectrum(self, omega: Reals) -> Reals:
         """Return 2J(ω)(1 + n(ω)) with J odd, or 2J f⁻ and 2J f⁺."""
@@ -148,8 +151,8 @@ class ThermalCorrelation(Correlation):
             return 2 * np.pi * self._integrands(omega)
         if not self.bosonic:
             return 2 * np.pi * self._integrands(np.maximum(omega, 1e-40)) * (omega > 0)[:, None]
-        even, odd = self._integrands(np.maximum(np.abs(omega), 1e-40)).T
-        return np.asarray(np.pi * (even + np.sign(omega) * odd)[:, None])
+        even, odd = np.hsplit(self._integrands(np.maximum(np.abs(omega), 1e-40)), 2)
+        return np.asarray(np.pi * (even + np.sign(omega)[:, None] * odd))
 
     @cached_property
     def _panels(self) -> Panels:
@@ -174,7 +177,8 @@ class ThermalCorrelation(Correlation):
         if not self.bosonic:
             return 1j * self._panels.cauchy(z)
         above, below = np.split(self._panels.cauchy(np.concatenate([z, -z])), 2)
-        return np.asarray(0.5j * (above @ [1, 1] - below @ [1, -1])[:, None])
+        even, odd = np.hsplit(above - below, 2)[0], np.hsplit(above + below, 2)[1]
+        return np.asarray(0.5j * (even + odd))
 
 
 class GivenCorrelation(Correlation):

@@ -89,7 +89,7 @@ class Listener:
         on_line = lines.frequencies + 0.3j * widths
         shifts = response(on_line).sum(axis=1).imag
         if response.is_paired:  # the part that all levels share is in the frequencies already
-            shifts -= response(1j * np.maximum(np.abs(lines.frequencies), widths))[:, 0].imag
+            shifts -= response(1j * np.maximum(np.abs(lines.frequencies), widths)).sum(axis=1).imag
         # A shift cannot be known better than to second order, nor be larger than the frequency.
         shifts = np.minimum(2 * lines.strengths * np.abs(shifts), np.ptp([0, *lines.frequencies]))
         self.lines = lines._replace(spreads=lines.spreads + shifts)

@@ -1,16 +1,21 @@
 """QuTiP's environments in this package's terms. QuTiP itself is never imported."""
 
+from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dqme._support.checks import real_number
 from dqme.models.densities.arrays import Complexes
+from dqme.models.densities.noise import NoiseCorrelation
 from dqme.models.densities.shapes import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
+
+DensityLike: TypeAlias = SpectralDensity | Callable[[Any], Any] | object
+"""A `SpectralDensity`, a function of ω, or a QuTiP environment."""
 
 
 def _ancestry(value: Any) -> set[str]:
@@ -67,8 +72,23 @@ def environment_exponents(environment: Any, bosonic: bool) -> list[Complexes]:
     return [np.array(array, dtype=complex) for array in arrays]
 
 
+def _is_thermal(environment: Any) -> bool:
+    """Return whether a bosonic environment is defined by J and T, and so has detailed balance."""
+    kind = type(environment).power_spectrum.__qualname__.partition(".")[0]
+    families = ("DrudeLorentz", "UnderDamped", "Ohmic")
+    return kind == "_BosonicEnvironment_fromSD" or kind.removesuffix("Environment") in families
+
+
+def density_source(J: Any, temperature: float, mu: float | None, request: FitRequest) -> Source:
+    """Return the source of `from_spectral_density`. An environment keeps its own C(t)."""
+    density = as_density(J, temperature, mu)
+    if mu is None and "BosonicEnvironment" in _ancestry(J) and not _is_thermal(J):
+        return environment_source(J, True, request)
+    return Source.of_density(density, temperature, mu, request)
+
+
 def environment_source(environment: Any, bosonic: bool, request: FitRequest) -> Source:
-    """Return what defines an environment: its correlation function, or else J and T."""
+    """Return what defines an environment: C(t), the noise spectrum, or else J and T."""
     if hasattr(environment, "exponents") or hasattr(environment, "tMax"):
         C: Any
         if not bosonic:
@@ -82,6 +102,10 @@ def environment_source(environment: Any, bosonic: bool, request: FitRequest) -> 
         else:
             C = environment.correlation_function
         return Source.of_correlation(C, bosonic, request)
+    if bosonic and not _is_thermal(environment):
+        highest = getattr(environment, "wMax", None) or np.inf
+        noise = partial(NoiseCorrelation, environment.power_spectrum, highest)
+        return Source.of_spectrum(noise, 1, environment.T, request)
     mu = None if bosonic else environment.mu
     if environment.T is None or (not bosonic and mu is None):
         raise ValueError(

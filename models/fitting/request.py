@@ -61,6 +61,11 @@ class FitRequest:
         within_reach = np.clip(10 ** (-0.6 * self.terms), 1e-9, DEFAULT_TOL)
         return min(float(within_reach), self.tol or 1.0)
 
+    @property
+    def accuracy(self) -> float:
+        """The relative error allowed to the quadrature of C."""
+        return min(1e-3 * self.floor, 1e-7)
+
     def warn_if_missed(self, result: Decomposition) -> None:
         """Warn of an error above `tol`, or of a crude fit to a given C(t) if there is no `tol`.
 

@@ -36,7 +36,7 @@ class Response:
         return values
 
     def rates(self, z: Complexes) -> Reals:
-        """Return Re K for emission at each z and for absorption at it, as two columns."""
+        """Return Re K for emission at each z and for absorption at it, side by side."""
         if not self.is_paired:
             return np.abs(self(z).real)
         return np.abs(np.hstack(np.split(self(np.concatenate([z, -z.conj()])).real, 2)))

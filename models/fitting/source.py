@@ -1,7 +1,7 @@
 """What a bath was made from, kept so that it can be fitted again once the system is known."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dqme._support.checks import real_number
-from dqme.models.densities.correlations import GivenCorrelation, ThermalCorrelation
+from dqme.models.densities.correlations import Correlation, GivenCorrelation, ThermalCorrelation
 from dqme.models.densities.shapes import Lorentzian, SpectralDensity
 from dqme.models.fitting.decompose import decompose
 from dqme.models.fitting.decomposition import Decomposition, Reference
@@ -20,6 +20,10 @@ from dqme.models.fitting.search import MAX_TERMS
 from dqme.models.tables.columns import checked_table, read_correlation
 
 _WIDE = 1e12
+_NO_TERMINATOR = (
+    "`terminator` needs a Matsubara or Padé expansion, of a Drude or Brownian spectral density at "
+    "a positive temperature. Without it and `terms`, a fit finds its own"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +65,28 @@ class Source:
             poles = np.array(density.poles)
             expansion = PoleExpansion(density, poles, temperature, mu, request.terminator)
         if request.terminator and (expansion is None or request.method in FITS):
-            raise ValueError(
-                "`terminator` needs a Matsubara or Padé expansion, of a Drude or Brownian spectral "
-                "density at a positive temperature. Without it and `terms`, a fit finds its own"
-            )
-        accuracy = min(1e-3 * request.floor, 1e-7)
+            raise ValueError(_NO_TERMINATOR)
         reference = Reference(
-            partial(ThermalCorrelation, density, temperature, mu, accuracy), request.floor
+            partial(ThermalCorrelation, density, temperature, mu, request.accuracy), request.floor
         )
         columns = 1 if mu is None else 2
         return cls(
             None if density.is_zero else reference, request, columns, temperature, mu, expansion
         )
+
+    @classmethod
+    def of_spectrum(
+        cls,
+        correlation: Callable[[float], Correlation],
+        columns: int,
+        temperature: float | None,
+        request: FitRequest,
+    ) -> "Source":
+        """Return the source of any `correlation`, which takes the accuracy of its quadrature."""
+        if request.terminator:
+            raise ValueError(_NO_TERMINATOR)
+        reference = Reference(partial(correlation, request.accuracy), request.floor)
+        return cls(reference, request, columns, temperature)
 
     @classmethod
     def of_correlation(cls, C: Any, bosonic: bool, request: FitRequest, **reading: Any) -> "Source":

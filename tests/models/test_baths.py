@@ -53,7 +53,7 @@ def test_the_terminator_stands_in_for_the_fast_terms(method):
     J = Drude(0.05, 1)
     plain, terminated = (
         np.abs(
-            coherence(bosons(J, 0.5, terms=2, method=method, terminator=on), 10)
+            coherence(bosons(J, 0.5, terms=2, tol=np.inf, method=method, terminator=on), 10)
             - exact_coherence(J, 0.5)
         ).max()
         for on in (False, True)

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import qutip
 
-from dqme.models import Brownian, Drude, Lorentzian, Ohmic
+from dqme.models import Brownian, Drude, Lorentzian, Ohmic, embed
 from tests.models.fitting.helpers import (
+    SPIN,
     bosonic_quadrature,
     bosons,
     distance,
@@ -96,9 +97,10 @@ def test_a_tolerance_gives_the_fewest_poles(method):
 
 
 @pytest.mark.parametrize("terms", [1, 2])
-def test_too_few_terms_warn_with_the_error_at_the_users_line(terms):
-    with pytest.warns(UserWarning, match=r"error of 0\.[34]") as caught:
-        bath = bosons(Drude(0.1, 1), 0.05, terms=terms, method="matsubara")
+def test_too_few_terms_warn_at_the_users_line_and_know_their_error(terms):
+    bath = bosons(Drude(0.1, 1), 0.05, terms=terms, method="matsubara")
+    with pytest.warns(UserWarning, match=f"terms={terms} is wrong") as caught:
+        embed(SPIN.x, bath).fitted()
     assert "tests" in caught[0].filename
     times = np.geomspace(0.01, 10, 40)
     true = bosonic_quadrature(Drude(0.1, 1), 0.05, times)

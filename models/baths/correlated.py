@@ -1,25 +1,34 @@
-"""Bosonic baths that couple through more than one operator."""
+"""A bosonic bath that couples through several operators at once."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from functools import partial
+from operator import mul
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dqme._support.checks import real_number
 from dqme.algebra import Coefficient, OperatorLike
 from dqme.algebra.coefficients import split_symbols
+from dqme.algebra.expressions import total
 from dqme.algebra.fields import Field
 from dqme.algebra.scalars import conjugate, to_plain
 from dqme.models.baths.base import (
     Bath,
+    Channel,
     Curves,
-    ExchangeBath,
     Exponents,
     merged_weight,
     system_operator,
 )
+from dqme.models.densities.matrices import independent_densities
+from dqme.models.densities.noise import StackedCorrelation
 from dqme.models.dissipatons import BosonicTerm, scale
 from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
+from dqme.models.fitting.environments import DensityLike, as_density
+from dqme.models.fitting.request import FitRequest
+from dqme.models.fitting.source import Source
 
 
 def _independent_rows(rows: list[list[Coefficient]]) -> dict[int, list[Coefficient]]:
@@ -61,6 +70,12 @@ def _tidy(value: complex) -> Coefficient:
     return next(x for x in simpler if abs(x - value) <= 1e-13 * abs(value))
 
 
+def _checked(couplings: Sequence[OperatorLike]) -> list[Any]:
+    if not isinstance(couplings, Iterable):
+        raise TypeError(f"`couplings` must be a list of operators, but is {couplings!r}")
+    return [system_operator(q, "couplings", hermitian=True) for q in couplings]
+
+
 class CorrelatedBath(Bath[BosonicTerm]):
     """A bosonic bath with H_SE = Σ_u Q_u F_u and C_uv(t) = ⟨F_u(t)F_v(0)⟩ = Σ η_uvk e^(−γ_k t).
 
@@ -77,10 +92,11 @@ class CorrelatedBath(Bath[BosonicTerm]):
         CorrelatedBath(1 dissipatons)
     """
 
+    mixing: NDArray[np.float64]
+    """With a source, the array M[u, v, m] that makes J_uv of its spectral densities J_m."""
+
     def __init__(self, couplings: Sequence[OperatorLike], eta: ArrayLike, gamma: ArrayLike) -> None:
-        if not isinstance(couplings, Iterable):
-            raise TypeError(f"`couplings` must be a list of operators, but is {couplings!r}")
-        couplings = [system_operator(q, "couplings", hermitian=True) for q in couplings]
+        couplings = _checked(couplings)
         eta, gamma = checked_exponents(eta, gamma, ndim=3)
         if eta.shape[:2] != (len(couplings),) * 2:
             raise ValueError(
@@ -88,6 +104,71 @@ class CorrelatedBath(Bath[BosonicTerm]):
                 f"couplings, but has the shape {eta.shape}"
             )
         super().__init__(couplings, (eta, gamma))
+
+    @classmethod
+    def from_spectral_density(
+        cls,
+        J: DensityLike | Sequence[Sequence[DensityLike]],
+        couplings: Sequence[OperatorLike],
+        temperature: float,
+        *,
+        correlations: ArrayLike | None = None,
+        terms: int | None = None,
+        tol: float | None = None,
+        method: str | None = None,
+    ) -> Self:
+        """Return the bath with C_uv(t) = (1/π) ∫₀^∞ J_uv(ω) [coth(ω/2T) cos ωt − i sin ωt] dω.
+
+        Args:
+            J: The real, symmetric, positive matrix J_uv: rows of spectral densities (or zeros), or
+                a function of ω that returns it. One spectral density stands for all entries.
+            couplings: The Hermitian operators Q_u of the system.
+            temperature: The temperature T, which may be 0.
+            correlations: A matrix M, for J_uv = M_uv J with one spectral density J.
+            terms: The number of exponents, as for `BosonBath.from_spectral_density`.
+            tol: As for `BosonBath.from_spectral_density`.
+            method: As for `BosonBath.from_spectral_density`.
+
+        Raises:
+            ValueError: If the matrix is not real, symmetric and positive, or has another size.
+
+        Examples:
+            >>> import dqme
+            >>> s, J = dqme.Spin("s"), dqme.Drude(0.1, 1)
+            >>> dqme.CorrelatedBath.from_spectral_density(
+            ...     J, [s[0].z, s[1].z], 1, correlations=[[1, -0.5], [-0.5, 1]], terms=2
+            ... ).num_dissipatons
+            4
+        """
+        couplings = _checked(couplings)
+        size, request = len(couplings), FitRequest.checked(terms, tol, method)
+        bath = cls(couplings, np.zeros((size, size, 0)), [])
+        if not isinstance(J, Sequence | np.ndarray) and not callable(J):
+            J = as_density(J, temperature, None)
+        densities, bath.mixing = independent_densities(J, size, correlations)
+        if len(densities) == 1:
+            bath.source = Source.of_density(densities[0], temperature, None, request)
+        else:
+            temperature = real_number(temperature, "temperature", "non-negative")
+            stacked = partial(StackedCorrelation, densities, temperature)
+            bath.source = Source.of_spectrum(stacked, len(densities), temperature, request)
+        return bath
+
+    def _exponents_of(self, rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:  # type: ignore[override]
+        return self.mixing @ amplitudes.T, rates
+
+    @property
+    def channels(self) -> list[Channel]:
+        """The combinations of the couplings that each spectral density of the source acts on."""
+        found = []
+        for column, matrix in enumerate(self.mixing.T):
+            weights, vectors = np.linalg.eigh(matrix)
+            for weight, vector in zip(weights, vectors.T, strict=True):
+                if abs(weight) > 1e-9 * abs(weights).max():
+                    shares = (np.sqrt(abs(weight)) * vector).tolist()
+                    operator = total(map(mul, shares, self.couplings))
+                    found.append(Channel(operator, column, np.sign(weight)))
+        return found
 
     @property
     def eta(self) -> NDArray[Any]:
@@ -124,38 +205,3 @@ class CorrelatedBath(Bath[BosonicTerm]):
 
     def _curves(self) -> Curves:
         return {f"_{{{u},{u}}}": (row[u], self.gamma) for u, row in enumerate(self.eta)}
-
-
-class RotatingWaveBath(ExchangeBath[BosonicTerm]):
-    """A bosonic bath with H_SE = L†F + F†L, which keeps the number of excitations.
-
-    C⁺(t) = ⟨F†(t)F(0)⟩ and C⁻(t) = ⟨F(t)F†(0)⟩ are Σ η^±_k e^(−γ^±_k t). In the vacuum C⁺ has no
-    terms. Each γ⁺ = (γ⁻)* costs two dissipatons.
-
-    Args:
-        coupling: The operator L that lowers the system, such as `spin.minus`.
-        eta_plus: The weights of C⁺.
-        gamma_plus: The exponents of C⁺.
-        eta_minus: The weights of C⁻.
-        gamma_minus: The exponents of C⁻.
-
-    Examples:
-        >>> import dqme
-        >>> s = dqme.Spin("s")
-        >>> dqme.RotatingWaveBath(s.minus, [], [], [0.1], [0.5 + 1j])
-        RotatingWaveBath(2 dissipatons)
-    """
-
-    _is_odd = False
-
-    def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
-        couplings, terms = (self.coupling.dag(), self.coupling), []
-        for gamma, plus, minus in self._pairs(exponents):
-            zeta = scale(0, [plus, minus])
-            terms += [
-                BosonicTerm(
-                    conjugate(gamma), zeta, couplings, [1, 0], [0, minus], [0, conjugate(plus)]
-                ),
-                BosonicTerm(gamma, zeta, couplings, [0, 1], [plus, 0], [conjugate(minus), 0]),
-            ]
-        return terms
