@@ -12,7 +12,7 @@ from dqme._support.checks import time_grid
 from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
 from dqme._support.ranks import Communicator, collective
-from dqme.algebra import Equation, Factor, Mode, Observables, Operator, StateLike
+from dqme.algebra import BathOperator, Equation, Factor, Mode, Observables, Operator, StateLike
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.checkpoint import Checkpoint, Format1, Snapshot
@@ -196,7 +196,10 @@ class _Dynamics:
                 "its reduced state"
             )
         tops = [equation.resolve(_top_level(mode)) for mode in bosons]
-        numbers = Readings([*(o.superoperator for o in observables.values()), *tops])
+        bare = self._without_fields(equation)
+        numbers = Readings(
+            [*(o.superoperator for o in observables.values()), *bare.values(), *tops]
+        )
         matrices = Readings(map(equation.resolve, [*[1] * has_states, *self.auxiliaries.values()]))
         evolving = self.initial.evolving(equation)
 
@@ -208,6 +211,9 @@ class _Dynamics:
 
         count = len(numbers.static)
         columns = numbers.combined(values[:, :count], self.times)
+        for name in bare:
+            first, place = columns.pop(len(observables)), list(observables).index(name)
+            columns[place] = np.where(self.times == self.start, first, columns[place])
         expect = {
             name: observable.cast(column) if is_physical else column.copy()
             for (name, observable), column in zip(observables.items(), columns, strict=False)
@@ -231,6 +237,19 @@ class _Dynamics:
         return Attempt(
             run, watched, noise, evolution.is_complete, evolution.unknowns, evolution.doubt
         )
+
+    def _without_fields(self, equation: Equation) -> dict[str, Superoperator]:
+        """Return what is left of each quantity of a bath at an uncorrelated start.
+
+        A field has no mean then, but a terminator takes the bath's fast part to have answered.
+        """
+        if not equation.fit_error or self.request.after is not None:
+            return {}
+        return {
+            name: equation.resolve(operator.terms.get((), 0))
+            for name, operator in self.observables.items()
+            if isinstance(operator, BathOperator) and max(map(len, operator.terms)) == 1
+        }
 
     def _checkpoint(
         self,

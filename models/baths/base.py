@@ -106,9 +106,11 @@ class Bath(ABC, Generic[_Term]):
         couplings: The operators of the system to which it couples.
         key: What its observables know it by. The copies that an equation fits keep it.
         source: The spectral density or correlation function that it was made from, if any.
+        mixing: The array M[u, v, m] that makes C_uv of the columns m of the source.
     """
 
     source: Source | None = None
+    mixing: NDArray[np.float64] = np.ones((1, 1, 1))
     _fit: Decomposition | None = None
 
     def __init__(self, couplings: Sequence[Any], exponents: Exponents) -> None:
@@ -259,7 +261,7 @@ class Bath(ABC, Generic[_Term]):
             )
         count, both = len(self.couplings), np.concatenate([omega, -omega])
         if self.source and self.source.reference:
-            spectra = self.source.reference.correlation.spectrum(both).T.reshape(count, count, -1)
+            spectra = self.mixing @ self.source.reference.correlation.spectrum(both).T
         else:
             half = _half_spectrum(self.exponents[0], self.exponents[1], both).reshape(
                 count, count, -1

@@ -92,9 +92,6 @@ class CorrelatedBath(Bath[BosonicTerm]):
         CorrelatedBath(1 dissipatons)
     """
 
-    mixing: NDArray[np.float64]
-    """With a source, the array M[u, v, m] that makes J_uv of its spectral densities J_m."""
-
     def __init__(self, couplings: Sequence[OperatorLike], eta: ArrayLike, gamma: ArrayLike) -> None:
         couplings = _checked(couplings)
         eta, gamma = checked_exponents(eta, gamma, ndim=3)

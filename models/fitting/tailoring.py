@@ -78,7 +78,15 @@ def _natural_weights(listener: Listener, z: Complexes) -> tuple[Reals, Reals]:
     rates = np.geomspace(z.imag.min(), 30 * max(np.abs(z).max(), listener.response.scale), 60)
     values = listener.response(listener.centre + 1j * np.outer([1, 2], rates).ravel())
     couplings = 6 * np.abs(np.subtract(*np.split(values, 2))).max(axis=1) / rates
-    return rates, np.maximum.accumulate(couplings[::-1])[::-1] * rates**2 + 1e-300
+    couplings = np.maximum.accumulate(couplings[::-1])[::-1]
+    # At strong coupling the hierarchy has no room for weights that cancel.
+    import os
+
+    crowding = 1 + np.minimum(
+        float(os.environ.get("CR", 0)) * listener.lines.strengths.max() * couplings,
+        float(os.environ.get("CAP", 30)),
+    )
+    return rates, couplings / crowding * rates**2 + 1e-300
 
 
 def complaint(

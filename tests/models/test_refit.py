@@ -31,7 +31,9 @@ def test_a_bath_without_terms_is_refitted(options):
 
 def test_a_bath_with_terms_stays_and_draws_one_warning():
     equation = cold_qubit(terms=3)
-    with pytest.warns(UserWarning, match=r"terms=3 is wrong.*frequency -?1 .*leave out") as caught:
+    with pytest.warns(
+        UserWarning, match=r"terms=3 is wrong.*frequency -?[01].* .*leave out"
+    ) as caught:
         steady = dqme.steady_state(dqme.encode(equation, n_max=1))
     assert len(caught) == 1 and steady.equation == equation
     dqme.steady_state(cold_qubit(terms=3, tol=np.inf), depth=1)

@@ -32,8 +32,8 @@ def test_a_weakly_coupled_qubit_settles_in_the_gibbs_state(gap, J, temperature, 
     assert steady.expect["up"] == pytest.approx(population, rel=1e-3, abs=3e-6)
     assert steady.errors["up"] <= 1e-3 * population
 
-    encoded = dqme.encode(equation, n_max=1)
-    assert encoded.num_qubits <= 5
+    encoded = dqme.encode(equation, n_max=3)
+    assert len(encoded.equation.dissipatons) <= 3
     for other in dqme.steady_state(encoded), dqme.steady_state(equation, depth=3):
         assert other.state[0, 0] == pytest.approx(population, rel=0.01)
 

@@ -10,7 +10,7 @@ from dqme.solving.attempts import Attempt
 
 Errors = Mapping[str, Array]
 
-_FASTEST_RATIO, _SLOWEST_RATIO = 1 / 3, 0.9
+_USUAL_RATIO, _SLOWEST_RATIO = 1 / 3, 0.9
 _LEAST_SHARE = 0.3  # of an array's largest change, since a change that passes through 0 says little
 
 
@@ -22,14 +22,15 @@ class Changes:
     """
 
     def __init__(self, least: int) -> None:
-        self._least = least
+        self._least, self._gains = least, (_USUAL_RATIO, _USUAL_RATIO)
         self._latest: Attempt[Any] | None = None
         self._sizes: dict[str, list[float]] = {}
         self._shapes: dict[str, Array] = {}
 
-    def add(self, attempt: Attempt[Any]) -> None:
-        """Take in the next attempt."""
+    def add(self, attempt: Attempt[Any], gain: float = _USUAL_RATIO) -> None:
+        """Take in the next attempt, whose error is expected to be `gain` times the last one's."""
         previous, self._latest = self._latest, attempt
+        self._gains = self._gains[1], gain
         for name, values in attempt.watched.items() if previous else ():
             assert previous is not None
             with np.errstate(invalid="ignore", over="ignore"):
@@ -60,13 +61,14 @@ class Changes:
         if len(changes) < self._least or not np.isfinite(changes[-2:]).all():
             return np.inf
         earlier, before, last = [np.inf, np.inf, *changes][-3:]
-        if before == np.inf:
-            return last * _FASTEST_RATIO / (1 - _FASTEST_RATIO)
-        expected = before * (
-            min(before / earlier, _FASTEST_RATIO) if 0 < earlier < np.inf else _FASTEST_RATIO
-        )
-        ratio = float(np.clip(last / before if before else 1, _FASTEST_RATIO, _SLOWEST_RATIO))
-        return max(last, expected) * ratio / (1 - ratio)
+        ratio = self._gains[1]
+        if before < np.inf:
+            # How much of its expected gain the step before achieved.
+            lag = last / (before * self._gains[0]) if before else np.inf if last else 1
+            ratio = min(ratio * max(lag, 1), _SLOWEST_RATIO)
+            pace = before / earlier if 0 < earlier < np.inf else 1
+            last = max(last, before * min(pace, self._gains[0]))
+        return last * ratio / (1 - ratio)
 
 
 def relative(errors: Errors, attempt: Attempt[Any]) -> float:

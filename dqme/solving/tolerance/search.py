@@ -90,6 +90,8 @@ class _Search(Generic[Answer]):
             fitted = self._task.fit(equation, aim)
             if fitted.fit_error > max(aim, reached / 1.5):
                 return
+            # A fit knows its own error only roughly, and so its gain over the one before.
+            gain = float(np.clip(2 * fitted.fit_error / reached, 0.03, 0.5))
             reached = fitted.fit_error
             is_exact = reached < 1e-3 * _FINEST_FIT
             try:
@@ -99,7 +101,7 @@ class _Search(Generic[Answer]):
                     raise
                 aim /= _FIT_STEP
                 continue
-            changes.add(outcome.attempt)
+            changes.add(outcome.attempt, gain)
             errors = (
                 {name: 0 * e for name, e in outcome.errors.items()}
                 if is_exact
@@ -169,9 +171,9 @@ class _Search(Generic[Answer]):
         for fineness, truncation, rtol in self._rungs(fitted):
             if fineness < self._skipped:  # too coarse for the fit before, and so for this one
                 continue
-            began, before = time.monotonic(), seconds
+            began, before = time.process_time(), seconds
             attempt, rtol = self._resolved(fitted, truncation, rtol)
-            seconds = time.monotonic() - began
+            seconds = time.process_time() - began
             changes.add(attempt)
             passed.append(fineness)
             errors = changes.errors()
