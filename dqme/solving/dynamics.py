@@ -12,7 +12,16 @@ from dqme._support.checks import time_grid
 from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
 from dqme._support.ranks import Communicator, collective
-from dqme.algebra import BathOperator, Equation, Factor, Mode, Observables, Operator, StateLike
+from dqme.algebra import (
+    BathOperator,
+    Equation,
+    Factor,
+    Mode,
+    Observables,
+    Operator,
+    StateLike,
+    Superoperator,
+)
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.checkpoint import Checkpoint, Format1, Snapshot

@@ -14,6 +14,7 @@ from dqme.models.fitting.source import Source
 
 DEFAULT_TOL = 4e-3  # by the estimate, which keeps the true error within about 1%
 _SMALLEST_POPULATION = 0.02  # that a stationary fit gives to a relative `tol`
+_CROWDING = 40
 _NOTICEABLE = 0.1  # error of a rate
 
 
@@ -80,12 +81,7 @@ def _natural_weights(listener: Listener, z: Complexes) -> tuple[Reals, Reals]:
     couplings = 6 * np.abs(np.subtract(*np.split(values, 2))).max(axis=1) / rates
     couplings = np.maximum.accumulate(couplings[::-1])[::-1]
     # At strong coupling the hierarchy has no room for weights that cancel.
-    import os
-
-    crowding = 1 + np.minimum(
-        float(os.environ.get("CR", 0)) * listener.lines.strengths.max() * couplings,
-        float(os.environ.get("CAP", 30)),
-    )
+    crowding = 1 + _CROWDING * np.minimum(listener.lines.strengths.max() * couplings, 1)
     return rates, couplings / crowding * rates**2 + 1e-300
 
 
