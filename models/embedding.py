@@ -25,7 +25,7 @@ from dqme.algebra.equation import FOREIGN_BATH, renamed
 from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
 from dqme.models.baths import Bath, system_operator
-from dqme.models.refit import Part, Purpose, refitted
+from dqme.models.refitting.parts import Part, Purpose, refitted
 
 
 def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equation:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dqme.models.densities.arrays import Complexes, Reals, without_round_off
-from dqme.models.fitting.contour import Listener
 from dqme.models.fitting.decomposition import Decomposition
-from dqme.models.fitting.rational import PoleSearch, rational
 from dqme.models.fitting.request import EXPANSIONS
 from dqme.models.fitting.source import Source
+from dqme.models.refitting.contour import Listener
+from dqme.models.refitting.rational import PoleSearch, rational
 
 DEFAULT_TOL = 4e-3  # by the estimate, which keeps the true error within about 1%
 _SMALLEST_POPULATION = 0.02  # that a stationary fit gives to a relative `tol`

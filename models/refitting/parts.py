@@ -10,12 +10,12 @@ from dqme._support.checks import warn
 from dqme.algebra import Superoperator
 from dqme.models.baths import Bath
 from dqme.models.baths.base import Channel
-from dqme.models.fitting.contour import Listener
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
-from dqme.models.fitting.tailoring import complaint, error_of, tailored
-from dqme.models.listening import Spectrum, merged
+from dqme.models.refitting.contour import Listener
+from dqme.models.refitting.listening import Transitions, merged
+from dqme.models.refitting.tailoring import complaint, error_of, tailored
 
 
 class Part(NamedTuple):
@@ -121,11 +121,11 @@ def _listeners(
         for channel in parts[owner].bath.channels
         if source.response.is_paired
     ]
-    spectrum = Spectrum(system, shifts, (purpose.start, purpose.start + purpose.duration))
+    transitions = Transitions(system, shifts, (purpose.start, purpose.start + purpose.duration))
     potentials = [source.mu for _, source in groups if source.mu is not None]
     for owners, source in groups:
         couplings = [c.operator for owner in owners for c in parts[owner].bath.channels]
-        lines = merged([spectrum.lines(q) for q in couplings])
+        lines = merged([transitions.lines(q) for q in couplings])
         if len(lines.frequencies) and purpose.duration:
             edges = np.array([] if source.mu is None else [source.mu, *potentials])
             # A spectrum at a frequency far from the lines looks at times that short.

@@ -16,7 +16,7 @@ from dqme.algebra import Mode, Monomial, Operator, Superoperator, t
 from dqme.algebra.coefficients import numeric_function, split_time
 from dqme.algebra.scalars import to_plain
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.fitting.contour import Lines
+from dqme.models.refitting.contour import Lines
 
 _LARGEST_CLUSTER = 64  # states, unless one mode alone has more
 _FAINT = 1e-6  # of the strongest line
@@ -31,7 +31,7 @@ def _modes(monomial: Monomial) -> set[Mode]:
     return {factor.mode for factor in monomial}
 
 
-class Spectrum:
+class Transitions:
     """The Hamiltonian of an equation, as far as its transitions need it.
 
     Args:

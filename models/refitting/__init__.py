@@ -1,0 +1,1 @@
+"""Fitting the baths of an equation anew, at the frequencies where its system listens."""
