@@ -53,8 +53,12 @@ def stationary(
     observables: Sequence[Superoperator],
     start: HierarchyState | None,
     ranks: Ranks = ALONE,
+    is_unique: bool = False,
 ) -> Stationary:
-    """Return the one steady state, among those that `start` can reach if it is given."""
+    """Return the one steady state, among those that `start` can reach if it is given.
+
+    That there is no other is checked, unless `is_unique` says that it is known.
+    """
     space = SystemSpace(equation.system_modes)
     seed = start or HierarchyState.from_matrix(equation, basis, np.eye(space.dimension))
     hierarchy = Hierarchy(equation, seed, ranks)
@@ -62,14 +66,15 @@ def stationary(
     if not ranks.total(len(unknowns.populations)):
         raise ValueError("`rho0` must be a density matrix, but has no populations")
     weights = [unknowns.weights(observable) for observable in observables]
-    if start is None:
+    if start is None and not is_unique:
         # A coherence that the populations never feed can be steady too, as σx is under σx ρ σx.
         others = np.triu(np.equal.outer(space.parity, space.parity)) & (ranks.rank == 0)
         others.flat[unknowns.indices[unknowns.vacuum]] = False
         if ranks.bcast(others.any()):
             _require_unique(Resolvent(Unknowns(hierarchy, np.flatnonzero(others))))
     resolvent = Resolvent(unknowns)
-    _require_unique(resolvent)
+    if not is_unique:
+        _require_unique(resolvent)
     vector, error = _refined(resolvent)
     return Stationary(
         unknowns.state(vector),

@@ -171,7 +171,7 @@ class FockBasis:
         if origins is None:
             origins = np.array([self.slots.get(slot, -1) for slot in basis.slots], dtype=np.int64)
         nodes = nodes.astype(np.int64)
-        work = np.empty((2, max(len(self.slots), len(origins))), dtype=np.int64)
+        work = np.empty((3, max(len(self.slots), len(origins))), dtype=np.int64)
         ranking.move(self.counts, basis.counts, origins, work, nodes)
         return nodes
 
@@ -199,7 +199,7 @@ class FockBasis:
             np.array(string_starts, dtype=np.int64),
             np.array([0, *accumulate(map(len, ladders))], dtype=np.int64),
             np.array([f for ladder in ladders for f in ladder], dtype=np.int64).reshape(-1, 3),
-            np.empty((2, len(self.slots)), dtype=np.int64),
+            np.empty((3, len(self.slots)), dtype=np.int64),
             starts,
             *columns,
         )

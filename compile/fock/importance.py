@@ -67,7 +67,7 @@ def quantum_costs(equation: Equation, duration: float = np.inf) -> dict[str, flo
         return {}
     basis = FockBasis(equation.dissipatons, None, 0)
     tables = FockTables(equation.rhs, SystemSpace(equation.system_modes), basis)
-    strengths, bandwidth = _strengths(tables)
+    strengths, bandwidth = coupling_strengths(tables)
     # A dissipaton that oscillates within the system's band may be in resonance with it.
     detunings = np.maximum(abs(tables.rates.imag) - bandwidth, 0)
     decays = np.hypot(tables.rates.real, detunings) + strengths + 1 / duration
@@ -88,7 +88,7 @@ def quantum_costs(equation: Equation, duration: float = np.inf) -> dict[str, flo
     return named
 
 
-def _strengths(tables: FockTables) -> tuple[Array, float]:
+def coupling_strengths(tables: FockTables) -> tuple[Array, float]:
     """Return the strength g of each slot, and the width of the system's own spectrum.
 
     g is the geometric mean of the terms that create and absorb a quantum, whatever its scale. It

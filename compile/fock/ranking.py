@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqme._support.jit import Array, kernel, subroutine
+from dqme._support.jit import Array, lean_kernel, subroutine
 
 
 class Counts(NamedTuple):
@@ -20,14 +20,32 @@ class Counts(NamedTuple):
 
 
 @subroutine
-def _rank(counts: Counts, occupations: Array) -> int:
+def _rank(counts: Counts, occupations: Array, following: Array, factors: Array) -> int:
+    """Return the node of `occupations`.
+
+    They are zero but in the slots of `factors`, and those that `following` names: its entry s is
+    the first of them from s on.
+    """
     totals, node, room = counts.totals, 0, counts.totals.shape[1] - 1
-    for slot in range(len(occupations)):
-        if occupations[slot]:
+    slot, i = 0, 0
+    while slot < len(occupations):
+        slot = following[slot]
+        if i < len(factors) and factors[i, 0] <= slot:
+            slot, i = factors[i, 0], i + 1
+        if slot < len(occupations):
             node += totals[slot, room]
             room -= occupations[slot] * counts.costs[slot]
             node -= totals[slot, room]
+        slot += 1
     return node
+
+
+@subroutine
+def _find_occupied(occupations: Array, following: Array) -> None:
+    nearest = len(occupations)
+    for slot in range(len(occupations) - 1, -1, -1):
+        nearest = slot if occupations[slot] else nearest
+        following[slot] = nearest
 
 
 @subroutine
@@ -44,7 +62,7 @@ def _unrank(counts: Counts, node: int, occupations: Array) -> int:
     return room
 
 
-@kernel
+@lean_kernel
 def weigh(counts: Counts, nodes: Array, weights: Array, occupations: Array, sums: Array) -> None:
     """Add Σ_s n_s·weights[s] of each node to `sums`. `occupations` is room to work in."""
     for i in range(len(nodes)):
@@ -54,7 +72,7 @@ def weigh(counts: Counts, nodes: Array, weights: Array, occupations: Array, sums
                 sums[i] += occupations[slot] * weights[slot]
 
 
-@kernel
+@lean_kernel
 def move(counts: Counts, other: Counts, origins: Array, work: Array, nodes: Array) -> None:
     """Replace each node by its rank in the `other` basis, or by −1 if that lacks it.
 
@@ -68,10 +86,11 @@ def move(counts: Counts, other: Counts, origins: Array, work: Array, nodes: Arra
             new[slot] = old[origins[slot]] if origins[slot] >= 0 else 0
             room -= new[slot] * other.costs[slot]
             fits &= new[slot] <= other.caps[slot]
-        nodes[i] = _rank(other, new) if fits and room >= 0 else -1
+        _find_occupied(new, work[2])
+        nodes[i] = _rank(other, new, work[2], work[:0]) if fits and room >= 0 else -1
 
 
-@kernel
+@lean_kernel
 def link(
     counts: Counts,
     nodes: Array,
@@ -93,6 +112,7 @@ def link(
     count = 0
     for number in range(len(nodes)):
         unspent, level = _unrank(counts, nodes[number], source), 0
+        _find_occupied(source, work[2])
         for slot in range(len(caps)):
             below[slot] = level
             level += source[slot]
@@ -115,7 +135,7 @@ def link(
                     source[slot] += 1
                     square *= source[slot]
                 swaps += (p + q) * (below[slot] - below[string_starts[slot]])
-            terms[count], targets[count] = term, _rank(counts, source)
+            terms[count], targets[count] = term, _rank(counts, source, work[2], factors[first:last])
             weights[count] = np.sqrt(square) * (1 - 2 * (swaps & 1))
             count += 1
             for i in range(first, last):

@@ -151,8 +151,14 @@ def steady_state(
     def least_depth(fitted: Equation) -> int:
         return max(FIRST_DEPTH, depth_of(map(fitted.resolve, observables.values())))
 
+    solved: list[Equation] = []
+
     def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[Stationary]:
-        return attempt_steady(fitted, truncation, observables, rho0, period)
+        # What is conserved is so at any depth, so one check for each fit will do.
+        is_unique = any(fitted is other for other in solved)
+        found = attempt_steady(fitted, truncation, observables, rho0, period, is_unique)
+        solved.append(fitted)
+        return found
 
     outcome = request.run(attempt, Task(inf, least_depth=least_depth))
     state, watched = outcome.attempt.result.state, outcome.attempt.watched
@@ -193,6 +199,7 @@ def attempt_steady(
     observables: Observables | None = None,
     rho0: StateLike | State | None = None,
     period: float | None = None,
+    is_unique: bool = False,
 ) -> Attempt[Stationary]:
     """Find the steady state for one fit and one truncation. With a period, watch the means too."""
     resolved = resolve_observables(equation, observables)
@@ -207,7 +214,7 @@ def attempt_steady(
     start = None if rho0 is None else SparseBackend().prepare(equation, rho0, truncation)
     basis = start.basis if start else fock_basis(equation, truncation)
     if period is None:
-        found = stationary(equation, basis, numbers, start, current_ranks())
+        found = stationary(equation, basis, numbers, start, current_ranks(), is_unique)
     else:
         found = over_a_period(equation, basis, numbers, start, period)
     values = (np.atleast_1d(value) for value in found.values)

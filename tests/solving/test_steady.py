@@ -32,7 +32,7 @@ def phonons(coupling, strength=0.1):
 def method(request, monkeypatch):
     """Allow one way of solving, whatever the size."""
     monkeypatch.setattr(resolvent, "_ITERATION_COST", 0 if request.param == "iterative" else 1e9)
-    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
+    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0 if request.param == "iterative" else np.inf)
 
 
 def test_driven_decay_is_not_transposed():
@@ -119,7 +119,7 @@ def test_a_lindblad_reservoir_beside_an_exact_lead():
 
 
 def test_a_hierarchy_beyond_lu_is_solved_without_it(monkeypatch):
-    monkeypatch.setattr(resolvent, "factorised", None)
+    monkeypatch.setattr(preconditioner, "splu", None)
     leads = [lead(mode, 0.4, mu, terms=4) for mode in (c, d) for mu in (0.5, -0.5)]
     equation = embed(-1.5 * (c.n + d.n) + 4 * c.n * d.n, leads)
     into = {"left": leads[0].current, "right": leads[1].current}
@@ -159,6 +159,24 @@ def test_a_stalled_iteration_turns_to_lu_or_raises(monkeypatch):
     monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
     with pytest.raises(RuntimeError, match="does not converge"):
         steady_state(equation, depth=8)
+
+
+def test_a_barely_damped_mode_is_factorised_with_the_system(monkeypatch):
+    sizes, splu = [], preconditioner.splu
+
+    def recorded(matrix, **options):
+        sizes.append(matrix.shape[0])
+        return splu(matrix, **options)
+
+    monkeypatch.setattr(preconditioner, "splu", recorded)
+    monkeypatch.setattr(resolvent, "_FIRST_BET", 10)
+    monkeypatch.setattr(resolvent, "_ROUNDS", 5)
+    s = Spin("s")
+    bath = BosonBath(s.z, [0.8, 0.1, -0.01, -0.002], [0.03 + 1j, 0.03 - 1j, 3, 9])
+    equation = embed((s.x + s.z) / 2, bath)
+    steady = steady_state(equation, depth=10)
+    assert 0 < max(sizes) < len(steady.values) / 4
+    np.testing.assert_allclose(steady.state, sparse_null_state(equation, 2, 10), atol=1e-9)
 
 
 def dark_state():

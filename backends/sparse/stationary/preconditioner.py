@@ -1,5 +1,6 @@
-"""Approximate inverses of a hierarchy whose unknowns are sorted by level."""
+"""Approximate inverses of a hierarchy."""
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,13 @@ from dqme.backends.sparse.stationary.gmres import LinearMap
 from dqme.compile.fock.basis import SMALLER
 
 _LARGEST_DENSE_BLOCK = 100
-_WEAK = 0.3  # of the diagonal: a deep node does without such entries
+_WEAK = 0.1  # of the diagonal: a deep node does without such entries
 
 
-def factorised(matrix: Any, shift: complex = 0) -> LinearMap:
-    """Return the exact inverse of `matrix` + `shift`, by sparse LU."""
-    shifted = matrix + shift * scipy.sparse.eye_array(matrix.shape[0])
+def _factorised(matrix: Any) -> LinearMap:
+    """Return the exact inverse of `matrix`, by sparse LU."""
     # The pattern is nearly symmetric, and SuperLU's defaults would fill in several times more.
-    factors = splu(shifted.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     return factors.solve  # type: ignore[no-any-return]
 
 
@@ -43,12 +43,16 @@ class ContinuedFraction:
 
     Args:
         matrix: A.
-        levels: The level of each unknown, ascending.
-        nodes: The node of each unknown.
+        levels: The level of each unknown. On several ranks they must be ascending.
+        nodes: The node of each unknown, or its group of nodes.
     """
 
     def __init__(self, matrix: SplitMatrix, levels: Array, nodes: Array) -> None:
-        self._nodes, self._levels = nodes, []
+        self._order: Array | slice = slice(None)
+        if (np.diff(levels) < 0).any():
+            self._order, matrix = np.argsort(levels, kind="stable"), copy(matrix)
+            matrix.local = matrix.local[self._order][:, self._order]
+        self._nodes, self._levels, levels = nodes[self._order], [], levels[self._order]
         for level in range(max(matrix.halo.ranks.collect(levels.max(initial=0))), -1, -1):
             rows = slice(*levels.searchsorted([level, level + 1]))
             own = masked(matrix.local[rows], levels == level)
@@ -82,15 +86,14 @@ class ContinuedFraction:
         return scipy.sparse.coo_array((values[kept], (i[kept], j[kept])), (count, count))
 
     def _sweep(self, solvers: list[LinearMap], vector: Array) -> Array:
-        result, steps = (
-            np.empty(len(vector), dtype=complex),
-            list(zip(self._levels, solvers, strict=True)),
-        )
+        steps, source = list(zip(self._levels, solvers, strict=True)), vector[self._order]
+        x, result = np.empty((2, len(vector)), dtype=complex)
         for level, solver in steps:
-            result[level.rows] = solver(vector[level.rows] - level.from_deeper @ result)
+            x[level.rows] = solver(source[level.rows] - level.from_deeper @ x)
         for level, solver in steps[-2::-1]:
-            result[level.rows] -= solver(level.from_shallower @ result)
-        return result
+            x[level.rows] -= solver(level.from_shallower @ x)
+        result[self._order] = x
+        return np.asarray(result)
 
 
 def _block_inverse(entries: Any) -> tuple[LinearMap, Any]:
@@ -104,7 +107,7 @@ def _block_inverse(entries: Any) -> tuple[LinearMap, Any]:
     job = f"preconditioning {len(sizes):,} unknowns"
     if sizes.max(initial=0) > _LARGEST_DENSE_BLOCK:
         require_memory(300 * float(np.sqrt(sizes).sum()), job, SMALLER)  # as for a band
-        return factorised(entries), scipy.sparse.diags_array(1 / entries.diagonal(), format="csr")
+        return _factorised(entries), scipy.sparse.diags_array(1 / entries.diagonal(), format="csr")
     require_memory(80 * int(sizes.sum()), job, SMALLER)
     order, places = np.argsort(labels, kind="stable"), np.empty_like(labels)
     places[order] = np.arange(len(order)) - labels[order].searchsorted(labels[order])

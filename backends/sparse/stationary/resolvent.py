@@ -1,7 +1,6 @@
 """Linear systems (𝓛 + s)x = b, on the part of a hierarchy that one state can reach."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +9,8 @@ from dqme._support.jit import Array
 from dqme._support.memory import available_memory, require_memory
 from dqme._support.progress import check_deadline
 from dqme.backends.sparse.stationary.gmres import LinearMap, gmres
-from dqme.backends.sparse.stationary.preconditioner import ContinuedFraction, factorised
+from dqme.backends.sparse.stationary.grouping import groupings
+from dqme.backends.sparse.stationary.preconditioner import ContinuedFraction
 from dqme.backends.sparse.stationary.unknowns import Unknowns
 from dqme.compile.fock.basis import SMALLER
 
@@ -22,6 +22,8 @@ _ROUNDS = 100
 # LU costs about Σ n_l³ for levels of n_l unknowns. In that unit:
 _ITERATION_COST = 100  # for each entry of the matrix
 _LONGEST_LU = 2e12  # about ten minutes
+_FIRST_BET = 50  # iterations: an LU that costs fewer is taken at once
+_HARD = 8.0  # coupling over damping, from which many more iterations are likely
 
 
 class Resolvent:
@@ -58,11 +60,12 @@ class Resolvent:
         matrix.local -= scipy.sparse.csr_array(border, matrix.local.shape)
         self._magnitudes = abs(matrix)
 
-        sizes = np.bincount(unknowns.levels).astype(float)
-        self._lu_cost = (sizes**3).sum() if self._ranks.size == 1 else np.inf
-        self._lu_bytes = 50 * (sizes**2).sum()
-        self._is_direct = self._lu_cost < _ITERATION_COST * 50 * matrix.local.nnz
+        # Groups would lie across the ranks.
+        self._groupings = groupings(unknowns.tables, unknowns.nodes, coarser=self._ranks.size == 1)
+        self._fraction: ContinuedFraction | None = None
         self._prepared: tuple[complex, LinearMap] | None = None
+        self._wasted = 0  # iterations in rounds that have fallen short
+        self._coarsen(_FIRST_BET * (4 if self._groupings[0].excess > _HARD else 1))
 
     def source(self) -> Array:
         """Return the b for which Ax = b says that 𝓛x = 0 and tr x = 1."""
@@ -89,8 +92,8 @@ class Resolvent:
             return self.matrix @ vector + shift * vector if shift else self.matrix @ vector
 
         x, ranks, previous = np.zeros_like(source) if guess is None else guess, self._ranks, np.inf
-        iterations = min(_ITERATIONS, self.unknowns.count)
-        for rounds in range(_ROUNDS):
+        iterations, gain = min(_ITERATIONS, self.unknowns.count), 1.0
+        for _ in range(_ROUNDS):
             check_deadline()
             residual = source - product(x)
             error = ranks.norm(residual)
@@ -99,12 +102,11 @@ class Resolvent:
             if error <= target or suffices(x):
                 return x
             is_stalled = not error < previous / 2
-            spent = _ITERATION_COST * _ITERATIONS * (rounds - 1) * self.matrix.local.nnz
-            if (is_stalled or spent > self._lu_cost) and not self._turn_direct() and is_stalled:
+            self._wasted += iterations * (error > 1e3 * gain * previous)
+            if not self._coarsen(self._wasted, is_stalled) and is_stalled:
                 break
-            gain = max(_GAIN, target / error / 4)
+            gain, previous = max(_GAIN, target / error / 4), error
             x = x + gmres(product, self.inverse(shift), residual, gain, iterations, ranks)
-            previous = error
         alone = "use one rank, which can turn to LU, or " if ranks.size > 1 else ""
         raise RuntimeError(
             f"the linear solver does not converge on {self.unknowns.count:,} unknowns, as can "
@@ -112,23 +114,23 @@ class Resolvent:
             "the dynamics in time"
         )
 
-    def _turn_direct(self) -> bool:
-        """Switch to LU for good, if that is new and affordable."""
-        if self._is_direct or self._lu_cost > _LONGEST_LU or self._lu_bytes > available_memory():
-            return False
-        self._is_direct, self._prepared = True, None
-        return True
-
-    @cached_property
-    def _fraction(self) -> ContinuedFraction:
-        return ContinuedFraction(self.matrix, self.unknowns.levels, self.unknowns.nodes)
+    def _coarsen(self, iterations: int, is_needed: bool = False) -> bool:
+        """Turn to the coarsest grouping that costs fewer `iterations`, or the next if needed."""
+        budget, first = iterations * _ITERATION_COST * self.matrix.local.nnz, self._groupings[0]
+        while len(self._groupings) > 1:
+            coarser = self._groupings[1]
+            if coarser.cost > (_LONGEST_LU if is_needed else min(budget, _LONGEST_LU)):
+                break
+            if coarser.num_bytes > 2**24 and coarser.num_bytes > available_memory():
+                break
+            del self._groupings[0]
+            self._fraction, self._prepared, self._wasted, is_needed = None, None, 0, False
+        return self._groupings[0] is not first
 
     def inverse(self, shift: complex) -> LinearMap:
         """Return an approximate inverse of A + `shift`."""
         if self._prepared is None or self._prepared[0] != shift:
-            self._prepared, nudged = None, shift - _NUDGE * self.rate  # frees the old one first
-            if self._is_direct:
-                self._prepared = shift, factorised(self.matrix.local, nudged)
-            else:
-                self._prepared = shift, self._fraction.inverse(nudged)
+            self._prepared, (groups, levels, *_) = None, self._groupings[0]  # frees the old one
+            self._fraction = self._fraction or ContinuedFraction(self.matrix, levels, groups)
+            self._prepared = shift, self._fraction.inverse(shift - _NUDGE * self.rate)
         return self._prepared[1]

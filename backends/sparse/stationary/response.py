@@ -4,6 +4,8 @@ The solutions found so far span a small space, in which all shifts are solved at
 Krylov method). The shift with the largest residual is solved in full next, until none is left.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
@@ -25,19 +27,18 @@ def response(
     if not size:
         return values, residuals
     source, pending = source / size, np.arange(len(shifts))
-    span, matrix = source[:, None], resolvent.matrix.local
+    matrix = resolvent.matrix.local
+    span = _Span(matrix, source)
     with progress(len(shifts), f"{len(source):,} unknowns") as advance:
         while len(pending):
-            job = f"a spectrum on {len(source):,} unknowns"
-            require_memory(64 * span.size, job, "raise `rtol`, or ask for a narrower range")
-            coefficients, errors = _projected(matrix @ span, span, shifts[pending])
-            values[pending], residuals[pending] = weights @ span @ coefficients, errors
+            coefficients, errors = _projected(span.image, span.vectors, shifts[pending])
+            readings = span.frame @ weights @ span.vectors
+            values[pending], residuals[pending] = readings @ coefficients, errors
             worst, is_open = errors.argmax(), errors > rtol
             if is_open[worst]:
-                i, guess = (
-                    pending[worst],
-                    span @ coefficients[:, worst] if errors[worst] < 1 else None,
-                )
+                i, guess = pending[worst], None
+                if errors[worst] < 1:
+                    guess = span.vectors @ coefficients[:, worst] @ span.frame
                 try:
                     x = resolvent.solve(source, shift=shifts[i], guess=guess, atol=rtol / 100)
                 except RuntimeError as error:
@@ -47,7 +48,8 @@ def response(
                     ) from None
                 values[i] = weights @ x
                 residuals[i] = np.linalg.norm(source - matrix @ x - shifts[i] * x)
-                span, is_open[worst] = _extended(span, x), False
+                span.add(x)
+                is_open[worst] = False
             advance(int((~is_open).sum()))
             pending = pending[is_open]
     return size * values, residuals
@@ -70,11 +72,47 @@ def _projected(image: Array, span: Array, shifts: Array) -> tuple[Array, Array]:
     return np.where(is_finite, coefficients, 0), np.where(is_finite, errors, np.inf)
 
 
-def _extended(span: Array, vector: Array) -> Array:
-    """Return the orthonormal `span` with the direction of `vector`, unless it holds that."""
-    for least in (1e-14, 0.5):  # twice, since one pass loses orthogonality
-        rest = vector - span @ (vector.conj() @ span).conj()
-        if np.linalg.norm(rest) <= least * np.linalg.norm(vector):
-            return span
-        vector = rest / np.linalg.norm(rest)
-    return np.column_stack([span, vector])
+class _Span:
+    """Orthonormal `vectors` and their `image` under a matrix, as columns of few coordinates.
+
+    The coordinates refer to the orthonormal rows of `frame`, so that a projection costs nothing
+    that grows with the number of unknowns.
+    """
+
+    def __init__(self, matrix: Any, first: Array) -> None:
+        self._matrix, self._room = matrix, np.empty((16, len(first)), dtype=complex)
+        self.frame = self._room[:0]
+        self.vectors = self.image = np.zeros((0, 0), dtype=complex)
+        self.add(first)
+
+    def add(self, vector: Array) -> None:
+        """Add the direction of `vector`, unless the span holds that."""
+        coordinates = self._coordinates(vector)
+        if (new := _split(self.vectors.T, coordinates)[1]) is not None:
+            self.vectors = np.column_stack([self.vectors, new])
+            image = self._coordinates(self._matrix @ (new @ self.frame))
+            self.image = np.column_stack([self.image, image])
+
+    def _coordinates(self, vector: Array) -> Array:
+        """Return the coordinates of `vector`, in a frame that is first extended to hold it."""
+        (coordinates, new), count = _split(self.frame, vector), len(self.frame)
+        if new is None:
+            return coordinates
+        if count == len(self._room):
+            job = f"a spectrum on {len(vector):,} unknowns"
+            require_memory(3 * self._room.nbytes, job, "raise `rtol`, or ask for a narrower range")
+            self._room = np.concatenate([self._room, self._room])
+        self._room[count], self.frame = new, self._room[: count + 1]
+        self.vectors, self.image = (np.pad(a, ((0, 1), (0, 0))) for a in (self.vectors, self.image))
+        return np.append(coordinates, np.vdot(new, vector))
+
+
+def _split(rows: Array, vector: Array) -> tuple[Array, Array | None]:
+    """Return the overlaps of `vector` with orthonormal `rows`, and the direction of any rest."""
+    rest, overlaps = vector, (rows @ vector.conj()).conj()
+    for least in (1e-15, 0.5):  # twice, since one pass loses orthogonality
+        length = np.linalg.norm(rest)
+        rest = rest - (overlaps if rest is vector else (rows @ rest.conj()).conj()) @ rows
+        if np.linalg.norm(rest) <= least * length:
+            return overlaps, None
+    return overlaps, rest / np.linalg.norm(rest)

@@ -42,6 +42,7 @@ class Unknowns:
     A vector holds those of this rank. The first rank has the vacuum.
 
     Attributes:
+        tables: The equation on the rank's share.
         count: How many there are on all ranks.
         indices: Where each lies in the rank's share.
         nodes: The node of each.
@@ -52,6 +53,7 @@ class Unknowns:
 
     def __init__(self, hierarchy: Hierarchy, seeded: Array) -> None:
         self._hierarchy, self.ranks, tables = hierarchy, hierarchy.ranks, hierarchy.tables
+        self.tables = tables
         self._ascending = indices = hierarchy.reach(seeded)
         levels = hierarchy.share.levels[indices // tables.elements]
         order = np.argsort(levels, kind="stable")
