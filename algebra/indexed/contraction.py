@@ -1,6 +1,7 @@
 """Kronecker deltas that collapse sums, and the conditions that the sums' limits leave behind."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import sympy as sp
 
@@ -28,11 +29,13 @@ def contracted(term: Summand) -> Summand | None:
         if (standard := kronecker_delta(*delta.args)) != delta:
             return rest.changed(coefficient=multiply(rest.coefficient, standard))
         zero = sp.expand(delta.args[0] - delta.args[1])
-        if zero.has(*term.summed):
-            if collapsed := _collapsed(rest, zero) or _collapsed_on_a_ring(rest, zero):
-                return collapsed
-        elif (unified := _unified(rest, zero)) != rest:
-            return unified.changed(coefficient=multiply(unified.coefficient, delta))
+        # A delta may pick a site that does not exist, such as c[−1]. Then it stays as it is.
+        with suppress(ValueError):
+            if zero.has(*term.summed):
+                if collapsed := _collapsed(rest, zero) or _collapsed_on_a_ring(rest, zero):
+                    return collapsed
+            elif (unified := _unified(rest, zero)) != rest:
+                return unified.changed(coefficient=multiply(unified.coefficient, delta))
     return None
 
 
@@ -77,10 +80,7 @@ def _unified(term: Summand, zero: sp.Expr) -> Summand:
     symbol = max(symbols, key=sp.default_sort_key, default=None)
     if symbol is None or (value := solved_for(symbol, zero)) is None:
         return term
-    try:
-        return replaced(term, {symbol: value})
-    except ValueError:  # such as c[−1]; the term is right as it stands
-        return term
+    return replaced(term, {symbol: value})
 
 
 def _extreme(condition: sp.Expr, limits: Iterable[Limit], sign: int) -> sp.Expr:

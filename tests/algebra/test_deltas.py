@@ -42,6 +42,12 @@ def test_the_ends_of_a_chain_show_and_a_ring_has_none():
     assert str(commutator(c[k], ring.dag())) == "c[Mod(k - 1, N)] for 0 ≤ k < N"
 
 
+def test_a_delta_may_point_before_the_first_site():
+    result = commutator(c[0], Sum(c[i + 1].dag() * c[i] + c[i].dag() * c[i + 1], (i, m, N)))
+    assert result.subs({m: 0, N: 2}) == c[1]
+    assert result.subs({m: 1, N: 2}) == 0
+
+
 def test_conservation_laws_cancel_term_by_term():
     limits = [(index, 0, N - 1) for index in (i, j, k, m)]
     interaction = Sum(h[i, j, k, m] * c[i].dag() * c[j].dag() * c[k] * c[m], *limits)
