@@ -8,14 +8,17 @@ import numpy as np
 from dqme._support.jit import Array
 from dqme._support.ranks import ALONE, Ranks
 from dqme.algebra import Equation, Superoperator
+from dqme.backends.sparse.solver import SparseEvolution
 from dqme.backends.sparse.stationary.resolvent import Resolvent
 from dqme.backends.sparse.stationary.response import response
+from dqme.backends.sparse.stationary.transient import Transient, transient
 from dqme.backends.sparse.stationary.unknowns import Hierarchy, Unknowns
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import SystemSpace
 
 _VANISHED = 1e-7  # a random start holds less of a second steady state once in 1e14 tries
 _NOISE = 1e-13
+_FEWEST_UNKNOWNS, _FEWEST_SHIFTS = 300, 4  # for which a run in time saves more than it costs
 
 
 class Stationary(NamedTuple):
@@ -105,7 +108,17 @@ def transform(
     if mean := source[resolvent.populations].sum():
         source -= mean * resolvent.solve(resolvent.source())
         source[resolvent.populations[0]] -= source[resolvent.populations].sum()
-    values, residuals = response(resolvent, weights, -source, shifts, rtol)
+    early = Transient(np.zeros(len(shifts)), 0.0, source)
+    if len(source) >= _FEWEST_UNKNOWNS and len(shifts) >= _FEWEST_SHIFTS and source.any():
+        evolution = SparseEvolution(equation, unknowns.state(source), [observable], [])
+        fastest = abs(resolvent.matrix.local).sum(axis=1).max()
+        early = transient(evolution, unknowns.vector, shifts, fastest, rtol / 4)
+    phases, share = np.exp(shifts * early.time), np.linalg.norm(early.rest) / size
+    share *= abs(phases).max()
+    values, residuals = np.zeros(len(shifts)), np.ones(len(shifts))
+    if share > rtol / 2:
+        values, residuals = response(resolvent, weights, -early.rest, shifts, rtol / share)
+    values, residuals = early.values + phases * values, share * residuals
     noise = rtol * (abs(values).max() + np.linalg.norm(weights) * size / resolvent.rate)
     return LaplaceValues(values, residuals, float(noise), len(source))
 

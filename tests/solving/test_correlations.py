@@ -6,6 +6,7 @@ import scipy.special
 import sympy as sp
 from qutip.solver.heom import FermionicBath, HEOMSolver
 
+import dqme
 from dqme import correlation, spectral_function, spectrum, steady_state
 from dqme.algebra import Equation, Fermion, Levels, Spin, dissipator, rho, t
 from dqme.backends.common.physical import UnphysicalWarning
@@ -130,6 +131,19 @@ def test_even_functions_agree_with_a_dense_eigendecomposition():
         expected = 2 * (poles @ residues(b.conj().T)[decaying]).real
         values = spectrum(equation, b, FREQUENCIES, n_max=2, broadening=broadening)
         np.testing.assert_allclose(values, expected, atol=1e-7 * expected.max())
+
+
+@pytest.mark.parametrize("broadening", [0, 0.3])
+def test_a_spectrum_that_begins_with_a_run_in_time(broadening, monkeypatch):
+    s, w = dqme.Spin("s"), np.linspace(-3, 3, 7)
+    bath = dqme.BosonBath(s.z, [0.02 - 0.01j, 0.01, 0.3], [1 + 1j, 1 - 1j, 20])
+    equation = dqme.embed(s.x + 0.3 * s.z, bath)
+    options = {"rho0": steady_state(equation, depth=6), "broadening": broadening}
+    values = spectrum(equation, s.plus, w, **options)
+    monkeypatch.setattr("dqme.backends.sparse.steady._FEWEST_UNKNOWNS", np.inf)
+    expected = spectrum(equation, s.plus, w, **options)
+    assert not np.array_equal(values, expected)
+    np.testing.assert_allclose(values, expected, atol=1e-7 * expected.max())
 
 
 def test_many_frequencies_take_few_solves(monkeypatch):
