@@ -24,6 +24,10 @@ class State(Protocol):
     def time(self) -> float | None:
         """When a run reached it, if one did."""
 
+    @property
+    def tol(self) -> float | None:
+        """The tolerance of the search that found it, if one did. `dataclasses.replace` sets it."""
+
     def is_density_matrix(self) -> bool:
         """Return whether its reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""
 

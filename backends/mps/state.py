@@ -35,6 +35,7 @@ class TrainState:
         quanta: For each site of bosonic dissipatons, the most quanta that it holds at present.
         time: When a run reached it, if one did.
         resolution: The largest `Chain.dilution` of the observables that it is good for.
+        tol: The tolerance of the search that found it, which runs from it then take too.
     """
 
     equation: Equation
@@ -44,6 +45,7 @@ class TrainState:
     quanta: Sequence[int]
     time: float | None = None
     resolution: float = inf
+    tol: float | None = None
 
     @property
     def rank(self) -> int:

@@ -39,6 +39,7 @@ class HierarchyState:
         indices: Where it may be non-zero, ascending, in the order of `sparse_matrix`.
         values: Its entries there.
         time: When a run reached it, if one did.
+        tol: The tolerance of the search that found it, which runs from it then take too.
         share: After a run with `comm`, which rank's share this is. Every share has the reduced
             state and the nodes with one dissipaton, and together they can start another run.
 
@@ -56,6 +57,7 @@ class HierarchyState:
     indices: NDArray[np.int64]
     values: NDArray[np.complex128]
     time: float | None = field(default=None, kw_only=True)
+    tol: float | None = field(default=None, kw_only=True)
     share: Share | None = field(default=None, kw_only=True)
 
     @classmethod

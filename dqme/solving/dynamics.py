@@ -69,8 +69,8 @@ def solve(
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.
         rho0: The state at `start`: an operator expression, a ket or a density matrix, with the
-            dissipatons in the vacuum, or a saved state, whose truncation is the default. An
-            operator that is not Hermitian, such as `s.ketbra(0, 1)`, is evolved as it is.
+            dissipatons in the vacuum, or a saved state, whose `tol` or truncation is the default.
+            An operator that is not Hermitian, such as `s.ketbra(0, 1)`, is evolved as it is.
         times: The times of the output, ascending. They need not begin at `start`.
         observables: By name, operators or matrices on the system, or quantities of a bath. They
             may depend on the time.
@@ -129,6 +129,7 @@ def solve(
         time_limit=time_limit,
         method=method,
         rank=rank,
+        may_search=checkpoint is None,
     )
     start = inputs.start_time(request.equation, rho0, start, time_grid(times, -np.inf))
     grid = time_grid(times, start)
@@ -152,11 +153,12 @@ def solve(
 
     result, is_physical, top_levels = outcome.attempt.result
     assert result.solver is not None
+    final = result.final_state and replace(result.final_state, tol=request.tol)
     result = replace(
         result,
         errors={name: outcome.errors[name] for name in result.expect if name in outcome.errors},
         note=outcome.note,
-        solver=replace(result.solver, settings=outcome.settings),
+        solver=replace(result.solver, settings=outcome.settings, final_state=final),
     )
     if is_physical or not np.isfinite(result.states if result.states is not None else 0).all():
         if outcome.equation.dissipatons:

@@ -107,6 +107,6 @@ def dynamical_map(
     task = Task(grid[-1] - start, (), first_delay(grid - start), start)
     maps = Computed.of(request.run(attempt, task))
     # A map is completely positive if and only if its Choi matrix is a state.
-    choi = np.asarray(maps / d).reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(maps.shape)
+    choi = np.asarray(maps / d, complex).reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(maps.shape)
     warn_if_unphysical(Result(grid, {}, choi))
     return maps

@@ -68,19 +68,24 @@ class SolverRequest:
         time_limit: float | None,
         method: Method | None = "sparse",
         rank: int | None = None,
+        may_search: bool = True,
     ) -> "SolverRequest":
         """Check a user's arguments, and fill in what `rho0` or the defaults say.
 
-        The `operators` are all that the verb will apply or read.
+        The `operators` are all that the verb will apply or read. Unless the verb `may_search`,
+        a saved state brings its truncation in place of its `tol`.
         """
         equation, n_max = inputs.unpack(equation, n_max)
         saved = rho0 if isinstance(rho0, State) else None
         rank = None if rank is None else whole_number(rank, "rank", 1)
-        methods = _methods(method or (saved.truncation.method if saved else None), depth, rank)
+        if saved and method is None and rank is None:
+            method = saved.truncation.method
+        methods = _methods(method, depth, rank)
         truncation = Truncation(named_cutoffs(n_max), depth, rank, methods[0])
         operators = list(operators)
         refit = not _names_dissipatons(truncation, operators)
         energy = any(isinstance(value, BathOperator) and value.has_rates for value in operators)
+        is_shared = current_ranks().size > 1  # a share of a state fits only its own truncation
         if tol is not None:
             tol = inputs.tolerance(tol, "tol")
             if truncation.limits and truncation.method != "mps":
@@ -88,16 +93,10 @@ class SolverRequest:
                     "`tol` chooses the truncation, so it must come without `n_max` or `depth`, and "
                     "without an encoding that has a cutoff"
                 )
-        elif truncation.method == "mps" and not saved:
-            from dqme.backends.mps import is_small
-
-            tol = None if rank or is_small(equation, n_max) else DEFAULT_TOL
-        elif n_max is None and depth is None:
-            if saved:
-                truncation = replace(saved.truncation, rank=rank or saved.truncation.rank)
-                truncation = replace(truncation, method=methods[0])
-            elif equation.can_refit or any(not b.is_fermionic for b in equation.dissipatons):
-                tol = DEFAULT_TOL
+        elif saved and saved.tol and may_search and not truncation.limits and not is_shared:
+            tol = saved.tol  # its truncation was chosen for another job
+        else:
+            truncation, tol = _by_default(equation, truncation, saved)
         if time_limit is not None:
             time_limit = real_number(time_limit, "time_limit", "positive")
         after = saved.equation if saved else None
@@ -150,6 +149,24 @@ class SolverRequest:
             if isinstance(depth, dict) and all(isinstance(key, str) for key in depth):
                 depth = depth | {b.name: max(depth.values()) for b in new}
         return replace(self.truncation, n_max=n_max, depth=named_depths(fitted, depth))
+
+
+def _by_default(
+    equation: Equation, given: Truncation, saved: State | None
+) -> tuple[Truncation, float | None]:
+    """Return the truncation of a call without `tol`, and the default `tol` if it needs one."""
+    is_open = given.n_max is None and given.depth is None
+    if saved and is_open:
+        own = saved.truncation
+        if (given.method == "mps") == (own.method == "mps"):
+            return replace(own, method=given.method, rank=given.rank or own.rank), None
+        given = replace(given, n_max=own.n_max)
+    if given.method == "mps":
+        from dqme.backends.mps import is_small
+
+        return given, None if given.rank or is_small(equation, given.n_max) else DEFAULT_TOL
+    is_endless = equation.can_refit or any(not b.is_fermionic for b in equation.dissipatons)
+    return given, DEFAULT_TOL if is_endless and not given.limits else None
 
 
 def _guarded(

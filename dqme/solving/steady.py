@@ -66,7 +66,8 @@ class SteadyState(HierarchyState):
     def apply(self, superoperator: ObservableLike) -> HierarchyState:
         """Return Sρ̃, which is steady no longer. An operator O stands for `O * rho`."""
         entries = self.equation, self.basis, self.indices, self.values
-        return HierarchyState(*entries, time=self.time, share=self.share).apply(superoperator)
+        plain = HierarchyState(*entries, time=self.time, tol=self.tol, share=self.share)
+        return plain.apply(superoperator)
 
     def __repr__(self) -> str:
         limits = in_brief({**self.truncation.limits, "period": self.period})
@@ -174,6 +175,7 @@ def steady_state(
         average={name: watched[name][-1].item() for name in observables},
         settings=outcome.truncation.limits,
         period=period,
+        tol=request.tol,
         share=state.share,
     )
 

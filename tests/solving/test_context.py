@@ -64,6 +64,24 @@ def test_arrays_meet_a_tolerance_and_say_how(verb):
     assert {type(array) for array in derived} == {np.ndarray} and np.isscalar(values.max())
 
 
+def test_a_state_from_a_search_brings_its_tolerance_and_not_its_truncation():
+    strong, options = (
+        embed(s.z, dqme.BosonBath(s.x, [1 - 0.3j], [0.5])),
+        {"observables": {"z": s.z}},
+    )
+    early = solve(strong, [1, 0], [0.05], tol=1e-4, keep_final_state=True, **options)
+    late = solve(strong, early.final_state, [5], start=0.05, **options)
+    exact = solve(strong, [1, 0], [5], depth=40, **options).expect["z"]
+    assert late.depth > early.depth and late.expect["z"] == pytest.approx(exact, rel=2e-4)
+
+
+def test_a_sparse_state_goes_on_as_a_tensor_train():
+    state = solve(DAMPED, [1, 0], [1], n_max=6, depth=6, keep_final_state=True).final_state
+    train = solve(DAMPED, state, [0.2], rank=8, rtol=1e-6)
+    assert train.settings == {"method": "mps", "n_max": 6, "rank": 8, "rtol": 1e-6}
+    np.testing.assert_allclose(train.states, solve(DAMPED, state, [0.2]).states, atol=1e-4)
+
+
 def test_a_depth_for_each_dissipaton_reads_as_its_largest_and_is_saved_whole(tmp_path):
     equation = embed(s.x, dqme.BosonBath(s.z, [0.2, 0.01], [1, 9]))
     result = solve(equation, [1, 0], [1], depth={"b_0": 4, "b_1": 1.5})
