@@ -52,8 +52,11 @@ def kernel(function: _Function) -> _Function:
 
 
 def lean_kernel(function: _Function) -> _Function:
-    """Make a kernel that allocates nothing. It compiles faster, and leaks nothing if it raises."""
-    return _compiled(_Kernel, function, _nrt=False)
+    """Make a kernel that allocates nothing. It compiles faster, and leaks nothing if it raises.
+
+    Its own sums keep their order, so that (t + h) − t is the step that was really taken.
+    """
+    return _compiled(_Kernel, function, _nrt=False, fastmath={"contract", "nsz"})
 
 
 def subroutine(function: _Function) -> _Function:
@@ -66,7 +69,7 @@ def inline(function: _Function) -> _Function:
     return _compiled(_Subroutine, function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
-def _compiled(kind: type, function: _Function, **options: bool) -> _Function:
+def _compiled(kind: type, function: _Function, **options: Any) -> _Function:
     if numba.config.DISABLE_JIT:
         return function
     return cast(_Function, kind(function, targetoptions=_OPTIONS | options))
@@ -177,7 +180,10 @@ class _MachineCode(NullCache, CompileResultCacheImpl):  # type: ignore[misc]
             return None
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
             return None
-        symbols, code = pickle.loads(stored[32:])
+        try:
+            symbols, code = pickle.loads(stored[32:])
+        except (ImportError, AttributeError):  # the class of an argument has moved
+            return None
         rtsys.initialize(target_context)
         if not all(map(llvmlite.binding.address_of_symbol, symbols)):
             target_context.refresh()  # loads all that Numba can compile, which outlasts most runs
@@ -216,7 +222,7 @@ def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[Any]:
         for code in codes:
             codes += [item for item in code.co_consts if isinstance(item, CodeType)]
             names += code.co_names
-            yield code.co_code, code.co_names
+            yield value.__module__, value.__qualname__, code.co_code, code.co_names
             yield [item for item in code.co_consts if not isinstance(item, CodeType)]
         used = [value.__globals__[name] for name in names if name in value.__globals__]
         for item in used:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from itertools import zip_longest
-from math import inf
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from sympy.core.cache import cacheit
 from dqme._support.jit import Array
 from dqme.algebra.bundles import unbundled
 from dqme.algebra.coefficients import numeric_function, t
+
+_UNDERFLOW = 750
 
 ELEMENTARY: dict[type, np.ufunc] = {
     **{sp.Add: np.add, sp.Mul: np.multiply, sp.Pow: np.power},
@@ -24,25 +26,28 @@ ELEMENTARY: dict[type, np.ufunc] = {
 def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
     """Return a function from a time, or a list of them, to one row of values for each drive.
 
-    Summands that differ only in when they are switched on and off are added up beforehand, so
-    that a value costs hardly more for a train of pulses than for one.
+    Summands that differ only in when they are switched on and off are added up beforehand, and
+    each is evaluated only where it is on. So the cost of a train of pulses is linear in its length.
     """
     windows: dict[tuple[int, sp.Expr], list[tuple[float, float, complex]]] = {}
     for row, drive in enumerate(drives):
         for summand in sp.Add.make_args(unbundled(drive)):
             shape, *window = _windowed(summand)
             windows.setdefault((row, shape), []).append(tuple(window))
-    shapes = {shape: None for _, shape in windows if shape != 1}
-    function = _patient(list(shapes)) if shapes else lambda _: ()
-    staircases = [(*key, *_staircase(own)) for key, own in windows.items()]
+    parts = [(row, _patient(shape), *_staircase(own)) for (row, shape), own in windows.items()]
 
     def evaluate(times: Any) -> Array:
-        values = dict(zip(shapes, function(times), strict=True))
-        rows = np.zeros((len(drives), *np.shape(times)), dtype=complex)
-        for row, shape, switches, levels in staircases:
-            level = levels[switches.searchsorted(times, "right")] if len(switches) else levels[0]
-            rows[row] += level * values.get(shape, 1)
-        return rows
+        flat = np.ravel(times).astype(float)
+        order = np.argsort(flat, kind="stable")
+        flat, rows = flat[order], np.zeros((len(drives), len(flat)), dtype=complex)
+        for row, shape, switches, levels in parts:
+            cuts = flat.searchsorted(switches)
+            heights = levels.repeat(np.diff(cuts))
+            if len(inside := heights.nonzero()[0]):
+                rows[row, order[cuts[0] + inside]] += heights[inside] * shape(
+                    flat[cuts[0] + inside]
+                )
+        return rows.reshape(len(drives), *np.shape(times))
 
     return evaluate
 
@@ -60,6 +65,12 @@ def _windowed(summand: sp.Expr) -> tuple[sp.Expr, float, float, complex]:
             height *= 1j if factor is sp.I else float(factor)
         else:
             shape.append(factor)
+            exponent = polynomial(factor.args[0]) if isinstance(factor, sp.exp) else None
+            if exponent and len(exponent) == 3 and exponent[2] < 0:  # a Gaussian soon underflows
+                centre = -exponent[1] / 2 / exponent[2]
+                peak = exponent[0] + exponent[1] * centre / 2 + 1e-14 * abs(exponent[0])
+                reach = sqrt(max(peak + _UNDERFLOW, 0) / -exponent[2])
+                on, off = max(on, centre - reach), min(off, centre + reach)
     return sp.Mul(*shape), on, max(on, off), height
 
 
@@ -76,40 +87,40 @@ def _conditions(factor: sp.Expr) -> list[Any]:
 
 
 def _staircase(windows: list[tuple[float, float, complex]]) -> tuple[Array, Array]:
-    """Return the times at which a sum of windows changes, and its levels around them."""
+    """Return the times at which a sum of windows changes, and its levels between them."""
     on, off, heights = map(np.array, zip(*windows, strict=True))
     switches, changes = np.append(on, off), np.append(heights, -heights)
     order = np.argsort(switches, kind="stable")
-    switches, levels = switches[order], np.append(0, changes[order].cumsum())
+    levels = changes[order].cumsum()[:-1]
     levels[abs(levels) < 1e-15 * abs(heights).max()] = 0
-    first, last = np.count_nonzero(switches == -inf), np.count_nonzero(switches < inf)
-    return switches[first:last], levels[first : last + 1]
+    used = np.flatnonzero(levels)
+    first, last = (used[0], used[-1] + 1) if len(used) else (0, 0)
+    return switches[order][first : last + 1], levels[first:last]
 
 
-def _patient(shapes: list[sp.Expr]) -> Callable[[Any], Array]:
+def _patient(shape: sp.Expr) -> Callable[[Array], Any]:
     """Cope with a user's function that takes no arrays, and with a gap like that of sin(t)/t."""
-    formulas, general = [*map(_elementary, shapes)], cache(lambda: numeric_function(shapes, [t]))
+    formula, general = _elementary(shape), cache(lambda: numeric_function([shape], [t]))
 
-    def function(times: Any) -> Array:
-        if all(formulas):
+    def function(times: Any) -> Any:
+        if formula:
             with np.errstate(all="ignore"):
-                rows = np.array([f(times) + np.zeros(np.shape(times), complex) for f in formulas])
-            if np.isfinite(rows).all():
-                return rows
-        return general()(times)
+                if np.isfinite(values := formula(times)).all():
+                    return values
+        return general()(times)[0]
 
-    def evaluate(times: Any) -> Array:
+    def evaluate(times: Any) -> Any:
         try:
             return function(times)
         except NameError as error:  # what SymPy's generated code raises for an unknown function
             raise ValueError(
-                f"a coefficient must have numerical values, but one of {shapes} has none: {error}"
+                f"a coefficient must have numerical values, but {shape} has none: {error}"
             ) from None
         except (TypeError, ValueError):
             if np.ndim(times) == 0:
                 return function(times + 2 * np.spacing(max(abs(times), 1e-100)))
         if len(times) == 1:
-            return evaluate(times[0])[:, None]
+            return evaluate(times[0])
         return np.hstack([evaluate(half) for half in np.array_split(times, 2)])
 
     return evaluate

@@ -36,16 +36,17 @@ ROWS = DIFFERENCES + _HIGHEST_ORDER + 1
 
 _RATES_PER_E_FOLD = 32
 _FIRST_STEP = 1e-4  # of a panel; shorter steps may err as much as this one
-_CORRECTION = 0.03  # the part of the error that a correction leaves, at the usual orders
+_GRACE, _GRACE_STEPS = 0.01, 12  # the same for the first steps on a panel, which may follow a kink
 _ROUND_OFF = 1e-15
 
 # What lasts from one step to the next: the proposed length and order, the number of differences,
-# and the length and the highest order that the weights are for, with how often that was taken.
+# the steps taken on this panel, and the length and the highest order that the weights are for,
+# with how often that length was repeated.
 _CONTROL = np.dtype(
     (
         np.record,
         [(name, float) for name in ("length", "weighed_length")]
-        + [(name, np.int64) for name in ("order", "known", "weighed_order", "repeats")],
+        + [(name, np.int64) for name in ("order", "known", "taken", "weighed_order", "repeats")],
     )
 )
 
@@ -125,6 +126,7 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
             perform(space, MULTIPLY, TRIAL, SLOPE, 0)
             control.order = control.known = renewed = 1
             control.length, control.weighed_length = (high - low) * _FIRST_STEP, 0.0
+            control.taken = 0
         end, shortest = min(high, stretch.end), 5e-16 * max(abs(low), abs(high))
         # The steps on a panel must be enough to reveal its polynomials.
         longest = (high - low) / max(panels.degrees[panel] / 2, 1.0)
@@ -138,9 +140,10 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
         perform(space, MULTIPLY, TRIAL, SLOPE, 0)
         perform(space, CORRECT, control.order, 0, 0)
         square, products, renewed, is_jump = sums[3], products + 2, 0, False
-        allowed = stretch.error_rates[panel] * max(length, (high - low) * _FIRST_STEP)
-        allowed = max(allowed, _ROUND_OFF * sqrt(square), 1e-300) / _CORRECTION
-        if not sqrt(sums[1]) <= allowed and not is_shortest:
+        least = _GRACE if control.taken < _GRACE_STEPS else _FIRST_STEP
+        allowed = stretch.error_rates[panel] * max(length, (high - low) * least)
+        allowed = max(allowed, _ROUND_OFF * sqrt(square), 1e-300)
+        if not _error(sums[1], control.order) <= allowed and not is_shortest:
             failures += 1
             _adapt(control, min(length, control.length), sums, allowed, failures)
             continue
@@ -153,6 +156,7 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
         for j in range(renewed - 1, 0, -1):
             ages[j], space.factors[1, j - 1] = ages[j - 1] + length, space.factors[0, j - 1]
         control.repeats += 1
+        control.taken = 0 if reached == high else control.taken + 1
         time, failures = reached, 0
         _adapt(control, length, sums, allowed, failures)
         perform(space, MULTIPLY, TRIAL, SLOPE, 0)
@@ -208,12 +212,18 @@ def _interpolate(
 
 
 @subroutine
+def _error(square: float, order: int) -> float:
+    """Return the error that a correction of this `square` leaves. Low orders leave more."""
+    return sqrt(square) * max(0.03, 1 / order**2)
+
+
+@subroutine
 def _adapt(control: Any, length: float, squares: Array, allowed: float, failures: int) -> None:
     """Choose the order that allows the longest step, and that step."""
     order, known = control.order, control.known - (failures == 0)
     best, gain, highest = order, 0.0, min(order + 1, known, _HIGHEST_ORDER)
     for k in range(max(order - 1, 1), highest + 1):
-        error = max(sqrt(squares[k - order + 1]) / allowed, 1e-30)
+        error = max(_error(squares[k - order + 1], k) / allowed, 1e-30)
         own = (3 * error) ** (-1 / k)
         if own > gain:
             best, gain = k, own
@@ -226,4 +236,4 @@ def _adapt(control: Any, length: float, squares: Array, allowed: float, failures
     control.order = best + (best == order == highest < _HIGHEST_ORDER)
     if 0.92 < gain < 1.2:  # an unchanged step needs no new weights
         gain = 1.0
-    control.length = length * min(max(gain, 0.5), 2.0 if best < 5 else 1.3)
+    control.length = length * min(max(gain, 0.5), 4.0 if best < 3 else 2.0 if best < 5 else 1.3)

@@ -72,6 +72,7 @@ PULSES = {
     "staircase": sp.floor(t) / 45,
     "kink": abs(t - 4) / 26,
     "triangle": sp.Max(0, 1 - abs(t - 5) * 1e3) * 1e3,
+    "late root": sp.Piecewise((sp.sqrt(t - 6) * 3 / 16, t > 6), (0, True)),
     "root": sp.sqrt(t) * 1.5 / 10**1.5,
     "table": implemented_function("table", lambda x: np.interp(x, [4, 4.01, 4.02], [0, 100, 0]))(t),
 }
