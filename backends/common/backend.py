@@ -10,7 +10,7 @@ from dqme.compile.truncation import Truncation
 
 @runtime_checkable
 class State(Protocol):
-    """The whole of ρ̃, in a backend's own form."""
+    """The whole of ρ̃, in a backend's own form. It is a dataclass with a `time` and a `tol`."""
 
     @property
     def equation(self) -> Equation:
@@ -26,7 +26,7 @@ class State(Protocol):
 
     @property
     def tol(self) -> float | None:
-        """The tolerance of the search that found it, if one did. `dataclasses.replace` sets it."""
+        """The tolerance of the search that found it, if one did."""
 
     def is_density_matrix(self) -> bool:
         """Return whether its reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""

@@ -4,8 +4,9 @@ import hashlib
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,7 +109,8 @@ class Checkpoint:
             if header["version"] == 1:
                 found: Format1 | str = Format1(now, values, archive["vector"], header["run"])
             elif not (found := agreed(self._difference(header["problem"], archive))):
-                return Snapshot(now, values, restore(_StoredState(archive)))
+                state: Any = restore(_StoredState(archive))
+                return Snapshot(now, values, replace(state, time=now))
         if isinstance(found, Format1):
             return convert(found)
         raise ValueError(

@@ -66,3 +66,10 @@ def follow(
                 raise
             shown = now
     return values
+
+
+def apparent_size(evolution: Evolution, values: Array) -> float:
+    """Return the least norm that a state must have had to give these rows of `values`."""
+    sensitivities = evolution.sensitivities
+    ratios = abs(values[:, sensitivities > 0]) / sensitivities[sensitivities > 0]
+    return float(ratios[np.isfinite(ratios)].max(initial=0))

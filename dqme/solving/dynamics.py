@@ -30,7 +30,7 @@ from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.result import Result, SolverDetails
-from dqme.backends.common.running import follow
+from dqme.backends.common.running import apparent_size, follow
 from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.local.space import SystemSpace
@@ -242,8 +242,9 @@ class _Dynamics:
         result = Result(self.times, expect, states, method=truncation.method, solver=details)
         populations = (column.real.max() for column in columns[len(observables) :])
         run = _Run(result, is_physical, dict(zip(bosons, populations, strict=True)))
-        errors = numbers.errors(rtol * evolution.sensitivities[:count], self.times)
-        noise = dict(zip(observables, errors, strict=False)) or {"state": rtol}
+        error = rtol * (1 if is_physical else apparent_size(evolution, values))
+        errors = numbers.errors(error * evolution.sensitivities[:count], self.times)
+        noise = dict(zip(observables, errors, strict=False)) or {"state": error}
         watched = expect or {"state": np.asarray(states)}
         return Attempt(
             run, watched, noise, evolution.is_complete, evolution.unknowns, evolution.doubt

@@ -1,7 +1,7 @@
 """A state, the operators that act on it in turn, and its evolution between them."""
 
 from collections.abc import Iterator, Sequence
-from math import inf
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from dqme.backends.common import inputs
 from dqme.backends.common.backend import Evolution, State
 from dqme.backends.common.leaks import raised_bosons, top_populations
 from dqme.backends.common.readings import Readings
-from dqme.backends.common.running import follow
+from dqme.backends.common.running import apparent_size, follow
 from dqme.backends.sparse.solver import SparseEvolution
 from dqme.backends.sparse.steady import Stationary
 from dqme.compile.local.space import SystemSpace
@@ -130,7 +130,14 @@ class Pathway:
         span = times[-1] - now
         for time in times:
             if time > now:
-                follow(run, now, np.array([time]), self._rtol * (time - now) / span)
+                rtol = self._rtol * (time - now) / span
+                if not np.isfinite(follow(run, now, np.array([time]), rtol)).all():
+                    self.escape = 0.0
+                    count = int(np.sum(times >= time)) * prod(
+                        map(len, self._delays[stage + 1 : -1])
+                    )
+                    yield from np.full((count, len(self._delays[-1])), np.nan)
+                    return
                 state, now = run.state(), time
                 self.doubt = self.doubt or run.doubt
             yield from self._rows(state, now, stage + 1)
@@ -146,7 +153,8 @@ class Pathway:
 
     def _read(self, run: Evolution, now: float, times: Array) -> Array:
         values, count = follow(run, now, times, self._rtol), len(self._readings.static)
-        errors = len(self._delays) * self._rtol * run.sensitivities[:count]
+        error = len(self._delays) * self._rtol * apparent_size(run, values)
+        errors = error * run.sensitivities[:count]
         self.noise = max(self.noise, *self._readings.errors(errors, times))
         self.unknowns, self.is_complete = max(self.unknowns, run.unknowns), run.is_complete
         self.doubt = self.doubt or run.doubt

@@ -82,6 +82,15 @@ def test_a_sparse_state_goes_on_as_a_tensor_train():
     np.testing.assert_allclose(train.states, solve(DAMPED, state, [0.2]).states, atol=1e-4)
 
 
+def test_a_tolerance_does_not_depend_on_the_unit_of_an_operator():
+    for verb in (
+        lambda unit: correlation(DAMPED, s.x, unit * s.x, [2, 5], rho0=[1, 0], tol=1e-5),
+        lambda unit: solve(DAMPED, unit * s.plus, [2, 5], tol=1e-5).states,
+    ):
+        for unit in (1e-29, 1e12):
+            np.testing.assert_allclose(verb(unit) / unit, verb(1), atol=1e-7)
+
+
 def test_a_depth_for_each_dissipaton_reads_as_its_largest_and_is_saved_whole(tmp_path):
     equation = embed(s.x, dqme.BosonBath(s.z, [0.2, 0.01], [1, 9]))
     result = solve(equation, [1, 0], [1], depth={"b_0": 4, "b_1": 1.5})
@@ -98,6 +107,7 @@ def test_a_time_limit_stops_a_run_and_its_checkpoint_goes_on(tmp_path):
     assert options["checkpoint"].exists()
     resumed = solve(*arguments, **options)
     np.testing.assert_allclose(resumed.states, solve(*arguments, depth=6).states, atol=1e-8)
+    assert solve(*arguments, keep_final_state=True, **options).final_state.time == 200
 
 
 def test_a_checkpoint_notices_a_python_drive_that_changed_for_an_instant(tmp_path):

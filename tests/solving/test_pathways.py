@@ -96,6 +96,13 @@ def test_operators_may_depend_on_the_time():
     np.testing.assert_allclose(timed, 9 * np.cos(3 + delays) * plain, atol=1e-7)
 
 
+def test_a_run_that_diverges_between_two_operators_warns_and_gives_nan():
+    growing = embed(s.x) - 5 * dissipator(s.minus)
+    with pytest.warns(dqme.UnphysicalWarning):
+        values = correlation(growing, s.z, [s.z] * 3, [[0, 99, 100], [0, 0.1], [0]], rho0=[1, 0])
+    assert np.isfinite(values[0]).all() and np.isnan(values[1:]).all()
+
+
 def test_refusals():
     atom = embed(0.7 * s.x) + dissipator(s.minus)
     with pytest.raises(ValueError, match="delays after each of the 2 operators"):
