@@ -61,6 +61,16 @@ def test_the_first_law_holds_along_a_run(model, white):
     assert simpson(inflow, x=times) == pytest.approx(energy[-1] - energy[0], abs=1e-8)
 
 
+def test_the_first_law_holds_with_default_settings():
+    bath = dqme.BosonBath.from_spectral_density(dqme.Drude(0.05, 1), s.x, 0.5)
+    observables = {"energy": SPIN + bath.coupling_energy, "heat": bath.heat_current}
+    times = 2 * np.linspace(0, 1, 201) ** 2
+    found = dqme.solve(dqme.embed(SPIN, bath), [1, 0], times, observables=observables).expect
+    assert found["heat"][0] == pytest.approx(-2 * 0.05, rel=1e-2)
+    change = found["energy"][-1] - found["energy"][0]
+    assert simpson(found["heat"], x=times) == pytest.approx(change, abs=1e-7)
+
+
 def test_the_first_law_counts_the_work_of_drives_and_couplings():
     t, bath = dqme.t, dqme.BosonBath(sp.sin(dqme.t) * s.z, [0.2 - 0.05j], [1])
     bath = fitted_with(bath, [1], [[0.2 - 0.05j]], [0.05 - 0.04j])

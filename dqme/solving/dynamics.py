@@ -254,8 +254,11 @@ class _Dynamics:
         """Return what is left of each quantity of a bath at an uncorrelated start.
 
         A field has no mean then, but a terminator takes the bath's fast part to have answered.
+        An energy current may jump at the start, as Drude's does. Its fit covers that instant, and
+        the first law needs the value after the jump.
         """
-        if not equation.fit_error or self.request.after is not None:
+        request = self.request
+        if not equation.fit_error or request.after is not None or request.counts_energy:
             return {}
         return {
             name: equation.resolve(operator.terms.get((), 0))
