@@ -10,7 +10,7 @@ import numpy as np
 from dqme._support.checks import warn
 from dqme.models.densities.arrays import Complexes, Reals, evaluate
 from dqme.models.densities.fourier import FourierIntegral
-from dqme.models.densities.panels import Panels
+from dqme.models.densities.piecewise import Piecewise
 from dqme.models.densities.shapes import SpectralDensity
 from dqme.models.densities.survey import survey
 
@@ -155,15 +155,15 @@ class ThermalCorrelation(Correlation):
         return np.asarray(np.pi * (even + np.sign(omega)[:, None] * odd))
 
     @cached_property
-    def _panels(self) -> Panels:
+    def _panels(self) -> Piecewise:
         """The spectrum, right also where it is tiny. With one column it is folded onto ω > 0."""
         knots = self.density.landmarks[:: 1 + len(self.density.landmarks) // 5000]
         edges = np.union1d(self._edges, np.clip(knots, self._edges[0], self._edges[-1]))
-        return Panels(self._integrands, edges, 1e-9, locally=True)
+        return Piecewise(self._integrands, edges, 1e-9, locally=True)
 
     def features(self) -> tuple[Reals, Reals]:
         """Return frequencies that cover the spectrum, and the scale on which it changes at each."""
-        coarse = Panels(self._integrands, self._edges, 1e-4, locally=True)
+        coarse = Piecewise(self._integrands, self._edges, 1e-4, locally=True)
         order = np.argsort(coarse.centres)
         centres, halves = coarse.centres[order], np.pad(coarse.halves[order], 1)
         # A panel may be narrow only because two of the first edges happened to be close.
@@ -282,11 +282,11 @@ class GivenCorrelation(Correlation):
         return 2 * self._fourier(-omega).real
 
     @cached_property
-    def _panels(self) -> Panels:
+    def _panels(self) -> Piecewise:
         sizes = np.abs(self(self.probes)).max(axis=1)
         times = self.probes[: np.flatnonzero(sizes > 1e-12 * sizes.max())[-1] + 2]
         edges = np.union1d(times[:: max(len(times) // 100, 1)], [0, times[-1]])
-        return Panels(self, edges, 1e-9)
+        return Piecewise(self, edges, 1e-9)
 
     def transform(self, z: Complexes) -> Complexes:
         """Return K(z) of each column, from the times at which C is known."""

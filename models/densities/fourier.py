@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.densities.panels import ORDER, Panels
+from dqme.models.densities.piecewise import ORDER, Piecewise
 
 
-class FourierIntegral(Panels):
+class FourierIntegral(Piecewise):
     """The integral ∫ f(x) e^(−ixy) dx as a function of y, by Filon's method.
 
     f is cut into panels on which it is a polynomial, and each of these is integrated exactly:

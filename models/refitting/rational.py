@@ -31,7 +31,7 @@ class _Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Poles:
+class PoleFit:
     """Decay rates, with the weights that are best for them.
 
     Attributes:
@@ -126,7 +126,7 @@ class PoleSearch:
         scales, allowed = self._strength
         return _RIDGE / np.exp(np.interp(np.log(sizes), np.log(scales), np.log(allowed)))
 
-    def fit(self, free: Complexes, like: Poles | None = None) -> Poles:
+    def fit(self, free: Complexes, like: PoleFit | None = None) -> PoleFit:
         """Solve for the weights at fixed rates. `like` tells where the spectrum touches 0."""
         free = self._clipped(free)
         rates = np.concatenate([free, free[(free.imag != 0) & self._is_paired].conj()])
@@ -156,9 +156,11 @@ class PoleSearch:
             amplitudes = x.view(complex)
             amplitudes[-1] += self._shift[c]
             columns.append(_Column(amplitudes, residual, span, was_negative))
-        return Poles(free, rates, columns, cost if np.isfinite(cost) else np.inf, error * self._tol)
+        return PoleFit(
+            free, rates, columns, cost if np.isfinite(cost) else np.inf, error * self._tol
+        )
 
-    def _descend(self, poles: Poles, steps: int) -> Poles:
+    def _descend(self, poles: PoleFit, steps: int) -> PoleFit:
         """Improve log Re γ and Im γ by Levenberg-Marquardt steps, with Kaufman's Jacobian."""
         count, damping = len(poles.free), 1e-3
         turning = np.flatnonzero((poles.free.imag != 0) | (not self._is_paired))
@@ -196,7 +198,7 @@ class PoleSearch:
                 break
         return poles
 
-    def _extensions(self, poles: Poles, size: int, count: int) -> Iterator[Complexes]:
+    def _extensions(self, poles: PoleFit, size: int, count: int) -> Iterator[Complexes]:
         """Yield up to `count` unlike extensions by `size` terms that best explain the misfit."""
         is_pair = (self._candidates.imag != 0) & self._is_paired
         rates = self._candidates[1 + is_pair == size]
@@ -216,13 +218,13 @@ class PoleSearch:
                 scores[np.abs(rates - rate) < 0.8 * (rates.real + rate.real)] = 0
                 yield np.append(poles.free, rate)
 
-    def _best_of(self, starts: list[Poles]) -> list[Poles]:
+    def _best_of(self, starts: list[PoleFit]) -> list[PoleFit]:
         """Polish all starts a little and the best of them well, and return the best unlike fits."""
         fits = sorted((self._descend(start, 4) for start in starts), key=lambda fit: fit.cost)
         fits = sorted((self._descend(fit, 30) for fit in fits[:_BEAM]), key=lambda fit: fit.cost)
         return [fit for fit in fits if fit is fits[0] or fit.cost > 1.05 * fits[0].cost]
 
-    def best(self) -> Poles:
+    def best(self) -> PoleFit:
         """Return the first fit that meets `tol`, or else the best."""
         found = [self.fit(np.zeros(0, complex))]
         beams = {0: found[:]}

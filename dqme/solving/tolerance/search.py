@@ -31,7 +31,7 @@ def converge(
         TooLargeError, TimeLimitError: If not even one attempt succeeds.
     """
     with status(f"tol={tol:g}") as show:
-        search = _Search(attempt, task, tol, show)
+        search = _Refinement(attempt, task, tol, show)
         try:
             search.refine(equation)
             reason = "no finer fit of the baths is found; their data may be noisy"
@@ -56,7 +56,7 @@ def _deepest(depth: Depth) -> float:
     return max(depth.values()) if isinstance(depth, Mapping) else depth or 0
 
 
-class _Search(Generic[Answer]):
+class _Refinement(Generic[Answer]):
     """The state of a search.
 
     Attributes:
@@ -89,7 +89,15 @@ class _Search(Generic[Answer]):
             self._show("fitting the baths")
             fitted = self._task.fit(equation, aim)
             if fitted.fit_error > max(aim, reached / 1.5):
-                return
+                if errors is not None and relative(errors, outcome.attempt) == np.inf:
+                    # With too few fits to compare, the last one's own estimate must do.
+                    sizes = {
+                        name: abs(x).max() + 0 * abs(x)
+                        for name, x in outcome.attempt.watched.items()
+                    }
+                    errors = {name: 10 * reached * size for name, size in sizes.items()}
+                    self._offer(outcome, errors, is_last=True)
+                break
             # A fit knows its own error only roughly, and so its gain over the one before.
             gain = float(np.clip(2 * fitted.fit_error / reached, 0.03, 0.5))
             reached = fitted.fit_error
@@ -116,7 +124,8 @@ class _Search(Generic[Answer]):
                 np.clip(excess, _FIT_STEP, 30) if excess < np.inf else _FIT_STEP
             )
             aim = max(aim, 1e-10)
-        self._accept_zeros()
+        if not self.is_met and aim < _FINEST_FIT * tol * 100:
+            self._accept_zeros()
 
     def _accept_zeros(self) -> None:
         """Accept quantities that have fallen with every fit, such as a current at equilibrium."""

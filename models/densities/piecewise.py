@@ -23,7 +23,7 @@ _END_DERIVATIVES = np.array(
 _END_SIGNS = (-1.0) ** np.add.outer(np.arange(ORDER), np.arange(ORDER))
 
 
-class Panels:
+class Piecewise:
     """A function f(x), cut into panels on which it is a Legendre series.
 
     Args:
