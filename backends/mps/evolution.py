@@ -1,37 +1,24 @@
-"""A tensor train on its way through time: the length of its steps, and the drives."""
+"""A tensor train on its way through time, and how far it can be trusted."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
-from math import ceil, inf, prod, sqrt
+from math import ceil, inf, prod
 from typing import Any
 
 import numpy as np
-import sympy as sp
-from threadpoolctl import ThreadpoolController
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.common.backend import Stride
-from dqme.backends.common.drives import evaluator, find_panels
+from dqme.backends.common.drives import find_panels
 from dqme.backends.mps import trains
-from dqme.backends.mps.chain import MOST_QUANTA, Chain
-from dqme.backends.mps.operators import OperatorCore, operator_train, real_part
+from dqme.backends.mps.chain import MOST_QUANTA
 from dqme.backends.mps.readout import TrainReadout, lowest_eigenvalue
 from dqme.backends.mps.state import TrainState
-from dqme.backends.mps.sweeps import DivergenceError, Sweeper
-from dqme.compile.local.cutoff import cut_off
-from dqme.compile.local.merging import fewest_drives
-from dqme.compile.local.products import Drive, driven_products
+from dqme.backends.mps.tdvp.stepping import Stepper
+from dqme.backends.mps.tdvp.sweeps import DivergenceError, Sweeper
 
-# The fourth-order Magnus step without commutators: each sweep takes one mixture of two samples.
-_NODES = 0.5 + np.array([-1, 1]) / sqrt(12)
-_MIXTURES = 0.5 + np.array([[1, -1], [-1, 1]]) / sqrt(3)
-
-_STEP_ERROR = 1  # of the train's accuracy, for each bond
-_STIFFEST = 12  # the step times the largest rate, since a bond's step back amplifies what decays
-_CHECK_EVERY = 12  # steps, once their length has settled
-_THREADED_RANK = 200  # below it, BLAS threads cost more than they bring
+_DEGREES_PER_STEP = 6  # of a drive's polynomial, so that no feature falls between the samples
 _DOUBTFUL_TAIL = 0.02
 _MOST_DILUTION = 50  # beyond what a run was asked for
 _UNPHYSICAL = -0.05
@@ -55,14 +42,13 @@ class TrainEvolution:
         numbers: Sequence[Superoperator],
         matrices: Sequence[Superoperator],
     ) -> None:
-        self._drives, self._generator, rate = _generator(equation, state.chain, state.parity)
+        self._stepper = Stepper(equation, state.chain, state.parity)
         self._readout = TrainReadout(state.chain, numbers, matrices)
         resolution, self._dilution = _resolution(state, numbers)
         cores = trains.rounded(state.cores, state.truncation.rank)
         self._state = replace(state, cores=cores, resolution=resolution)
         self._sweeper: Sweeper | None = None
         self._norm = float(np.linalg.norm(self._state.cores[0]))
-        self._step, self._unchecked = 0.5 / rate if rate else inf, 0
         self._rank, self._quanta, self._tail = self._state.rank, list(state.quanta), 0.0
         self._watches_sites = not matrices and state.is_density_matrix()
         self._fault = ""
@@ -106,9 +92,9 @@ class TrainEvolution:
 
     def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:
         """Go from `start` through `times`, keeping all whose relative weight is above `rtol`."""
-        self._state, done = replace(self._state, time=start), 0
-        amplitudes, now = self._amplitudes(), start
-        panels = find_panels(self._drives * bool(times[-1] > start), start, float(times[-1]))
+        self._state, now, done = replace(self._state, time=start), float(start), 0
+        drives = self._stepper.drives if times[-1] > start else []
+        panels = find_panels(drives, start, float(times[-1]))
         while True:
             passed = int(np.searchsorted(times, now, "right")) - done
             row = self._values() if passed else self.sensitivities
@@ -116,11 +102,13 @@ class TrainEvolution:
             if (done := done + passed) == len(times):
                 return
             panel = np.searchsorted(panels.edges, now, "right") - 1
-            (low, high), degree = panels.edges[panel : panel + 2], panels.degrees[panel]
-            longest = (high - low) / ceil(degree / 6) if degree else inf
+            (low, high), degree = panels.edges[panel : panel + 2].tolist(), panels.degrees[panel]
+            longest = (high - low) / ceil(degree / _DEGREES_PER_STEP) if degree else inf
+            end = min(high, float(times[done]))
             try:
-                with _blas().limit(limits=1 if self._rank < _THREADED_RANK else None):
-                    now = self._take_step(now, min(high, times[done]), longest, amplitudes, rtol)
+                sweeper = self._sweeper or self._begin(now, end, rtol)
+                sweeper, now = self._stepper.step(sweeper, now, end, longest)
+                self._record(sweeper, now)
             except DivergenceError:
                 self._fault = f"the tensor train blows up at t = {now:.6g}"
                 self._state = replace(self._state, cores=[c * np.nan for c in self._state.cores])
@@ -135,75 +123,28 @@ class TrainEvolution:
             )
         return self._readout(self._state)
 
-    def _amplitudes(self) -> Callable[[float, float], Array]:
-        """Return a function from the start and length of a step to each sweep's amplitudes."""
-        if not self._drives:
-            return lambda now, step: np.ones((2, 1))
-        evaluate = evaluator(self._drives)
-
-        def amplitudes(now: float, step: float) -> Array:
-            values = np.ascontiguousarray(_MIXTURES @ evaluate(now + step * _NODES).T)
-            return np.hstack([np.ones((2, 1)), values.view(float)])
-
-        return amplitudes
-
-    def _take_step(
-        self,
-        now: float,
-        end: float,
-        longest: float,
-        amplitudes: Callable[[float, float], Array],
-        rtol: float,
-    ) -> float:
-        """Take one step towards `end`, and return the new time. Drives limit it to `longest`."""
-        sweeper = self._sweeper or self._begin(amplitudes(now, end - now), rtol)
-        while True:
-            limit = min(
-                self._step, longest, _STIFFEST / sweeper.stiffness if sweeper.stiffness else inf
-            )
-            count = max(ceil((end - now) / limit - 1e-9), 1)
-            step = (end - now) / count
-            new = sweeper.stepped(step, amplitudes(now, step))
-            if new.stiffness * step > 2 * _STIFFEST:
-                self._step = _STIFFEST / new.stiffness
-                continue
-            if longest == inf and (self._unchecked or new.is_exact):
-                self._unchecked = max(self._unchecked - 1, 0)
-                self._step *= 3 if new.is_exact else 1
-                break
-            halfway = sweeper.stepped(step / 2, amplitudes(now, step / 2))
-            whole, new = new, halfway.stepped(step / 2, amplitudes(now + step / 2, step / 2))
-            allowed = (
-                _STEP_ERROR * new.accuracy * sqrt(len(new.cores)) * np.linalg.norm(new.cores[0])
-            )
-            excess = trains.distance(whole.cores, new.cores) / allowed if allowed else 0
-            factor = float(np.clip(0.8 * max(excess, 1e-9) ** -0.4, 0.2, 3))
-            # Two halves err a third as much as the difference shows, or less.
-            if excess <= 3 or step * new.stiffness < 1e-6:
-                is_settled = factor < 1.3 or step < limit / 1.5 or limit < self._step
-                self._step = max(step * factor, self._step if factor > 1 else 0)
-                self._unchecked = _CHECK_EVERY * (is_settled and excess <= 1)
-                break
-            self._step = step * factor
-        if not np.linalg.norm(new.cores[0]) <= _LARGEST_GROWTH * self._norm:
-            raise DivergenceError
-        now, self._sweeper = end if count == 1 else now + step, new
-        self._state = replace(self._state, cores=new.cores, quanta=new.quanta, time=float(now))
-        self._rank, self._tail = (
-            max(self._rank, self._state.rank),
-            max(self._tail, new.tail * self._dilution),
-        )
-        self._quanta = list(map(max, self._quanta, new.quanta))
-        return now
-
-    def _begin(self, amplitudes: Array, rtol: float) -> Sweeper:
+    def _begin(self, now: float, end: float, rtol: float) -> Sweeper:
         """Return a sweeper whose bonds already have room for what the first step will bring."""
-        state, least = self._state, self._readout.least_quanta
+        state, amplitudes = self._state, self._stepper.amplitudes(now, end - now)
         dtype = np.result_type(*state.cores, float if state.chain.is_self_adjoint else complex)
-        cores, rank = [core.astype(dtype) for core in state.cores], state.truncation.rank or inf
-        threshold = max(rtol / self._dilution, trains.ROUND_OFF)
-        sweeper = Sweeper(self._generator, cores, state.quanta, least, threshold, rank)
+        sweeper = Sweeper(
+            self._stepper.generator,
+            [core.astype(dtype) for core in state.cores],
+            state.quanta,
+            self._readout.least_quanta,
+            max(rtol / self._dilution, trains.ROUND_OFF),
+            state.truncation.rank or inf,
+        )
         return sweeper.stepped(0, amplitudes).stepped(0, amplitudes)
+
+    def _record(self, sweeper: Sweeper, now: float) -> None:
+        if not np.linalg.norm(sweeper.cores[0]) <= _LARGEST_GROWTH * self._norm:
+            raise DivergenceError
+        self._sweeper = sweeper
+        self._state = replace(self._state, cores=sweeper.cores, quanta=sweeper.quanta, time=now)
+        self._rank = max(self._rank, self._state.rank)
+        self._tail = max(self._tail, sweeper.tail * self._dilution)
+        self._quanta = list(map(max, self._quanta, sweeper.quanta))
 
 
 def _resolution(state: TrainState, numbers: Sequence[Superoperator]) -> tuple[float, float]:
@@ -222,28 +163,3 @@ def _resolution(state: TrainState, numbers: Sequence[Superoperator]) -> tuple[fl
     has_pairs = not is_odd and any(site.mode.is_fermionic for site in chain.sites)
     needed = max(needed, chain.discount ** (1 + has_pairs))  # one site is always resolved
     return min(needed, state.resolution), needed / chain.discount**is_odd
-
-
-def _generator(
-    equation: Equation, chain: Chain, parity: int | None
-) -> tuple[list[Drive], list[OperatorCore], float]:
-    """Return the drives, the train of 𝓛, and its largest coefficient.
-
-    The amplitudes of the train are 1, Re f₁, Im f₁, Re f₂ and so on.
-    """
-    drives: dict[Drive, int] = {}
-    terms = []
-    for drive, product in fewest_drives(driven_products(cut_off(equation))):
-        placed = chain.place(product, parity)
-        number = 0 if drive == 1 else drives.setdefault(drive, 1 + 2 * len(drives))
-        terms.append((number, placed))
-        if not sp.sympify(drive).is_real:
-            terms.append((number + 1, placed._replace(coefficient=1j * placed.coefficient)))
-    cores = operator_train(chain.sites, terms, range(len(chain.sites)))
-    rate = max((abs(term.coefficient) for _, term in terms), default=0.0)
-    return list(drives), real_part(cores) if chain.is_self_adjoint else cores, rate
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")

@@ -1,7 +1,7 @@
 """One site of a tensor train: its basis, and the matrices of the factors that act on it."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -58,12 +58,12 @@ class Site:
     phases: tuple[complex, ...] | None
     discount: float
 
-    @property
+    @cached_property
     def mode(self) -> Mode:
         """The mode of the first slot."""
         return self.slots[0][0]
 
-    @property
+    @cached_property
     def grows(self) -> bool:
         """Whether the site holds bosonic dissipatons."""
         return self.mode.kind is Kind.BOSON_DISSIPATON

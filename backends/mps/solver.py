@@ -12,7 +12,7 @@ from dqme.backends.mps.chain import LARGEST_MATRIX
 from dqme.backends.mps.evolution import TrainEvolution
 from dqme.backends.mps.initial import initial_state, moved, restored
 from dqme.backends.mps.state import TrainState
-from dqme.backends.mps.sweeps import LEAST_RANK, MOST_ENTRIES
+from dqme.backends.mps.tdvp.sweeps import LEAST_RANK, MOST_ENTRIES
 from dqme.compile.local.factors import Cutoff, mode_sizes
 from dqme.compile.truncation import Truncation
 
@@ -76,7 +76,7 @@ def refinements(fixed: Truncation, tol: float) -> Iterator[tuple[Truncation, flo
     for rung in count():
         rank = max(round(first * _RANK_RATIO**rung), 1)
         rank = int(most) if rank * 1.15 > most else rank
-        rtol = max(tol / 10 / 2**rung, tol / 1000, 1e-13)
+        rtol = max(tol / 10 / 3 ** min(rung, 6), 1e-13)
         yield replace(fixed, method="mps", rank=rank), rtol
         if rank == most:
             return

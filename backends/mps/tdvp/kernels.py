@@ -35,14 +35,20 @@ def act_from_left(
     """Set `done` to Σ_v L_v ⊗ W_vu · core for u = 0, and `crossing[:, :, u − 1]` for the others."""
     height, size, width = core.shape
     acted = np.dot(left, core.reshape(height, size * width))
-    crossing.fill(0)
     done.fill(0)
+    crossing.fill(0)
     _couple(core, acted.reshape(-1, height, size, width), places, values, crossing, done)
 
 
 @subroutine
 def _small_exponential(
-    hessenberg: Array, count: int, time: float, result: Array, term: Array, product: Array
+    hessenberg: Array,
+    count: int,
+    time: float,
+    tol: float,
+    result: Array,
+    term: Array,
+    product: Array,
 ) -> None:
     """Set `result` to the first column of the exponential, by Taylor steps of norm 2 at most."""
     norm = 0.0
@@ -57,15 +63,19 @@ def _small_exponential(
     for _ in range(steps):
         for i in range(count):
             term[i] = result[i]
-        for order in range(1, 24):
+        for order in range(1, 30):
             for i in range(count):
                 total = 0 * term[0]
                 for j in range(max(i - 1, 0), count):
                     total += hessenberg[i, j] * term[j]
                 product[i] = total * (time / (steps * order))
+            largest = 0.0
             for i in range(count):
                 term[i] = product[i]
                 result[i] += product[i]
+                largest = max(largest, abs(product[i].real) + abs(product[i].imag))
+            if largest < tol:
+                break
 
 
 @subroutine
@@ -132,7 +142,7 @@ def evolve(
             else:
                 step /= 2
             # The next vector joins with a zero column, and its weight estimates the error.
-            _small_exponential(hessenberg, count + 1, step, work[0], work[1], work[2])
+            _small_exponential(hessenberg, count + 1, step, tol / 100, work[0], work[1], work[2])
             error = abs(work[0, count])
         result = np.dot(work[0, : count + 1] * norm, basis[: count + 1])
         remaining -= step

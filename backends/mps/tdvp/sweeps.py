@@ -13,16 +13,17 @@ expectation values obey their exact equations of motion.
 from collections.abc import Sequence
 from copy import copy
 from functools import cache
-from math import prod
-from typing import NamedTuple, Self
+from math import prod, sqrt
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
-from dqme.backends.mps import kernels, trains
+from dqme.backends.mps import trains
 from dqme.backends.mps.operators import OperatorCore
+from dqme.backends.mps.tdvp import kernels
 
 LEAST_RANK = 12
 """Lower ranks save no time, and a new bond needs room for its first correlations."""
@@ -107,6 +108,11 @@ class Sweeper:
         """The relative weight that the train resolves at present."""
         return max(self._threshold, self.tail)
 
+    @property
+    def step_error(self) -> float:
+        """The error allowed to a step at each site. It stays below the `tail`, which it feeds."""
+        return max(self._threshold, self.tail / 4)
+
     def stepped(self, time: float, amplitudes: Sequence[Array]) -> Self:
         """Return the sweeper after a sweep there and one back, each with its `amplitudes`.
 
@@ -174,7 +180,7 @@ class Sweeper:
         tol = max(_EXPONENTIAL_ERROR * min(self.accuracy, 1e-3), 1e-15)
         left = behind.reshape(-1, len(core))
         core, rate = kernels.evolve(core, left, coupling.places, coupling.values, ahead, time, tol)
-        if not np.isfinite(rate):
+        if rate == np.inf:
             raise DivergenceError
         return core, rate
 
@@ -185,8 +191,8 @@ class Sweeper:
             evolved, _ = self._exponential(core, behind, self._coupling(i, is_back), ahead, time)
             if not site.grows:
                 return evolved
-            count, scale = self.quanta[i], self.accuracy * np.linalg.norm(evolved)
-            top, two = (np.linalg.norm(evolved[:, site.size(max(count - n, 0)) :]) for n in (1, 2))
+            count, scale = self.quanta[i], self.accuracy * _norm(evolved)
+            top, two = (_norm(evolved[:, site.size(max(count - n, 0)) :]) for n in (1, 2))
             is_idle = top < _EMPTY_SHELL * scale and two < _FULL_SHELL * scale / 2
             if is_idle and count > self._least_quanta[i]:
                 self.quanta[i] -= 1
@@ -212,7 +218,7 @@ class Sweeper:
 
     def _trace(self, i: int, is_back: bool) -> Array:
         site = self._generator[i].site
-        return np.outer(self._traces[i + is_back], site.trace(self.quanta[i])).ravel()
+        return (self._traces[i + is_back][:, None] * site.trace(self.quanta[i])).ravel()
 
     def _pass(self, i: int, basis: Array, is_back: bool) -> Array:
         """Carry the generator and the trace across a site, and return the new environment."""
@@ -223,24 +229,24 @@ class Sweeper:
         order = (np.arange(blocks.shape[1])[::-1] - 1) % blocks.shape[1]
         environment = np.ascontiguousarray(blocks.swapaxes(0, 1)[order])
         trace = self._trace(i, is_back) @ columns
-        self._traces[i + (not is_back)] = trace / (np.linalg.norm(trace) or 1)
+        self._traces[i + (not is_back)] = trace / (_norm(trace) or 1)
         self._environments[i + (not is_back)] = environment
         return environment
 
     def _basis(self, i: int, core: Array, room: float, is_back: bool) -> Array:
         """Return the basis of the bond ahead of `core`, beyond which there are `room` states."""
         matrix, bond = _matrix(core), i - is_back
-        self._tails[bond], norm = 0.0, np.linalg.norm(matrix)
+        self._tails[bond], norm = 0.0, _norm(matrix)
         fewest = max(LEAST_RANK, room * self._is_small)
         if len(matrix) <= min(fewest, self._rank):
             return np.eye(len(matrix), dtype=core.dtype).reshape(*core.shape[:2], -1)
         if room <= core.shape[2] <= self._rank:  # all that lies ahead is known, so nothing is lost
-            return np.ascontiguousarray(_qr(matrix)[0]).reshape(*core.shape[:2], -1)
+            return np.ascontiguousarray(_orthonormal(matrix)).reshape(*core.shape[:2], -1)
         # The second vector keeps all that is seen when the sites ahead are traced out.
         kept = [self._trace(i, is_back).conj(), matrix @ self._traces[i + (not is_back)]]
         kept = kept if self._rank > 2 * len(kept) else []
-        count, (basis, triangle) = len(kept), _qr(np.column_stack([*kept, matrix]))
-        vectors, weights, _ = trains.svd(triangle[count:, count:])
+        count, basis = len(kept), _orthonormal(np.column_stack([*kept, matrix]))
+        vectors, weights, _ = trains.svd(basis[:, count:].conj().T @ matrix)
         least = max(self._threshold, _UNSATURATED * self.tail) * norm
         needed = count + int(np.count_nonzero(weights > least))
         wanted = int(min(max(needed + 2 + needed // 8, fewest), self._rank, len(matrix)))
@@ -253,7 +259,7 @@ class Sweeper:
             sizes = np.linalg.norm(acted, axis=(0, 2))[:, None, None]
             mixing = self._rng.normal(size=(*acted.shape[1:], wanted - basis.shape[1]))
             spare = np.tensordot(acted, mixing / np.where(sizes > 0, sizes, 1), 2)
-            basis = _qr(np.hstack([basis, spare]))[0]
+            basis = _orthonormal(np.hstack([basis, spare]))
         return np.ascontiguousarray(basis).reshape(*core.shape[:2], -1)
 
 
@@ -266,9 +272,21 @@ def _matrix(core: Array) -> Array:
     return core.reshape(-1, core.shape[2])
 
 
-def _qr(matrix: Array) -> tuple[Array, Array]:
-    q, r = scipy.linalg.qr(matrix, mode="economic", check_finite=False)
-    return q, r
+def _norm(array: Array) -> float:
+    return sqrt(np.vdot(array, array).real)
+
+
+def _orthonormal(matrix: Array) -> Array:
+    """Return the Q of a QR decomposition. On small matrices SciPy's wrapper doubles the time."""
+    factor, expand = _householder(matrix.dtype)
+    rank, work = min(matrix.shape), 64 * matrix.shape[1]
+    packed, scalars, _, _ = factor(matrix, work)
+    return np.asarray(expand(packed[:, :rank], scalars, work)[0])
+
+
+@cache
+def _householder(dtype: np.dtype[np.generic]) -> Any:
+    return scipy.linalg.get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
 
 
 @cache

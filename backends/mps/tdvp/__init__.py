@@ -1,0 +1,1 @@
+"""The integrator of a train: local exponentials, sweeps, and the control of their steps."""
