@@ -19,21 +19,21 @@ from dqme.backends.mps.sites import Site, Slot
 _NEGLIGIBLE = 1e-10
 
 
-class Block(NamedTuple):
+class FockBlock(NamedTuple):
     """A `core` with an axis for each of its `slots`, between those of its two bonds."""
 
     slots: tuple[Slot, ...]
     core: Array
 
-    def scaled(self, scales: Mapping[Slot, complex], power: int = 1) -> "Block":
+    def scaled(self, scales: Mapping[Slot, complex], power: int = 1) -> "FockBlock":
         """Return the block with each quantum in a slot multiplied by that power of its scale."""
         core = self.core
         for axis, slot in enumerate(self.slots, 1):
             weights = (scales.get(slot, 1.0) ** power) ** np.arange(core.shape[axis])
             core = core * weights.reshape(-1, *[1] * (core.ndim - axis - 1))
-        return Block(self.slots, core)
+        return FockBlock(self.slots, core)
 
-    def discounted(self, discount: float) -> "Block":
+    def discounted(self, discount: float) -> "FockBlock":
         """Return the block with each σ or c of the system divided by `discount`."""
         kind = self.slots[0][0].kind
         if discount == 1 or kind not in (Kind.SPIN, Kind.FERMION):
@@ -41,21 +41,21 @@ class Block(NamedTuple):
         identity = np.eye(2)[..., None]
         mean = np.einsum("aiib->ab", self.core)[:, None, None] * identity / 2
         weights = discount ** -(1 + identity * (kind is Kind.FERMION))
-        return Block(self.slots, mean + weights * (self.core - mean))
+        return FockBlock(self.slots, mean + weights * (self.core - mean))
 
 
-def to_blocks(chain: Chain, cores: Sequence[Array], quanta: Sequence[int]) -> list[Block]:
+def to_blocks(chain: Chain, cores: Sequence[Array], quanta: Sequence[int]) -> list[FockBlock]:
     """Return the ρ̃ that `cores` hold, without the bases and scales of `chain`."""
     blocks = []
     for site, core, count in zip(chain.sites, cores, quanta, strict=True):
         levels = site.levels(count)
         block = np.zeros((len(core), *levels.max(axis=0) + 1, core.shape[2]), dtype=complex)
         block[:, *levels.T] = site.to_fock(core, count)
-        blocks.append(Block(site.slots, block).scaled(chain.scales))
+        blocks.append(FockBlock(site.slots, block).scaled(chain.scales))
     return blocks
 
 
-def from_blocks(chain: Chain, blocks: Sequence[Block]) -> tuple[list[Array], list[int]]:
+def from_blocks(chain: Chain, blocks: Sequence[FockBlock]) -> tuple[list[Array], list[int]]:
     """Return the cores and quanta on `chain`. A dissipaton that no block holds is empty."""
     blocks = [block.scaled(chain.scales, -1) for block in blocks]
     if [block.slots for block in blocks] != [site.slots for site in chain.sites]:
@@ -73,7 +73,7 @@ def from_blocks(chain: Chain, blocks: Sequence[Block]) -> tuple[list[Array], lis
     return cores, quanta
 
 
-def with_one_string(blocks: Sequence[Block]) -> list[Block]:
+def with_one_string(blocks: Sequence[FockBlock]) -> list[FockBlock]:
     """Turn a Jordan-Wigner string for each side into one string through both.
 
     Each fermion of the bra takes the sign of the parity of all later sites, which the bonds carry.
@@ -89,10 +89,10 @@ def with_one_string(blocks: Sequence[Block]) -> list[Block]:
         doubled = np.einsum("p...q,a...b->pa...qb", signs, core)
         cores.append(doubled.reshape(2 * len(core), *core.shape[1:-1], -1))
     cores[0], cores[-1] = cores[0].sum(axis=0, keepdims=True), cores[-1][..., :1]
-    return [Block(block.slots, core) for block, core in zip(blocks, cores, strict=True)]
+    return [FockBlock(block.slots, core) for block, core in zip(blocks, cores, strict=True)]
 
 
-def _regrouped(blocks: Sequence[Block], sites: Sequence[Site]) -> list[Block]:
+def _regrouped(blocks: Sequence[FockBlock], sites: Sequence[Site]) -> list[FockBlock]:
     """Take the blocks apart into single slots, sort those, and join them as `sites` say."""
     slots, cores = [slot for block in blocks for slot in block.slots], []
     for _, rest in blocks:
@@ -123,7 +123,7 @@ def _regrouped(blocks: Sequence[Block], sites: Sequence[Site]) -> list[Block]:
     joined = []
     for site in sites:
         core, *other = (cores[place[slot]] for slot in site.slots)
-        joined.append(Block(site.slots, np.tensordot(core, other[0], 1) if other else core))
+        joined.append(FockBlock(site.slots, np.tensordot(core, other[0], 1) if other else core))
     return joined
 
 
@@ -147,7 +147,7 @@ def reordering_signs(levels: Mapping[Slot, Array], order: Sequence[Slot]) -> Arr
 
 def from_entries(
     chain: Chain, levels: Mapping[Slot, Array], values: Array, rank: int | None
-) -> list[Block]:
+) -> list[FockBlock]:
     """Return the blocks, in the order of `chain`, of the `values` at Fock states with `levels`.
 
     A slot without levels is empty.
@@ -174,6 +174,6 @@ def from_entries(
         table = np.zeros((len(rest), prod(shape) * width), dtype=complex)
         table[:, distinct] = rest
         q, rest = trains.split(table.reshape(-1, width), _NEGLIGIBLE, rank)
-        blocks.append(Block(group, q.reshape(len(table), *shape, -1)).scaled(chain.scales))
-    blocks[-1] = Block(blocks[-1].slots, blocks[-1].core * rest[0, 0])
+        blocks.append(FockBlock(group, q.reshape(len(table), *shape, -1)).scaled(chain.scales))
+    blocks[-1] = FockBlock(blocks[-1].slots, blocks[-1].core * rest[0, 0])
     return blocks

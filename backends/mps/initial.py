@@ -9,7 +9,7 @@ from dqme._support.jit import Array
 from dqme.algebra import Equation, Factor, Kind, StateLike, Superoperator, rho
 from dqme.algebra.scalars import to_plain
 from dqme.backends.common.backend import State
-from dqme.backends.mps.blocks import Block, from_blocks, from_entries, with_one_string
+from dqme.backends.mps.blocks import FockBlock, from_blocks, from_entries, with_one_string
 from dqme.backends.mps.chain import Chain, chain_for
 from dqme.backends.mps.sites import Slot
 from dqme.backends.mps.state import LAYOUT_VERSION, TrainState
@@ -27,7 +27,7 @@ def initial_state(
     """Return a user's `rho0`, checked, on the chain of `equation`."""
     chain, space = chain_for(equation, truncation.n_max), SystemSpace(equation.system_modes)
 
-    def assembled(blocks: Sequence[Block]) -> TrainState:
+    def assembled(blocks: Sequence[FockBlock]) -> TrainState:
         return TrainState(equation, truncation, chain, *from_blocks(chain, blocks))
 
     if isinstance(rho0, State):
@@ -43,7 +43,7 @@ def initial_state(
         matrix = factors[0].matrix
         levels = _system_levels(space, *matrix.nonzero())
         return assembled(from_entries(chain, levels, matrix[matrix != 0], None)).compressed()
-    state = assembled([Block(site.slots, site.identity_block()) for site in chain.sites])
+    state = assembled([FockBlock(site.slots, site.identity_block()) for site in chain.sites])
     for factor in factors:
         assert factor.operator is not None
         state = state.acted_on(factor.operator * rho)
@@ -57,7 +57,7 @@ def restored(equation: Equation, arrays: Mapping[str, Array], truncation: Trunca
         raise ValueError(f"the tensor train has the layout {layout}, which is new; upgrade dqme")
     modes, chain = equation.modes, chain_for(equation, truncation.n_max)
     blocks = [
-        Block(
+        FockBlock(
             tuple((modes[k], bool(side)) for k, side in arrays[f"slots_{i}"]), arrays[f"core_{i}"]
         )
         for i in range(len(arrays) // 2)
@@ -85,7 +85,7 @@ def _system_levels(space: SystemSpace, *sides: Array) -> dict[Slot, Array]:
     }
 
 
-def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[Block]:
+def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[FockBlock]:
     """Return |ψ⟩⟨ψ| from the train of ψ."""
     space, trace = SystemSpace(equation.system_modes), np.linalg.norm(ket) ** 2
     if abs(trace - 1) > STATE_TOLERANCE:
@@ -100,11 +100,13 @@ def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[Block]:
             core = np.einsum("a...b,c...d->ac...bd", half, half.conj())
         else:
             core = np.einsum("aib,cjd->acijbd", half[:, :, 0], half[:, :, 0].conj())
-        blocks.append(Block(slots, core.reshape(len(half) ** 2, *core.shape[2:-2], -1)))
+        blocks.append(FockBlock(slots, core.reshape(len(half) ** 2, *core.shape[2:-2], -1)))
     return with_one_string(blocks)
 
 
-def _saved_blocks(state: State, equation: Equation, chain: Chain, rank: int | None) -> list[Block]:
+def _saved_blocks(
+    state: State, equation: Equation, chain: Chain, rank: int | None
+) -> list[FockBlock]:
     """Return a state of either solver in the dissipatons of `equation`, which may be rescaled."""
     if isinstance(state, TrainState):
         if not all(np.isfinite(core).all() and core.any() for core in state.cores):

@@ -12,7 +12,7 @@ from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Equation, ObservableLike, Superoperator
 from dqme.backends.mps import trains
-from dqme.backends.mps.blocks import Block, reordering_signs, to_blocks
+from dqme.backends.mps.blocks import FockBlock, reordering_signs, to_blocks
 from dqme.backends.mps.chain import Chain
 from dqme.backends.mps.operators import static_train
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
@@ -134,7 +134,7 @@ class TrainState:
         trace = trains.dense([np.einsum("aiib->ab", core)[:, None] for core in cores]).item()
         own, adjoint = [], []
         for site, core in zip(sites, cores, strict=True):
-            core = Block(site.slots, core).discounted(site.discount).core
+            core = FockBlock(site.slots, core).discounted(site.discount).core
             # The adjoint reverses a product of 2k odd sites, which gives i^(2k).
             phases = np.array([[1, 1j], [1j, 1]])[..., None] if site.mode.is_fermionic else 1
             own.append(core.reshape(len(core), -1, core.shape[-1]))
@@ -146,7 +146,7 @@ class TrainState:
             is_hermitian = trains.distance(own, adjoint) <= STATE_TOLERANCE * trains.norm(own)
         return bool(abs(trace - 1) < STATE_TOLERANCE and is_hermitian)
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[FockBlock]:
         """Return the train in plain Fock bases."""
         return to_blocks(self.chain, self.cores, self.quanta)
 

@@ -22,6 +22,7 @@ import scipy.linalg
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.backends.mps import trains
+from dqme.backends.mps.chain import MOST_QUANTA
 from dqme.backends.mps.operators import OperatorCore
 from dqme.backends.mps.tdvp import kernels
 
@@ -81,7 +82,8 @@ class Sweeper:
         self._generator, self._least_quanta = generator, least_quanta
         self._threshold, self._rank, self._dtype = threshold, rank, cores[0].dtype
         sites = [part.site for part in generator]
-        self._is_small = prod(top + 1 for site in sites for top in site.tops) <= MOST_ENTRIES
+        tops = [top for site in sites for top in site.tops]
+        self._is_small = MOST_QUANTA not in tops and prod(top + 1 for top in tops) <= MOST_ENTRIES
         if self._is_small:
             self._least_quanta = [sum(site.tops) for site in sites]
         self.quanta = list(map(max, quanta, self._least_quanta))

@@ -132,3 +132,17 @@ def test_an_observable_beyond_the_cutoff_is_refused():
     b = dqme.BosonDissipaton("b_0")
     with pytest.raises(ValueError, match="is cut off"):
         dqme.solve(sub_ohmic(), [1, 0], [1], auxiliaries={"b": b**3 * dqme.rho}, n_max=2, rank=8)
+
+
+def test_a_lone_dissipaton_takes_the_levels_it_needs():
+    equation = dqme.embed(s.z + 0.3 * s.x, dqme.BosonBath(s.x, [0.2 - 0.05j], [1]))
+    result = dqme.solve(equation, [1, 0], [2], method="mps", tol=1e-5)
+    assert result.solver.reached["n_max"]["b_0"] < 10
+    expected = dqme.solve(equation, [1, 0], [2], depth=12).states
+    np.testing.assert_allclose(result.states, expected, atol=1e-5)
+
+
+def test_a_drive_on_a_single_site():
+    equation = dqme.embed(s.z + 3 * dqme.drive(np.cos) * s.x) + 0.1 * dqme.dissipator(s.minus)
+    train, sparse = both(equation, [1, 0], [3])
+    np.testing.assert_allclose(train.states, sparse.states, atol=1e-6)
