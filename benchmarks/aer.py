@@ -7,9 +7,7 @@ two 17-qubit models stop early; `--full` runs all four to the end, in about ten 
 import argparse
 import time
 
-from dqme.backends.circuits import lcu_trotter, simulate
-from dqme.backends.sparse import solve
-from dqme.compile import encode
+from dqme import encode, lcu_trotter, simulate, solve
 from dqme.models import anderson, double_anderson, exciton_dimer, spin_boson
 
 # Each model with its default number of steps, and the error that it must keep within.

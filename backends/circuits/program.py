@@ -34,11 +34,24 @@ _MOST_STEPS = 10**14  # beyond that, floats cannot tell the times of the steps a
 class Program(ABC):
     """A state preparation and `steps` time steps. The data qubits come first, the ancillas last.
 
+    `reset_trotter`, `dilated_trotter` and `lcu_trotter` make programs. A new method subclasses
+    `StepMethod` or `DirectProgram`, from `dqme.backends.circuits`.
+
     Attributes:
         equation: The equation that is evolved.
         steps: The number of time steps.
         preparation: The gates that make the initial state from |0…0⟩.
         time_step: The gates of one step.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
+        >>> program = dqme.dilated_trotter(encoded, (1 + s.z) / 2, dt=0.25, steps=8)
+        >>> program.dt, program.circuit.num_qubits, program.resources().cx
+        (0.25, 3, 88)
+        >>> program.to_qasm().splitlines()[0]
+        'OPENQASM 3.0;'
     """
 
     equation: Equation

@@ -48,6 +48,15 @@ def dilated_trotter(
 
     Raises:
         ValueError: If `rho0` is not a state of the system, or an option is out of range.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
+        >>> program = dqme.dilated_trotter(encoded, (1 + s.z) / 2, dt=0.25, steps=8)
+        >>> result = dqme.simulate(program, observables={"z": s.z})
+        >>> print(f"{result.expect['z'][-1]:.2f}, success {10**result.log10_success:.2f}")
+        -0.24, success 0.51
     """
     return Dilation().program(encoded, rho0, dt=dt, steps=steps)
 

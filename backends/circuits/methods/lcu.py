@@ -51,6 +51,15 @@ def lcu_trotter(
 
     Raises:
         ValueError: If `rho0` is not a state of the system, or an option is out of range.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
+        >>> program = dqme.lcu_trotter(encoded, (1 + s.z) / 2, dt=0.01, steps=200)
+        >>> result = dqme.simulate(program, observables={"z": s.z})
+        >>> print(f"{result.expect['z'][-1]:.2f}, success 10^{result.log10_success:.0f}")
+        -0.24, success 10^-521
     """
     epsilon = real_number(epsilon, "epsilon", "positive")
     if not 1e-8 <= epsilon < math.pi / 2:  # round-off drowns a smaller one; π/2 has no damping

@@ -29,6 +29,14 @@ def amplify(program: Program, *, rounds: int | None = None) -> Program:
     Raises:
         ValueError: If `rounds` is not given and the program is too large to simulate, or succeeds
             too rarely to be amplified.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
+        >>> program = dqme.dilated_trotter(encoded, (1 + s.z) / 2, dt=0.5, steps=20)
+        >>> [round(10 ** p.resources().log10_success, 2) for p in (program, dqme.amplify(program))]
+        [0.07, 0.93]
     """
     require_program(program)
     if not isinstance(program, PostSelectedProgram):

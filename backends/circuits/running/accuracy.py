@@ -51,6 +51,14 @@ def extrapolate(
 
     Raises:
         ValueError: If `over` is "epsilon" for a program that has none, or it is amplified.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
+        >>> program = dqme.dilated_trotter(encoded, (1 + s.z) / 2, dt=0.25, steps=8)
+        >>> dqme.extrapolate(program, observables={"z": s.z}, times=[2]).expect["z"].round(4)
+        array([-0.2421])
     """
     _require_plain(program)
     allowed = ("both", "dt") if program.epsilon is None else ("both", "dt", "epsilon")
@@ -112,8 +120,19 @@ def choose_step(
         observables: The operators to judge by; by default every entry of the reduced state.
         method: As for `simulate`.
 
+    Returns:
+        A program of the same method and duration.
+
     Raises:
         ValueError: If `tol` is out of reach of a million steps, or the program is amplified.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
+        >>> program = dqme.dilated_trotter(encoded, (1 + s.z) / 2, dt=0.25, steps=8)
+        >>> dqme.choose_step(program, tol=1e-3).steps
+        14
     """
     _require_plain(program)
     tol = real_number(tol, "tol", "positive")

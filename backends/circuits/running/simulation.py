@@ -43,10 +43,10 @@ def simulate(
     sampler: BaseSamplerV2 | None = None,
     backend: BackendV2 | None = None,
 ) -> Result:
-    """Run the gates of `program`, and return ⟨O⟩ = tr_S ⟨0|Oρ̃|0⟩ / tr_S ⟨0|ρ̃|0⟩ on success.
+    """Run the gates of `program`, and return the values ⟨O⟩ = tr(Oρ) of its successful shots.
 
-    Without `shots`, Aer projects every ancilla on 0 and the state is read directly. With `shots`,
-    the circuits of `program.readout` are run with real measurements, and only their bits are used.
+    Without `shots` the state is read directly, with every post-selected ancilla projected on 0.
+    With `shots`, the circuits of `program.readout` are measured, and only their bits are used.
 
     Args:
         program: The program, with no free symbols.
@@ -56,21 +56,33 @@ def simulate(
             step; but only the last time for a sampled or an amplified run, where each time is an
             experiment of its own.
         seed: Makes a sampled run repeatable. A `sampler` takes its own seed.
-        method: Aer's method: "statevector" or "matrix_product_state"; "unitary" without shots, to
-            multiply a step's gates only once; "density_matrix" with shots. By default the faster
-            of those that hold the whole state.
-        noise_model: An Aer `NoiseModel`. The circuits are translated to its basis gates.
+        method: "statevector", "matrix_product_state", "density_matrix", or "unitary" to multiply a
+            post-selected step's gates only once. By default the fastest that holds the whole state.
+        noise_model: An Aer `NoiseModel`. The circuits are translated to the gates that it has
+            errors for. A post-selected program needs `shots` with it.
         sampler: A Qiskit `BaseSamplerV2` to run on, in place of Aer.
         backend: A Qiskit backend whose gate set and connectivity the circuits are fitted to, by
-            default the sampler's. Without a sampler the circuits run on it directly.
+            default the sampler's. Without a sampler the circuits run on it directly. Jobs are
+            split at its limits.
 
     Returns:
         The values and `log10_success`; the reduced states of an exact run; the standard errors
         and accepted shots of a sampled one.
 
     Raises:
-        ValueError: If the options do not go together, the state does not fit in memory, or the
-            program succeeds too rarely for `shots` to measure anything.
+        ValueError: If the options do not go together, the state does not fit in memory, errors
+            of `noise_model` would not fire, or the program succeeds too rarely to measure anything.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
+        >>> program = dqme.dilated_trotter(encoded, (1 + s.z) / 2, dt=0.25, steps=8)
+        >>> dqme.simulate(program, observables={"z": s.z}, times=[0, 2]).expect["z"].round(2)
+        array([ 1.  , -0.24])
+        >>> sampled = dqme.simulate(program, observables={"z": s.z}, shots=1000, seed=1)
+        >>> bool(abs(sampled.expect["z"][0] + 0.24) < 4 * sampled.errors["z"][0])
+        True
     """
     require_program(program)
     program.warn_if_unreliable(method)
