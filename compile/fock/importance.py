@@ -79,10 +79,12 @@ def quantum_costs(equation: Equation, duration: float = np.inf) -> dict[str, flo
         rates, leading = tails / tails.max() * rates.max(), decays[rates.argmax()]
         logarithms = np.log(_LEAST_GAIN * np.maximum(np.minimum(decays, leading) / rates, 1))
         costs[is_known] = np.minimum(logarithms / logarithms.min(), _DEAREST)
+    # Coarse steps keep similar dissipatons together, whose weights may nearly cancel.
+    costs = np.floor(2 * costs + 1e-9) / 2
     # The cheaper of two mirror images counts for both, or the state would not stay Hermitian.
     partners = {mode: image for mode, (image, _) in (equation.mirror() or {}).items()}
     named: dict[str, float] = {}
-    for (mode, _), cost in zip(basis.slots, np.round(4 * costs) / 4, strict=True):
+    for (mode, _), cost in zip(basis.slots, costs, strict=True):
         for name in (mode.name, partners.get(mode, mode).name):
             named[name] = min(float(cost), named.get(name, np.inf))
     return named

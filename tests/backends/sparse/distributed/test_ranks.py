@@ -6,13 +6,16 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dqme
 from dqme._support.ranks import launched_world
+from dqme.cli import main
 from tests.backends.sparse.distributed.checks import CHECKS, TIMES, UP, spin
 
 ROOT = Path(__file__).parents[4]
+MODEL = "import dqme\nmodel = dqme.models.spin_boson()\n"
 
 
 def launch(ranks, *arguments):
@@ -39,6 +42,28 @@ def test_real_ranks_pass_every_check(reports):
     for name, (_, size) in CHECKS.items():
         for rank in range(size):
             assert not reports[rank][name], f"{name} on rank {rank}:\n{reports[rank][name]}"
+
+
+@pytest.mark.slow
+def test_the_command_line_writes_once(tmp_path):
+    model = tmp_path / "model.py"
+    model.write_text(MODEL)
+    command = ["run", str(model), "--backend", "sparse", "--depth", "3", "--output"]
+    process = launch(3, "-m", "dqme", *command, tmp_path / "shared.csv")
+    assert process.returncode == 0, process.stderr
+    assert process.stdout.count("solver: depth=3") == 1
+    assert main([*command, str(tmp_path / "alone.csv")]) == 0
+    shared, alone = (
+        np.loadtxt(tmp_path / f"{name}.csv", delimiter=",", skiprows=1)
+        for name in ("shared", "alone")
+    )
+    np.testing.assert_allclose(shared, alone, atol=1e-7)
+
+    model.write_text(f"from mpi4py import MPI\n1 / (MPI.COMM_WORLD.rank - 1)\n{MODEL}")
+    process = launch(2, "-m", "dqme", *command, tmp_path / "never.csv")
+    assert process.returncode == 1
+    assert process.stderr.count("on rank 1") == 1 and "division by zero" in process.stderr
+    assert not (tmp_path / "never.csv").exists()
 
 
 def test_comm_must_be_a_communicator():
