@@ -71,88 +71,78 @@ class _Refinement(Generic[Answer]):
         self._attempt, self._task, self._tol, self._show = attempt, task, tol, show
         self._methods, self._rtol = list(task.methods), min(task.rtol, max(tol / 1000, 1e-14))
         self._skipped = 0.0
+        self._fit_errors: Errors | None = None
         self.best: Outcome[Answer] | None = None
         self.estimate, self.is_met = np.inf, False
 
     def refine(self, equation: Equation) -> None:
         """Try ever finer fits of the baths, until the answer has settled."""
-        tol, trusted = self._tol, _CAUTION * self._tol
-        if not equation.can_refit or not self._task.refit:
-            outcome = self._truncate(self._task.fit(equation, tol), tol, None)
-            self._offer(outcome, None, is_last=True)
+        tol, task = self._tol, self._task
+        if not equation.can_refit or not task.refit:
+            self._offer(self._truncate(task.fit(equation, tol), tol), may_end=True)
             return
         # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
-        least = 2 if self._task.resolution == np.inf and not self._task.frequencies else 1
+        least = 2 if task.resolution == np.inf and not task.frequencies else 1
+        trusted, finest = _CAUTION * tol, max(_FINEST_FIT * tol, 1e-10)
         changes, aim, reached = Changes(least), min(trusted * _FIT_STEP**least, 0.3), np.inf
-        errors: Errors | None = None
-        while aim >= max(_FINEST_FIT * tol, 1e-10):
+        outcome = None
+        while reached > finest and not self.is_met:
             self._show("fitting the baths")
-            fitted = self._task.fit(equation, aim)
-            if fitted.fit_error > max(aim, reached / 1.5):
-                if errors is not None and relative(errors, outcome.attempt) == np.inf:
-                    # With too few fits to compare, the last one's own estimate must do.
-                    sizes = {
-                        name: abs(x).max() + 0 * abs(x)
-                        for name, x in outcome.attempt.watched.items()
-                    }
-                    errors = {name: 10 * reached * size for name, size in sizes.items()}
-                    self._offer(outcome, errors, is_last=True)
+            fitted = task.fit(equation, aim)
+            if fitted.fit_error > reached / 1.5:  # as at the noise of a table
                 break
             # A fit knows its own error only roughly, and so its gain over the one before.
             gain = float(np.clip(2 * fitted.fit_error / reached, 0.03, 0.5))
-            reached = fitted.fit_error
-            is_exact = reached < 1e-3 * _FINEST_FIT
+            reached, aim = fitted.fit_error, min(aim, fitted.fit_error) / _FIT_STEP
             try:
-                outcome = self._truncate(fitted, tol if is_exact else max(tol, aim / 8) / 2, errors)
+                outcome = self._truncate(fitted, max(tol, reached / 8) / 2)
             except RuntimeError:  # a coarse fit may have no steady state to find
-                if aim <= trusted:
+                if reached <= trusted:
                     raise
-                aim /= _FIT_STEP
                 continue
             changes.add(outcome.attempt, gain)
-            errors = (
-                {name: 0 * e for name, e in outcome.errors.items()}
-                if is_exact
-                else changes.errors()
-            )
-            self._offer(outcome, errors, is_last=reached <= trusted)
-            if self.is_met or is_exact:
-                return
-            # A fit that is far from enough is followed by a much finer one.
-            excess = relative(errors, outcome.attempt) / tol
-            aim = min(aim, reached) / (
-                np.clip(excess, _FIT_STEP, 30) if excess < np.inf else _FIT_STEP
-            )
-            aim = max(aim, 1e-10)
-        if not self.is_met and aim < _FINEST_FIT * tol * 100:
-            self._accept_zeros()
+            excess = relative(changes.errors(), outcome.attempt) / tol
+            self._fit_errors = changes.errors() if excess < np.inf else None
+            self._offer(outcome, may_end=excess < np.inf and reached <= trusted)
+            if excess < np.inf:  # a fit that is far from enough is followed by a much finer one
+                aim /= np.clip(excess / _FIT_STEP, 1, 8)
+            aim = max(aim, finest / 2)
+        if outcome and not self.is_met:
+            self._offer(outcome, may_end=True, spares_zeros=reached < 100 * finest)
 
-    def _accept_zeros(self) -> None:
-        """Accept quantities that have fallen with every fit, such as a current at equilibrium."""
-        assert self.best is not None
-        watched, errors = self.best.attempt.watched, self.best.errors
-        others = {name: e for name, e in errors.items() if abs(watched[name]).max() > 3 * e.max()}
-        self.is_met = self.estimate < np.inf and relative(others, self.best.attempt) <= self._tol
+    def _offer(self, outcome: Outcome[Answer], may_end: bool, spares_zeros: bool = False) -> None:
+        """Keep `outcome`, whose errors are those of its truncation, if it is the best so far.
 
-    def _offer(self, outcome: Outcome[Answer], fit_errors: Errors | None, is_last: bool) -> None:
-        """Keep `outcome`, whose errors are those of its truncation, if it is the best so far."""
-        attempt = outcome.attempt
-        shares = {"the truncation": outcome.errors}
-        shares |= {} if fit_errors is None else {"the baths": fit_errors}
-        errors = {name: sum(share[name] for share in shares.values()) for name in attempt.watched}
-        estimate = relative(errors, attempt)
-        if self.best is None or estimate <= self.estimate or is_last:
+        A quantity that has fallen with every fit, like a current at equilibrium, is taken for zero
+        if the search `spares_zeros`.
+        """
+        attempt, shares = outcome.attempt, {"the truncation": outcome.errors}
+        sizes = {name: abs(values).max() for name, values in attempt.watched.items()}
+        if own := outcome.equation.fit_error:
+            # With too few fits to compare, the last one's own estimate must do.
+            shares["the baths"] = self._fit_errors or {
+                name: np.full(values.shape, _CAUTION * own * sizes[name])
+                for name, values in attempt.watched.items()
+            }
+        errors = {name: sum(share[name] for share in shares.values()) for name in sizes}
+        judged = {
+            n: e
+            for n, e in errors.items()
+            if not (spares_zeros and sizes[n] < 3 * e.max() < np.inf)
+        }
+        estimate = relative(judged, attempt)
+        if self.best is None or estimate <= self.estimate or may_end:
             parts = ", ".join(
                 f"{relative(e, attempt):.2g} from {name}" for name, e in shares.items()
             )
             self.best = replace(outcome, errors=errors, note=f"estimated relative error: {parts}")
-            self.estimate, self.is_met = estimate, is_last and estimate <= self._tol
+            self.estimate, self.is_met = estimate, may_end and estimate <= self._tol
 
-    def _truncate(self, fitted: Equation, tol: float, fit_errors: Errors | None) -> Outcome[Answer]:
+    def _truncate(self, fitted: Equation, tol: float) -> Outcome[Answer]:
         """Return the outcome of the first truncation within `tol`, by the first method that can."""
         while True:
             try:
-                return self._climb(fitted, tol, fit_errors)
+                return self._climb(fitted, tol)
             except TooLargeError:
                 if len(self._methods) == 1:
                     raise
@@ -170,12 +160,12 @@ class _Refinement(Generic[Answer]):
             for place, (truncation, rtol) in enumerate(refinements(fixed, self._tol)):
                 yield place, truncation, rtol
             raise TooLargeError("the `rank` allows no more")
-        for rung in ladder(fitted, self._task.least_depth(fitted), self._task.duration):
+        for rung in ladder(fitted, self._task.least_depth(fitted), self._task.duration or np.inf):
             fineness = np.inf if rung.is_complete else _deepest(rung.depth)
             yield fineness, replace(fixed, depth=rung.depth), self._rtol
         raise TooLargeError("the search has reached its greatest depth")
 
-    def _climb(self, fitted: Equation, tol: float, fit_errors: Errors | None) -> Outcome[Answer]:
+    def _climb(self, fitted: Equation, tol: float) -> Outcome[Answer]:
         changes, passed, seconds = Changes(2), [], np.inf
         for fineness, truncation, rtol in self._rungs(fitted):
             if fineness < self._skipped:  # too coarse for the fit before, and so for this one
@@ -193,7 +183,7 @@ class _Refinement(Generic[Answer]):
             if estimate <= tol:
                 self._skipped = passed[-3:][0] if np.isfinite(passed[-3:][0]) else 0
                 return outcome
-            self._offer(outcome, fit_errors, is_last=False)
+            self._offer(outcome, may_end=False)
             self._show(f"{attempt.unknowns:,} unknowns, error {min(estimate, self.estimate):.1e}")
             if len(self._methods) > 1:
                 # A rung gains about a factor of three.
