@@ -91,7 +91,7 @@ def _half_spectrum(eta: NDArray[Any], gamma: NDArray[Any], omega: Reals) -> NDAr
     return np.asarray(eta.astype(complex) @ (1 / np.subtract.outer(rates, 1j * omega)))
 
 
-class Channel(NamedTuple):
+class Contact(NamedTuple):
     """An operator Q that meets `sign` times one `column` of the source's correlation function."""
 
     operator: Any
@@ -127,9 +127,9 @@ class Bath(ABC, Generic[_Term]):
         """The operators of the bath in H_SE, in the order of the terms' channels."""
 
     @property
-    def channels(self) -> list[Channel]:
+    def contacts(self) -> list[Contact]:
         """The operators through which the system hears the source."""
-        return [Channel(q) for q in self.couplings]
+        return [Contact(q) for q in self.couplings]
 
     @property
     def decomposition(self) -> Decomposition | None:

@@ -16,7 +16,7 @@ from dqme.algebra.fields import Field
 from dqme.algebra.scalars import conjugate, to_plain
 from dqme.models.baths.base import (
     Bath,
-    Channel,
+    Contact,
     Curves,
     Exponents,
     merged_weight,
@@ -155,7 +155,7 @@ class CorrelatedBath(Bath[BosonicTerm]):
         return self.mixing @ amplitudes.T, rates
 
     @property
-    def channels(self) -> list[Channel]:
+    def contacts(self) -> list[Contact]:
         """The combinations of the couplings that each spectral density of the source acts on."""
         found = []
         for column, matrix in enumerate(self.mixing.T):
@@ -164,7 +164,7 @@ class CorrelatedBath(Bath[BosonicTerm]):
                 if abs(weight) > 1e-9 * abs(weights).max():
                     shares = (np.sqrt(abs(weight)) * vector).tolist()
                     operator = total(map(mul, shares, self.couplings))
-                    found.append(Channel(operator, column, np.sign(weight)))
+                    found.append(Contact(operator, column, np.sign(weight)))
         return found
 
     @property

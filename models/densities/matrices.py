@@ -80,7 +80,7 @@ def _entry(J: Any, u: int, v: int, omega: float) -> Any:
 
 
 def _as_density(entry: Any) -> SpectralDensity:
-    if isinstance(entry, Number) and entry == 0:
+    if isinstance(entry, Number) and not entry:
         return SpectralDensity(np.zeros_like)
     return (entry if isinstance(entry, SpectralDensity) else SpectralDensity(entry)).for_bosons()
 

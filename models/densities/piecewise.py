@@ -73,11 +73,11 @@ class Piecewise:
 
         def exactly(x: Complexes, panels: Any) -> Complexes:
             # ∫ P_n(u)/(x − u) du is 2Q_n(x), whose recurrence is stable only this close.
-            orders = [np.log((x + 1) / (x - 1)) / 2]
+            orders: list[Any] = [np.log((x + 1) / (x - 1)) / 2]
             orders.append(x * orders[0] - 1)
             for n in range(1, ORDER - 1):
                 orders.append(((2 * n + 1) * x * orders[n] - n * orders[n - 1]) / (n + 1))
-            return np.array(orders) / self.halves[panels]
+            return np.asarray(np.array(orders) / self.halves[panels])
 
         def integrals(part: Complexes) -> Complexes:
             x = (part[:, None] - self.centres) / self.halves
@@ -97,7 +97,7 @@ class Piecewise:
                 for side in (1, -1)
             )
             at_lower = (_END_SIGNS * _END_DERIVATIVES).T @ powers * lower
-            return np.asarray(_END_DERIVATIVES.T @ powers * upper - at_lower) / 2
+            return np.asarray((_END_DERIVATIVES.T @ powers * upper - at_lower) / 2)
 
         def integrals(part: Complexes) -> Complexes:
             is_fast = np.abs(part[:, None] * self.halves) > 10

@@ -20,7 +20,7 @@ _EDGE_WEIGHT = 0.1  # of the Fermi edge beside a transition, in a stationary sta
 
 
 class Lines(NamedTuple):
-    """Transitions of a system, each anywhere within its `spreads` of its `frequencies`.
+    """SystemLevels of a system, each anywhere within its `spreads` of its `frequencies`.
 
     Attributes:
         frequencies: The energies that the system gives to the bath.
@@ -32,7 +32,7 @@ class Lines(NamedTuple):
     strengths: Reals
     spreads: Reals
 
-    def distances(self, z: Complexes) -> Reals:
+    def distances(self, z: Complexes | Reals) -> Reals:
         """Return the distance of each z, as a row, from each line."""
         along = np.maximum(np.abs(z.real[:, None] - self.frequencies) - self.spreads, 0)
         return np.asarray(np.hypot(along, z.imag[:, None]))
@@ -139,8 +139,10 @@ class Listener:
         """Return points that resolve the lines, and the features of the bath that matter."""
         lines, widths = self.lines, self._widths
         places, scales = self.response.features
-        distances = (lines.distances(places + 0j) + widths).min(axis=1)
+        distances = (lines.distances(places) + widths).min(axis=1)
         finest = np.maximum(0.1 * np.sqrt(tol) * distances, 1 / self._duration)
+        if self._edge_width is not None:  # a stationary state cannot hear a far band edge ring
+            finest = np.maximum(finest, 0.3 * (distances - self._bandwidth / 2))
         # Far from the lines only sharp features count, since smooth ones act at once.
         is_heard = scales < 30 * self._bandwidth
         places, spacings = places[is_heard], np.maximum(scales, finest)[is_heard]
@@ -165,7 +167,7 @@ class Listener:
         z = np.array(points[:-1]) + 1j * np.maximum(np.array(steps) / 2, 0.5 / self._duration)
         if self.response.is_paired:
             z = np.concatenate([-z[:0:-1].conj(), z])
-        return z
+        return np.asarray(z)
 
     def contour(self, tol: float) -> Contour:
         """Return the points and weights for a fit that is to reach `tol`."""
@@ -185,7 +187,7 @@ class Listener:
         values = self.response(z)
 
         distances = lines.distances(z)
-        distances[: len(grid)] = lines.distances(grid.real + 0j)
+        distances[: len(grid)] = lines.distances(grid.real)
         nearest = (distances + widths).argmin(axis=1)
         rates = self.response.rates(z.real + 1j * np.minimum(z.imag, 0.3 * widths[nearest]))
         rates = rates.sum(axis=1)

@@ -31,7 +31,7 @@ def _modes(monomial: Monomial) -> set[Mode]:
     return {factor.mode for factor in monomial}
 
 
-class Transitions:
+class SystemLevels:
     """The Hamiltonian of an equation, as far as its transitions need it.
 
     Args:
@@ -97,7 +97,8 @@ class Transitions:
         """Return the energies and states of a cluster, and how far its frequencies may be off."""
         if modes in self._clusters:
             return self._clusters[modes]
-        mean, blur, pace = 0, 0.0, 0.0
+        mean: Any = 0
+        blur = pace = 0.0
         for drive, matrix in self._parts(self._hamiltonian, modes).items():
             level, swing, speed = self._sampled(drive)
             mean, pace = mean + level * matrix, max(pace, speed)

@@ -9,12 +9,12 @@ import numpy as np
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
 from dqme.models.baths import Bath
-from dqme.models.baths.base import Channel
+from dqme.models.baths.base import Contact
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
 from dqme.models.refitting.contour import Listener
-from dqme.models.refitting.listening import Transitions, merged
+from dqme.models.refitting.listening import SystemLevels, merged
 from dqme.models.refitting.tailoring import complaint, error_of, tailored
 
 
@@ -96,10 +96,10 @@ def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
     return inherited
 
 
-def _shift(response: Response, channel: Channel, frequency: float) -> float:
+def _shift(response: Response, contact: Contact, frequency: float) -> float:
     """Return Im K(iω), the weight of Q² from the part of a bath that is faster than ω."""
     z = np.array([1j * (frequency or 1e-6 * response.scale)])
-    return channel.sign * float(response(z)[0, channel.column].imag)
+    return contact.sign * float(response(z)[0, contact.column].imag)
 
 
 def _listeners(
@@ -115,17 +115,17 @@ def _listeners(
             else:
                 groups.append(([owner], source))
     shifts = [
-        (channel.operator, partial(_shift, source.response, channel))
+        (contact.operator, partial(_shift, source.response, contact))
         for owners, source in groups
         for owner in owners
-        for channel in parts[owner].bath.channels
+        for contact in parts[owner].bath.contacts
         if source.response.is_paired
     ]
-    transitions = Transitions(system, shifts, (purpose.start, purpose.start + purpose.duration))
+    levels = SystemLevels(system, shifts, (purpose.start, purpose.start + purpose.duration))
     potentials = [source.mu for _, source in groups if source.mu is not None]
     for owners, source in groups:
-        couplings = [c.operator for owner in owners for c in parts[owner].bath.channels]
-        lines = merged([transitions.lines(q) for q in couplings])
+        couplings = [c.operator for owner in owners for c in parts[owner].bath.contacts]
+        lines = merged([levels.lines(q) for q in couplings])
         if len(lines.frequencies) and purpose.duration:
             edges = np.array([] if source.mu is None else [source.mu, *potentials])
             # A spectrum at a frequency far from the lines looks at times that short.

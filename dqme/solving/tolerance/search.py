@@ -124,7 +124,7 @@ class _Refinement(Generic[Answer]):
                 name: np.full(values.shape, _CAUTION * own * sizes[name])
                 for name, values in attempt.watched.items()
             }
-        errors = {name: sum(share[name] for share in shares.values()) for name in sizes}
+        errors = {name: np.sum([e[name] for e in shares.values()], axis=0) for name in sizes}
         judged = {
             n: e
             for n, e in errors.items()
