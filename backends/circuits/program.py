@@ -225,7 +225,8 @@ class Program(ABC):
 
     def result(self, stops: Sequence[int], **fields: Any) -> Result:
         """Return a `Result` of this program, with `fields` found after each of `stops` steps."""
-        return Result(np.array(stops) * self.dt, method=self.method, note=self.note, **fields)
+        note = "; ".join(self.note.splitlines())
+        return Result(np.array(stops) * self.dt, method=self.method, note=note, **fields)
 
     def __repr__(self) -> str:
         title = f"Program({self._summary(self.steps)}, {self.schedule(1).num_qubits} qubits)"

@@ -14,7 +14,7 @@ _MOST_ENTRIES, _MOST_OPERATORS = 2**21, 64  # of the Kraus operators for an anci
 _NEGLIGIBLE = 1e-8  # of a Kraus operator, which acts by its square
 
 
-class Channel(NamedTuple):
+class KrausMap(NamedTuple):
     """ρ → Σ KρK† over the `kraus` operators, from the qubits `inputs` to `outputs`.
 
     The first qubit is the most significant. A qubit that is only an output starts in |0⟩, and one
@@ -25,7 +25,7 @@ class Channel(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
 
-    def then(self, other: "Channel") -> "Channel":
+    def then(self, other: "KrausMap") -> "KrausMap":
         """Return this channel followed by `other`."""
         extra = tuple(qubit for qubit in other.inputs if qubit not in self.outputs)
         kraus = np.kron(self.kraus, np.eye(1 << len(extra))) if extra else self.kraus
@@ -39,7 +39,7 @@ class Channel(NamedTuple):
             _, weights, rows = np.linalg.svd(kraus, full_matrices=False)
             kraus = (weights[:, None] * rows)[weights > _NEGLIGIBLE * weights[0]]
         outputs = other.outputs + tuple(qubit for qubit in held if qubit not in other.inputs)
-        return Channel(
+        return KrausMap(
             np.asarray(kraus).reshape(len(kraus), -1, columns), self.inputs + extra, outputs
         )
 
@@ -49,13 +49,13 @@ def products(rank: int, rows: int, columns: int) -> tuple[float, float]:
     return rank * (rows * (1 + rows / columns) + _PASS / 4), rows**2
 
 
-def fused(channels: Sequence[Channel], ancillas: int) -> list[Channel]:
+def fused(channels: Sequence[KrausMap], ancillas: int) -> list[KrausMap]:
     """Return the same sequence in fewer channels, without the qubits from `ancillas` up if it can.
 
     An ancilla makes ρ four times larger while it lives. So whatever happens between its first gate
     and its reset becomes one channel on the other qubits.
     """
-    result: list[Channel] = []
+    result: list[KrausMap] = []
     for episode in _episodes(channels, ancillas):
         for channel in [_composed(episode)] if _is_small(episode, ancillas) else episode:
             if result and _gains(result[-1], channel):
@@ -64,9 +64,9 @@ def fused(channels: Sequence[Channel], ancillas: int) -> list[Channel]:
     return result
 
 
-def _episodes(channels: Iterable[Channel], ancillas: int) -> Iterator[list[Channel]]:
+def _episodes(channels: Iterable[KrausMap], ancillas: int) -> Iterator[list[KrausMap]]:
     """Cut the sequence wherever no ancilla is alive."""
-    episode: list[Channel] = []
+    episode: list[KrausMap] = []
     alive: set[int] = set()
     for channel in channels:
         episode.append(channel)
@@ -78,24 +78,24 @@ def _episodes(channels: Iterable[Channel], ancillas: int) -> Iterator[list[Chann
         yield episode
 
 
-def _is_small(episode: Sequence[Channel], ancillas: int) -> bool:
+def _is_small(episode: Sequence[KrausMap], ancillas: int) -> bool:
     qubits = {qubit for channel in episode for qubit in channel.outputs}
     data = sum(qubit < ancillas for qubit in qubits)
     rank = min(prod(len(channel.kraus) for channel in episode), 4**data)
     return rank <= _MOST_OPERATORS and 2 ** (data + len(qubits)) <= _MOST_ENTRIES
 
 
-def _composed(episode: Sequence[Channel]) -> Channel:
+def _composed(episode: Sequence[KrausMap]) -> KrausMap:
     """Join neighbours first, so that the few large operators are multiplied few times."""
     runs = [episode[0]]
     for channel in episode[1:]:
         if len({*runs[-1].inputs, *runs[-1].outputs, *channel.inputs, *channel.outputs}) <= 4:
             channel = runs.pop().then(channel)
         runs.append(channel)
-    return reduce(Channel.then, runs)
+    return reduce(KrausMap.then, runs)
 
 
-def _gains(first: Channel, second: Channel) -> bool:
+def _gains(first: KrausMap, second: KrausMap) -> bool:
     """Whether two channels are applied faster as one."""
     size = 2 ** len({*first.inputs, *first.outputs, *second.inputs, *second.outputs})
     apart = sum(min(products(*channel.kraus.shape)) for channel in (first, second))

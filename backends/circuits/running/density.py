@@ -14,7 +14,7 @@ from qiskit.circuit import Parameter
 
 from dqme._support.memory import TooLargeError, require_memory
 from dqme.backends.circuits.angles import with_drives
-from dqme.backends.circuits.running.channels import Channel, fused, products
+from dqme.backends.circuits.running.channels import KrausMap, fused, products
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Block
 
@@ -42,8 +42,8 @@ class DensityState:
     most_qubits: int | None
     tensor: _Complex
     axes: tuple[_Axis, ...]
-    idle: Mapping[int, Channel] = field(default_factory=dict)
-    plans: dict[Any, tuple[list[Channel], dict[int, Channel]]] = field(default_factory=dict)
+    idle: Mapping[int, KrausMap] = field(default_factory=dict)
+    plans: dict[Any, tuple[list[KrausMap], dict[int, KrausMap]]] = field(default_factory=dict)
 
     @classmethod
     def zero(cls, num_data: int, noise: Noise | None, most_qubits: int | None) -> "DensityState":
@@ -75,20 +75,20 @@ class DensityState:
         operands: list[Any] = [self.tensor, [*index.values()], kept]
         return np.asarray(np.einsum(*operands)).reshape(2 ** len(qubits), -1)
 
-    def _channels(self, circuit: QuantumCircuit, idle: dict[int, Channel]) -> Iterator[Channel]:
+    def _channels(self, circuit: QuantumCircuit, idle: dict[int, KrausMap]) -> Iterator[KrausMap]:
         """Yield the channels of `circuit`. What an ancilla does alone waits in `idle`."""
         alive = {qubit for qubit, _ in self.axes}
         for kraus, qubits in self._operations(circuit):
             fresh = [qubit for qubit in qubits if qubit not in alive]
-            channel = Channel(kraus, qubits, qubits)
+            channel = KrausMap(kraus, qubits, qubits)
             if kraus is _RESET and qubits[0] >= self.num_data:
                 idle.pop(qubits[0], None)
                 if not fresh:
                     alive.remove(qubits[0])
-                    yield Channel(_TRACE, qubits, ())
+                    yield KrausMap(_TRACE, qubits, ())
                 continue
             for qubit in fresh:
-                channel = idle.pop(qubit, Channel(_RESET[:1, :, :1], (), (qubit,))).then(channel)
+                channel = idle.pop(qubit, KrausMap(_RESET[:1, :, :1], (), (qubit,))).then(channel)
             if len(qubits) == len(fresh) == 1:
                 idle[qubits[0]] = channel
             else:
@@ -103,7 +103,7 @@ class DensityState:
             if self.noise and (error := self.noise.kraus(gate.name, qubits)) is not None:
                 yield error, qubits[::-1]
 
-    def _through(self, channel: Channel) -> "DensityState":
+    def _through(self, channel: KrausMap) -> "DensityState":
         (_, rows, columns), acted = channel.kraus.shape, _axes(channel.inputs)
         rest = tuple(axis for axis in self.axes if axis not in acted)
         _require_room(len(rest) // 2 + len(channel.outputs), self.most_qubits)

@@ -109,8 +109,10 @@ def _best_place(circuit: QuantumCircuit, target: Target) -> dict[int, int]:
     pattern.add_nodes_from(used)
     pairs = {(used.index(qubits[0]), used.index(qubits[1])) for _, qubits in gates if qubits[1:]}
     pattern.add_edges_from_no_data(sorted(pairs))
-    options = {"subgraph": True, "induced": False, "id_order": False, "call_limit": _SEARCH_STEPS}
-    found = rustworkx.vf2_mapping(target.build_coupling_map().graph, pattern, **options)
+    device = target.build_coupling_map().graph
+    found = rustworkx.vf2_mapping(
+        device, pattern, id_order=False, subgraph=True, induced=False, call_limit=_SEARCH_STEPS
+    )
     places = [
         {used[own]: qubit for qubit, own in place.items()} for place in islice(found, _MOST_PLACES)
     ]
@@ -152,10 +154,12 @@ def device_resources(
 
 
 def _has_small_angles(circuit: QuantumCircuit) -> bool:
+    """Whether losing the small rotations could show: in sum, or at all beside a post-selection."""
     angles = (angle for gate in circuit.data for angle in gate.params if isinstance(angle, float))
-    return any(
-        _ROUND_OFF < abs(math.remainder(x, math.pi / 2)) < _SMALLEST_SAFE_ANGLE for x in angles
-    )
+    rests = (abs(math.remainder(angle, math.pi / 2)) for angle in angles)
+    total = sum(rest for rest in rests if _ROUND_OFF < rest < _SMALLEST_SAFE_ANGLE)
+    is_checked = any(register.name.startswith("check") for register in circuit.cregs)
+    return total > (0 if is_checked else _SMALLEST_SAFE_ANGLE)
 
 
 def _gates(circuit: QuantumCircuit) -> _Gates:

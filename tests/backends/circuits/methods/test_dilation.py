@@ -95,6 +95,7 @@ def test_commuting_pieces_lose_nothing(name):
     assert -step.log_scale / 0.01 == pytest.approx(best_rate(encoded), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_cutoff_is_cut_up_with_its_decay():
     small, large = (rate(encode(spin_in_bath(), n_max=n_max)) for n_max in (7, 63))
     assert small < large < 3 * small

@@ -153,6 +153,7 @@ def test_cost_is_linear_in_the_fermionic_dissipatons(build, model, terms, code):
     assert joined(many).depth() <= 4.6 * joined(few).depth()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [first_order_lcu, dilated])
 def test_cost_is_linear_in_the_sites_with_a_lead_each(build):
     counts = []

@@ -125,3 +125,12 @@ def test_an_ibm_backend_runs_through_its_service(monkeypatch):
     assert_near_exact(result, slack=0.2)
     assert np.all(result.shots == 4000)
     assert PROGRAM.resources(backend=backend).device.t1 > 1e-5
+
+    # A remote service gets the jobs encoded, and all of them before the first is awaited.
+    service = Mock(spec=runtime.QiskitRuntimeService, is_local=False)
+    service._run.return_value.result.side_effect = TimeoutError
+    remote = runtime.IBMBackend(configuration, service, client)
+    with pytest.raises(TimeoutError):
+        simulate(PROGRAM, observables=OBSERVABLES, shots=2000, backend=remote)
+    sent = [call.kwargs["inputs"]["quantum_program"] for call in service._run.call_args_list]
+    assert [(len(job["items"]), job["shots"]) for job in sent] == jobs
