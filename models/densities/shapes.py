@@ -185,9 +185,6 @@ class SpectralDensity:
         """Return J as a bosonic bath uses it: a table is made to start at J(0) = 0."""
         return self
 
-    def _for_bosons(self) -> "SpectralDensity":
-        return self.for_bosons()
-
     def __call__(self, omega: ArrayLike) -> Any:
         """Return J(ω), for a number or an array."""
         return np.asarray(self._formula(np.asarray(omega, dtype=float)))[()]
