@@ -7,7 +7,7 @@ make circuits with post-selection.
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The public names are in __init__.pyi. Each loads when first used: Qiskit and Numba take seconds.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)

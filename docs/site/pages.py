@@ -1,0 +1,153 @@
+"""MkDocs hooks: pages made from the README, the notebooks and the docstrings, and formulas.
+
+The sources link to each other by their places in the repository, so that they read well there too.
+Formulas become MathML, which a browser shows without a script or a network.
+"""
+
+import base64
+import html
+import inspect
+import json
+import posixpath
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+import dqme
+
+ROOT = Path(__file__).parents[2]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+OUTSIDE = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+} | {f"notebooks/{path.name}": f"notebooks/{path.stem}.md" for path in NOTEBOOKS}
+# A public name stands under the first of these packages that holds it.
+SECTIONS = {
+    "dqme.algebra": "Operators and equations",
+    "dqme.models.examples": "The paper's models",
+    "dqme.models": "Baths and models",
+    "dqme.solving": "Solvers",
+    "dqme.compile.qubits": "Qubits",
+    "dqme.backends.circuits": "Circuits",
+    "dqme": "Results, states and sweeps",
+}
+_REFERENCE_PAGE = """---
+search: {{boost: 0.1}}  # below the pages that explain
+---
+::: {path}
+    options: {{heading: dqme.{name}}}
+"""
+_LINK = re.compile(r"(```.*?```|`[^`\n]*`)|(?<=\]\()(?!https?:|#)([^)#\s]+)", re.DOTALL)
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def public_names():
+    """Return each section's names, each with its object and the path of its definition."""
+    things = {name: getattr(dqme, name) for name in dqme.__all__}
+    things |= {
+        f"models.{n}": getattr(dqme.models, n) for n in dqme.models.__all__ if n not in things
+    }
+    sections = {title: {} for title in SECTIONS.values()}
+    for name, thing in sorted(things.items(), key=lambda item: item[0].lower()):
+        if inspect.isfunction(thing) or inspect.isclass(thing):
+            path = f"{thing.__module__}.{thing.__name__}"
+        elif name == "units":
+            thing, path = dqme.models.units, "dqme.models.units"
+        else:
+            continue
+        section = next(title for package, title in SECTIONS.items() if path.startswith(package))
+        sections[section][name] = thing, path
+    return sections
+
+
+def on_config(config):
+    """Fill in the navigation of the notebooks and of the reference."""
+    tabs = {title: entries for tab in config.nav for title, entries in tab.items()}
+    tabs["Notebooks"][:] = [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]
+    tabs["Reference"][:] = ["reference/index.md"] + [
+        {title: [{name: f"reference/{name}.md"} for name in names]}
+        for title, names in public_names().items()
+    ]
+
+
+def on_files(files, config):
+    """Add the generated pages, and turn links within the repository into links within the site."""
+
+    def add(place, content):
+        if place not in files.src_uris:
+            files.append(File.generated(config, place, content=content))
+
+    def relinked(text, source, place):
+        def link(match):
+            if match[1]:
+                return match[1]
+            target = posixpath.normpath(posixpath.join(posixpath.dirname(source), match[2]))
+            if target in OUTSIDE or target.startswith("docs/"):
+                found = OUTSIDE.get(target, target.removeprefix("docs/"))
+            else:  # a script or the licence, which a browser should show and not download
+                text = html.escape((ROOT / target).read_text(encoding="utf-8"))
+                add(found := f"source/{target}.html", f'<meta charset="utf-8"><pre>{text}</pre>')
+            return posixpath.relpath(found, posixpath.dirname(place) or ".")
+
+        return _LINK.sub(link, text)
+
+    for file in files.documentation_pages():
+        file.content_string = relinked(file.content_string, f"docs/{file.src_uri}", file.src_uri)
+    for source, place in OUTSIDE.items():
+        text = (ROOT / source).read_text(encoding="utf-8")
+        if source.endswith(".ipynb"):
+            text = "\n\n".join(_notebook_blocks(source, text, add))
+        add(place, relinked(text, source, place))
+        if source.endswith(".ipynb"):
+            add(source, (ROOT / source).read_bytes())
+    for place, text in _reference():
+        add(place, text)
+
+
+def _notebook_blocks(source, text, add):
+    """Yield a notebook's cells and their stored outputs as Markdown."""
+    for number, cell in enumerate(json.loads(text)["cells"]):
+        content = "".join(cell["source"])
+        yield content if cell["cell_type"] == "markdown" else f"```python\n{content}\n```"
+        for count, output in enumerate(cell.get("outputs", [])):
+            data = output.get("data") or {"text/plain": output.get("text", "")}
+            if "image/png" in data:
+                picture = f"notebooks/{Path(source).stem}-{number}-{count}.png"
+                add(picture, base64.b64decode("".join(data["image/png"])))
+                yield f"![The cell's plot](../docs/{picture})"
+            elif "text/latex" in data:
+                yield f"$$\n{''.join(data['text/latex']).strip('$')}\n$$"
+            else:
+                yield f"```{{.text .output}}\n{''.join(data['text/plain']).rstrip()}\n```"
+    yield f"[Download this notebook](../docs/{source})"
+
+
+def _reference():
+    """Yield a page for each public name, and the list of them all."""
+    index = [
+        "# All public names\n",
+        "Each of these is an attribute of `dqme`. So are the two symbols that equations are "
+        "written in: `dqme.rho`, the density operator, and `dqme.t`, the time.",
+    ]
+    for title, names in public_names().items():
+        index += [f"\n## {title}\n\n| name | what it is or does |\n| --- | --- |"]
+        for name, (thing, path) in names.items():
+            summary = inspect.getdoc(thing).partition("\n")[0].replace("|", "&#124;")
+            index.append(f"| [`{name}`]({name}.md) | {summary.replace('*', '&#42;')} |")
+            yield f"reference/{name}.md", _REFERENCE_PAGE.format(name=name, path=path)
+    yield "reference/index.md", "\n".join(index)
+
+
+def on_page_content(content, **_):
+    """Typeset the formulas."""
+
+    def typeset(match):
+        display = "block" if match[1] == "div" else "inline"
+        formula = convert(html.unescape(match[2]), display=display)
+        formula = re.sub(r"<mi>([a-z]{2,})</mi>", r'<mi class="function">\1</mi>', formula)
+        return f'<{match[1]} class="formula" data-search-exclude>{formula}</{match[1]}>'
+
+    return _FORMULA.sub(typeset, content).replace(r"\|", "|")  # as it is escaped in tables
