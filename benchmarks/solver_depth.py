@@ -1,6 +1,6 @@
 """FMO from depth 4 to 8: one product on one thread, and a run to 1 ps on all."""
 
-import os
+import time
 
 import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
@@ -14,15 +14,14 @@ from dqme.compile.local.space import density_matrix
 def measure(depth):
     solve(fmo(1))  # loads the kernels
     case = fmo(depth)
-    run, states = timed(solve, case, rtol=1e-6)
+    run, states = timed(solve, case, rtol=1e-6, clock=time.perf_counter)
     peak = peak_megabytes()
 
     # Waking a thread for one small product would flatter the growth.
-    os.environ["OMP_NUM_THREADS"] = "1"
     equation = dqme.embed(case.hamiltonian, case.baths)
     basis = FockBasis(equation.dissipatons, None, depth)
     seed = HierarchyState.from_matrix(equation, basis, density_matrix(equation, case.rho0))
-    generator = Generator(equation, basis, [seed])
+    generator = Generator(equation, basis, [seed], threads=1)
     x, y = (aligned_zeros(generator.size) for _ in range(2))
     x[:] = 1
     arguments = generator.amplitudes(0), x, y

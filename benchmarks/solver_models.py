@@ -45,6 +45,7 @@ class Case(NamedTuple):
     depth: int | None
     drive: Drive | None = None
     jumps: tuple = ()
+    is_stiff: bool = False
 
 
 def pade(kind, density, coupling, temperature, terms, **options):
@@ -139,7 +140,7 @@ def fast_bath():
     """A hundred periods, with decay rates of up to a thousand times the frequency."""
     s = dqme.Spin("s")
     bath = dqme.BosonBath(s.x, [0.005 - 0.002j, 0.02, 0.2, 2], [0.5, 10, 100, 1000])
-    return Case(s.z / 2, [bath], (1 + s.z) / 2, np.linspace(0, 200 * np.pi, 101), 3)
+    return Case(s.z / 2, [bath], (1 + s.z) / 2, np.linspace(0, 200 * np.pi, 101), 3, is_stiff=True)
 
 
 CASES: dict[str, Callable[[], Case]] = {
@@ -167,7 +168,7 @@ def solve(case, **options):
     return dqme.solve(equation_of(case), case.rho0, case.times, depth=case.depth, **options).states
 
 
-def qutip_solver(case, **options):
+def qutip_solver(case):
     """Return QuTiP's solver for `case`, and its initial state."""
     import qutip
     from qutip.solver.heom import BosonicBath, FermionicBath, HEOMSolver
@@ -190,7 +191,7 @@ def qutip_solver(case, **options):
     if case.drive:
         hamiltonian = qutip.QobjEvo([hamiltonian, [qobj(case.drive.operator), case.drive.function]])
     if not case.baths:
-        solver = qutip.MESolver(hamiltonian, [*map(qobj, case.jumps)], options=options)
+        solver = qutip.MESolver(hamiltonian, [*map(qobj, case.jumps)])
         return solver, qutip.Qobj(case.rho0).proj()
     return HEOMSolver(hamiltonian, [*map(twin, case.baths)], case.depth), qobj(case.rho0).to(
         "dense"
