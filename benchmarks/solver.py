@@ -55,6 +55,7 @@ def run_qutip(name):
     build, (solver, rho0) = median_time(qutip_solver, case)
 
     def attempt(method, times):
+        solver.options = {"method": "vern9"}  # or a repeat would keep what `diag` has prepared
         solver.options = {"method": method, "progress_bar": False}
         if method != "diag":
             solver.options.update(nsteps=10**8, max_step=case.drive.max_step if case.drive else 0)

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from dqme._support.jit import Array
 from dqme.backends.common.drives import find_panels, find_period
-from dqme.backends.sparse.integrators.stepper import Stepper, Waypoint
+from dqme.backends.sparse.integrators.stepper import TimeStepper, Waypoint
 from dqme.backends.sparse.integrators.stroboscope import MOST_STRIDES, leap, pays
 from dqme.backends.sparse.operator.space import LinearOperator
 
@@ -47,7 +47,7 @@ def propagate(
 
     norm = float(np.sqrt(operator.total(np.array([np.einsum("i,i", vector, vector)]))[0]))
     if norm and times[-1] > start:
-        stepper = Stepper(operator, columns)
+        stepper = TimeStepper(operator, columns)
         stepper.state[:] = vector
         waypoints = _waypoints(stepper, start, times, rtol * norm, _DIVERGED * norm)
     else:
@@ -63,7 +63,7 @@ def propagate(
 
 
 def _waypoints(
-    stepper: Stepper, start: float, times: Array, error: float, ceiling: float
+    stepper: TimeStepper, start: float, times: Array, error: float, ceiling: float
 ) -> Iterator[Waypoint]:
     """Yield the waypoints of a run that may err by `error` in all."""
     drives, end = stepper.operator.drives, float(times[-1])
@@ -84,7 +84,12 @@ def _waypoints(
 
 
 def _leaps(
-    stepper: Stepper, time: float, stride: float, times: Array, error_rate: float, ceiling: float
+    stepper: TimeStepper,
+    time: float,
+    stride: float,
+    times: Array,
+    error_rate: float,
+    ceiling: float,
 ) -> Iterator[Waypoint]:
     """Leap by whole strides for as long as that pays, and then step to the end."""
     drives, origin, end = stepper.operator.drives, time, float(times[-1])
@@ -94,10 +99,11 @@ def _leaps(
             yield waypoint
         if waypoint.time == time:
             break
+        fell_short = waypoint.time - time < (min(left, MOST_STRIDES) - 0.5) * stride
         time, times = waypoint.time, times[len(waypoint.samples) :]
         if not stepper.operator.total(np.array([stepper.state @ stepper.state]))[0] < ceiling**2:
             return
-        if end - time > 2 * _FEWEST_STRIDES * _GROWTH * stride:
+        if fell_short and end - time > 2 * _FEWEST_STRIDES * _GROWTH * stride:
             stride *= _GROWTH
             panels = find_panels(drives, origin, origin + stride)
     if end - time > stride:

@@ -218,7 +218,7 @@ def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[Any]:
         yield value.__module__, value.__qualname__
     else:
         seen.add(value)
-        codes, names = [value.__code__], []
+        codes, names = [value.__code__], list[str]()
         for code in codes:
             codes += [item for item in code.co_consts if isinstance(item, CodeType)]
             names += code.co_names

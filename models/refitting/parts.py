@@ -114,6 +114,8 @@ def _listeners(
                 owners.append(owner)
             else:
                 groups.append(([owner], source))
+    if not groups:
+        return
     shifts = [
         (contact.operator, partial(_shift, source.response, contact))
         for owners, source in groups

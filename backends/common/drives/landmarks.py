@@ -49,8 +49,7 @@ def _zeros_and_turns(part: sp.Expr, grid: Array) -> tuple[Array, Array]:
         case (offset, slope):
             return np.array([-offset / slope]), grid[:0]
         case (offset, slope, curvature):
-            zeros = np.roots([curvature, slope, offset]).real
-            return zeros, np.array([-slope / 2 / curvature])
+            return np.roots([curvature, slope, offset]).real, np.array([-slope / 2 / curvature])
     evaluate = evaluator([part])
     try:
         values = evaluate(grid)[0].real

@@ -94,7 +94,7 @@ def find_panels(drives: Sequence[sp.Expr], start: float, end: float) -> Panels:
         areas += abs(values[:, fits]).mean(axis=2) @ (2 * half[fits])
 
         rough = np.flatnonzero(~fits)
-        room -= np.count_nonzero(fits)
+        room -= len(fits) - len(rough)
         if len(rough) > room:
             where = low[rough[0]]
             raise ValueError(

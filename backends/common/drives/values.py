@@ -32,8 +32,8 @@ def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
     windows: dict[tuple[int, sp.Expr], list[tuple[float, float, complex]]] = {}
     for row, drive in enumerate(drives):
         for summand in sp.Add.make_args(unbundled(drive)):
-            shape, *window = _windowed(summand)
-            windows.setdefault((row, shape), []).append(tuple(window))
+            shape, on, off, height = _windowed(summand)
+            windows.setdefault((row, shape), []).append((on, off, height))
     parts = [(row, _patient(shape), *_staircase(own)) for (row, shape), own in windows.items()]
 
     def evaluate(times: Any) -> Array:

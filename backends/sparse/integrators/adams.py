@@ -70,8 +70,8 @@ class _AdamsTables(NamedTuple):
 
 def _quadrature(rates: Array) -> _Quadrature:
     distinct, classes = np.unique(rates, return_inverse=True)
-    moments = np.zeros((_HIGHEST_ORDER + 2, len(distinct)))
-    return _Quadrature(distinct, classes.ravel(), moments, np.zeros_like(moments))
+    moments = np.zeros((_HIGHEST_ORDER + 2, len(distinct) + -len(distinct) % LANES))
+    return _Quadrature(distinct, classes.ravel().astype(np.uint32), moments, np.zeros_like(moments))
 
 
 class Adams:
@@ -83,9 +83,9 @@ class Adams:
     """
 
     def __init__(self, space: VectorSpace, columns: Array) -> None:
-        self._space, rates = space, np.zeros(space.workspace.vectors.shape[1])
-        rates[: space.operator.size] = -space.operator.plan.diagonal
-        rates = rates.reshape(-1, LANES)
+        self._space, padded = space, np.zeros(space.workspace.vectors.shape[1])
+        padded[: space.operator.size] = -space.operator.plan.diagonal
+        rates = padded.reshape(-1, LANES)
         is_new = np.append(True, (rates[1:] != rates[:-1]).any(axis=1))
         patterns = np.cumsum(is_new) - 1
         # Rounded rates share their weights, and N takes the small remainder.
@@ -187,11 +187,14 @@ def _set_weights(space: Workspace, tables: _AdamsTables, length: float) -> None:
     control.weighed_order, count = control.order, control.order + 1
     integrate(tables.ages, length, length, moments, tables.polynomial, integrals[:count])
     for pattern in range(len(space.weights)):
-        for lane in range(LANES):
-            own = classes[pattern * LANES + lane]
-            space.weights[pattern, DECAY, lane] = moments[-1, own]
-            for j in range(count):
-                space.weights[pattern, QUADRATURE + j, lane] = integrals[j, own]
+        own = classes[pattern * LANES :]
+        for j in range(count + 1):
+            values, weights = (
+                integrals[j - 1] if j else moments[-1],
+                space.weights[pattern, DECAY + j],
+            )
+            for lane in range(LANES):
+                weights[lane] = values[own[lane]]
 
 
 @subroutine

@@ -7,6 +7,7 @@ c_j(t) = Π_{i<j} (t − t_i)/(t₀ + h − t_i). The `ages` are the t₀ − t_
 from math import exp
 
 from dqme._support.jit import Array, subroutine
+from dqme.backends.sparse.operator.intrinsics import LANES, load, multiply_add, store, zero
 
 
 @subroutine
@@ -43,18 +44,18 @@ def integrate(
 
     `moments` must be those for the length `part`, and `polynomial` is room to work in.
     """
-    polynomial[0] = part
+    polynomial[0], width = part, moments.shape[1]
     for j in range(len(integrals)):
         if j:
             scale, polynomial[j] = 1 / (length + ages[j - 1]), 0.0
             for p in range(j, -1, -1):
                 lower = part * polynomial[p - 1] if p else 0.0
                 polynomial[p] = (lower + ages[j - 1] * polynomial[p]) * scale
-        for i in range(integrals.shape[1]):
-            total = 0.0
+        for i in range(0, width, LANES):
+            total = zero()
             for p in range(j + 1):
-                total += polynomial[p] * moments[p, i]
-            integrals[j, i] = total
+                total = multiply_add(polynomial[p], load(moments, p * width + i), total)
+            store(integrals, j * width + i, total)
 
 
 @subroutine

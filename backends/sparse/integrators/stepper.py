@@ -1,6 +1,7 @@
 """Stepping through a span of time, with whichever integrator suits each stretch of it."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,7 +32,17 @@ class Waypoint(NamedTuple):
     samples: Array
 
 
-class Stepper:
+@dataclass
+class _Turn:
+    """One integrator's spell on constant panels, with the time it has covered and at what cost."""
+
+    is_adams: bool
+    last_product: int
+    time: float = 0.0
+    cost: float = 0.0
+
+
+class TimeStepper:
     """Krylov steps where L is constant, and Adams steps where it is not.
 
     The products of Krylov's method grow with the fastest decay, and those of the Adams method
@@ -61,7 +72,7 @@ class Stepper:
         self.state = self._space.vectors[0]
         self._krylov = Krylov(self._space)
         self._speeds = {False: 0.0, True: 0.0}  # on constant panels, by whether it is Adams's
-        self._next_trial = 0
+        self._turn, self._next_trial = _Turn(False, 0), 0
 
     @cached_property
     def _adams(self) -> adams.Adams:
@@ -93,11 +104,13 @@ class Stepper:
             end = min(ends[ends.searchsorted(time, "right")], times[:room][-1])
             own = np.array(times[: min(times.searchsorted(end, "right"), room)], dtype=float)
             is_static = is_constant[edges.searchsorted(time, "right") - 1]
-            is_adams, budget = self._choose(times[-1] - time) if is_static else (True, 0)
+            is_adams, budget = True, int(_WORK_PER_CALL / self.work) + 1
+            if is_static:
+                turn = self._choose(times[-1] - time)
+                is_adams, budget = turn.is_adams, min(budget, turn.last_product - self.products)
             if is_adams and not was_adams:
                 self._adams.forget()
             samples = np.empty((len(own), len(self.columns)))
-            budget = budget or int(_WORK_PER_CALL / self.work) + 1
             stretch = Stretch(
                 panels, rates, time, end, budget, float(ceiling) ** 2, own, self.columns, samples
             )
@@ -106,18 +119,23 @@ class Stepper:
             if not square < stretch.ceiling:
                 return
             if is_static:
-                cost = products * (_ADAMS_COST if is_adams else 1)
-                self._speeds[is_adams] = (reached - time) / cost
+                turn.time += reached - time
+                turn.cost += products * (_ADAMS_COST if is_adams else 1)
+                self._speeds[is_adams] = turn.time / turn.cost
             time, times, was_adams = reached, times[passed:], is_adams
             self.products += products
             yield Waypoint(time, self.state, samples[:passed])
 
-    def _choose(self, left: float) -> tuple[bool, int]:
-        """Return whether to take Adams steps on constant panels, and for how many products."""
+    def _choose(self, left: float) -> _Turn:
+        """Return which integrator has its turn on constant panels, with the time `left`."""
+        if self.products < self._turn.last_product:
+            return self._turn
         is_adams = self._speeds[True] > self._speeds[False]
-        budget = min(max(self.products // 2, _TRIAL // 4), int(_WORK_PER_CALL / self.work) + 1)
         is_stiff = self._speeds[False] * self._fastest > 1
+        length = self.products // 2
         if is_stiff and left > _LONG_RUN * self.speed and self.products >= self._next_trial:
-            self._next_trial = 4 * (self.products + _TRIAL)
-            return not is_adams, _TRIAL // 4 if is_adams else _TRIAL
-        return is_adams, max(budget, _TRIAL * is_adams)
+            is_adams, length, self._next_trial = not is_adams, 0, 4 * (self.products + _TRIAL)
+        self._turn = _Turn(
+            is_adams, self.products + max(length, _TRIAL if is_adams else _TRIAL // 4)
+        )
+        return self._turn

@@ -13,7 +13,7 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme.backends.common.drives import Panels
-from dqme.backends.sparse.integrators.stepper import Stepper, Waypoint
+from dqme.backends.sparse.integrators.stepper import TimeStepper, Waypoint
 
 MOST_STRIDES = 4096
 """How far one leap goes at most."""
@@ -26,7 +26,7 @@ _LOOSEST = 1e-4  # the most that a basis vector may err by
 _CANCELLATION = 1e3  # how far the terms of a leap may outgrow the state
 
 
-def pays(stepper: Stepper, products: float, times: int) -> bool:
+def pays(stepper: TimeStepper, products: float, times: int) -> bool:
     """Return whether leaps may beat so many `products`, though each stride samples all `times`."""
     sampling = times * (_SAMPLE_WORK + _COLUMN_WORK * stepper.width) * _MOST_VECTORS
     is_small = stepper.size < _LARGEST_SIZE and times * stepper.width < _MOST_SAMPLES
@@ -34,7 +34,7 @@ def pays(stepper: Stepper, products: float, times: int) -> bool:
 
 
 def leap(
-    stepper: Stepper, panels: Panels, start: float, count: int, times: Array, error_rate: float
+    stepper: TimeStepper, panels: Panels, start: float, count: int, times: Array, error_rate: float
 ) -> Iterator[Waypoint]:
     """Advance `stepper.state` by up to `count` strides from `start`.
 

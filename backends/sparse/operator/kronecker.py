@@ -74,11 +74,11 @@ class KroneckerGenerator(Generator):
         tables, links, sources = self.tables, self.tables.links, self.tables.links.sources
         for term, scale in enumerate(self.folding.factors()):
             own, factors = links.terms == term, _collected(tables, tables.factors[term])
-            nodes = links.targets[own].astype(np.int64), sources[own].astype(np.int64)
+            ends = links.targets[own].astype(np.int64), sources[own].astype(np.int64)
             for channel, phase in zip(self.channels[term], (1, 1j), strict=True):
                 if channel >= 0:
                     scaled = [(a._replace(values=phase * scale * a.values), b) for a, b in factors]
-                    yield channel, scaled, *nodes, links.weights[own]
+                    yield channel, scaled, *ends, links.weights[own]
         nodes, one = np.flatnonzero(abs(rates.imag) > ROUND_OFF * abs(rates)), tables.identity
         yield 0, [(one._replace(values=-1j * one.values), one)], nodes, nodes, rates.imag[nodes]
 
@@ -93,8 +93,9 @@ def _collected(tables: FockTables, parts: list[Kronecker]) -> list[tuple[Triplet
         sides = [part.bra if key is None else part.ket for part in group]
         rows, columns, values = map(np.concatenate, zip(*sides, strict=True))
         values = values * np.repeat([part.value for part in group], [len(s.rows) for s in sides])
-        matrix = scipy.sparse.csr_array((values, (rows, columns)), (tables.space.dimension,) * 2)
-        total = Triplets(*(entries := matrix.tocoo()).coords, entries.data)
+        matrix = scipy.sparse.coo_array((values, (rows, columns)), (tables.space.dimension,) * 2)
+        matrix.sum_duplicates()
+        total = Triplets(matrix.row, matrix.col, matrix.data)
         pairs.append((tables.identity, total) if key is None else (total, group[0].bra))
     return pairs
 

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-13  # beside the largest entry of a matrix, as what a rotation 
 
 def common_eigenbasis(tables: FockTables) -> Array:
     """Return the unitary that diagonalises the first coupling, and all that commute with it."""
-    d, chosen = tables.space.dimension, []
+    d, chosen = tables.space.dimension, list[Array]()
     for ladder, parts in zip(tables.ladders, tables.factors, strict=True):
         matrix = np.zeros((d, d), dtype=complex)
         for value, ket, bra in parts if ladder else ():

@@ -143,12 +143,17 @@ class VectorSpace:
             array.flags.c_contiguous and array.dtype == float for array in (amplitudes, x, y)
         ):
             raise TypeError("a product must get contiguous arrays of floats")
-        own = {"task": np.zeros(4, dtype=np.int64), "vectors": x[None], "images": y[None]}
-        self._run(self.workspace._replace(amplitudes=amplitudes, **own), True, 1, _multiply, ())
+        own = self.workspace._replace(amplitudes=amplitudes, vectors=x[None], images=y[None])
+        self._run(own, True, 1, _multiply, ())
 
     def _run(
-        self, space: Workspace, is_whole: bool, products: int, loop: Any, arguments: Any
-    ) -> Any:
+        self,
+        space: Workspace,
+        is_whole: bool,
+        products: int,
+        loop: Callable[..., _Value],
+        arguments: Any,
+    ) -> _Value:
         # A new board, since a thread of the last call may not have noticed its end yet.
         space = space._replace(board=(board := np.zeros_like(space.board)))
         callback, is_running = Callback(lambda: self._answer(space)), True

@@ -5,7 +5,7 @@ import numpy as np
 import dqme
 from dqme import rho
 from dqme.backends.sparse import propagation
-from dqme.backends.sparse.integrators.stepper import Stepper
+from dqme.backends.sparse.integrators.stepper import TimeStepper
 from tests.reference import complex_normal, hermitian
 
 
@@ -53,5 +53,7 @@ def spin_bath(strength=0.3, gamma=1.0):
 def count_products(monkeypatch, *arguments, **options):
     """Return the states of a run, and how many products it took."""
     made = []
-    monkeypatch.setattr(propagation, "Stepper", lambda *a: made.append(Stepper(*a)) or made[-1])
+    monkeypatch.setattr(
+        propagation, "TimeStepper", lambda *a: made.append(TimeStepper(*a)) or made[-1]
+    )
     return dqme.solve(*arguments, **options).states, sum(stepper.products for stepper in made)
