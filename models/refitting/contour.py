@@ -97,7 +97,7 @@ class Listener:
 
         reach = np.ptp([*lines.frequencies, *edges[:1]]) / (1 + response.is_paired)
         reach += (self.lines.spreads + widths).max()
-        self._bandwidth = max(3 * float(reach), 2 / resolution)
+        self._bandwidth = max(3 * float(reach), 3 / resolution)
         self._energy = max(float(reach), temperature) if counts_energy else None
         if counts_energy:
             self._bandwidth = max(self._bandwidth, 3 * response.scale)
