@@ -86,6 +86,7 @@ def test_fmo_at_77_kelvin():
     assert len(result.equation.dissipatons) <= 14
 
 
+@pytest.mark.slow
 def test_the_damped_oscillator():
     a = dqme.Boson("a", 9)
     q = (a + a.dag()) / np.sqrt(2)
@@ -97,7 +98,20 @@ def test_the_damped_oscillator():
     assert steady.expect["q²"] == pytest.approx(exact, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 5, 7, 9, 10, 11, 19, 22])
+def test_a_dissipaton_that_lags_behind_gets_its_turn():
+    # The fast terms cancel, and look unimportant while they hold one quantum each.
+    eta, gamma = (
+        np.array([1e-3, 1e-4, -0.05 - 0.08j, 0.5]),
+        np.array([0.07 + 1j, 0.07 - 1j, 8.6, 60]),
+    )
+    equation, times = dqme.embed(0 * S.z, dqme.BosonBath(S.z, eta, gamma)), np.linspace(0, 157, 12)
+    result = dqme.solve(equation, (1 + S.x) / 2, times, observables={"x": S.x}, tol=1e-3)
+    decay = np.outer(times, gamma)
+    exact = np.exp(-4 * ((decay - 1 + np.exp(-decay)) @ (eta / gamma**2)).real)
+    assert result.expect["x"] == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [90, 0, 1, 5, 7, 9, 10, 11, 19, 22])
 def test_a_part_of_the_survey(seed):
     verdict = judged(case(seed))
     assert not verdict.warning and verdict.miss <= 1

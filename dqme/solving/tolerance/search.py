@@ -1,7 +1,7 @@
 """The search for an answer within `tol`: ever finer fits, each under ever finer truncations."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic
 
@@ -11,10 +11,10 @@ from dqme._support.checks import warn
 from dqme._support.memory import TooLargeError
 from dqme._support.progress import TimeLimitError, agreed, status
 from dqme.algebra import Equation
-from dqme.compile.fock import Depth, ladder
 from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
 from dqme.solving.tolerance.estimates import Changes, Errors, relative
+from dqme.solving.tolerance.rungs import Trials, deepest
 
 _FIT_STEP = 4  # by which each fit is finer than the one before, at least
 _CAUTION = 3  # by which a fit overestimates its own error, at least
@@ -41,7 +41,7 @@ def converge(
             reason = str(error).split(";")[0]
     assert search.best is not None
     if not search.is_met:
-        depth, rank = _deepest(search.best.truncation.depth), search.best.truncation.rank
+        depth, rank = deepest(search.best.truncation.depth), search.best.truncation.rank
         place = f"at rank {rank} " if rank else f"at depth {depth:g} " if depth else ""
         warn(
             f"`tol={tol:g}` is not met: {place}the estimated error is {search.estimate:.2g}, "
@@ -50,10 +50,6 @@ def converge(
     elif search.best.attempt.doubt:
         warn(search.best.attempt.doubt)
     return search.best
-
-
-def _deepest(depth: Depth) -> float:
-    return max(depth.values()) if isinstance(depth, Mapping) else depth or 0
 
 
 class _Refinement(Generic[Answer]):
@@ -70,7 +66,7 @@ class _Refinement(Generic[Answer]):
     ) -> None:
         self._attempt, self._task, self._tol, self._show = attempt, task, tol, show
         self._methods, self._rtol = list(task.methods), min(task.rtol, max(tol / 1000, 1e-14))
-        self._skipped = 0.0
+        self._skipped: float = 0
         self._fit_errors: Errors | None = None
         self.best: Outcome[Answer] | None = None
         self.estimate, self.is_met = np.inf, False
@@ -149,49 +145,34 @@ class _Refinement(Generic[Answer]):
                 self._methods.pop(0)
                 self._skipped = 0
 
-    def _rungs(self, fitted: Equation) -> Iterator[tuple[float, Truncation, float]]:
-        """Yield ever finer truncations, each after a measure of how fine and before its `rtol`."""
-        fixed = replace(self._task.fixed, method=self._methods[0])
-        if fixed.method == "mps":
-            from dqme.backends.mps import is_small, refinements
-
-            if fixed.rank is None and is_small(fitted, fixed.n_max):
-                yield np.inf, fixed, self._tol / 100
-            for place, (truncation, rtol) in enumerate(refinements(fixed, self._tol)):
-                yield place, truncation, rtol
-            raise TooLargeError("the `rank` allows no more")
-        for rung in ladder(fitted, self._task.least_depth(fitted), self._task.duration or np.inf):
-            fineness = np.inf if rung.is_complete else _deepest(rung.depth)
-            yield fineness, replace(fixed, depth=rung.depth), self._rtol
-        raise TooLargeError("the search has reached its greatest depth")
-
     def _climb(self, fitted: Equation, tol: float) -> Outcome[Answer]:
-        changes, passed, seconds = Changes(2), [], np.inf
-        for fineness, truncation, rtol in self._rungs(fitted):
-            if fineness < self._skipped:  # too coarse for the fit before, and so for this one
-                continue
+        fixed = replace(self._task.fixed, method=self._methods[0])
+        trials = Trials(fitted, self._task, fixed, self._tol, self._skipped)
+        changes, seconds, trial = Changes(2), np.inf, trials.next()
+        while True:
             began, before = time.process_time(), seconds
-            attempt, rtol = self._resolved(fitted, truncation, rtol)
+            attempt, rtol = self._resolved(fitted, trial.truncation, trial.rtol or self._rtol)
             seconds = time.process_time() - began
             changes.add(attempt)
-            passed.append(fineness)
-            errors = changes.errors()
-            if attempt.is_complete or fineness == np.inf:
+            errors, is_complete = changes.errors(), attempt.is_complete or trial.is_complete
+            if is_complete:
                 errors = {name: np.zeros(error.shape) for name, error in errors.items()}
-            outcome = Outcome(attempt, fitted, truncation, rtol, errors)
+            outcome = Outcome(attempt, fitted, trial.truncation, rtol, errors)
             estimate = relative(errors, attempt)
-            if estimate <= tol:
-                self._skipped = passed[-3:][0] if np.isfinite(passed[-3:][0]) else 0
+            check = trials.check() if estimate <= tol and not is_complete else None
+            if estimate <= tol and check is None:
+                # What was too coarse for this fit will be too coarse for the next.
+                self._skipped = sorted({0, *(t.fineness for t in trials.passed)})[-3:][0]
                 return outcome
             self._offer(outcome, may_end=False)
             self._show(f"{attempt.unknowns:,} unknowns, error {min(estimate, self.estimate):.1e}")
             if len(self._methods) > 1:
                 # A rung gains about a factor of three.
-                rungs = np.log(min(estimate, 1) / tol) / np.log(3) if len(passed) > 2 else 1
-                growth = np.clip(seconds / before, 2, 10)
-                if agreed(seconds > _PATIENCE / 30 and seconds * growth**rungs > _PATIENCE):
+                rungs = np.log(np.clip(estimate / tol, 3, 1 / tol)) / np.log(3)
+                ahead = seconds * np.clip(seconds / before, 2, 10) ** rungs
+                if agreed(len(trials.passed) > 2 and min(30 * seconds, ahead) > _PATIENCE):
                     raise TooLargeError("the sparse solver would take too long")
-        raise AssertionError("the rungs end with an error")
+            trial = check or trials.next()
 
     def _resolved(
         self, fitted: Equation, truncation: Truncation, rtol: float

@@ -1,0 +1,100 @@
+"""The ever finer truncations that a search tries for one fit."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+from dqme._support.memory import TooLargeError
+from dqme.algebra import Equation
+from dqme.compile.fock import Depth, ladder
+from dqme.compile.truncation import Truncation
+from dqme.solving.attempts import Task
+
+
+class Trial(NamedTuple):
+    """A truncation to try.
+
+    Attributes:
+        truncation: The truncation.
+        fineness: How far up the ladder it is, in a way that holds from fit to fit.
+        rtol: The `rtol` that goes with it, if it needs its own.
+    """
+
+    truncation: Truncation
+    fineness: float
+    rtol: float | None = None
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it cuts nothing off."""
+        return self.fineness == inf
+
+
+def deepest(depth: Depth) -> float:
+    """Return the greatest depth of any dissipaton."""
+    return max(depth.values()) if isinstance(depth, Mapping) else depth or 0
+
+
+class Trials:
+    """The truncations of one method for one fit, from the fineness `lowest` up."""
+
+    def __init__(
+        self, equation: Equation, task: Task, fixed: Truncation, tol: float, lowest: float
+    ) -> None:
+        self._names = [mode.name for mode in equation.dissipatons]
+        is_train = fixed.method == "mps"
+        trials = _trains(equation, fixed, tol) if is_train else _depths(equation, fixed, task)
+        self._trials = (trial for trial in trials if trial.fineness >= lowest)
+        self._least: dict[str, float] = {}
+        self.passed: list[Trial] = []
+
+    def _by_name(self, trial: Trial) -> dict[str, float]:
+        depth = trial.truncation.depth
+        return dict(depth) if isinstance(depth, Mapping) else dict.fromkeys(self._names, depth or 0)
+
+    def _taken(self, trial: Trial) -> Trial:
+        if self._least and not trial.is_complete:
+            depth = {name: max(d, self._least[name]) for name, d in self._by_name(trial).items()}
+            trial = trial._replace(truncation=replace(trial.truncation, depth=depth))
+        self.passed.append(trial)
+        return trial
+
+    def next(self) -> Trial:
+        """Return the next finer truncation.
+
+        Raises:
+            TooLargeError: If there is none.
+        """
+        return self._taken(next(self._trials))
+
+    def check(self) -> Trial | None:
+        """Return a further level for the dissipatons that the last three truncations gave none.
+
+        The answer may have seemed to settle only because those stood still.
+        """
+        if self.passed[-1].truncation.method == "mps":
+            return None
+        old, new = self._by_name(self.passed[-3:][0]), self._by_name(self.passed[-1])
+        raised = {name: round(d + (int(d) == int(old[name])), 2) for name, d in new.items()}
+        if raised == new:
+            return None
+        self._least = raised
+        return self._taken(self.passed[-1])
+
+
+def _depths(equation: Equation, fixed: Truncation, task: Task) -> Iterator[Trial]:
+    for rung in ladder(equation, task.least_depth(equation), task.duration or inf):
+        fineness = inf if rung.is_complete else deepest(rung.depth)
+        yield Trial(replace(fixed, depth=rung.depth), fineness)
+    raise TooLargeError("the search has reached its greatest depth")
+
+
+def _trains(equation: Equation, fixed: Truncation, tol: float) -> Iterator[Trial]:
+    from dqme.backends.mps import is_small, refinements
+
+    if fixed.rank is None and is_small(equation, fixed.n_max):
+        yield Trial(fixed, inf, tol / 100)
+    for place, (truncation, rtol) in enumerate(refinements(fixed, tol)):
+        yield Trial(truncation, place, rtol)
+    raise TooLargeError("the `rank` allows no more")
