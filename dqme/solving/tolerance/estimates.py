@@ -10,7 +10,7 @@ from dqme.solving.attempts import Attempt
 
 Errors = Mapping[str, Array]
 
-_USUAL_RATIO, _SLOWEST_RATIO = 1 / 3, 0.9
+_USUAL_RATIO = 1 / 3
 _LEAST_SHARE = 0.3  # of an array's largest change, since a change that passes through 0 says little
 
 
@@ -19,9 +19,11 @@ class Changes:
 
     Args:
         least: How many changes it takes to estimate an error.
+        slowest: The largest ratio that the series is taken to have.
     """
 
-    def __init__(self, least: int) -> None:
+    def __init__(self, least: int, slowest: float) -> None:
+        self._slowest = slowest
         self._least, self._gains = least, (_USUAL_RATIO, _USUAL_RATIO)
         self._latest: Attempt[Any] | None = None
         self._sizes: dict[str, list[float]] = {}
@@ -65,7 +67,7 @@ class Changes:
         if before < np.inf:
             # How much of its expected gain the step before achieved.
             lag = last / (before * self._gains[0]) if before else np.inf if last else 1
-            ratio = min(ratio * max(lag, 1), _SLOWEST_RATIO)
+            ratio = min(ratio * max(lag, 1), self._slowest)
             pace = before / earlier if 0 < earlier < np.inf else 1
             last = max(last, before * min(pace, self._gains[0]))
         return last * ratio / (1 - ratio)
