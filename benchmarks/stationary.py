@@ -125,10 +125,11 @@ def steady_row(case):
             break
     build, (solver, qobj) = timed(qutip_solver, case)
     rho0 = qobj(case.rho0).to("dense")
-    lu = within(1, lambda: solver.steady_state()[0], steady.state)
-    run = within(lu, lambda: solver.run(rho0, [0, end]).states[-1], steady.state)
-    if lu == np.inf and run > 1:
-        lu = within(run, lambda: solver.steady_state()[0], steady.state)
+    # Each way is stopped, or not tried, once it has clearly lost.
+    likely = 30 * timed(solver.run, rho0, [0, end / 30])[0] if end < 3000 else np.inf
+    lu, run = within(likely, lambda: solver.steady_state()[0], steady.state), np.inf
+    if likely < 2 * lu:
+        run = within(lu, lambda: solver.run(rho0, [0, end]).states[-1], steady.state)
     return "LU" if lu < run else "tsit5", build + min(lu, run), ours
 
 

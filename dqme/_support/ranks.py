@@ -29,7 +29,8 @@ Communicator: TypeAlias = "Intracomm | None"
 Messages = Sequence[tuple[int, NDArray[Any]]]
 """Contiguous arrays, each with the rank that it goes to or comes from."""
 
-_Value, _Arguments = TypeVar("_Value"), ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
+_Arguments = ParamSpec("_Arguments")
 _ROUNDING = 1e-10
 _PATIENCE, _NAP = 2e-4, 2e-5  # seconds
 # What the launchers of MPICH and Intel MPI, of Open MPI, and Slurm's `srun` tell each rank.
@@ -141,7 +142,11 @@ class _MpiRanks(Ranks):
         if flags[0]:
             reports = self._comm.allgather(None if error is None else _report(error))
             rank, (kind, message) = next((i, r) for i, r in enumerate(reports) if r)
-            shared = error if type(error) is kind else kind(f"on rank {rank}: {message}")
+            shared = (
+                error
+                if error is not None and type(error) is kind
+                else kind(f"on rank {rank}: {message}")
+            )
         elif flags[1] != -flags[2]:
             shared = RuntimeError("the ranks are out of step: give each the same arguments")
         else:
@@ -219,7 +224,7 @@ def messages(array: NDArray[Any], counts: NDArray[Any]) -> Messages:
 def _report(error: BaseException) -> tuple[type[BaseException], str]:
     """Return a class that every rank can raise with just a message, and the message."""
     kinds = (k for k in type(error).__mro__ if k.__module__.split(".")[0] in ("builtins", "dqme"))
-    kind = next(kinds)
+    kind: Any = next(kinds)
     if issubclass(kind, UnicodeError | BaseExceptionGroup):  # these take further arguments
         kind = RuntimeError
     return kind, str(error) if kind is type(error) else f"{type(error).__name__}: {error}"

@@ -154,11 +154,14 @@ def test_a_stalled_iteration_turns_to_lu_or_raises(monkeypatch):
     equation = spin_boson(lam=0.5, zeta=0.05).equation
     monkeypatch.setattr(resolvent, "_ITERATION_COST", 1)
     monkeypatch.setattr(resolvent, "_ITERATIONS", 2)
+    monkeypatch.setattr(resolvent, "_LONGEST_ROUND", 2)
     expected = sparse_null_state(equation, 2, 8)
     np.testing.assert_allclose(steady_state(equation, depth=8).state, expected, atol=1e-9)
     monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
     with pytest.raises(RuntimeError, match="does not converge"):
         steady_state(equation, depth=8)
+    monkeypatch.setattr(resolvent, "_LONGEST_ROUND", 240)  # all that is left to several ranks
+    np.testing.assert_allclose(steady_state(equation, depth=8).state, expected, atol=1e-9)
 
 
 def test_a_barely_damped_mode_is_factorised_with_the_system(monkeypatch):

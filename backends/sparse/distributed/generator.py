@@ -14,7 +14,7 @@ from dqme.backends.sparse.operator.folding import Folding
 from dqme.backends.sparse.operator.generator import Generator, compile_tables
 from dqme.backends.sparse.operator.space import thread_limit
 from dqme.compile.fock import FockTables, HierarchyState
-from dqme.compile.fock.tables import ROUND_OFF
+from dqme.compile.fock.tables import ROUND_OFF, Entries
 
 
 def is_doubled(equation: Equation, tables: FockTables, seed: HierarchyState, ranks: Ranks) -> bool:
@@ -80,7 +80,7 @@ class SharedGenerator(Generator):
         ):
             for number, real in ((own, values.real), (image, values.imag)):
                 kept = (channels[entries.terms] >= 0) & (abs(real) > ROUND_OFF * abs(values))
-                part = entries._make(array[kept] for array in (*entries[:3], real))
+                part = Entries(*(array[kept] for array in (*entries[:3], real)))
                 terms, rows, *rest = self._boundary.incoming(part, folding.width, number)
                 parts.append((channels[terms], locate(rows), *rest))
         return list(map(np.concatenate, zip(*parts, strict=True)))

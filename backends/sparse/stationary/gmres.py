@@ -38,9 +38,11 @@ def gmres(
             image -= overlaps @ known
             hessenberg[: k + 1, k] += overlaps
         hessenberg[k + 1, k] = rest = ranks.norm(image)
-        small, first = hessenberg[: k + 2, : k + 1], np.eye(k + 2)[0]
-        x = np.linalg.lstsq(small, first)[0]
-        if rest < _EXHAUSTED or np.linalg.norm(small @ x - first) < rtol:
-            break
+        is_last = rest < _EXHAUSTED or k + 1 == iterations
+        if is_last or k % (1 + k // 16) == 0:  # the small problem grows dear
+            small, first = hessenberg[: k + 2, : k + 1], np.eye(k + 2)[0]
+            x = np.linalg.lstsq(small, first)[0]
+            if is_last or np.linalg.norm(small @ x - first) < rtol:
+                break
         span[k + 1] = image / rest
     return np.asarray(size * x @ directions[: len(x)])

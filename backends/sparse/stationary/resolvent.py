@@ -6,19 +6,19 @@ import numpy as np
 import scipy.sparse
 
 from dqme._support.jit import Array
-from dqme._support.memory import available_memory, require_memory
+from dqme._support.memory import available_memory
 from dqme._support.progress import check_deadline
 from dqme.backends.sparse.stationary.gmres import LinearMap, gmres
 from dqme.backends.sparse.stationary.grouping import groupings
 from dqme.backends.sparse.stationary.preconditioner import ContinuedFraction
 from dqme.backends.sparse.stationary.unknowns import Unknowns
-from dqme.compile.fock.basis import SMALLER
 
 _ROUND_OFF = 4 * float(np.finfo(float).eps)
 _NUDGE = 1e-10  # of the system's fastest rate: keeps a preconditioner regular if A is singular
 _ITERATIONS = 60  # in one round, which holds two vectors for each
 _GAIN = 1e-9  # the most that one round is asked to lower the residual by
-_ROUNDS = 100
+_SHORTFALL = 1e3  # a round that misses its aim by this factor calls for stronger means
+_ROUNDS, _LONGEST_ROUND = 100, 240
 # LU costs about Σ n_l³ for levels of n_l unknowns. In that unit:
 _ITERATION_COST = 100  # for each entry of the matrix
 _LONGEST_LU = 2e12  # about ten minutes
@@ -45,8 +45,6 @@ class Resolvent:
 
     def __init__(self, unknowns: Unknowns, keeps_trace: bool = True) -> None:
         self.unknowns, self._ranks = unknowns, unknowns.ranks
-        job = f"solving for {unknowns.count:,} unknowns"
-        require_memory(32 * _ITERATIONS * len(unknowns.levels), job, SMALLER)
         self.populations = unknowns.populations[: None if keeps_trace else 0]
         self.matrix = matrix = unknowns.matrix()
         for rows in (unknowns.vacuum, slice(None)):
@@ -64,6 +62,7 @@ class Resolvent:
         self._groupings = groupings(unknowns.tables, unknowns.nodes, coarser=self._ranks.size == 1)
         self._fraction: ContinuedFraction | None = None
         self._prepared: tuple[complex, LinearMap] | None = None
+        self._iterations = min(_ITERATIONS, unknowns.count)
         self._wasted = 0  # iterations in rounds that have fallen short
         self._coarsen(_FIRST_BET * (4 if self._groupings[0].excess > _HARD else 1))
 
@@ -92,7 +91,7 @@ class Resolvent:
             return self.matrix @ vector + shift * vector if shift else self.matrix @ vector
 
         x, ranks, previous = np.zeros_like(source) if guess is None else guess, self._ranks, np.inf
-        iterations, gain = min(_ITERATIONS, self.unknowns.count), 1.0
+        gain = 1.0
         for _ in range(_ROUNDS):
             check_deadline()
             residual = source - product(x)
@@ -102,16 +101,17 @@ class Resolvent:
             if error <= target or suffices(x):
                 return x
             is_stalled = not error < previous / 2
-            self._wasted += iterations * (error > 1e3 * gain * previous)
-            if not self._coarsen(self._wasted, is_stalled) and is_stalled:
-                break
+            if is_stalled or error > _SHORTFALL * gain * previous:
+                self._wasted += self._iterations
+                if not (self._coarsen(self._wasted, is_stalled) or self._lengthen()) and is_stalled:
+                    break
             gain, previous = max(_GAIN, target / error / 4), error
-            x = x + gmres(product, self.inverse(shift), residual, gain, iterations, ranks)
-        alone = "use one rank, which can turn to LU, or " if ranks.size > 1 else ""
+            x = x + gmres(product, self.inverse(shift), residual, gain, self._iterations, ranks)
+        alone = "solve it without `comm`; " if ranks.size > 1 else ""
         raise RuntimeError(
             f"the linear solver does not converge on {self.unknowns.count:,} unknowns, as can "
-            f"happen with strong coupling to a barely damped mode: {SMALLER}, or {alone}follow "
-            "the dynamics in time"
+            f"happen with strong coupling to a barely damped mode; {alone}lower `depth` or "
+            "`n_max`, or follow the dynamics in time"
         )
 
     def _coarsen(self, iterations: int, is_needed: bool = False) -> bool:
@@ -126,6 +126,14 @@ class Resolvent:
             del self._groupings[0]
             self._fraction, self._prepared, self._wasted, is_needed = None, None, 0, False
         return self._groupings[0] is not first
+
+    def _lengthen(self) -> bool:
+        """Double the iterations of a round, if that is allowed and fits the memory of all ranks."""
+        longer = min(2 * self._iterations, _LONGEST_ROUND, self.unknowns.count)
+        fits = 32 * longer * len(self.unknowns.levels) < available_memory()
+        if is_longer := longer > self._iterations and all(self._ranks.collect(fits)):
+            self._iterations = longer
+        return is_longer
 
     def inverse(self, shift: complex) -> LinearMap:
         """Return an approximate inverse of A + `shift`."""

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from dqme._support.jit import Array
+from dqme._support.memory import require_memory
 from dqme._support.ranks import Ranks
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.sparse.distributed.boundary import Boundary
@@ -14,6 +15,10 @@ from dqme.backends.sparse.operator.folding import Folding
 from dqme.backends.sparse.operator.generator import compile_tables
 from dqme.backends.sparse.operator.sectors import Sectors
 from dqme.compile.fock import HierarchyState, readout
+from dqme.compile.fock.basis import SMALLER
+from dqme.compile.fock.tables import Entries
+
+_BYTES_PER_UNKNOWN = 32 * 60  # the vectors of one round of GMRES
 
 
 class Hierarchy:
@@ -33,7 +38,11 @@ class Hierarchy:
         """Return the entries of this rank that `indices` of any rank lead to, ascending."""
         seeded = self.sectors.seeded(np.concatenate(self.folding.pairs(indices)))
         reached = self.boundary.reach(self.sectors, seeded)
-        return np.flatnonzero(reached[:, self.sectors.labels[: self.tables.elements]])
+        labels = self.sectors.labels[: self.tables.elements]
+        count = int(reached.sum(axis=0)[labels].sum())
+        needed = _BYTES_PER_UNKNOWN * count + len(reached) * len(labels)
+        require_memory(needed, f"solving for {count:,} unknowns", SMALLER)
+        return np.flatnonzero(reached[:, labels])
 
 
 class Unknowns:
@@ -80,7 +89,7 @@ class Unknowns:
             local = hierarchy.tables.matrix(self.indices)
         local.data *= self._scales[local.indices] / self._scales.repeat(np.diff(local.indptr))
         entries = hierarchy.folding.entries()
-        entries = entries._make(array[entries.rows < size] for array in entries)
+        entries = Entries(*(array[entries.rows < size] for array in entries))
         _, rows, columns, values = hierarchy.boundary.incoming(
             entries, size, lambda indices: self._locate(indices, first)
         )

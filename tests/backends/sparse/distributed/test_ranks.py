@@ -13,6 +13,7 @@ import dqme
 from dqme._support.ranks import launched_world
 from dqme.cli import main
 from tests.backends.sparse.distributed.checks import CHECKS, TIMES, UP, spin
+from tests.test_docs import blocks
 
 ROOT = Path(__file__).parents[4]
 MODEL = "import dqme\nmodel = dqme.models.spin_boson()\n"
@@ -64,6 +65,17 @@ def test_the_command_line_writes_once(tmp_path):
     assert process.returncode == 1
     assert process.stderr.count("on rank 1") == 1 and "division by zero" in process.stderr
     assert not (tmp_path / "never.csv").exists()
+
+
+@pytest.mark.slow
+def test_the_page_runs_on_ranks(tmp_path):
+    """Its blocks are marked `py`, so that no other test starts MPI inside pytest's process."""
+    script = tmp_path / "script.py"
+    lines = [f"import os; os.chdir({str(tmp_path)!r})", *blocks(ROOT / "docs/cluster.md", "py")]
+    script.write_text("\n".join(lines), encoding="utf-8")
+    process = launch(2, "-W", "error", "-m", "mpi4py", script)
+    assert process.returncode == 0, process.stderr
+    assert dqme.Result.load(tmp_path / "spin.npz").depth == 8
 
 
 def test_comm_must_be_a_communicator():
