@@ -8,7 +8,7 @@ from dqme._support.jit import Array, subroutine
 from dqme.backends.sparse.operator.intrinsics import LANES, load, multiply_add, store, zero
 from dqme.backends.sparse.operator.vectors import WINDOW
 
-MOST_VECTORS = 2 * LANES
+MOST_VECTORS = 4 * LANES
 """The largest order of H."""
 
 WORK_SHAPE = (3, MOST_VECTORS, MOST_VECTORS + 2 * WINDOW)
@@ -21,15 +21,15 @@ _CANCELLATION = 1e3  # how far the terms of a step may outgrow the state
 
 
 @subroutine
-def _taylor(bands: Array, length: float, spread: float, y: Array, terms: Array) -> None:
+def _taylor(bands: Array, order: int, length: float, spread: float, y: Array, terms: Array) -> None:
     """Overwrite y with exp(length·H)·y. The first two rows of `terms` are padded with zeros."""
     width, power, bound = terms.shape[1], 0, 1.0
-    for j in range(0, MOST_VECTORS, LANES):
+    for j in range(0, order, LANES):
         store(terms, j + 1, load(y, j))
     while bound > 1e-17:
         old, power = power % 2 * width, power + 1
         bound *= length * spread / power
-        for j in range(0, MOST_VECTORS, LANES):
+        for j in range(0, order, LANES):
             total = zero()
             for band in range(WINDOW + 1):
                 entries = load(bands, band * MOST_VECTORS + j)
@@ -40,38 +40,38 @@ def _taylor(bands: Array, length: float, spread: float, y: Array, terms: Array) 
 
 
 @subroutine
-def _row_times(row: Array, matrix: Array, result: Array) -> None:
-    for j in range(0, MOST_VECTORS, LANES):
+def _row_times(order: int, row: Array, matrix: Array, result: Array) -> None:
+    for j in range(0, order, LANES):
         total = zero()
-        for k in range(MOST_VECTORS):
+        for k in range(order):
             total = multiply_add(row[k], load(matrix[k], j), total)
         store(result, j, total)
 
 
 @subroutine
-def _copy(source: Array, target: Array) -> None:
-    for j in range(0, MOST_VECTORS, LANES):
+def _copy(order: int, source: Array, target: Array) -> None:
+    for j in range(0, order, LANES):
         store(target, j, load(source, j))
 
 
 @subroutine
-def _advance(bands: Array, length: float, spread: float, y: Array, work: Array) -> None:
+def _advance(bands: Array, order: int, length: float, spread: float, y: Array, work: Array) -> None:
     """Set `work[2, 2]` = exp(length·H)·y, by squaring if the series does not reach so far."""
     result, squarings = work[2, 2], 0
     while length * spread > 1.01 * _TAYLOR_REACH:
         length, squarings = length / 2, squarings + 1
     if not squarings:
-        _copy(y, result)
-        _taylor(bands, length, spread, result, work[2])
+        _copy(order, y, result)
+        _taylor(bands, order, length, spread, result, work[2])
         return
-    for k in range(MOST_VECTORS):
+    for k in range(order):
         for j in range(MOST_VECTORS):
             work[0, k, j] = j == k
-        _taylor(bands, length, spread, work[0, k], work[2])
+        _taylor(bands, order, length, spread, work[0, k], work[2])
     for i in range(squarings):
-        for k in range(MOST_VECTORS):
-            _row_times(work[i % 2, k], work[i % 2], work[1 - i % 2, k])
-    _row_times(y, work[squarings % 2], result)
+        for k in range(order):
+            _row_times(order, work[i % 2, k], work[i % 2], work[1 - i % 2, k])
+    _row_times(order, y, work[squarings % 2], result)
 
 
 @subroutine
@@ -103,20 +103,20 @@ def follow(
         is_output = passed < len(times) and times[passed] <= end
         goal = (times[passed] if is_output else end) - start
         length = max(min(longest, goal - time), 0.0)
-        _advance(bands, length, spread, y, work)
+        _advance(bands, order, length, spread, y, work)
         size = 0.0
-        for k in range(MOST_VECTORS):
+        for k in range(order):
             size += abs(trial[k])
         residual = leak * max(abs(y[order - 1]), abs(trial[order - 1]))
         if error + length * residual <= time + length and size <= _CANCELLATION:
             error += length * residual
             has_arrived = length >= goal - time
             time = goal if has_arrived else time + length
-            _copy(trial, y)
+            _copy(order, trial, y)
             if has_arrived and not is_output:
                 return end, passed
             if has_arrived:
-                _copy(trial, path[passed])
+                _copy(order, trial, path[passed])
                 passed += 1
         elif is_last and length > time / 50:
             longest, may_grow = length / 2, False

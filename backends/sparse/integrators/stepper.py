@@ -15,7 +15,9 @@ from dqme.backends.sparse.integrators.projected import MOST_VECTORS
 from dqme.backends.sparse.integrators.stretch import Stretch
 from dqme.backends.sparse.operator.space import LinearOperator, VectorSpace
 
-_BASIS_BYTES = 1_600_000_000
+# A longer Krylov basis takes fewer products if decay is fast. The most bytes for half the longest
+# basis, and for the whole:
+_BASIS_BYTES, _LONG_BASIS_BYTES = 1_600_000_000, 32_000_000
 _WORK_PER_CALL = 100_000_000  # about 0.1 s, since compiled code cannot be interrupted
 _MOST_TIMES, _MOST_SAMPLES = 4096, 2**22  # in one call
 _PRODUCT_OVERHEAD = 1000  # what a product costs besides its multiply-adds, in these
@@ -67,8 +69,9 @@ class TimeStepper:
         *totals, processes = operator.total(np.array(own, dtype=float))
         self.size, self.width, work, self._fastest = np.array(totals) / processes
         self.work, self.products = work + _PRODUCT_OVERHEAD, 0
-        affordable = int(_BASIS_BYTES / 8 / max(self.size, 1))
-        self._space = VectorSpace(operator, min(max(affordable, adams.ROWS), MOST_VECTORS + 1))
+        usual, long = (int(b / 8 / max(self.size, 1)) for b in (_BASIS_BYTES, _LONG_BASIS_BYTES))
+        rows = max(adams.ROWS, min(usual, MOST_VECTORS // 2 + 1), min(long, MOST_VECTORS + 1))
+        self._space = VectorSpace(operator, rows)
         self.state = self._space.vectors[0]
         self._krylov = Krylov(self._space)
         self._speeds = {False: 0.0, True: 0.0}  # on constant panels, by whether it is Adams's

@@ -21,8 +21,9 @@ from dqme.compile.fock.tables import ROUND_OFF, Entries, expand, ranges
 # the product or to the thread's scratch, from which a later run adds it in transposed.
 SINGLE, BUNDLED, WIDE, WIDE_TO_SCRATCH, TRANSPOSED = range(5)
 
-# What an entry of a stencil costs in a wide link and in a bundle, as a multiple of a single one.
-_WIDE_COST, _BUNDLE_COST = 2.0, 1.5
+# Beside an entry of a stencil in a single link: one in a wide link, one in a bundle, and fetching
+# the weights of a wide link.
+_WIDE_COST, _BUNDLE_COST, _WIDE_LINK_COST = 4.0, 1.5, 10.0
 
 _RUN_FIELDS = (
     *("first_link", "last_link", "first_entry", "last_entry", "channel", "method"),
@@ -158,7 +159,7 @@ def build_plan(
     single_costs = np.minimum(sizes, _BUNDLE_COST * (sizes / LANES + copied))
     fewest = np.where(
         target_shapes & source_shapes & 1,
-        (_WIDE_COST * sizes + 2) / np.maximum(single_costs, 1),
+        (_WIDE_COST * sizes + _WIDE_LINK_COST) / np.maximum(single_costs, 1),
         np.inf,
     )
     reaches = placement.size - LANES * placement.lengths[source_shapes]
