@@ -142,7 +142,7 @@ def reordering_signs(levels: Mapping[Slot, Array], order: Sequence[Slot]) -> Arr
         for second in slots[i + 1 :]:
             if _anticommute(first, second) and order.index(first) > order.index(second):
                 swaps = swaps + levels[first] * levels[second]
-    return 1 - 2 * (swaps % 2)
+    return np.asarray(1 - 2 * (swaps % 2))
 
 
 def from_entries(

@@ -22,7 +22,7 @@ LARGEST_MATRIX = 128
 
 # Truncation goes by the norm, in which the countless long products of operators would outweigh the
 # few short ones that are measured. So each operator in a product divides its weight by a discount.
-_QUANTUM_DISCOUNT = 1.5
+QUANTUM_DISCOUNT = 1.5
 _SITE_DISCOUNT = 2.5
 _FREE_DISCOUNT = 100.0  # without interactions, long products never act back on short ones
 
@@ -121,9 +121,7 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
     if mirror and any(sizes[mode] != sizes[partner] for mode, (partner, _) in mirror.items()):
         mirror = None
     discount = _system_discount(equation)
-    scales, rates = _balance(
-        equation, discount if discount == _FREE_DISCOUNT else _QUANTUM_DISCOUNT
-    )
+    scales, rates = _balance(equation, discount if discount == _FREE_DISCOUNT else QUANTUM_DISCOUNT)
     if mirror is not None:
         rates = {mode: value for mode, value in rates.items() if mode <= mirror[mode][0]}
     sites = []

@@ -19,7 +19,7 @@ from dqme.backends.mps.tdvp.stepping import Stepper
 from dqme.backends.mps.tdvp.sweeps import DivergenceError, Sweeper
 
 _DEGREES_PER_STEP = 6  # of a drive's polynomial, so that no feature falls between the samples
-_DOUBTFUL_TAIL = 0.02
+_DOUBTFUL_TAIL = 0.01
 _MOST_DILUTION = 50  # beyond what a run was asked for
 _UNPHYSICAL = -0.05
 _LARGEST_GROWTH = 1e100

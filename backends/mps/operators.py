@@ -6,6 +6,7 @@ identities from here on. The channels between them carry the terms that cross th
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -95,8 +96,8 @@ def operator_train(
     starts = defaultdict(list)
     for amplitude, (coefficient, ((position, head), *others)) in terms:
         tail = _DONE
-        for later in reversed(others):
-            tail = numbers.setdefault((*later, tail), len(numbers))
+        for where, product in reversed(others):
+            tail = numbers.setdefault((where, product, tail), len(numbers))
         starts[position].append((0, (amplitude, head), tail, coefficient))
     tails, cores = list(numbers), []
     pending: list[tuple[int, int, complex]] = []
@@ -140,7 +141,7 @@ def _core(
         table[place] += move[3]
     chosen, mixing = _spanning_rows(table[:, 1:])
     shape = (height, len(keys), len(chosen) + 2)
-    require_memory(128 * np.prod(shape), f"the operator on {site.mode!r}", "use fewer levels")
+    require_memory(128 * prod(shape), f"the operator on {site.mode!r}", "use fewer levels")
     weights = np.zeros(shape, dtype=complex)
     weights[0, 0, 0] = weights[-1, 0, -1] = 1
     for (channel, key), row in rows.items():

@@ -123,7 +123,7 @@ class Site:
         basis = self._basis(quanta)
         result = np.zeros(core.shape, dtype=complex)
         parts = core[:, :, None] * basis.duals[..., None]
-        np.add.at(result, (slice(None), basis.vectors), parts)
+        np.add.at(result.swapaxes(0, 1), basis.vectors, np.moveaxis(parts, 0, 2))
         return result
 
     def as_matrices(self, core: Array) -> Array:

@@ -36,6 +36,14 @@ class TrainState:
         time: When a run reached it, if one did.
         resolution: The largest `Chain.dilution` of the observables that it is good for.
         tol: The tolerance of the search that found it, which runs from it then take too.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, [0.2 - 0.05j], [1.0]))
+        >>> state = dqme.solve(equation, [1, 0], [1], rank=8, keep_final_state=True).final_state
+        >>> state.auxiliary().diagonal().real.round(2)
+        array([0.33, 0.67])
     """
 
     equation: Equation

@@ -77,7 +77,7 @@ def distance(first: Sequence[Array], second: Sequence[Array]) -> float:
         size = max(a.shape[1], b.shape[1])
         parts = zip(np.split(carried, [len(a)], axis=1), (a, b), strict=True)
         core = np.concatenate([np.tensordot(x, padded(y, size), 1) for x, y in parts], axis=2)
-        carried = np.linalg.qr(core.reshape(-1, core.shape[2]), mode="r")
+        carried = np.asarray(np.linalg.qr(core.reshape(-1, core.shape[2]), mode="r"))
     return float(np.linalg.norm(carried.sum(axis=1)))
 
 

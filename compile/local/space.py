@@ -142,7 +142,7 @@ class SystemSpace:
         lowest = np.linalg.eigvalsh(matrix[np.ix_(support, support)])[0]
         if lowest < -STATE_TOLERANCE:
             raise ValueError(f"`rho0` must be positive, but has the eigenvalue {lowest:.3g}")
-        return (matrix + matrix.conj().T) / 2
+        return np.asarray((matrix + matrix.conj().T) / 2)
 
     def operators(self, rho0: StateLike) -> list[Operator]:
         """Return the checked operators whose product is `rho0`, or none if it is an array."""
@@ -170,7 +170,7 @@ class SystemSpace:
         assert isinstance(rho0, Operator)
         return rho0
 
-    def array(self, rho0: Any) -> NDArray[np.complex128]:
+    def array(self, rho0: StateLike) -> NDArray[np.complex128]:
         """Return `rho0` as a vector or a matrix of the system's size."""
         try:
             if isinstance(rho0, str) or is_scalar(rho0) or rho0 is None:

@@ -1,15 +1,29 @@
 """Codes that put the levels of a boson, or the occupations of fermions, on qubits."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from dqme.compile.qubits.strings import MaskSum, bit_masks
 
+if TYPE_CHECKING:
+    from openfermion import FermionOperator, QubitOperator
+
 
 class BosonCode(ABC):
-    """A word of bits for each level. Subclass it, and pass an instance as `boson_code`."""
+    """A word of bits for each level. Subclass it, and pass an instance as `boson_code`.
+
+    Examples:
+        >>> import dqme
+        >>> class DomainWall(dqme.BosonCode):
+        ...     def word(self, level):
+        ...         return 2**level - 1
+        >>> dqme.encode(dqme.embed(dqme.Boson("a", 3).n), boson_code=DomainWall()).num_qubits
+        6
+    """
 
     name: ClassVar[str] = "custom"
 
@@ -64,12 +78,23 @@ class FermionCode(ABC):
     """A linear map from occupations to bits, with one qubit for each mode and an all-zero vacuum.
 
     Subclass it, and pass an instance as `fermion_code`.
+
+    Examples:
+        >>> import dqme, openfermion
+        >>> class Parity(dqme.FermionCode):
+        ...     def transform(self, operator, num_modes):
+        ...         code = openfermion.parity_code(num_modes)
+        ...         return openfermion.binary_code_transform(operator, code)
+        >>> c = dqme.Fermion("c")
+        >>> encoded = dqme.encode(dqme.embed(c[0].n + c[1].n), fermion_code=Parity())
+        >>> sorted(encoded.generator.terms)[1]
+        ((0, 'Z'), (1, 'Z'))
     """
 
     name: ClassVar[str] = "custom"
 
     @abstractmethod
-    def transform(self, operator: Any, num_modes: int) -> Any:
+    def transform(self, operator: FermionOperator, num_modes: int) -> QubitOperator:
         """Return an OpenFermion `FermionOperator` as a `QubitOperator`."""
 
     def annihilator(self, index: int, num_modes: int) -> MaskSum:
@@ -85,7 +110,7 @@ class JordanWigner(FermionCode):
 
     name = "jordan-wigner"
 
-    def transform(self, operator: Any, num_modes: int) -> Any:
+    def transform(self, operator: FermionOperator, num_modes: int) -> QubitOperator:
         """Apply `openfermion.jordan_wigner`."""
         from openfermion import jordan_wigner
 
@@ -109,7 +134,7 @@ class BravyiKitaev(FermionCode):
 
     name = "bravyi-kitaev"
 
-    def transform(self, operator: Any, num_modes: int) -> Any:
+    def transform(self, operator: FermionOperator, num_modes: int) -> QubitOperator:
         """Apply `openfermion.bravyi_kitaev`."""
         from openfermion import bravyi_kitaev
 

@@ -59,6 +59,13 @@ def compare_encodings(equation: Equation, *, n_max: Cutoff = None) -> Comparison
 
     Returns:
         A tuple of named rows that prints as a table.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, [0.2 - 0.05j], [1.0]))
+        >>> [(row.boson_code, row.qubits) for row in dqme.compare_encodings(equation, n_max=3)]
+        [('binary', 4), ('gray', 4), ('unary', 6)]
     """
     default = encode(equation, n_max=n_max)
     equation = default.equation  # with its baths fitted

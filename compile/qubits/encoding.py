@@ -5,14 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from copy import copy, deepcopy
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dqme._support.memory import require_memory
-from dqme.algebra import Equation, Superoperator
+from dqme.algebra import (
+    Equation,
+    ModeLike,
+    ObservableLike,
+    ScalarLike,
+    StateLike,
+    Superoperator,
+    SymbolValues,
+)
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.scalars import accumulate
 from dqme.compile.local.cutoff import cut_off
@@ -35,6 +42,16 @@ class Encoded:
         layout: What each qubit holds.
         n_max: The cutoff of the bosonic dissipatons.
         space: The basis of the system's density matrices.
+
+    Examples:
+        >>> import dqme
+        >>> from scipy.sparse.linalg import expm_multiply
+        >>> s = dqme.Spin("s")
+        >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, [0.2 - 0.05j], [1.0]))
+        >>> encoded = dqme.encode(equation, n_max=3)
+        >>> vector = expm_multiply(-1j * encoded.generator.to_sparse(), encoded.state([1, 0]))
+        >>> encoded.reduced(vector).diagonal().real.round(2)
+        array([0.33, 0.67])
     """
 
     def __init__(
@@ -43,7 +60,7 @@ class Encoded:
         self.layout, self.n_max = layout, n_max
         self.space = SystemSpace(equation.system_modes)
         self._equation = equation
-        self._pending: tuple[Mapping[Any, Any], ...] = ()
+        self._pending: tuple[SymbolValues, ...] = ()
         self.generator = to_pauli_sum(sp.I * cut_off(equation), layout)
         # Finding the symbols also readies the generator, so that even the first `bind` is fast.
         self._symbols = self.generator.free_symbols | parameters(equation.rhs.terms.values())
@@ -67,7 +84,9 @@ class Encoded:
         """The number of qubits."""
         return self.layout.num_qubits
 
-    def bind(self, values: Mapping[Any, Any] | None = None, /, **named: Any) -> Encoded:
+    def bind(
+        self, values: SymbolValues | None = None, /, **named: ScalarLike | ArrayLike
+    ) -> Encoded:
         """Return the encoding with values for symbols, without compiling again.
 
         Args:
@@ -83,7 +102,7 @@ class Encoded:
         bound.generator, bound._pending = self.generator.subs(merged), (merged,)
         return bound
 
-    def rescaled(self, scales: Mapping[Any, Any]) -> Encoded:
+    def rescaled(self, scales: Mapping[ModeLike, ScalarLike]) -> Encoded:
         """Return the encoding of `equation.rescaled(scales)` on the same qubits."""
         return Encoded(self.equation.rescaled(scales), self.layout, self.n_max)
 
@@ -104,14 +123,14 @@ class Encoded:
         )
         return self.layout.flipped_bits(self.space.modes)
 
-    def amplitudes(self, rho0: Any) -> dict[int, complex]:
+    def amplitudes(self, rho0: StateLike) -> dict[int, complex]:
         """Return the non-zero entries of `rho0` by their basis state, not normalised."""
         matrix = density_matrix(self.equation, rho0)
         (left, right), vacuum = self._system_bits, self.layout.index({}, {})
         entries = np.argwhere(matrix).tolist()
         return {vacuum ^ left[i] ^ right[j]: complex(matrix[i, j]) for i, j in entries}
 
-    def state(self, rho0: Any) -> NDArray[np.complex128]:
+    def state(self, rho0: StateLike) -> NDArray[np.complex128]:
         """Return `rho0`, with the dissipatons in their vacuum, as a vector of norm 1."""
         require_memory(
             16 * 2**self.num_qubits,
@@ -124,7 +143,7 @@ class Encoded:
         vector[list(amplitudes)] = values / np.linalg.norm(values)
         return vector
 
-    def reduced(self, vector: Any) -> NDArray[np.complex128]:
+    def reduced(self, vector: ArrayLike) -> NDArray[np.complex128]:
         """Return the system's density matrix ⟨0|ρ̃|0⟩ in `vector`, scaled to trace 1."""
         vector = np.asarray(vector, dtype=complex)
         if vector.shape != (2**self.num_qubits,):
@@ -137,7 +156,7 @@ class Encoded:
             raise ValueError(f"`vector` must hold a state of the system, but its trace is {trace}")
         return np.asarray(matrix / trace)
 
-    def readout(self, observable: Any) -> dict[int, complex]:
+    def readout(self, observable: ObservableLike) -> dict[int, complex]:
         """Return weights w, by basis state, such that ⟨O⟩ = Σ w·v for a vector v of trace 1.
 
         `readout(1)` gives the trace itself.
@@ -172,6 +191,8 @@ def encode(
     """Put an equation on qubits: dρ̃/dt = 𝓛ρ̃ becomes d|ρ̃⟩/dt = −iΛ|ρ̃⟩, with Λ a Pauli sum.
 
     A term Aρ̃B becomes A ⊗ Bᵀ. Symbols stay in the coefficients, and `bind` gives them values.
+    A bath that was made from a spectral density is first fitted for the Hamiltonian, with the
+    fewest dissipatons that give its physics, unless `n_max` names dissipatons.
 
     Args:
         equation: The equation.
@@ -184,6 +205,13 @@ def encode(
 
     Raises:
         ValueError: If a bosonic dissipaton has no cutoff, or a sum is not yet expanded.
+
+    Examples:
+        >>> import dqme
+        >>> s = dqme.Spin("s")
+        >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, [0.2 - 0.05j], [1.0]))
+        >>> dqme.encode(equation, n_max=3).layout.labels
+        ('s left', 's right', 'b_0 bit 0', 'b_0 bit 1')
     """
     if not isinstance(equation, Equation):
         raise TypeError(f"`equation` must be an `Equation`, but is a {type(equation).__name__}")

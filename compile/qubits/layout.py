@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any, Literal
+from typing import Literal
 
 from dqme._support.memory import require_memory
-from dqme.algebra import Kind, Mode
+from dqme.algebra import Kind, Mode, ModeLike
 from dqme.algebra.modes import as_mode
 from dqme.compile.qubits.codes import Binary, BosonCode, FermionCode
 from dqme.compile.qubits.fermions import FermionRegister
@@ -58,7 +58,7 @@ class Layout(Listing):
         """Return the code of a mode's levels: `boson_code` for bosons, and binary otherwise."""
         return self.boson_code if mode.kind in (Kind.BOSON, Kind.BOSON_DISSIPATON) else Binary()
 
-    def qubits(self, mode: Any, side: Side = "left") -> range:
+    def qubits(self, mode: ModeLike, side: Side = "left") -> range:
         """Return the qubits of `mode` on `side`, the least significant first."""
         if (key := (as_mode(mode), side)) not in self._qubits:
             raise ValueError(f"the layout has no qubits for {key[0]!r} on the side {side!r}")

@@ -105,7 +105,7 @@ class Stepper:
         new = sweeper
         for start in now, now + step / 2:
             new = new.stepped(step / 2, self.amplitudes(start, step / 2))
-        allowed = new.step_error * sqrt(len(new.cores)) * float(np.linalg.norm(new.cores[0]))
+        allowed = new.accuracy * sqrt(len(new.cores)) * float(np.linalg.norm(new.cores[0]))
         excess = trains.distance(whole.cores, new.cores) / allowed if allowed else 0.0
         planned = step * min(max(0.8 * max(excess, 1e-9) ** -0.4, 0.2), 3)
         # A step that was cut short, by an output or by stiffness, says nothing against longer ones.

@@ -22,15 +22,15 @@ import scipy.linalg
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.backends.mps import trains
-from dqme.backends.mps.chain import MOST_QUANTA
+from dqme.backends.mps.chain import MOST_QUANTA, QUANTUM_DISCOUNT
 from dqme.backends.mps.operators import OperatorCore
 from dqme.backends.mps.tdvp import kernels
 
 LEAST_RANK = 12
 """Lower ranks save no time, and a new bond needs room for its first correlations."""
 
-# Each of these is a multiple of the present accuracy, `Sweeper.accuracy`.
-_FULL_SHELL = 10  # a cutoff errs by the level above its top, which holds far less than the top
+# Each of these is a multiple of the accuracy that the train has at present.
+_FULL_SHELL = 30  # a cutoff errs by the level above its top, which holds far less than the top
 _EMPTY_SHELL = 0.1
 _EXPONENTIAL_ERROR = 0.01
 _UNSATURATED = 0.03  # the singular values that a bond keeps while another is at its limit
@@ -107,16 +107,11 @@ class Sweeper:
 
     @property
     def accuracy(self) -> float:
-        """The relative weight that the train resolves at present."""
-        return max(self._threshold, self.tail)
-
-    @property
-    def step_error(self) -> float:
         """The error allowed to a step at each site. It stays below the `tail`, which it feeds."""
         return max(self._threshold, self.tail / 4)
 
-    def stepped(self, time: float, amplitudes: Sequence[Array]) -> Self:
-        """Return the sweeper after a sweep there and one back, each with its `amplitudes`.
+    def stepped(self, time: float, amplitudes: Array) -> Self:
+        """Return the sweeper after a sweep there and one back, each with a row of `amplitudes`.
 
         Raises:
             DivergenceError: If the numbers overflow.
@@ -144,8 +139,9 @@ class Sweeper:
         )
         core = _facing(self.cores[order[0]], is_back)
         for i, room in zip(order, [*beyond[::-1].round(), 0], strict=True):
-            ahead = self._environments[i + (not is_back)].transpose(0, 2, 1)
-            ahead = np.ascontiguousarray(ahead).reshape(-1, core.shape[2])
+            ahead = _matrix(
+                np.ascontiguousarray(self._environments[i + (not is_back)].swapaxes(1, 2))
+            )
             core = self._evolved(i, core, ahead, time, is_back)
             if i == order[-1]:
                 self.cores[i] = _facing(core, is_back)
@@ -193,7 +189,9 @@ class Sweeper:
             evolved, _ = self._exponential(core, behind, self._coupling(i, is_back), ahead, time)
             if not site.grows:
                 return evolved
-            count, scale = self.quanta[i], self.accuracy * _norm(evolved)
+            # Levels are judged without their discount, which would hide a strongly displaced mode.
+            count = self.quanta[i]
+            scale = self.accuracy * _norm(evolved) / QUANTUM_DISCOUNT ** min(count, 40)
             top, two = (_norm(evolved[:, site.size(max(count - n, 0)) :]) for n in (1, 2))
             is_idle = top < _EMPTY_SHELL * scale and two < _FULL_SHELL * scale / 2
             if is_idle and count > self._least_quanta[i]:

@@ -146,3 +146,19 @@ def test_a_drive_on_a_single_site():
     equation = dqme.embed(s.z + 3 * dqme.drive(np.cos) * s.x) + 0.1 * dqme.dissipator(s.minus)
     train, sparse = both(equation, [1, 0], [3])
     np.testing.assert_allclose(train.states, sparse.states, atol=1e-6)
+
+
+def test_a_strongly_displaced_dissipaton_gets_all_its_levels():
+    equation = dqme.embed(s.x + 0.5 * s.z, dqme.BosonBath(s.z, [0.5 - 0.02j], [0.1]))
+    expected = dqme.solve(equation, [1, 0], [5, 10], depth=60).states
+    np.testing.assert_allclose(
+        dqme.solve(equation, [1, 0], [5, 10], rank=12).states, expected, atol=2e-4
+    )
+
+
+def test_a_search_that_outgrows_the_sparse_solver_goes_on_in_a_train():
+    equation = dqme.embed(sum(s[i].x for i in range(24))) + dqme.dissipator(s[0].minus)
+    rho0 = [s[i].ketbra(0, 0) for i in range(24)]
+    result = dqme.solve(equation, rho0, [0.5], observables={"z": s[9].z}, tol=1e-3)
+    assert result.method == "mps"
+    assert result.expect["z"] == pytest.approx(np.cos(1), abs=5e-4)
