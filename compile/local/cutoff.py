@@ -5,6 +5,7 @@ level, while the −½{aa†, ρ} that balances it still counts that. Here the l
 for a Lindblad term is the same as cutting off its jump operator first.
 """
 
+from functools import cache, partial
 from math import prod
 
 from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, Superoperator
@@ -26,6 +27,7 @@ def cut_off(equation: Equation) -> Superoperator:
     rhs, repairs = equation.rhs, []
     if not any(mode.kind is Kind.BOSON for mode in rhs.modes):
         return rhs
+    is_for_odd_states = cache(partial(_is_for_odd_states, equation))
     for sandwich, value in rhs.terms.items():
         (left, left_bath), (right, right_bath) = map(split_dissipatons, sandwich)
         raised = lifts(left)
@@ -35,8 +37,15 @@ def cut_off(equation: Equation) -> Superoperator:
         kept = prod(1 - _above(mode, raised[mode]) for mode in overshot)
         loss = Operator({right: value}) * (1 - kept) * Operator({left: 1})
         sign = -1 if is_odd(right) and is_odd(right_bath) else 1
+        if is_odd(sandwich[0]) and is_for_odd_states():
+            sign = -sign
         repairs.append(anticommutator(loss, Superoperator({(left_bath, right_bath): sign})) / 2)
     return total([rhs, *repairs]) if repairs else rhs
+
+
+def _is_for_odd_states(equation: Equation) -> bool:
+    """Return whether it comes from `odd_parity`, which negates a jump but not what it loses."""
+    return not equation.preserves_trace() and equation.odd_parity().preserves_trace()
 
 
 def _above(mode: Mode, count: int) -> Operator:

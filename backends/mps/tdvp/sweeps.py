@@ -13,7 +13,9 @@ expectation values obey their exact equations of motion.
 from collections.abc import Sequence
 from copy import copy
 from functools import cache
+from itertools import accumulate
 from math import prod, sqrt
+from operator import mul
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -34,7 +36,6 @@ _FULL_SHELL = 30  # a cutoff errs by the level above its top, which holds far le
 _EMPTY_SHELL = 0.1
 _EXPONENTIAL_ERROR = 0.01
 _UNSATURATED = 0.03  # the singular values that a bond keeps while another is at its limit
-
 
 MOST_ENTRIES = 2**16
 """Up to this size of ρ̃, full ranks and cutoffs with their long steps are the cheapest way."""
@@ -79,13 +80,16 @@ class Sweeper:
         threshold: float,
         rank: float,
     ) -> None:
-        self._generator, self._least_quanta = generator, least_quanta
-        self._threshold, self._rank, self._dtype = threshold, rank, cores[0].dtype
+        self._generator, self._dtype = generator, cores[0].dtype
+        self._threshold, self._rank = threshold, rank
         sites = [part.site for part in generator]
         tops = [top for site in sites for top in site.tops]
         self._is_small = MOST_QUANTA not in tops and prod(top + 1 for top in tops) <= MOST_ENTRIES
-        if self._is_small:
-            self._least_quanta = [sum(site.tops) for site in sites]
+        self._strides = [max(part.most_raised, 1) for part in generator]  # as for a term in b†²
+        self._least_quanta = [
+            sum(site.tops) if self._is_small else min(max(count, stride), sum(site.tops))
+            for site, count, stride in zip(sites, least_quanta, self._strides, strict=True)
+        ]
         self.quanta = list(map(max, quanta, self._least_quanta))
         self.cores = [
             trains.padded(core, part.site.size(count))
@@ -133,15 +137,11 @@ class Sweeper:
 
     def _sweep(self, time: float, is_back: bool) -> None:
         order = self._order(is_back)
-        # How many states lie beyond each site. It only matters while that is a small number.
-        beyond = np.exp(
-            np.cumsum(np.log([self.cores[i].shape[1] for i in order[:0:-1]])).clip(0, 50)
-        )
+        rooms = [*accumulate((self.cores[i].shape[1] for i in order[:0:-1]), mul, initial=1)]
         core = _facing(self.cores[order[0]], is_back)
-        for i, room in zip(order, [*beyond[::-1].round(), 0], strict=True):
-            ahead = _matrix(
-                np.ascontiguousarray(self._environments[i + (not is_back)].swapaxes(1, 2))
-            )
+        for i, room in zip(order, reversed(rooms), strict=True):
+            blocks = self._environments[i + (not is_back)]
+            ahead = _matrix(np.ascontiguousarray(blocks.swapaxes(1, 2)))
             core = self._evolved(i, core, ahead, time, is_back)
             if i == order[-1]:
                 self.cores[i] = _facing(core, is_back)
@@ -190,27 +190,26 @@ class Sweeper:
             if not site.grows:
                 return evolved
             # Levels are judged without their discount, which would hide a strongly displaced mode.
-            count = self.quanta[i]
+            count, stride = self.quanta[i], self._strides[i]
             scale = self.accuracy * _norm(evolved) / QUANTUM_DISCOUNT ** min(count, 40)
-            top, two = (_norm(evolved[:, site.size(max(count - n, 0)) :]) for n in (1, 2))
+            edges = (site.size(max(count - depth, 0)) for depth in (stride, stride + 1))
+            top, two = (_norm(evolved[:, edge:]) for edge in edges)
             is_idle = top < _EMPTY_SHELL * scale and two < _FULL_SHELL * scale / 2
             if is_idle and count > self._least_quanta[i]:
                 self.quanta[i] -= 1
                 return trains.padded(evolved, site.size(count - 1))
             if top <= _FULL_SHELL * scale or count == sum(site.tops):
                 return evolved
-            self.quanta[i] += 1
-            core = trains.padded(core, site.size(count + 1))
+            self.quanta[i] = min(count + stride, sum(site.tops))
+            core = trains.padded(core, site.size(self.quanta[i]))
         return core
 
     def _acted(self, i: int, core: Array, is_back: bool) -> Array:
         """Return each channel's operator behind the next bond, but the identity, times `core`."""
         places, values, channels = self._coupling(i, is_back)
         height, size, width = core.shape
-        crossing, done = (
-            np.empty((height, size, channels - 1, width), core.dtype),
-            np.empty_like(core),
-        )
+        crossing = np.empty((height, size, channels - 1, width), core.dtype)
+        done = np.empty_like(core)
         left = self._environments[i + is_back].reshape(-1, height)
         kernels.act_from_left(core, left, places, values, crossing, done)
         crossing[:, :, -1] = done  # in place of the identity, which shifts the channels by one
@@ -233,7 +232,7 @@ class Sweeper:
         self._environments[i + (not is_back)] = environment
         return environment
 
-    def _basis(self, i: int, core: Array, room: float, is_back: bool) -> Array:
+    def _basis(self, i: int, core: Array, room: int, is_back: bool) -> Array:
         """Return the basis of the bond ahead of `core`, beyond which there are `room` states."""
         matrix, bond = _matrix(core), i - is_back
         self._tails[bond], norm = 0.0, _norm(matrix)

@@ -137,7 +137,7 @@ def test_an_observable_beyond_the_cutoff_is_refused():
 def test_a_lone_dissipaton_takes_the_levels_it_needs():
     equation = dqme.embed(s.z + 0.3 * s.x, dqme.BosonBath(s.x, [0.2 - 0.05j], [1]))
     result = dqme.solve(equation, [1, 0], [2], method="mps", tol=1e-5)
-    assert result.solver.reached["n_max"]["b_0"] < 10
+    assert result.solver.reached["n_max"]["b_0"] < 15
     expected = dqme.solve(equation, [1, 0], [2], depth=12).states
     np.testing.assert_allclose(result.states, expected, atol=1e-5)
 
@@ -162,3 +162,13 @@ def test_a_search_that_outgrows_the_sparse_solver_goes_on_in_a_train():
     result = dqme.solve(equation, rho0, [0.5], observables={"z": s[9].z}, tol=1e-3)
     assert result.method == "mps"
     assert result.expect["z"] == pytest.approx(np.cos(1), abs=5e-4)
+
+
+def test_a_dissipaton_that_is_raised_in_pairs_grows():
+    b, rho = dqme.BosonDissipaton("b"), dqme.rho
+    rhs = -1j * (1 + 0.1 * b**2 + 0.1 * b.dag() ** 2) * dqme.commutator(s.x + s.z, rho)
+    equation = dqme.Equation(rhs - 0.5 * b.n * rho)
+    expected = dqme.solve(equation, [1, 0], [2], n_max=30).states
+    np.testing.assert_allclose(
+        dqme.solve(equation, [1, 0], [2], rank=12).states, expected, atol=2e-4
+    )

@@ -37,3 +37,12 @@ def test_terms_with_dissipatons_keep_the_trace():
     rows = dqme.sparse_matrix(equation, n_max=1).toarray()[:64].reshape(8, 8, -1)
     assert abs(rows).max() > 1
     assert abs(np.trace(rows)).max() < 1e-14
+
+
+def test_a_jump_is_cut_off_alike_on_states_of_odd_parity():
+    c = dqme.Fermion("c")
+    ladder, matrix = (
+        dqme.sparse_matrix(dqme.Equation(dissipator(pump * c)).odd_parity()).toarray()
+        for pump in (a.dag(), a.operator(qutip.create(4)))
+    )
+    np.testing.assert_allclose(ladder, matrix, atol=1e-14)
