@@ -160,6 +160,5 @@ def _resolution(state: TrainState, numbers: Sequence[Superoperator]) -> tuple[fl
             "the result needs longer products of operators than the tensor train has kept on its "
             "way here: give the earlier run an observable with as many operators in one product"
         )
-    has_pairs = not is_odd and any(site.mode.is_fermionic for site in chain.sites)
-    needed = max(needed, chain.discount ** (1 + has_pairs))  # one site is always resolved
+    needed = max(needed, chain.discount ** (1 if is_odd else 2))  # currents are always resolved
     return min(needed, state.resolution), needed / chain.discount**is_odd

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from math import inf, prod
 from typing import Self
 
@@ -137,22 +138,22 @@ class TrainState:
 
     def is_density_matrix(self) -> bool:
         """Return whether the reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""
-        sites = [site for site in self.chain.sites if not site.mode.is_dissipaton]
         cores = self._system_cores()
-        trace = trains.dense([np.einsum("aiib->ab", core)[:, None] for core in cores]).item()
+        trace = reduce(np.matmul, (np.einsum("aiib->ab", core) for core in cores)).item()
+        if not abs(trace - 1) < STATE_TOLERANCE:
+            return False
+        if self.chain.discount == 1 and self.parity is None:
+            matrix = self.reduced()
+            return bool(abs(matrix - matrix.conj().T).max() <= STATE_TOLERANCE)
         own, adjoint = [], []
+        sites = (site for site in self.chain.sites if not site.mode.is_dissipaton)
         for site, core in zip(sites, cores, strict=True):
             core = FockBlock(site.slots, core).discounted(site.discount).core
             # The adjoint reverses a product of 2k odd sites, which gives i^(2k).
             phases = np.array([[1, 1j], [1j, 1]])[..., None] if site.mode.is_fermionic else 1
             own.append(core.reshape(len(core), -1, core.shape[-1]))
             adjoint.append((core.swapaxes(1, 2).conj() * phases).reshape(own[-1].shape))
-        if self.parity is None:  # then the phases are wrong for the odd part
-            matrix = self.reduced() if self.chain.discount == 1 else np.zeros((1, 1))
-            is_hermitian = abs(matrix - matrix.conj().T).max() <= STATE_TOLERANCE
-        else:
-            is_hermitian = trains.distance(own, adjoint) <= STATE_TOLERANCE * trains.norm(own)
-        return bool(abs(trace - 1) < STATE_TOLERANCE and is_hermitian)
+        return trains.distance(own, adjoint) <= STATE_TOLERANCE * trains.norm(own)
 
     def blocks(self) -> list[FockBlock]:
         """Return the train in plain Fock bases."""

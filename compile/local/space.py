@@ -20,6 +20,7 @@ from dqme.algebra.monomials import adjoint, is_odd, local_entries, split_dissipa
 from dqme.algebra.scalars import is_scalar, to_plain
 
 STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
+_SMALLER = 'use fewer modes or levels, or `solve` with `method="mps"` from a product state'
 
 
 class ReadoutBlock(NamedTuple):
@@ -49,7 +50,7 @@ class SystemSpace:
         require_memory(
             self.dimension * (64 + 8 * len(self.modes)),
             f"the basis of a system of {len(self.modes)} modes",
-            "use fewer modes or levels",
+            _SMALLER,
         )
         return dict(zip(self.modes, np.indices(self.dims).reshape(len(self.dims), -1), strict=True))
 
@@ -124,7 +125,7 @@ class SystemSpace:
         require_memory(
             48 * size**2,
             f"a density matrix on {len(self.modes)} modes",
-            "use fewer modes or levels",
+            _SMALLER,
         )
         if operators := self.operators(rho0):
             matrix = np.asarray(reduce(matmul, map(self.matrix, operators)).toarray())

@@ -73,3 +73,12 @@ def test_each_bath_sits_by_its_site_and_the_operator_is_narrow():
     terms = [(0, chain.place(product)) for _, product in driven_products(equation.rhs)]
     cores = real_part(operator_train(chain.sites, terms, range(len(chain.sites))))
     assert max(len(core.weights) for core in cores) <= 6
+
+
+def test_more_modes_than_an_array_has_axes():
+    equation, rho0 = (
+        dqme.embed(sum(s[i].x for i in range(70))),
+        [s[i].ketbra(0, 0) for i in range(70)],
+    )
+    result = dqme.solve(equation, rho0, [0.05], observables={"z": s[66].z}, rank=6)
+    assert result.expect["z"] == pytest.approx(np.cos(0.1), abs=1e-5)

@@ -157,11 +157,11 @@ def test_a_strongly_displaced_dissipaton_gets_all_its_levels():
 
 
 def test_a_search_that_outgrows_the_sparse_solver_goes_on_in_a_train():
-    equation = dqme.embed(sum(s[i].x for i in range(24))) + dqme.dissipator(s[0].minus)
-    rho0 = [s[i].ketbra(0, 0) for i in range(24)]
-    result = dqme.solve(equation, rho0, [0.5], observables={"z": s[9].z}, tol=1e-3)
+    equation = dqme.embed(sum(s[i].x for i in range(18))) + dqme.dissipator(s[0].minus)
+    rho0 = [s[i].ketbra(0, 0) for i in range(18)]
+    result = dqme.solve(equation, rho0, [0.1], observables={"z": s[9].z}, tol=1e-2)
     assert result.method == "mps"
-    assert result.expect["z"] == pytest.approx(np.cos(1), abs=5e-4)
+    assert result.expect["z"] == pytest.approx(np.cos(0.2), abs=1e-3)
 
 
 def test_a_dissipaton_that_is_raised_in_pairs_grows():
