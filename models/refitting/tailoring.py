@@ -14,7 +14,7 @@ from dqme.models.refitting.rational import PoleSearch, rational
 
 DEFAULT_TOL = 4e-3  # by the estimate, which keeps the true error within about 1%
 _SMALLEST_POPULATION = 0.02  # that a stationary fit gives to a relative `tol`
-_CROWDING = 40
+_CROWDING = 10
 _NOTICEABLE = 0.1  # error of a rate
 
 

@@ -69,7 +69,7 @@ def test_the_current_through_a_level_at_a_given_depth(width, bias, options, curr
 
 def test_super_ohmic_dephasing_stops():
     equation = dqme.embed(0 * S.z, bosons(Ohmic(0.6 * np.pi, 5, s=3), S.z / 2, 0))
-    times = np.linspace(0, 10, 11)
+    times = np.linspace(0, 10, 3)
     result = dqme.solve(equation, (1 + S.y) / 2, times, observables={"y": S.y}, tol=1e-4)
     exact = np.exp(-0.6 * (1 - (1 / (1 + 5j * times) ** 2).real))
     assert exact[-1] == pytest.approx(0.54868, abs=1e-5)

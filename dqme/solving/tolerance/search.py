@@ -131,6 +131,8 @@ class _Refinement(Generic[Answer]):
             parts = ", ".join(
                 f"{relative(e, attempt):.2g} from {name}" for name, e in shares.items()
             )
+            if not attempt.is_complete:  # no change below the noise could have been seen
+                errors = {name: np.maximum(e, attempt.noise[name]) for name, e in errors.items()}
             self.best = replace(outcome, errors=errors, note=f"estimated relative error: {parts}")
             self.estimate, self.is_met = estimate, may_end and estimate <= self._tol
 
@@ -170,7 +172,7 @@ class _Refinement(Generic[Answer]):
                 # A rung gains about a factor of three.
                 rungs = np.log(np.clip(estimate / tol, 3, 1 / tol)) / np.log(3)
                 ahead = seconds * np.clip(seconds / before, 2, 10) ** rungs
-                if agreed(len(trials.passed) > 2 and min(30 * seconds, ahead) > _PATIENCE):
+                if agreed(len(trials.passed) > 2 and min(10 * seconds, ahead) > _PATIENCE):
                     raise TooLargeError("the sparse solver would take too long")
             trial = check or trials.next()
 
