@@ -173,7 +173,7 @@ def spectrum_row(case, operator, frequencies):
     assert theirs < 3 * SPECTRUM_ERROR, theirs
 
     rtol = next(r for r in 10.0 ** -np.arange(3, 9) if error(spectrum(rtol=r)) <= theirs)
-    return "tsit5", build + seconds, timed(spectrum, rtol=rtol)[0]
+    return "tsit5", build + seconds, timed(equation_of, case)[0] + timed(spectrum, rtol=rtol)[0]
 
 
 def main(wanted):

@@ -33,6 +33,7 @@ _Value = TypeVar("_Value")
 _Arguments = ParamSpec("_Arguments")
 _ROUNDING = 1e-10
 _PATIENCE, _NAP = 2e-4, 2e-5  # seconds
+_BANDWIDTH = 1e9  # bytes in a second, at the least
 # What the launchers of MPICH and Intel MPI, of Open MPI, and Slurm's `srun` tell each rank.
 _LAUNCHED = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
@@ -126,9 +127,10 @@ class _MpiRanks(Ranks):
     def close(self) -> None:
         self._comm.Free()
 
-    def _wait(self, *requests: Any) -> None:
+    def _wait(self, *requests: Any, num_bytes: int = 0) -> None:
         """Wait, but not by spinning as MPI does: the rank that is awaited may need this core."""
-        restless = time.monotonic() + _PATIENCE
+        # A long message moves only while both sides poll.
+        restless = time.monotonic() + _PATIENCE + num_bytes / _BANDWIDTH
         while not self._mpi.Request.Testall(requests):
             if time.monotonic() > restless:
                 time.sleep(_NAP)
@@ -212,7 +214,7 @@ class _MpiRanks(Ranks):
         with self._exchange("swap") as comm:
             requests = [comm.Irecv(array, rank) for rank, array in incoming]
             requests += [comm.Isend(array, rank) for rank, array in outgoing]
-            self._wait(*requests)
+            self._wait(*requests, num_bytes=sum(a.nbytes for _, a in (*incoming, *outgoing)))
 
 
 def messages(array: NDArray[Any], counts: NDArray[Any]) -> Messages:
