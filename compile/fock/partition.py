@@ -1,11 +1,12 @@
 """The nodes of a hierarchy, shared out among processes.
 
-Each process gets a stretch of the lexicographic order. Its nodes then agree in their first slots,
-and only the links of those slots lead elsewhere. A node goes with its mirror image, since the
-solver stores the two as one.
+Each process gets a stretch of the lexicographic order, with about as many unknowns as any other.
+Its nodes then agree in their first slots, and only the links of those slots lead elsewhere. A node
+goes with its mirror image, since the solver stores the two as one.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from math import comb
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dqme.algebra import Equation
 from dqme.compile.fock.basis import FockBasis, Ladder, Links
 
 _SAMPLES_PER_PART = 4096
+_LEAST_LOAD = 1 / 16  # a node has links even if it holds nothing
 _CHUNK = 2**22  # nodes or links at a time
 
 
@@ -30,8 +32,10 @@ class Partition:
         count = min(basis.size, _SAMPLES_PER_PART * parts, _CHUNK)
         sample = (np.arange(count) * (basis.size / count)).astype(np.int64)
         leaders = np.sort(np.minimum(sample, self._images(sample)))
+        before = np.append(0, _loads(equation, basis, leaders).cumsum())
         # Rounded up, so that the first process has the vacuum even if there are few nodes.
-        self._cuts = np.append(leaders, basis.size)[-(-np.arange(parts + 1) * count // parts)]
+        places = before.searchsorted(np.linspace(0, before[-1], parts + 1))
+        self._cuts = np.append(leaders, basis.size)[places]
 
     def _images(self, nodes: Array) -> Array:
         return self.basis.moved(nodes, self.basis, self._partners)
@@ -50,6 +54,22 @@ class Partition:
             images = self._images(nodes)
             found += [nodes[nodes <= images], images[nodes < images]]
         return np.sort(np.concatenate(found))
+
+
+def _loads(equation: Equation, basis: FockBasis, nodes: Array) -> Array:
+    """Return about how many unknowns `nodes` hold, up to a factor, if fermions are conserved.
+
+    A node with q more fermionic dissipatons on one side holds only the elements with q fewer
+    fermions of the system on that side.
+    """
+    orbitals = sum(mode.is_fermionic for mode in equation.system_modes)
+    charges = [mode.is_fermionic * (1 - 2 * is_right) for mode, is_right in basis.slots]
+    excess = abs(basis.weigh(np.array(charges), nodes).real).astype(int)
+    shares = [
+        comb(2 * orbitals, orbitals + q) / comb(2 * orbitals, orbitals)
+        for q in range(excess.max() + 1)
+    ]
+    return np.asarray(np.maximum(shares, _LEAST_LOAD)[excess])
 
 
 class FockShare(FockBasis):
