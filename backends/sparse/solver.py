@@ -8,11 +8,12 @@ from types import MappingProxyType
 import numpy as np
 
 from dqme._support.jit import Array
-from dqme._support.ranks import current_ranks
+from dqme._support.ranks import ALONE, Ranks, current_ranks
 from dqme.algebra import Equation, StateLike, Superoperator
 from dqme.backends.common.backend import Evolution, State, Stride
-from dqme.backends.sparse.distributed.evolution import SharedEvolution
-from dqme.backends.sparse.distributed.states import joined
+from dqme.backends.sparse.distributed.generator import SharedGenerator
+from dqme.backends.sparse.distributed.states import joined, localised, own_nodes, published
+from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.operator.selection import fastest_generator
 from dqme.backends.sparse.propagation import propagate
 from dqme.compile.fock import FockBasis, HierarchyState, named_depths, readout
@@ -77,13 +78,14 @@ class SparseBackend:
     ) -> Evolution:
         """Return the evolution of `state`, under its truncation."""
         assert isinstance(state, HierarchyState)
-        if (ranks := current_ranks()).size > 1:
-            return SharedEvolution(equation, state, numbers, matrices, ranks)
-        return SparseEvolution(equation, state, numbers, matrices)
+        return SparseEvolution(equation, state, numbers, matrices, current_ranks())
 
 
 class SparseEvolution:
-    """A hierarchy on its way through time, in the real coordinates of a `Generator`."""
+    """A hierarchy on its way through time, in the real coordinates of a `Generator`.
+
+    Each of the `ranks` holds its own nodes, and gets all values.
+    """
 
     reached: Mapping[str, object] = MappingProxyType({})
     doubt = ""
@@ -94,22 +96,30 @@ class SparseEvolution:
         state: HierarchyState,
         numbers: Sequence[Superoperator],
         matrices: Sequence[Superoperator],
+        ranks: Ranks = ALONE,
     ) -> None:
         space, basis = SystemSpace(equation.system_modes), state.basis
         readouts = [readout.expectation(s, space, basis) for s in numbers]
         readouts += [readout.auxiliary(s, space, basis) for s in matrices]
-        is_zero = not state.values.any()  # a generator needs something to start from
-        seed = HierarchyState.from_matrix(equation, basis, np.ones(1)) if is_zero else state
-        self._generator = generator = fastest_generator(equation, seed)
+        is_zero = ranks.size == 1 and not state.values.any()  # a generator needs a seed
+        if ranks.size > 1:
+            nodes = own_nodes(equation, basis, ranks)
+            state = localised(state, nodes, ranks)
+            readouts = [whole.within(nodes, space.dimension**2) for whole in readouts]
+            generator: Generator = SharedGenerator(equation, state, ranks)
+        else:
+            seed = HierarchyState.from_matrix(equation, basis, np.ones(1)) if is_zero else state
+            generator = fastest_generator(equation, seed)
+        self._generator, self._ranks, self._time = generator, ranks, state.time
         self._weights = weights = generator.weights(readouts)
         self._vector = np.zeros(generator.size) if is_zero else generator.vector(state)
-        self._time = state.time
-        self.unknowns, self.is_complete = generator.size, basis.is_complete
+        self.unknowns, self.is_complete = int(ranks.total(generator.size)), basis.is_complete
         squares = np.bincount(weights.row, abs(weights.data) ** 2, weights.shape[0])
-        self.sensitivities = np.sqrt(squares)
+        self.sensitivities = np.sqrt(ranks.total(squares.astype(float)))
 
     def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:
         """Go from `start` through `times`, erring by `rtol` in all."""
+        self._ranks.require_same("`times`", np.append(start, times))
         arguments = self._generator, self._vector, times, self._weights
         for step in propagate(*arguments, start=start, rtol=rtol):
             self._time, self._vector = float(step.time), step.vector
@@ -118,8 +128,9 @@ class SparseEvolution:
             self._vector = np.full_like(self._vector, np.nan)
 
     def state(self) -> HierarchyState:
-        """Return the state after the latest stride."""
-        return replace(self._generator.state(self._vector), time=self._time)
+        """Return the state after the latest stride, or this rank's share of it."""
+        state = replace(self._generator.state(self._vector), time=self._time)
+        return published(state, self._ranks) if self._ranks.size > 1 else state
 
     def restart(self, state: State) -> bool:
         """Start again from `state` if the same coordinates can hold it, which saves the set-up."""

@@ -8,6 +8,7 @@ import scipy.sparse
 from dqme._support.jit import Array
 from dqme.algebra import Mode, Superoperator
 from dqme.compile.fock.basis import FockBasis
+from dqme.compile.fock.partition import FockShare
 from dqme.compile.local.space import SystemSpace
 
 
@@ -18,6 +19,11 @@ class Functionals(NamedTuple):
     rows: Array
     indices: Array
     weights: Array
+
+    def within(self, share: FockShare, elements: int) -> "Functionals":
+        """Return what the nodes of `share`, with so many `elements` each, add to the functions."""
+        is_own, indices = share.own_indices(self.indices, elements)
+        return Functionals(self.size, self.rows[is_own], indices, self.weights[is_own])
 
 
 def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Functionals:

@@ -114,7 +114,7 @@ class Unknowns:
         """Return the w for which w·x, summed over the ranks, is tr_S ⟨0|Sρ̃|0⟩."""
         share, tables = self._hierarchy.share, self._hierarchy.tables
         functional = readout.expectation(superoperator, tables.space, share.partition.basis)
-        is_own, indices = share.own_indices(functional.indices, tables.elements)
+        _, _, indices, values = functional.within(share, tables.elements)
         weights = np.zeros(len(self.indices) + 1, dtype=complex)  # the last is for those unreached
-        np.add.at(weights, self._locate(indices), functional.weights[is_own])
+        np.add.at(weights, self._locate(indices), values)
         return np.asarray(weights[:-1] * self._scales)
