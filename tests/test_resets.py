@@ -304,3 +304,10 @@ def test_what_cannot_be_measured_or_prepared_is_refused(anderson):
         simulate(anderson, observables={"x": lead(up, 1, 1, 1).current})
     with pytest.raises(ValueError, match="even and odd"):
         reset_trotter(embed(c.n) + dissipator(c), [0.6, 0.8], dt=0.1, steps=1)
+
+
+@pytest.mark.slow
+def test_a_line_that_a_lindblad_term_broadens_hears_far_peaks():
+    bath = BosonBath(s.x, [0.004, 0.05, 0.03], [0.5 + 1j, 0.5 + 9j, 0.5 - 12j])
+    program = reset_trotter(embed(s.z / 2, bath) + 2 * dissipator(s.z), [1, 0], dt=0.05, steps=600)
+    assert distance(program, [1, 0], depth=3) < 1e-2

@@ -8,9 +8,8 @@ import numpy as np
 
 from dqme.models.damped.channels import Channels
 from dqme.models.damped.fit import FitProblem, Poles
-from dqme.models.damped.modes import (
-    Forcing,
-)
+from dqme.models.damped.modes import Forcing
+from dqme.models.damped.response import Frequencies
 from dqme.models.damped.transitions import Transitions
 from dqme.models.densities.arrays import Reals
 
@@ -56,7 +55,7 @@ class BathFit:
         given, duration = self.problem.target, self.forcing.duration
         top = max(abs(self.problem.omega).max(), 1 / duration)
         tail = np.geomspace(top, 30 * abs(given.rates).max(initial=top), 200)
-        omega = np.concatenate([self.problem.omega, np.linspace(-top, top, 401), tail, -tail])
+        omega = np.concatenate([self.problem.omega.real, np.linspace(-top, top, 401), tail, -tail])
         # The line of an undamped mode has no height until it is given a width.
         rates = np.maximum(given.rates.real, 0.01 / duration) + 1j * given.rates.imag
         spectrum = replace(given, rates=rates).spectrum(omega)
@@ -68,7 +67,7 @@ def fit_bath(
     channels: Channels, lines: Transitions, duration: float, tol: float, count: int | None
 ) -> BathFit:
     """Return the fit with `count` modes, or else with the fewest that meet `tol` or come near."""
-    widths = _widths(channels, lines, duration)
+    widths = line_widths(channels, lines, duration)
     problem = _problem(channels, lines, widths, duration, tol)
     tried: list[tuple[float, Poles]] = []
     for poles in problem.fits():
@@ -92,18 +91,17 @@ def _has_stalled(errors: Sequence[float], ports: int) -> bool:
     )
 
 
-def _decay(channels: Channels, lines: Transitions, omega: Reals, times: Reals) -> Reals:
+def _decay(channels: Channels, lines: Transitions, omega: Frequencies, times: Reals) -> Reals:
     """Return how much of its memory the system loses through each coupling, at full strength."""
-    functions, hermitian = channels.correlations, channels.kind == "hermitian"
-    gathered = np.einsum("ruu->ru", functions.response(omega, times)).real.clip(min=0)
-    if hermitian:
-        gathered = gathered + np.einsum("ruu->ru", functions.response(-omega, times)).real.clip(
-            min=0
-        )
-    return np.asarray(2 * lines.total * (gathered if hermitian else gathered.sum(axis=1)[:, None]))
+    up, down = (
+        np.einsum("ruu->ru", channels.correlations.response(x, times)).real.clip(min=0)
+        for x in (-omega.conj(), omega)
+    )
+    both = up + down if channels.kind == "hermitian" else down.sum(axis=1, keepdims=True)
+    return np.asarray(2 * lines.total * both)
 
 
-def _widths(channels: Channels, lines: Transitions, duration: float) -> Reals:
+def line_widths(channels: Channels, lines: Transitions, duration: float) -> Reals:
     """Return by how much the bath broadens each line: 1 over the time in which it dephases it."""
     times = duration * np.geomspace(1e-5, 1, 51)
     pairs = np.repeat(lines.omega, len(times)), np.tile(times, len(lines.omega))
@@ -135,7 +133,7 @@ def _problem(
     return FitProblem(channels.correlations, omega, times, importance, channels.reach, tol)
 
 
-def _listened(lines: Transitions, widths: Reals, duration: float) -> tuple[Reals, Reals]:
+def _listened(lines: Transitions, widths: Reals, duration: float) -> tuple[Frequencies, Reals]:
     """Return the lines, their flanks and a background, each with its share of the loudest."""
     shares = lines.shares
     top = 2 * (abs(lines.omega) + widths).max() + 1 / duration
@@ -149,7 +147,11 @@ def _listened(lines: Transitions, widths: Reals, duration: float) -> tuple[Reals
         near = abs(omega[kept] - omega[index]) < gap
         if not (loudness[kept][near] >= loudness[index]).any():
             kept.append(index)
-    return omega[kept], loudness[kept]
+    if lines.damping * duration < 0.5:
+        return omega[kept], loudness[kept]
+    # A line that something else damps hears the bath in its far tails, all through the run.
+    damped = lines.omega + 1j * lines.damping
+    return np.append(omega[kept], damped), np.append(loudness[kept], shares)
 
 
 def _forcing(lines: Transitions, widths: Reals, duration: float) -> Forcing:

@@ -1,12 +1,13 @@
 """Every kind of bath in one form: some couplings, and a matrix of correlation functions."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dqme.algebra import Operator, commutator
+from dqme.algebra import Mode, Operator, commutator
 from dqme.algebra.expressions import total
 from dqme.models.baths import Bath, BosonBath, CorrelatedBath, FermionBath
 from dqme.models.baths.base import ExchangeBath
@@ -44,6 +45,11 @@ class Channels:
             a.tobytes() for a in (functions.rates, functions.weights, functions.white)
         )
 
+    @cached_property
+    def modes(self) -> set[Mode]:
+        """The modes of the system that the couplings act on."""
+        return {factor.mode for q in self.couplings for key in q.terms for factor in key}
+
     @property
     def reach(self) -> NDArray[np.bool_]:
         """Which functions each source of noise may feed, indexed [port, u]."""
@@ -67,9 +73,8 @@ class Channels:
         ):  # the second function is C⁺*, whose transitions are those of L†
             operators, signs = (operators[0], operators[0].dag()), np.array([1, -1])
             shift, slope = np.diag(np.diag(shift)), np.diag(np.diag(slope))
-        near = {mode for operator in operators for mode in operator.modes}
         local = Operator(
-            {k: c for k, c in hamiltonian.terms.items() if any(f.mode in near for f in k)}
+            {k: c for k, c in hamiltonian.terms.items() if any(f.mode in self.modes for f in k)}
         )
         half = total(
             operators[u].dag()
@@ -104,7 +109,9 @@ def channels(bath: Bath[Any], duration: float) -> list[Channels]:
         replace(part, is_given=not (bath.source and bath.source.can_refit), bath=bath.key)
         for part in parts
         if (part.correlations.weights.any() or part.correlations.white.any())
-        and any(size for q in part.couplings for size in term_sizes(q, duration).values())
+        and any(
+            key and size for q in part.couplings for key, size in term_sizes(q, duration).items()
+        )
     ]
 
 

@@ -1,6 +1,7 @@
 """Choosing the damped modes of all baths of an equation, from a tolerance."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -15,9 +16,9 @@ from dqme.algebra import (
 from dqme.algebra.expressions import total
 from dqme.algebra.modes import as_mode
 from dqme.models.damped.bath import MOST_LEVELS, damped_bath
-from dqme.models.damped.bath_fit import BathFit, fit_bath
+from dqme.models.damped.bath_fit import BathFit, fit_bath, line_widths
 from dqme.models.damped.channels import Channels, channels
-from dqme.models.damped.lindblad import lindblad_form
+from dqme.models.damped.lindblad import Jump, lindblad_form
 from dqme.models.damped.physical import PhysicalModel, describe, mode_names
 from dqme.models.damped.transitions import Transitions, term_sizes, transitions
 
@@ -89,7 +90,7 @@ def physical_model(
         for bath, n in zip(equation.baths, counts, strict=True)
         for part in channels(bath, duration)
     ]
-    fits = _fits(hamiltonian, parts, duration, tol)
+    fits = _fits(hamiltonian, jumps, parts, duration, tol)
     fixed = iter(_fixed_levels(cutoffs, equation.system_modes, [p for p, _ in parts], fits))
     baths = [
         damped_bath(part, fit, step, tol, list(islice(fixed, len(fit.poles.rates))))
@@ -111,7 +112,11 @@ def require_equation(equation: Equation) -> None:
 
 
 def _fits(
-    hamiltonian: Operator, parts: Sequence[tuple[Channels, int | None]], duration: float, tol: float
+    hamiltonian: Operator,
+    jumps: Sequence[Jump],
+    parts: Sequence[tuple[Channels, int | None]],
+    duration: float,
+    tol: float,
 ) -> list[BathFit]:
     """Fit each bath. Those with the same correlation functions share a fit that suits them all."""
     alike: dict[Any, list[Channels]] = {}
@@ -120,12 +125,28 @@ def _fits(
     # The baths move the lines at which they are heard, so both places count.
     shift = total(part.static_shift(duration) for part, _ in parts)
     moves = any(key and size * duration > 0.5 for key, size in term_sizes(shift, duration).items())
-    hamiltonians, fits = [hamiltonian, hamiltonian + shift][: 1 + moves], {}
-    for (key, count), group in alike.items():
+    hamiltonians = [hamiltonian, hamiltonian + shift][: 1 + moves]
+    lines = {}
+    dampers: list[tuple[Channels | None, set[Mode], float]] = []
+    for key, group in alike.items():
         heard = [transitions(h, part.couplings, duration) for part in group for h in hamiltonians]
+        lines[key] = Transitions.joined(heard, duration)
+        width = float(line_widths(group[0], lines[key], duration).max()) - lines[key].blur
+        dampers += [(part, part.modes, width) for part in group]
+    for rate, jump in jumps:
+        width = sum(term_sizes(rate * jump.dag() * jump, duration).values())
+        dampers.append((None, set(jump.modes), width))
+    fits = {}
+    for key, group in alike.items():
+        damping = max(
+            sum(
+                width for other, modes, width in dampers if other is not part and modes & part.modes
+            )
+            for part in group
+        )
         share = 1.0 if group[0].kind == "fermionic" else 0.5  # the rest is for the cutoffs
-        lines = Transitions.joined(heard, duration)
-        fits[key, count] = fit_bath(group[0], lines, duration, share * tol, count)
+        damped = replace(lines[key], damping=damping)
+        fits[key] = fit_bath(group[0], damped, duration, share * tol, key[1])
     return [fits[part.key, count] for part, count in parts]
 
 

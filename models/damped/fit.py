@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from dqme.models.damped.response import Exponentials, kernel
+from dqme.models.damped.response import Exponentials, Frequencies, kernel
 from dqme.models.densities.arrays import Complexes, Reals
 
 _DIFFERENCE = 1e-6
@@ -81,7 +81,7 @@ class FitProblem:
     """
 
     target: Exponentials
-    omega: Reals
+    omega: Frequencies
     times: Reals
     importance: Reals
     reach: NDArray[np.bool_]
@@ -136,7 +136,7 @@ class FitProblem:
     @cached_property
     def _unit(self) -> float:
         """A frequency of the system, in which the parameters are of order 1."""
-        return float(np.sqrt(np.mean(self.omega**2)) + 1 / self.times.max())
+        return float(np.sqrt(np.mean(abs(self.omega) ** 2)) + 1 / self.times.max())
 
     @cached_property
     def _size(self) -> float:
@@ -154,7 +154,7 @@ class FitProblem:
     def _grown(self, poles: Poles, rng: np.random.Generator) -> Iterator[Poles]:
         """Yield guesses with one more oscillator: at the worst transition, broad, and fast."""
         worst = abs(self._misfit(poles)).max(axis=1).argmax()
-        narrow = 1 / self.times[worst] + 1j * self.omega[worst]
+        narrow = 1 / self.times[worst] + 1j * self.omega[worst].conjugate()
         unit = self._unit
         guesses = [narrow, narrow.conjugate(), unit * (1 + 1j), unit * (1 - 1j), 5 * unit + 0j]
         if len(self.target.rates):

@@ -168,7 +168,7 @@ def _at_rest(modes: DampedModes, a: Sequence[Any]) -> list[Any]:
 def describe(baths: Sequence[DampedBath]) -> str:
     """Return the line of a summary for `baths`, which have the same fit and cutoffs."""
     first, count = baths[0], len(baths[0].levels)
-    modes = listed({mode for bath in baths for q in bath.channels.couplings for mode in q.modes})
+    modes = listed({mode for bath in baths for mode in bath.channels.modes})
     line = f"{'the bath' if len(baths) == 1 else f'{len(baths)} baths'} on {modes}: "
     line += f"{count} damped mode{'s' * (count > 1)}{' each' * (len(baths) > 1)}"
     if first.channels.kind != "fermionic":

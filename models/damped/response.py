@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 
 from dqme.models.densities.arrays import Complexes, Reals
 
+Frequencies = Reals | Complexes
+"""Frequencies of transitions. An imaginary part is the rate at which something else damps one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Exponentials:
@@ -30,10 +33,10 @@ class Exponentials:
     white: Complexes
     slope: Complexes | float = 0.0
 
-    def response(self, omega: Reals, times: Reals, dt: float = 0.0) -> Complexes:
+    def response(self, omega: Frequencies, times: Reals, dt: float = 0.0) -> Complexes:
         """Return Φ_uv for each pair of `omega` and `times`, in steps of `dt` unless that is 0."""
         slow = np.tensordot(kernel(self.rates, omega, times, dt), self.weights, 1)
-        fast = self.white + 1j * omega[:, None, None] * self.slope
+        fast = self.white + 1j * omega.real[:, None, None] * self.slope
         return np.asarray(slow + times[:, None, None] * fast)
 
     def missed_slope(self, dt: float) -> Complexes:
@@ -51,7 +54,7 @@ class Exponentials:
         return np.asarray(half + half.conj().swapaxes(1, 2))
 
 
-def kernel(rates: Complexes, omega: Reals, times: Reals, dt: float) -> Complexes:
+def kernel(rates: Complexes, omega: Frequencies, times: Reals, dt: float) -> Complexes:
     """Return Φ of each e^(−γt) as a column, with a row for each pair of `omega` and `times`."""
     z, times = np.asarray(rates - 1j * omega[:, None]), times[:, None]
     if not dt:

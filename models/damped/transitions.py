@@ -19,7 +19,7 @@ from dqme.models.densities.arrays import Complexes, Reals
 
 _MOST_STATES, _MOST_DRIVEN_STATES = 64, 16
 _MOST_LINES, _WEAKEST_LINE = 16, 1e-3
-_PROBES, _MOST_SAMPLES = 509, 16_384
+_PROBES, _SAMPLES, _MOST_WINDOWS = 4093, 1024, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,14 @@ class Transitions:
         strengths: The most that each line can add to ⟨L_u†L_u⟩, indexed [line, u].
         total: The most that all lines together can, for each u.
         blur: How far the rest of a large system may move the lines.
+        damping: How fast Lindblad terms and other baths damp them.
     """
 
     omega: Reals
     strengths: Reals
     total: Reals
     blur: float
+    damping: float = 0.0
 
     @property
     def shares(self) -> Reals:
@@ -65,9 +67,11 @@ def transitions(
 ) -> Transitions:
     """Return the lines of `couplings` under `hamiltonian`, over a run of that `duration`."""
     sizes, *coupled = (term_sizes(operator, duration) for operator in (hamiltonian, *couplings))
-    driven = not all(is_number(c) for o in (hamiltonian, *couplings) for c in o.terms.values())
-    modes = _neighbourhood(sizes, coupled, _MOST_DRIVEN_STATES if driven else _MOST_STATES)
-    local = [_inside(operator, modes) for operator in (hamiltonian, *couplings)]
+    for most in (_MOST_STATES, _MOST_DRIVEN_STATES):
+        modes = _neighbourhood(sizes, coupled, most)
+        local = [_inside(operator, modes) for operator in (hamiltonian, *couplings)]
+        if not (driven := not all(is_number(c) for o in local for c in o.terms.values())):
+            break
     omega, powers = (_driven_lines if driven else _static_lines)(local, sorted(modes), duration)
     # A coupling that reaches further than the neighbourhood is as strong as all its terms.
     shares = [
@@ -182,20 +186,52 @@ def _driven_lines(
     operators: Sequence[Operator], modes: Sequence[Mode], duration: float
 ) -> tuple[Reals, Reals]:
     """Return the same from the Fourier transform of the couplings in the Heisenberg picture."""
-    probed = _matrices(operators[0], modes, _midpoints(duration, _PROBES))
-    span = np.ptp(np.linalg.eigvalsh(probed), axis=1).max()
-    count = int(np.clip(3 * span * duration, 1024, _MOST_SAMPLES))
-    hamiltonians, *couplings = (_matrices(o, modes, _midpoints(duration, count)) for o in operators)
+    # A long run is sampled in a few windows, each short enough to resolve every frequency.
+    width = min(duration, _SAMPLES / 3 / (_highest_frequency(operators, modes, duration) or 1e-300))
+    count = min(math.ceil(duration / width), _MOST_WINDOWS)
+    starts = np.linspace(0, duration - width, count)
+    powers = np.mean([_window(operators, modes, start, width) for start in starts], axis=0)
+    # A coupling that is switched on and off pushes the modes as hard as it does at its peak.
+    for u, coupling in enumerate(operators[1:]):
+        sizes = term_sizes(coupling, duration)
+        peak = sum(
+            (size * np.linalg.norm(Operator({key: 1}).to_matrix(modes))) ** 2
+            for key, size in sizes.items()
+        )
+        if not all(map(is_number, coupling.terms.values())):
+            powers[..., u] += 1e-20 * peak  # a pulse between the windows is heard everywhere
+            powers[..., u] *= max(1, 2 * peak / (powers[..., u].sum() or 1))
+    return 2 * np.pi * np.fft.fftfreq(_SAMPLES, width / _SAMPLES), powers
+
+
+def _highest_frequency(
+    operators: Sequence[Operator], modes: Sequence[Mode], duration: float
+) -> float:
+    """Return the widest gap of the Hamiltonian, plus the frequency of the fastest drive."""
+    energies = np.linalg.eigvalsh(_matrices(operators[0], modes, _midpoints(duration, 257)))
+    drives = [c for operator in operators for c in operator.terms.values() if not is_number(c)]
+    times, nudge = _midpoints(duration, _PROBES), 1e-4 * duration / _PROBES
+    values, later = (numeric_function(drives, [t])(x) for x in (times, times + nudge))
+    # A quantile, since a jump that a pair of samples happens to span is no frequency.
+    slopes = np.quantile(abs(later - values), 0.99, axis=1) / nudge
+    paces = slopes / abs(values).max(axis=1).clip(min=1e-300)
+    return float(np.ptp(energies, axis=1).max() + 2 * paces.max(initial=0))
+
+
+def _window(
+    operators: Sequence[Operator], modes: Sequence[Mode], start: float, width: float
+) -> Reals:
+    times = start + _midpoints(width, _SAMPLES)
+    hamiltonians, *couplings = (_matrices(operator, modes, times) for operator in operators)
     energies, states = np.linalg.eigh(hamiltonians)
-    phases = np.exp(-0.5j * energies * duration / count)
+    phases = np.exp(-0.5j * energies * width / _SAMPLES)
     halves = (states * phases[:, None, :]) @ states.conj().swapaxes(1, 2)
     evolution, current = np.empty_like(halves), states[0]
     for index, half in enumerate(halves):
         evolution[index] = half @ current
         current = half @ evolution[index]
-    # The taper keeps the ends of the run from spreading each line over all frequencies.
-    taper = np.minimum(1, 8 * np.sin(np.pi * _midpoints(1, count)) ** 2)[:, None, None]
+    # The taper keeps the ends of the window from spreading each line over all frequencies.
+    taper = np.minimum(1, 8 * np.sin(np.pi * _midpoints(1, _SAMPLES)) ** 2)[:, None, None]
     moved = [evolution.conj().swapaxes(1, 2) @ c @ evolution * taper for c in couplings]
     elements = abs(np.fft.ifft(np.stack(moved, axis=-1), axis=0)) ** 2 / np.mean(taper**2)
-    powers = np.concatenate([elements.sum(axis=1), elements.sum(axis=2)], axis=1)
-    return 2 * np.pi * np.fft.fftfreq(count, duration / count), powers
+    return np.concatenate([elements.sum(axis=1), elements.sum(axis=2)], axis=1)

@@ -87,3 +87,9 @@ def test_a_resonant_drive_splits_the_line_into_a_triplet():
     for omega in (4, 5, 6):
         assert lines.strengths[abs(lines.omega - omega) < 0.4].sum() > 0.12
     assert lines.strengths[abs(lines.omega - 5) > 1.6].sum() < 0.05
+
+
+def test_a_fast_coupling_is_not_aliased_in_a_long_run():
+    lines = transitions(0.5 * s.z, [sp.exp(-300j * t) * s.minus], 100)
+    assert np.average(lines.omega, weights=lines.strengths[:, 0]) == pytest.approx(301, abs=1)
+    assert lines.total == pytest.approx([1], rel=0.05)

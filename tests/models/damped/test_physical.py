@@ -71,6 +71,7 @@ def test_a_cutoff_that_fails_is_warned_of():
 
 def test_baths_that_do_nothing_get_no_modes():
     baths = [BosonBath(s.z, [0], [1]), BosonBath(sp.Heaviside(t - 9) * s.z, [1], [1])]
+    baths.append(BosonBath(1 + 0 * s.z, [1], [1]))
     assert physical_model(embed(s.x, baths), 5).modes == ()
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, partial
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -48,15 +48,17 @@ class Clock:
 
     def __init__(self) -> None:
         self.drives: dict[Parameter, Callable[[float], float]] = {}
-        self._function = cache(lambda coefficient: numeric_function([coefficient], [t]))
+        self._functions: dict[Coefficient, Callable[..., np.ndarray]] = {}
         self._known: dict[tuple[Coefficient, float, float, float], Parameter] = {}
 
     def mean(self, coefficient: Coefficient, begin: float, end: float, start: float = 0) -> float:
         """Return the real part of the mean from `start` + `begin` to `start` + `end`."""
         if is_number(coefficient):
             return float(to_plain(coefficient).real)
+        if coefficient not in self._functions:
+            self._functions[coefficient] = numeric_function([coefficient], [t])
         times = start + begin + (end - begin) * (1 + _NODES) / 2
-        return float(self._function(coefficient)(times)[0].real @ _WEIGHTS / 2)
+        return float(self._functions[coefficient](times)[0].real @ _WEIGHTS / 2)
 
     def parameter(self, value: Callable[[float], float]) -> Parameter:
         """Return a new parameter, which is `value` of the time at which a step starts."""

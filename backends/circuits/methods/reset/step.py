@@ -7,7 +7,7 @@ itself, and each set of modes takes a step of its own, in which it meets ancilla
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import combinations, groupby
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -35,6 +35,7 @@ from dqme.backends.circuits.methods.reset.splitting import (
 from dqme.backends.circuits.step import Step
 from dqme.backends.circuits.synthesis.gates import blocks_of
 from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Operation
+from dqme.backends.circuits.synthesis.words import anticommute
 from dqme.compile import PauliSum
 
 _MOST_JUMP_STATES = 256
@@ -71,7 +72,7 @@ def reset_step(
         closing=(system(dt / 2, dt),),
         num_ancillas=register.num_qubits - len(register.labels),
         dt=dt,
-        order=2 if all(collision.span for collision in collisions) else 1,
+        order=2 if all(collision.is_exact for collision in collisions) else 1,
         drives=clock.drives,
     )
 
@@ -152,13 +153,15 @@ class _Collision:
 
     Attributes:
         span: If some θ makes that exact, the s for which it is cos(sθ) = exp(−s²γδt/2); else 0.
+        is_exact: Whether the gates are exact too, which needs Pauli strings that commute.
     """
 
     def __init__(self, register: Register, index: int, rate: Coefficient, jump: Operator) -> None:
         self._rate, self._ancilla = rate, register.jump_ancillas[index]
         half = register.jump(index, jump) * register.ketbra([self._ancilla], 1, 0)
         self._energy, self._words = half + half.dag(), list(words_of(register.jump(index, jump)))
-        self.span = _exact_span(jump)
+        self.span, pairs = _exact_span(jump), combinations(words_of(self._energy), 2)
+        self.is_exact = bool(self.span) and not any(anticommute(*pair) for pair in pairs)
 
     def _turn(self, dose: float) -> float:
         dose = max(dose, 0.0)
