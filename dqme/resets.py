@@ -86,6 +86,14 @@ class ResetProgram(DirectProgram):
         stepped: The same modes as they are met once in each step.
         register: The layout of the qubits.
         start: The factors of the system's initial state.
+
+    Examples:
+        >>> import dqme
+        >>> c = dqme.Fermion("c")
+        >>> equation = dqme.embed(c.n, dqme.FermionBath(c, [0.1], [1], [0.3], [1]))
+        >>> program = dqme.reset_trotter(equation, c.n, dt=0.25, steps=8)
+        >>> program.labels, list(program.qubits(c))
+        (('c', 'damped mode 0'), [0])
     """
 
     physical: PhysicalModel

@@ -9,7 +9,7 @@ import numpy as np
 from dqme.algebra import Operator
 from dqme.models.damped.bath_fit import BathFit
 from dqme.models.damped.channels import Channels
-from dqme.models.damped.fit import Poles
+from dqme.models.damped.fit import Oscillators
 from dqme.models.damped.modes import (
     DampedModes,
     Forcing,
@@ -142,8 +142,8 @@ def _size(modes: DampedModes) -> float:
 
 
 def _bosonic_ports(
-    channels: Channels, poles: Poles, forcing: Forcing
-) -> Iterator[tuple[Poles, tuple[Operator, ...], Forcing]]:
+    channels: Channels, poles: Oscillators, forcing: Forcing
+) -> Iterator[tuple[Oscillators, tuple[Operator, ...], Forcing]]:
     """Yield the poles of each independent set of bosons, with their couplings and forcing."""
     for port in np.unique(poles.ports) if channels.kind != "fermionic" else ():
         own, couplings, pushes = poles.ports == port, channels.couplings, forcing

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from dqme.models.damped.channels import Channels
-from dqme.models.damped.fit import FitProblem, Poles
+from dqme.models.damped.fit import FitProblem, Oscillators
 from dqme.models.damped.modes import Forcing
 from dqme.models.damped.response import Frequencies
-from dqme.models.damped.transitions import Transitions
+from dqme.models.damped.transitions import CouplingSpectrum
 from dqme.models.densities.arrays import Reals
 
 _MOST_MODES = 10
@@ -33,17 +33,17 @@ class BathFit:
     """
 
     problem: FitProblem
-    poles: Poles
+    poles: Oscillators
     forcing: Forcing
     frequency: float
-    _in_steps: dict[float, Poles] = field(default_factory=dict)
+    _in_steps: dict[float, Oscillators] = field(default_factory=dict)
 
     @property
     def error(self) -> float:
         """The error that the fit is expected to make in the state of the system."""
         return self.problem.error(self.poles)
 
-    def in_steps(self, dt: float) -> Poles:
+    def in_steps(self, dt: float) -> Oscillators:
         """Return the fit for steps of `dt`, or for continuous time if that is 0."""
         if dt and dt not in self._in_steps:
             self._in_steps[dt] = self.problem.in_steps(self.poles, dt)
@@ -64,12 +64,12 @@ class BathFit:
 
 
 def fit_bath(
-    channels: Channels, lines: Transitions, duration: float, tol: float, count: int | None
+    channels: Channels, lines: CouplingSpectrum, duration: float, tol: float, count: int | None
 ) -> BathFit:
     """Return the fit with `count` modes, or else with the fewest that meet `tol` or come near."""
     widths = line_widths(channels, lines, duration)
     problem = _problem(channels, lines, widths, duration, tol)
-    tried: list[tuple[float, Poles]] = []
+    tried: list[tuple[float, Oscillators]] = []
     for poles in problem.fits():
         tried.append((problem.error(poles), poles))
         if count is not None:
@@ -91,7 +91,7 @@ def _has_stalled(errors: Sequence[float], ports: int) -> bool:
     )
 
 
-def _decay(channels: Channels, lines: Transitions, omega: Frequencies, times: Reals) -> Reals:
+def _decay(channels: Channels, lines: CouplingSpectrum, omega: Frequencies, times: Reals) -> Reals:
     """Return how much of its memory the system loses through each coupling, at full strength."""
     up, down = (
         np.einsum("ruu->ru", channels.correlations.response(x, times)).real.clip(min=0)
@@ -101,7 +101,7 @@ def _decay(channels: Channels, lines: Transitions, omega: Frequencies, times: Re
     return np.asarray(2 * lines.total * both)
 
 
-def line_widths(channels: Channels, lines: Transitions, duration: float) -> Reals:
+def line_widths(channels: Channels, lines: CouplingSpectrum, duration: float) -> Reals:
     """Return by how much the bath broadens each line: 1 over the time in which it dephases it."""
     times = duration * np.geomspace(1e-5, 1, 51)
     pairs = np.repeat(lines.omega, len(times)), np.tile(times, len(lines.omega))
@@ -110,7 +110,7 @@ def line_widths(channels: Channels, lines: Transitions, duration: float) -> Real
 
 
 def _problem(
-    channels: Channels, lines: Transitions, widths: Reals, duration: float, tol: float
+    channels: Channels, lines: CouplingSpectrum, widths: Reals, duration: float, tol: float
 ) -> FitProblem:
     """Say how much an error of the response matters at each frequency and time.
 
@@ -121,7 +121,7 @@ def _problem(
     shortest = min(0.5 / (abs(lines.omega) + widths).max(initial=1 / duration), duration / 10)
     count = int(np.clip(5 * np.log10(duration / shortest), 6, 14))
     times = np.tile(np.geomspace(shortest, duration, count), len(omega))
-    omega, loudness = np.repeat(omega, count), np.repeat(loudness, count)
+    omega, loudness = omega.repeat(count), loudness.repeat(count)
     decay = _decay(channels, lines, omega, times)
     # A bath that does little is still to do it right.
     effect = np.clip((decay.max(axis=1) * loudness).max(), _WEAKEST_EFFECT, 1)
@@ -133,7 +133,7 @@ def _problem(
     return FitProblem(channels.correlations, omega, times, importance, channels.reach, tol)
 
 
-def _listened(lines: Transitions, widths: Reals, duration: float) -> tuple[Frequencies, Reals]:
+def _listened(lines: CouplingSpectrum, widths: Reals, duration: float) -> tuple[Frequencies, Reals]:
     """Return the lines, their flanks and a background, each with its share of the loudest."""
     shares = lines.shares
     top = 2 * (abs(lines.omega) + widths).max() + 1 / duration
@@ -154,7 +154,7 @@ def _listened(lines: Transitions, widths: Reals, duration: float) -> tuple[Frequ
     return np.append(omega[kept], damped), np.append(loudness[kept], shares)
 
 
-def _forcing(lines: Transitions, widths: Reals, duration: float) -> Forcing:
+def _forcing(lines: CouplingSpectrum, widths: Reals, duration: float) -> Forcing:
     """Return broadened lines. Where a bath is strong it also freezes the system in part."""
     strengths = lines.strengths * lines.total / lines.strengths.sum(axis=0).clip(min=1e-300)
     frozen = (widths**2 / (widths**2 + lines.omega**2 + duration**-2.0))[:, None]

@@ -20,7 +20,7 @@ from dqme.models.damped.bath_fit import BathFit, fit_bath, line_widths
 from dqme.models.damped.channels import Channels, channels
 from dqme.models.damped.lindblad import Jump, lindblad_form
 from dqme.models.damped.physical import PhysicalModel, describe, mode_names
-from dqme.models.damped.transitions import Transitions, term_sizes, transitions
+from dqme.models.damped.transitions import CouplingSpectrum, term_sizes, transitions
 
 ModeCounts = int | Sequence[int | None] | None
 """The number of damped modes: one number for every bath, or a list with one for each."""
@@ -70,10 +70,8 @@ def physical_model(
         >>> physical = dqme.physical_model(model.equation, 10)
         >>> len(physical.modes), physical.equation.dissipatons
         (4, ())
-        >>> start = physical.initial_state(model.rho0)
-        >>> result = dqme.solve(physical.equation, start, [10], observables=model.observables)
-        >>> result.expect["P0"].round(2)
-        array([0.08])
+        >>> physical.error < 0.01
+        True
     """
     require_equation(equation)
     duration = real_number(duration, "duration", "positive")
@@ -130,7 +128,7 @@ def _fits(
     dampers: list[tuple[Channels | None, set[Mode], float]] = []
     for key, group in alike.items():
         heard = [transitions(h, part.couplings, duration) for part in group for h in hamiltonians]
-        lines[key] = Transitions.joined(heard, duration)
+        lines[key] = CouplingSpectrum.joined(heard, duration)
         width = float(line_widths(group[0], lines[key], duration).max()) - lines[key].blur
         dampers += [(part, part.modes, width) for part in group]
     for rate, jump in jumps:

@@ -23,7 +23,7 @@ _FASTEST_IN_A_STEP = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Poles:
+class Oscillators:
     """The parameters of a fit.
 
     Attributes:
@@ -88,15 +88,17 @@ class FitProblem:
     tol: float
     dt: float = 0.0
 
-    def error(self, poles: Poles) -> float:
+    def error(self, poles: Oscillators) -> float:
         """Return the largest error that `poles` makes in any transition at any time."""
         return float(abs(self._misfit(poles)).max())
 
-    def fits(self) -> Iterator[Poles]:
+    def fits(self) -> Iterator[Oscillators]:
         """Yield the best fit with one oscillator, with two, and so on."""
         size = self.reach.shape[1]
         empty = np.zeros((0, size), complex)
-        best = Poles(empty[:, 0], empty, np.zeros(0, int), -1j * _skew(self.target.white), self.dt)
+        best = Oscillators(
+            empty[:, 0], empty, np.zeros(0, int), -1j * _skew(self.target.white), self.dt
+        )
         rng = np.random.default_rng(0)
         while True:
             trials = [self._refined(start, _TRIAL_EVALUATIONS) for start in self._grown(best, rng)]
@@ -104,7 +106,7 @@ class FitProblem:
             best = min((self._refined(x, _FINAL_EVALUATIONS) for x in leaders), key=self._cost)
             yield best
 
-    def in_steps(self, poles: Poles, dt: float) -> Poles:
+    def in_steps(self, poles: Oscillators, dt: float) -> Oscillators:
         """Return as many oscillators that, met once in each step `dt`, respond as `poles` do."""
         resolved = abs(self.omega) * dt <= max(np.pi, abs(self.omega).min() * dt)
         problem = replace(
@@ -118,7 +120,7 @@ class FitProblem:
         # A faster oscillator would be aliased. A slower one with the same area takes its place.
         slowing = (1 + abs(poles.rates * dt / _FASTEST_IN_A_STEP) ** 4) ** -0.25
         amplitudes = poles.amplitudes * np.sqrt(slowing)[:, None]
-        start = Poles(poles.rates * slowing, amplitudes, poles.ports, poles.shift, dt)
+        start = Oscillators(poles.rates * slowing, amplitudes, poles.ports, poles.shift, dt)
         found = [problem._refined(start, _FINAL_EVALUATIONS)]
         if slowing.min() < 0.9 and problem.error(found[0]) > self.tol / 4:
             found.append(next(x for x in problem.fits() if len(x.rates) == len(poles.rates)))
@@ -144,14 +146,14 @@ class FitProblem:
         response = abs(self._wanted).max(axis=(1, 2)) * (self._unit + 1 / self.times) / self.times
         return float(np.sqrt(response.max()))
 
-    def _misfit(self, poles: Poles) -> Complexes:
+    def _misfit(self, poles: Oscillators) -> Complexes:
         response = poles.exponentials.response(self.omega, self.times, self.dt)
         return np.asarray(((response - self._wanted) * self.importance)[:, self._columns])
 
-    def _cost(self, poles: Poles) -> float:
+    def _cost(self, poles: Oscillators) -> float:
         return float(np.linalg.norm(self._misfit(poles)))
 
-    def _grown(self, poles: Poles, rng: np.random.Generator) -> Iterator[Poles]:
+    def _grown(self, poles: Oscillators, rng: np.random.Generator) -> Iterator[Oscillators]:
         """Yield guesses with one more oscillator: at the worst transition, broad, and fast."""
         worst = abs(self._misfit(poles)).max(axis=1).argmax()
         narrow = 1 / self.times[worst] + 1j * self.omega[worst].conjugate()
@@ -175,7 +177,7 @@ class FitProblem:
                     ports=np.append(poles.ports, port),
                 )
 
-    def _refined(self, start: Poles, evaluations: int) -> Poles:
+    def _refined(self, start: Oscillators, evaluations: int) -> Oscillators:
         """Return the nearest minimum of the squared errors, by Levenberg and Marquardt."""
         count, ports, columns, unit = len(start.rates), start.ports, self._columns, self._unit
         free, importance = self.reach[ports], self.importance[:, columns]
@@ -198,9 +200,9 @@ class FitProblem:
             )
             return unit * (np.exp(decay.clip(-25, 20)) + 1j * frequency), amplitudes, shift
 
-        def poles_at(x: Reals) -> Poles:
+        def poles_at(x: Reals) -> Oscillators:
             rates, amplitudes, shift = unpacked(x)
-            return Poles(rates, amplitudes, ports, shift, self.dt)
+            return Oscillators(rates, amplitudes, ports, shift, self.dt)
 
         scaled = start.amplitudes[free] / self._size
         first = np.concatenate([

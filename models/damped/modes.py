@@ -8,7 +8,7 @@ from scipy.linalg import eigvals, hessenberg
 from scipy.special import gammainc
 
 from dqme.algebra import Operator
-from dqme.models.damped.fit import Poles, decay_sum, noise_strength
+from dqme.models.damped.fit import Oscillators, decay_sum, noise_strength
 from dqme.models.densities.arrays import Complexes, Reals
 
 _NEGLIGIBLE = 1e-12
@@ -69,7 +69,7 @@ class Forcing:
     duration: float
 
 
-def fermionic_modes(poles: Poles, coupling: Operator) -> DampedModes:
+def fermionic_modes(poles: Oscillators, coupling: Operator) -> DampedModes:
     """Return modes of which only the first couples to the system. The fields are C⁻ and C⁺*."""
     sources = poles.amplitudes * noise_strength(poles.rates, poles.dt)[:, None]
     empty, filled = (np.outer(c, c.conj()) * decay_sum(poles.rates, poles.dt) for c in sources.T)
@@ -82,7 +82,7 @@ def fermionic_modes(poles: Poles, coupling: Operator) -> DampedModes:
 
 
 def bosonic_modes(
-    poles: Poles, couplings: tuple[Operator, ...], forcing: Forcing, *, as_cascade: bool
+    poles: Oscillators, couplings: tuple[Operator, ...], forcing: Forcing, *, as_cascade: bool
 ) -> tuple[DampedModes, Reals]:
     """Return modes in the vacuum for the poles of one port, and the quanta expected in each.
 
@@ -144,7 +144,7 @@ def cutoff_errors(modes: DampedModes, quanta: Reals, dt: float, forcing: Forcing
 
 
 def _whitened(
-    poles: Poles,
+    poles: Oscillators,
     gram: Complexes,
     sources: Complexes,
     readout: Complexes,
@@ -177,7 +177,7 @@ def _real_strengths(modes: DampedModes) -> DampedModes:
     return replace(modes, strengths=parts.view(complex))
 
 
-def _same_spectrum(poles: Poles) -> list[Complexes]:
+def _same_spectrum(poles: Oscillators) -> list[Complexes]:
     """Return the amplitudes with each choice of zeros: a zero and its mirror image act alike."""
     count, amplitudes = len(poles.rates), poles.amplitudes
     if amplitudes.shape[1] > 1 or not 1 < count <= _MOST_MIRRORED_ZEROS + 1:
@@ -195,7 +195,7 @@ def _same_spectrum(poles: Poles) -> list[Complexes]:
     return [amplitudes * factors[list(chosen)].prod(axis=0)[:, None] for chosen in choices]
 
 
-def _occupation(poles: Poles, pushes: Complexes, forcing: Forcing) -> Complexes:
+def _occupation(poles: Oscillators, pushes: Complexes, forcing: Forcing) -> Complexes:
     """Return ⟨x_l† x_k⟩ of the oscillators, when coupling u pushes them along column u."""
     rates, dt = poles.rates + 0.5 / forcing.duration, poles.dt
     both = rates[:, None] + forcing.rates

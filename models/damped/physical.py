@@ -44,6 +44,15 @@ class PhysicalModel:
         baths: The modes of each bath.
         duration: The time up to which it holds.
         tol: The error that was asked for.
+
+    Examples:
+        >>> import dqme
+        >>> c = dqme.Fermion("c")
+        >>> lead = dqme.FermionBath(c, [0.1], [1], [0.3], [1])
+        >>> physical = dqme.physical_model(dqme.embed(c.n, lead), 30)
+        >>> start = physical.initial_state(c.n)
+        >>> dqme.solve(physical.equation, start, [30], observables={"n": c.n}).expect["n"].round(2)
+        array([0.25])
     """
 
     source: Equation

@@ -71,4 +71,5 @@ def _remainder(x: NDArray[Any]) -> Complexes:
     """Return (e^(−x) − 1 + x)/x²."""
     small = abs(x) < 1e-3
     safe = np.where(small, 1, x)
-    return np.where(small, 1 / 2 - x / 6 + x**2 / 24, (np.expm1(-safe) + safe) / safe**2)
+    series = 1 / 2 - x / 6 + x**2 / 24
+    return np.asarray(np.where(small, series, (np.expm1(-safe) + safe) / safe**2))

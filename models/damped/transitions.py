@@ -23,7 +23,7 @@ _PROBES, _SAMPLES, _MOST_WINDOWS = 4093, 1024, 8
 
 
 @dataclass(frozen=True, eq=False)
-class Transitions:
+class CouplingSpectrum:
     """The spectral lines of some couplings L_u.
 
     Attributes:
@@ -48,7 +48,7 @@ class Transitions:
         )
 
     @classmethod
-    def joined(cls, parts: Sequence["Transitions"], duration: float) -> "Transitions":
+    def joined(cls, parts: Sequence["CouplingSpectrum"], duration: float) -> "CouplingSpectrum":
         """Return lines that cover those of all `parts`."""
         omega = np.concatenate([part.omega for part in parts])
         strengths = np.concatenate([part.strengths for part in parts])
@@ -64,7 +64,7 @@ class Transitions:
 
 def transitions(
     hamiltonian: Operator, couplings: Sequence[Operator], duration: float
-) -> Transitions:
+) -> CouplingSpectrum:
     """Return the lines of `couplings` under `hamiltonian`, over a run of that `duration`."""
     sizes, *coupled = (term_sizes(operator, duration) for operator in (hamiltonian, *couplings))
     for most in (_MOST_STATES, _MOST_DRIVEN_STATES):
@@ -86,7 +86,7 @@ def transitions(
     inner = order[np.cumsum(weights[order]) > _WEAKEST_LINE * weights.sum()]
     bins = [inner[members] for members in _bins(omega[inner], duration)]
     cut = (size for key, size in sizes.items() if _modes(key) & modes and _modes(key) - modes)
-    return Transitions(
+    return CouplingSpectrum(
         np.array([np.average(omega[members], weights=weights[members]) for members in bins]),
         np.array([powers[members].sum(axis=0).max(axis=0) for members in bins]),
         powers.sum(axis=0).max(axis=0),

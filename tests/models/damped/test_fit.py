@@ -5,7 +5,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 from dqme import Fermion, Spin, t
-from dqme.models.damped.fit import Poles
+from dqme.models.damped.fit import Oscillators
 from dqme.models.damped.modes import Forcing, bosonic_modes, fermionic_modes
 from dqme.models.damped.response import kernel
 from dqme.models.damped.transitions import transitions
@@ -18,7 +18,7 @@ def random_poles(columns, dt):
     rng = np.random.default_rng(1)
     rates = rng.uniform(0.3, 2, 3) + 1j * rng.normal(size=3)
     amplitudes = rng.normal(size=(3, columns)) + 1j * rng.normal(size=(3, columns))
-    return Poles(rates, amplitudes, np.zeros(3, int), np.zeros((columns, columns)), dt)
+    return Oscillators(rates, amplitudes, np.zeros(3, int), np.zeros((columns, columns)), dt)
 
 
 def propagator(modes, dt, time):
