@@ -17,23 +17,38 @@ nav:
           - tables.md
       - Solve it:
           - solver.md
+          - accuracy.md
           - steady-states.md
+          - spectroscopy.md
+          - thermodynamics.md
+      - Scale it up:
+          - truncation.md
+          - tensor-trains.md
+          - cluster.md
           - sweeps.md
       - Put it on qubits:
           - encodings.md
+          - reset-circuits.md
           - circuits.md
-          - steps.md
-      - command-line.md
+          - devices.md
+      - Without a script:
+          - command-line.md
   - Notebooks: []  # filled in by docs/site/pages.py
   - Reference: []  # likewise
   - Benchmarks:
       - benchmarks.md
+      - benchmarks-baths.md
+      - benchmarks-mps.md
+      - benchmarks-circuits.md
       - benchmarks-compiler.md
   - About:
       - limits.md
       - conventions.md
       - changelog.md
+  - Inside:
       - architecture.md
+      - sparse-method.md
+      - steps.md
       - contributing.md
 
 validation:

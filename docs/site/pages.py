@@ -30,8 +30,10 @@ SECTIONS = {
     "dqme.models.examples": "The paper's models",
     "dqme.models": "Baths and models",
     "dqme.solving": "Solvers",
+    "dqme.thermodynamics": "Solvers",
     "dqme.compile.qubits": "Qubits",
     "dqme.backends.circuits": "Circuits",
+    "dqme.resets": "Circuits",
     "dqme": "Results, states and sweeps",
 }
 _REFERENCE_PAGE = """---
