@@ -5,6 +5,7 @@ calls. It also writes into the installed package, where pip leaves it behind. He
 filed in the user's cache folder, under a digest of all that went into it.
 """
 
+import dis
 import hashlib
 import inspect
 import os
@@ -224,7 +225,9 @@ def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[Any]:
             names += code.co_names
             yield value.__module__, value.__qualname__, code.co_code, code.co_names
             yield [item for item in code.co_consts if not isinstance(item, CodeType)]
-        used = [value.__globals__[name] for name in names if name in value.__globals__]
+        steps = (step for code in codes for step in dis.get_instructions(code))
+        loaded = (step.argval for step in steps if step.opname == "LOAD_GLOBAL")
+        used = [value.__globals__[name] for name in loaded if name in value.__globals__]
         for item in used:
             if isinstance(item, ModuleType) and item.__name__.partition(".")[0] == package:
                 used += [v for k, v in vars(item).items() if k in names and not inspect.ismodule(v)]

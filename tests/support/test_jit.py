@@ -16,9 +16,11 @@ PARTS = """
 from dqme._support.jit import subroutine
 from toy.constants import FACTOR
 
+real = set("a global that is named like an attribute, and prints differently in each process")
+
 @subroutine
 def part(x):
-    return FACTOR * x + {}
+    return FACTOR * x.real + {}
 """
 SCRIPT = "from toy.kernels import whole; print(whole(10), len(whole.stats.cache_hits))"
 
