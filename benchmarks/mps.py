@@ -116,7 +116,7 @@ def fmo(_):
 
 
 def spins(_):
-    ranks(models.spin_chain(20), np.linspace(0, 5, 11), [45, 68, 100])
+    ranks(models.spin_chain(20), np.linspace(0, 5, 11), [45, 68])
 
 
 if __name__ == "__main__":
