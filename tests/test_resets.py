@@ -105,6 +105,10 @@ def test_the_other_form_of_each_model_meets_the_same_targets():
     program = reset_trotter(equation, up.n * down.n, dt=0.5, steps=20)
     assert program.circuit.count_ops()["cx"] <= 700
     assert worst(simulate(program, observables=POPULATIONS, times=TIMES)) < 1e-2
+    found = simulate(program, observables=POPULATIONS)
+    wanted = dqme.solve(equation, up.n * down.n, found.times, observables=POPULATIONS, tol=1e-3)
+    for name, values in wanted.expect.items():  # at every step, not only at the four times
+        assert abs(found.expect[name] - values).max() < 1e-2
     model = dqme.models.spin_boson()
     program = reset_trotter(model.equation, model.rho0, dt=0.25, steps=40)
     assert program.circuit.count_ops()["cx"] <= 6000
@@ -248,7 +252,7 @@ def test_the_current_through_a_wide_band_needs_no_step_as_short_as_its_memory():
 )
 def test_the_larger_models_of_the_paper_converge(model, steps, depth, bound):
     duration, errors = 0.3 * model.times[-1], []
-    for count, tol in ((steps // 3, 0.1), (steps, 1e-2)):
+    for count, tol in ((steps // 3, 0.1), (steps, 5e-3)):
         program = reset_trotter(
             model.equation, model.rho0, dt=duration / count, steps=count, tol=tol
         )

@@ -133,7 +133,8 @@ def _fits(
         dampers += [(part, part.modes, width) for part in group]
     for rate, jump in jumps:
         width = sum(term_sizes(rate * jump.dag() * jump, duration).values())
-        dampers.append((None, set(jump.modes), width))
+        # Dephasing by σz damps a coherence at twice its rate, and a decay at half of its own.
+        dampers.append((None, set(jump.modes), width * (2 if jump == jump.dag() else 0.5)))
     fits = {}
     for key, group in alike.items():
         damping = max(

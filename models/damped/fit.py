@@ -8,6 +8,7 @@ spectrum is the square of a rational function, and every positive rational spect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -104,6 +105,8 @@ class FitProblem:
             trials = [self._refined(start, _TRIAL_EVALUATIONS) for start in self._grown(best, rng)]
             leaders = sorted(trials, key=self._cost)[:2]
             best = min((self._refined(x, _FINAL_EVALUATIONS) for x in leaders), key=self._cost)
+            others = [self._refined(x, _FINAL_EVALUATIONS) for x in _across_double_poles(best)]
+            best = min([best, *others], key=self._cost)
             yield best
 
     def in_steps(self, poles: Oscillators, dt: float) -> Oscillators:
@@ -243,6 +246,26 @@ class FitProblem:
             residuals, first, jacobian, method="lm", x_scale=1.0, ftol=1e-7, max_nfev=evaluations
         )
         return poles_at(found.x)
+
+
+def _across_double_poles(poles: Oscillators) -> Iterator[Oscillators]:
+    """Yield nearly the same spectrum, with two close rates turned by 90° about their mean.
+
+    Amplitudes diverge where two rates meet, so a descent cannot pass from a real pair to a
+    complex one, although the spectrum changes smoothly on the way.
+    """
+    residues = poles.amplitudes * noise_strength(poles.rates, poles.dt)[:, None]
+    for pair in map(list, combinations(range(len(poles.rates)), 2)):
+        old = poles.rates[pair]
+        if np.ptp(poles.ports[pair]) or not 0 < abs(old[0] - old[1]) < 1.2 * old.mean().real:
+            continue
+        rates, turned = poles.rates.copy(), residues.copy()
+        rates[pair] = new = old.mean() + 1j * (old - old.mean())
+        # The pair keeps the numerator of r₁/(λ₁ + s) + r₂/(λ₂ + s).
+        slope, constant = residues[pair].sum(axis=0), old[::-1] @ residues[pair]
+        turned[pair] = (constant - np.outer(new, slope)) / (new[::-1] - new)[:, None]
+        amplitudes = turned / noise_strength(rates, poles.dt)[:, None]
+        yield replace(poles, rates=rates, amplitudes=amplitudes)
 
 
 def _skew(matrix: Complexes) -> Complexes:
