@@ -92,7 +92,7 @@ def progress(total: float, description: str) -> Iterator[Callable[[float], objec
 def status(description: str) -> Iterator[Callable[[str], object]]:
     """Yield a function that shows how far a search has come, in a terminal or a notebook.
 
-    The line appears only once the search has outlasted a second, and is erased at the end.
+    On a terminal the line appears after a second, and is erased at the end.
     """
     is_seen = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     if not is_seen or not is_first_rank():
@@ -100,7 +100,9 @@ def status(description: str) -> Iterator[Callable[[str], object]]:
         return
     from tqdm import tqdm
 
-    options = {"delay": _DELAY_SECONDS, "leave": False, "mininterval": 0, "miniters": 0}
+    # A notebook cannot erase the line, so there it waits for a search that is truly long.
+    delay = _DELAY_SECONDS * (1 if sys.stderr.isatty() else 20)
+    options = {"delay": delay, "leave": False, "mininterval": 0, "miniters": 0}
     with tqdm(bar_format="{desc} [{elapsed}]", **options) as line:
 
         def show(text: str) -> None:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -40,3 +42,29 @@ def test_running_out_of_memory_gives_the_last_result_and_a_warning(monkeypatch):
     with pytest.warns(UserWarning, match=r"`tol=1e-13` is not met: at depth \d") as caught:
         result = dqme.solve(chain(0, sites=7), np.eye(7)[0], [0.5], tol=1e-13)
     assert caught[0].filename == __file__ and result.depth >= 2
+
+
+def test_a_search_shows_its_present_error_on_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr("dqme._support.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    s, bath = spin_bath(0.1, 2.0)
+    dqme.solve(dqme.embed(s.x, bath), [1, 0], TIMES, tol=1e-6)
+    assert re.search(r"tol=1e-06: \d+ unknowns, error \d\.\de-0\d", capsys.readouterr().err)
+
+
+def test_a_current_at_equilibrium_is_zero_without_a_warning():
+    c = dqme.Fermion("c")
+    leads = [
+        dqme.FermionBath.from_spectral_density(dqme.Lorentzian(*band), c, 0.5, mu=0.1)
+        for band in ((0.1, 2), (0.05, 5))
+    ]
+    steady = dqme.steady_state(dqme.embed(0.3 * c.n, leads), observables={"I": leads[0].current})
+    assert abs(steady.expect["I"]) <= 3 * steady.errors["I"] < 1e-7
+
+
+def test_a_current_starts_at_zero_although_its_lead_has_a_terminator():
+    c = dqme.Fermion("c")
+    lead = dqme.FermionBath.from_spectral_density(dqme.Lorentzian(0.1, 100), c, 0.5)
+    result = dqme.solve(dqme.embed(c.n, lead), c.n, TIMES, observables={"I": lead.current}, depth=2)
+    assert result.equation.baths[0].white_terms
+    assert result.expect["I"][0] == 0 and result.expect["I"][1] < -0.1
