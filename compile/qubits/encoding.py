@@ -69,7 +69,7 @@ class Encoded:
     def equation(self) -> Equation:
         """The equation, with the values that have been bound."""
         for values in self._pending:
-            self._equation = self._equation.subs(values)
+            self._equation = self._equation.subs(values).fitted(refit=False)  # judges the baths
         if self._pending:
             self._pending, self._symbols = (), parameters(self._equation.rhs.terms.values())
         return self._equation

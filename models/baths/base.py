@@ -112,6 +112,7 @@ class Bath(ABC, Generic[_Term]):
     source: Source | None = None
     mixing: NDArray[np.float64] = np.ones((1, 1, 1))
     _fit: Decomposition | None = None
+    _terminator: NDArray[Any] | None = None  # one that the user has set
 
     def __init__(self, couplings: Sequence[Any], exponents: Exponents) -> None:
         self.couplings, self._given = tuple(couplings), exponents
@@ -157,10 +158,11 @@ class Bath(ABC, Generic[_Term]):
     @cached_property
     def white_terms(self) -> list[_Term]:
         """The terms that decay at once and need no dissipaton, with η/γ as their weights."""
-        found = self.decomposition
-        if found is None or found.terminator is None or not found.terminator.any():
+        weights = self.decomposition.terminator if self.decomposition else None
+        weights = weights if self._terminator is None or self._fit else self._terminator
+        if weights is None or not weights.any():
             return []
-        return self._terms_of(self._exponents_of(np.ones(1, complex), found.terminator[None]))
+        return self._terms_of(self._exponents_of(np.ones(1, complex), weights[None]))
 
     def _changed(self, **attributes: Any) -> Self:
         twin = copy(self)

@@ -58,6 +58,11 @@ class BosonBath(Decomposable[BosonicTerm]):
         """The weight Δ of the Markovian term −Δ[Q, [Q, ρ̃]] that stands for the fast part of C."""
         return sum((complex(term.left[0]).real for term in self.white_terms), 0.0)
 
+    @terminator.setter
+    def terminator(self, weight: float) -> None:
+        self._terminator = np.array([real_number(weight, "terminator")], dtype=complex)
+        vars(self).pop("white_terms", None)
+
     @property
     def fields(self) -> tuple[Field, ...]:
         """The field F."""

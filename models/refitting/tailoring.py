@@ -105,8 +105,8 @@ def complaint(
     if fits:
         subject, cure = "the best fit of a bath", "its data may be noisy, or end too soon"
     elif source.can_refit:
-        subject = "a bath that keeps its exponents, since the call names or rescales dissipatons,"
-        cure = "give the bath a smaller `tol`, or call `equation.fitted()` first"
+        subject = "a bath that keeps its own exponents, for named dissipatons or free symbols,"
+        cure = "give the bath a smaller `tol`, or start from `equation.subs(values).fitted()`"
     else:
         subject = f"a bath with terms={source.request.terms}"
         cure = (

@@ -250,3 +250,17 @@ def test_one_density_for_all_couplings_costs_one_bath():
 def test_a_matrix_that_is_no_spectral_density_is_refused(J, message):
     with pytest.raises(ValueError, match=message):
         dqme.CorrelatedBath.from_spectral_density(J, [S.x, S.z], 1)
+
+
+def test_baths_that_were_encoded_before_their_system_was_known_are_judged_once_it_is():
+    encoded = dqme.encode(cold_qubit(sp.Symbol("gap", real=True)), n_max=1).bind(gap=1)
+    with pytest.warns(UserWarning, match="free symbols, is wrong") as caught:
+        dqme.steady_state(encoded)
+    assert len(caught) == 1
+
+
+def test_a_terminator_can_be_set_by_hand():
+    bath = dqme.BosonBath(S.z, [0.1], [1])
+    plain = dqme.embed(S.x, bath)
+    bath.terminator = 0.3
+    assert dqme.embed(S.x, bath) == plain + 0.6 * dqme.dissipator(S.z)

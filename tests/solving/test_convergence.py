@@ -40,7 +40,7 @@ def test_a_whole_fermionic_hierarchy_has_no_error():
 def test_running_out_of_memory_gives_the_last_result_and_a_warning(monkeypatch):
     monkeypatch.setattr("dqme._support.memory.available_memory", lambda: 0)
     with pytest.warns(UserWarning, match=r"`tol=1e-13` is not met: at depth \d") as caught:
-        result = dqme.solve(chain(0, sites=7), np.eye(7)[0], [0.5], tol=1e-13)
+        result = dqme.solve(chain(0, sites=7), np.eye(7)[0], [0.5], tol=1e-13, method="sparse")
     assert caught[0].filename == __file__ and result.depth >= 2
 
 
