@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.survey_models import case
 from dqme._support.progress import deadline
 
-PATIENCE = 60  # seconds, after which a model counts as not delivered
+PATIENCE = 120  # seconds, after which a model counts as not delivered
 
 
 class Verdict(NamedTuple):

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from math import inf
+from itertools import chain
+from math import comb, inf
 from typing import NamedTuple
 
 from dqme._support.memory import TooLargeError
@@ -10,6 +11,8 @@ from dqme.algebra import Equation
 from dqme.compile.fock import Depth, ladder
 from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Task
+
+_FEW_NODES = 500
 
 
 class Trial(NamedTuple):
@@ -84,7 +87,13 @@ class Trials:
 
 
 def _depths(equation: Equation, fixed: Truncation, task: Task) -> Iterator[Trial]:
-    for rung in ladder(equation, task.least_depth(equation), task.duration or inf):
+    least, duration = task.least_depth(equation), task.duration or inf
+    # Fast terms that cancel matter more than their importance says, up to about the third level.
+    even, slots = [], sum(1 + mode.is_fermionic for mode in equation.dissipatons)
+    while least < 3 and comb(slots + least + 1, slots) <= _FEW_NODES:
+        even.append(next(ladder(equation, least, duration)))
+        least += 1
+    for rung in chain(even, ladder(equation, least, duration)):
         fineness = inf if rung.is_complete else deepest(rung.depth)
         yield Trial(replace(fixed, depth=rung.depth), fineness)
     raise TooLargeError("the search has reached its greatest depth")
