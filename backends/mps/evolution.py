@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import ceil, inf, prod
+from math import ceil, inf, log, prod
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from dqme.backends.mps.tdvp.sweeps import DivergenceError, Sweeper
 _DEGREES_PER_STEP = 6  # of a drive's polynomial, so that no feature falls between the samples
 _DOUBTFUL_TAIL = 0.01
 _MOST_DILUTION = 50  # beyond what a run was asked for
+_FINEST_DILUTION = 2e9
 _UNPHYSICAL = -0.05
 _LARGEST_GROWTH = 1e100
 
@@ -151,10 +152,16 @@ def _resolution(state: TrainState, numbers: Sequence[Superoperator]) -> tuple[fl
     """Return the dilution that a run is good for, and how much that shrinks beside its norm.
 
     Raises:
-        ValueError: If an earlier run has dropped what the `numbers` read.
+        ValueError: If round-off, or an earlier run, drops what the `numbers` read.
     """
     chain, is_odd = state.chain, state.parity == -1
     needed = max(map(chain.dilution, numbers), default=1.0)
+    if needed > _FINEST_DILUTION:
+        most = int(log(_FINEST_DILUTION, chain.discount))
+        raise ValueError(
+            f"an observable of this tensor train must be a product of at most {most} Pauli or "
+            "fermion operators, since longer ones are lost in round-off"
+        )
     if needed > _MOST_DILUTION * state.resolution:
         raise ValueError(
             "the result needs longer products of operators than the tensor train has kept on its "

@@ -43,6 +43,10 @@ def test_what_an_earlier_run_has_dropped_is_not_read():
         dqme.correlation(case.equation, c[0].n, c[1].n, [1], rho0=state)
     with pytest.raises(ValueError, match="not its whole matrix"):
         state.auxiliary()
+    with pytest.raises(ValueError, match="at most 4"):
+        dqme.solve(
+            case.equation, case.rho0, [1], observables={"n": c[0].n * c[1].n * c[2].n}, rank=8
+        )
 
 
 @pytest.mark.parametrize("modes", [[s[i].minus for i in range(9)], [c[i] for i in range(9)]])
