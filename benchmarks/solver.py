@@ -23,11 +23,11 @@ INTEGRATORS = ("tsit5", "vern7", "dop853", "adams")
 STIFF_INTEGRATORS = ("diag", "lsoda")  # they form a dense matrix
 
 
-def timed(function, *arguments, clock=time.process_time, **options):
+def timed(function, *arguments, **options):
     clear_cache()  # a repeat must not profit from SymPy's memory of the last run
-    began = clock()
+    began = time.process_time()
     value = function(*arguments, **options)
-    return clock() - began, value
+    return time.process_time() - began, value
 
 
 def median_time(function, *arguments, **options):

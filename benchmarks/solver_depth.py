@@ -1,6 +1,6 @@
-"""FMO from depth 4 to 8: one product on one thread, and a run to 1 ps on all."""
+"""FMO from depth 4 to 7: one product, and a run to 1 ps, on one thread."""
 
-import time
+import os
 
 import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
@@ -14,14 +14,13 @@ from dqme.compile.local.space import density_matrix
 def measure(depth):
     solve(fmo(1))  # loads the kernels
     case = fmo(depth)
-    run, states = timed(solve, case, rtol=1e-6, clock=time.perf_counter)
+    run, states = timed(solve, case, rtol=1e-6)
     peak = peak_megabytes()
 
-    # Waking a thread for one small product would flatter the growth.
     equation = dqme.embed(case.hamiltonian, case.baths)
     basis = FockBasis(equation.dissipatons, None, depth)
     seed = HierarchyState.from_matrix(equation, basis, density_matrix(equation, case.rho0))
-    generator = Generator(equation, basis, [seed], threads=1)
+    generator = Generator(equation, basis, [seed])
     x, y = (aligned_zeros(generator.size) for _ in range(2))
     x[:] = 1
     arguments = generator.amplitudes(0), x, y
@@ -35,9 +34,10 @@ def measure(depth):
 
 
 def main():
+    os.environ["NUMBA_NUM_THREADS"] = "1"
     print("| depth | unknowns | product | per unknown | per multiply-add | run | peak | P₁(1 ps) |")
     print("| --- " * 8 + "|")
-    for depth in range(4, 9):
+    for depth in range(4, 8):
         print(in_new_process(measure, depth), flush=True)
 
 

@@ -144,7 +144,7 @@ def fast_bath():
 
 
 CASES: dict[str, Callable[[], Case]] = {
-    "FMO": fmo,
+    "FMO, site basis": fmo,
     "Anderson": anderson,
     "Anderson, two leads": two_leads,
     "double impurity": double_impurity,
