@@ -19,6 +19,7 @@ from dqme.solving.tolerance.rungs import Trials, deepest
 _FIT_STEP = 4  # by which each fit is finer than the one before, at least
 _CAUTION = 3  # by which a fit overestimates its own error, at least
 _FINEST_FIT = 1e-5  # of `tol`, which serves a quantity that much smaller than its range
+_TRAIN_NOISE = 10  # a tensor train errs by about this many times its `rtol`
 _PATIENCE = 60  # seconds that the sparse solver may still need before the next method is tried
 
 
@@ -132,7 +133,8 @@ class _Refinement(Generic[Answer]):
                 f"{relative(e, attempt):.2g} from {name}" for name, e in shares.items()
             )
             if not attempt.is_complete:  # no change below the noise could have been seen
-                errors = {name: np.maximum(e, attempt.noise[name]) for name, e in errors.items()}
+                factor = _TRAIN_NOISE if outcome.truncation.method == "mps" else 1
+                errors = {n: np.maximum(e, factor * attempt.noise[n]) for n, e in errors.items()}
             self.best = replace(outcome, errors=errors, note=f"estimated relative error: {parts}")
             self.estimate, self.is_met = estimate, may_end and estimate <= self._tol
 
