@@ -74,6 +74,7 @@ class Embedding(Equation):
         # The terms that no bath brings, and the values that symbols have been given since.
         self._system = -sp.I * commutator(hamiltonian, rho)
         self._values: tuple[SymbolValues, ...] = ()
+        self._edited_rhs: Expression[Any] | None = None
         self._scales = {}
         self._is_open = any(bath.source and bath.source.can_refit for bath in baths)
         self._is_fitted = not any(bath.source for bath in baths)
@@ -86,7 +87,7 @@ class Embedding(Equation):
 
     def _changed(self, **attributes: Any) -> Self:
         twin = copy(self)
-        for derived in ("_rhs", "outline", "_dissipatons"):
+        for derived in ("_assembled", "outline", "_dissipatons"):
             vars(twin).pop(derived, None)
         vars(twin).update(attributes)
         return twin
@@ -104,8 +105,16 @@ class Embedding(Equation):
             count += len(groups[-1])
         return groups
 
+    @property
+    def _rhs(self) -> Expression[Any]:
+        return self._assembled if self._edited_rhs is None else self._edited_rhs
+
+    @_rhs.setter
+    def _rhs(self, rhs: Expression[Any]) -> None:
+        self._edited_rhs = rhs
+
     @cached_property
-    def _rhs(self) -> Expression[Any]:  # type: ignore[override]
+    def _assembled(self) -> Expression[Any]:
         groups = zip(self._parts, self._dissipatons, strict=True)
         terms = (self._bound(bath.superoperator(group)) for (_, bath), group in groups)
         return total([self._system, *terms])  # type: ignore[no-any-return]
@@ -154,8 +163,7 @@ class Embedding(Equation):
 
     def _with(self, rhs: Any) -> Self:
         """Return the equation with other terms, which ties it to the present dissipatons."""
-        edited = super()._with(rhs)
-        return edited._changed(_rhs=edited._rhs, _is_open=False)
+        return super()._with(rhs)._changed(_is_open=False)
 
     def subs(self, mapping: SymbolValues) -> Equation:
         """Return the equation with values for symbols and arrays, given by object or by name."""
@@ -175,7 +183,8 @@ class Embedding(Equation):
     __radd__ = __add__
 
     def _edited(self, changes: dict[str, Any], rhs: Any) -> Self:
-        edited = self._changed(**changes)
+        # Another system may hear the baths elsewhere, so they are judged again.
+        edited = self._changed(**changes, _is_fitted=not any(b.source for _, b in self._parts))
         if rhs is not None:
             return edited._with(rhs)
         edited.outline  # noqa: B018

@@ -60,7 +60,8 @@ def refitted(
     corrections, complaints, error = [], [], 0.0
     for owners, source, listener in _listeners(system, parts, purpose):
         if not (is_open and source.can_refit):
-            complaints.append(complaint(source, listener))
+            own = [b.decomposition for o, b in parts if o == owners[0] and b.decomposition]
+            complaints.append(complaint(source, listener, own, is_new=False))
             continue
         fits: dict[tuple[int, ...], Decomposition] = {}
         for owner in owners:
@@ -69,7 +70,7 @@ def refitted(
                 fits[key] = tailored(source, listener, purpose.tol, given)
                 error = max(error, error_of([*given, fits[key]], listener, purpose.tol))
                 if purpose.tol is None:  # a search judges the answer itself
-                    complaints.append(complaint(source, listener, [*given, fits[key]]))
+                    complaints.append(complaint(source, listener, [*given, fits[key]], is_new=True))
             part = Part(owner, parts[owner].bath.with_fit(fits[key]))
             if given:
                 corrections.append(part)

@@ -86,24 +86,24 @@ def _natural_weights(listener: Listener, z: Complexes) -> tuple[Reals, Reals]:
 
 
 def complaint(
-    source: Source, listener: Listener, fits: Sequence[Decomposition] = ()
+    source: Source, listener: Listener, fits: Sequence[Decomposition], is_new: bool
 ) -> tuple[float, str] | None:
-    """Return the size of the error and a warning, if `fits` give the system wrong rates.
-
-    By default they are the source's own exponentials.
-    """
+    """Return the size of the error and a warning, if `fits` give the system wrong rates."""
     contour = listener.contour(1e-2)
     z, true = contour.z[contour.on_lines], contour.values[contour.on_lines].real
     weights = contour.weights[contour.on_lines, None]
-    fitted = rational(*_summed(fits or [source.decomposition], source.columns), z).real
+    fitted = rational(*_summed(fits, source.columns), z).real
     # A small rate uphill counts beside itself, since it sets the temperature.
     shares = np.abs(true) / (listener.response.rates(z).sum(axis=1, keepdims=True) + 1e-300)
     errors = weights * np.abs(fitted - true) / np.maximum(shares, 2 * _SMALLEST_POPULATION)
     worst = np.unravel_index(errors.argmax(), errors.shape)
     if errors[worst] < _NOTICEABLE:
         return None
-    if fits:
+    if is_new:
         subject, cure = "the best fit of a bath", "its data may be noisy, or end too soon"
+    elif fits[0].method == "tailored":
+        subject = "a bath that was fitted before the equation changed"
+        cure = "make the change to the equation from `embed`"
     elif source.can_refit:
         subject = "a bath that keeps its own exponents, for named dissipatons or free symbols,"
         cure = "give the bath a smaller `tol`, or start from `equation.subs(values).fitted()`"

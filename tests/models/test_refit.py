@@ -9,6 +9,7 @@ from scipy.linalg import expm
 import dqme
 from benchmarks.survey_models import integral
 from dqme import Brownian, Drude, Lorentzian, Ohmic
+from dqme.sweeps.fingerprint import fingerprint
 from tests.models.fitting.helpers import ORBITAL as C, SPIN as S
 
 UP, TIMES = S.ketbra(0, 0), np.linspace(0, 8, 9)
@@ -264,3 +265,15 @@ def test_a_terminator_can_be_set_by_hand():
     plain = dqme.embed(S.x, bath)
     bath.terminator = 0.3
     assert dqme.embed(S.x, bath) == plain + 0.6 * dqme.dissipator(S.z)
+
+
+def test_a_fitted_equation_is_judged_again_when_its_system_changes():
+    changed = cold_qubit().fitted() - 1j * dqme.commutator(10 * S.z, dqme.rho)
+    with pytest.warns(UserWarning, match="fitted before the equation changed"):
+        dqme.steady_state(changed, depth=2)
+
+
+def test_a_sweep_tells_equations_apart_by_added_terms_in_dissipatons():
+    equation, b = dqme.embed(S.x, dqme.BosonBath(S.z, [0.1], [1])), dqme.BosonDissipaton("b")[0]
+    first, second = (equation - rate * b.n * dqme.rho for rate in (1, 2))
+    assert fingerprint(first) != fingerprint(second)
