@@ -43,6 +43,7 @@ search: {{boost: 0.1}}  # below the pages that explain
     options: {{heading: dqme.{name}}}
 """
 _LINK = re.compile(r"(```.*?```|`[^`\n]*`)|(?<=\]\()(?!https?:|#)([^)#\s]+)", re.DOTALL)
+_BAR = re.compile(r'<mo(?: stretchy="false")?>(&#x0007C;|&#x0002F;)</mo>')  # of a ket, or a slash
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -143,12 +144,16 @@ def _reference():
     yield "reference/index.md", "\n".join(index)
 
 
-def on_page_content(content, **_):
+def on_page_content(content, page, **_):
     """Typeset the formulas."""
+    if page.url.startswith("reference/"):  # in a docstring, a star is a complex conjugate
+        content = re.sub("</?em>", "*", content)
 
     def typeset(match):
         display = "block" if match[1] == "div" else "inline"
-        formula = convert(html.unescape(match[2]), display=display)
+        latex = html.unescape(match[2]).replace("{aligned}", "{align*}")  # the one that it knows
+        formula = convert(latex, display=display)
+        formula = _BAR.sub(r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>', formula)
         formula = re.sub(r"<mi>([a-z]{2,})</mi>", r'<mi class="function">\1</mi>', formula)
         return f'<{match[1]} class="formula" data-search-exclude>{formula}</{match[1]}>'
 
