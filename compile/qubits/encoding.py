@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 from dqme._support.memory import require_memory
 from dqme.algebra import (
     Equation,
-    ModeLike,
     ObservableLike,
     ScalarLike,
     StateLike,
@@ -102,7 +101,7 @@ class Encoded:
         bound.generator, bound._pending = self.generator.subs(merged), (merged,)
         return bound
 
-    def rescaled(self, scales: Mapping[ModeLike, ScalarLike]) -> Encoded:
+    def rescaled(self, scales: Mapping[Any, ScalarLike]) -> Encoded:
         """Return the encoding of `equation.rescaled(scales)` on the same qubits."""
         return Encoded(self.equation.rescaled(scales), self.layout, self.n_max)
 

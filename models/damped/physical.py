@@ -145,7 +145,8 @@ class PhysicalModel:
             alike.setdefault((bath.fit, tuple(bath.levels)), []).append(bath)
         return [
             *map(describe, alike.values()),
-            f"expected error {self.error:.1g} up to t = {self.duration:g}, without that of a step",
+            f"expected error {self.error:.1g} up to t = {self.duration:g}, from the modes alone; "
+            "the time step and any noise add to it",
         ]
 
 

@@ -57,6 +57,9 @@ def factors(
         is_mixed = not math.isclose(implied[0], implied[-1])
         cure = _stated(names[axis if axis in stated else 1 - axis], powers[axis])[0]
         cure = f"({stated[0][0]}, {stated[1][0]})" if is_mixed else cure
+        if is_mixed and "a.u." in names[1].lower():  # atomic units would hardly stand alone
+            cure = f"({stated[0][0]}, {stated[0][0]})"
+            says += ', where "a.u." seems to mean arbitrary units, so that J needs scaling too'
         if unit is None and not all(math.isclose(value, 1) for value in implied):
             warn(
                 f"{says}, but the numbers were taken as they stand. Pass `unit={cure}` to convert "
@@ -65,7 +68,7 @@ def factors(
         elif unit is not None and is_mixed:
             raise ValueError(f"{says}, so `unit` must be a factor for each, such as `{cure}`")
         elif scale not in (1, implied[0]) and scale in [value for _, value, _ in _KNOWN.values()]:
-            warn(f"{says}, which would be `unit={cure}`, but `unit` is another one")
+            warn(f"{says}, which would be `unit={cure}`, but `unit` is {scale:.6g}")
     return scale ** (powers[0] / powers[axis]), scale ** (powers[1] / powers[axis])
 
 

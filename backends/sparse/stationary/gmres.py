@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dqme._support.jit import Array
+from dqme._support.progress import check_deadline
 from dqme._support.ranks import Ranks
 
 LinearMap = Callable[[Array], Array]
@@ -40,6 +41,7 @@ def gmres(
         hessenberg[k + 1, k] = rest = ranks.norm(image)
         is_last = rest < _EXHAUSTED or k + 1 == iterations
         if is_last or k % (1 + k // 16) == 0:  # the small problem grows dear
+            check_deadline()
             small, first = hessenberg[: k + 2, : k + 1], np.eye(k + 2)[0]
             x = np.linalg.lstsq(small, first)[0]
             if is_last or np.linalg.norm(small @ x - first) < rtol:

@@ -92,7 +92,7 @@ class _Refinement(Generic[Answer]):
             gain = float(np.clip(2 * fitted.fit_error / reached, 0.03, 0.5))
             reached, aim = fitted.fit_error, min(aim, fitted.fit_error) / _FIT_STEP
             try:
-                outcome = self._truncate(fitted, max(tol, reached / 8) / 2)
+                outcome = self._truncate(fitted, max(tol, reached / 3) / 2)
             except RuntimeError:  # a coarse fit may have no steady state to find
                 if reached <= trusted:
                     raise
