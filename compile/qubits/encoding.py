@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from copy import copy, deepcopy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy as sp

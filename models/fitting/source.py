@@ -47,10 +47,10 @@ class Source:
     expansion: PoleExpansion | None = None
 
     def __post_init__(self) -> None:
-        # Bad input is refused at once. Only a fit that nobody asked for waits until it is needed.
-        if self.reference and self.request.is_default:
-            self.reference.correlation  # noqa: B018
-        else:
+        # Bad input is refused at once. A fit that nobody asked for waits until it is needed,
+        # unless it has something to say of a table.
+        reference = self.reference if self.request.is_default else None
+        if reference is None or reference.correlation.end < np.inf:
             self.decomposition  # noqa: B018
 
     @classmethod

@@ -20,10 +20,11 @@ class Changes:
     Args:
         least: How many changes it takes to estimate an error.
         slowest: The largest ratio that the series is taken to have.
+        doubt: The share of the last change that an error is at least.
     """
 
-    def __init__(self, least: int, slowest: float) -> None:
-        self._slowest = slowest
+    def __init__(self, least: int, slowest: float, doubt: float = 0) -> None:
+        self._slowest, self._doubt = slowest, doubt
         self._least, self._gains = least, (_USUAL_RATIO, _USUAL_RATIO)
         self._latest: Attempt[Any] | None = None
         self._sizes: dict[str, list[float]] = {}
@@ -63,14 +64,14 @@ class Changes:
         if len(changes) < self._least or not np.isfinite(changes[-2:]).all():
             return np.inf
         earlier, before, last = [np.inf, np.inf, *changes][-3:]
-        ratio = self._gains[1]
+        ratio, expected = self._gains[1], 0.0
         if before < np.inf:
             # How much of its expected gain the step before achieved.
             lag = last / (before * self._gains[0]) if before else np.inf if last else 1
             ratio = min(ratio * max(lag, 1), self._slowest)
             pace = before / earlier if 0 < earlier < np.inf else 1
-            last = max(last, before * min(pace, self._gains[0]))
-        return last * ratio / (1 - ratio)
+            expected = before * min(pace, self._gains[0])
+        return max(max(last, expected) * ratio / (1 - ratio), self._doubt * last)
 
 
 def relative(errors: Errors, attempt: Attempt[Any]) -> float:

@@ -81,7 +81,11 @@ class _Refinement(Generic[Answer]):
         # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
         least = 2 if task.resolution == np.inf and not task.frequencies else 1
         trusted, finest = _CAUTION * tol, max(_FINEST_FIT * tol, 1e-10)
-        changes, aim, reached = Changes(least, 0.5), min(trusted * _FIT_STEP**least, 0.3), np.inf
+        changes, aim, reached = (
+            Changes(least, slowest=0.5),
+            min(trusted * _FIT_STEP**least, 0.3),
+            np.inf,
+        )
         outcome = None
         while reached > finest and not self.is_met:
             self._show("fitting the baths")
@@ -152,7 +156,7 @@ class _Refinement(Generic[Answer]):
     def _climb(self, fitted: Equation, tol: float) -> Outcome[Answer]:
         fixed = replace(self._task.fixed, method=self._methods[0])
         trials = Trials(fitted, self._task, fixed, self._tol, self._skipped)
-        changes, seconds, trial = Changes(2, 0.9), np.inf, trials.next()
+        changes, seconds, trial = Changes(2, slowest=0.9, doubt=1), np.inf, trials.next()
         while True:
             began, before = time.process_time(), seconds
             attempt, rtol = self._resolved(fitted, trial.truncation, trial.rtol or self._rtol)

@@ -65,7 +65,7 @@ def test_noise_in_a_table_is_neither_negative_weight_nor_an_infrared_divergence(
         (lambda: SpectralDensity.from_table([0, 1, 2], [0, 1]), "of one length"),
         (lambda: SpectralDensity.from_table([0, 1], [0, np.nan]), "entry 1 .* finite"),
         (lambda: bosons(lambda w: w, 1), "give it a cutoff"),
-        (lambda: fermions(lambda w: 1, 1), "give it a cutoff"),
+        (lambda: fermions(lambda w: 1 + (w > 0), 1), "give it a cutoff"),
         (lambda: bosons(lambda w: 0 * w, 1), "must have some weight"),
         (lambda: bosons(lambda w: None, 1), "must return a number"),
         (lambda: bosons(lambda w: 1j * w * np.exp(-w), 1), "must be real"),

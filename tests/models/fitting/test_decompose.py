@@ -190,7 +190,7 @@ def test_a_bath_without_weight():
         (lambda: bosons(Drude(1, 1), 1, tol=0), "`tol` must be positive"),
         (lambda: bosons(Drude(1, 1), 1, tol=1e-14), "`tol` must be at least"),
         (lambda: bosons(Drude(1, 1), 1, method="fourier"), "`method` must be None or one of"),
-        (lambda: fitted(np.cos), "`C` must decay"),
+        (lambda: fitted(lambda t: np.cos(t * t)), "`C` must decay"),
         (lambda: fitted(np.exp), "`C` must decay"),
         (lambda: fitted(lambda t: np.nan * t), "`C` must be finite"),
         (lambda: fitted(lambda t: -np.log(t) * np.exp(-t)), "give the spectral density"),
