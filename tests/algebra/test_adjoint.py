@@ -47,7 +47,7 @@ def cases():
 
 def assert_is_the_derivative(equation, observable, start):
     times, observables = (
-        np.linspace(0, 1, 101),
+        np.linspace(0.01, 1, 101),  # a current jumps at 0 if its lead has a terminator
         {"A": observable, "dA": equation.adjoint(observable)},
     )
     found = dqme.solve(equation, start, times, observables=observables, depth=4, rtol=1e-11).expect

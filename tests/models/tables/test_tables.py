@@ -183,3 +183,10 @@ def test_mutated_files_are_read_or_refused_but_never_crash(save):
                 assert str(path) in str(error)
         with contextlib.suppress(ValueError):
             assert np.isfinite(SpectralDensity.from_file(path)(1.0))
+
+
+def test_arbitrary_units_are_not_taken_for_hartree(tmp_path):
+    (path := tmp_path / "J.csv").write_text("omega (1/cm),J (a.u.)\n0,0\n1,2\n2,1\n")
+    cure = r"arbitrary units.*\(units.wavenumber, units.wavenumber\)"
+    with pytest.raises(ValueError, match=cure):
+        SpectralDensity.from_file(path, unit=0.5)
