@@ -43,7 +43,7 @@ def judged(model):
     )
 
 
-def main(first=0, count=150):
+def main(first=0, count=100):
     judged(case(first))  # loads the kernels
     verdicts = []
     print("| seed | model | tol | error / tol | stated / tol | dissipatons | seconds | warning |")
