@@ -74,16 +74,19 @@ class Trials:
     def check(self) -> Trial | None:
         """Return a further level for the dissipatons that the last three truncations gave none.
 
-        The answer may have seemed to settle only because those stood still.
+        The answer may have seemed to settle only because those stood still. One such check does
+        for each rung of the ladder.
         """
-        if self.passed[-1].truncation.method == "mps":
+        last = self.passed[-1]
+        is_check = any(trial.fineness == last.fineness for trial in self.passed[:-1])
+        if is_check or last.truncation.method == "mps":
             return None
-        old, new = self._by_name(self.passed[-3:][0]), self._by_name(self.passed[-1])
+        old, new = self._by_name(self.passed[-3:][0]), self._by_name(last)
         raised = {name: round(d + (int(d) == int(old[name])), 2) for name, d in new.items()}
         if raised == new:
             return None
         self._least = raised
-        return self._taken(self.passed[-1])
+        return self._taken(last)
 
 
 def _depths(equation: Equation, fixed: Truncation, task: Task) -> Iterator[Trial]:
