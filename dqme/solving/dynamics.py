@@ -248,8 +248,7 @@ class _Dynamics:
         watched = expect or {"state": np.asarray(states)}
         if self.request.counts_energy and equation.fit_error and self.times[-1] > self.start:
             # The jump of an energy current at the start hears all frequencies, and never settles.
-            first = self.times.searchsorted(self.start, "right")
-            later = np.arange(len(self.times)).clip(min=first)
+            later = np.arange(len(self.times)).clip(min=np.sum(self.times == self.start))
             watched = {name: values[later] for name, values in watched.items()}
         return Attempt(
             run, watched, noise, evolution.is_complete, evolution.unknowns, evolution.doubt
