@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -53,6 +54,19 @@ FOREIGN_BATH = (
     "the observable belongs to a bath that is not in this equation, or is in it twice; "
     "`bath.with_coupling` makes a copy that can be told apart"
 )
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a run asks of the baths' fits. `Equation.fitted` explains each entry."""
+
+    duration: float
+    frequencies: tuple[float, ...] = ()
+    resolution: float = math.inf
+    start: float = 0.0
+    after: Equation | None = None
+    refit: bool = True
+    counts_energy: bool = False
 
 
 class Equation(printing.Printable):
@@ -169,6 +183,13 @@ class Equation(printing.Printable):
             after: The equation of a saved state to start from, whose dissipatons then stay.
             refit: False keeps the baths' own exponentials, for a caller who names dissipatons.
         """
+        return self.fitted_for(
+            Purpose(duration, tuple(frequencies), resolution, start, after, refit, counts_energy),
+            tol,
+        )
+
+    def fitted_for(self, purpose: Purpose, tol: float | None) -> Equation:
+        """Return what `fitted` does, with the run described by one value."""
         return self
 
     def dissipatons_of(self, bath: Any) -> tuple[Mode, ...]:

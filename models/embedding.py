@@ -1,6 +1,5 @@
 """The DQME-SQ equation of a Hamiltonian and its baths."""
 
-import math
 from collections.abc import Iterable, Sequence
 from copy import copy, deepcopy
 from functools import cached_property
@@ -21,11 +20,11 @@ from dqme.algebra import (
     rho,
 )
 from dqme.algebra.bundles import bundled
-from dqme.algebra.equation import FOREIGN_BATH, renamed
+from dqme.algebra.equation import FOREIGN_BATH, Purpose, renamed
 from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
 from dqme.models.baths import Bath, system_operator
-from dqme.models.refitting.parts import Part, Purpose, refitted
+from dqme.models.refitting.parts import Part, refitted
 
 
 def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equation:
@@ -190,18 +189,7 @@ class Embedding(Equation):
         edited.outline  # noqa: B018
         return edited
 
-    def fitted(
-        self,
-        *,
-        tol: float | None = None,
-        start: float = 0.0,
-        duration: float = math.inf,
-        resolution: float = math.inf,
-        frequencies: Sequence[float] = (),
-        counts_energy: bool = False,
-        after: Equation | None = None,
-        refit: bool = True,
-    ) -> Equation:
+    def fitted_for(self, purpose: Purpose, tol: float | None) -> Equation:
         """Return the equation with its baths fitted for its Hamiltonian, once and for all."""
         if self._is_fitted:
             return self
@@ -210,10 +198,9 @@ class Embedding(Equation):
         except ValueError:  # the frequencies of the system are not known yet
             return self._with(self._rhs)
         parts = [Part(owner, self._bound(bath)) for owner, bath in self._parts]
-        earlier = after._parts if isinstance(after, Embedding) else []
-        is_open = self._is_open and refit and (after is None or bool(earlier))
-        purpose = Purpose(tol, start, duration, resolution, tuple(frequencies), counts_energy)
-        fitted, error = refitted(self._system, parts, purpose, earlier, is_open)
+        earlier = purpose.after._parts if isinstance(purpose.after, Embedding) else []
+        is_open = self._is_open and purpose.refit and (purpose.after is None or bool(earlier))
+        fitted, error = refitted(self._system, parts, purpose, tol, earlier, is_open)
         if fitted == parts:
             return self._with(self._rhs)._settled(error)
         changes = {"_hamiltonian": self.hamiltonian, "_parts": fitted, "_values": ()}

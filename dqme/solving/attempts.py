@@ -1,59 +1,32 @@
 """What every verb comes down to: attempts at one job, each with one fit and one truncation."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeAlias, TypeVar
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation
+from dqme.algebra.equation import Purpose
 from dqme.compile.truncation import Truncation
 
 Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
-class Task:
+class Task(Purpose):
     """What a job asks of the baths and of the truncation.
 
     Attributes:
-        duration: The length of time that is followed, which is infinite for stationary answers.
-        frequencies: The frequencies that are probed.
-        resolution: The time from the start to the first output after it.
-        start: When the job begins.
-        after: The equation of the saved state from which the job starts, if any.
-        refit: Whether the baths may be fitted anew, which is not so if dissipatons were named.
-        counts_energy: Whether a heat or energy current is read.
         least_depth: Given a fitted equation, the least depth that holds all that is asked for.
         methods: The backends that may do it, in the order in which to try them.
         fixed: The limits that the user has set. Under `tol` only a tensor train has any.
         rtol: The most error that is allowed to the time steps, or to a linear solver.
     """
 
-    duration: float
-    frequencies: tuple[float, ...] = ()
-    resolution: float = math.inf
-    start: float = 0.0
-    after: Equation | None = None
-    refit: bool = True
-    counts_energy: bool = False
     least_depth: Callable[[Equation], int] = lambda equation: 1
     methods: tuple[str, ...] = ("sparse",)
     fixed: Truncation = field(default_factory=Truncation)
     rtol: float = 1e-8
-
-    def fit(self, equation: Equation, tol: float | None) -> Equation:
-        """Return `equation` with its baths fitted for this job, to `tol` or else the default."""
-        return equation.fitted(
-            tol=tol,
-            start=self.start,
-            duration=self.duration,
-            resolution=self.resolution,
-            frequencies=self.frequencies,
-            counts_energy=self.counts_energy,
-            after=self.after,
-            refit=self.refit,
-        )
 
 
 @dataclass(frozen=True)

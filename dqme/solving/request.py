@@ -123,7 +123,7 @@ class SolverRequest:
         attempt = partial(_guarded, attempt)
         with deadline(self.time_limit):
             if self.tol is None:
-                equation = task.fit(self.equation, None)
+                equation = self.equation.fitted_for(task, None)
                 truncation, rtol = self._truncation_of(equation), task.rtol
                 if truncation.method == "mps" and self.rtol is None:
                     from dqme.backends.mps import default_rtol

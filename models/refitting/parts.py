@@ -8,6 +8,7 @@ import numpy as np
 
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
+from dqme.algebra.equation import Purpose
 from dqme.models.baths import Bath
 from dqme.models.baths.base import Contact
 from dqme.models.fitting.decomposition import Decomposition
@@ -29,21 +30,11 @@ class Part(NamedTuple):
     bath: Bath[Any]
 
 
-class Purpose(NamedTuple):
-    """What a run asks of its baths, as in `Equation.fitted`."""
-
-    tol: float | None
-    start: float
-    duration: float
-    resolution: float
-    frequencies: tuple[float, ...]
-    counts_energy: bool
-
-
 def refitted(
     system: Superoperator,
     parts: list[Part],
     purpose: Purpose,
+    tol: float | None,
     earlier: list[Part],
     is_open: bool,
 ) -> tuple[list[Part], float]:
@@ -53,6 +44,7 @@ def refitted(
         system: The terms of the equation that no bath brings.
         parts: One part for each bath.
         purpose: What the run asks.
+        tol: The error that the baths may cause, or None for the default.
         earlier: The parts of the state that the run starts from, if any.
         is_open: Whether the baths that allow it may change.
     """
@@ -67,9 +59,9 @@ def refitted(
         for owner in owners:
             given = [b.decomposition for o, b in kept if o == owner and earlier and b.decomposition]
             if (key := tuple(map(id, given))) not in fits:
-                fits[key] = tailored(source, listener, purpose.tol, given)
-                error = max(error, error_of([*given, fits[key]], listener, purpose.tol))
-                if purpose.tol is None:  # a search judges the answer itself
+                fits[key] = tailored(source, listener, tol, given)
+                error = max(error, error_of([*given, fits[key]], listener, tol))
+                if tol is None:  # a search judges the answer itself
                     complaints.append(complaint(source, listener, [*given, fits[key]], is_new=True))
             part = Part(owner, parts[owner].bath.with_fit(fits[key]))
             if given:

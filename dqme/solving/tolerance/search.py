@@ -76,7 +76,7 @@ class _Refinement(Generic[Answer]):
         """Try ever finer fits of the baths, until the answer has settled."""
         tol, task = self._tol, self._task
         if not equation.can_refit or not task.refit:
-            self._offer(self._truncate(task.fit(equation, tol), tol), may_end=True)
+            self._offer(self._truncate(equation.fitted_for(task, tol), tol), may_end=True)
             return
         # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
         least = 2 if task.resolution == np.inf and not task.frequencies else 1
@@ -89,7 +89,7 @@ class _Refinement(Generic[Answer]):
         outcome = None
         while reached > finest and not self.is_met:
             self._show("fitting the baths")
-            fitted = task.fit(equation, aim)
+            fitted = equation.fitted_for(task, aim)
             if fitted.fit_error > reached / 1.5:  # as at the noise of a table
                 break
             # A fit knows its own error only roughly, and so its gain over the one before.
