@@ -72,12 +72,12 @@ def absorbed_energy(
     if not any(options.get(limit) is not None for limit in ("depth", "n_max", "rank")):
         options["tol"] = tol
 
-    values = coarse = doubt = np.zeros((len(spans), len(omega)))
+    values = coarse = inherited = np.zeros((len(spans), len(omega)))
     intervals = _FEWEST_INTERVALS
     while spans[-1]:
         # An uneven grid cannot fall in step with an oscillation, and is finer in the transient.
         grid = spans[-1] * np.polyval([0.5, 0.5, 0], np.linspace(0, 1, intervals + 1))
-        values, coarse, doubt = np.zeros((3, len(spans), len(omega)))
+        values, coarse, inherited = np.zeros((3, len(spans), len(omega)))
         for later, earlier, weights, shifts in exchanges:
             kicks, delays = [rho, earlier], [grid, grid]
             found = correlation(equation, later, kicks, delays, rho0=rho0, start=start, **options)
@@ -88,7 +88,7 @@ def absorbed_energy(
                 )
             if found.errors is not None:
                 bound = _triangles(grid, found.errors, spans, np.zeros(1))
-                doubt += abs(omega * bound) * abs(weights).sum(0) / np.pi
+                inherited += abs(omega * bound) * abs(weights).sum(0) / np.pi
         if abs(values - coarse).max() <= tol * abs(values).max():
             break
         if intervals == _MOST_INTERVALS:
@@ -99,7 +99,7 @@ def absorbed_energy(
             break
         intervals *= 2
     result = values.view(Computed)
-    result.errors = abs(values - coarse) + doubt
+    result.errors = abs(values - coarse) + inherited
     if spans[-1]:
         result.equation, result.settings = found.equation, found.settings
     return result

@@ -72,7 +72,7 @@ class Evolution(Protocol):
         """The sizes, such as a rank, to which it has grown by itself."""
 
     @property
-    def doubt(self) -> str:
+    def warning(self) -> str:
         """A warning for the user if the run so far cannot be trusted, or else nothing."""
 
     def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:

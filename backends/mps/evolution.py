@@ -19,7 +19,7 @@ from dqme.backends.mps.tdvp.stepping import Stepper
 from dqme.backends.mps.tdvp.sweeps import DivergenceError, Sweeper
 
 _DEGREES_PER_STEP = 6  # of a drive's polynomial, so that no feature falls between the samples
-_DOUBTFUL_TAIL = 0.01
+_LARGEST_TAIL = 0.01
 _MOST_DILUTION = 50  # beyond what a run was asked for
 _FINEST_DILUTION = 2e9
 _UNPHYSICAL = -0.05
@@ -74,11 +74,11 @@ class TrainEvolution:
         return {"rank": self._rank, "n_max": {mode.name: cutoffs[mode] for mode in sorted(cutoffs)}}
 
     @property
-    def doubt(self) -> str:
+    def warning(self) -> str:
         """Why the run should not be trusted, if there is a plain reason."""
         if self._fault:
             return f"{self._fault}: raise `rank` or `n_max`, or check the bath's exponentials"
-        if self._tail > _DOUBTFUL_TAIL:
+        if self._tail > _LARGEST_TAIL:
             return (
                 f"the tensor train has not converged at rank {self._rank}, where it cuts off "
                 f"singular values of {self._tail:.2g}: raise `rank`, or give `tol`"

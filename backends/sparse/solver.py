@@ -88,7 +88,7 @@ class SparseEvolution:
     """
 
     reached: Mapping[str, object] = MappingProxyType({})
-    doubt = ""
+    warning = ""
 
     def __init__(
         self,

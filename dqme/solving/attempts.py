@@ -39,7 +39,7 @@ class Attempt(Generic[Answer]):
         noise: For each of them, the absolute error that `rtol` or round-off may have left.
         is_complete: Whether the truncation cut nothing off.
         unknowns: How many numbers the state held.
-        doubt: The backend's warning, if it does not trust the run.
+        warning: The backend's warning, if it does not trust the run.
     """
 
     result: Answer
@@ -47,7 +47,7 @@ class Attempt(Generic[Answer]):
     noise: Mapping[str, float]
     is_complete: bool
     unknowns: int
-    doubt: str = ""
+    warning: str = ""
 
 
 Attempter: TypeAlias = Callable[[Equation, Truncation, float], Attempt[Answer]]

@@ -129,7 +129,7 @@ def correlation(
             noise,
             pathway.is_complete,
             pathway.unknowns,
-            pathway.doubt,
+            pathway.warning,
         )
 
     def least_depth(fitted: Equation) -> int:

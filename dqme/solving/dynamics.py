@@ -251,7 +251,7 @@ class _Dynamics:
             later = np.arange(len(self.times)).clip(min=np.sum(self.times == self.start))
             watched = {name: values[later] for name, values in watched.items()}
         return Attempt(
-            run, watched, noise, evolution.is_complete, evolution.unknowns, evolution.doubt
+            run, watched, noise, evolution.is_complete, evolution.unknowns, evolution.warning
         )
 
     def _without_fields(self, equation: Equation) -> dict[str, Superoperator]:

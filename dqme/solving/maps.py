@@ -89,7 +89,7 @@ def dynamical_map(
     columns = [(i, j) for i in range(d) for j in range(i if is_hermitian else 0, d)]
 
     def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[None]:
-        maps, unknowns, doubt = np.empty((len(grid), d, d, d, d), dtype=complex), 0, ""
+        maps, unknowns, warning = np.empty((len(grid), d, d, d, d), dtype=complex), 0, ""
         with progress(len(columns), "columns of the map") as advance:
             for i, j in columns:
                 unit = np.outer(np.arange(d) == i, np.arange(d) == j).astype(float)
@@ -99,10 +99,10 @@ def dynamical_map(
                 maps[..., i, j] = follow(run, start, grid, rtol).reshape(-1, d, d)
                 if is_hermitian and i != j:
                     maps[..., j, i] = maps[..., i, j].conj().swapaxes(1, 2)
-                unknowns, doubt = max(unknowns, run.unknowns), doubt or run.doubt
+                unknowns, warning = max(unknowns, run.unknowns), warning or run.warning
                 advance(1)
         watched = {"map": maps.reshape(len(grid), d * d, d * d)}
-        return Attempt(None, watched, {"map": rtol}, run.is_complete, unknowns, doubt)
+        return Attempt(None, watched, {"map": rtol}, run.is_complete, unknowns, warning)
 
     task = Task(grid[-1] - start, (), first_delay(grid - start), start)
     maps = Computed.of(request.run(attempt, task))

@@ -75,7 +75,7 @@ class Pathway:
         unknowns: The most numbers that a state has held.
         is_complete: Whether the truncation cuts nothing off.
         top_levels: The most that a reduced state had in the top level of each boson.
-        doubt: The first warning of the backend, if it has given any.
+        warning: The first warning of the backend, if it has given any.
     """
 
     def __init__(
@@ -103,7 +103,7 @@ class Pathway:
             np.prod([_norm_bound(equation, s) for s in self._resolved]) if is_small else inf
         )
         self.noise, self.escape, self.unknowns, self.is_complete = 0.0, inf, 0, True
-        self.doubt = ""
+        self.warning = ""
         self.top_levels: dict[Mode, float] = {}
         self._has_bosons = is_small and bool(raised_bosons(equation))
         self._runs: dict[int, Evolution] = {}
@@ -139,7 +139,7 @@ class Pathway:
                     yield from np.full((count, len(self._delays[-1])), np.nan)
                     return
                 state, now = run.state(), time
-                self.doubt = self.doubt or run.doubt
+                self.warning = self.warning or run.warning
             yield from self._rows(state, now, stage + 1)
 
     def _kick(self, stage: int, time: float) -> ObservableLike:
@@ -157,7 +157,7 @@ class Pathway:
         errors = error * run.sensitivities[:count]
         self.noise = max(self.noise, *self._readings.errors(errors, times))
         self.unknowns, self.is_complete = max(self.unknowns, run.unknowns), run.is_complete
-        self.doubt = self.doubt or run.doubt
+        self.warning = self.warning or run.warning
         if self._has_bosons:
             for mode, share in top_populations(self._equation, values[:, count:]).items():
                 self.top_levels[mode] = max(share, self.top_levels.get(mode, 0.0))

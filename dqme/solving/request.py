@@ -131,8 +131,8 @@ class SolverRequest:
                     rtol = default_rtol(equation, truncation, rtol)
                 arguments = equation, truncation, rtol
                 outcome = Outcome(attempt(*arguments), *arguments)
-                if outcome.attempt.doubt:
-                    warn(outcome.attempt.doubt)
+                if outcome.attempt.warning:
+                    warn(outcome.attempt.warning)
             else:
                 outcome = converge(self.equation, attempt, task, self.tol)
         if self.after:

@@ -20,11 +20,11 @@ class Changes:
     Args:
         least: How many changes it takes to estimate an error.
         slowest: The largest ratio that the series is taken to have.
-        doubt: The share of the last change that an error is at least.
+        floor: The share of the last change that an error is at least.
     """
 
-    def __init__(self, least: int, slowest: float, doubt: float = 0) -> None:
-        self._slowest, self._doubt = slowest, doubt
+    def __init__(self, least: int, slowest: float, floor: float = 0) -> None:
+        self._slowest, self._floor = slowest, floor
         self._least, self._gains = least, (_USUAL_RATIO, _USUAL_RATIO)
         self._latest: Attempt[Any] | None = None
         self._sizes: dict[str, list[float]] = {}
@@ -71,7 +71,7 @@ class Changes:
             ratio = min(ratio * max(lag, 1), self._slowest)
             pace = before / earlier if 0 < earlier < np.inf else 1
             expected = before * min(pace, self._gains[0])
-        return max(max(last, expected) * ratio / (1 - ratio), self._doubt * last)
+        return max(max(last, expected) * ratio / (1 - ratio), self._floor * last)
 
 
 def relative(errors: Errors, attempt: Attempt[Any]) -> float:

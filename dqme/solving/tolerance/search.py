@@ -48,8 +48,8 @@ def converge(
             f"`tol={tol:g}` is not met: {place}the estimated error is {search.estimate:.2g}, "
             f"and {reason}"
         )
-    elif search.best.attempt.doubt:
-        warn(search.best.attempt.doubt)
+    elif search.best.attempt.warning:
+        warn(search.best.attempt.warning)
     return search.best
 
 
@@ -156,7 +156,7 @@ class _Refinement(Generic[Answer]):
     def _climb(self, fitted: Equation, tol: float) -> Outcome[Answer]:
         fixed = replace(self._task.fixed, method=self._methods[0])
         trials = Trials(fitted, self._task, fixed, self._tol, self._skipped)
-        changes, seconds, trial = Changes(2, slowest=0.9, doubt=1), np.inf, trials.next()
+        changes, seconds, trial = Changes(2, slowest=0.9, floor=1), np.inf, trials.next()
         while True:
             began, before = time.process_time(), seconds
             attempt, rtol = self._resolved(fitted, trial.truncation, trial.rtol or self._rtol)
