@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from itertools import repeat
 from math import prod
 from numbers import Integral
@@ -147,10 +147,11 @@ class Expression(printing.Printable, ABC, Generic[Key]):
         Args:
             mapping: From a symbol, an `IndexedBase` or the name of either to its value or array.
         """
-        substitute = Substitution(mapping)
-        terms: dict[Key, Coefficient] = {}
-        for key, value in self.terms.items():
-            accumulate(terms, key, substitute(value))
+        return self.map(Substitution(mapping))
+
+    def map(self, change: Callable[[Coefficient], Coefficient]) -> Self:
+        """Return the expression with `change` applied to each coefficient."""
+        terms = {key: new for key, value in self.terms.items() if (new := change(value)) != 0}
         return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
 
     def __add__(self, other: Any) -> Self:

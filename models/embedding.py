@@ -52,8 +52,7 @@ def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()
         (BosonDissipaton('b_0'),)
     """
     if isinstance(hamiltonian, Operator):
-        terms = {monomial: bundled(value) for monomial, value in hamiltonian.terms.items()}
-        hamiltonian = Operator(terms, hamiltonian.modes)
+        hamiltonian = hamiltonian.map(bundled)
     hamiltonian = system_operator(hamiltonian, "hamiltonian", hermitian=True)
     listed = list(baths) if isinstance(baths, Iterable) else [baths]
     for bath in listed:

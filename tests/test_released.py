@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import dqme
+from dqme.sweeps.first_release import FirstRelease
 from tests.released import calls
 
 FILES = Path(__file__).parent / "released" / "0.1.0"
@@ -75,6 +76,60 @@ def test_the_points_of_a_sweep_are_found_and_reused(tmp_path):
     np.testing.assert_allclose(values["z"], expected, atol=1e-8)
 
 
+same_bytecode = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="stored by Python 3.11")
+
+
+def stored_sweep(name, tmp_path, **changes):
+    function, grid = calls.SWEEPS[name]
+    if not (folder := tmp_path / name).exists():
+        shutil.copytree(FILES / name, folder)
+    return dqme.sweep(function, path=folder, **{"grid": grid, "executor": Forbidden()} | changes)
+
+
+@same_bytecode
+def test_a_sweep_that_reads_a_bath_is_reused_and_extended(tmp_path):
+    stored = stored_sweep("sweep_with_a_bath", tmp_path)["z"]
+    np.testing.assert_allclose(stored[1], calls.with_a_bath(0.5).expect["z"], atol=1e-6)
+    wider = {"bias": [0.0, 0.5, 1.0]}
+    with ThreadPoolExecutor(1) as executor:
+        stored_sweep("sweep_with_a_bath", tmp_path, grid=wider, executor=executor)
+    assert (stored_sweep("sweep_with_a_bath", tmp_path, grid=wider)["z"][:2] == stored).all()
+
+
+def test_a_sweep_whose_bath_has_changed_is_refused(tmp_path, monkeypatch):
+    warmer = dqme.BosonBath.from_spectral_density(
+        calls.DRUDE, calls.s.z, 1.001, terms=2, method="matsubara"
+    )
+    monkeypatch.setattr(calls, "BATH", warmer)
+    with pytest.raises(ValueError, match="different function"):
+        stored_sweep("sweep_with_a_bath", tmp_path)
+
+
+@same_bytecode
+def test_baths_in_a_grid_name_the_same_points(tmp_path):
+    with pytest.warns(UserWarning, match="from dqme 0.1, whose fit of a bath without `terms`"):
+        stored = stored_sweep("sweep_over_baths", tmp_path)
+    assert stored.tolist() == [calls.weight(calls.BATH), calls.weight(calls.FREE_BATH)]
+
+
+def test_a_sweep_that_cannot_be_checked_is_reused_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        assert stored_sweep("sweep_with_a_sum", tmp_path).tolist() == [3]
+
+
+def test_all_that_a_function_may_read_keeps_its_digest():
+    stored, values = json.loads((FILES / "digests.json").read_bytes()), calls.readable()
+    assert [name for name in stored if stored[name] not in FirstRelease(values[name]).digests] == []
+
+
+def test_a_spectral_density_still_names_the_same_point(tmp_path):
+    shutil.copy(
+        next((FILES / "sweep").iterdir()), tmp_path / "3d26986643d254cc64450684cd79075a.npz"
+    )
+    grid = {"J": [dqme.Drude(1, 2)]}
+    assert dqme.sweep(lambda J: 0, grid, path=tmp_path, executor=Forbidden(), check_function=False)
+
+
 def parameters(name):
     """Return the parameters of a public name, or none if it is not a function or a class."""
     thing = dqme
@@ -112,9 +167,3 @@ def test_names_and_arguments():
         import_module(f"dqme.{package}")
     interface = json.loads((FILES / "interface.json").read_text(encoding="utf-8"))
     assert [fault for item in interface.items() for fault in broken_promises(*item)] == []
-
-
-def test_a_spectral_density_still_names_the_same_point(tmp_path):
-    with ThreadPoolExecutor(1) as executor:
-        dqme.sweep(lambda J: J(1), {"J": [dqme.Drude(1, 2)]}, path=tmp_path, executor=executor)
-    assert [file.stem for file in tmp_path.iterdir()] == ["3d26986643d254cc64450684cd79075a"]

@@ -293,7 +293,7 @@ def test_damaged_and_newer_points_are_refused(pool, tmp_path):
     file.write_bytes(file.read_bytes()[:-30])
     with pytest.raises(ValueError, match=f"{file.name}.*cut short"):
         run()
-    np.savez(file, header=json.dumps(header | {"version": 2}))
+    np.savez(file, header=json.dumps(header | {"version": 3}))
     with pytest.raises(ValueError, match="newer"):
         run()
 

@@ -10,42 +10,50 @@ import re
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, MappingView
+from collections.abc import Callable, Iterator, MappingView
 from functools import cache, cached_property
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dqme.algebra.equation import STAND_IN
 
 _RANDOM_NAME = re.compile(re.escape(STAND_IN) + "[0-9a-f]+")
-# Stored digests name a class by the module that held it in release 0.1.
-_FIRST_HOMES = {"dqme.models.densities.shapes": "dqme.models.spectra.densities"}
 
 
-def fingerprint(value: Any) -> str:
+class Likeness(NamedTuple):
+    """A stand-in with the digest of a value that has this type and these parts."""
+
+    type_name: str
+    parts: list[Any]
+
+
+def fingerprint(value: Any, rewrite: Callable[[Any], Any] = lambda part: part) -> str:
     """Return a digest of `value` and of all that it refers to.
 
     A function counts with its code, defaults, closure and the globals that it reads. Code from
-    an installed library counts by its name alone.
+    an installed library counts by its name alone. Each part counts as what `rewrite` makes of it.
     """
-    return _Walk().digest(value)
+    return _Walk(rewrite).digest(value)
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, rewrite: Callable[[Any], Any]) -> None:
+        self._rewrite = rewrite
         self._digests: dict[int, tuple[str, Any]] = {}  # holds the value, so its id is not reused
         self._bath_numbers: dict[str, int] = {}
 
     def digest(self, value: Any) -> str:
         if id(value) not in self._digests:
             self._digests[id(value)] = ("cycle", value)
-            content = self._content(value)
+            seen = self._rewrite(value)
+            label, content = (
+                seen if isinstance(seen, Likeness) else (type(seen).__name__, self._content(seen))
+            )
             if not isinstance(content, bytes):
                 content = " ".join(map(self.digest, content)).encode()
-            label = type(value).__name__.encode()
-            self._digests[id(value)] = (hashlib.sha256(label + content).hexdigest(), value)
+            self._digests[id(value)] = (hashlib.sha256(label.encode() + content).hexdigest(), value)
         return self._digests[id(value)][0]
 
     def _content(self, value: Any) -> bytes | list[Any]:
@@ -71,7 +79,7 @@ class _Walk:
             return _function_parts(value)
         if isinstance(value, type):
             if _is_library(value.__module__):
-                return [_FIRST_HOMES.get(value.__module__, value.__module__), value.__qualname__]
+                return _full_name(value)
             members = [m for m in vars(value).items() if m[0] not in _BOOKKEEPING]
             return [value.__bases__, *members]
         if isinstance(value, property):
@@ -93,6 +101,14 @@ class _Walk:
 _BOOKKEEPING = {"__slotnames__", "__firstlineno__", "__doc__", "__module__", "_abc_impl"}
 
 
+def _full_name(code: type | FunctionType) -> list[Any]:
+    """Name a library's class or function. Ours may move between modules and stay the same."""
+    return [
+        "dqme" if str(code.__module__).startswith("dqme.") else code.__module__,
+        code.__qualname__,
+    ]
+
+
 def _function_parts(function: FunctionType) -> list[Any]:
     closure = []
     for cell in function.__closure__ or ():
@@ -102,7 +118,7 @@ def _function_parts(function: FunctionType) -> list[Any]:
             closure.append(None)
     if _is_library(function.__globals__.get("__name__")):
         made_here = closure if "<locals>" in function.__code__.co_qualname else []
-        return [function.__module__, function.__qualname__, made_here]
+        return [*_full_name(function), made_here]
     instructions = list(_instructions(function.__code__))
     names = {i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     read = [function.__globals__.get(name) for name in sorted(names)]
