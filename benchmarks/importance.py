@@ -1,7 +1,8 @@
 """The unknowns that FMO at 77 K needs for an error of 1e-3: by importance, and at a uniform depth.
 
 Each site has a Drude bath of four Padé terms. The error is the largest over the elements of the
-reduced state up to 1 ps, against a much finer truncation.
+reduced state up to 1 ps, against a much finer truncation. As in the search for `tol`, a run at
+depth 1 tells the ladder where the excitation goes.
 """
 
 import itertools
@@ -33,10 +34,13 @@ def row(femtoseconds):
                 break
         return result.solver.unknowns, error, result.depth
 
-    rungs = [r.depth for r in itertools.takewhile(lambda r: r.nodes < MOST_NODES, ladder(equation))]
-    exact = run(rungs[-1]).states
+    def rungs(**options):
+        within = itertools.takewhile(lambda r: r.nodes < MOST_NODES, ladder(equation, **options))
+        return [rung.depth for rung in within]
+
+    exact = run(rungs()[-1]).states
     depths = (n for n in range(1, 9) if FockBasis(equation.dissipatons, None, n).size < MOST_NODES)
-    ours, uniform = first_within(rungs[:-2]), first_within(depths)
+    ours, uniform = first_within(rungs(states=run(1).states)), first_within(depths)
     cells = (f"{count:,} (depth {n}) | {error:.1e}" for count, error, n in (uniform, ours))
     more = "" if uniform[1] <= TARGET else "over "
     return f"| {femtoseconds} fs | {' | '.join(cells)} | {more}{uniform[0] / ours[0]:.3g} |"

@@ -3,7 +3,8 @@
 A dissipaton of strength g and exponent γ relaxes the system at about the rate r = g²/(|γ| + g).
 Each of its quanta makes a node less important by a factor w, which is r over the rate at which
 the nodes decay. Keeping the nodes with Π w^n above a threshold gives each dissipaton a depth in
-proportion to 1/|log w|.
+proportion to 1/|log w|. A bath that acts where the system hardly is, such as on a far site, brings
+a further factor. That comes once for the bath, and is spread over two quanta.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from dqme._support.jit import Array
 from dqme.algebra import Equation
 from dqme.compile.fock.basis import FockBasis
 from dqme.compile.fock.depths import NamedDepth, named_depths
-from dqme.compile.fock.tables import FockTables
+from dqme.compile.fock.tables import ROUND_OFF, FockTables
 from dqme.compile.local.space import SystemSpace
 
 _LEAST_GAIN = 2.0  # the factor that a level gains even at strong coupling
@@ -33,7 +34,9 @@ class Rung(NamedTuple):
     is_complete: bool
 
 
-def ladder(equation: Equation, least: int = 1, duration: float = np.inf) -> Iterator[Rung]:
+def ladder(
+    equation: Equation, least: int = 1, duration: float = np.inf, states: Array | None = None
+) -> Iterator[Rung]:
     """Yield ever finer truncations, each of which gains about as much as the one before.
 
     The most important dissipaton gains a level or more on each rung. The first rung is the
@@ -43,11 +46,12 @@ def ladder(equation: Equation, least: int = 1, duration: float = np.inf) -> Iter
         equation: The equation, with values for all symbols but the time.
         least: The depth that every dissipaton has on the first rung.
         duration: The length of the run, within which a slow, weak dissipaton may not act.
+        states: The reduced states of a coarse run, if the error is judged on the whole state.
 
     Raises:
         TooLargeError: In place of the first rung that no cluster could hold.
     """
-    costs, deepest, nodes = quantum_costs(equation, duration), least, 0
+    costs, deepest, nodes = _quantum_costs(equation, duration, states), least, 0
     while deepest <= _DEEPEST:
         depths = {name: max(least, np.ceil(100 * deepest / c) / 100) for name, c in costs.items()}
         depth = named_depths(equation, depths)
@@ -61,7 +65,7 @@ def ladder(equation: Equation, least: int = 1, duration: float = np.inf) -> Iter
         deepest += 1 + deepest // 8
 
 
-def quantum_costs(equation: Equation, duration: float = np.inf) -> dict[str, float]:
+def _quantum_costs(equation: Equation, duration: float, states: Array | None) -> dict[str, float]:
     """Return how many quanta of the most important dissipaton one quantum of each is worth."""
     if not equation.dissipatons:
         return {}
@@ -78,9 +82,13 @@ def quantum_costs(equation: Equation, duration: float = np.inf) -> dict[str, flo
         tails = np.array([rates[rates <= 1.1 * rate].sum() for rate in rates])
         rates, leading = tails / tails.max() * rates.max(), decays[rates.argmax()]
         logarithms = np.log(_LEAST_GAIN * np.maximum(np.minimum(decays, leading) / rates, 1))
-        costs[is_known] = np.minimum(logarithms / logarithms.min(), _DEAREST)
-    # Coarse steps keep similar dissipatons together, whose weights may nearly cancel.
-    costs = np.floor(2 * costs + 1e-9) / 2
+        parts = [logarithms]
+        if states is not None and np.isfinite(states).all():
+            activities = _activities(tables, states)[is_known]
+            parts.append(np.log(activities.max() / activities) / 2)
+        # Coarse steps keep similar dissipatons together, whose weights may nearly cancel.
+        steps = np.floor(2 * np.array(parts) / logarithms.min() + 1e-9).sum(axis=0)
+        costs[is_known] = np.minimum(steps / 2, _DEAREST)
     # The cheaper of two mirror images counts for both, or the state would not stay Hermitian.
     partners = {mode: image for mode, (image, _) in (equation.mirror() or {}).items()}
     named: dict[str, float] = {}
@@ -88,6 +96,18 @@ def quantum_costs(equation: Equation, duration: float = np.inf) -> dict[str, flo
         for name in (mode.name, partners.get(mode, mode).name):
             named[name] = min(float(cost), named.get(name, np.inf))
     return named
+
+
+def _activities(tables: FockTables, states: Array) -> Array:
+    """Return the norm of the part of `states` on which the terms of each slot act."""
+    entries, reached = tables.entries, abs(states).reshape(-1, tables.elements).max(axis=0)
+    squares = abs(entries.values * reached[entries.columns]) ** 2
+    norms = np.sqrt(np.bincount(entries.terms, squares, len(tables.ladders)))
+    activities = np.full(len(tables.rates), ROUND_OFF)
+    for monomial, norm, peak in zip(tables.ladders, norms, tables.peaks, strict=True):
+        for slot, _, _ in monomial if norm else ():
+            activities[slot] = max(activities[slot], norm / abs(peak))
+    return activities
 
 
 def coupling_strengths(tables: FockTables) -> tuple[Array, float]:

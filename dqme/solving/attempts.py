@@ -49,6 +49,12 @@ class Attempt(Generic[Answer]):
     unknowns: int
     warning: str = ""
 
+    @property
+    def states(self) -> Array | None:
+        """The reduced states, if they are what is watched."""
+        states = self.watched.get("state")
+        return states if states is not None and states.ndim > 1 else None
+
 
 Attempter: TypeAlias = Callable[[Equation, Truncation, float], Attempt[Answer]]
 """Runs a fitted equation under a truncation and an `rtol`. It gives no warning.

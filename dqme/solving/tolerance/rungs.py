@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import chain
+from itertools import islice
 from math import comb, inf
 from typing import NamedTuple
 
+from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Equation
-from dqme.compile.fock import Depth, ladder
+from dqme.compile.fock import Depth, Rung, ladder
 from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Task
 
@@ -40,17 +41,37 @@ def deepest(depth: Depth) -> float:
 
 
 class Trials:
-    """The truncations of one method for one fit, from the fineness `lowest` up."""
+    """The truncations of one method for one fit, from the fineness `lowest` up.
+
+    Attributes:
+        states: The reduced states of a coarser attempt, which tell the ladder where the system is.
+    """
 
     def __init__(
         self, equation: Equation, task: Task, fixed: Truncation, tol: float, lowest: float
     ) -> None:
         self._names = [mode.name for mode in equation.dissipatons]
         is_train = fixed.method == "mps"
-        trials = _trains(equation, fixed, tol) if is_train else _depths(equation, fixed, task)
+        trials = _trains(equation, fixed, tol) if is_train else self._depths(equation, fixed, task)
         self._trials = (trial for trial in trials if trial.fineness >= lowest)
         self._least: dict[str, float] = {}
         self.passed: list[Trial] = []
+        self.states: Array | None = None
+
+    def _depths(self, equation: Equation, fixed: Truncation, task: Task) -> Iterator[Trial]:
+        def trial(rung: Rung) -> Trial:
+            fineness = inf if rung.is_complete else deepest(rung.depth)
+            return Trial(replace(fixed, depth=rung.depth), fineness)
+
+        least, duration = task.least_depth(equation), task.duration or inf
+        yield trial(next(ladder(equation, least, duration)))
+        # Fast terms that cancel matter more than their importance says, up to about level three.
+        slots = sum(1 + mode.is_fermionic for mode in equation.dissipatons)
+        while least < 3 and comb(slots + least + 1, slots) <= _FEW_NODES:
+            least += 1
+            yield trial(next(ladder(equation, least, duration)))
+        yield from map(trial, islice(ladder(equation, least, duration, self.states), 1, None))
+        raise TooLargeError("the search has reached its greatest depth")
 
     def _by_name(self, trial: Trial) -> dict[str, float]:
         depth = trial.truncation.depth
@@ -87,19 +108,6 @@ class Trials:
             return None
         self._least = raised
         return self._taken(last)
-
-
-def _depths(equation: Equation, fixed: Truncation, task: Task) -> Iterator[Trial]:
-    least, duration = task.least_depth(equation), task.duration or inf
-    # Fast terms that cancel matter more than their importance says, up to about the third level.
-    even, slots = [], sum(1 + mode.is_fermionic for mode in equation.dissipatons)
-    while least < 3 and comb(slots + least + 1, slots) <= _FEW_NODES:
-        even.append(next(ladder(equation, least, duration)))
-        least += 1
-    for rung in chain(even, ladder(equation, least, duration)):
-        fineness = inf if rung.is_complete else deepest(rung.depth)
-        yield Trial(replace(fixed, depth=rung.depth), fineness)
-    raise TooLargeError("the search has reached its greatest depth")
 
 
 def _trains(equation: Equation, fixed: Truncation, tol: float) -> Iterator[Trial]:

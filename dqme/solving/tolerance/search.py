@@ -156,12 +156,14 @@ class _Refinement(Generic[Answer]):
     def _climb(self, fitted: Equation, tol: float) -> Outcome[Answer]:
         fixed = replace(self._task.fixed, method=self._methods[0])
         trials = Trials(fitted, self._task, fixed, self._tol, self._skipped)
+        trials.states = self.best.attempt.states if self.best else None
         changes, seconds, trial = Changes(2, slowest=0.9, floor=1), np.inf, trials.next()
         while True:
             began, before = time.process_time(), seconds
             attempt, rtol = self._resolved(fitted, trial.truncation, trial.rtol or self._rtol)
             seconds = time.process_time() - began
             changes.add(attempt)
+            trials.states = attempt.states
             errors, is_complete = changes.errors(), attempt.is_complete or trial.is_complete
             if is_complete:
                 errors = {name: np.zeros(error.shape) for name, error in errors.items()}

@@ -104,3 +104,33 @@ def test_a_depth_for_each_bath_is_solved_saved_and_repeated(tmp_path):
     settings = dqme.Result.load(tmp_path / "result.npz").settings
     assert settings["depth"] == {"b_0": 4, "b_1": 2}
     np.testing.assert_array_equal(dqme.solve(*job, **settings).states, result.states)
+
+
+def trimer():
+    """Three sites, of which the last is hardly reached from the first."""
+    sites = dqme.Levels("sites", 3)
+    hamiltonian = [[0, 1 - 0.4j, 0.02j], [1 + 0.4j, 0.5, 0.03], [-0.02j, 0.03, 3]]
+    baths = [dqme.BosonBath(sites.ketbra(i, i), [1.2 - 0.4j], [1]) for i in range(3)]
+    return dqme.embed(sites.operator(hamiltonian), baths), sites.ketbra(0, 0), np.linspace(0, 6, 31)
+
+
+def test_the_bath_of_a_site_that_is_hardly_reached_gets_less_depth():
+    equation, *job = trimer()
+    states = dqme.solve(equation, *job, depth=1).states
+    depth = rungs(equation, 6, states=states)[-1].depth
+    assert depth["b_0"] == depth["b_1"] > depth["b_2"]
+    assert rungs(equation, 6, states=1e-9 * states) == rungs(equation, 6, states=states)
+    assert rungs(equation, 6, states=np.nan * states) == rungs(equation, 6)
+
+
+def test_tol_spares_a_far_site_only_if_nothing_is_asked_about_it():
+    equation, rho0, times = trimer()
+    exact = dqme.solve(equation, rho0, times, depth=22).states
+    whole = dqme.solve(equation, rho0, times, tol=1e-4)
+    assert whole.settings["depth"]["b_2"] < whole.settings["depth"]["b_0"]
+    assert abs(whole.states - exact).max() < 1e-4
+
+    far = {"state": dqme.Levels("sites", 3).ketbra(2, 2)}
+    one = dqme.solve(equation, rho0, times, observables=far, tol=1e-4)
+    assert one.settings["depth"] == one.depth
+    assert abs(one.expect["state"] - exact[:, 2, 2]).max() < 1e-4 * exact[:, 2, 2].real.max()
