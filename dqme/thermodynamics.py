@@ -12,6 +12,7 @@ from dqme.algebra import Equation, StateLike, rho
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.models.baths import Bath
+from dqme.models.baths.quanta import exchanges
 from dqme.solving.arrays import Computed
 from dqme.solving.correlations import correlation
 from dqme.solving.request import DEFAULT_TOL
@@ -68,7 +69,7 @@ def absorbed_energy(
         raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
     omega, tol = real_array(frequencies, "frequencies"), inputs.tolerance(tol, "tol")
     start = inputs.start_time(equation, rho0, options.pop("start", None))
-    spans, exchanges = time_grid(times, start) - start, own.exchanges(omega)
+    spans, ways = time_grid(times, start) - start, exchanges(own, omega)
     if not any(options.get(limit) is not None for limit in ("depth", "n_max", "rank")):
         options["tol"] = tol
 
@@ -78,7 +79,7 @@ def absorbed_energy(
         # An uneven grid cannot fall in step with an oscillation, and is finer in the transient.
         grid = spans[-1] * np.polyval([0.5, 0.5, 0], np.linspace(0, 1, intervals + 1))
         values, coarse, inherited = np.zeros((3, len(spans), len(omega)))
-        for later, earlier, weights, shifts in exchanges:
+        for later, earlier, weights, shifts in ways:
             kicks, delays = [rho, earlier], [grid, grid]
             found = correlation(equation, later, kicks, delays, rho0=rho0, start=start, **options)
             for total, step in ((values, 1), (coarse, 2)):

@@ -23,7 +23,8 @@ from dqme.algebra.bundles import bundled
 from dqme.algebra.equation import FOREIGN_BATH, Purpose, renamed
 from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
-from dqme.models.baths import Bath, system_operator
+from dqme.models.baths import Bath
+from dqme.models.baths.couplings import system_operator
 from dqme.models.refitting.parts import Part, refitted
 
 

@@ -315,3 +315,15 @@ def test_a_line_that_a_lindblad_term_broadens_hears_far_peaks():
     bath = BosonBath(s.x, [0.004, 0.05, 0.03], [0.5 + 1j, 0.5 + 9j, 0.5 - 12j])
     program = reset_trotter(embed(s.z / 2, bath) + 2 * dissipator(s.z), [1, 0], dt=0.05, steps=600)
     assert distance(program, [1, 0], depth=3) < 1e-2
+
+
+def test_terminators_are_carried_into_the_circuit():
+    by_hand = BosonBath(s.z, [0.05], [1])
+    by_hand.terminator = 0.1
+    shared = dqme.CorrelatedBath.from_spectral_density(
+        dqme.Drude(0.01, 5), [s.z, s.x], 2, correlations=[[1, 0.5], [0.5, 1]]
+    )
+    for equation in embed(s.x, by_hand), embed(s.x, shared).fitted(duration=1.6):
+        assert equation.baths[0].white_terms
+        program = reset_trotter(equation, [0.6, 0.8j], dt=0.1, steps=16)
+        assert distance(program, [0.6, 0.8j], depth=4) < 0.01

@@ -205,6 +205,17 @@ def test_the_absorbed_energy_adds_up_to_the_energy_current(kind):
     assert simpson(density, x=omega) == pytest.approx(-simpson(flow.expect["J"], x=times), rel=1e-3)
 
 
+def test_the_absorbed_energy_counts_a_terminator_as_the_fast_term_that_it_stands_for():
+    white = dqme.BosonBath(s.x, [0.1 - 0.04j], [1])
+    white.terminator = 0.05
+    fast = dqme.BosonBath(s.x, [0.1 - 0.04j, 0.05 * 300], [1, 300])
+    found, expected = (
+        dqme.absorbed_energy(dqme.embed(SPIN, b), [1, 0], [2], b, [0.5, 1.5], depth=3, tol=1e-2)
+        for b in (white, fast)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-2)
+
+
 def test_a_lead_at_a_symbolic_site_keeps_its_currents():
     size, exponents = sp.Symbol("N", integer=True), ([0.1], [1], [0.2], [1])
     values = []

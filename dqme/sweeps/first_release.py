@@ -19,7 +19,7 @@ from dqme.algebra.expressions import Sandwich, merged_modes, total
 from dqme.algebra.scalars import conjugate
 from dqme.models import BosonBath, CorrelatedBath, FermionBath, Model, SpectralDensity
 from dqme.models.baths import Bath
-from dqme.models.dissipatons import BosonicTerm, FermionicTerm
+from dqme.models.baths.dissipatons import BosonicTerm, FermionicTerm
 from dqme.sweeps.fingerprint import Likeness, fingerprint
 
 _NAMES_BY_HOME = {

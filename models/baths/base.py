@@ -4,38 +4,20 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
-import sympy as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from dqme.algebra import (
-    BathOperator,
-    Coefficient,
-    Operator,
-    OperatorLike,
-    Superoperator,
-    SymbolValues,
-    rho,
-)
+from dqme.algebra import BathOperator, Superoperator, SymbolValues, rho
 from dqme.algebra.coefficients import Substitution
 from dqme.algebra.equation import STAND_IN
-from dqme.algebra.expressions import as_expression, total
+from dqme.algebra.expressions import total
 from dqme.algebra.fields import Field
-from dqme.algebra.monomials import is_odd
-from dqme.algebra.scalars import add
-from dqme.algebra.symmetry import require_hermitian
 from dqme.algebra.white_noise import WhiteNoise
-from dqme.models.densities.arrays import Reals
-from dqme.models.dissipatons import BosonicTerm, FermionicTerm
-from dqme.models.exponents import (
-    checked_exponents,
-    coefficient_array,
-    exponential_sum,
-    pair_exponents,
-)
+from dqme.models.baths.dissipatons import BosonicTerm, FermionicTerm
+from dqme.models.baths.exponents import coefficient_array
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.source import Source
 
@@ -46,49 +28,7 @@ Curves = dict[str, tuple[NDArray[Any], NDArray[Any]]]
 Exponents = Sequence[NDArray[Any]]
 """The arrays of weights and rates, in the order in which a bath's constructor takes them."""
 
-_Term = TypeVar("_Term", BosonicTerm, FermionicTerm)
-
-
-def system_operator(value: Any, name: str, *, odd: bool = False, hermitian: bool = False) -> Any:
-    """Return `value`, checked to be an operator on the system with the given fermion parity."""
-    operator = as_expression(value, f"`{name}`")
-    if operator.has_rho:
-        raise TypeError(f"`{name}` must be an operator, but holds rho")
-    if dissipatons := [mode for mode in operator.modes if mode.is_dissipaton]:
-        raise ValueError(f"`{name}` must act on the system alone, but holds {dissipatons[0]!r}")
-    if isinstance(operator, Operator):
-        wrong = {key: c for key, c in operator.terms.items() if is_odd(key) != odd}
-        if wrong:
-            rule = "be odd in fermions, like c" if odd else "keep the fermion parity"
-            raise ValueError(f"`{name}` must {rule}, but holds {Operator(wrong)}")
-    if hermitian:
-        require_hermitian(operator, name)
-    return operator
-
-
-def merged_weight(eta: NDArray[Any], indices: list[int]) -> Coefficient:
-    """Return the total weight of the terms that share an exponent."""
-    return reduce(add, eta[indices].tolist(), 0)
-
-
-class Exchange(NamedTuple):
-    """A term (1/π) Re Σ w ∫∫ e^(−iν(t₁ − t₂)) ⟨A(t₁)B(t₂)⟩, over t₁ > t₂, of the quanta gained.
-
-    The `weights` w and `frequencies` ν have a column for each mode, and the sum is over their rows.
-    """
-
-    later: Any
-    earlier: Any
-    weights: NDArray[Any]
-    frequencies: Reals
-
-
-def _half_spectrum(eta: NDArray[Any], gamma: NDArray[Any], omega: Reals) -> NDArray[Any]:
-    """Return ∫₀^∞ C(t) e^(iωt) dt."""
-    rates = gamma.astype(complex)
-    if (rates.real == 0).any():
-        raise ValueError("an undamped mode has no density in frequency; use its `heat_current`")
-    return np.asarray(eta.astype(complex) @ (1 / np.subtract.outer(rates, 1j * omega)))
+Term = TypeVar("Term", BosonicTerm, FermionicTerm)
 
 
 class Contact(NamedTuple):
@@ -99,7 +39,7 @@ class Contact(NamedTuple):
     sign: float = 1
 
 
-class Bath(ABC, Generic[_Term]):
+class Bath(ABC, Generic[Term]):
     """What all baths share: a term of the equation for each dissipaton.
 
     Attributes:
@@ -111,6 +51,7 @@ class Bath(ABC, Generic[_Term]):
 
     source: Source | None = None
     mixing: NDArray[np.float64] = np.ones((1, 1, 1))
+    _columns = 1  # of its correlation function: C, or C⁻ and C⁺*
     _fit: Decomposition | None = None
     _terminator: NDArray[Any] | None = None  # one that the user has set
 
@@ -119,7 +60,7 @@ class Bath(ABC, Generic[_Term]):
         self.key = STAND_IN + uuid.uuid4().hex[:12]
 
     @abstractmethod
-    def _terms_of(self, exponents: Exponents) -> list[_Term]:
+    def _terms_of(self, exponents: Exponents) -> list[Term]:
         """Return a term for each dissipaton that these exponents need."""
 
     @property
@@ -151,16 +92,22 @@ class Bath(ABC, Generic[_Term]):
         return [coefficient_array(array, "eta", array.ndim) for array in arrays]
 
     @cached_property
-    def terms(self) -> list[_Term]:
+    def terms(self) -> list[Term]:
         """The term of each dissipaton."""
         return self._terms_of(self.exponents)
 
-    @cached_property
-    def white_terms(self) -> list[_Term]:
-        """The terms that decay at once and need no dissipaton, with η/γ as their weights."""
+    @property
+    def white_weights(self) -> NDArray[Any]:
+        """For each column of the correlation function, the ∫₀^∞ C dt that the terminator holds."""
         weights = self.decomposition.terminator if self.decomposition else None
         weights = weights if self._terminator is None or self._fit else self._terminator
-        if weights is None or not weights.any():
+        columns = self.source.columns if self.source else self._columns
+        return np.zeros(columns, complex) if weights is None else weights
+
+    @cached_property
+    def white_terms(self) -> list[Term]:
+        """The terms that decay at once and need no dissipaton, with η/γ as their weights."""
+        if not (weights := self.white_weights).any():
             return []
         return self._terms_of(self._exponents_of(np.ones(1, complex), weights[None]))
 
@@ -255,32 +202,6 @@ class Bath(ABC, Generic[_Term]):
         """
         return self.energy_current
 
-    def exchanges(self, omega: Reals) -> list[Exchange]:
-        """Return the ways in which the bath's modes at the frequencies `omega` gain quanta."""
-        if (omega < 0).any():
-            raise ValueError(
-                f"`frequencies` of this bath must not be negative, but one is {omega.min():g}"
-            )
-        count, both = len(self.couplings), np.concatenate([omega, -omega])
-        if self.source and self.source.reference:
-            spectra = self.mixing @ self.source.reference.correlation.spectrum(both).T
-        else:
-            half = _half_spectrum(self.exponents[0], self.exponents[1], both).reshape(
-                count, count, -1
-            )
-            spectra = half + half.conj().swapaxes(0, 1)
-        signs = np.array([[1], [-1]])
-        return [
-            Exchange(
-                self.couplings[u],
-                self.couplings[v],
-                signs * spectra[u, v].reshape(2, -1),
-                signs * omega,
-            )
-            for u, v in np.ndindex(count, count)
-            if spectra[u, v].any()
-        ]
-
     @property
     def error(self) -> float:
         """The ratio max |C(t) − Σ η e^(−γt)| / max |C(t)|, or 0 for a bath given by exponents.
@@ -302,7 +223,7 @@ class Bath(ABC, Generic[_Term]):
         Raises:
             ValueError: If the exponents hold symbols or do not decay.
         """
-        from dqme.models.fitting.plot import plot_bath
+        from dqme.models.baths.plot import plot_bath
 
         reference = self.decomposition.reference if self.decomposition else None
         return plot_bath(self._curves(), reference.samples if reference else None)
@@ -315,104 +236,3 @@ class Bath(ABC, Generic[_Term]):
         found = self.decomposition
         origin = f", {found.method}, error {found.error:.2g}" if found else ""
         return f"{type(self).__name__}({self.num_dissipatons} dissipatons{origin})"
-
-
-class ExchangeBath(Bath[_Term]):
-    """A bath that trades quanta with the system, with C⁺ = ⟨F†(t)F(0)⟩ and C⁻ = ⟨F(t)F†(0)⟩."""
-
-    _is_odd: bool
-
-    def __init__(
-        self,
-        coupling: OperatorLike,
-        eta_plus: ArrayLike,
-        gamma_plus: ArrayLike,
-        eta_minus: ArrayLike,
-        gamma_minus: ArrayLike,
-    ) -> None:
-        plus = checked_exponents(eta_plus, gamma_plus, "_plus")
-        minus = checked_exponents(eta_minus, gamma_minus, "_minus")
-        super().__init__([system_operator(coupling, "coupling", odd=self._is_odd)], plus + minus)
-
-    @property
-    def coupling(self) -> Any:
-        """The operator that lowers the system."""
-        return self.couplings[0]
-
-    @property
-    def eta_plus(self) -> NDArray[Any]:
-        """The weights of C⁺."""
-        return self.exponents[0]
-
-    @property
-    def gamma_plus(self) -> NDArray[Any]:
-        """The exponents of C⁺."""
-        return self.exponents[1]
-
-    @property
-    def eta_minus(self) -> NDArray[Any]:
-        """The weights of C⁻."""
-        return self.exponents[2]
-
-    @property
-    def gamma_minus(self) -> NDArray[Any]:
-        """The exponents of C⁻."""
-        return self.exponents[3]
-
-    @property
-    def fields(self) -> tuple[Field, ...]:
-        """F and F†."""
-        field = Field(self.key, "F", "F†", self._is_odd)
-        return field, field.dag()
-
-    @property
-    def tunnelling(self) -> BathOperator:
-        """The half of H_SE that raises the system: c†F, or L†F."""
-        return BathOperator([(self.fields[:1], self.coupling.dag())])
-
-    @property
-    def coupling_energy(self) -> BathOperator:
-        """The observable H_SE, the energy of the coupling between the system and this bath."""
-        return self.tunnelling + self.tunnelling.dag()
-
-    @property
-    def current(self) -> BathOperator:
-        """The observable I = −i(c†F − F†c): the quanta that enter the system in unit time."""
-        return (self.tunnelling - self.tunnelling.dag()) * -sp.I  # type: ignore[no-any-return]
-
-    def exchanges(self, omega: Reals) -> list[Exchange]:
-        """Return the ways in which the bath's modes at the frequencies `omega` gain quanta."""
-        if self.source and self.source.reference:
-            empty, filled = self.source.reference.correlation.spectrum(omega).T
-        else:
-            empty = 2 * _half_spectrum(self.eta_minus, self.gamma_minus, omega).real
-            filled = 2 * _half_spectrum(self.eta_plus, self.gamma_plus, -omega).real
-        down, up = self.coupling, self.coupling.dag()
-        return [
-            Exchange(up, down, empty[None], omega[None]),
-            Exchange(down, up, -filled[None], -omega[None]),
-        ]
-
-    @staticmethod
-    def _exponents_of(rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:
-        return amplitudes[:, 1].conj(), rates.conj(), amplitudes[:, 0], rates
-
-    @staticmethod
-    def _pairs(exponents: Exponents) -> list[tuple[Coefficient, Coefficient, Coefficient]]:
-        """Return each distinct γ⁺ = (γ⁻)* with its η⁺ and η⁻."""
-        eta_plus, gamma_plus, eta_minus, gamma_minus = exponents
-        return [
-            (p.gamma, merged_weight(eta_plus, p.direct), merged_weight(eta_minus, p.conjugate))
-            for p in pair_exponents(gamma_plus.tolist(), gamma_minus.tolist())
-        ]
-
-    def _curves(self) -> Curves:
-        return {"^-": (self.eta_minus, self.gamma_minus), "^+": (self.eta_plus, self.gamma_plus)}
-
-    def correlation(self, t: ArrayLike, sigma: int) -> Any:
-        """Return C^σ(t) = Σ η^σ_k e^(−γ^σ_k t) for `sigma` = ±1, with C(−t) = C(t)*."""
-        if sigma == 1:
-            return exponential_sum(self.eta_plus, self.gamma_plus, t)
-        if sigma == -1:
-            return exponential_sum(self.eta_minus, self.gamma_minus, t)
-        raise ValueError(f"`sigma` must be +1 or -1, but is {sigma!r}")

@@ -1,6 +1,5 @@
 """The bosonic bath."""
 
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +9,12 @@ from dqme._support.checks import real_array, real_number
 from dqme.algebra import OperatorLike
 from dqme.algebra.fields import Field
 from dqme.algebra.scalars import add, conjugate, multiply, reciprocal
-from dqme.models.baths.base import Curves, Exponents, merged_weight, system_operator
+from dqme.models.baths.base import Curves, Exponents
+from dqme.models.baths.couplings import system_operator
 from dqme.models.baths.decomposable import Decomposable
-from dqme.models.dissipatons import BosonicTerm, scale
-from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
-from dqme.models.fitting.environments import DensityLike, density_source
+from dqme.models.baths.dissipatons import BosonicTerm, scale
+from dqme.models.baths.exponents import checked_exponents, exponential_sum, pair_exponents
+from dqme.models.fitting.environments import DensityLike, boson_source
 from dqme.models.fitting.request import FitRequest
 
 
@@ -32,16 +32,9 @@ class BosonBath(Decomposable[BosonicTerm]):
         BosonBath(3 dissipatons)
     """
 
-    _hermitian = True
-
     def __init__(self, coupling: OperatorLike, eta: ArrayLike, gamma: ArrayLike) -> None:
         q = system_operator(coupling, "coupling", hermitian=True)
         super().__init__([q], checked_exponents(eta, gamma))
-
-    @property
-    def coupling(self) -> Any:
-        """The operator Q."""
-        return self.couplings[0]
 
     @property
     def eta(self) -> NDArray[Any]:
@@ -56,7 +49,7 @@ class BosonBath(Decomposable[BosonicTerm]):
     @property
     def terminator(self) -> float:
         """The weight Δ of the Markovian term −Δ[Q, [Q, ρ̃]] that stands for the fast part of C."""
-        return sum((complex(term.left[0]).real for term in self.white_terms), 0.0)
+        return float(self.white_weights[0].real)
 
     @terminator.setter
     def terminator(self, weight: float) -> None:
@@ -69,12 +62,11 @@ class BosonBath(Decomposable[BosonicTerm]):
         return (Field(self.key, "F", "F"),)
 
     def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
-        (eta, gamma), terms = exponents, []
-        for pair in pair_exponents(gamma.tolist(), gamma.tolist()):
-            left = merged_weight(eta, pair.direct)
-            right = conjugate(merged_weight(eta, pair.conjugate))
+        terms = []
+        for gamma, left, partner in pair_exponents(*exponents, *exponents):
+            right = conjugate(partner)
             zeta = scale(multiply(add(left, right), reciprocal(2)), [left, right])
-            terms.append(BosonicTerm(pair.gamma, zeta, self.couplings, [1], [left], [right]))
+            terms.append(BosonicTerm(gamma, zeta, self.couplings, [1], [left], [right]))
         return terms
 
     def correlation(self, t: ArrayLike) -> Any:
@@ -124,8 +116,9 @@ class BosonBath(Decomposable[BosonicTerm]):
             >>> steady.state.diagonal().real.round(3)
             array([0.036, 0.964])
         """
-        request = FitRequest.checked(terms, tol, method, terminator)
-        return cls._of(coupling, partial(density_source, J, temperature, None, request))
+        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method, terminator)
+        bath.source = boson_source(J, temperature, request)
+        return bath
 
     @classmethod
     def from_modes(

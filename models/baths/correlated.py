@@ -14,18 +14,12 @@ from dqme.algebra.coefficients import split_symbols
 from dqme.algebra.expressions import total
 from dqme.algebra.fields import Field
 from dqme.algebra.scalars import conjugate, to_plain
-from dqme.models.baths.base import (
-    Bath,
-    Contact,
-    Curves,
-    Exponents,
-    merged_weight,
-    system_operator,
-)
+from dqme.models.baths.base import Bath, Contact, Curves, Exponents
+from dqme.models.baths.couplings import system_operator
+from dqme.models.baths.dissipatons import BosonicTerm, scale
+from dqme.models.baths.exponents import checked_exponents, exponential_sum, pair_exponents
 from dqme.models.densities.matrices import independent_densities
-from dqme.models.densities.noise import StackedCorrelation
-from dqme.models.dissipatons import BosonicTerm, scale
-from dqme.models.exponents import checked_exponents, exponential_sum, pair_exponents
+from dqme.models.densities.thermal import StackedCorrelation
 from dqme.models.fitting.environments import DensityLike, as_density
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
@@ -101,6 +95,7 @@ class CorrelatedBath(Bath[BosonicTerm]):
                 f"couplings, but has the shape {eta.shape}"
             )
         super().__init__(couplings, (eta, gamma))
+        self.mixing = np.ones((*eta.shape[:2], 1))
 
     @classmethod
     def from_spectral_density(
@@ -147,8 +142,8 @@ class CorrelatedBath(Bath[BosonicTerm]):
             bath.source = Source.of_density(densities[0], temperature, None, request)
         else:
             temperature = real_number(temperature, "temperature", "non-negative")
-            stacked = partial(StackedCorrelation, densities, temperature)
-            bath.source = Source.of_spectrum(stacked, len(densities), temperature, request)
+            stacked = partial(StackedCorrelation, densities, temperature, request.accuracy)
+            bath.source = Source(stacked, request, len(densities), temperature)
         return bath
 
     def _exponents_of(self, rates: NDArray[Any], amplitudes: NDArray[Any]) -> Exponents:  # type: ignore[override]
@@ -184,13 +179,15 @@ class CorrelatedBath(Bath[BosonicTerm]):
 
     def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
         (eta, gamma), terms = exponents, []
-        for pair in pair_exponents(gamma.tolist(), gamma.tolist()):
-            lefts = [[merged_weight(weights, pair.direct) for weights in row] for row in eta]
-            rights = [[conjugate(merged_weight(w, pair.conjugate)) for w in row] for row in eta]
+        entries = (pair_exponents(w, gamma, w, gamma) for row in eta for w in row)
+        for pairs in zip(*entries, strict=True):  # the entries of one exponent's matrix
+            matrix = [pairs[first : first + len(eta)] for first in range(0, len(pairs), len(eta))]
+            lefts = [[pair.direct for pair in row] for row in matrix]
+            rights = [[conjugate(pair.partner) for pair in row] for row in matrix]
             rows = [left + right for left, right in zip(lefts, rights, strict=True)]
             for u, shares in _independent_rows(rows).items():
                 term = BosonicTerm(
-                    pair.gamma, scale(0, rows[u]), self.couplings, shares, lefts[u], rights[u]
+                    pairs[0].gamma, scale(0, rows[u]), self.couplings, shares, lefts[u], rights[u]
                 )
                 terms.append((u, term))
         return [term for _, term in sorted(terms, key=lambda item: item[0])]

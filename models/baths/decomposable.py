@@ -1,13 +1,12 @@
-"""The ways to make a bosonic or a fermionic bath from data."""
+"""The ways to make a bath with one coupling from data."""
 
-import os
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self
 
+from dqme._support.files import PathLike
 from dqme.algebra import OperatorLike
-from dqme.models.baths.base import Bath
-from dqme.models.baths.discrete import undamped_exponents
-from dqme.models.dissipatons import BosonicTerm, FermionicTerm
+from dqme.models.baths.base import Bath, Term
+from dqme.models.densities.given import CorrelationLike, given_correlation
 from dqme.models.fitting.environments import (
     environment_exponents,
     environment_source,
@@ -15,15 +14,17 @@ from dqme.models.fitting.environments import (
 )
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
-from dqme.models.tables.columns import Unit, read_exponents
+from dqme.models.fitting.undamped import undamped_exponents
+from dqme.models.tables.columns import Columns, Unit, read_exponents
 
-_Term = TypeVar("_Term", BosonicTerm, FermionicTerm)
 
-
-class Decomposable(Bath[_Term]):
+class Decomposable(Bath[Term]):
     """A bath with one coupling, whose exponentials may stand for a true correlation function."""
 
-    _hermitian: ClassVar[bool]
+    @property
+    def coupling(self) -> Any:
+        """The operator of the system that the constructor was given."""
+        return self.couplings[0]
 
     @classmethod
     def _made(cls, coupling: OperatorLike, exponents: Sequence[Any], **known: Any) -> Self:
@@ -33,25 +34,18 @@ class Decomposable(Bath[_Term]):
     @classmethod
     def _empty(cls, coupling: OperatorLike) -> Self:
         """Return a bath without exponents, which refuses a wrong coupling ahead of a fit."""
-        return cls._made(coupling, [[]] * (2 if cls._hermitian else 4))
-
-    @classmethod
-    def _of(cls, coupling: OperatorLike, source: Callable[[], Source]) -> Self:
-        """Return the bath of a source."""
-        bath = cls._empty(coupling)
-        bath.source = source()
-        return bath
+        return cls._made(coupling, [[], []] * cls._columns)
 
     @classmethod
     def from_correlation_function(
         cls,
-        C: Any,
+        C: CorrelationLike,
         coupling: OperatorLike,
         *,
         terms: int | None = None,
         tol: float | None = None,
         method: str | None = None,
-        columns: tuple[int, ...] | None = None,
+        columns: Columns = None,
         decimal: str | None = None,
         unit: Unit = None,
     ) -> Self:
@@ -76,23 +70,21 @@ class Decomposable(Bath[_Term]):
         Raises:
             ValueError: If C is not finite or does not decay, or if the table is broken.
         """
-        request = FitRequest.checked(terms, tol, method)
-        cls._empty(coupling)
-        exact = undamped_exponents(C, cls._hermitian) if unit is None else None
+        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method)
+        compute = given_correlation(C, cls._columns, columns, decimal, unit)
+        exact = undamped_exponents(compute())
         if exact and (terms is None or terms >= len(exact[0])):
             return cls._made(coupling, cls._exponents_of(*exact))
-        reading = {"columns": columns, "decimal": decimal, "unit": unit}
-        return cls._of(
-            coupling, lambda: Source.of_correlation(C, cls._hermitian, request, **reading)
-        )
+        bath.source = Source(compute, request, cls._columns)
+        return bath
 
     @classmethod
     def from_exponent_file(
         cls,
-        path: str | os.PathLike[str],
+        path: PathLike,
         coupling: OperatorLike,
         *,
-        columns: tuple[int, ...] | None = None,
+        columns: Columns = None,
         decimal: str | None = None,
         unit: Unit = None,
     ) -> Self:
@@ -110,10 +102,7 @@ class Decomposable(Bath[_Term]):
         Raises:
             ValueError: If the table is broken or ambiguous, with the line and the cause.
         """
-        return cls._made(
-            coupling,
-            read_exponents(path, 1 if cls._hermitian else 2, columns, decimal, unit),
-        )
+        return cls._made(coupling, read_exponents(path, cls._columns, columns, decimal, unit))
 
     @classmethod
     def from_environment(
@@ -140,12 +129,14 @@ class Decomposable(Bath[_Term]):
         Raises:
             TypeError: If `environment` is not a QuTiP environment of this bath's statistics.
         """
-        require_environment(environment, cls._hermitian)
+        bosonic = cls._columns == 1
+        require_environment(environment, bosonic)
         if hasattr(environment, "exponents") and (terms, tol, method) == (None, None, None):
-            known = {} if cls._hermitian else {"mu": environment.mu}
-            return cls._made(coupling, environment_exponents(environment, cls._hermitian), **known)
-        request = FitRequest.checked(terms, tol, method)
-        return cls._of(coupling, lambda: environment_source(environment, cls._hermitian, request))
+            known = {} if bosonic else {"mu": environment.mu}
+            return cls._made(coupling, environment_exponents(environment, bosonic), **known)
+        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method)
+        bath.source = environment_source(environment, bosonic, request)
+        return bath
 
     def with_coupling(self, coupling: OperatorLike) -> Self:
         """Return an independent bath with the same C(t) on another operator, without a new fit."""

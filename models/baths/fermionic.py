@@ -1,22 +1,22 @@
 """The fermionic bath."""
 
-from functools import partial
-from typing import Any, Self
+from typing import Self
 
 from numpy.typing import ArrayLike
 
 from dqme._support.checks import real_number
 from dqme.algebra import BathOperator, OperatorLike
 from dqme.algebra.scalars import conjugate, multiply, square_root
-from dqme.models.baths.base import ExchangeBath, Exponents
-from dqme.models.baths.decomposable import Decomposable
-from dqme.models.dissipatons import FermionicTerm, scale
-from dqme.models.fitting.environments import as_density
+from dqme.models.baths.base import Exponents
+from dqme.models.baths.dissipatons import FermionicTerm, scale
+from dqme.models.baths.exchange import ExchangeBath
+from dqme.models.baths.exponents import pair_exponents
+from dqme.models.fitting.environments import DensityLike, as_density
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
 
-class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
+class FermionBath(ExchangeBath[FermionicTerm]):
     """A fermionic bath with H_SE = c†F + F†c.
 
     C⁺(t) = ⟨F†(t)F(0)⟩ and C⁻(t) = ⟨F(t)F†(0)⟩ are Σ η^±_k e^(−γ^±_k t). Exponents with
@@ -39,7 +39,7 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
         0.5
     """
 
-    _hermitian, _is_odd = False, True
+    _is_odd = True
     _mu: float | None = None
 
     def __init__(
@@ -58,7 +58,7 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
 
     def _terms_of(self, exponents: Exponents) -> list[FermionicTerm]:
         terms = []
-        for gamma, plus, minus in self._pairs(exponents):
+        for gamma, plus, minus in pair_exponents(*exponents):
             zeta = scale(square_root(multiply(plus, conjugate(minus))), [plus, minus])
             terms.append(FermionicTerm(gamma, zeta, self.coupling, plus, minus))
         return terms
@@ -66,7 +66,7 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
     @classmethod
     def from_spectral_density(
         cls,
-        J: Any,
+        J: DensityLike,
         coupling: OperatorLike,
         temperature: float,
         *,
@@ -93,8 +93,9 @@ class FermionBath(ExchangeBath[FermionicTerm], Decomposable[FermionicTerm]):
                 apply to it.
         """
         mu, request = real_number(mu, "mu"), FitRequest.checked(terms, tol, method)
-        density = as_density(J, temperature, mu)
-        return cls._of(coupling, partial(Source.of_density, density, temperature, mu, request))
+        bath = cls._empty(coupling)
+        bath.source = Source.of_density(as_density(J, temperature, mu), temperature, mu, request)
+        return bath
 
     @property
     def mu(self) -> float | None:

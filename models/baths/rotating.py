@@ -6,19 +6,17 @@ from typing import Any, Self
 from dqme._support.checks import real_number
 from dqme.algebra import OperatorLike
 from dqme.algebra.scalars import conjugate
-from dqme.models.baths.base import (
-    ExchangeBath,
-    Exponents,
-)
-from dqme.models.baths.decomposable import Decomposable
-from dqme.models.densities.correlations import ThermalCorrelation
-from dqme.models.dissipatons import BosonicTerm, scale
+from dqme.models.baths.base import Exponents
+from dqme.models.baths.dissipatons import BosonicTerm, scale
+from dqme.models.baths.exchange import ExchangeBath
+from dqme.models.baths.exponents import pair_exponents
+from dqme.models.densities.thermal import ThermalCorrelation
 from dqme.models.fitting.environments import DensityLike, as_density, require_environment
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
 
-class RotatingWaveBath(ExchangeBath[BosonicTerm], Decomposable[BosonicTerm]):
+class RotatingWaveBath(ExchangeBath[BosonicTerm]):
     """A bosonic bath with H_SE = L†F + F†L, which keeps the number of excitations.
 
     C⁺(t) = ⟨F†(t)F(0)⟩ and C⁻(t) = ⟨F(t)F†(0)⟩ are Σ η^±_k e^(−γ^±_k t). In the vacuum C⁺ has no
@@ -38,7 +36,7 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm], Decomposable[BosonicTerm]):
         RotatingWaveBath(2 dissipatons)
     """
 
-    _hermitian = _is_odd = False
+    _is_odd = False
 
     @classmethod
     def from_spectral_density(
@@ -73,11 +71,13 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm], Decomposable[BosonicTerm]):
         """
         density = as_density(J, temperature, None).for_bosons()
         temperature = real_number(temperature, "temperature", "non-negative")
-        if density.is_zero:
-            return cls._empty(coupling)
-        thermal = partial(ThermalCorrelation, density, temperature, None, is_rotating=True)
-        request = FitRequest.checked(terms, tol, method)
-        return cls._of(coupling, partial(Source.of_spectrum, thermal, 2, temperature, request))
+        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method)
+        if not density.is_zero:
+            thermal = partial(
+                ThermalCorrelation, density, temperature, None, request.accuracy, is_rotating=True
+            )
+            bath.source = Source(thermal, request, 2, temperature)
+        return bath
 
     @classmethod
     def from_environment(cls, environment: Any, coupling: OperatorLike, **options: Any) -> Self:
@@ -87,7 +87,7 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm], Decomposable[BosonicTerm]):
 
     def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
         couplings, terms = (self.coupling.dag(), self.coupling), []
-        for gamma, plus, minus in self._pairs(exponents):
+        for gamma, plus, minus in pair_exponents(*exponents):
             zeta = scale(0, [plus, minus])
             terms += [
                 BosonicTerm(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dqme.algebra import Mode, Operator, commutator
 from dqme.algebra.expressions import total
 from dqme.models.baths import Bath, BosonBath, CorrelatedBath, FermionBath
-from dqme.models.baths.base import ExchangeBath
+from dqme.models.baths.exchange import ExchangeBath
 from dqme.models.damped.response import Exponentials
 from dqme.models.damped.transitions import term_sizes
 from dqme.models.densities.arrays import Complexes
@@ -94,14 +94,13 @@ def channels(bath: Bath[Any], duration: float) -> list[Channels]:
         weights, split = np.zeros((len(rates), 2, 2), complex), len(bath.gamma_minus)
         weights[:split, 0, 0] = _numbers(bath.eta_minus)
         weights[split:, 1, 1] = _numbers(bath.eta_plus).conj()
-        functions = Exponentials(rates, weights, np.diag(_terminator(bath, 2)))
+        functions = Exponentials(rates, weights, np.diag(bath.white_weights))
         kind: Any = "fermionic" if isinstance(bath, FermionBath) else "rotating"
         parts = [Channels(kind, bath.couplings, functions)]
     elif isinstance(bath, BosonBath | CorrelatedBath):
         size = len(bath.couplings)
         weights = np.moveaxis(_numbers(bath.eta).reshape(size, size, len(bath.gamma)), 2, 0)
-        white = _terminator(bath, size**2).reshape(size, size)
-        functions = Exponentials(_numbers(bath.gamma), weights, white)
+        functions = Exponentials(_numbers(bath.gamma), weights, bath.mixing @ bath.white_weights)
         parts = _independent(bath.couplings, functions)
     else:
         raise ValueError(f"a bath of type {type(bath).__name__} has no known damped modes")
@@ -117,13 +116,6 @@ def channels(bath: Bath[Any], duration: float) -> list[Channels]:
 
 def _numbers(values: NDArray[Any]) -> Complexes:
     return np.asarray(values, dtype=complex)
-
-
-def _terminator(bath: Bath[Any], columns: int) -> Complexes:
-    found = bath.decomposition
-    return _numbers(
-        np.zeros(columns) if not found or found.terminator is None else found.terminator
-    )
 
 
 def _independent(couplings: tuple[Operator, ...], functions: Exponentials) -> list[Channels]:

@@ -16,11 +16,16 @@ _NODES = -np.cos(np.pi * np.arange(ORDER) / (ORDER - 1)) * (1 - 1e-10)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
 _GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(20)
 _TO_GAUSS = legendre.legvander(_GAUSS_NODES, ORDER - 1) * _GAUSS_WEIGHTS[:, None] / 2
-# Entry [k, n] is the kth derivative of P_n at 1.
-_END_DERIVATIVES = np.array(
-    [legendre.legval(1, legendre.legder(np.eye(ORDER), k)) for k in range(ORDER)]
+# Entry [n, k] is the coefficient of x^(n + 2k) in the spherical Bessel function j_n(x).
+_TAYLOR = np.array(
+    [
+        [
+            (-0.5) ** k / math.factorial(k) / math.prod(range(1, 2 * (n + k) + 2, 2))
+            for k in range(13)
+        ]
+        for n in range(ORDER)
+    ]
 )
-_END_SIGNS = (-1.0) ** np.add.outer(np.arange(ORDER), np.arange(ORDER))
 
 
 class Piecewise:
@@ -68,58 +73,68 @@ class Piecewise:
         self.centres, self.halves, self.series = map(np.concatenate, zip(*panels, strict=True))
         self.weights: Reals = np.abs(self.series[:, 0]).sum(axis=1)
 
+    def fourier(self, y: Reals | Complexes) -> Complexes:
+        """Return ∫ f(x) e^(−ixy) dx, with a row for each y. If x ≥ 0, Im y may be negative.
+
+        This is Filon's method: ∫ P_n(x) e^(−ixy) dx = 2 (−i)^n j_n(y) on [−1, 1], so neither the
+        error nor the cost grows with y.
+        """
+        series = np.ascontiguousarray(self.series * (-1j) ** np.arange(ORDER)[:, None])
+        total = np.zeros((len(y), series.shape[2]), dtype=complex)
+        chunk = max(1, 20_000 // max(len(y), 1))
+        for first in range(0, len(self.centres), chunk):
+            part = slice(first, first + chunk)
+            bessel, growth = _spherical_bessel(np.outer(self.halves[part], y))
+            sums = bessel.transpose(1, 2, 0) @ series[part].view(float)
+            phases = np.exp(growth - 1j * np.outer(self.centres[part], y))
+            total += np.einsum("py,pyc->yc", phases, sums[..., ::2] + 1j * sums[..., 1::2])
+        return total
+
     def cauchy(self, z: Complexes) -> Complexes:
         """Return ∫ f(x)/(z − x) dx off the real axis, with a row for each z."""
+        parts = np.array_split(z, min(1 + len(z) * len(self.centres) // 20_000, len(z)))
+        return np.concatenate([self._cauchy(part) for part in parts])
 
-        def exactly(x: Complexes, panels: Any) -> Complexes:
-            # ∫ P_n(u)/(x − u) du is 2Q_n(x), whose recurrence is stable only this close.
-            orders: list[Any] = [np.log((x + 1) / (x - 1)) / 2]
-            orders.append(x * orders[0] - 1)
-            for n in range(1, ORDER - 1):
-                orders.append(((2 * n + 1) * x * orders[n] - n * orders[n - 1]) / (n + 1))
-            return np.asarray(np.array(orders) / self.halves[panels])
-
-        def integrals(part: Complexes) -> Complexes:
-            x = (part[:, None] - self.centres) / self.halves
-            is_near = np.abs(x) < 1.5
-            kernel = 1 / (part[:, None, None] - self._gauss_points)
-            return self._summed(kernel, is_near, exactly(x[is_near], is_near.nonzero()[1]))
-
-        return self._in_parts(integrals, z)
-
-    def laplace(self, z: Complexes) -> Complexes:
-        """Return ∫ f(x) e^(izx) dx for x ≥ 0 and Im z ≥ 0, with a row for each z."""
-
-        def by_parts(rate: Complexes, panels: Any) -> Complexes:
-            powers = -((-1 / (rate * self.halves[panels])) ** np.arange(1, ORDER + 1)[:, None])
-            upper, lower = (
-                np.exp(rate * (self.centres[panels] + side * self.halves[panels]))
-                for side in (1, -1)
-            )
-            at_lower = (_END_SIGNS * _END_DERIVATIVES).T @ powers * lower
-            return np.asarray((_END_DERIVATIVES.T @ powers * upper - at_lower) / 2)
-
-        def integrals(part: Complexes) -> Complexes:
-            is_fast = np.abs(part[:, None] * self.halves) > 10
-            rows, panels = is_fast.nonzero()
-            kernel = np.exp(1j * part[:, None, None] * self._gauss_points)
-            return self._summed(kernel, is_fast, by_parts(1j * part[rows], panels))
-
-        return self._in_parts(integrals, z)
-
-    @property
-    def _gauss_points(self) -> Reals:
-        return np.asarray(self.centres[:, None] + self.halves[:, None] * _GAUSS_NODES)
-
-    def _summed(self, kernel: Complexes, is_special: Any, moments: Complexes) -> Complexes:
-        """Sum by Gauss's rule, but by the `moments` of the orders where that is not accurate."""
-        kernel[is_special] = 0
-        values = (_TO_GAUSS @ self.series).reshape(-1, self.series.shape[2])
-        total = kernel.reshape(len(kernel), -1) @ values
-        rows, panels = is_special.nonzero()
+    def _cauchy(self, z: Complexes) -> Complexes:
+        """Sum by Gauss's rule, but exactly on the panels near each z."""
+        x = (z[:, None] - self.centres) / self.halves
+        rows, panels = is_near = np.nonzero(np.abs(x) < 1.5)
+        nodes = self.centres[:, None] + self.halves[:, None] * _GAUSS_NODES
+        kernel = 1 / (z[:, None, None] - nodes)
+        kernel[is_near] = 0
+        total = kernel.reshape(len(z), -1) @ (_TO_GAUSS @ self.series).reshape(nodes.size, -1)
+        moments = _legendre_q(x[is_near]) / self.halves[panels]
         np.add.at(total, rows, np.einsum("np,pnc->pc", moments, self.series[panels]))
         return np.asarray(total)
 
-    def _in_parts(self, integrals: Callable[[Complexes], Complexes], z: Complexes) -> Complexes:
-        parts = np.array_split(z, min(1 + len(z) * len(self.centres) // 20_000, len(z)))
-        return np.concatenate([integrals(part) for part in parts])
+
+def _legendre_q(x: Complexes) -> Complexes:
+    """Return Q_n(x) = ½ ∫ P_n(u)/(x − u) du for all orders. It is stable only near [−1, 1]."""
+    orders: list[Any] = [np.log((x + 1) / (x - 1)) / 2]
+    orders.append(x * orders[0] - 1)
+    for n in range(1, ORDER - 1):
+        orders.append(((2 * n + 1) * x * orders[n] - n * orders[n - 1]) / (n + 1))
+    return np.array(orders)
+
+
+def _spherical_bessel(x: Any) -> tuple[Any, Reals]:
+    """Return j_n(x)·e^(−g) for all orders, and the g that keeps it finite below the real axis.
+
+    SciPy's function has no such scaling, and takes twenty times longer, order by order.
+    """
+    growth = np.maximum(-x.imag - 30, 0)
+    lifted = x + 1j * growth if growth.any() else x
+    small = np.abs(x) < 2  # below this the upward recurrence is unstable
+    inverse = 1 / np.where(small, 2, x)
+    orders = np.empty((ORDER, *x.shape), x.dtype)
+    orders[0] = np.sin(lifted) * inverse
+    orders[1] = (orders[0] - np.cos(lifted)) * inverse
+    for n in range(2, ORDER):
+        orders[n] = (2 * n - 1) * inverse * orders[n - 1] - orders[n - 2]
+    # Powers of tinier numbers would be subnormal, and slow.
+    powers = np.empty((_TAYLOR.shape[1], small.sum()), x.dtype)
+    powers[0], powers[1:] = 1, np.where(np.abs(x[small]) < 1e-12, 0, x[small])
+    for k in range(2, len(powers)):
+        powers[k] *= powers[k - 1]
+    orders[:, small] = _TAYLOR @ powers**2 * powers[:ORDER]
+    return orders, growth

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dqme._support.checks import real_number, warn
 from dqme._support.files import PathLike
 from dqme.models.densities.arrays import Reals, evaluate
-from dqme.models.densities.fourier import FourierIntegral
+from dqme.models.densities.piecewise import Piecewise
 from dqme.models.densities.survey import survey
 from dqme.models.tables.columns import (
     Columns,
@@ -203,7 +203,7 @@ class SpectralDensity:
         def integrand(omega: Reals) -> Any:
             return (np.nan_to_num(J(omega), posinf=0, neginf=0) / omega)[:, None]
 
-        return float(FourierIntegral(integrand, edges, 1e-11)(np.zeros(1)).real.item() / np.pi)
+        return float(Piecewise(integrand, edges, 1e-11).fourier(np.zeros(1)).real.item() / np.pi)
 
     def __add__(self, other: "SpectralDensity") -> "SpectralDensity":
         if not isinstance(other, SpectralDensity):

@@ -6,14 +6,19 @@ from functools import cache, partial
 
 import numpy as np
 
+from dqme._support.checks import warn
 from dqme.models.densities.arrays import Complexes, without_round_off
+from dqme.models.densities.given import GivenCorrelation
 from dqme.models.fitting.decomposition import Decomposition, Reference
 from dqme.models.fitting.poles import MAX_POLES, PoleExpansion
-from dqme.models.fitting.request import EXPANSIONS, FITS, FitRequest
+from dqme.models.fitting.request import DEFAULT_TOL, EXPANSIONS, FITS, FitRequest
+from dqme.models.fitting.samples import Samples
 from dqme.models.fitting.search import MAX_TERMS, Search
 
 # Between the checking times the error can be a little larger than at them.
 _MARGIN = 0.98
+# With only `terms` given, a fit further than this from a given C(t) is warned about.
+_CRUDE = 0.1
 
 
 def decompose(
@@ -48,8 +53,35 @@ def decompose(
             f"`terms` must be at least {len(expansion.poles)}, the number of exponentials that "
             f"the poles of J give, but is {request.terms}"
         )
-    request.warn_if_missed(result)
+    # A bath from J(ω) with only `terms` is judged later, at the frequencies of its system.
+    if request.tol != np.inf and (
+        request.tol or isinstance(reference.correlation, GivenCorrelation)
+    ):
+        _warn_if_missed(result, request, reference.samples)
     return result
+
+
+def _warn_if_missed(result: Decomposition, request: FitRequest, samples: Samples) -> None:
+    summary = (
+        f"with terms={len(result.gamma)} ({result.method}) the bath's correlation function has "
+        f"an error of {result.error:.2g}, relative to its peak"
+    )
+    if request.method in EXPANSIONS:
+        cure = "raise `terms`, or leave out `method` to fit"
+    elif request.terms:
+        cure = "raise `terms`"
+    else:
+        cure = "C(t) may be noisy, or too long-lived for exponentials"
+    if request.tol and result.error > request.tol:
+        warn(f"{summary}, which misses tol={request.tol:g}: {cure}")
+    elif not request.tol and result.error > _CRUDE:
+        warn(f"{summary}: {cure}, or accept the error with `tol`")
+    end = samples.correlation.end
+    if end < np.inf and samples.leftover > max(request.tol or DEFAULT_TOL, 3 * result.error):
+        warn(
+            f"the table ends at t = {end:g}, where C(t) is still "
+            f"{samples.leftover:.2g} of its peak: beyond that the fit is a guess"
+        )
 
 
 def _fewest_poles(expanded: Callable[[int], Decomposition | None], tol: float) -> int:

@@ -9,8 +9,9 @@ import numpy as np
 
 from dqme._support.checks import real_number
 from dqme.models.densities.arrays import Complexes
-from dqme.models.densities.noise import NoiseCorrelation
+from dqme.models.densities.given import given_correlation
 from dqme.models.densities.shapes import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
+from dqme.models.densities.thermal import NoiseCorrelation
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
@@ -53,10 +54,12 @@ def as_density(J: Any, temperature: float, mu: float | None) -> SpectralDensity:
         return Lorentzian(J.gamma / 2, J.W, J.omega0)
     if mu is not None:
         return 0.5 * SpectralDensity(J.spectral_density)
-    # QuTiP extrapolates a table beyond `wMax`, but integrates only up to there.
-    return SpectralDensity(
-        partial(_cut_off, J.spectral_density, getattr(J, "wMax", None) or np.inf)
-    )
+    return SpectralDensity(partial(_cut_off, J.spectral_density, _highest_frequency(J)))
+
+
+def _highest_frequency(environment: Any) -> float:
+    """Return `wMax`. QuTiP extrapolates a table beyond it, but integrates only up to there."""
+    return getattr(environment, "wMax", None) or np.inf
 
 
 def _cut_off(function: Any, highest: float, omega: Any) -> Any:
@@ -79,12 +82,12 @@ def _is_thermal(environment: Any) -> bool:
     return kind == "_BosonicEnvironment_fromSD" or kind.removesuffix("Environment") in families
 
 
-def density_source(J: Any, temperature: float, mu: float | None, request: FitRequest) -> Source:
-    """Return the source of `from_spectral_density`. An environment keeps its own C(t)."""
-    density = as_density(J, temperature, mu)
-    if mu is None and "BosonicEnvironment" in _ancestry(J) and not _is_thermal(J):
+def boson_source(J: DensityLike, temperature: float, request: FitRequest) -> Source:
+    """Return the source of a bosonic bath in equilibrium. An environment keeps its own C(t)."""
+    density = as_density(J, temperature, None)
+    if "BosonicEnvironment" in _ancestry(J) and not _is_thermal(J):
         return environment_source(J, True, request)
-    return Source.of_density(density, temperature, mu, request)
+    return Source.of_density(density, temperature, None, request)
 
 
 def environment_source(environment: Any, bosonic: bool, request: FitRequest) -> Source:
@@ -94,18 +97,17 @@ def environment_source(environment: Any, bosonic: bool, request: FitRequest) -> 
         if not bosonic:
             C = environment.correlation_function_plus, environment.correlation_function_minus
         elif getattr(environment, "tMax", None):
-            times = (
-                np.union1d(np.linspace(0, 1, 8001), np.geomspace(1e-6, 1e-2, 300))
-                * environment.tMax
-            )
+            shares = np.union1d(np.linspace(0, 1, 8001), np.geomspace(1e-6, 1e-2, 300))
+            times = shares * environment.tMax
             C = times, environment.correlation_function(times)
         else:
             C = environment.correlation_function
-        return Source.of_correlation(C, bosonic, request)
+        columns = 1 if bosonic else 2
+        return Source(given_correlation(C, columns), request, columns)
     if bosonic and not _is_thermal(environment):
-        highest = getattr(environment, "wMax", None) or np.inf
-        noise = partial(NoiseCorrelation, environment.power_spectrum, highest)
-        return Source.of_spectrum(noise, 1, environment.T, request)
+        spectrum, highest = environment.power_spectrum, _highest_frequency(environment)
+        noise = partial(NoiseCorrelation, spectrum, highest, request.accuracy)
+        return Source(noise, request, 1, environment.T)
     mu = None if bosonic else environment.mu
     if environment.T is None or (not bosonic and mu is None):
         raise ValueError(

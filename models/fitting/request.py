@@ -1,4 +1,4 @@
-"""What the user asks of a decomposition, and the warning when it falls short."""
+"""What the user asks of a decomposition."""
 
 import math
 from dataclasses import dataclass
@@ -6,15 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dqme._support.checks import real_number, warn, whole_number
-from dqme.models.densities.correlations import ThermalCorrelation
-from dqme.models.fitting.decomposition import Decomposition
+from dqme._support.checks import real_number, whole_number
 from dqme.models.fitting.poles import MAX_POLES
 from dqme.models.fitting.search import MAX_TERMS
 
 DEFAULT_TOL = 1e-3
-#: With only `terms` given, a fit further than this from a given C(t) is warned about.
-CRUDE = 0.1
 EXPANSIONS = ("matsubara", "pade")
 FITS = ("esprit", "aaa")
 _SPELLINGS = {"padé": "pade", "prony": "esprit"}
@@ -65,36 +61,3 @@ class FitRequest:
     def accuracy(self) -> float:
         """The relative error allowed to the quadrature of C."""
         return min(1e-3 * self.floor, 1e-7)
-
-    def warn_if_missed(self, result: Decomposition) -> None:
-        """Warn of an error above `tol`, or of a crude fit to a given C(t) if there is no `tol`.
-
-        A bath from J(ω) with only `terms` is judged later, at the frequencies of its system.
-        """
-        if self.tol == math.inf or result.reference is None:
-            return
-        if self.tol is None and isinstance(result.reference.correlation, ThermalCorrelation):
-            return
-        samples, reference = result.reference.samples, result.reference.samples.correlation
-        summary = (
-            f"with terms={len(result.gamma)} ({result.method}) the bath's correlation function has "
-            f"an error of {result.error:.2g}, relative to its peak"
-        )
-        if self.method in EXPANSIONS:
-            cure = "raise `terms`, or leave out `method` to fit"
-        elif self.terms:
-            cure = "raise `terms`"
-        else:
-            cure = "C(t) may be noisy, or too long-lived for exponentials"
-        if self.tol is None:
-            if result.error > CRUDE:
-                warn(f"{summary}: {cure}, or accept the error with `tol`")
-        elif result.error > self.tol:
-            warn(f"{summary}, which misses tol={self.tol:g}: {cure}")
-        if np.isfinite(reference.end) and samples.leftover > max(
-            self.tol or DEFAULT_TOL, 3 * result.error
-        ):
-            warn(
-                f"the table ends at t = {reference.end:g}, where C(t) is still "
-                f"{samples.leftover:.2g} of its peak: beyond that the fit is a guess"
-            )

@@ -1,12 +1,11 @@
 """The true K(z) = ∫₀^∞ C(t) e^(izt) dt of a bath: its real part damps, and its imaginary shifts."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.densities.correlations import ThermalCorrelation
+from dqme.models.densities.thermal import ThermalCorrelation
 from dqme.models.fitting.decomposition import Decomposition, Reference
 
 
@@ -15,17 +14,16 @@ class Response:
 
     Args:
         reference: The true correlation function.
-        extrapolation: Gives the exponentials that continue a table beyond its end.
+        tail: The exponentials that continue a table beyond its end, if it needs any.
 
     Attributes:
         is_paired: Whether the coupling is Hermitian, so that rates are real or in conjugate pairs.
+        scale: A frequency that is typical of the bath.
     """
 
-    def __init__(self, reference: Reference, extrapolation: Callable[[], Decomposition]) -> None:
-        self._reference, self._correlation = reference, reference.correlation
-        self.is_paired = self._correlation.bosonic
-        is_cut = np.isfinite(self._correlation.end) and reference.samples.leftover > 1e-7
-        self._tail = extrapolation() if is_cut else None
+    def __init__(self, reference: Reference, tail: Decomposition | None) -> None:
+        self._reference, self._correlation, self._tail = reference, reference.correlation, tail
+        self.is_paired, self.scale = self._correlation.is_paired, self._correlation.scale
 
     def __call__(self, z: Complexes) -> Complexes:
         """Return K, with a row for each z."""
@@ -48,11 +46,6 @@ class Response:
             return self._correlation.features()
         omega = self._reference.samples.spectrum()[0]
         return omega, 2 * np.gradient(omega)
-
-    @cached_property
-    def scale(self) -> float:
-        """A frequency that is typical of the bath."""
-        return self._correlation.scale
 
     @cached_property
     def _signature(self) -> Complexes:

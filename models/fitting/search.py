@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dqme.models.densities.arrays import Complexes
-from dqme.models.fitting.guesses import Dictionary, Esprit, aaa_rates, independent
+from dqme.models.fitting.descent import independent
+from dqme.models.fitting.guesses import Dictionary, Esprit, aaa_rates
 from dqme.models.fitting.polish import Fit, Objective
 from dqme.models.fitting.samples import Samples
 
@@ -32,7 +33,7 @@ class Search:
         hint: Callable[[int], Complexes | None],
     ) -> None:
         self._samples, self._tol, self._hint = samples, tol, hint
-        self._bosonic = samples.correlation.bosonic
+        self._is_paired = samples.correlation.is_paired
         self._objective = Objective.aiming_at(samples, 1)
         self._objectives = [self._objective]
         empty = self._objective.fit(np.empty(0, dtype=complex))
@@ -62,16 +63,16 @@ class Search:
         yield from (esprit.rates(terms) for esprit in self._esprits)
         hint = self._hint(terms)
         if hint is not None:
-            yield independent(hint - 1j * self._samples.correlation.carrier, self._bosonic)
+            yield independent(hint - 1j * self._samples.correlation.carrier, self._is_paired)
         from_poles: list[Fit] = []
-        for size in (1, 2) if self._bosonic else (1,):
+        for size in (1, 2) if self._is_paired else (1,):
             for rank, fit in enumerate(self._beams.get(terms - size, [])):
-                yield from self._dictionary.best(fit, size, 1 if rank else 3 - self._bosonic)
+                yield from self._dictionary.best(fit, size, 1 if rank else 3 - self._is_paired)
             for fit in self._pole_fits.get(terms - size, []):
                 from_poles += map(self._objective.fit, self._poles.best(fit, size, 1))
         self._pole_fits[terms] = sorted(from_poles, key=lambda fit: fit.cost)[:1]
         yield from (fit.free for fit in self._pole_fits[terms])
-        if self._bosonic:  # no descent can turn a real rate into a pair
+        if self._is_paired:  # no descent can turn a real rate into a pair
             free = self._beams[terms - 1][0].free
             reals = np.flatnonzero(free.imag == 0)
             splits = [np.where(np.arange(len(free)) == k, free * (1 + 0.5j), free) for k in reals]
@@ -79,10 +80,10 @@ class Search:
 
     def _best_of(self, starts: list[Complexes]) -> list[Fit]:
         """Polish all starts a little and the best of them well, and return the best unlike fits."""
-        fits = sorted((self._objective.descend(s, 6) for s in starts), key=lambda fit: fit.cost)
-        fits = [self._objective.descend(fit.free, 40) for fit in fits[: _BEAM + 2]]
+        descend, fits = self._objective.descend, map(self._objective.fit, starts)
+        rough = sorted((descend(fit, 6) for fit in fits), key=lambda fit: fit.cost)[: _BEAM + 2]
         beam: list[Fit] = []
-        for fit in sorted(fits, key=lambda fit: fit.cost):
+        for fit in sorted((descend(fit, 40) for fit in rough), key=lambda fit: fit.cost):
             if not beam or fit.cost > 1.02 * beam[-1].cost:
                 beam.append(fit)
         return beam[:_BEAM]
@@ -93,7 +94,7 @@ class Search:
         for fit in self._beams[terms + 1]:
             for k, rate in enumerate(fit.free):
                 rest = np.delete(fit.free, k)
-                paired = self._bosonic and rate.imag != 0
+                paired = self._is_paired and rate.imag != 0
                 starts.append(np.append(rest, abs(rate)) if paired else rest)
         starts.sort(key=lambda start: self._objective.fit(start).cost)
         self._beams[terms] = self._best_of([fit.free for fit in self._beams[terms]] + starts[:6])

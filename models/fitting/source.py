@@ -1,6 +1,5 @@
 """What a bath was made from, kept so that it can be fitted again once the system is known."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,21 +8,17 @@ from typing import Any
 import numpy as np
 
 from dqme._support.checks import real_number
-from dqme.models.densities.correlations import Correlation, GivenCorrelation, ThermalCorrelation
+from dqme.models.densities.correlations import Correlation
 from dqme.models.densities.shapes import Lorentzian, SpectralDensity
+from dqme.models.densities.thermal import ThermalCorrelation
 from dqme.models.fitting.decompose import decompose
 from dqme.models.fitting.decomposition import Decomposition, Reference
 from dqme.models.fitting.poles import PoleExpansion
 from dqme.models.fitting.request import EXPANSIONS, FITS, FitRequest
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.search import MAX_TERMS
-from dqme.models.tables.columns import checked_table, read_correlation
 
 _WIDE = 1e12
-_NO_TERMINATOR = (
-    "`terminator` needs a Matsubara or Padé expansion, of a Drude or Brownian spectral density at "
-    "a positive temperature. Without it and `terms`, a fit finds its own"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +26,7 @@ class Source:
     """A true correlation function, and what the user asked of its exponentials.
 
     Attributes:
-        reference: The function, or None if it is zero.
+        compute: Returns the function. It is None if that is zero.
         request: The user's settings.
         columns: 1 for C, or 2 for C⁻ and C⁺*.
         temperature: The temperature, if it is known.
@@ -39,7 +34,7 @@ class Source:
         expansion: The poles of a rational J times the occupation, if there are such.
     """
 
-    reference: Reference | None
+    compute: Callable[[], Correlation] | None
     request: FitRequest
     columns: int
     temperature: float | None = None
@@ -47,10 +42,15 @@ class Source:
     expansion: PoleExpansion | None = None
 
     def __post_init__(self) -> None:
-        # Bad input is refused at once. A fit that nobody asked for waits until it is needed,
-        # unless it has something to say of a table.
+        if self.request.terminator and (self.expansion is None or self.request.method in FITS):
+            raise ValueError(
+                "`terminator` needs a Matsubara or Padé expansion, of a Drude or Brownian spectral "
+                "density at a positive temperature. Without it and `terms`, a fit finds its own"
+            )
+        # Probing refuses bad input at once. A fit that nobody asked for waits until it is needed,
+        # unless it has something to say of a table, whose probes reach its end.
         reference = self.reference if self.request.is_default else None
-        if reference is None or reference.correlation.end < np.inf:
+        if reference is None or reference.correlation.probes[-1] == reference.correlation.end:
             self.decomposition  # noqa: B018
 
     @classmethod
@@ -64,54 +64,14 @@ class Source:
         if density.poles is not None and temperature > 0:
             poles = np.array(density.poles)
             expansion = PoleExpansion(density, poles, temperature, mu, request.terminator)
-        if request.terminator and (expansion is None or request.method in FITS):
-            raise ValueError(_NO_TERMINATOR)
-        reference = Reference(
-            partial(ThermalCorrelation, density, temperature, mu, request.accuracy), request.floor
-        )
-        columns = 1 if mu is None else 2
-        return cls(
-            None if density.is_zero else reference, request, columns, temperature, mu, expansion
-        )
+        thermal = partial(ThermalCorrelation, density, temperature, mu, request.accuracy)
+        compute = None if density.is_zero else thermal
+        return cls(compute, request, 1 if mu is None else 2, temperature, mu, expansion)
 
-    @classmethod
-    def of_spectrum(
-        cls,
-        correlation: Callable[[float], Correlation],
-        columns: int,
-        temperature: float | None,
-        request: FitRequest,
-    ) -> "Source":
-        """Return the source of any `correlation`, which takes the accuracy of its quadrature."""
-        if request.terminator:
-            raise ValueError(_NO_TERMINATOR)
-        reference = Reference(partial(correlation, request.accuracy), request.floor)
-        return cls(reference, request, columns, temperature)
-
-    @classmethod
-    def of_correlation(cls, C: Any, bosonic: bool, request: FitRequest, **reading: Any) -> "Source":
-        """Return the source of C, or of C⁺ and C⁻: functions, arrays after their times, a file."""
-        count = 1 if bosonic else 2
-        parts = list(C) if isinstance(C, tuple | list) else [C]
-        if len(parts) == count and all(map(callable, parts)):
-            if reading.get("unit") is not None:
-                raise ValueError("`unit` must come with a table, but `C` is a function")
-            return cls(
-                Reference(partial(GivenCorrelation, parts[::-1]), request.floor), request, count
-            )
-        if isinstance(C, str | os.PathLike):
-            times, values = read_correlation(C, count, **reading)
-        elif len(parts) == count + 1:
-            times, values = checked_table("times", *parts, real=False, unit=reading.get("unit"))
-        else:
-            forms = (
-                "a function, (times, values)"
-                if bosonic
-                else "(C⁺, C⁻) as functions, (times, C⁺, C⁻) as arrays"
-            )
-            raise TypeError(f"`C` must be {forms} or a file's path, but is a {type(C).__name__}")
-        table = partial(GivenCorrelation.tabulated, times, values[:, ::-1])
-        return cls(Reference(table, request.floor), request, count)
+    @cached_property
+    def reference(self) -> Reference | None:
+        """The true function, unless it is zero."""
+        return Reference(self.compute, self.request.floor) if self.compute else None
 
     @property
     def can_refit(self) -> bool:
@@ -127,7 +87,8 @@ class Source:
     def response(self) -> Response:
         """The true K(z)."""
         assert self.reference is not None
-        return Response(self.reference, partial(getattr, self, "decomposition"))
+        is_cut = self.reference.correlation.end < np.inf and self.reference.samples.leftover > 1e-7
+        return Response(self.reference, self.decomposition if is_cut else None)
 
     def resembles(self, other: "Source") -> bool:
         """Return whether both have the same correlation function."""
@@ -141,17 +102,19 @@ class Source:
         terms = len(self.decomposition.gamma)
         while self.request.method in EXPANSIONS and terms < MAX_TERMS:
             terms += 1 + terms // 8
-            request = replace(self.request, terms=terms, tol=np.inf)
-            yield replace(self, request=request).decomposition
+            yield self._decomposed(replace(self.request, terms=terms, tol=np.inf))
 
     @cached_property
     def decomposition(self) -> Decomposition:
         """The exponentials that follow C(t) in time, as they must while the system is unknown."""
+        return self._decomposed(self.request)
+
+    def _decomposed(self, request: FitRequest) -> Decomposition:
         if self.reference is None:
-            rates = (self.temperature or 1.0) * np.arange(1, 1 + (self.request.terms or 1)) + 0j
+            rates = (self.temperature or 1.0) * np.arange(1, 1 + (request.terms or 1)) + 0j
             return Decomposition(rates, np.zeros((len(rates), self.columns), complex), "zero", None)
-        found = decompose(self.reference, self.request, self.expansion)
-        if not self.request.terminator:
+        found = decompose(self.reference, request, self.expansion)
+        if not request.terminator:
             return found
         assert self.expansion is not None
         # Re ∫ C dt is T J′(0).

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from dqme._support.progress import check_deadline
 from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.fitting.descent import RateFit, VariableProjection, independent
 from dqme.models.refitting.contour import Contour
 
 MOST_POLES = 40
@@ -31,20 +32,10 @@ class _Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PoleFit:
-    """Decay rates, with the weights that are best for them.
+class PoleFit(RateFit):
+    """Decay rates, with the weights that follow K(z) best and the largest weighted misfit."""
 
-    Attributes:
-        free: The independent rates. With pairs, a complex one stands for its conjugate too.
-        rates: All rates: the independent ones, then the conjugate partners.
-        cost: The weighted squared misfit, with the penalties.
-        error: The largest weighted misfit.
-    """
-
-    free: Complexes
-    rates: Complexes
     columns: list[_Column]
-    cost: float
     error: float
 
     @property
@@ -69,7 +60,7 @@ def _real_parts(matrix: Complexes) -> Reals:
     return np.ascontiguousarray(matrix.conj()).view(float)
 
 
-class PoleSearch:
+class PoleSearch(VariableProjection[PoleFit]):
     """A weighted least-squares fit by variable projection, grown one pole at a time.
 
     Args:
@@ -81,6 +72,8 @@ class PoleSearch:
         hints: Rates that are likely to be good.
     """
 
+    tries, stiffening, easing, least_gain = 6, 8, 5, 0.01
+
     def __init__(
         self,
         contour: Contour,
@@ -90,7 +83,7 @@ class PoleSearch:
         given: tuple[Complexes, Complexes],
         hints: Complexes,
     ) -> None:
-        self._tol, self._is_paired, self._strength = tol, is_paired, strength
+        self._tol, self.is_paired, self._strength = tol, is_paired, strength
         order = np.argsort(contour.z.real)
         self._along, self._heights = contour.z.real[order], contour.z.imag[order]
         self._fastest = np.abs(contour.z).max()
@@ -105,13 +98,13 @@ class PoleSearch:
         signs = contour.sign_weights
         self._sign_weights = np.append(signs, 30 * signs.min())[:, None] / tol
         self._floors = -self._sign_weights * rational(*given, self._axis).real
-        self._candidates = self._dictionary(hints)
+        self._candidates = self._dictionary(independent(hints, is_paired))
 
     def _dictionary(self, hints: Complexes) -> Complexes:
         z = self._z[:: 1 + len(self._z) // 80]
-        z = z[z.real > 0] if self._is_paired else z
+        z = z[z.real > 0] if self.is_paired else z
         widths = np.geomspace(self._heights.min(), self._fastest / 3, 30)
-        centre = 0 if self._is_paired else self._z[self._weights.argmax()].real
+        centre = 0 if self.is_paired else self._z[self._weights.argmax()].real
         turning = [factor * z.imag + 1j * z.real for factor in (1.5, 6)]
         return np.concatenate([hints, widths + 1j * centre, *turning])
 
@@ -122,14 +115,14 @@ class PoleSearch:
         return np.asarray(np.clip(free.real, slowest, self._fastest) + 1j * turn)
 
     def _penalties(self, rates: Complexes) -> Reals:
-        sizes = np.abs(rates) if self._is_paired else rates.real
+        sizes = np.abs(rates) if self.is_paired else rates.real
         scales, allowed = self._strength
         return _RIDGE / np.exp(np.interp(np.log(sizes), np.log(scales), np.log(allowed)))
 
     def fit(self, free: Complexes, like: PoleFit | None = None) -> PoleFit:
         """Solve for the weights at fixed rates. `like` tells where the spectrum touches 0."""
         free = self._clipped(free)
-        rates = np.concatenate([free, free[(free.imag != 0) & self._is_paired].conj()])
+        rates = np.concatenate([free, free[(free.imag != 0) & self.is_paired].conj()])
         basis = self._weights * _basis(rates, self._z)
         ridge = np.diag(np.repeat(np.append(self._penalties(rates), 0), 2))
         matrix = np.vstack([_real_parts(basis), _real_parts(-1j * basis), ridge])
@@ -156,51 +149,28 @@ class PoleSearch:
             amplitudes = x.view(complex)
             amplitudes[-1] += self._shift[c]
             columns.append(_Column(amplitudes, residual, span, was_negative))
-        return PoleFit(
-            free, rates, columns, cost if np.isfinite(cost) else np.inf, error * self._tol
-        )
+        cost = cost if np.isfinite(cost) else np.inf
+        return PoleFit(free, rates, cost, columns, error * self._tol)
 
-    def _descend(self, poles: PoleFit, steps: int) -> PoleFit:
-        """Improve log Re γ and Im γ by Levenberg-Marquardt steps, with Kaufman's Jacobian."""
-        count, damping = len(poles.free), 1e-3
-        turning = np.flatnonzero((poles.free.imag != 0) | (not self._is_paired))
-        # The change of every rate with each unknown, in units of that rate's real part.
-        chain = np.hstack([np.eye(count), 1j * np.eye(count)[:, turning]])
-        if self._is_paired:
-            chain = np.vstack([chain, chain[turning].conj()])
-        for _ in range(steps):
-            curvature, gradient = np.zeros((chain.shape[1],) * 2), np.zeros(chain.shape[1])
-            slopes = -self._weights / (poles.rates - 1j * self._z[:, None]) ** 2
-            for column in poles.columns:
-                moves = chain * (poles.rates.real * column.amplitudes[:-1])[:, None]
-                axis = self._axis[column.is_negative, None]
-                signs = -self._sign_weights[column.is_negative] / (poles.rates - 1j * axis) ** 2
-                change = slopes @ moves
-                ridge = np.zeros((2 * len(column.amplitudes), chain.shape[1]))
-                jacobian = np.vstack([change.real, change.imag, ridge, (signs @ moves).real])
-                jacobian -= column.span @ (column.span.T @ jacobian)
-                curvature += jacobian.T @ jacobian
-                gradient += column.residual @ jacobian
-            sizes, axes = np.linalg.eigh(curvature)
-            for _ in range(6):
-                shift = np.abs(sizes) + 100 * damping * poles.cost + 1e-300
-                step = np.clip(axes @ (gradient @ axes / shift), -1.5, 1.5)
-                moved = poles.free.real * np.exp(step[:count]) + 1j * poles.free.imag
-                moved[turning] += 1j * poles.free.real[turning] * step[count:]
-                trial = self.fit(moved, poles)
-                if trial.cost < poles.cost and len(trial.rates) == len(poles.rates):
-                    break
-                damping *= 8
-            else:
-                break
-            gain, poles, damping = 1 - trial.cost / poles.cost, trial, damping / 5
-            if gain < 0.01:
-                break
-        return poles
+    def normal_equations(self, fit: PoleFit, chain: Complexes) -> tuple[Reals, Reals]:
+        """Return JᵀJ and Jᵀr, summed over the columns."""
+        matrix, gradient = np.zeros((chain.shape[1],) * 2), np.zeros(chain.shape[1])
+        slopes = self._weights / (fit.rates - 1j * self._z[:, None]) ** 2
+        for column in fit.columns:
+            moves = chain * (fit.rates.real * column.amplitudes[:-1])[:, None]
+            axis = self._axis[column.is_negative, None]
+            signs = self._sign_weights[column.is_negative] / (fit.rates - 1j * axis) ** 2
+            change = slopes @ moves
+            ridge = np.zeros((2 * len(column.amplitudes), chain.shape[1]))
+            jacobian = np.vstack([change.real, change.imag, ridge, (signs @ moves).real])
+            jacobian -= column.span @ (column.span.T @ jacobian)
+            matrix += jacobian.T @ jacobian
+            gradient += column.residual @ jacobian
+        return matrix, gradient
 
     def _extensions(self, poles: PoleFit, size: int, count: int) -> Iterator[Complexes]:
         """Yield up to `count` unlike extensions by `size` terms that best explain the misfit."""
-        is_pair = (self._candidates.imag != 0) & self._is_paired
+        is_pair = (self._candidates.imag != 0) & self.is_paired
         rates = self._candidates[1 + is_pair == size]
         span = np.linalg.qr(self._weights * _basis(poles.rates, self._z))[0]
         rows, scores = len(self._z), np.zeros(len(rates))
@@ -220,8 +190,8 @@ class PoleSearch:
 
     def _best_of(self, starts: list[PoleFit]) -> list[PoleFit]:
         """Polish all starts a little and the best of them well, and return the best unlike fits."""
-        fits = sorted((self._descend(start, 4) for start in starts), key=lambda fit: fit.cost)
-        fits = sorted((self._descend(fit, 30) for fit in fits[:_BEAM]), key=lambda fit: fit.cost)
+        fits = sorted((self.descend(start, 4) for start in starts), key=lambda fit: fit.cost)
+        fits = sorted((self.descend(fit, 30) for fit in fits[:_BEAM]), key=lambda fit: fit.cost)
         return [fit for fit in fits if fit is fits[0] or fit.cost > 1.05 * fits[0].cost]
 
     def best(self) -> PoleFit:
@@ -236,11 +206,11 @@ class PoleSearch:
             check_deadline()
             starts = [
                 self.fit(free, parent)
-                for size in range(1, 2 + self._is_paired)
+                for size in range(1, 2 + self.is_paired)
                 for rank, parent in enumerate(beams.get(terms - size, []))
                 for free in self._extensions(parent, size, 1 if rank else 2)
             ]
-            if self._is_paired:  # no descent can turn a real rate into a pair
+            if self.is_paired:  # no descent can turn a real rate into a pair
                 free = beams[terms - 1][0].free
                 splits = [
                     np.append(np.delete(free, k), rate * (1 + 0.5j))

@@ -56,7 +56,6 @@ def tailored(
     target = min(_target(listener, tol), math.inf if request.is_default else request.tol or 1)
     contour, response = listener.contour(target), source.response
     hints = 1j * source.expansion.poles if source.expansion else np.zeros(0, complex)
-    hints = hints[hints.imag >= 0] if response.is_paired else hints
     strength = _natural_weights(listener, contour.z)
     search = PoleSearch(
         contour, target, response.is_paired, strength, _summed(given, source.columns), hints

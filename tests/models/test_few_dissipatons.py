@@ -54,6 +54,14 @@ def test_an_undamped_mode_costs_two_dissipatons():
     assert lead.correlation(50, 1) == pytest.approx(undamped(-50) / 4)
 
 
+def test_an_undamped_mode_is_found_in_a_file_and_in_any_unit(tmp_path):
+    grid, path = np.linspace(0, 30, 300), tmp_path / "C.txt"
+    np.savetxt(path, np.column_stack([grid, undamped(grid).real, undamped(grid).imag]))
+    for C in (path, (grid, undamped(grid))):
+        bath = dqme.BosonBath.from_correlation_function(C, s.z, unit=0.5)
+        assert bath.correlation(5e3) == pytest.approx(4 * undamped(1e4), rel=1e-8)
+
+
 def test_undamped_modes_are_found_beside_a_damped_term():
     modes = dqme.BosonBath.from_modes([0.7, 1.3, 9], [0.1, 0.2, 0.01], s.z, 2)
     bath = dqme.BosonBath.from_correlation_function(

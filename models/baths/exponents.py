@@ -1,6 +1,6 @@
 """Checking and pairing the exponentials of a correlation function Σ η_k e^(−γ_k t)."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from dqme.algebra import Coefficient
-from dqme.algebra.scalars import as_coefficient, conjugate, is_number, is_plain, to_plain
+from dqme.algebra.scalars import add, as_coefficient, conjugate, is_number, is_plain, to_plain
 
 
 def coefficient_array(values: Any, name: str, ndim: int = 1) -> NDArray[Any]:
@@ -57,11 +57,11 @@ def exponential_sum(eta: NDArray[Any], gamma: NDArray[Any], t: ArrayLike) -> Any
 
 
 class Pair(NamedTuple):
-    """An exponent γ, the terms of one sum that have it, and the terms of another that have γ*."""
+    """An exponent γ, its weight in one sum of exponentials, and the weight of γ* in another."""
 
     gamma: Coefficient
-    direct: list[int]
-    conjugate: list[int]
+    direct: Coefficient = 0
+    partner: Coefficient = 0
 
 
 def _identity(gamma: Coefficient) -> Hashable:
@@ -72,14 +72,18 @@ def _identity(gamma: Coefficient) -> Hashable:
     return f"{real + 0.0:.12e}", f"{imag if abs(imag) > 1e-13 * real else 0.0:.12e}"
 
 
-def pair_exponents(first: Sequence[Coefficient], second: Sequence[Coefficient]) -> list[Pair]:
-    """Return every distinct exponent among `first` and the conjugates of `second`.
+def pair_exponents(
+    eta: NDArray[Any], gamma: NDArray[Any], other_eta: NDArray[Any], other_gamma: NDArray[Any]
+) -> list[Pair]:
+    """Return every distinct exponent among `gamma` and the conjugates of `other_gamma`.
 
-    Equal exponents merge, and one without a partner is paired with no terms.
+    Equal exponents merge, and a partner that is missing has the weight 0.
     """
     pairs: dict[Hashable, Pair] = {}
-    for k, gamma in enumerate(first):
-        pairs.setdefault(_identity(gamma), Pair(gamma, [], [])).direct.append(k)
-    for k, gamma in enumerate(map(conjugate, second)):
-        pairs.setdefault(_identity(gamma), Pair(gamma, [], [])).conjugate.append(k)
+    for weight, rate in zip(eta.tolist(), gamma.tolist(), strict=True):
+        pair = pairs.get(key := _identity(rate), Pair(rate))
+        pairs[key] = pair._replace(direct=add(pair.direct, weight))
+    for weight, rate in zip(other_eta.tolist(), map(conjugate, other_gamma.tolist()), strict=True):
+        pair = pairs.get(key := _identity(rate), Pair(rate))
+        pairs[key] = pair._replace(partner=add(pair.partner, weight))
     return list(pairs.values())
