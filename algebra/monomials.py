@@ -115,7 +115,7 @@ Expansion = list[tuple[Monomial, Coefficient]]
 
 def is_odd(monomial: Iterable[Factor]) -> bool:
     """Return whether `monomial` changes the fermion parity."""
-    return sum(factor.is_odd for factor in monomial) % 2 == 1
+    return sum([factor.is_odd for factor in monomial]) % 2 == 1
 
 
 def adjoint(monomial: Monomial) -> tuple[Monomial, int]:
@@ -136,6 +136,8 @@ def product(first: Monomial, second: Monomial) -> Expansion:
     """Return first · second in normal order."""
     if not first or not second or first[-1].mode < second[0].mode:
         return [(first + second, 1)]
+    if second[-1].mode < first[0].mode:
+        return [(second + first, -1 if is_odd(first) and is_odd(second) else 1)]
     factors, sign = sort_factors(first + second)
     parts: list[Expansion] = []
     position = 0
@@ -206,6 +208,8 @@ def independent_form(monomial: Monomial) -> Expansion:
 
     Only comparisons need it. Expressions keep |0⟩⟨0|, which reads better and is sparser.
     """
+    if all(factor.p or factor.q for factor in monomial):
+        return [(monomial, 1)]
     parts = []
     for factor in monomial:
         local: Expansion = [((factor,), 1)]
@@ -256,5 +260,12 @@ def most_monomials(modes: Iterable[Mode]) -> int | None:
 
 def split_dissipatons(monomial: Monomial) -> tuple[Monomial, Monomial]:
     """Return the system's factors and the dissipatons', whose product is `monomial`."""
-    count = sum(not factor.mode.is_dissipaton for factor in monomial)
-    return monomial[:count], monomial[count:]
+    for count, factor in enumerate(monomial):
+        if factor.mode.is_dissipaton:
+            return monomial[:count], monomial[count:]
+    return monomial, ()
+
+
+def survives_the_vacuum(left: Iterable[Factor], right: Iterable[Factor]) -> bool:
+    """Return whether ⟨0|Aρ̃B|0⟩ can be non-zero, for the dissipatons' factors in A and B."""
+    return not any(f.p for f in left) and not any(f.q for f in right)

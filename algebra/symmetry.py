@@ -2,10 +2,11 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache, wraps
+from collections.abc import Collection, Iterable, Iterator
+from functools import cache, cached_property, lru_cache
+from heapq import nlargest
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -22,15 +23,26 @@ from dqme.algebra.monomials import (
     product,
     sort_factors,
     split_dissipatons,
+    survives_the_vacuum,
 )
 from dqme.algebra.scalars import is_plain, to_plain
 
 Mirror = dict[Mode, tuple[Mode, complex]]
-_Key = tuple[Sandwich, Any]
-"""A term and the function of time that multiplies it."""
-
-_Value = TypeVar("_Value")
 _RTOL = 1e-12
+
+
+class _Group(NamedTuple):
+    """The terms with the same dissipatons and function of time. They rescale together."""
+
+    dissipatons: Sandwich
+    function: Any
+
+
+_Key = tuple[_Group, Sandwich]
+"""A term, as its group and the system's factors."""
+
+_Entry = tuple[Sandwich, Sandwich, complex]
+"""A term, what is made of it, and the coefficient of that."""
 
 
 def lowering(sandwich: Sandwich, mode: Mode) -> tuple[int, int]:
@@ -39,83 +51,133 @@ def lowering(sandwich: Sandwich, mode: Mode) -> tuple[int, int]:
     return left, -right
 
 
-def _dissipatons(sandwich: Sandwich) -> Sandwich:
-    return split_dissipatons(sandwich[0])[1], split_dissipatons(sandwich[1])[1]
+def _split(sandwich: Sandwich) -> tuple[Sandwich, Sandwich]:
+    """Return the system's factors and the dissipatons'."""
+    (left, outer_left), (right, outer_right) = map(split_dissipatons, sandwich)
+    return (left, right), (outer_left, outer_right)
 
 
 class _SampledTerms:
     """A superoperator with numbers for coefficients, its symbols at arbitrary fixed values.
 
     A symbol counts as real unless it is declared otherwise or its conjugate appears.
+
+    Attributes:
+        groups: The coefficients of independent factors of the system, in each group.
+        round_off: What counts as 0 in each group.
     """
 
     def __init__(self, superoperator: Superoperator) -> None:
-        self.dissipatons = [mode for mode in superoperator.modes if mode.is_dissipaton]
+        self.superoperator = superoperator
         symbolic = [value for value in superoperator.terms.values() if not is_plain(value)]
-        self.conjugated = {
+        conjugated = {
             part.args[0] for value in symbolic for part in value.atoms(sp.conjugate, sp.re, sp.im)
         }
-        complex_symbols = parameters(self.conjugated)
-        draw = random.Random(0).uniform
-        point = {}
-        for symbol in sorted(parameters(symbolic) - {t}, key=str):
-            value = sp.Float(draw(0.5, 1.5)) * (-1 if symbol.is_nonpositive else 1)
-            if symbol.is_real is False or (symbol in complex_symbols and not symbol.is_real):
-                value = sp.I * draw(0.5, 1.5) + (0 if symbol.is_imaginary else value)
-            point[symbol] = value
-        self.conjugated = {part.xreplace(point) for part in self.conjugated}
-        self.values: dict[_Key, complex] = defaultdict(complex)
-        self.sources: dict[_Key, list[Sandwich]] = defaultdict(list)
-        # Terms with the same dissipatons rescale together, so they set each other's tolerance.
-        self.scales: dict[Any, float] = defaultdict(float)
-        for sandwich, value in superoperator.terms.items():
-            value = value if is_plain(value) else value.xreplace(point)
+        self._point = _generic_point(parameters(symbolic) - {t}, parameters(conjugated))
+        self.conjugated = frozenset(part.xreplace(self._point) for part in conjugated)
+        self.groups: dict[_Group, dict[Sandwich, complex]] = {}
+        self.round_off: dict[_Group, float] = {}
+        for group, terms in self._sources.items():
+            values = self.groups[group] = defaultdict(complex)
+            for _, system, value in terms:
+                values[system] += value
+            self.round_off[group] = _RTOL * max(abs(value) for _, _, value in terms)
+
+    @cached_property
+    def _sources(self) -> dict[_Group, list[_Entry]]:
+        """The user's terms in each group, each with an independent part and its value."""
+        sources: dict[_Group, list[_Entry]] = defaultdict(list)
+        independent = cache(independent_form)
+        for sandwich, value in self.superoperator.terms.items():
+            (left, right), dissipatons = _split(sandwich)
+            value = value if is_plain(value) else value.xreplace(self._point)
             for function, constant in split_time(value).items():
-                number, group = to_plain(constant), (_dissipatons(sandwich), function)
-                self.scales[group] = max(self.scales[group], abs(number))
-                for left, x in independent_form(sandwich[0]):
-                    for right, y in independent_form(sandwich[1]):
-                        self.values[(left, right), function] += x * y * number
-                        self.sources[(left, right), function].append(sandwich)
+                sources[_Group(dissipatons, function)] += [
+                    (sandwich, (a, b), x * y * to_plain(constant))
+                    for a, x in independent(left)
+                    for b, y in independent(right)
+                ]
+        return sources
 
-    def is_small(self, value: complex, key: _Key) -> bool:
-        """Return whether `value` is round-off beside the terms that are like `key`."""
-        return abs(value) <= _RTOL * self.scales[_dissipatons(key[0]), key[1]]
+    @cached_property
+    def adjoints(self) -> dict[_Group, list[_Entry]]:
+        """The system's factors in each group, with those of the adjoint and its coefficient."""
 
-    def blame(self, keys: Iterable[_Key]) -> list[Sandwich]:
+        @cache
+        def image(monomial: Monomial, passes_odd: bool) -> tuple[Monomial, int]:
+            reverse, sign = adjoint(monomial)
+            return reverse, -sign if passes_odd and is_odd(monomial) else sign
+
+        adjoints = defaultdict(list)
+        for group, values in self.groups.items():
+            odd_left, odd_right = map(is_odd, group.dissipatons)
+            for system, value in values.items():
+                (left, x), (right, y) = image(system[1], odd_right), image(system[0], odd_left)
+                adjoints[group].append((system, (left, right), x * y * value.conjugate()))
+        return adjoints
+
+    @cached_property
+    def mirror(self) -> Mirror | None:
+        """The pairing of dissipatons under which ρ̃ stays Hermitian, if there surely is one."""
+        search = _MirrorSearch(self, None)
+        return None if search.faults else search.mirror
+
+    def blame(self, keys: Collection[_Key]) -> list[Sandwich]:
         """Return the user's terms behind `keys`."""
-        return list(dict.fromkeys(term for key in keys for term in self.sources[key]))
+        faults = set(keys)
+        terms = (
+            term
+            for group in dict.fromkeys(group for group, _ in keys)
+            for term, system, _ in self._sources[group]
+            if (group, system) in faults
+        )
+        return list(dict.fromkeys(terms))
 
 
-def _remembered(function: Callable[[Superoperator], _Value]) -> Callable[[Superoperator], _Value]:
-    """Keep the last result: every run of a search for `tol` asks about the same superoperator."""
-    last: list[tuple[Superoperator, _Value]] = []
-
-    @wraps(function)
-    def remembered(superoperator: Superoperator) -> _Value:
-        for argument, value in last[:]:
-            if argument is superoperator:
-                return value
-        last[:] = [(superoperator, value := function(superoperator))]
-        return value
-
-    return remembered
+def _generic_point(symbols: set[sp.Expr], conjugated: set[sp.Expr]) -> dict[sp.Expr, sp.Expr]:
+    draw, point = random.Random(0).uniform, {}
+    for symbol in sorted(symbols, key=str):
+        value = sp.Float(draw(0.5, 1.5)) * (-1 if symbol.is_nonpositive else 1)
+        if symbol.is_real is False or (symbol in conjugated and not symbol.is_real):
+            value = sp.I * draw(0.5, 1.5) + (0 if symbol.is_imaginary else value)
+        point[symbol] = value
+    return point
 
 
-@_remembered
+_latest: list[_SampledTerms] = []
+
+
 def _sampled(superoperator: Superoperator) -> _SampledTerms:
-    return _SampledTerms(superoperator)
+    """Keep the last table: every run of a search for `tol` asks about the same superoperator."""
+    for table in _latest[:]:
+        if table.superoperator is superoperator:
+            return table
+    _latest[:] = [table := _SampledTerms(superoperator)]
+    return table
 
 
-def _under_trace(sandwich: Sandwich) -> Iterator[tuple[tuple[Monomial, ...], complex]]:
-    """Write tr_S ⟨0|Aρ̃B|0⟩ in independent terms, with the system's part of B cycled to the left."""
-    (left, outer_left), (right, outer_right) = map(split_dissipatons, sandwich)
-    if any(f.p for f in outer_left) or any(f.q for f in outer_right):
-        return  # the vacuum annihilates it
-    sign = -1 if is_odd(right) and is_odd(outer_right) else 1
+def _under_trace(system: Sandwich, dissipatons: Sandwich) -> Iterator[tuple[Monomial, complex]]:
+    """Write the system's part of tr_S ⟨0|Aρ̃B|0⟩ in independent terms, with B cycled to the left."""
+    left, right = system
+    sign = -1 if right and is_odd(dissipatons[1]) and is_odd(right) else 1
     for cycled, x in product(right, left):
         for monomial, y in independent_form(cycled):
-            yield (monomial, outer_left, outer_right), sign * to_plain(x) * y
+            yield monomial, sign * to_plain(x) * y
+
+
+def trace_faults(superoperator: Superoperator) -> list[Sandwich]:
+    """Return the terms that keep tr_S ⟨0|𝓛ρ̃|0⟩ from vanishing."""
+    table, faults = _sampled(superoperator), []
+    for group, values in table.groups.items():
+        if survives_the_vacuum(*group.dissipatons):
+            shares = defaultdict(list)
+            for system, value in values.items():
+                for monomial, weight in _under_trace(system, group.dissipatons):
+                    shares[monomial].append((system, weight * value))
+            for share in shares.values():
+                if not abs(sum(value for _, value in share)) <= table.round_off[group]:
+                    faults += [(group, system) for system, _ in share]
+    return table.blame(faults)
 
 
 def _mirror_image(sandwich: Sandwich, mirror: Mirror) -> tuple[Sandwich, complex]:
@@ -135,39 +197,6 @@ def _mirror_image(sandwich: Sandwich, mirror: Mirror) -> tuple[Sandwich, complex
     return (new_left, new_right), weight
 
 
-def has_real_value(superoperator: Superoperator, mirror: Mirror) -> bool:
-    """Return whether tr_S ⟨0|Sρ̃|0⟩ is real for every ρ̃ that is Hermitian under `mirror`."""
-    if any(mode.is_dissipaton and mode not in mirror for mode in superoperator.modes):
-        return False
-    imaginary: dict[Any, complex] = defaultdict(complex)
-    sizes: dict[Any, float] = defaultdict(float)
-    for sandwich, coefficient in superoperator.terms.items():
-        image, weight = _mirror_image(sandwich, mirror)
-        for function, constant in split_time(coefficient).items():
-            value, conjugate = to_plain(constant), _conjugate_function(function, None)
-            for term, f, factor in (
-                (sandwich, function, value),
-                (image, conjugate, -weight * value.conjugate()),
-            ):
-                for key, x in _under_trace(term):
-                    imaginary[key, f] += factor * x
-                    sizes[f] = max(sizes[f], abs(factor * x))
-    return all(abs(value) <= _RTOL * sizes[f] for (_, f), value in imaginary.items())
-
-
-def trace_faults(superoperator: Superoperator) -> list[Sandwich]:
-    """Return the terms that keep tr_S ⟨0|𝓛ρ̃|0⟩ from vanishing."""
-    table = _sampled(superoperator)
-    sums: dict[Any, complex] = defaultdict(complex)
-    members = defaultdict(list)
-    for key, value in table.values.items():
-        for term, weight in _under_trace(key[0]):
-            sums[term, key[1]] += weight * value
-            members[term, key[1]].append(key)
-    left_over = (group for group in sums if not table.is_small(sums[group], members[group][0]))
-    return table.blame(key for group in left_over for key in members[group])
-
-
 @lru_cache(maxsize=256)
 def _conjugate_function(function: Any, known_complex: frozenset[sp.Expr] | None) -> Any:
     image = function.conjugate()
@@ -179,86 +208,116 @@ def _conjugate_function(function: Any, known_complex: frozenset[sp.Expr] | None)
     )
 
 
+def has_real_value(superoperator: Superoperator, mirror: Mirror) -> bool:
+    """Return whether tr_S ⟨0|Sρ̃|0⟩ is real for every ρ̃ that is Hermitian under `mirror`."""
+    if any(mode.is_dissipaton and mode not in mirror for mode in superoperator.modes):
+        return False
+    imaginary: dict[Any, complex] = defaultdict(complex)
+    sizes: dict[Any, float] = defaultdict(float)
+    for sandwich, coefficient in superoperator.terms.items():
+        if not survives_the_vacuum(*_split(sandwich)[1]):
+            continue
+        image, weight = _mirror_image(sandwich, mirror)
+        for function, constant in split_time(coefficient).items():
+            value, conjugate = to_plain(constant), _conjugate_function(function, None)
+            for (system, dissipatons), f, factor in (
+                (_split(sandwich), function, value),
+                (_split(image), conjugate, -weight * value.conjugate()),
+            ):
+                for monomial, x in _under_trace(system, dissipatons):
+                    imaginary[monomial, dissipatons, f] += factor * x
+                    sizes[f] = max(sizes[f], abs(factor * x))
+    return all(abs(value) <= _RTOL * sizes[f] for (_, _, f), value in imaginary.items())
+
+
 class _MirrorSearch:
-    """Pairs each dissipaton with the partner and scale that map the equation onto its adjoint."""
+    """Pairs each dissipaton with the partner and scale that map the equation onto its adjoint.
+
+    Attributes:
+        mirror: The best pairing.
+        faults: The terms whose image under it is not in the equation.
+    """
 
     def __init__(self, table: _SampledTerms, known_complex: frozenset[sp.Expr] | None) -> None:
-        self.table, self.known_complex = table, known_complex
+        self._table, self._known_complex = table, known_complex
+        self._modes = {g: {f.mode for f in chain(*g.dissipatons)} for g in table.groups}
+        self._groups: dict[Mode, list[_Group]] = defaultdict(list)
+        for group, modes in self._modes.items():
+            for mode in modes:
+                self._groups[mode].append(group)
+        self._matched: set[_Group] = set()
         self.mirror: Mirror = {}
-        self.keys: dict[Mode, list[_Key]] = {mode: [] for mode in table.dissipatons}
-        for key in table.values:
-            for mode in self._modes(key):
-                self.keys[mode].append(key)
-        pending = dict.fromkeys(self.keys)
+        pending = dict.fromkeys(mode for mode in table.superoperator.modes if mode.is_dissipaton)
         while pending:
             # A scale is read off a term that links the dissipaton to what is already paired.
-            mode = next((m for m in pending if self._links(m)), next(iter(pending)))
+            mode = next((m for m in pending if any(self._links(m))), next(iter(pending)))
             partner, scale = self._best_match(mode, pending)
             self.mirror[partner] = (mode, 1 / scale.conjugate())
             self.mirror[mode] = (partner, scale)
             del pending[mode]
             pending.pop(partner, None)
+        self.faults = self._mismatches(g for g in table.groups if g not in self._matched)
 
-    @staticmethod
-    def _modes(key: _Key) -> set[Mode]:
-        return {f.mode for side in key[0] for f in side if f.mode.is_dissipaton}
-
-    def _ready(self, mode: Mode) -> list[_Key]:
+    def _ready(self, mode: Mode) -> list[_Group]:
         return [
-            k for k in self.keys[mode] if all(m == mode or m in self.mirror for m in self._modes(k))
+            group
+            for group in self._groups[mode]
+            if all(m == mode or m in self.mirror for m in self._modes[group])
         ]
 
-    def _links(self, mode: Mode) -> list[_Key]:
-        return [k for k in self._ready(mode) if sorted(map(abs, lowering(k[0], mode))) == [0, 1]]
+    def _links(self, mode: Mode) -> Iterator[_Group]:
+        return (g for g in self._ready(mode) if sum(map(abs, lowering(g.dissipatons, mode))) == 1)
 
     def _best_match(self, mode: Mode, pending: Iterable[Mode]) -> tuple[Mode, complex]:
-        ready, links = self._ready(mode), self._links(mode)
-        best: tuple[float, Mode, complex] = (float("inf"), mode, 1.0)
+        ready, best = self._ready(mode), []
         others = (m for m in pending if m.kind is mode.kind is Kind.BOSON_DISSIPATON and m != mode)
         for partner in chain([mode], others):
-            scales: list[complex] = [1.0]
-            self.mirror[mode] = (partner, 1.0)
-            for key in sorted(links, key=lambda key: -abs(self.table.values[key]))[:4]:
-                image, value = self._image(key)
-                if value and (target := self.table.values.get(image)):
-                    left, right = lowering(key[0], mode)
-                    ratio = target / value
-                    scales.append(ratio**left if left else ratio.conjugate() ** -right)
-            for scale in scales:
+            for scale in self._scales(mode, partner):
                 self.mirror[mode] = (partner, scale)
-                misses = len(self.mismatches(ready))
-                if misses == 0:
+                if not (misses := self._mismatches(ready)):
+                    self._matched.update(ready)
                     return partner, scale
-                best = min(best, (misses, partner, scale), key=lambda match: match[0])
-        return best[1:]
+                best.append((len(misses), partner, scale))
+        return min(best, key=lambda match: match[0])[1:]
 
-    def _image(self, key: _Key) -> tuple[_Key, complex]:
-        image, weight = _mirror_image(key[0], self.mirror)
-        function = _conjugate_function(key[1], self.known_complex)
-        return (image, function), weight * self.table.values[key].conjugate()
+    def _scales(self, mode: Mode, partner: Mode) -> Iterator[complex]:
+        """Yield 1, and then the scales that match each of the largest links."""
+        yield 1.0
+        links = [(g, *term[1:]) for g in self._links(mode) for term in self._table.adjoints[g]]
+        for group, system, value in nlargest(4, links, key=lambda link: abs(link[2])):
+            self.mirror[mode] = (partner, 1.0)
+            image, weight = self._image(group)
+            if value and (target := self._table.groups.get(image, {}).get(system)):
+                left, right = lowering(group.dissipatons, mode)
+                ratio = target / (weight * value)
+                yield ratio**left if left else ratio.conjugate() ** -right
 
-    def mismatches(self, keys: Iterable[_Key]) -> list[_Key]:
-        """Return those of `keys` whose mirror image is not in the equation."""
-        missed = []
-        for key in keys:
-            image, value = self._image(key)
-            target = self.table.values.get(image, 0)
-            if not self.table.is_small(value - target, image if target else key):
-                missed.append(key)
+    def _image(self, group: _Group) -> tuple[_Group, complex]:
+        dissipatons, weight = _mirror_image(group.dissipatons, self.mirror)
+        return _Group(dissipatons, _conjugate_function(group.function, self._known_complex)), weight
+
+    def _mismatches(self, groups: Iterable[_Group]) -> list[_Key]:
+        table, missed = self._table, []
+        for group in groups:
+            image, weight = self._image(group)
+            targets = table.groups.get(image, {})
+            ours, theirs = table.round_off[group], table.round_off.get(image, 0)
+            for system, reverse, value in table.adjoints[group]:
+                target = targets.get(reverse, 0)
+                if not abs(weight * value - target) <= (theirs if target else ours):
+                    missed.append((group, system))
         return missed
 
 
-@_remembered
 def find_mirror(superoperator: Superoperator) -> Mirror | None:
     """Return the pairing of dissipatons under which ρ̃ stays Hermitian, if there surely is one."""
-    search = _MirrorSearch(_sampled(superoperator), None)
-    return None if search.mismatches(search.table.values) else search.mirror
+    return _sampled(superoperator).mirror
 
 
 def _complex_at(times: Iterable[float], table: _SampledTerms) -> Iterator[sp.Expr]:
     """Yield the parts that SymPy cannot conjugate, where `times` show that they are not real."""
-    for function in {function for _, function in table.values if function != 1}:
-        assumed = _conjugate_function(function, frozenset(table.conjugated))
+    for function in {group.function for group in table.groups} - {1}:
+        assumed = _conjugate_function(function, table.conjugated)
         if assumed != function.conjugate():
             evaluate = numeric_function([function, assumed], [t])
             # One at a time, since a user's function may take no arrays.
@@ -274,11 +333,11 @@ def hermiticity_faults(
 
     A function of time counts as real unless its conjugate appears, or `times` show otherwise.
     """
-    if find_mirror(superoperator) is not None:
-        return []
     table = _sampled(superoperator)
-    known_complex = table.conjugated | set(() if times is None else _complex_at(times, table))
-    return table.blame(_MirrorSearch(table, frozenset(known_complex)).mismatches(table.values))
+    if table.mirror is not None:
+        return []
+    known_complex = table.conjugated.union(() if times is None else _complex_at(times, table))
+    return table.blame(_MirrorSearch(table, known_complex).faults)
 
 
 def require_hermitian(operator: Any, name: str) -> None:

@@ -7,6 +7,7 @@ from dqme.algebra.coefficients import rate_of_change
 from dqme.algebra.expressions import Expression, merged_modes
 from dqme.algebra.indexed.expression import collected, summands
 from dqme.algebra.indexed.summands import Summand, around, joined, sides
+from dqme.algebra.monomials import survives_the_vacuum
 from dqme.algebra.printing import RHO
 from dqme.algebra.scalars import multiply
 
@@ -40,4 +41,4 @@ def _cycled(term: Summand) -> Summand:
 
 def _survives_the_vacuum(term: Summand) -> bool:
     left, right = sides(term.word)
-    return not any(f.p for f in left if f.mode.is_dissipaton) and not any(f.q for f in right)
+    return survives_the_vacuum((f for f in left if f.mode.is_dissipaton), right)

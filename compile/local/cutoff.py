@@ -10,7 +10,7 @@ from math import prod
 
 from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, Superoperator
 from dqme.algebra.expressions import anticommutator, total
-from dqme.algebra.monomials import is_odd, split_dissipatons
+from dqme.algebra.monomials import is_odd, split_dissipatons, survives_the_vacuum
 
 
 def lifts(monomial: Monomial) -> dict[Mode, int]:
@@ -32,8 +32,8 @@ def cut_off(equation: Equation) -> Superoperator:
         (left, left_bath), (right, right_bath) = map(split_dissipatons, sandwich)
         raised = lifts(left)
         overshot = [f.mode for f in right if f.mode in raised and f.q > f.p]
-        if not overshot or any(f.p for f in left_bath) or any(f.q for f in right_bath):
-            continue  # nothing is lost, or the vacuum does not see it
+        if not overshot or not survives_the_vacuum(left_bath, right_bath):
+            continue
         kept = prod(1 - _above(mode, raised[mode]) for mode in overshot)
         loss = Operator({right: value}) * (1 - kept) * Operator({left: 1})
         sign = -1 if is_odd(right) and is_odd(right_bath) else 1

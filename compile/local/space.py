@@ -16,7 +16,13 @@ from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, State
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.expressions import Expression, as_expression
 from dqme.algebra.modes import as_array, require_tensor_order
-from dqme.algebra.monomials import adjoint, is_odd, local_entries, split_dissipatons
+from dqme.algebra.monomials import (
+    adjoint,
+    is_odd,
+    local_entries,
+    split_dissipatons,
+    survives_the_vacuum,
+)
 from dqme.algebra.scalars import is_scalar, to_plain
 
 STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
@@ -102,8 +108,8 @@ class SystemSpace:
         """Write ⟨0|Sρ̃|0⟩ as Σ A ⟨m|ρ̃|n⟩ B, and yield each m, n, A and B."""
         for sandwich, coefficient in superoperator.terms.items():
             (left, lowered_left), (right, lowered_right) = map(split_dissipatons, sandwich)
-            if any(f.p for f in lowered_left) or any(f.q for f in lowered_right):
-                continue  # the vacuum annihilates it
+            if not survives_the_vacuum(lowered_left, lowered_right):
+                continue
             weight = adjoint(lowered_left)[1] * sqrt(prod(factorial(f.q) for f in lowered_left))
             yield (
                 {factor.mode: factor.q for factor in lowered_left},
