@@ -86,22 +86,22 @@ class Embedding(Equation):
 
     def _changed(self, **attributes: Any) -> Self:
         twin = copy(self)
-        for derived in ("_assembled", "outline", "_dissipatons"):
+        for derived in ("_assembled", "outline", "_groups"):
             vars(twin).pop(derived, None)
         vars(twin).update(attributes)
         return twin
 
     @cached_property
-    def _dissipatons(self) -> list[list[Any]]:
-        """The dissipatons of each part."""
+    def _groups(self) -> list[tuple[Bath[Any], list[Any]]]:
+        """The bath of each part, with its dissipatons."""
         operators = (self._hamiltonian, *(q for _, bath in self._parts for q in bath.couplings))
         taken, name = {mode.name for operator in operators for mode in operator.modes}, "b"
         while any(other.startswith(f"{name}_") for other in taken):
             name += "b"
         groups, count = [], 0
         for _, bath in self._parts:
-            groups.append(bath.dissipatons(name, count))
-            count += len(groups[-1])
+            groups.append((bath, bath.dissipatons(name, count)))
+            count += bath.num_dissipatons
         return groups
 
     @property
@@ -114,8 +114,7 @@ class Embedding(Equation):
 
     @cached_property
     def _assembled(self) -> Expression[Any]:
-        groups = zip(self._parts, self._dissipatons, strict=True)
-        terms = (self._bound(bath.superoperator(group)) for (_, bath), group in groups)
+        terms = (self._bound(bath.superoperator(group)) for bath, group in self._groups)
         return total([self._system, *terms])  # type: ignore[no-any-return]
 
     @cached_property
@@ -212,18 +211,15 @@ class Embedding(Equation):
 
     def _groups_of(self, key: str) -> list[tuple[Bath[Any], list[Any]]]:
         """Return the parts of the one bath that has this key, each with its dissipatons."""
-        groups = zip(self._parts, self._dissipatons, strict=True)
-        found = [(part, group) for part, group in groups if part.bath.key == key]
-        if len({part.owner for part, _ in found}) != 1:
+        if len({owner for owner, bath in self._parts if bath.key == key}) != 1:
             raise ValueError(FOREIGN_BATH)
-        return [(part.bath, group) for part, group in found]
+        return [(bath, group) for bath, group in self._groups if bath.key == key]
 
     def dissipatons_of(self, bath: Any) -> tuple[Mode, ...]:
         """Return the dissipatons that stand for `bath` in this equation."""
         if not any(isinstance(bath, Bath) and bath.key == own.key for _, own in self._parts):
             return super().dissipatons_of(bath)
-        groups = zip(self._parts, self._dissipatons, strict=True)
-        return tuple(b.mode for (_, own), group in groups if own.key == bath.key for b in group)
+        return tuple(b.mode for own, group in self._groups if own.key == bath.key for b in group)
 
     def _system_terms(self) -> Any:
         return self._system

@@ -11,12 +11,7 @@ from dqme.models.densities.correlations import SPIKE, Correlation
 _MAX_POINTS = 1200
 # Gauss's rule on [0, 1] in u = t^(1/4), which tames a logarithm at t = 0.
 _U, _DU = np.polynomial.legendre.leggauss(32)
-_SPIKE_NODES, _SPIKE_WEIGHTS = ((1 + _U) / 2) ** 4, 2 * _DU * ((1 + _U) / 2) ** 3
-
-
-def exponential_sum(rates: Complexes, amplitudes: Complexes, times: Reals) -> Complexes:
-    """Return Σ_k amplitudes[k] e^(−rates[k] t), with a row for each time."""
-    return np.asarray(decays(rates, times) @ amplitudes)
+_SPIKE_RULE = ((1 + _U) / 2) ** 4, 2 * _DU * ((1 + _U) / 2) ** 3
 
 
 def decays(rates: Complexes, times: Reals) -> Complexes:
@@ -64,24 +59,20 @@ class Samples:
         # Where C is quiet, a fit could swing between the points of a logarithmic grid.
         even = np.linspace(probes[0], 2 * self.bulk, 80)[1:]
         # The small shifts keep the grid off the probes, which belong to the checking grid.
-        grid = (
-            np.concatenate([np.geomspace(self.first, last, count), probes[revivals], even]) * 0.9987
-        )
+        grid = 0.9987 * np.hstack([np.geomspace(self.first, last, count), probes[revivals], even])
         grid = np.union1d(grid[grid < last], [] if probes[0] else [1e-6 * self.first])
         grid, values = refine(self.baseband, grid, floor)
 
         gaps = grid[:-1, None] + np.diff(grid)[:, None] * [0.11, 0.37, 0.62, 0.87]
         late = np.geomspace(last, min(100 * last, probes[-1]), 40)
         extra = np.concatenate([gaps[gaps > probes[0]], late])
-        self.check_times = np.concatenate([probes, extra])
-        self.check_values = np.concatenate([probed, self.baseband(extra)])
-        higher = np.abs(self.check_values).max()
+        self._check_times = np.concatenate([probes, extra])
+        self._check_values = np.concatenate([probed, self.baseband(extra)])
+        higher = np.abs(self._check_values).max()
         self.peak *= higher
-        self.check_values /= higher
+        self._check_values /= higher
 
-        nodes, weights = (
-            (_SPIKE_NODES, _SPIKE_WEIGHTS) if correlation.divergent else np.empty((2, 0))
-        )
+        nodes, weights = _SPIKE_RULE if correlation.divergent else np.empty((2, 0))
         self._spike_times, self._spike_weights = probes[0] * nodes, SPIKE * weights
         self.times = np.concatenate([self._spike_times, grid])
         self.values = self.merged(np.vstack([self.baseband(self._spike_times), values / higher]))
@@ -98,20 +89,17 @@ class Samples:
         carrier = np.exp(1j * self.correlation.carrier * times)
         return np.asarray(self.correlation(times) * carrier[:, None] / self.peak)
 
-    def error(self, rates: Complexes, amplitudes: Complexes, since: float = 0) -> float:
-        """Return the largest error of a sum of exponentials from time `since`, over the peak."""
+    def error(self, rates: Complexes, amplitudes: Complexes) -> float:
+        """Return the largest error of a sum of exponentials, over the peak."""
         rates, amplitudes = rates - 1j * self.correlation.carrier, amplitudes / self.peak
-        misfit = np.abs(exponential_sum(rates, amplitudes, self.check_times) - self.check_values)
-        error = misfit[self.check_times >= since].max()
-        if self.correlation.divergent and not since:
-            spike = self.merged(exponential_sum(rates, amplitudes, self._spike_times))
+        error = np.abs(decays(rates, self._check_times) @ amplitudes - self._check_values).max()
+        if self.correlation.divergent:
+            spike = self.merged(decays(rates, self._spike_times) @ amplitudes)
             error = max(error, np.abs(spike - self.values[0]).max())
         if np.isinf(self.correlation.end):  # a tail that outlasts the probes is missed in full
             return float(max(error, self.leftover))
         # Past the end of a table, a fit must at least not grow.
-        beyond = exponential_sum(
-            rates, amplitudes, self.correlation.end * np.geomspace(1, 100, 200)
-        )
+        beyond = decays(rates, self.correlation.end * np.geomspace(1, 100, 200)) @ amplitudes
         return float(max(error, np.abs(beyond).max() - self._ceiling))
 
     def spectrum(self) -> tuple[Reals, Reals]:
@@ -132,10 +120,8 @@ def refine(function: Callable[[Reals], Any], grid: Reals, floor: float) -> tuple
     values = function(grid)
     surprise = np.full(len(grid) - 1, np.inf)
     for _ in range(16):
-        budget = max(_MAX_POINTS - len(grid), 0) // 2
-        gaps = np.sort(
-            np.argsort(-surprise, kind="stable")[: min(budget, np.count_nonzero(surprise))]
-        )
+        budget = min(max(_MAX_POINTS - len(grid), 0) // 2, np.count_nonzero(surprise))
+        gaps = np.sort(np.argsort(-surprise, kind="stable")[:budget])
         gaps = gaps[grid[gaps + 1] - grid[gaps] > 1e-10 * np.abs(grid[gaps])]
         if not len(gaps):
             break

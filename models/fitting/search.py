@@ -34,9 +34,8 @@ class Search:
     ) -> None:
         self._samples, self._tol, self._hint = samples, tol, hint
         self._is_paired = samples.correlation.is_paired
-        self._objective = Objective.aiming_at(samples, 1)
-        self._objectives = [self._objective]
-        empty = self._objective.fit(np.empty(0, dtype=complex))
+        self._objectives = {0: Objective.aiming_at(samples, 1)}  # of each number of terms
+        empty = self._objectives[0].fit(np.empty(0, dtype=complex))
         self._beams = {0: [empty]}
         windows = (samples.bulk, samples.window) if method != "aaa" else ()
         self._esprits = [Esprit(samples, window) for window in windows]
@@ -50,18 +49,17 @@ class Search:
         """Find least-squares fits with one more term than so far, and return that number."""
         terms = len(self._beams)
         aim = max(self._tol, self.rough_error(terms - 1) / 5, _ROUNDING)
-        self._objective = Objective.aiming_at(self._samples, aim)
-        self._beams[terms] = self._best_of(list(self._starts(terms)))
+        self._objectives[terms] = Objective.aiming_at(self._samples, aim)
+        self._polish(terms, list(self._starts(terms)))
         # The penalty on amplitudes must not hold back a fit that is far better than expected.
         while (reached := max(self._tol, self.rough_error(terms), _ROUNDING)) < aim / 2:
-            aim, self._objective = reached, Objective.aiming_at(self._samples, reached)
-            self._beams[terms] = self._best_of([fit.free for fit in self._beams[terms]])
-        self._objectives.append(self._objective)
+            aim, self._objectives[terms] = reached, Objective.aiming_at(self._samples, reached)
+            self._polish(terms, [])
         return terms
 
     def _starts(self, terms: int) -> Iterator[Complexes]:
         yield from (esprit.rates(terms) for esprit in self._esprits)
-        hint = self._hint(terms)
+        objective, hint = self._objectives[terms], self._hint(terms)
         if hint is not None:
             yield independent(hint - 1j * self._samples.correlation.carrier, self._is_paired)
         from_poles: list[Fit] = []
@@ -69,35 +67,36 @@ class Search:
             for rank, fit in enumerate(self._beams.get(terms - size, [])):
                 yield from self._dictionary.best(fit, size, 1 if rank else 3 - self._is_paired)
             for fit in self._pole_fits.get(terms - size, []):
-                from_poles += map(self._objective.fit, self._poles.best(fit, size, 1))
+                from_poles += map(objective.fit, self._poles.best(fit, size, 1))
         self._pole_fits[terms] = sorted(from_poles, key=lambda fit: fit.cost)[:1]
         yield from (fit.free for fit in self._pole_fits[terms])
         if self._is_paired:  # no descent can turn a real rate into a pair
             free = self._beams[terms - 1][0].free
             reals = np.flatnonzero(free.imag == 0)
             splits = [np.where(np.arange(len(free)) == k, free * (1 + 0.5j), free) for k in reals]
-            yield from sorted(splits, key=lambda split: self._objective.fit(split).cost)[:2]
+            yield from sorted(splits, key=lambda split: objective.fit(split).cost)[:2]
 
-    def _best_of(self, starts: list[Complexes]) -> list[Fit]:
-        """Polish all starts a little and the best of them well, and return the best unlike fits."""
-        descend, fits = self._objective.descend, map(self._objective.fit, starts)
+    def _polish(self, terms: int, starts: list[Complexes]) -> None:
+        """Polish the beam and `starts` a little and the best of them well, and keep unlike ones."""
+        starts = [fit.free for fit in self._beams.get(terms, [])] + starts
+        descend, fits = self._objectives[terms].descend, map(self._objectives[terms].fit, starts)
         rough = sorted((descend(fit, 6) for fit in fits), key=lambda fit: fit.cost)[: _BEAM + 2]
         beam: list[Fit] = []
         for fit in sorted((descend(fit, 40) for fit in rough), key=lambda fit: fit.cost):
             if not beam or fit.cost > 1.02 * beam[-1].cost:
                 beam.append(fit)
-        return beam[:_BEAM]
+        self._beams[terms] = beam[:_BEAM]
 
     def shrink(self, terms: int) -> None:
         """Try for better fits of `terms` terms by taking a term out of the next larger ones."""
-        self._objective, starts = self._objectives[terms], []
+        objective, starts = self._objectives[terms], []
         for fit in self._beams[terms + 1]:
             for k, rate in enumerate(fit.free):
                 rest = np.delete(fit.free, k)
                 paired = self._is_paired and rate.imag != 0
                 starts.append(np.append(rest, abs(rate)) if paired else rest)
-        starts.sort(key=lambda start: self._objective.fit(start).cost)
-        self._beams[terms] = self._best_of([fit.free for fit in self._beams[terms]] + starts[:6])
+        starts.sort(key=lambda start: objective.fit(start).cost)
+        self._polish(terms, starts[:6])
 
     def rough_error(self, terms: int) -> float:
         """Return the largest misfit of the least-squares fits, which levelling lowers."""

@@ -14,8 +14,8 @@ from dqme.models.baths.base import Contact
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
-from dqme.models.refitting.contour import Listener
-from dqme.models.refitting.listening import SystemLevels, merged
+from dqme.models.refitting.lines import SystemLevels, merged
+from dqme.models.refitting.listener import Listener
 from dqme.models.refitting.tailoring import complaint, error_of, tailored
 
 
@@ -50,19 +50,19 @@ def refitted(
     """
     kept = _inherited(parts, earlier) if is_open else list(parts)
     corrections, complaints, error = [], [], 0.0
-    for owners, source, listener in _listeners(system, parts, purpose):
-        if not (is_open and source.can_refit):
+    for owners, listener in _listeners(system, parts, purpose):
+        if not (is_open and listener.source.can_refit):
             own = [b.decomposition for o, b in parts if o == owners[0] and b.decomposition]
-            complaints.append(complaint(source, listener, own, is_new=False))
+            complaints.append(complaint(listener, own, is_new=False))
             continue
         fits: dict[tuple[int, ...], Decomposition] = {}
         for owner in owners:
             given = [b.decomposition for o, b in kept if o == owner and earlier and b.decomposition]
             if (key := tuple(map(id, given))) not in fits:
-                fits[key] = tailored(source, listener, tol, given)
+                fits[key] = tailored(listener, tol, given)
                 error = max(error, error_of([*given, fits[key]], listener, tol))
                 if tol is None:  # a search judges the answer itself
-                    complaints.append(complaint(source, listener, [*given, fits[key]], is_new=True))
+                    complaints.append(complaint(listener, [*given, fits[key]], is_new=True))
             part = Part(owner, parts[owner].bath.with_fit(fits[key]))
             if given:
                 corrections.append(part)
@@ -97,8 +97,8 @@ def _shift(response: Response, contact: Contact, frequency: float) -> float:
 
 def _listeners(
     system: Superoperator, parts: list[Part], purpose: Purpose
-) -> Iterator[tuple[list[int], Source, Listener]]:
-    """Yield the places of baths that can share a fit, their source, and what hears them."""
+) -> Iterator[tuple[list[int], Listener]]:
+    """Yield the places of baths that can share a fit, and what hears them."""
     groups: list[tuple[list[int], Source]] = []
     for owner, bath in parts:
         if (source := bath.source) and source.is_judged:
@@ -122,23 +122,6 @@ def _listeners(
         couplings = [c.operator for owner in owners for c in parts[owner].bath.contacts]
         lines = merged([levels.lines(q) for q in couplings])
         if len(lines.frequencies) and purpose.duration:
-            edges = np.array([] if source.mu is None else [source.mu, *potentials])
-            # A spectrum at a frequency far from the lines looks at times that short.
-            farthest = np.abs(np.subtract.outer(purpose.frequencies, lines.frequencies))
-            resolution = min(purpose.resolution, 1 / (farthest.min(axis=1).max(initial=0) + 1e-300))
             squares = (q * q for q in couplings)
             ignores_shift = source.response.is_paired and not any(any(q.terms) for q in squares)
-            yield (
-                owners,
-                source,
-                Listener(
-                    source.response,
-                    lines,
-                    purpose.duration,
-                    resolution,
-                    edges,
-                    source.temperature or 0,
-                    ignores_shift,
-                    purpose.counts_energy,
-                ),
-            )
+            yield owners, Listener(source, lines, purpose, potentials, ignores_shift)

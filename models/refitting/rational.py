@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from dqme._support.progress import check_deadline
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.fitting.descent import RateFit, VariableProjection, independent
-from dqme.models.refitting.contour import Contour
+from dqme.models.refitting.listener import Contour
 
 MOST_POLES = 40
 _BEAM = 2

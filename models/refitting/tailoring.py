@@ -8,8 +8,7 @@ import numpy as np
 from dqme.models.densities.arrays import Complexes, Reals, without_round_off
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.request import EXPANSIONS
-from dqme.models.fitting.source import Source
-from dqme.models.refitting.contour import Listener
+from dqme.models.refitting.listener import Listener
 from dqme.models.refitting.rational import PoleSearch, rational
 
 DEFAULT_TOL = 4e-3  # by the estimate, which keeps the true error within about 1%
@@ -37,30 +36,27 @@ def error_of(fits: Sequence[Decomposition], listener: Listener, tol: float | Non
     """Return the estimated error that the sum of `fits` causes, on the scale of `tol`."""
     target = _target(listener, tol)
     contour = listener.contour(target)
-    misfit = rational(*_summed(fits, contour.values.shape[1]), contour.z) - contour.values
+    misfit = rational(*_summed(fits, listener.source.columns), contour.z) - contour.values
     if listener.ignores_shift:
         misfit -= 1j * misfit[contour.weights.argmax()].imag
     return float(np.abs(contour.weights[:, None] * misfit).max() * (tol or DEFAULT_TOL) / target)
 
 
 def tailored(
-    source: Source, listener: Listener, tol: float | None, given: Sequence[Decomposition] = ()
+    listener: Listener, tol: float | None, given: Sequence[Decomposition]
 ) -> Decomposition:
     """Return the fewest exponentials that, added to those `given`, meet `tol` for the system."""
-    request = source.request
+    source, request = listener.source, listener.source.request
     if not given and not request.is_default and (tol is None or request.method in EXPANSIONS):
         # The user has said how to decompose, so that stands as far as it is right.
         for fit in source.decompositions():
             if error_of([fit], listener, tol) <= (tol or DEFAULT_TOL):
                 return fit
     target = min(_target(listener, tol), math.inf if request.is_default else request.tol or 1)
-    contour, response = listener.contour(target), source.response
+    contour, is_paired = listener.contour(target), source.response.is_paired
     hints = 1j * source.expansion.poles if source.expansion else np.zeros(0, complex)
-    strength = _natural_weights(listener, contour.z)
-    search = PoleSearch(
-        contour, target, response.is_paired, strength, _summed(given, source.columns), hints
-    )
-    poles = search.best()
+    strength, known = _natural_weights(listener, contour.z), _summed(given, source.columns)
+    poles = PoleSearch(contour, target, is_paired, strength, known, hints).best()
     order = np.lexsort((-poles.rates.imag, poles.rates.real))
     rates, amplitudes = poles.rates[order], without_round_off(poles.amplitudes)
     # A terminator that does nothing would only cost Pauli terms.
@@ -85,10 +81,10 @@ def _natural_weights(listener: Listener, z: Complexes) -> tuple[Reals, Reals]:
 
 
 def complaint(
-    source: Source, listener: Listener, fits: Sequence[Decomposition], is_new: bool
+    listener: Listener, fits: Sequence[Decomposition], is_new: bool
 ) -> tuple[float, str] | None:
     """Return the size of the error and a warning, if `fits` give the system wrong rates."""
-    contour = listener.contour(1e-2)
+    source, contour = listener.source, listener.contour(1e-2)
     z, true = contour.z[contour.on_lines], contour.values[contour.on_lines].real
     weights = contour.weights[contour.on_lines, None]
     fitted = rational(*_summed(fits, source.columns), z).real

@@ -11,31 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dqme.algebra.equation import Purpose
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.fitting.response import Response
+from dqme.models.fitting.source import Source
+from dqme.models.refitting.lines import Lines
 
 _MOST_POINTS = 500
 _GROWTH = 0.45  # of the spacing of the points, with their distance from a line or a feature
 _EDGE_WEIGHT = 0.1  # of the Fermi edge beside a transition, in a stationary state
-
-
-class Lines(NamedTuple):
-    """SystemLevels of a system, each anywhere within its `spreads` of its `frequencies`.
-
-    Attributes:
-        frequencies: The energies that the system gives to the bath.
-        strengths: The squared matrix elements of the coupling.
-        spreads: How far each may be from its frequency.
-    """
-
-    frequencies: Reals
-    strengths: Reals
-    spreads: Reals
-
-    def distances(self, z: Complexes | Reals) -> Reals:
-        """Return the distance of each z, as a row, from each line."""
-        along = np.maximum(np.abs(z.real[:, None] - self.frequencies) - self.spreads, 0)
-        return np.asarray(np.hypot(along, z.imag[:, None]))
 
 
 class Contour(NamedTuple):
@@ -60,31 +43,26 @@ class Listener:
     """The lines of a system, broadened and shifted by one bath.
 
     Args:
-        response: The bath.
+        source: The bath.
         lines: The transitions that its coupling drives.
-        duration: How long the run lasts.
-        resolution: The time before its first output.
-        edges: The chemical potentials of the leads, this bath's own first.
-        temperature: The temperature of a lead.
+        purpose: What the run asks.
+        potentials: The chemical potentials of all leads.
         ignores_shift: Whether Q² is a number, so that a constant in Im K does nothing.
-        counts_energy: Whether an energy current is read, to which all frequencies contribute.
     """
 
     def __init__(
         self,
-        response: Response,
+        source: Source,
         lines: Lines,
-        duration: float,
-        resolution: float,
-        edges: Reals,
-        temperature: float,
+        purpose: Purpose,
+        potentials: list[float],
         ignores_shift: bool,
-        counts_energy: bool = False,
     ) -> None:
-        self.response, self._duration = response, duration
-        self.is_stationary, self.ignores_shift = duration == np.inf, ignores_shift
+        self.source, self.ignores_shift = source, ignores_shift
+        self.response = response = source.response
+        self._duration, self.is_stationary = purpose.duration, purpose.duration == np.inf
         self._contours: dict[float, Contour] = {}
-        self.centre = float(edges[0]) if len(edges) else 0.0
+        self.centre, temperature = source.mu or 0.0, source.temperature or 0.0
         self._widths = widths = self._lifetime_widths(lines)
         on_line = lines.frequencies + 0.3j * widths
         shifts = response(on_line).sum(axis=1).imag
@@ -95,15 +73,18 @@ class Listener:
         self.lines = lines._replace(spreads=lines.spreads + shifts)
         self._rates = response.rates(on_line)
 
-        reach = np.ptp([*lines.frequencies, *edges[:1]]) / (1 + response.is_paired)
+        edge = [] if source.mu is None else [source.mu]
+        reach = float(np.ptp([*lines.frequencies, *edge])) / (1 + response.is_paired)
         reach += (self.lines.spreads + widths).max()
-        self._bandwidth = max(3 * float(reach), 3 / resolution)
-        self._energy = max(float(reach), temperature) if counts_energy else None
-        if counts_energy:
+        # A spectrum at a frequency far from the lines looks at times that short.
+        detunings = np.abs(np.subtract.outer(purpose.frequencies, lines.frequencies)).min(axis=1)
+        self._bandwidth = 3 * max(reach, 1 / purpose.resolution, *detunings)
+        self._energy = self._edge_width = None
+        if purpose.counts_energy:  # to which all frequencies contribute
+            self._energy = max(reach, temperature)
             self._bandwidth = max(self._bandwidth, 3 * response.scale)
-        self._edge_width = None
-        if len(edges) and duration == np.inf:
-            self._edge_width = max(float(np.ptp(edges)), temperature, widths.max() / 30)
+        if edge and self.is_stationary:
+            self._edge_width = max(float(np.ptp(potentials)), temperature, widths.max() / 30)
 
     def _lifetime_widths(self, lines: Lines) -> Reals:
         """Solve Γ = q² Re K(ω₀ + iΓ), which is the golden rule if the coupling is weak."""
@@ -117,8 +98,7 @@ class Listener:
         if self.response.is_paired:
             # What dephasing leaves, relaxation ends. Without either, a run is taken to be long.
             is_strong = is_moving & (lines.strengths >= 0.01 * lines.strengths.max())
-            is_lasting = self._duration == np.inf
-            least = widths[is_strong].min() if is_strong.any() else 1e-3 * scale * is_lasting
+            least = min(widths[is_strong], default=1e-3 * scale * self.is_stationary)
             widths[~is_moving] = np.maximum(widths[~is_moving], least)
         return widths
 
@@ -177,11 +157,9 @@ class Listener:
 
     def _contour(self, tol: float) -> Contour:
         lines, widths, grid = self.lines, self._widths, self._points(tol)
-        # Points on the lines themselves, which the grid need not resolve.
-        sides = np.linspace(-1, 1, 7)
-        count = 1 + 2 * (lines.spreads > widths / 2) + 4 * (lines.spreads > 4 * widths)
-        is_used = np.abs(sides)[:, None] <= (count > 1)
-        is_used[[1, 2, 4, 5]] &= count > 3
+        # Points on the lines themselves, which the grid need not resolve: 1, 3 or 7 by the spread.
+        sides, least_spreads = np.linspace(-1, 1, 7), [0.5, 4, 4, -1, 4, 4, 0.5]
+        is_used = lines.spreads > np.outer(least_spreads, widths)
         on_lines = (lines.frequencies + np.outer(sides, lines.spreads) + 0.3j * widths)[is_used]
         z = np.concatenate([grid, on_lines])
         values = self.response(z)
@@ -196,11 +174,10 @@ class Listener:
         # A point stands for a stretch of its own height, and for less of a far line than that.
         shares = np.minimum(1, (6 * z.imag[:, None] + lifetimes) / (distances + lifetimes))
         shares[len(grid) :] *= distances[len(grid) :] <= widths
-        weights = (costs * shares).max(axis=1) / (1 + (4 * z.imag / self._bandwidth) ** 4)
-        if self._energy:
-            # The dressing carries the energy of its distance from the lines.
-            flat = lines.strengths.max() / self._energy
-            weights = np.maximum(weights, flat / (1 + (4 * z.imag / self._bandwidth) ** 4))
+        weights = (costs * shares).max(axis=1)
+        if self._energy:  # the dressing carries the energy of its distance from the lines
+            weights = np.maximum(weights, lines.strengths.max() / self._energy)
+        weights /= 1 + (4 * z.imag / self._bandwidth) ** 4
         if self._edge_width is not None:
             nearness = self._edge_width / (np.abs(z - self.centre) + self._edge_width)
             largest = max(rates[nearness.argmax()], self._rates.sum(axis=1).max())

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from dqme.algebra import Mode, Monomial, Operator, Superoperator, t
 from dqme.algebra.coefficients import numeric_function, split_time
 from dqme.algebra.scalars import to_plain
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.refitting.contour import Lines
 
 _LARGEST_CLUSTER = 64  # states, unless one mode alone has more
 _FAINT = 1e-6  # of the strongest line
@@ -25,6 +24,25 @@ _SAMPLES = 2048
 
 Shift = tuple[Operator, Callable[[float], float]]
 """A coupling Q, and the weight of Q² from the part of its bath that is faster than a frequency."""
+
+
+class Lines(NamedTuple):
+    """The transitions of a system, each anywhere within its `spreads` of its `frequencies`.
+
+    Attributes:
+        frequencies: The energies that the system gives to the bath.
+        strengths: The squared matrix elements of the coupling.
+        spreads: How far each may be from its frequency.
+    """
+
+    frequencies: Reals
+    strengths: Reals
+    spreads: Reals
+
+    def distances(self, z: Complexes | Reals) -> Reals:
+        """Return the distance of each z, as a row, from each line."""
+        along = np.maximum(np.abs(z.real[:, None] - self.frequencies) - self.spreads, 0)
+        return np.asarray(np.hypot(along, z.imag[:, None]))
 
 
 def _modes(monomial: Monomial) -> set[Mode]:
