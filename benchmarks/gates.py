@@ -9,8 +9,8 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit.synthesis import synth_pauli_network_mcts, synth_pauli_network_rustiq
 
 from dqme import models
-from dqme.backends.circuits.methods.dilation import dilated_step
-from dqme.backends.circuits.methods.lcu import lcu_step
+from dqme.backends.circuits.methods.dilation import Dilation
+from dqme.backends.circuits.methods.lcu import LinearCombination
 from dqme.compile import encode
 
 MODELS = [models.spin_boson, models.anderson, models.exciton_dimer, models.double_anderson]
@@ -77,10 +77,10 @@ def qiskit_best(encoded):
     return min(apart, fewest_cx(size, unitary + dissipative))
 
 
-BUILDERS = {
-    "LCU, order 1": lambda encoded: lcu_step(encoded, dt=0.01, epsilon=0.05, order=1),
-    "LCU, order 2": lambda encoded: lcu_step(encoded, dt=0.01, epsilon=0.05, order=2),
-    "dilated": lambda encoded: dilated_step(encoded, dt=0.01, duration=1)[1],
+METHODS = {
+    "LCU, order 1": LinearCombination(epsilon=0.05, order=1),
+    "LCU, order 2": LinearCombination(epsilon=0.05, order=2),
+    "dilated": Dilation(),
 }
 
 
@@ -95,23 +95,24 @@ def print_header(*names):
 
 
 def compare_with_qiskit():
-    print_header("model", "qubits", "rotations", "Qiskit's best, order 1", *BUILDERS)
+    print_header("model", "qubits", "rotations", "Qiskit's best, order 1", *METHODS)
     for make in MODELS:
         model = make()
         encoded = encode(model.equation, n_max=model.n_max)
-        ours = [count_cx(joined(build(encoded))) for build in BUILDERS.values()]
+        steps = (method.step(encoded, dt=0.01, steps=100)[1] for method in METHODS.values())
+        ours = [count_cx(joined(step)) for step in steps]
         size = sum(map(len, rotations(encoded)))
         print_row(make.__name__, encoded.num_qubits + 1, size, qiskit_best(encoded), *ours)
 
 
 def fermionic_scaling():
     print_header("dissipatons", "qubits", "step", "CX", "growth", "depth", "growth", "build (s)")
-    for name, build in BUILDERS.items():
+    for name, method in METHODS.items():
         before = None
         for terms in (3, 12, 48):
             encoded = encode(models.anderson(terms=terms).equation)
             start = time.perf_counter()
-            step = build(encoded)
+            step = method.step(encoded, dt=0.01, steps=100)[1]
             seconds = f"{time.perf_counter() - start:.1f}"
             circuit = joined(step)
             now = count_cx(circuit), circuit.depth()

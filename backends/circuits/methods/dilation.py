@@ -67,57 +67,53 @@ class Dilation(StepMethod):
     name = "dilated_trotter"
 
     def step(self, encoded: Encoded, dt: float, steps: int) -> tuple[Encoded, Step]:
-        """Return the rescaled encoding and its `dilated_step`."""
-        return dilated_step(encoded, dt=dt, duration=dt * steps)
+        """Return the step exp(−iΛ₀δt/2)·Π exp(δt(D_j − μ_j))·exp(−iΛ₀δt/2), where Λ = Λ₀ + iΣD_j.
 
+        Each local piece D_j is dilated exactly, with μ_j as small as a contraction allows. Pieces
+        that do not commute are applied in a symmetric order, so that the step is of second order.
 
-def dilated_step(encoded: Encoded, *, dt: float, duration: float) -> tuple[Encoded, Step]:
-    """Return the step exp(−iΛ₀δt/2)·Π exp(δt(D_j − μ_j))·exp(−iΛ₀δt/2), where Λ = Λ₀ + iΣD_j.
+        Returns:
+            The equation with its dissipatons rescaled to make μ = Σμ_j small, and its step, which
+            has one ancilla, or none if D = 0. Its `log_scale` is −μδt, averaged over the run.
 
-    Each local piece D_j is dilated exactly, with μ_j as small as a contraction allows. Pieces that
-    do not commute are applied in a symmetric order, so that the step is of second order.
+        Raises:
+            ValueError: If a free symbol cannot stay free, as one in D cannot.
+        """
+        angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
+        scales = best_scales(encoded, _midpoints(dt, steps, _TIMES_FOR_SCALES))
+        encoded = encoded.rescaled(scales) if scales else encoded
 
-    Returns:
-        The equation with its dissipatons rescaled to make μ = Σμ_j small, and the step for it. The
-        step has one ancilla, or none if D = 0. Its `log_scale` is −μδt, averaged over the run.
+        times = _midpoints(dt, steps, _TIMES_FOR_SHIFT)
+        factors = _factors(encoded, times)
+        families = _families(factors)
+        # A multiple of the identity changes only the shift.
+        factors = [factor for factor in factors if any(factor.piece.words)]
+        alone = commuting_sets([generators(factor.piece.words) for factor in factors])
+        whole: list[Operation] = []
+        halves = []
+        for factor, commutes in zip(factors, alone, strict=True):
+            family = families[factor.piece.charges]
+            turns = family.angles(factor, dt if commutes else dt / 2, angles)
+            operations = factor.piece.operations(turns, ancilla)
+            if commutes:
+                whole += operations
+            else:
+                halves.append(operations)
+        symmetric = [operation for half in (*halves, *reversed(halves)) for operation in half]
 
-    Raises:
-        ValueError: If a free symbol cannot stay free, as one in D cannot.
-    """
-    angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
-    scales = best_scales(encoded, _midpoints(dt, duration, _TIMES_FOR_SCALES))
-    encoded = encoded.rescaled(scales) if scales else encoded
-
-    times = _midpoints(dt, duration, _TIMES_FOR_SHIFT)
-    factors = _factors(encoded, times)
-    families = _families(factors)
-    # A multiple of the identity changes only the shift.
-    factors = [factor for factor in factors if any(factor.piece.words)]
-    alone = commuting_sets([generators(factor.piece.words) for factor in factors])
-    whole: list[Operation] = []
-    halves = []
-    for factor, commutes in zip(factors, alone, strict=True):
-        turns = families[factor.piece.charges].angles(factor, dt if commutes else dt / 2, angles)
-        operations = factor.piece.operations(turns, ancilla)
-        if commutes:
-            whole += operations
-        else:
-            halves.append(operations)
-    symmetric = [operation for half in (*halves, *reversed(halves)) for operation in half]
-
-    runs = local_parts(encoded)
-    unitary = rotation_network([angles.of(h, dt / 2) for h, _ in run] for run in runs)
-    num_ancillas = 1 if factors else 0
-    operations = [*unitary, *whole, *symmetric, *mirrored(unitary)]
-    step = Step(
-        blocks=blocks_of(operations, ancilla + num_ancillas, angles.phase(energy_offset(encoded))),
-        num_ancillas=num_ancillas,
-        dt=dt,
-        order=2,
-        log_scale=-dt * float(sum(family.shift(times) for family in families.values())),
-        drives=angles.drives,
-    )
-    return encoded, step
+        runs = local_parts(encoded)
+        unitary = rotation_network([angles.of(h, dt / 2) for h, _ in run] for run in runs)
+        num_ancillas = 1 if factors else 0
+        operations = [*unitary, *whole, *symmetric, *mirrored(unitary)]
+        phase = angles.phase(energy_offset(encoded))
+        return encoded, Step(
+            blocks=blocks_of(operations, ancilla + num_ancillas, phase),
+            num_ancillas=num_ancillas,
+            dt=dt,
+            order=2,
+            log_scale=-dt * float(sum(family.shift(times) for family in families.values())),
+            drives=angles.drives,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,9 +166,8 @@ class _Family:
         return [angles.drive(partial(one, index)) for index in range(len(first))]
 
 
-def _midpoints(dt: float, duration: float, most: int) -> _Real:
+def _midpoints(dt: float, steps: int, most: int) -> _Real:
     """The middles of the steps of a run, or of `most` steps spread evenly over it."""
-    steps = max(1, round(duration / dt))
     count = min(steps, most)
     return dt * (np.floor((np.arange(count) + 0.5) * steps / count) + 0.5)
 
@@ -184,9 +179,8 @@ def _factors(encoded: Encoded, times: _Real) -> list[_Damping]:
             sizes = abs(sampler(list(terms.values()))(times)).mean(axis=0)
             for piece in cut(dict(zip(terms, sizes, strict=True)), system, ladders):
                 coefficients = [terms[word] for word in piece.words]
-                factors.append(
-                    _Damping(piece, sampler(coefficients), t in parameters(coefficients))
-                )
+                driven = t in parameters(coefficients)
+                factors.append(_Damping(piece, sampler(coefficients), driven))
     return factors
 
 

@@ -79,8 +79,42 @@ class LinearCombination(StepMethod):
     note = "each LCU step succeeds with probability epsilon^2: on a device use `dilated_trotter`"
 
     def step(self, encoded: Encoded, dt: float, steps: int) -> tuple[Encoded, Step]:
-        """Return the encoding as it is, and its `lcu_step`."""
-        return encoded, lcu_step(encoded, dt=dt, epsilon=self.epsilon, order=self.order)
+        """Return the encoding as it is, and the step sin(ε(1 + δt·D))·exp(−iΛ₀δt) of Λ = Λ₀ + iD.
+
+        The paper's two controlled unitaries and the basis changes around them are together
+        exp(−i X ⊗ (ε(1 + δt·D) − π/2)), with X on the ancilla: a product of plain rotations.
+
+        At first `order` the rotations of Λ₀ and D are interleaved, which saves gates and changes
+        the step by O(δt²). As 1 + δt·D is exp(δt·D) to first order only, the step is of first
+        order unless D vanishes.
+        """
+        angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
+        epsilon, order = self.epsilon, self.order
+        on_ancilla, runs = word_of([(ancilla, X)]), local_parts(encoded)
+
+        def unitary(h: Terms) -> dict[int, list[Angle]]:
+            return angles.of(h, dt / order)
+
+        def dissipative(d: Terms) -> dict[int, list[Angle]]:
+            return angles.of({word | on_ancilla: c for word, c in d.items()}, epsilon * dt)
+
+        operations: list[Operation] = [Rotation(ancilla, X, 2 * epsilon - math.pi)]
+        if order == 1:
+            interleaved = ([unitary(h) | dissipative(d) for h, d in run] for run in runs)
+            operations += rotation_network(interleaved)
+        else:
+            half = rotation_network([unitary(h) for h, _ in run] for run in runs)
+            operations += [*half, *mirrored(half)]
+            operations += rotation_network([dissipative(d) for _, d in run] for run in runs)
+        phase = angles.phase(energy_offset(encoded))
+        return encoded, Step(
+            blocks=blocks_of([*operations, Measurement(ancilla)], ancilla + 1, phase),
+            num_ancillas=1,
+            dt=dt,
+            order=1 if any(d for run in runs for _, d in run) else order,
+            log_scale=math.log(math.sin(epsilon)),
+            drives=angles.drives,
+        )
 
     def at(self, epsilon: float) -> StepMethod:
         """Return the method at another angle."""
@@ -97,41 +131,3 @@ class LinearCombination(StepMethod):
                 f"with a rate of {rate:.3g}: use a `dt` well below {0.5 / rate:.2g}, "
                 "or `dilated_trotter`"
             )
-
-
-def lcu_step(encoded: Encoded, *, dt: float, epsilon: float, order: int) -> Step:
-    """Return the step sin(ε(1 + δt·D))·exp(−iΛ₀δt), where Λ = Λ₀ + iD.
-
-    The paper's two controlled unitaries and the basis changes around them are together
-    exp(−i X ⊗ (ε(1 + δt·D) − π/2)), with X on the ancilla: a product of plain rotations.
-
-    At first `order` the rotations of Λ₀ and D are interleaved, which saves gates and changes the
-    step by O(δt²). As 1 + δt·D is exp(δt·D) to first order only, the step is of first order
-    unless D vanishes.
-    """
-    angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
-    on_ancilla = word_of([(ancilla, X)])
-    runs = local_parts(encoded)
-
-    def unitary(h: Terms) -> dict[int, list[Angle]]:
-        return angles.of(h, dt / order)
-
-    def dissipative(d: Terms) -> dict[int, list[Angle]]:
-        return angles.of({word | on_ancilla: value for word, value in d.items()}, epsilon * dt)
-
-    operations: list[Operation] = [Rotation(ancilla, X, 2 * epsilon - math.pi)]
-    if order == 1:
-        operations += rotation_network([unitary(h) | dissipative(d) for h, d in r] for r in runs)
-    else:
-        half = rotation_network([unitary(h) for h, _ in run] for run in runs)
-        operations += [*half, *mirrored(half)]
-        operations += rotation_network([dissipative(d) for _, d in run] for run in runs)
-    phase = angles.phase(energy_offset(encoded))
-    return Step(
-        blocks=blocks_of([*operations, Measurement(ancilla)], ancilla + 1, phase),
-        num_ancillas=1,
-        dt=dt,
-        order=1 if any(d for run in runs for _, d in run) else order,
-        log_scale=math.log(math.sin(epsilon)),
-        drives=angles.drives,
-    )

@@ -9,6 +9,7 @@ from typing import TypeVar
 import sympy as sp
 
 from dqme.algebra import Coefficient, Mode, Superoperator
+from dqme.algebra.coefficients import split_symbols
 from dqme.algebra.expressions import Sandwich
 from dqme.algebra.scalars import (
     ROUND_OFF,
@@ -19,7 +20,7 @@ from dqme.algebra.scalars import (
     to_sympy,
 )
 from dqme.backends.circuits.synthesis.network import fits_one_search
-from dqme.backends.circuits.synthesis.words import LETTERS, word_of
+from dqme.backends.circuits.synthesis.words import word_of_string
 from dqme.compile import Encoded
 
 Terms = dict[int, Coefficient]
@@ -56,7 +57,7 @@ def split(encoded: Encoded, superoperator: Superoperator) -> Part:
     """The Hermitian H and D for which the superoperator is −iH + D, up to a global phase."""
     unitary, dissipative = {}, {}
     for string, coefficient in encoded.pauli_sum(superoperator).terms.items():
-        word = word_of((qubit, LETTERS[letter]) for qubit, letter in string)
+        word = word_of_string(string)
         real, imaginary = _real_and_imaginary(coefficient)
         if word and imaginary != 0:
             unitary[word] = -imaginary
@@ -113,13 +114,10 @@ def _real_and_imaginary(coefficient: Coefficient) -> tuple[Coefficient, Coeffici
         # A part that is only the rounding of the other, as in exp(iπ), is no term.
         noise = ROUND_OFF * abs(number)
         return number.real * (abs(number.real) > noise), number.imag * (abs(number.imag) > noise)
-    factors: dict[sp.Expr, Coefficient] = defaultdict(int)
-    for term in sp.Add.make_args(coefficient):
-        factor, function = term.as_independent(*coefficient.free_symbols, as_Add=False)
-        factors[function] += factor
     real = imaginary = sp.S.Zero
-    for function, factor in factors.items():
+    for function, factor in split_symbols(coefficient).items():
         a, b = map(to_sympy, _real_and_imaginary(factor))
+        function = to_sympy(function)
         x, y = (function, 0) if function.is_real else (sp.re(function), sp.im(function))
         real, imaginary = real + a * x - b * y, imaginary + a * y + b * x
     return _tidied(real), _tidied(imaginary)

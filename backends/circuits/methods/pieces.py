@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,17 +13,15 @@ from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.methods.parts import grouped, split
 from dqme.backends.circuits.synthesis.ladders import Ladders
 from dqme.backends.circuits.synthesis.majoranas import FreeFermions, count_modes
-from dqme.backends.circuits.synthesis.multiplexors import damping, damping_angles
-from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Operation, Rotation
-from dqme.backends.circuits.synthesis.subalgebra import Subalgebra
-from dqme.backends.circuits.synthesis.words import (
-    Y,
-    centre,
-    flips,
-    generators,
-    support,
-    word_of,
+from dqme.backends.circuits.synthesis.multiplexors import multiplexor, walsh_angles
+from dqme.backends.circuits.synthesis.operations import (
+    Angle,
+    Measurement,
+    Operation,
+    undone,
 )
+from dqme.backends.circuits.synthesis.subalgebra import Subalgebra
+from dqme.backends.circuits.synthesis.words import Y, centre, flips, generators, support, word_of
 from dqme.compile import Encoded
 
 _MOST_CX = 2048
@@ -67,15 +64,18 @@ class Piece:
     def angles(self, values: _Real, shifts: _Real) -> _Real:
         """The angles for exp(piece − shift), with `shifts` no less than the `ceilings`."""
         basis, energies = self._algebra.diagonalise(values * self._shares)
-        exponents = shifts[self._labels, None] - energies
-        return np.concatenate([basis, damping_angles(exponents.ravel())])
+        exponents = np.maximum(shifts[self._labels, None] - energies, 0).ravel()
+        # 2·arccos(exp(−x)), in a form that keeps its digits for small x.
+        turns = 2 * np.arctan2(np.sqrt(-np.expm1(-2 * exponents)), np.exp(-exponents))
+        return np.concatenate([basis, walsh_angles(turns)])
 
     def operations(self, angles: Iterable[Angle], ancilla: int) -> list[Operation]:
         """The operations for such angles, with the measurement of the ancilla."""
         remaining, algebra = iter(angles), self._algebra
         there = [*algebra.gates, *algebra.basis_change(remaining)]
-        back = [replace(o, angle=-o.angle) if isinstance(o, Rotation) else o for o in there[::-1]]
-        return [*there, *damping(remaining, algebra.axes, ancilla), Measurement(ancilla), *back]
+        # The CZ that would close the multiplexor does nothing where the ancilla stays at 0.
+        damping = multiplexor(remaining, algebra.axes, ancilla, (Y,))
+        return [*there, *damping, Measurement(ancilla), *undone(there)]
 
 
 def _charges(words: Sequence[int], system: int) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
+from itertools import groupby
 
 from qiskit import QuantumCircuit
 
@@ -54,6 +55,17 @@ def blocks_of(
         speller.restore(qubit)
     speller.blocks[0].global_phase = phase - clifford_phase(speller.cliffords, num_qubits)
     return tuple(speller.blocks)
+
+
+def with_resets(operations: Iterable[Operation], num_qubits: int) -> QuantumCircuit:
+    """One circuit for the operations, in which each `Measurement` is a reset."""
+    circuit = QuantumCircuit(num_qubits)
+    for is_reset, run in groupby(operations, lambda gate: isinstance(gate, Measurement)):
+        if is_reset:
+            circuit.reset([gate.qubits[0] for gate in run])
+        else:
+            circuit.compose(*blocks_of(run, num_qubits), inplace=True)
+    return circuit
 
 
 class _Speller:

@@ -1,7 +1,9 @@
 """Long strings of letters: folded into one qubit by a ladder, or carried along by other qubits."""
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from itertools import pairwise
+from operator import or_
 
 from dqme.backends.circuits.synthesis.operations import Entangler, conjugated, gathering
 from dqme.backends.circuits.synthesis.words import (
@@ -55,9 +57,7 @@ class Ladders:
 
     def fold(self, words: Sequence[int]) -> tuple[list[Entangler], list[int]]:
         """The ladders, and the qubits on which the words still act after them, unchanged."""
-        union = 0
-        for word in words:
-            union |= word
+        union = reduce(or_, words, 0)
         chains = [
             [(qubit, letter_at(union, qubit)) for qubit in qubits_in(mask)]
             for mask in strings(words)
@@ -72,7 +72,7 @@ class Ladders:
             for (qubit, letter), (following, its_letter) in pairwise(branch)
         ]
         folded = {gate.first for gate in gates}
-        return gates, [qubit for qubit in qubits_in(support(union)) if qubit not in folded]
+        return gates, [qubit for qubit in qubits_in(union) if qubit not in folded]
 
     def _branches(self, chain: Sequence[_Link]) -> list[list[_Link]]:
         if self._starts.isdisjoint(chain):  # nothing of an earlier ladder can be kept
@@ -98,26 +98,26 @@ def absorbing(words: Sequence[int], carriers: int) -> list[Entangler]:
         letters = [letter << 2 * qubit for qubit in qubits_in(carriers) for letter in (Z, X, Y)]
         options = []
         for qubit in qubits_in(sum(strings(words)) & ~carriers):
-            holders = _bits(letter_at(word, qubit) for word in words)
+            holders = _packed(letter_at(word, qubit) for word in words)
             if carrier := _clashing_with(holders, words, letters):
                 options.append((weight(carrier), qubit, carrier))
         if not options:
             return gates
         _, qubit, carrier = min(options)
-        hub = max(qubits_in(support(carrier)))
+        hub = qubits_in(carrier)[-1]
         letter = max(letter_at(word, qubit) for word in words)
         moves = [*gathering(carrier, hub), Entangler(qubit, letter, hub, letter_at(carrier, hub))]
         words = [conjugated(word, moves)[0] for word in words]
         gates += moves
 
 
-def _bits(flags: Iterable[int]) -> int:
+def _packed(flags: Iterable[int]) -> int:
     return sum(bool(flag) << index for index, flag in enumerate(flags))
 
 
 def _clashing_with(wanted: int, words: Sequence[int], letters: Sequence[int]) -> int:
     """A product of `letters` that anticommutes with just the `wanted` words, or else 0."""
-    clashes = {_bits(anticommute(letter, word) for word in words): letter for letter in letters}
+    clashes = {_packed(anticommute(letter, word) for word in words): letter for letter in letters}
     if wanted in clashes:
         return clashes[wanted]
     top = max(letters, default=0).bit_length()

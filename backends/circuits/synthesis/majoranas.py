@@ -29,7 +29,6 @@ from dqme.backends.circuits.synthesis.words import (
     letter_at,
     qubits_in,
     restricted,
-    support,
     weight,
 )
 
@@ -97,7 +96,7 @@ class FreeFermions:
             first, second = (
                 conjugated(self._pair(b, b + 2)[0], self._frame)[0] for b in (a, a + 1)
             )
-            i, j = qubits_in(support(first))
+            i, j = qubits_in(first)
             gate = Entangler(i, letter_at(first, i), j, letter_at(second, j))
             yield gate.on(self._qubits)
             yield self._rotation(a, a + 2, next(angles), gate)
@@ -109,7 +108,7 @@ class FreeFermions:
         first, second = self._roots[a], self._roots[b]
         if not (first and second):
             return first ^ second, 1 if second else -1
-        letters = [(letter_at(first, q), letter_at(second, q)) for q in qubits_in(support(first))]
+        letters = [(letter_at(first, q), letter_at(second, q)) for q in qubits_in(first)]
         cyclic = sum(pair in ((X, Y), (Y, Z), (Z, X)) for pair in letters)
         clashing = sum(anticommute(*pair) for pair in letters)
         return first ^ second, 1 if (1 + 2 * cyclic - clashing) % 4 == 0 else -1
@@ -118,7 +117,7 @@ class FreeFermions:
         """exp(`angle` γ_aγ_b / 2), which must have weight 1 after the frame and `further` gates."""
         word, sign = self._pair(a, b)
         word, flip = conjugated(word, (*self._frame, *further))
-        (place,) = qubits_in(support(word))
+        (place,) = qubits_in(word)
         return Rotation(self._qubits[place], word >> 2 * place, angle if sign == flip else -angle)
 
 
@@ -166,7 +165,7 @@ def _jordan_wigner_frame(roots: Sequence[int]) -> tuple[Entangler, ...]:
     hubs: dict[int, int] = {}
     for word in neighbours[::2]:
         word = conjugated(word, gates)[0]
-        hub = max(qubit for qubit in qubits_in(support(word)) if qubit not in hubs)
+        hub = max(qubit for qubit in qubits_in(word) if qubit not in hubs)
         gates += gathering(word, hub)
         hubs[hub] = letter_at(word, hub)
     kept = 0
@@ -176,7 +175,7 @@ def _jordan_wigner_frame(roots: Sequence[int]) -> tuple[Entangler, ...]:
         strays = moved ^ (kept or letter_at(moved, previous)) << 2 * previous
         gates += [
             Entangler(hub, hubs[hub], qubit, letter_at(strays, qubit))
-            for qubit in qubits_in(support(strays))
+            for qubit in qubits_in(strays)
             if qubit != hub
         ]
         kept = letter_at(conjugated(word, gates)[0], hub)

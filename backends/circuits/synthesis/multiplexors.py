@@ -1,4 +1,4 @@
-"""Rotations whose angles depend on other qubits: a change of basis, and a damping.
+"""Rotations whose angles depend on other qubits: multiplexors, and a change of basis from them.
 
 The pattern of the gates depends only on the number of qubits, and only their angles on the matrix,
 so that one circuit serves a matrix that changes with time.
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cossin
 
 from dqme.backends.circuits.synthesis.operations import Angle, Entangler, Rotation
-from dqme.backends.circuits.synthesis.words import Y, Z
+from dqme.backends.circuits.synthesis.words import Y, Z, set_bits
 
 Controls = Sequence[tuple[int, int]]
 """Qubits from the lowest bit up, each with the letter whose eigenvalue −1 counts as 1."""
@@ -19,14 +19,6 @@ Controls = Sequence[tuple[int, int]]
 _Operations = Iterator[Rotation | Entangler]
 _Complex = NDArray[np.complex128]
 _Real = NDArray[np.float64]
-
-
-def damping_angles(exponents: _Real) -> _Real:
-    """The angles for a `damping` by exp(−`exponents`), indexed by the bits of its controls."""
-    exponents = np.maximum(exponents, 0)
-    # arccos(exp(−x)), in a form that keeps its digits for small x.
-    turns = 2 * np.arctan2(np.sqrt(-np.expm1(-2 * exponents)), np.exp(-exponents))
-    return walsh_angles(turns)
 
 
 def walsh_angles(turns: _Real) -> _Real:
@@ -37,14 +29,6 @@ def walsh_angles(turns: _Real) -> _Real:
         spectrum = np.concatenate([even + odd, even - odd], axis) / 2
     steps = np.arange(len(turns))
     return np.asarray(spectrum.ravel()[steps ^ steps >> 1])
-
-
-def damping(angles: Iterator[Angle], controls: Controls, ancilla: int) -> _Operations:
-    """Rotations that multiply each basis state by a factor, where the ancilla stays at 0.
-
-    The CZ that would close the multiplexor does nothing there, and is left out.
-    """
-    return multiplexor(angles, controls, ancilla, (Y,))
 
 
 def unitary_angles(unitaries: _Complex) -> _Real:
@@ -59,7 +43,8 @@ def unitary_angles(unitaries: _Complex) -> _Real:
 def unitary(angles: Iterator[Angle], dense: Sequence[int], controls: Controls) -> _Operations:
     """A unitary on the `dense` qubits for each sector, that is each value of the controls."""
     axes = [*((qubit, Z) for qubit in dense), *controls]
-    for place in map(_lowest_bit, range(1, 1 << len(dense))):
+    for index in range(1, 1 << len(dense)):
+        place = next(set_bits(index))
         yield from multiplexor(angles, axes[:place] + axes[place + 1 :], dense[place], (Z, Y))
 
 
@@ -69,13 +54,9 @@ def multiplexor(
     """Rotations along a Gray code, with the target flipped between them. The last flip is open."""
     for index in range(1 << len(controls)):
         if index:
-            yield Entangler(*controls[_lowest_bit(index)], target, flip)
+            yield Entangler(*controls[next(set_bits(index))], target, flip)
         for letter in letters:
             yield Rotation(target, letter, next(angles))
-
-
-def _lowest_bit(index: int) -> int:
-    return (index & -index).bit_length() - 1
 
 
 def _multiplexors(unitaries: _Complex) -> tuple[list[_Complex], _Complex]:

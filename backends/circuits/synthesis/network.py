@@ -19,6 +19,7 @@ from dqme.backends.circuits.synthesis.words import (
     Y,
     Z,
     letter_at,
+    qubits_in,
     restricted,
     support,
     weight,
@@ -91,7 +92,7 @@ class _Trip:
             yield from (gate.on(self.qubits) for gate in gates)
             waiting = _in_frame(waiting, gates)
             for word in [word for word in waiting if weight(word) == 1]:
-                place = support(word).bit_length() // 2
+                (place,) = qubits_in(word)
                 for angle in waiting.pop(word):
                     yield Rotation(self.qubits[place], word >> 2 * place, angle)
         for place, qubit in enumerate(self.qubits):

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from qiskit.circuit import ParameterExpression
 
-from dqme.backends.circuits.synthesis.words import MATRICES, X, Z, letter_at, qubits_in, support
+from dqme.backends.circuits.synthesis.words import MATRICES, X, Z, letter_at, qubits_in
 
 Angle: TypeAlias = "float | ParameterExpression"
 # A one-qubit Clifford: entry σ is the letter that σ turns into, negative for a minus sign.
@@ -71,7 +71,7 @@ class Realign(_OnOneQubit):
 
 @dataclass(frozen=True, slots=True)
 class Measurement(_OnOneQubit):
-    """The end of a block: the ancilla is measured and must read 0."""
+    """The end of an ancilla's use: it must read 0 if it is post-selected, and else is reset."""
 
 
 Operation: TypeAlias = Entangler | Rotation | Realign | Measurement
@@ -99,7 +99,7 @@ def conjugated(word: int, gates: Iterable[Entangler]) -> tuple[int, int]:
 def gathering(word: int, hub: int) -> list[Entangler]:
     """Entanglers that leave of a word only its letter on `hub`."""
     other = Z if letter_at(word, hub) == X else X
-    qubits = (qubit for qubit in qubits_in(support(word)) if qubit != hub)
+    qubits = (qubit for qubit in qubits_in(word) if qubit != hub)
     return [Entangler(qubit, letter_at(word, qubit), hub, other) for qubit in qubits]
 
 
@@ -123,6 +123,12 @@ def mirrored(operations: Sequence[Operation]) -> list[Operation]:
         else operation
         for operation in reversed(operations)
     ]
+
+
+def undone(operations: Sequence[Operation]) -> list[Operation]:
+    """The inverse of the operations."""
+    backwards = mirrored(operations)
+    return [replace(o, angle=-o.angle) if isinstance(o, Rotation) else o for o in backwards]
 
 
 def simplified(operations: Iterable[Operation]) -> list[Operation]:

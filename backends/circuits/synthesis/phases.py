@@ -5,7 +5,9 @@ quadratic form modulo 4. The bits can be summed over one at a time.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+
+from dqme.backends.circuits.synthesis.words import set_bits
 
 
 def clifford_phase(gates: Iterable[tuple[str, Sequence[int]]], num_qubits: int) -> float:
@@ -37,14 +39,14 @@ class _QuadraticForm:
 
     def add(self, parity: int, factor: int) -> None:
         """Add `factor` times a parity, which is Σxᵤ − 2Σxᵤxᵥ modulo 4."""
-        for bit in _bits(parity):
+        for bit in set_bits(parity):
             self._linear[bit] += factor
             self._links[bit] ^= (parity ^ 1 << bit) * (factor % 2)
 
     def add_product(self, first: int, second: int) -> None:
         """Add twice the product of two parities."""
         for one, other in ((first, second), (second, first)):
-            for bit in _bits(one):
+            for bit in set_bits(one):
                 self._links[bit] ^= other
         self.add(first & second, 2)
 
@@ -57,7 +59,7 @@ class _QuadraticForm:
                 eighths += 2 - factor
                 self.add(linked, factor - 2)
             elif (condition := linked ^ factor // 2) > 1:  # this parity must be 0
-                solved = next(_bits(condition & ~1))
+                solved = next(set_bits(condition & ~1))
                 value = condition ^ 1 << solved
                 factor, linked = self._take(solved)
                 self.add(value, factor)
@@ -68,12 +70,6 @@ class _QuadraticForm:
         """Remove the terms that hold a bit, and return its factor and what it is linked to."""
         factor, linked = self._linear[bit] % 4, self._links[bit]
         self._linear[bit] = self._links[bit] = 0
-        for other in _bits(linked):
+        for other in set_bits(linked):
             self._links[other] ^= 1 << bit
         return factor, linked
-
-
-def _bits(mask: int) -> Iterator[int]:
-    while mask:
-        yield (mask & -mask).bit_length() - 1
-        mask &= mask - 1

@@ -15,7 +15,7 @@ from qiskit import QuantumCircuit
 
 from dqme.backends.circuits.synthesis.multiplexors import multiplexor, walsh_angles
 from dqme.backends.circuits.synthesis.operations import Entangler
-from dqme.backends.circuits.synthesis.words import X, Y, Z
+from dqme.backends.circuits.synthesis.words import X, Y, Z, set_bits
 
 Amplitudes = dict[int, complex]
 """The non-zero amplitudes of a state by basis index, in any normalisation."""
@@ -35,12 +35,12 @@ def prepare(factors: Iterable[Amplitudes], num_qubits: int) -> QuantumCircuit:
         offset ^= origin
         states.append({index ^ origin: value for index, value in state.items()})
     undo = QuantumCircuit(num_qubits)
-    for qubit in _bits(offset):
+    for qubit in set_bits(offset):
         undo.x(qubit)
     for state in _compress(undo, states):
         while len(state) > 1:
             state = _merge(undo, state)
-        for qubit in _bits(*state):
+        for qubit in set_bits(*state):
             undo.x(qubit)
         undo.global_phase -= cmath.phase(*state.values())
     return undo.inverse()
@@ -60,13 +60,9 @@ def _split_product(state: Amplitudes, qubit: int) -> tuple[Amplitudes, Amplitude
     return None
 
 
-def _bits(mask: int) -> list[int]:
-    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
-
-
 def _varying(indices: Iterable[int]) -> list[int]:
     first, *others = indices
-    return _bits(reduce(or_, (index ^ first for index in others), 0))
+    return list(set_bits(reduce(or_, (index ^ first for index in others), 0)))
 
 
 def _tensor_factors(state: Amplitudes) -> Iterator[Amplitudes]:
@@ -84,7 +80,7 @@ def _fan_out(
     """Apply CX from `control` to the qubits in the mask `targets`, and return the new states."""
     if not targets:
         return states
-    undo.cx(control, _bits(targets))
+    undo.cx(control, list(set_bits(targets)))
     return [
         {index ^ targets * (index >> control & 1): value for index, value in state.items()}
         for state in states
@@ -97,7 +93,7 @@ def _compress(undo: QuantumCircuit, states: list[Amplitudes]) -> list[Amplitudes
     for position in range(len(states)):
         own = 0
         while outside := next((index & ~own for index in states[position] if index & ~own), 0):
-            pivot = _bits(outside & ~taken)[0]
+            pivot = next(set_bits(outside & ~taken))
             states = _fan_out(undo, pivot, outside ^ 1 << pivot, states)
             own |= 1 << pivot
         taken |= own
@@ -154,9 +150,9 @@ def _multiplexed(
         if isinstance(gate, Entangler):
             waiting ^= 1 << gate.first
         elif abs(gate.angle) > negligible:
-            for control in _bits(waiting):
+            for control in set_bits(waiting):
                 undo.cx(control, target)
             (undo.rz if letter == Z else undo.ry)(float(gate.angle), target)
             waiting = 0
-    for control in _bits(waiting ^ sum(1 << qubit for qubit in controls[-1:])):
+    for control in set_bits(waiting ^ sum(1 << qubit for qubit in controls[-1:])):
         undo.cx(control, target)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +17,13 @@ from dqme.backends.circuits.synthesis.operations import (
     gathering,
 )
 from dqme.backends.circuits.synthesis.words import (
-    MATRICES,
     Z,
     anticommute,
     generators,
     letter_at,
+    matrix_of,
     qubits_in,
     restricted,
-    support,
     weight,
 )
 
@@ -80,11 +79,9 @@ class _Frame:
 @lru_cache(maxsize=1024)
 def _blocks(frame: _Frame, word: int) -> NDArray[np.complex128]:
     word, sign = conjugated(word, frame.gates)
-    factors = (MATRICES[letter_at(word, qubit)] for qubit in reversed(frame.dense))
-    block = reduce(np.kron, factors, np.full((1, 1), sign, dtype=complex))
     held = sum(bool(letter_at(word, qubit)) << bit for bit, (qubit, _) in enumerate(frame.controls))
-    signs = (-1.0) ** np.bitwise_count(np.arange(1 << len(frame.controls)) & held)
-    return np.asarray(np.multiply.outer(signs, block))
+    signs = sign * (-1.0) ** np.bitwise_count(np.arange(1 << len(frame.controls)) & held)
+    return np.asarray(np.multiply.outer(signs, matrix_of(word, frame.dense)))
 
 
 @lru_cache(maxsize=1024)
@@ -98,12 +95,12 @@ def _smallest_frame(basis: tuple[int, ...]) -> _Frame:
             group += [word ^ generator for word in group]
         group = sorted(group[1:], key=weight)
         first = next((w for w in group if any(anticommute(w, b) for b in basis)), group[0])
-        hub = max(qubits_in(support(first)))
+        hub = max(qubits_in(first))
         letter, moves = letter_at(first, hub), gathering(first, hub)
         partners = [conjugated(word, moves)[0] for word in group if anticommute(word, first)]
         if partners:
             second = min(partners, key=weight)
-            others = [qubit for qubit in qubits_in(support(second)) if qubit != hub]
+            others = [qubit for qubit in qubits_in(second) if qubit != hub]
             moves += [Entangler(hub, letter, q, letter_at(second, q)) for q in others]
             dense.append(hub)
         else:

@@ -21,6 +21,17 @@ def word_of(letters: Iterable[tuple[int, int]]) -> int:
     return sum(letter << 2 * qubit for qubit, letter in letters)
 
 
+def word_of_string(string: Iterable[tuple[int, str]]) -> int:
+    """The word for a string of a `PauliSum`."""
+    return word_of((qubit, LETTERS[letter]) for qubit, letter in string)
+
+
+def matrix_of(word: int, qubits: Sequence[int]) -> NDArray[np.complex128]:
+    """The matrix of a word on `qubits`, with the first as the least significant bit."""
+    factors = (MATRICES[letter_at(word, qubit)] for qubit in reversed(qubits))
+    return reduce(np.kron, factors, np.eye(1, dtype=complex))
+
+
 def letter_at(word: int, qubit: int) -> int:
     """The letter on one qubit, 0 for the identity."""
     return word >> 2 * qubit & 3
@@ -39,11 +50,16 @@ def support(*words: int) -> int:
     return flips(union | union >> 1)
 
 
-def qubits_in(mask: int) -> Iterator[int]:
-    """The qubits of a mask, in rising order."""
-    while mask:
-        yield (mask & -mask).bit_length() // 2
-        mask &= mask - 1
+def set_bits(number: int) -> Iterator[int]:
+    """The places of the bits that are 1, in rising order."""
+    while number:
+        yield (number & -number).bit_length() - 1
+        number &= number - 1
+
+
+def qubits_in(*words: int) -> list[int]:
+    """The qubits on which any of the words acts, or those of a mask, in rising order."""
+    return [bit // 2 for bit in set_bits(support(*words))]
 
 
 def weight(word: int) -> int:
@@ -94,7 +110,7 @@ def commuting_sets(sets: Sequence[Sequence[int]]) -> list[bool]:
     # For each qubit and letter, one bit for every word that holds another letter there.
     clashes: dict[tuple[int, int], int] = defaultdict(int)
     for index, word in enumerate(chain(*sets)):
-        for qubit in qubits_in(support(word)):
+        for qubit in qubits_in(word):
             for letter in {X, Y, Z} - {letter_at(word, qubit)}:
                 clashes[qubit, letter] |= 1 << index
     commuting, start = [], 0
@@ -102,7 +118,7 @@ def commuting_sets(sets: Sequence[Sequence[int]]) -> list[bool]:
         others = ~((1 << len(words)) - 1 << start)
         start += len(words)
         odd = (
-            reduce(xor, (clashes[q, letter_at(word, q)] for q in qubits_in(support(word))), 0)
+            reduce(xor, (clashes[q, letter_at(word, q)] for q in qubits_in(word)), 0)
             for word in words
         )
         commuting.append(not any(bits & others for bits in odd))

@@ -20,6 +20,7 @@ from dqme.algebra import (
     rho,
     t,
 )
+from dqme.backends.circuits.methods.lcu import LinearCombination
 from dqme.compile import encode
 from dqme.models import BosonBath, FermionBath, embed
 from tests.backends.circuits.programs import applied
@@ -128,6 +129,10 @@ DRIVEN = {
     "switched coupling": lambda: encode(switched_coupling(), n_max=2),
     "moving level": lambda: encode(moving_level()),
 }
+
+
+def lcu_step(encoded, *, dt, epsilon, order):
+    return LinearCombination(epsilon, order).step(encoded, dt, steps=1)[1]
 
 
 def random_vector(encoded):

@@ -6,7 +6,6 @@ the annihilators in the Heisenberg picture.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,13 @@ from numpy.typing import NDArray
 from scipy.linalg import cossin, expm
 
 from dqme.backends.circuits.synthesis.multiplexors import multiplexor, walsh_angles
-from dqme.backends.circuits.synthesis.operations import Entangler, Measurement, Operation, Rotation
+from dqme.backends.circuits.synthesis.operations import (
+    Entangler,
+    Measurement,
+    Operation,
+    Rotation,
+    undone,
+)
 from dqme.backends.circuits.synthesis.words import X, Y, Z
 
 Qubits = Sequence[int]
@@ -113,11 +118,6 @@ def quadrature_frame(mode: Qubits) -> tuple[list[Operation], _Real]:
     return gates, np.diag((frame @ (lowering + lowering.T) @ frame.T)[::2, 1::2])
 
 
-def undone(gates: Sequence[Operation]) -> list[Operation]:
-    """Return the inverse of rotations and entanglers."""
-    return [replace(g, angle=-g.angle) if isinstance(g, Rotation) else g for g in reversed(gates)]
-
-
 class _Givens(NamedTuple):
     """A phase shift of the second of two modes, and then a beam splitter."""
 
@@ -177,9 +177,8 @@ def _closed(rotations: Iterator[_Multiplexed]) -> list[Operation]:
     for rotation in rotations:
         if previous is not None:  # the CZ that it lacks is a full turn in some sectors of this one
             sectors = np.arange(len(rotation.angles))
-            both = sectors >> len(rotation.controls) - 1 & sectors >> rotation.controls.index(
-                previous
-            )
+            last, other = len(rotation.controls) - 1, rotation.controls.index(previous)
+            both = (sectors >> last) & (sectors >> other)
             rotation = rotation._replace(angles=rotation.angles + 2 * np.pi * both)
         gates, previous = gates + rotation.open(), rotation.target
     return [*gates, Entangler(rotation.controls[-1], Z, rotation.target, Z)]

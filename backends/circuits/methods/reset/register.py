@@ -109,12 +109,8 @@ class Register:
         self._kleins: dict[Hashable, tuple[tuple[int, str], ...]] = {}
         line: list[int] = []
         for name in dict.fromkeys(self.species.values()):
-            own = [
-                port
-                for port in sorted(ports, key=ports.__getitem__)
-                if self.species[ports[port]] == name
-            ]
-            self._string_up([m for m in self.species if self.species[m] == name], own, ports, line)
+            fermions = [mode for mode, own in self.species.items() if own == name]
+            self._string_up(fermions, ports, line)
 
         self.num_qubits = len(self.labels)
         self.set_ancillas = [self._ancillas(s.input_levels) for s in sets]
@@ -138,15 +134,11 @@ class Register:
         return range(len(self.labels), len(self.labels) + count)
 
     def _string_up(
-        self,
-        fermions: list[Mode],
-        own: list[Hashable],
-        anchors: dict[Hashable, Mode],
-        line: list[int],
+        self, fermions: list[Mode], anchors: dict[Hashable, Mode], line: list[int]
     ) -> None:
-        """Continue the string `line` through a species, with Klein factors for its `own` ports."""
-        inner = list(own)
-        if len(own) > 1 or (own and 2 * fermions.index(anchors[own[0]]) < len(fermions)):
+        """Continue the string `line` through a species, with Klein factors for its own ports."""
+        inner = [p for p in sorted(anchors, key=anchors.__getitem__) if anchors[p] in fermions]
+        if len(inner) > 1 or (inner and 2 * fermions.index(anchors[inner[0]]) < len(fermions)):
             self._kleins[inner.pop(0)] = tuple((qubit, "Z") for qubit in line)
         last = [inner.pop()] if inner else []
         for fermion in fermions:
@@ -169,11 +161,9 @@ class Register:
         result = self.string()
         for bit, qubit in enumerate(qubits):
             ket, bra = row >> bit & 1, column >> bit & 1
-            first, second = ((qubit, "X"),) * (ket != bra), (qubit, "ZY"[ket != bra])
-            sign = (1 - 2 * ket) * (1j if ket != bra else 1)
-            result = result * (
-                self.string(*first, weight=0.5) + self.string(second, weight=sign / 2)
-            )
+            x, y, z = (self.string((qubit, letter)) for letter in "XYZ")
+            sign = 1 - 2 * ket
+            result *= (self.string() + z * sign if ket == bra else x + y * (1j * sign)) * 0.5
         return result
 
     def pauli_sum(self, operator: Operator) -> PauliSum:
@@ -191,9 +181,13 @@ class Register:
         string = self._strings[factor.mode] if factor.is_odd else []
         return self.string(*((q, "Z") for q in string)) * sum(parts, self.string(weight=0))
 
+    def line(self, index: int) -> list[int]:
+        """Return the qubits of the fermionic set `index`, in the order of its string."""
+        return [qubit for (qubit,) in self.damped[index]]
+
     def fermion(self, index: int, weights: Iterable[complex]) -> PauliSum:
         """Return Σ w_k a_k over the modes of the fermionic set `index`."""
-        line, result = [qubits[0] for qubits in self.damped[index]], self.string(weight=0)
+        line, result = self.line(index), self.string(weight=0)
         for k, weight in enumerate(weights):
             string = self.string(*((q, "Z") for q in line[:k]), weight=complex(weight))
             result = result + string * self.ketbra(line[k : k + 1], 0, 1)

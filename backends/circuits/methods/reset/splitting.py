@@ -10,7 +10,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator as Unitary
-from qiskit.synthesis import qs_decomposition
+from qiskit.synthesis import OneQubitEulerDecomposer, qs_decomposition
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.linalg import expm
 
@@ -20,18 +20,16 @@ from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.synthesis.network import rotation_network
 from dqme.backends.circuits.synthesis.operations import Angle, Entangler, Operation, Rotation
 from dqme.backends.circuits.synthesis.words import (
-    LETTERS,
-    MATRICES,
     X,
     Y,
     Z,
     anticommute,
     flips,
-    letter_at,
+    matrix_of,
     qubits_in,
     support,
     weight,
-    word_of,
+    word_of_string,
 )
 from dqme.compile import PauliSum
 
@@ -89,11 +87,12 @@ class Stage(NamedTuple):
 
 def words_of(operator: PauliSum) -> dict[int, Coefficient]:
     """Return the coefficient of each word but the identity."""
-    return {
-        word_of((qubit, LETTERS[letter]) for qubit, letter in string): value
-        for string, value in operator.terms.items()
-        if string
-    }
+    return {word_of_string(string): value for string, value in operator.terms.items() if string}
+
+
+def unitary_stage(hamiltonian: PauliSum, angle_of: AngleOf) -> Stage:
+    """Return the `evolution` under `hamiltonian` as a stage."""
+    return Stage(list(words_of(hamiltonian)), partial(evolution, hamiltonian, angle_of))
 
 
 def symmetric_product(stages: Iterable[Stage], time: float) -> list[Operation]:
@@ -170,15 +169,10 @@ def _cost(gates: Iterable[Operation]) -> int:
 
 def _exact(terms: dict[int, Coefficient], time: float) -> list[Operation] | None:
     """Return gates for the exponential of constant terms on a few qubits, or else None."""
-    qubits = list(qubits_in(support(*terms)))
+    qubits = qubits_in(*terms)
     if len(qubits) > _MOST_EXACT_QUBITS or not all(map(is_number, terms.values())):
         return None
-    hamiltonian = 0j * np.eye(1 << len(qubits))
-    for word, value in terms.items():
-        matrix = np.eye(1)
-        for qubit in qubits:
-            matrix = np.kron(MATRICES[letter_at(word, qubit)], matrix)
-        hamiltonian += to_plain(value).real * matrix
+    hamiltonian = sum(to_plain(c).real * matrix_of(word, qubits) for word, c in terms.items())
     wanted = expm(-1j * time * hamiltonian)
     circuit: QuantumCircuit = qs_decomposition(wanted)
     # Qiskit rounds small angles away. A product formula is accurate just where they are small.
@@ -190,13 +184,8 @@ def _exact(terms: dict[int, Coefficient], time: float) -> list[Operation] | None
         if gate.name == "cx":
             gates.append(Entangler(wires[0], Z, wires[1], X))
         elif len(wires) == 1:
-            gates += _euler(gate.matrix, wires[0])
+            theta, phi, lam = OneQubitEulerDecomposer("ZYZ").angles(gate.matrix)
+            gates += [Rotation(wires[0], *turn) for turn in ((Z, lam), (Y, theta), (Z, phi))]
         else:
             return None
     return gates
-
-
-def _euler(matrix: np.ndarray, qubit: int) -> list[Operation]:
-    (a, _), (b, _) = matrix / np.sqrt(complex(np.linalg.det(matrix)))
-    angles = -np.angle(b) - np.angle(a), 2 * np.arctan2(abs(b), abs(a)), np.angle(b) - np.angle(a)
-    return [Rotation(qubit, axis, float(x)) for axis, x in zip((Z, Y, Z), angles, strict=True)]

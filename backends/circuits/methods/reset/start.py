@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit
 from dqme.algebra import Mode
 from dqme.backends.circuits.methods.reset.linear_optics import fermionic_mixing
 from dqme.backends.circuits.methods.reset.register import ModeSet, Register
-from dqme.backends.circuits.methods.reset.step import spelled
+from dqme.backends.circuits.synthesis.gates import with_resets
 from dqme.backends.circuits.synthesis.operations import Entangler, Measurement, Operation, Rotation
 from dqme.backends.circuits.synthesis.preparation import prepare
 from dqme.backends.circuits.synthesis.words import X, Y, Z
@@ -33,12 +33,10 @@ def preparation(
         for ancilla in ancillas:
             circuit.reset(ancilla)
     gates = [*_reordering(register, factors)]
-    for modes, qubits, (ancilla, *_) in zip(
-        sets, register.damped, register.set_ancillas, strict=True
-    ):
+    for index, modes in enumerate(sets):
         if modes.filling is not None:
-            gates += _filled(modes.filling, [mode[0] for mode in qubits], ancilla)
-    return circuit.compose(spelled(gates, register.num_qubits))
+            gates += _filled(modes.filling, register.line(index), register.set_ancillas[index][0])
+    return circuit.compose(with_resets(gates, register.num_qubits))
 
 
 def _purified(register: Register, factor: StateFactor) -> tuple[dict[int, complex], range]:

@@ -6,8 +6,9 @@ itself, and each set of modes takes a step of its own, in which it meets ancilla
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
-from itertools import combinations, groupby
+from functools import partial, reduce
+from itertools import combinations
+from operator import add, mul
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -21,7 +22,6 @@ from dqme.backends.circuits.methods.reset.linear_optics import (
     fermionic_step,
     phase_shift,
     quadrature_frame,
-    undone,
 )
 from dqme.backends.circuits.methods.reset.register import ModeSet, Register
 from dqme.backends.circuits.methods.reset.splitting import (
@@ -30,11 +30,12 @@ from dqme.backends.circuits.methods.reset.splitting import (
     Stage,
     evolution,
     symmetric_product,
+    unitary_stage,
     words_of,
 )
 from dqme.backends.circuits.step import Step
-from dqme.backends.circuits.synthesis.gates import blocks_of
-from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Operation
+from dqme.backends.circuits.synthesis.gates import with_resets
+from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Operation, undone
 from dqme.backends.circuits.synthesis.words import anticommute
 from dqme.compile import PauliSum
 
@@ -53,19 +54,19 @@ def reset_step(
     collisions = [_Collision(register, index, *jump) for index, jump in enumerate(jumps)]
 
     def system(begin: float, end: float) -> QuantumCircuit:
-        own = Stage(
-            list(words_of(energy)), partial(evolution, energy, partial(clock.angle, begin, end))
-        )
+        own = unitary_stage(energy, partial(clock.angle, begin, end))
         stages = [own, *(collision.stage(clock, begin, end) for collision in collisions)]
-        return spelled(symmetric_product(stages, end - begin), register.num_qubits)
+        return with_resets(symmetric_product(stages, end - begin), register.num_qubits)
 
     kicks = [
         stage
         for index, modes in enumerate(sets)
         for stage in _kicks(register, index, modes, partial(clock.angle, 0, dt))
     ]
-    kick = spelled(symmetric_product(kicks, dt), register.num_qubits)
-    baths = [spelled(_damping(register, *pair), register.num_qubits) for pair in enumerate(sets)]
+    kick = with_resets(symmetric_product(kicks, dt), register.num_qubits)
+    baths = [
+        with_resets(_damping(register, *pair), register.num_qubits) for pair in enumerate(sets)
+    ]
     return Step(
         opening=(system(0, dt / 2), kick),
         blocks=(system(-dt / 2, dt / 2), *baths, kick),
@@ -75,17 +76,6 @@ def reset_step(
         order=2 if all(collision.is_exact for collision in collisions) else 1,
         drives=clock.drives,
     )
-
-
-def spelled(operations: Sequence[Operation], num_qubits: int) -> QuantumCircuit:
-    """Return a circuit for `operations`, in which each `Measurement` is a reset."""
-    circuit = QuantumCircuit(num_qubits)
-    for is_reset, run in groupby(operations, lambda gate: isinstance(gate, Measurement)):
-        if is_reset:
-            circuit.reset([gate.qubits[0] for gate in run])
-        else:
-            circuit.compose(*blocks_of(run, num_qubits), inplace=True)
-    return circuit
 
 
 def lead_current(register: Register, index: int, modes: ModeSet, dt: float) -> PauliSum:
@@ -104,10 +94,10 @@ def lead_current(register: Register, index: int, modes: ModeSet, dt: float) -> P
 
 
 def _damping(register: Register, index: int, modes: ModeSet) -> list[Operation]:
-    isometry, qubits = np.hstack([modes.drift, modes.inputs]), register.damped[index]
+    isometry, ancilla = np.hstack([modes.drift, modes.inputs]), register.set_ancillas[index]
     if modes.filling is None:
-        return bosonic_step(isometry, qubits, register.set_ancillas[index])
-    return fermionic_step(isometry, [mode[0] for mode in qubits], register.set_ancillas[index][0])
+        return bosonic_step(isometry, register.damped[index], ancilla)
+    return fermionic_step(isometry, register.line(index), ancilla[0])
 
 
 def _kicks(register: Register, index: int, modes: ModeSet, angle_of: AngleOf) -> Iterator[Stage]:
@@ -116,23 +106,19 @@ def _kicks(register: Register, index: int, modes: ModeSet, angle_of: AngleOf) ->
     for qubits, strengths in zip(register.damped[index], modes.strengths.tolist(), strict=True):
         if not any(strengths):
             continue
-        source = sum(
-            (q * g for q, g in zip(couplings, strengths, strict=True)), register.string(weight=0)
-        )
-        if len(qubits) == 1:
-            is_boson = modes.filling is None
-            half = source.dag() * (
-                register.ketbra(qubits, 0, 1) if is_boson else register.fermion(index, [1])
-            )
-            energy = half + half.dag()
-            yield Stage(list(words_of(energy)), partial(evolution, energy, angle_of))
-            continue
-        for letter, phase in (("X", 1), ("Y", -1j)):
-            if force := (source * phase + (source * phase).dag()) / 2:
-                words = words_of(force * register.string((qubits[0], letter)))
-                yield Stage(
-                    list(words), partial(_displacement, register, force, qubits, letter, angle_of)
-                )
+        source = reduce(add, map(mul, couplings, strengths))
+        if modes.filling is not None:
+            half = source.dag() * register.fermion(index, [1])
+            yield unitary_stage(half + half.dag(), angle_of)
+        elif len(qubits) == 1:
+            half = source.dag() * register.ketbra(qubits, 0, 1)
+            yield unitary_stage(half + half.dag(), angle_of)
+        else:
+            for letter, phase in (("X", 1), ("Y", -1j)):
+                if force := (source * phase + (source * phase).dag()) / 2:
+                    words = words_of(force * register.string((qubits[0], letter)))
+                    gates = partial(_displacement, register, force, qubits, letter, angle_of)
+                    yield Stage(list(words), gates)
 
 
 def _displacement(
@@ -158,8 +144,9 @@ class _Collision:
 
     def __init__(self, register: Register, index: int, rate: Coefficient, jump: Operator) -> None:
         self._rate, self._ancilla = rate, register.jump_ancillas[index]
-        half = register.jump(index, jump) * register.ketbra([self._ancilla], 1, 0)
-        self._energy, self._words = half + half.dag(), list(words_of(register.jump(index, jump)))
+        on_qubits = register.jump(index, jump)
+        half = on_qubits * register.ketbra([self._ancilla], 1, 0)
+        self._energy, self._words = half + half.dag(), list(words_of(on_qubits))
         self.span, pairs = _exact_span(jump), combinations(words_of(self._energy), 2)
         self.is_exact = bool(self.span) and not any(anticommute(*pair) for pair in pairs)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 from dqme.algebra import BosonDissipaton, commutator, rho
-from dqme.backends.circuits.methods.dilation import dilated_step
+from dqme.backends.circuits.methods.dilation import Dilation
 from dqme.compile import encode
 from dqme.models import anderson, embed, spin_boson
 from tests.backends.circuits.steps import (
@@ -26,7 +26,7 @@ from tests.reference import dense_states
 
 def rate(encoded):
     """The μ of the dilated step."""
-    return -dilated_step(encoded, dt=0.01, duration=1)[1].log_scale / 0.01
+    return -Dilation().step(encoded, dt=0.01, steps=100)[1].log_scale / 0.01
 
 
 def best_rate(encoded):
@@ -41,7 +41,7 @@ def test_the_step_is_of_second_order(name):
     original = STATIC[name]()
     vector, errors = random_vector(original), []
     for dt in (4e-3, 2e-3):
-        encoded, step = dilated_step(original, dt=dt, duration=1)
+        encoded, step = Dilation().step(original, dt=dt, steps=1)
         errors.append(distance(stepped(step, vector), evolved(encoded, vector, dt)))
     assert (step.order, step.num_ancillas) == (2, 0 if name == "closed" else 1)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.05)
@@ -52,14 +52,14 @@ def test_time_dependence_keeps_second_order(name):
     original = DRIVEN[name]()
     vector, errors = random_vector(original), []
     for steps in (4, 8):
-        encoded, step = dilated_step(original, dt=0.4 / steps, duration=0.4)
+        encoded, step = Dilation().step(original, dt=0.4 / steps, steps=steps)
         errors.append(distance(stepped(step, vector, steps), integrated(encoded, vector, 0.4)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.05)
 
 
 def test_the_scales_leave_the_reduced_state_alone():
     equation, up = spin_in_bath(2), np.diag([1.0, 0.0])
-    encoded, step = dilated_step(encode(equation, n_max=3), dt=0.02, duration=0.6)
+    encoded, step = Dilation().step(encode(equation, n_max=3), dt=0.02, steps=30)
     assert encoded.equation != equation
     state = encoded.reduced(stepped(step, encoded.state(up), 30))
     np.testing.assert_allclose(state, dense_states(equation, up, [0, 0.6], 3)[-1], atol=3e-4)
@@ -91,7 +91,7 @@ def test_the_rates_of_the_papers_models(make, most):
 
 @pytest.mark.parametrize("name", ["spin-boson", "unary", "cavity", "fermionic loss"])
 def test_commuting_pieces_lose_nothing(name):
-    encoded, step = dilated_step(STATIC[name](), dt=0.01, duration=1)
+    encoded, step = Dilation().step(STATIC[name](), dt=0.01, steps=100)
     assert -step.log_scale / 0.01 == pytest.approx(best_rate(encoded), rel=1e-9)
 
 
@@ -108,5 +108,5 @@ def test_a_bath_without_a_source_of_growth_always_succeeds():
 
 
 def test_a_uniform_loss_needs_no_ancilla():
-    _, step = dilated_step(encode(closed(s.x) - 0.3 * rho), dt=0.1, duration=1)
+    _, step = Dilation().step(encode(closed(s.x) - 0.3 * rho), dt=0.1, steps=10)
     assert (step.num_ancillas, step.log_scale) == (0, pytest.approx(0.03))

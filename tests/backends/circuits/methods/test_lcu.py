@@ -3,7 +3,6 @@ import pytest
 from scipy.linalg import expm, sinm
 
 from benchmarks.gates import MODELS, qiskit_best
-from dqme.backends.circuits.methods.lcu import lcu_step
 from dqme.compile import encode
 from dqme.models import embed, spin_boson
 from tests.backends.circuits.steps import (
@@ -16,6 +15,7 @@ from tests.backends.circuits.steps import (
     distance,
     evolved,
     integrated,
+    lcu_step,
     lead,
     orbitals,
     random_vector,

@@ -7,8 +7,7 @@ from qiskit import qasm3
 
 from benchmarks.gates import joined
 from dqme.algebra import Fermion, dissipator, t
-from dqme.backends.circuits.methods.dilation import dilated_step
-from dqme.backends.circuits.methods.lcu import lcu_step
+from dqme.backends.circuits.methods.dilation import Dilation
 from dqme.backends.circuits.step import Step
 from dqme.compile import encode
 from dqme.models import anderson, embed
@@ -18,6 +17,7 @@ from tests.backends.circuits.steps import (
     closed,
     cx_count,
     distance,
+    lcu_step,
     lead,
     random_vector,
     s,
@@ -36,7 +36,7 @@ def first_order_lcu(encoded, dt):
 
 
 def dilated(encoded, dt):
-    return dilated_step(encoded, dt=dt, duration=3 * dt)[1]
+    return Dilation().step(encoded, dt=dt, steps=3)[1]
 
 
 def reloaded(step):

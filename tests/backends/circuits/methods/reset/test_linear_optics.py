@@ -10,7 +10,7 @@ from dqme.backends.circuits.methods.reset.linear_optics import (
     fermionic_step,
     quadrature_frame,
 )
-from dqme.backends.circuits.methods.reset.step import spelled
+from dqme.backends.circuits.synthesis.gates import with_resets
 
 
 def lowering(qubits):
@@ -26,16 +26,16 @@ def overlap(first, second):
 def test_beam_splitter_is_the_exponential(p, q, angle):
     hop = np.kron(lowering(q), lowering(p).T)
     wanted, a, b = expm(angle * (hop - hop.T)), range(p), range(p, p + q)
-    found = Operator(spelled(beam_splitter(a, b, angle), p + q))
+    found = Operator(with_resets(beam_splitter(a, b, angle), p + q))
     assert found.equiv(wanted, rtol=0, atol=1e-12)
-    cheap = Operator(spelled(beam_splitter(a, b, angle, is_empty=True), p + q)).data
+    cheap = Operator(with_resets(beam_splitter(a, b, angle, is_empty=True), p + q)).data
     assert overlap(cheap[:, : 2**p], wanted[:, : 2**p]) == pytest.approx(1, abs=1e-12)
 
 
 @pytest.mark.parametrize("qubits", [1, 2, 3, 4])
 def test_quadrature_frame_diagonalises_the_position(qubits):
     gates, diagonal = quadrature_frame(range(qubits))
-    frame, a = Operator(spelled(gates, qubits)).data, lowering(qubits)
+    frame, a = Operator(with_resets(gates, qubits)).data, lowering(qubits)
     wanted = np.kron(np.diag(diagonal), [[0, 1], [1, 0]])
     np.testing.assert_allclose(frame @ (a + a.T) @ frame.conj().T, wanted, atol=1e-12)
 
@@ -53,7 +53,7 @@ def test_fermionic_step_moves_the_one_body_matrix():
         np.kron(np.kron(np.eye(2 ** (3 - k)), down), [1, z, np.kron(z, z)][k]) for k in range(3)
     ]
     state = np.kron(np.diag([1, 0]), random_density_matrix(8, seed=2).data)
-    circuit = spelled(fermionic_step(isometry, range(3), 3), 4)
+    circuit = with_resets(fermionic_step(isometry, range(3), 3), 4)
     step, gain = isometry[:, :3], isometry[:, 4]
     wanted = step @ one_body(state, modes) @ step.conj().T + np.outer(gain, gain.conj())
     found = one_body(DensityMatrix(state).evolve(circuit).data, modes)
@@ -68,7 +68,7 @@ def test_bosonic_step_moves_the_amplitudes_of_a_state_below_the_cutoffs():
     ket[[0, 1, 2, 4, 5, 9]] = unitary_group.rvs(6, random_state=4)[0]
     state = np.outer(ket, ket.conj())
     after = DensityMatrix(state).evolve(
-        spelled(bosonic_step(isometry, [[0, 1], [2, 3]], [4, 5]), 6)
+        with_resets(bosonic_step(isometry, [[0, 1], [2, 3]], [4, 5]), 6)
     )
     wanted = isometry[:, :2] @ [np.trace(a @ state) for a in modes]
     np.testing.assert_allclose([np.trace(a @ after.data) for a in modes], wanted, atol=1e-12)
