@@ -1,12 +1,15 @@
 """FMO from depth 4 to 7: one product, and a run to 1 ps, on one thread."""
 
 import os
+from functools import partial
+
+import numpy as np
 
 import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
 from benchmarks.solver_models import fmo, solve
 from dqme.backends.sparse.operator.generator import Generator
-from dqme.backends.sparse.operator.intrinsics import aligned_zeros
+from dqme.backends.sparse.operator.space import VectorSpace, one_product
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import density_matrix
 
@@ -21,10 +24,9 @@ def measure(depth):
     basis = FockBasis(equation.dissipatons, None, depth)
     seed = HierarchyState.from_matrix(equation, basis, density_matrix(equation, case.rho0))
     generator = Generator(equation, basis, [seed])
-    x, y = (aligned_zeros(generator.size) for _ in range(2))
-    x[:] = 1
-    arguments = generator.amplitudes(0), x, y
-    product = min(timed(generator.multiply, *arguments)[0] for _ in range(20))
+    space = VectorSpace(generator, 2)
+    space.vectors[0] = np.random.default_rng(0).normal(size=generator.size)
+    product = min(timed(partial(space.run, one_product, products=1))[0] for _ in range(20))
     work = generator.plan.work()
     return (
         f"| {depth} | {generator.size:,} | {1e3 * product:.2f} ms "

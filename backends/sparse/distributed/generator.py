@@ -3,18 +3,17 @@
 from functools import cached_property
 
 import numpy as np
-from numba import uint64
 
-from dqme._support.jit import Array, lean_kernel
+from dqme._support.jit import Array
 from dqme._support.ranks import Ranks
 from dqme.algebra import Equation
 from dqme.backends.sparse.distributed.boundary import Boundary
 from dqme.backends.sparse.distributed.halo import Halo, first_entries
 from dqme.backends.sparse.operator.folding import Folding
 from dqme.backends.sparse.operator.generator import Generator, compile_tables
+from dqme.backends.sparse.operator.plan import real_matrices, with_halo
 from dqme.backends.sparse.operator.space import thread_limit
 from dqme.compile.fock import FockTables, HierarchyState
-from dqme.compile.fock.tables import ROUND_OFF, Entries
 
 
 def is_doubled(equation: Equation, tables: FockTables, seed: HierarchyState, ranks: Ranks) -> bool:
@@ -47,10 +46,8 @@ class SharedGenerator(Generator):
         channels, rows, columns, values = self._incoming(starts[ranks.rank])
         del self._boundary
         fetched, columns = np.unique(columns, return_inverse=True)
-        self.halo, order = Halo(ranks, starts, fetched), np.lexsort((rows, channels))
-        self._cuts = channels[order].searchsorted(np.arange(2 * len(self.drives) + 2))
-        self._places = np.column_stack([rows[order], columns[order]]).astype(np.uint32)
-        self._values = values[order]
+        self.halo = Halo(ranks, starts, fetched)
+        self.plan = with_halo(self.plan, channels, rows, columns, values)
 
     @cached_property
     def _boundary(self) -> Boundary:
@@ -62,7 +59,7 @@ class SharedGenerator(Generator):
 
     def _incoming(self, first: int) -> list[Array]:
         """Return the channel, row, column and value of the real entries from other ranks."""
-        folding, locate, entries = self.folding, self.placement.locate, self.folding.entries()
+        folding, locate = self.folding, self.placement.locate
 
         def own(coordinates: Array) -> Array:
             return np.where((places := locate(coordinates)) < 0, -1, first + places)
@@ -73,31 +70,17 @@ class SharedGenerator(Generator):
                 folding.node_mirror[nodes] * folding.width + folding.element_mirror[elements]
             )
 
-        # As in the plan, f·S is Re f·S + Im f·iS, and each such M acts as Re M + (Im M)π.
         parts = []
-        for channels, values in zip(
-            self.channels.T, (entries.values, 1j * entries.values), strict=True
-        ):
-            for number, real in ((own, values.real), (image, values.imag)):
-                kept = (channels[entries.terms] >= 0) & (abs(real) > ROUND_OFF * abs(values))
-                part = Entries(*(array[kept] for array in (*entries[:3], real)))
-                terms, rows, *rest = self._boundary.incoming(part, folding.width, number)
-                parts.append((channels[terms], locate(rows), *rest))
+        for quadrature, is_mirrored, part in real_matrices(folding.entries(), self.channels):
+            number = image if is_mirrored else own
+            terms, rows, *rest = self._boundary.incoming(part, folding.width, number)
+            parts.append((self.channels[terms, quadrature], locate(rows), *rest))
         return list(map(np.concatenate, zip(*parts, strict=True)))
 
-    def multiply(self, amplitudes: Array, x: Array, y: Array) -> None:
-        """Set this rank's part of y = Lx."""
-        fetched = self.halo.fetch(x)
-        super().multiply(amplitudes, x, y)
-        _add(self._cuts, self._places, self._values, amplitudes, fetched, y)
+    def fetch(self, x: Array) -> None:
+        """Fill the plan's halo with the entries of x that other ranks hold."""
+        self.halo.fetch(x, self.plan.halo)
 
     def total(self, values: Array) -> Array:
         """Return the sums of `values` over the ranks."""
         return np.asarray(self._ranks.total(values))
-
-
-@lean_kernel
-def _add(cuts: Array, places: Array, values: Array, amplitudes: Array, x: Array, y: Array) -> None:
-    for channel in range(len(amplitudes)):
-        for k in range(uint64(cuts[channel]), uint64(cuts[channel + 1])):
-            y[places[k, 0]] += amplitudes[channel] * values[k] * x[places[k, 1]]

@@ -31,9 +31,9 @@ class Halo:
             np.bincount(others, minlength=ranks.size) for others in (askers, self.owners)
         )
 
-    def fetch(self, vector: Array) -> Array:
+    def fetch(self, vector: Array, out: Array | None = None) -> Array:
         """Return the entries, given this rank's part of the `vector`."""
-        values = np.empty(len(self.entries), vector.dtype)
+        values = np.empty(len(self.entries), vector.dtype) if out is None else out
         outgoing = messages(vector.take(self._places), self._sent)
         self.ranks.swap(outgoing, messages(values, self._received))
         return values

@@ -1,9 +1,7 @@
 """The generator as a real operator on what given states can reach."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import Any
-from weakref import proxy
 
 import numpy as np
 import scipy.sparse
@@ -12,12 +10,11 @@ import sympy as sp
 from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError, require_memory
 from dqme.algebra import Equation
-from dqme.backends.common.drives import evaluator
 from dqme.backends.sparse.operator.folding import Folding
 from dqme.backends.sparse.operator.placement import Placement, Positions
 from dqme.backends.sparse.operator.plan import Plan, build_plan
 from dqme.backends.sparse.operator.sectors import Sectors
-from dqme.backends.sparse.operator.space import VectorSpace, thread_limit
+from dqme.backends.sparse.operator.space import thread_limit
 from dqme.compile.fock import FockBasis, FockTables, HierarchyState
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.readout import Functionals
@@ -117,39 +114,12 @@ class Generator:
         if unknowns >= 2**32:
             raise TooLargeError(f"{job} is past the limit of 2³²; {SMALLER}")
 
-    @cached_property
-    def _drive_values(self) -> Any:
-        return evaluator(self.drives)
-
-    def amplitudes(self, time: float) -> Array:
-        """Return 1, and then the real and the imaginary part of each drive at `time`."""
-        return np.append(1.0, self._drive_values(time).view(float) if self.drives else [])
-
-    def apply(self, vector: Array, time: float = 0.0) -> Array:
-        """Return L(time)·`vector`, for a real vector."""
-        if vector.shape != (self.size,) or np.iscomplexobj(vector):
-            raise ValueError(f"`vector` must hold {self.size} real numbers")
-        x, y = np.ascontiguousarray(vector, dtype=float), np.empty(self.size)
-        self.multiply(self.amplitudes(time), x, y)
-        return y
-
-    @cached_property
-    def _space(self) -> VectorSpace:
-        return VectorSpace(proxy(self), 0)
-
-    def multiply(self, amplitudes: Array, x: Array, y: Array) -> None:
-        """Set y = Lx, unchecked, for contiguous vectors and the `amplitudes` of a time."""
-        self._space.multiply(amplitudes, x, y)
+    def fetch(self, x: Array) -> None:
+        """Fetch nothing, since this process holds all of x."""
 
     def total(self, values: Array) -> Array:
         """Return the sums of `values` over the processes that share the hierarchy: this one."""
         return values
-
-    def matrix(self, time: float = 0.0) -> Any:
-        """Return L(time) as a real CSR matrix."""
-        job = f"a sparse matrix of dimension {self.size:,}"
-        require_memory(256 * self.plan.work(), job, SMALLER)
-        return self.plan.matrix(self.amplitudes(time))
 
     def indices(self) -> Array:
         """Return the indices of the complex entries within reach, ascending."""

@@ -4,22 +4,23 @@ A link adds weight · S · (source node) to its target node. The matrices S, the
 and small, so a product reads 16 bytes for each link and not for each entry of the generator.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from dqme._support.jit import Array
 from dqme.backends.sparse.operator.folding import Folding
 from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
 from dqme.backends.sparse.operator.placement import Placement
 from dqme.compile.fock import FockTables
-from dqme.compile.fock.tables import ROUND_OFF, Entries, expand, ranges
+from dqme.compile.fock.tables import ROUND_OFF, Entries, expand
 
 # How a run is applied. Links go one by one, or in bundles whose nodes are interleaved on the fly
 # because the stencil is large. A wide link stands for one link in each lane, and adds either to
-# the product or to the thread's scratch, from which a later run adds it in transposed.
-SINGLE, BUNDLED, WIDE, WIDE_TO_SCRATCH, TRANSPOSED = range(5)
+# the product or to the thread's scratch, from which a later run adds it in transposed. A link from
+# the halo has no stencil, and adds a single entry.
+SINGLE, BUNDLED, WIDE, WIDE_TO_SCRATCH, TRANSPOSED, FROM_HALO = range(6)
 
 # Beside an entry of a stencil in a single link: one in a wide link, one in a bundle, and fetching
 # the weights of a wide link.
@@ -47,6 +48,7 @@ class Plan(NamedTuple):
         stencils: The offsets into the target and the source of each stencil entry, by target.
         values: The value of each stencil entry.
         scratch: How many numbers a thread needs to work in.
+        halo: Room for the entries that a product reads from other processes.
     """
 
     diagonal: Array
@@ -59,6 +61,7 @@ class Plan(NamedTuple):
     stencils: Array
     values: Array
     scratch: int
+    halo: Array = np.zeros(0)
 
     def work(self) -> int:
         """Return the cost of a product, in multiply-adds of one number or one group of lanes."""
@@ -66,24 +69,6 @@ class Plan(NamedTuple):
         return len(self.diagonal) + int(
             links @ (self.runs["last_entry"] - self.runs["first_entry"])
         )
-
-    def matrix(self, amplitudes: Array) -> Any:
-        """Return the generator as a real CSR matrix."""
-        matrix = scipy.sparse.diags_array(self.diagonal, format="csr")
-        for is_wide in (False, True):
-            own = self.runs[(self.runs["method"] == WIDE) == is_wide]
-            runs = {name: own[name].astype(int) for name in _RUN_FIELDS}
-            owners, links = ranges(runs["first_link"], runs["last_link"])
-            places = (self.wide_links if is_wide else self.links)[links].astype(int)
-            weights = self.wide_weights[places[:, 2]] if is_wide else self.weights[links, None]
-            links, lanes = np.nonzero(weights)
-            weights, owners = weights[links, lanes], owners[links]
-            weights *= amplitudes[runs["channel"][owners]]
-            users, entries = ranges(runs["first_entry"][owners], runs["last_entry"][owners])
-            places = (places[links, :2] + lanes[:, None])[users] + self.stencils[entries]
-            values = weights[users] * self.values[entries]
-            matrix += scipy.sparse.csr_array((values, tuple(places.T)), shape=matrix.shape)
-        return matrix
 
 
 class _Parts(NamedTuple):
@@ -95,16 +80,23 @@ class _Parts(NamedTuple):
     entries: Entries
 
 
-def _real_parts(entries: Entries, channels: Array, element_mirror: Array) -> _Parts:
-    """Split f·S into Re f·S + Im f·iS, and each of these matrices M into Re M + (Im M)π."""
-    pieces = []
+def real_matrices(entries: Entries, channels: Array) -> Iterator[tuple[int, bool, Entries]]:
+    """Split f·S into Re f·S + Im f·iS, and each of these matrices M into Re M + (Im M)π.
+
+    Each comes with 0 for Re f or 1 for Im f, and with whether it acts on the mirror image π.
+    """
     for quadrature, values in enumerate((entries.values, 1j * entries.values)):
         is_used = channels[entries.terms, quadrature] >= 0
-        for mirrored, real in enumerate((values.real, values.imag)):
+        for is_mirrored, real in ((False, values.real), (True, values.imag)):
             kept = is_used & (abs(real) > ROUND_OFF * abs(values))
-            columns = element_mirror[entries.columns[kept]] if mirrored else entries.columns[kept]
-            kinds = 4 * entries.terms[kept] + 2 * quadrature + mirrored
-            pieces.append((kinds, entries.rows[kept], columns, real[kept]))
+            yield quadrature, is_mirrored, Entries(*(a[kept] for a in (*entries[:3], real)))
+
+
+def _real_parts(entries: Entries, channels: Array, element_mirror: Array) -> _Parts:
+    pieces = []
+    for quadrature, is_mirrored, (terms, rows, columns, values) in real_matrices(entries, channels):
+        columns = element_mirror[columns] if is_mirrored else columns
+        pieces.append((4 * terms + 2 * quadrature + is_mirrored, rows, columns, values))
     kinds, rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
     order = np.lexsort((rows, kinds))
     kinds, parts = np.unique(kinds[order], return_inverse=True)
@@ -187,6 +179,26 @@ def build_plan(
         np.column_stack([rows[inside], columns[inside]]).astype(np.uint32),
         parts.entries.values[own[inside]],
         LANES * int(copied[single_keys[is_bundled] % count].max(initial=0)),
+    )
+
+
+def with_halo(plan: Plan, channels: Array, rows: Array, columns: Array, values: Array) -> Plan:
+    """Return `plan` with further entries, whose `columns` are places in its halo."""
+    starts, count = plan.blocks[:, 0], channels.max(initial=0) + 1
+    keys = (starts.searchsorted(rows, "right") - 1) * count + channels
+    order, patterns = np.lexsort((rows, keys)), np.zeros(count, dtype=RUN)
+    patterns["channel"], patterns["method"] = np.arange(count), FROM_HALO
+    runs, keys = _runs(keys[order], patterns)
+    runs["first_link"] += len(plan.links)
+    runs["last_link"] += len(plan.links)
+    blocks, links = keys // count, np.column_stack([rows, columns]).astype(np.uint32)
+    first_runs = plan.blocks[:, 1] + blocks.searchsorted(np.arange(len(starts)))
+    return plan._replace(
+        blocks=np.column_stack([starts, first_runs]),
+        runs=np.insert(plan.runs, plan.blocks[blocks + 1, 1], runs),
+        links=np.concatenate([plan.links, links[order]]),
+        weights=np.concatenate([plan.weights, values[order]]),
+        halo=np.zeros(columns.max(initial=-1) + 1),
     )
 
 

@@ -16,6 +16,7 @@ from dqme.backends.sparse.operator.intrinsics import (
 )
 from dqme.backends.sparse.operator.plan import (
     BUNDLED,
+    FROM_HALO,
     SINGLE,
     TRANSPOSED,
     WIDE,
@@ -30,9 +31,9 @@ _LINE = 8  # numbers in a cache line
 
 @task
 def multiply(space: Workspace, block: int, thread: int) -> None:
-    """For the task (j, k), set a block of the image k to L times the vector j."""
+    """For the task (j, k), set a block of v[k] to L·v[j]."""
     plan, amplitudes, scratch = space.plan, space.amplitudes, space.scratch[thread]
-    x, y = space.vectors[space.task[1]], space.images[space.task[2]]
+    x, y = space.vectors[space.task[1]], space.vectors[space.task[2]]
     for i in range(uint64(plan.blocks[block, 0]), uint64(plan.blocks[block + 1, 0])):
         y[i] = plan.diagonal[i] * x[i]
     for number in range(plan.blocks[block, 1], plan.blocks[block + 1, 1]):
@@ -46,6 +47,10 @@ def multiply(space: Workspace, block: int, thread: int) -> None:
             _wide(plan, run, amplitude, x, y if run.method == WIDE else scratch)
         elif run.method == TRANSPOSED:
             _transposed(run, plan.wide_links[run.first_link, 0], scratch, y)
+        elif run.method == FROM_HALO:
+            for link in range(run.first_link, run.last_link):
+                target, source = plan.links[link, 0], plan.links[link, 1]
+                y[target] += amplitude * plan.weights[link] * plan.halo[source]
         elif run.method == BUNDLED:
             _bundles(plan, run, amplitude, x, y, scratch)
         elif run.last_entry - run.first_entry > 8 * (run.last_link - run.first_link):

@@ -2,7 +2,7 @@
 
 An integrator is one compiled loop that calls `perform` for each product, overlap or linear
 combination. Threads share the blocks of each such task. If the vectors are spread over several
-processes, products and sums go through the operator's own Python methods.
+processes, the operator's own Python methods fetch what a product needs, and add up the sums.
 
 Numba's own thread pools are unsafe either after a fork or when called from several threads, and
 their barriers stall while a core is busy with other work. Here no thread waits for another to
@@ -51,7 +51,7 @@ _Value = TypeVar("_Value")
 
 # Places on the board. The two counters have cache lines of their own.
 _FINISHED, _POSTED, _IS_WHOLE, _CALLBACK, _REQUEST, _CLAIMS = 0, 8, 9, 10, 11, 16
-_DONE, _NAP, _PRODUCT, _TOTAL = range(4)
+_DONE, _NAP, _FETCH, _TOTAL = range(4)
 _PATIENCE = 400_000  # polls, about 0.2 ms: a longer wait means that a thread has lost its core
 _NAP_SECONDS = 5e-5
 # Multiply-adds that pay for one more thread, in each product and in a whole call.
@@ -75,8 +75,8 @@ class LinearOperator(Protocol):
     threads: int
     is_whole: bool
 
-    def multiply(self, amplitudes: Array, x: Array, y: Array) -> None:
-        """Set y = Lx, where `amplitudes` has 1 and the real and imaginary part of each drive."""
+    def fetch(self, x: Array) -> None:
+        """Fill the plan's halo with the entries of x that other processes hold."""
 
     def total(self, values: Array) -> Array:
         """Return the sums of `values` over all processes."""
@@ -114,7 +114,6 @@ class VectorSpace:
             plan,
             np.ones(1 + 2 * len(operator.drives)),
             vectors,
-            vectors,
             tasks=np.zeros(len(KINDS), dtype=np.int64),
             task=np.zeros(4, dtype=np.int64),
             factors=np.zeros((2, rows)),
@@ -124,7 +123,7 @@ class VectorSpace:
             scratch=aligned_zeros(self._threads, plan.scratch),
             board=np.zeros(_CLAIMS + blocks, dtype=np.int64),
         )
-        self.provide({MULTIPLY: multiply} | ({OVERLAP: overlap, COMBINE: combine} if rows else {}))
+        self.provide({MULTIPLY: multiply, OVERLAP: overlap, COMBINE: combine})
         if self._threads > 1:  # a helper that compiled during a fork would leave the child locked
             address_of(_serve, self.workspace, 0)
 
@@ -135,29 +134,10 @@ class VectorSpace:
 
     def run(self, loop: Callable[..., _Value], *arguments: Any, products: int) -> _Value:
         """Return `loop(workspace, *arguments)`, which takes about so many `products`."""
-        return self._run(self.workspace, self.operator.is_whole, products, loop, arguments)
-
-    def multiply(self, amplitudes: Array, x: Array, y: Array) -> None:
-        """Set y = Lx for the part of L in the plan, on contiguous vectors of the caller's."""
-        if not all(
-            array.flags.c_contiguous and array.dtype == float for array in (amplitudes, x, y)
-        ):
-            raise TypeError("a product must get contiguous arrays of floats")
-        own = self.workspace._replace(amplitudes=amplitudes, vectors=x[None], images=y[None])
-        self._run(own, True, 1, _multiply, ())
-
-    def _run(
-        self,
-        space: Workspace,
-        is_whole: bool,
-        products: int,
-        loop: Callable[..., _Value],
-        arguments: Any,
-    ) -> _Value:
         # A new board, since a thread of the last call may not have noticed its end yet.
-        space = space._replace(board=(board := np.zeros_like(space.board)))
+        space = self.workspace._replace(board=(board := np.zeros_like(self.workspace.board)))
         callback, is_running = Callback(lambda: self._answer(space)), True
-        board[_IS_WHOLE] = is_whole
+        board[_IS_WHOLE] = self.operator.is_whole
         board[_CALLBACK] = ctypes.c_void_p.from_buffer(callback).value
 
         def serve(thread: int) -> None:
@@ -178,10 +158,8 @@ class VectorSpace:
     def _answer(self, space: Workspace) -> None:
         """Do what compiled code asks for. No exception can pass through that code."""
         try:
-            if space.board[_REQUEST] == _PRODUCT:
-                self.operator.multiply(
-                    space.amplitudes, *(self.vectors[k] for k in space.task[1:3])
-                )
+            if space.board[_REQUEST] == _FETCH:
+                self.operator.fetch(self.vectors[space.task[1]])
             elif space.board[_REQUEST] == _TOTAL:
                 space.sums[-1] = self.operator.total(space.sums[-1])
             else:
@@ -197,8 +175,7 @@ def perform(space: Workspace, kind: int, a: int, b: int, c: int) -> None:
     board, sums, blocks = space.board, space.sums, len(space.sums) - 1
     space.task[0], space.task[1], space.task[2], space.task[3] = kind, a, b, c
     if kind == MULTIPLY and not board[_IS_WHOLE]:
-        _ask(board, _PRODUCT)
-        return
+        _ask(board, _FETCH)
     turn, polls = board[_POSTED], 0
     atomic_add(board, _POSTED, 1)
     _take_blocks(space, turn, 0)
@@ -253,5 +230,6 @@ def _serve(space: Workspace, thread: int) -> None:
 
 
 @lean_kernel
-def _multiply(space: Workspace) -> None:
-    perform(space, MULTIPLY, 0, 0, 0)
+def one_product(space: Workspace) -> None:
+    """Set v[1] to L·v[0]."""
+    perform(space, MULTIPLY, 0, 1, 0)

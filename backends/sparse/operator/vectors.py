@@ -32,7 +32,6 @@ class Workspace(NamedTuple):
         plan: The tables of the product with L.
         amplitudes: The values of the drives in L.
         vectors: One in each row, padded with zeros to whole groups of lanes.
-        images: Where products go. It is `vectors`, except in a lone product.
         tasks: The address of the code for each kind of task.
         task: The present kind, and three whole numbers for it.
         factors: Two rows of numbers for the task.
@@ -46,7 +45,6 @@ class Workspace(NamedTuple):
     plan: Plan
     amplitudes: Array
     vectors: Array
-    images: Array
     tasks: Array
     task: Array
     factors: Array

@@ -7,10 +7,12 @@ import pytest
 import sympy as sp
 
 import dqme
+from dqme.backends.common.drives import evaluator
 from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.operator.kronecker import KroneckerGenerator
 from dqme.backends.sparse.operator.rotation import RotatedGenerator
 from dqme.backends.sparse.operator.selection import fastest_generator
+from dqme.backends.sparse.operator.space import VectorSpace, one_product
 from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.local.space import density_matrix
 from tests.backends.sparse.equations import chain, lopsided
@@ -78,11 +80,19 @@ def test_the_kernel_equals_the_scipy_matrix(make, matrix, truncation, numbers):
     plain = dqme.sparse_matrix(equation, time=0.4, **truncation)
     everywhere = np.arange(plain.shape[0])
     vector = np.random.default_rng(0).normal(size=generator.size)
-    product = generator.apply(vector, 0.4)
+    product = applied(generator, vector, 0.4)
     before, after = (generator.state(v).at(everywhere) for v in (vector, product))
     scales = generator.scale(everywhere)
     np.testing.assert_allclose(after / scales, plain @ before / scales, atol=1e-12)
-    np.testing.assert_allclose(generator.matrix(0.4) @ vector, product, atol=1e-12)
+
+
+def applied(generator, vector, time):
+    space = VectorSpace(generator, 2)
+    space.vectors[0] = vector
+    if generator.drives:
+        space.workspace.amplitudes[1:] = evaluator(generator.drives)(time).view(float)
+    space.run(one_product, products=1)
+    return space.vectors[1]
 
 
 def large_system():
@@ -120,7 +130,7 @@ def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
     everywhere = np.arange(plain.shape[0])
     vector, expected = generator.vector(seed), seed.at(everywhere)
     for _ in range(5):
-        vector, expected = generator.apply(vector, 0.4), plain @ expected
+        vector, expected = applied(generator, vector, 0.4), plain @ expected
     size = abs(expected).max()
     np.testing.assert_allclose(generator.state(vector).at(everywhere), expected, atol=1e-12 * size)
     reduced = readout.auxiliary(equation.resolve(1), generator.tables.space, seed.basis)

@@ -76,12 +76,12 @@ def test_leaps_that_find_no_small_space_still_arrive():
 
 
 @pytest.mark.parametrize("drive", [1, t], ids=["Krylov", "Adams"])
-def test_integrators_need_only_products_and_sums(monkeypatch, drive):
+def test_integrators_need_only_a_halo_and_sums(monkeypatch, drive):
     arguments = dqme.embed(drive * H, dqme.BosonBath(Q, [0.2j + 0.3], [1])), [1, 0, 0], [1, 2]
     expected = dqme.solve(*arguments, depth=3).states
     monkeypatch.setattr(Generator, "is_whole", False)
     np.testing.assert_array_equal(dqme.solve(*arguments, depth=3).states, expected)
-    monkeypatch.setattr(Generator, "multiply", lambda *_: 1 / 0)
+    monkeypatch.setattr(Generator, "fetch", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         dqme.solve(*arguments, depth=3)
 

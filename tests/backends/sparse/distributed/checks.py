@@ -190,16 +190,16 @@ def a_checkpoint_resumes_on_other_ranks(comm, folder):
 
 @check(2)
 def an_error_on_one_rank_reaches_all(comm, folder):
-    equation, multiply, calls = spin()[0], SharedGenerator.multiply, iter(range(10**6))
+    equation, fetch, calls = spin()[0], SharedGenerator.fetch, iter(range(10**6))
     run = partial(dqme.solve, depth=2, comm=comm)
 
     def faulty(*arguments):
         if comm.rank == 1 and next(calls) == 3:
             raise ZeroDivisionError("midway")
-        multiply(*arguments)
+        fetch(*arguments)
 
     with (
-        patch.object(SharedGenerator, "multiply", faulty),
+        patch.object(SharedGenerator, "fetch", faulty),
         pytest.raises(ZeroDivisionError, match="midway" if comm.rank else "on rank 1: midway"),
     ):
         run(equation, UP, TIMES)
