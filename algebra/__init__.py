@@ -3,17 +3,10 @@
 from dqme.algebra.coefficients import SymbolValues
 from dqme.algebra.drives import drive, t
 from dqme.algebra.equation import Equation
-from dqme.algebra.expressions import (
-    Operator,
-    OperatorLike,
-    Superoperator,
-    anticommutator,
-    commutator,
-    dissipator,
-    rho,
-)
+from dqme.algebra.expressions import Operator, OperatorLike, Superoperator, dissipator, rho
 from dqme.algebra.fields import BathOperator
 from dqme.algebra.indexed.expression import Sum
+from dqme.algebra.linear import anticommutator, commutator
 from dqme.algebra.matrices.functions import apply, exp
 from dqme.algebra.matrices.interchange import ObservableLike, Observables, StateLike, as_operator
 from dqme.algebra.modes import (

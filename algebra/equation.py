@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import sympy as sp
@@ -21,31 +21,29 @@ from dqme.algebra.coefficients import (
     t,
     undefined_functions,
 )
+from dqme.algebra.dissipatons import rescaled
 from dqme.algebra.expressions import (
     Expression,
     OperatorLike,
-    Sandwich,
     Superoperator,
     as_expression,
-    commutator,
     rho,
 )
-from dqme.algebra.fields import BathOperator, Field, lifted
+from dqme.algebra.fields.operator import BathOperator, Field, lifted
+from dqme.algebra.fields.white_noise import WhiteNoise, contact, left_action, white_rate
 from dqme.algebra.indexed.adjoint import time_derivative
+from dqme.algebra.linear import commutator
 from dqme.algebra.matrices.interchange import ObservableLike, as_operator, is_matrix
 from dqme.algebra.modes import as_mode
-from dqme.algebra.monomials import Mode, is_odd, sort_factors
+from dqme.algebra.monomials import Mode, is_odd
 from dqme.algebra.scalars import (
     Coefficient,
     ScalarLike,
-    accumulate,
     as_coefficient,
-    conjugate,
     multiply,
     reciprocal,
 )
-from dqme.algebra.symmetry import Mirror, find_mirror, hermiticity_faults, lowering, trace_faults
-from dqme.algebra.white_noise import WhiteNoise, contact, left_action, white_rate
+from dqme.algebra.symmetry import Mirror, find_mirror, hermiticity_faults, trace_faults
 
 STAND_IN = "bath-"
 """How the keys of baths, and the names of their own dissipatons, begin."""
@@ -54,6 +52,12 @@ FOREIGN_BATH = (
     "the observable belongs to a bath that is not in this equation, or is in it twice; "
     "`bath.with_coupling` makes a copy that can be told apart"
 )
+
+
+class BathLike(Protocol):
+    """A bath, as its observables know it."""
+
+    key: str
 
 
 @dataclass(frozen=True)
@@ -192,7 +196,7 @@ class Equation(printing.Printable):
         """Return what `fitted` does, with the run described by one value."""
         return self
 
-    def dissipatons_of(self, bath: Any) -> tuple[Mode, ...]:
+    def dissipatons_of(self, bath: BathLike) -> tuple[Mode, ...]:
         """Return the dissipatons that stand for `bath` in this equation."""
         raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
 
@@ -216,8 +220,6 @@ class Equation(printing.Printable):
 
     def __eq__(self, other: object) -> bool:
         return self._rhs == other._rhs if isinstance(other, Equation) else NotImplemented
-
-    __hash__ = None  # type: ignore[assignment]
 
     def resolve(self, observable: ObservableLike, *, static: bool = False) -> Superoperator:
         """Return the superoperator S for which `observable` has the value tr_S ⟨0|Sρ̃|0⟩.
@@ -319,7 +321,7 @@ class Equation(printing.Printable):
         if not self._scales:
             return expression
         inverse = {mode: reciprocal(scale) for mode, scale in self._scales.items()}
-        return _rescaled(expression if expression.has_rho else expression * rho, inverse)
+        return rescaled(expression if expression.has_rho else expression * rho, inverse)
 
     def _on_dissipatons(self, operator: BathOperator) -> Superoperator:
         noises = self._white_noises()
@@ -340,7 +342,7 @@ class Equation(printing.Printable):
         """Rewrite a user's superoperator in this equation's dissipatons and their scales."""
         if not isinstance(expression, Superoperator):
             return expression
-        return _rescaled(expression, self._scales)
+        return rescaled(expression, self._scales)
 
     def rescaled(self, scales: Mapping[Any, ScalarLike]) -> Equation:
         """Return the same physics with b → s·b and b† → b†/s, for each dissipaton b in `scales`.
@@ -350,7 +352,7 @@ class Equation(printing.Printable):
         given = {as_mode(mode): as_coefficient(scale) for mode, scale in scales.items()}
         if set(given) - set(self.dissipatons) or 0 in given.values():
             raise ValueError(f"`scales` must give non-zero scales to dissipatons, but is {scales}")
-        equation = self._with(_rescaled(self.rhs, given))
+        equation = self._with(rescaled(self.rhs, given))
         equation._scales = {**self._scales} | {
             mode: multiply(scale, self._scales.get(mode, 1)) for mode, scale in given.items()
         }
@@ -420,8 +422,9 @@ def _checked(rhs: Any) -> Expression[Any]:
     elif not expression.has_rho:
         raise ValueError(f"`rhs` must be linear in rho, but has no rho: {expression}")
     if isinstance(expression, Superoperator):
+        has_fermions = any(mode.is_fermionic for mode in expression.modes)
         for key, value in expression.terms.items():
-            if is_odd(key[0] + key[1]):
+            if has_fermions and is_odd(key[0] + key[1]):
                 raise ValueError(
                     "every term must keep the fermion parity, but this one has an odd number of "
                     f"fermionic operators: {Superoperator({key: value})}"
@@ -432,29 +435,3 @@ def _checked(rhs: Any) -> Expression[Any]:
                 hint = "; the time is `dqme.t`" if name == t.name else ""
                 raise ValueError(f"two symbols with different assumptions are named {name!r}{hint}")
     return expression  # type: ignore[no-any-return]
-
-
-def renamed(superoperator: Superoperator, names: Mapping[Mode, Mode]) -> Superoperator:
-    """Return `superoperator` with each mode in `names` replaced."""
-    if not any(mode in names for mode in superoperator.modes):
-        return superoperator
-    terms: dict[Sandwich, Coefficient] = {}
-    for key, value in superoperator.terms.items():
-        (left, x), (right, y) = (
-            sort_factors(f._replace(mode=names.get(f.mode, f.mode)) for f in side) for side in key
-        )
-        accumulate(terms, (left, right), multiply(value, x * y))
-    return Superoperator(terms, (names.get(mode, mode) for mode in superoperator.modes))
-
-
-def _rescaled(superoperator: Superoperator, scales: Mapping[Mode, Coefficient]) -> Superoperator:
-    if not scales:
-        return superoperator
-    terms = {}
-    for key, value in superoperator.terms.items():
-        for mode in {factor.mode for side in key for factor in side if factor.mode in scales}:
-            sides = (scales[mode], conjugate(scales[mode]))
-            for scale, power in zip(sides, lowering(key, mode), strict=True):
-                value = multiply(value, (scale if power > 0 else reciprocal(scale)) ** abs(power))
-        terms[key] = value
-    return Superoperator(terms, superoperator.modes)

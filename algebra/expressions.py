@@ -6,14 +6,12 @@ import cmath
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from itertools import repeat
-from math import prod
 from numbers import Integral
 from typing import (
     Any,
     ClassVar,
     Generic,
     NoReturn,
-    Protocol,
     Self,
     TypeAlias,
     TypeVar,
@@ -26,7 +24,8 @@ import sympy as sp
 from dqme.algebra import printing
 from dqme.algebra.coefficients import Substitution, SymbolValues, parameters, t
 from dqme.algebra.drives import TimeFunction, drive
-from dqme.algebra.matrices.entries import dense_matrix, matrix_modes
+from dqme.algebra.linear import SumOfTerms, anticommutator
+from dqme.algebra.matrices.entries import dense_matrix, matrix_modes, trace
 from dqme.algebra.monomials import (
     Kind,
     Mode,
@@ -34,7 +33,6 @@ from dqme.algebra.monomials import (
     Monomial,
     adjoint,
     independent_form,
-    local_entries,
     most_monomials,
     product,
 )
@@ -43,13 +41,11 @@ from dqme.algebra.scalars import (
     Coefficient,
     ScalarLike,
     accumulate,
-    add,
     as_coefficient,
     conjugate,
     is_inexact,
     is_scalar,
     multiply,
-    reciprocal,
     vanishes,
 )
 from dqme.algebra.sizes import QUICK_PRODUCTS, Size, require_power, require_products, require_terms
@@ -69,14 +65,14 @@ class _NotSymPyError(sp.SympifyError):  # type: ignore[misc]
         )
 
 
-class Expression(printing.Printable, ABC, Generic[Key]):
+class Expression(SumOfTerms, ABC, Generic[Key]):
     """A linear combination with `+ - * / **`, `.dag()`, `.subs()` and exact `==`.
 
     Attributes:
         terms: The coefficient of each product of operators. Treat it as read-only.
     """
 
-    __array_ufunc__ = None  # makes a NumPy number on the left defer to our arithmetic
+    terms: dict[Key, Coefficient]
     _generality: ClassVar[int]
     """A product of two kinds of expression is of the more general kind."""
     _kind: ClassVar[type]
@@ -159,20 +155,6 @@ class Expression(printing.Printable, ABC, Generic[Key]):
             return NotImplemented
         return cast(Self, total([self, other]))
 
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Self:
-        return self.__add__(-as_expression(other) if _is_operand(other) else other)
-
-    def __rsub__(self, other: Any) -> Self:
-        return (-self).__add__(other)
-
-    def __neg__(self) -> Self:
-        return self * -1
-
-    def __pos__(self) -> Self:
-        return self
-
     @overload
     def __mul__(self, other: Superoperator) -> Superoperator: ...
     @overload
@@ -195,11 +177,6 @@ class Expression(printing.Printable, ABC, Generic[Key]):
         factor = as_coefficient(other)
         terms = {k: scaled for k, v in self.terms.items() if (scaled := multiply(v, factor)) != 0}
         return cast(Self, self._trusted(terms, self._modes))
-
-    def __truediv__(self, other: complex) -> Self:
-        if not is_scalar(other):
-            raise TypeError(f"an expression can only be divided by a number, not by {other!r}")
-        return self.__rmul__(reciprocal(as_coefficient(other)))
 
     def __pow__(self, exponent: int) -> Self:
         if not isinstance(exponent, Integral) or exponent < 0:
@@ -241,8 +218,6 @@ class Expression(printing.Printable, ABC, Generic[Key]):
     def _equals(self, other: Expression[Any], difference: Expression[Any]) -> bool:
         return difference._is_zero()
 
-    __hash__ = None  # type: ignore[assignment]
-
     def _sympy_(self) -> NoReturn:
         raise _NotSymPyError(self)
 
@@ -250,9 +225,6 @@ class Expression(printing.Printable, ABC, Generic[Key]):
         for key, value in self.terms.items():
             word, sign = printing.creators_first(self._word(key))
             yield printing.Term(multiply(value, sign), word)
-
-    def _num_terms(self) -> int:
-        return len(self.terms)
 
 
 OperatorLike: TypeAlias = Expression[Any] | ScalarLike
@@ -323,14 +295,7 @@ class Operator(Expression[Monomial]):
             >>> (dqme.Boson("a", 3).n * dqme.Fermion("c").n).trace()
             6
         """
-        dimension, result = prod(mode.size for mode in matrix_modes(self.modes)), 0
-        for monomial, value in self.terms.items():
-            value = multiply(value, dimension // prod(f.mode.size for f in monomial))
-            for factor in monomial:
-                entries = local_entries(factor, factor.mode.size, exact=not is_inexact(value))
-                value = multiply(value, sum(entry for i, j, entry in entries if i == j))
-            result = add(result, value)
-        return as_coefficient(result.real if is_inexact(result) and not result.imag else result)
+        return trace(self.terms, matrix_modes(self.modes))
 
 
 class Superoperator(Expression[Sandwich]):
@@ -486,44 +451,6 @@ def total(summands: Iterable[Any]) -> Any:
 
 rho = Superoperator({((), ()): 1})
 """The state ρ̃. Operators multiply it from either side, as in `b * rho * c.dag()`."""
-
-
-class Operand(Protocol):
-    """Anything that can be multiplied: an expression, a quantity of a bath, or a number."""
-
-    def __mul__(self, other: Any, /) -> Any: ...
-
-
-def commutator(a: Operand, b: Operand) -> Any:
-    """Return [a, b] = ab − ba.
-
-    Args:
-        a: An operator of the system or of a bath, or a superoperator such as `rho`.
-        b: Another. At most one of the two may hold `rho`.
-
-    Examples:
-        >>> import dqme
-        >>> s = dqme.Spin("s")
-        >>> dqme.commutator(s.x, s.y), dqme.commutator(s.z, dqme.rho)
-        (2*I s.z, s.z ρ - ρ s.z)
-    """
-    return a * b - b * a
-
-
-def anticommutator(a: Operand, b: Operand) -> Any:
-    """Return {a, b} = ab + ba.
-
-    Args:
-        a: An operator of the system or of a bath, or a superoperator such as `rho`.
-        b: Another. At most one of the two may hold `rho`.
-
-    Examples:
-        >>> import dqme
-        >>> c = dqme.Fermion("c")
-        >>> dqme.anticommutator(c, c.dag())
-        1
-    """
-    return a * b + b * a
 
 
 def dissipator(jump: OperatorLike) -> Any:

@@ -205,7 +205,7 @@ class _IndexedLadder(IndexedExpression):
 class _Ladder(NamedMode, Operator):
     """A mode that is its own annihilator."""
 
-    __hash__ = NamedMode.__hash__  # type: ignore[assignment]
+    __hash__ = NamedMode.__hash__
 
     def _become(self, mode: Mode) -> None:
         self.mode = mode

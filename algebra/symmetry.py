@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from dqme.algebra.coefficients import numeric_function, parameters, split_time, t
+from dqme.algebra.dissipatons import lowering
 from dqme.algebra.expressions import Operator, Sandwich, Superoperator, rho
 from dqme.algebra.monomials import (
     Kind,
@@ -31,24 +32,18 @@ Mirror = dict[Mode, tuple[Mode, complex]]
 _RTOL = 1e-12
 
 
-class _Group(NamedTuple):
+class _TermGroup(NamedTuple):
     """The terms with the same dissipatons and function of time. They rescale together."""
 
     dissipatons: Sandwich
     function: Any
 
 
-_Key = tuple[_Group, Sandwich]
+_Key = tuple[_TermGroup, Sandwich]
 """A term, as its group and the system's factors."""
 
 _Entry = tuple[Sandwich, Sandwich, complex]
 """A term, what is made of it, and the coefficient of that."""
-
-
-def lowering(sandwich: Sandwich, mode: Mode) -> tuple[int, int]:
-    """Return by how much a term lowers the dissipaton `mode`, on the left and on the right."""
-    left, right = (sum(f.q - f.p for f in side if f.mode == mode) for side in sandwich)
-    return left, -right
 
 
 def _split(sandwich: Sandwich) -> tuple[Sandwich, Sandwich]:
@@ -75,8 +70,8 @@ class _SampledTerms:
         }
         self._point = _generic_point(parameters(symbolic) - {t}, parameters(conjugated))
         self.conjugated = frozenset(part.xreplace(self._point) for part in conjugated)
-        self.groups: dict[_Group, dict[Sandwich, complex]] = {}
-        self.round_off: dict[_Group, float] = {}
+        self.groups: dict[_TermGroup, dict[Sandwich, complex]] = {}
+        self.round_off: dict[_TermGroup, float] = {}
         for group, terms in self._sources.items():
             values = self.groups[group] = defaultdict(complex)
             for _, system, value in terms:
@@ -84,15 +79,15 @@ class _SampledTerms:
             self.round_off[group] = _RTOL * max(abs(value) for _, _, value in terms)
 
     @cached_property
-    def _sources(self) -> dict[_Group, list[_Entry]]:
+    def _sources(self) -> dict[_TermGroup, list[_Entry]]:
         """The user's terms in each group, each with an independent part and its value."""
-        sources: dict[_Group, list[_Entry]] = defaultdict(list)
+        sources: dict[_TermGroup, list[_Entry]] = defaultdict(list)
         independent = cache(independent_form)
         for sandwich, value in self.superoperator.terms.items():
             (left, right), dissipatons = _split(sandwich)
             value = value if is_plain(value) else value.xreplace(self._point)
             for function, constant in split_time(value).items():
-                sources[_Group(dissipatons, function)] += [
+                sources[_TermGroup(dissipatons, function)] += [
                     (sandwich, (a, b), x * y * to_plain(constant))
                     for a, x in independent(left)
                     for b, y in independent(right)
@@ -100,7 +95,7 @@ class _SampledTerms:
         return sources
 
     @cached_property
-    def adjoints(self) -> dict[_Group, list[_Entry]]:
+    def adjoints(self) -> dict[_TermGroup, list[_Entry]]:
         """The system's factors in each group, with those of the adjoint and its coefficient."""
 
         @cache
@@ -241,11 +236,11 @@ class _MirrorSearch:
     def __init__(self, table: _SampledTerms, known_complex: frozenset[sp.Expr] | None) -> None:
         self._table, self._known_complex = table, known_complex
         self._modes = {g: {f.mode for f in chain(*g.dissipatons)} for g in table.groups}
-        self._groups: dict[Mode, list[_Group]] = defaultdict(list)
+        self._groups: dict[Mode, list[_TermGroup]] = defaultdict(list)
         for group, modes in self._modes.items():
             for mode in modes:
                 self._groups[mode].append(group)
-        self._matched: set[_Group] = set()
+        self._matched: set[_TermGroup] = set()
         self.mirror: Mirror = {}
         pending = dict.fromkeys(mode for mode in table.superoperator.modes if mode.is_dissipaton)
         while pending:
@@ -258,14 +253,14 @@ class _MirrorSearch:
             pending.pop(partner, None)
         self.faults = self._mismatches(g for g in table.groups if g not in self._matched)
 
-    def _ready(self, mode: Mode) -> list[_Group]:
+    def _ready(self, mode: Mode) -> list[_TermGroup]:
         return [
             group
             for group in self._groups[mode]
             if all(m == mode or m in self.mirror for m in self._modes[group])
         ]
 
-    def _links(self, mode: Mode) -> Iterator[_Group]:
+    def _links(self, mode: Mode) -> Iterator[_TermGroup]:
         return (g for g in self._ready(mode) if sum(map(abs, lowering(g.dissipatons, mode))) == 1)
 
     def _best_match(self, mode: Mode, pending: Iterable[Mode]) -> tuple[Mode, complex]:
@@ -292,11 +287,13 @@ class _MirrorSearch:
                 ratio = target / (weight * value)
                 yield ratio**left if left else ratio.conjugate() ** -right
 
-    def _image(self, group: _Group) -> tuple[_Group, complex]:
+    def _image(self, group: _TermGroup) -> tuple[_TermGroup, complex]:
         dissipatons, weight = _mirror_image(group.dissipatons, self.mirror)
-        return _Group(dissipatons, _conjugate_function(group.function, self._known_complex)), weight
+        return _TermGroup(
+            dissipatons, _conjugate_function(group.function, self._known_complex)
+        ), weight
 
-    def _mismatches(self, groups: Iterable[_Group]) -> list[_Key]:
+    def _mismatches(self, groups: Iterable[_TermGroup]) -> list[_Key]:
         table, missed = self._table, []
         for group in groups:
             image, weight = self._image(group)

@@ -20,7 +20,8 @@ from dqme.algebra import (
     rho,
 )
 from dqme.algebra.bundles import bundled
-from dqme.algebra.equation import FOREIGN_BATH, Purpose, renamed
+from dqme.algebra.dissipatons import renamed
+from dqme.algebra.equation import FOREIGN_BATH, Purpose
 from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
 from dqme.models.baths import Bath

@@ -15,6 +15,7 @@ from dqme.algebra.monomials import (
     ModeLike,
     Monomial,
     as_mode,
+    is_odd,
     ketbra_expansion,
     local_entries,
     sort_factors,
@@ -22,6 +23,8 @@ from dqme.algebra.monomials import (
 from dqme.algebra.scalars import (
     Coefficient,
     accumulate,
+    add,
+    as_coefficient,
     is_inexact,
     is_number,
     multiply,
@@ -29,8 +32,8 @@ from dqme.algebra.scalars import (
     to_sympy,
 )
 
-Entries = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[Any]]
-"""The rows, columns and values of a sparse matrix."""
+BasisLevels = Mapping[Mode, NDArray[np.int64]]
+"""For each mode, in `np.kron` order, its level in each basis state."""
 
 _Tag = TypeVar("_Tag", bound=Hashable)
 
@@ -56,28 +59,33 @@ def matrix_modes(
     return listed
 
 
-def monomial_entries(monomial: Monomial, modes: Sequence[Mode], *, exact: bool = False) -> Entries:
-    """Return the entries of `monomial` on `modes`. No row or column has two."""
-    factors = {factor.mode: factor for factor in monomial}
-    sign = sort_factors(factors[mode] for mode in modes if mode in factors)[1]
-    rows, columns = np.zeros((2, 1), dtype=np.int64)
-    values = np.array([sign], dtype=object if exact else complex)
-    later = sum(factor.is_odd for factor in monomial)
-    for mode in modes:
+def basis_levels(modes: Sequence[Mode]) -> BasisLevels:
+    """Return the product basis of `modes`, the first being the most significant."""
+    grids = np.indices([mode.size for mode in modes])
+    return {mode: grid.ravel() for mode, grid in zip(modes, grids, strict=True)}
+
+
+def action(
+    monomial: Monomial, levels: BasisLevels, *, exact: bool = False
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """Return the basis state that `monomial` turns each basis state into, and the weight."""
+    factors, dtype = {factor.mode: factor for factor in monomial}, object if exact else complex
+    stride = prod(mode.size for mode in levels)
+    sign = sort_factors(factors[mode] for mode in levels if mode in factors)[1]
+    rows, values = np.arange(stride), np.full(stride, sign, dtype)
+    has_string = is_odd(monomial)
+    for mode, level in levels.items():
+        stride //= mode.size
         if factor := factors.get(mode):
-            later -= factor.is_odd
-            local = np.array(local_entries(factor, mode.size, exact=exact), dtype=object)
-            i, j, weights = local.reshape(-1, 3).T
-            i, j, weights = i.astype(np.int64), j.astype(np.int64), weights.astype(values.dtype)
-        else:
-            i = j = np.arange(mode.size)
-            weights = np.ones(mode.size, dtype=values.dtype)
-        if mode.is_fermionic and later % 2:
-            weights = weights * (1 - 2 * j)
-        rows = np.add.outer(rows * mode.size, i).ravel()
-        columns = np.add.outer(columns * mode.size, j).ravel()
-        values = np.multiply.outer(values, weights).ravel()
-    return rows, columns, values
+            has_string ^= factor.is_odd
+            shift, weight = np.zeros(mode.size, int), np.zeros(mode.size, dtype)
+            for row, column, value in local_entries(factor, mode.size, exact=exact):
+                shift[column], weight[column] = (row - column) * stride, value
+            rows += shift[level]
+            values *= weight[level]
+        if has_string and mode.is_fermionic:
+            values *= 1 - 2 * level
+    return rows, values
 
 
 def dense_matrix(terms: Mapping[Any, Coefficient], modes: list[Mode], sides: int) -> Any:
@@ -92,16 +100,30 @@ def dense_matrix(terms: Mapping[Any, Coefficient], modes: list[Mode], sides: int
         f"a dense matrix on {len(modes)} modes",
         "use fewer modes or levels",
     )
-    matrix = np.zeros((size, size), dtype=object if exact else complex)
+    matrix, levels = np.zeros((size, size), dtype=object if exact else complex), basis_levels(modes)
+    states = np.arange(dimension)
     for (left, *others), value in terms.items():
-        rows, columns, values = monomial_entries(left, modes, exact=exact)
+        (rows, values), columns = action(left, levels, exact=exact), states
         for right in others:  # AρB is A ⊗ Bᵀ
-            i, j, weights = monomial_entries(right, modes, exact=exact)
-            rows = np.add.outer(rows * dimension, j).ravel()
-            columns = np.add.outer(columns * dimension, i).ravel()
-            values = np.multiply.outer(values, weights).ravel()
-        matrix[rows, columns] += values * (to_sympy(value) if exact else to_plain(value))
+            images, weights = action(right, levels, exact=exact)
+            rows = np.add.outer(rows * dimension, states)
+            columns = np.add.outer(columns * dimension, images)
+            values = np.multiply.outer(values, weights)
+        kept = values.nonzero()
+        matrix[rows[kept], columns[kept]] += values[kept] * (to_sympy if exact else to_plain)(value)
     return sp.Matrix(matrix) if exact else matrix
+
+
+def trace(terms: Mapping[Monomial, Coefficient], modes: Sequence[Mode]) -> Coefficient:
+    """Return the trace of Σ c·A over `modes`, without forming a matrix."""
+    dimension, result = prod(mode.size for mode in modes), 0
+    for monomial, value in terms.items():
+        value = multiply(value, dimension // prod(f.mode.size for f in monomial))
+        for factor in monomial:
+            entries = local_entries(factor, factor.mode.size, exact=not is_inexact(value))
+            value = multiply(value, sum(entry for i, j, entry in entries if i == j))
+        result = add(result, value)
+    return as_coefficient(result.real if is_inexact(result) and not result.imag else result)
 
 
 def expand_entries(

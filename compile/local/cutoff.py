@@ -9,7 +9,8 @@ from functools import cache, partial
 from math import prod
 
 from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, Superoperator
-from dqme.algebra.expressions import anticommutator, total
+from dqme.algebra.expressions import total
+from dqme.algebra.linear import anticommutator
 from dqme.algebra.monomials import is_odd, split_dissipatons, survives_the_vacuum
 
 

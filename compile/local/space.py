@@ -15,11 +15,11 @@ from dqme._support.memory import require_memory
 from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, StateLike, Superoperator
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.expressions import Expression, as_expression
+from dqme.algebra.matrices.entries import BasisLevels, action, basis_levels
 from dqme.algebra.modes import as_array, require_tensor_order
 from dqme.algebra.monomials import (
     adjoint,
     is_odd,
-    local_entries,
     split_dissipatons,
     survives_the_vacuum,
 )
@@ -51,38 +51,24 @@ class SystemSpace:
         self.dimension = prod(self.dims)
 
     @cached_property
-    def levels(self) -> dict[Mode, NDArray[np.int64]]:
+    def levels(self) -> BasisLevels:
         """The level of each mode in each basis state."""
         require_memory(
             self.dimension * (64 + 8 * len(self.modes)),
             f"the basis of a system of {len(self.modes)} modes",
             _SMALLER,
         )
-        return dict(zip(self.modes, np.indices(self.dims).reshape(len(self.dims), -1), strict=True))
+        return basis_levels(self.modes)
 
     @cached_property
     def parity(self) -> NDArray[np.int64]:
         """(−1)^N of each basis state, with N the number of fermions."""
-        return self._string(len(self.modes))
-
-    def _string(self, end: int) -> NDArray[np.int64]:
-        fermions = (self.levels[mode] for mode in self.modes[:end] if mode.is_fermionic)
+        fermions = (self.levels[mode] for mode in self.modes if mode.is_fermionic)
         return 1 - 2 * (sum(fermions, np.zeros_like(self.levels[self.modes[0]])) % 2)
 
     def action(self, monomial: Monomial) -> tuple[NDArray[np.int64], NDArray[np.complex128]]:
         """Return the basis state that `monomial` turns each basis state into, and the weight."""
-        levels = self.levels
-        rows, values = np.arange(self.dimension), np.ones(self.dimension, dtype=complex)
-        for factor in monomial:
-            position = self.modes.index(factor.mode)
-            shift, weight = np.zeros(factor.mode.size, int), np.zeros(factor.mode.size, complex)
-            for row, column, value in local_entries(factor, factor.mode.size):
-                shift[column], weight[column] = row - column, value
-            rows += shift[levels[factor.mode]] * prod(self.dims[position + 1 :])
-            values *= weight[levels[factor.mode]]
-            if factor.is_odd:
-                values *= self._string(position)
-        return rows, values
+        return action(monomial, self.levels)
 
     def matrix(self, operator: Operator | Monomial) -> scipy.sparse.csr_array:
         """Return the matrix of an operator on the system, or of one monomial."""
@@ -128,11 +114,7 @@ class SystemSpace:
     def density_matrix(self, rho0: StateLike) -> NDArray[np.complex128]:
         """Return an operator, a list of factors, a ket or a matrix as a checked density matrix."""
         size = self.dimension
-        require_memory(
-            48 * size**2,
-            f"a density matrix on {len(self.modes)} modes",
-            _SMALLER,
-        )
+        require_memory(48 * size**2, f"a density matrix on {len(self.modes)} modes", _SMALLER)
         if operators := self.operators(rho0):
             matrix = np.asarray(reduce(matmul, map(self.matrix, operators)).toarray())
         else:

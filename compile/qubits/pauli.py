@@ -19,6 +19,7 @@ from dqme._support.files import PathLike
 from dqme._support.memory import require_memory
 from dqme.algebra import Coefficient, ScalarLike, SymbolValues, printing
 from dqme.algebra.coefficients import Substitution, refuse_unbound, t
+from dqme.algebra.linear import SumOfTerms
 from dqme.algebra.scalars import (
     accumulate,
     as_coefficient,
@@ -27,7 +28,6 @@ from dqme.algebra.scalars import (
     is_number,
     is_scalar,
     multiply,
-    reciprocal,
     to_plain,
     vanishes,
 )
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from qiskit.quantum_info import SparsePauliOp
 
 
-class PauliSum(printing.Printable):
+class PauliSum(SumOfTerms):
     """An operator Σ c·P on qubits, with `+ - * /`, `len()` and exact `==`. No term is too small.
 
     Args:
@@ -56,8 +56,6 @@ class PauliSum(printing.Printable):
         [[ 2.  1.]
          [ 1. -2.]]
     """
-
-    __array_ufunc__ = None  # makes a NumPy number on the left defer to our arithmetic
 
     def __init__(self, terms: Mapping[PauliString, Coefficient], num_qubits: int) -> None:
         self.num_qubits = whole_number(num_qubits, "num_qubits", 1)
@@ -108,17 +106,6 @@ class PauliSum(printing.Printable):
             accumulate(terms, string, value)
         return self.from_checked(terms, max(self.num_qubits, other.num_qubits))
 
-    __radd__ = __add__
-
-    def __neg__(self) -> PauliSum:
-        return self * -1
-
-    def __sub__(self, other: Any) -> PauliSum:
-        return self + -self._operand(other)
-
-    def __rsub__(self, other: Any) -> PauliSum:
-        return (-self).__add__(other)
-
     def __mul__(self, other: Any) -> PauliSum:
         if is_scalar(other):
             factor = as_coefficient(other)
@@ -133,16 +120,11 @@ class PauliSum(printing.Printable):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> PauliSum:
-        return self.__mul__(reciprocal(as_coefficient(other)))
-
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, PauliSum):
             return NotImplemented
         difference = (self - other).terms.values()
         return self.num_qubits == other.num_qubits and all(map(vanishes, difference))
-
-    __hash__ = None  # type: ignore[assignment]
 
     def dag(self) -> PauliSum:
         """Return the adjoint."""
@@ -258,9 +240,6 @@ class PauliSum(printing.Printable):
             latex = " ".join(f"{letter}_{{{qubit}}}" for qubit, letter in string)
             label = printing.Label(spell(string), latex)
             yield printing.Term(value, label if string else ())
-
-    def _num_terms(self) -> int:
-        return len(self)
 
 
 def _string_product(first: PauliString, second: PauliString) -> tuple[PauliString, Coefficient]:

@@ -22,20 +22,14 @@ class TimeLimitError(TimeoutError):
 
 
 @contextmanager
-def _setting(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-@contextmanager
 def deadline(seconds: float | None) -> Iterator[None]:
     """Allow the work in the block this many `seconds`, or what an outer block has left."""
     end = math.inf if seconds is None else time.monotonic() + seconds
-    with _setting(_deadline, min(end, _deadline.get())):
+    token = _deadline.set(min(end, _deadline.get()))
+    try:
         yield
+    finally:
+        _deadline.reset(token)
 
 
 def agreed(value: _Value) -> _Value:
@@ -48,15 +42,9 @@ def is_first_rank() -> bool:
     return current_ranks().rank == 0
 
 
-def seconds_left() -> float:
-    """Return the time until the deadline, which is infinite if there is none."""
-    end = _deadline.get()
-    return end if end == math.inf else agreed(end - time.monotonic())
-
-
 def check_deadline() -> None:
     """Raise `TimeLimitError` if the deadline has passed."""
-    if seconds_left() <= 0:
+    if (end := _deadline.get()) < math.inf and agreed(time.monotonic() >= end):
         raise TimeLimitError("the `time_limit` has run out")
 
 

@@ -23,8 +23,7 @@ from dqme.models.baths.dissipatons import BosonicTerm, FermionicTerm
 from dqme.sweeps.fingerprint import Likeness, fingerprint
 
 _NAMES_BY_HOME = {
-    "algebra.equation": "Equation",
-    "algebra.expressions": "Operator Superoperator anticommutator commutator dissipator",
+    "algebra.expressions": "anticommutator commutator",
     "algebra.interchange": "as_operator",
     "algebra.sums": "Sum",
     "backends.circuits.accuracy": "choose_step extrapolate",

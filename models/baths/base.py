@@ -14,8 +14,7 @@ from dqme.algebra import BathOperator, Superoperator, SymbolValues, rho
 from dqme.algebra.coefficients import Substitution
 from dqme.algebra.equation import STAND_IN
 from dqme.algebra.expressions import total
-from dqme.algebra.fields import Field
-from dqme.algebra.white_noise import WhiteNoise
+from dqme.algebra.fields import Field, WhiteNoise
 from dqme.models.baths.dissipatons import BosonicTerm, FermionicTerm
 from dqme.models.baths.exponents import coefficient_array
 from dqme.models.fitting.decomposition import Decomposition

@@ -18,6 +18,7 @@ from dqme.algebra import (
     dissipator,
     rho,
 )
+from dqme.algebra.fields import BathOperator, Field
 from tests.reference import complex_normal, dense_monomial, dense_operator
 
 s, a, b = Spin("s"), Boson("a", 7), BosonDissipaton("b")
@@ -169,6 +170,11 @@ def test_refusals(build, error, message):
 def test_numpy_truth_values_and_long_doubles_are_numbers():
     assert sum((n == 1) * c[n].n for n in np.arange(3)) == c[1].n
     assert [type(value) for value in (np.longdouble(0.5) * s.x).terms.values()] == [float]
+
+
+@pytest.mark.parametrize("part", [s.z, BathOperator.of(Field("bath", "F", "F"))])
+def test_an_unsigned_integer_is_subtracted_without_wrapping(part):
+    assert part - np.uint8(1) == part + -1 == -(np.uint8(1) - part)
 
 
 def test_a_bare_mode_and_a_bad_index_are_refused_with_the_cause():

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from dqme.algebra import Mode, Superoperator
+from dqme.algebra.dissipatons import lowering
 from dqme.algebra.expressions import Sandwich
-from dqme.algebra.symmetry import lowering
 from dqme.backends.circuits.methods.parts import grouped, split
 from dqme.backends.circuits.methods.pieces import clusters, cut, sampler, system_mask
 from dqme.backends.circuits.synthesis.ladders import Ladders

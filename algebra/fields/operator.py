@@ -23,8 +23,9 @@ from dqme.algebra.expressions import (
 )
 from dqme.algebra.indexed.expression import collected, summands
 from dqme.algebra.indexed.summands import Summand, around, joined, sides
+from dqme.algebra.linear import SumOfTerms
 from dqme.algebra.monomials import is_odd
-from dqme.algebra.scalars import ScalarLike, as_coefficient, is_scalar, reciprocal
+from dqme.algebra.scalars import is_scalar
 
 
 class Field(NamedTuple):
@@ -58,7 +59,7 @@ class Field(NamedTuple):
 Fields = tuple[Field, ...]
 
 
-class BathOperator(printing.Printable):
+class BathOperator(SumOfTerms):
     """A sum of products O·F₁F₂… of an operator on the system and fields of baths.
 
     It has the arithmetic of operators, with itself and with operators on the system. In place of
@@ -67,9 +68,6 @@ class BathOperator(printing.Printable):
     Attributes:
         terms: The O of each product of fields.
     """
-
-    __array_ufunc__ = None  # makes a NumPy number on the left defer to our arithmetic
-    __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, terms: Iterable[tuple[Fields, Any]]) -> None:
         groups: dict[Fields, list[Expression[Any]]] = {}
@@ -129,20 +127,6 @@ class BathOperator(printing.Printable):
             return NotImplemented
         return BathOperator([*self.terms.items(), *summand.terms.items()])
 
-    __radd__ = __add__
-
-    def __neg__(self) -> BathOperator:
-        return self * -1
-
-    def __pos__(self) -> BathOperator:
-        return self
-
-    def __sub__(self, other: Any) -> BathOperator:
-        return self.__add__(-other)
-
-    def __rsub__(self, other: Any) -> BathOperator:
-        return (-self).__add__(other)
-
     def __mul__(self, other: Any) -> BathOperator:
         if (factor := lifted(other)) is None:
             return NotImplemented
@@ -156,9 +140,6 @@ class BathOperator(printing.Printable):
 
     def __rmul__(self, other: Any) -> BathOperator:
         return NotImplemented if (factor := lifted(other)) is None else factor * self
-
-    def __truediv__(self, other: ScalarLike) -> BathOperator:
-        return self.__mul__(reciprocal(as_coefficient(other)))
 
     def __pow__(self, exponent: int) -> BathOperator:
         if not isinstance(exponent, Integral) or not 0 <= exponent <= 8:
@@ -177,9 +158,6 @@ class BathOperator(printing.Printable):
             symbols = (name.replace("†", r"^{\dagger}{}") for name in names)
             latex = " ".join([rf"\left({operator.to_latex()}\right)", *symbols])
             yield printing.Term(1, printing.Label(text, latex))
-
-    def _num_terms(self) -> int:
-        return len(self.terms)
 
 
 def lifted(value: Any) -> BathOperator | None:

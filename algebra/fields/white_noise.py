@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dqme.algebra.coefficients import rate_of_change
 from dqme.algebra.expressions import Superoperator, rho, total
-from dqme.algebra.fields import BathOperator, Field, Fields, composed, passed
+from dqme.algebra.fields.operator import BathOperator, Field, Fields, composed, passed
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import Coefficient
 
@@ -46,7 +46,7 @@ def white_rate(field: Field, noises: Sequence[WhiteNoise], rhs: Superoperator) -
         {key: c for key, c in rhs.terms.items() if any(f.mode in modes for f in key[0] + key[1])}
     )
     parts = [
-        Superoperator({key: rate_of_change(value) for key, value in own.terms.items()}),
+        own.map(rate_of_change),
         composed(own, touching) - composed(touching, own),
     ]
     for noise in noises:
@@ -97,11 +97,11 @@ def contact(a: BathOperator, b: BathOperator, noises: Sequence[WhiteNoise]) -> B
             "a correlation of this heat or energy current needs the bath's fast part, but that has "
             "become a terminator: give the bath `terms`"
         )
-    parts = [BathOperator([])]
+    spike = BathOperator([])
     for fields, operator in a.terms.items():
         for place, noise in ((i, n) for i, f in enumerate(fields) for n in noises if n.field == f):
             sign = -1 if noise.field.is_odd and is_odd(fields[place + 1 :]) else 1  # type: ignore[arg-type]
             left = BathOperator([(fields[:place] + fields[place + 1 :], sign * operator)])
             right = (term for item in b.terms.items() for term in _contractions(noise, *item))
-            parts.append(left * BathOperator(right))
-    return sum(parts[1:], parts[0])
+            spike += left * BathOperator(right)
+    return spike
