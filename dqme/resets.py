@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
-from dqme._support.checks import listed, warn
+from dqme._support.checks import listed, warn, whole_number
 from dqme.algebra import BathOperator, Equation, ModeLike, ObservableLike, Operator, StateLike
 from dqme.algebra.coefficients import refuse_unbound
 from dqme.algebra.expressions import Superoperator, total
@@ -101,21 +102,6 @@ class ResetProgram(DirectProgram):
     register: Register
     start: Sequence[StateFactor]
 
-    @property
-    def method(self) -> str:
-        """The name of the function that made the program."""
-        return "reset_trotter"
-
-    @property
-    def labels(self) -> Sequence[str]:
-        """What each data qubit holds."""
-        return tuple(self.register.labels)
-
-    @property
-    def note(self) -> str:
-        """Which modes were chosen, and what error to expect."""
-        return "\n".join(self.physical.summary())
-
     def qubits(self, mode: ModeLike) -> range:
         """Return the qubits of a mode, whose level they hold in binary from the lowest bit up.
 
@@ -124,17 +110,16 @@ class ResetProgram(DirectProgram):
         Raises:
             ValueError: If `mode` is neither of the system nor one of `physical.modes`.
         """
-        damped = (qubits for modes in self.register.damped for qubits in modes)
-        places = self.register.system | dict(
-            zip(map(as_mode, self.physical.modes), damped, strict=True)
-        )
+        damped = zip(map(as_mode, self.physical.modes), chain(*self.register.damped), strict=True)
+        places = self.register.system | dict(damped)
         if (key := as_mode(mode)) not in places:
             raise ValueError(f"`mode` must be one of {listed(places)}, but is {key!r}")
         return places[key]
 
     def rebuilt(self, steps: int, epsilon: float | None = None) -> "ResetProgram":
         """Return the same evolution, with the same modes and cutoffs, in `steps` steps."""
-        return _program(self.physical, self.start, steps, self.physical.duration / steps)
+        dt = self.physical.duration / whole_number(steps, "steps", 1)
+        return _program(self.physical, self.start, steps, dt)
 
     def pauli_sum(self, observable: ObservableLike, start: bool = False) -> PauliSum:
         """Return `observable` on the data qubits: after a step, or at the `start` of the run.
@@ -174,10 +159,13 @@ def _program(
     hamiltonian, jumps, sets = stepped.shifted_hamiltonian, stepped.jumps, stepped.sets
     register = Register(start, hamiltonian, [jump.operator for jump in jumps], sets)
     return ResetProgram(
+        method="reset_trotter",
         equation=physical.source,
+        labels=tuple(register.labels),
         steps=steps,
         preparation=preparation(register, start, sets),
         time_step=reset_step(register, hamiltonian, jumps, sets, dt),
+        note="\n".join(physical.summary()),
         physical=physical,
         stepped=stepped,
         register=register,

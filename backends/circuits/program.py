@@ -1,5 +1,6 @@
 """An evolution as a quantum circuit: what all kinds of program share, and what each must say."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,9 +17,9 @@ from dqme._support.checks import real_number, time_grid, whole_number
 from dqme.algebra import Equation, Observables, ScalarLike, SymbolValues
 from dqme.algebra.coefficients import refuse_unbound
 from dqme.backends.circuits.angles import bound_step
-from dqme.backends.circuits.export import qasm
+from dqme.backends.circuits.qasm import to_qasm
 from dqme.backends.circuits.readout import Readout, Runs
-from dqme.backends.circuits.resources import Odds, Resources, count_resources
+from dqme.backends.circuits.resources import Odds, Resources
 from dqme.backends.circuits.running.layout import device_resources
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Schedule
@@ -38,10 +39,15 @@ class Program(ABC):
     `StepMethod` or `DirectProgram`, from `dqme.backends.circuits`.
 
     Attributes:
+        method: The name of the function that made the program.
         equation: The equation that is evolved.
+        labels: What each data qubit holds.
         steps: The number of time steps.
         preparation: The gates that make the initial state from |0…0⟩.
         time_step: The gates of one step.
+        epsilon: The ε of `lcu_trotter`, or None.
+        rounds: The rounds of amplitude amplification, or None.
+        note: Advice on using the program.
 
     Examples:
         >>> import dqme
@@ -54,20 +60,15 @@ class Program(ABC):
         'OPENQASM 3.0;'
     """
 
+    method: str
     equation: Equation
+    labels: Sequence[str]
     steps: int
     preparation: QuantumCircuit
     time_step: Step
-
-    @property
-    @abstractmethod
-    def method(self) -> str:
-        """The name of the function that made the program."""
-
-    @property
-    @abstractmethod
-    def labels(self) -> Sequence[str]:
-        """What each data qubit holds."""
+    epsilon: float | None = None
+    rounds: int | None = None
+    note: str = ""
 
     @property
     @abstractmethod
@@ -116,21 +117,6 @@ class Program(ABC):
         """Warn of anything that would spoil a run by Aer's `method`."""
 
     @property
-    def epsilon(self) -> float | None:
-        """The ε of `lcu_trotter`, or None."""
-        return None
-
-    @property
-    def rounds(self) -> int | None:
-        """The rounds of amplitude amplification, or None."""
-        return None
-
-    @property
-    def note(self) -> str:
-        """Advice on using the program."""
-        return ""
-
-    @property
     def dt(self) -> float:
         """The length of a step."""
         return self.time_step.dt
@@ -174,9 +160,7 @@ class Program(ABC):
         Raises:
             ValueError: If `version` is neither, or is 2 while a symbol is free.
         """
-        return qasm.to_qasm(
-            self.schedule(self.steps), self._header(self.steps), version, self_contained
-        )
+        return to_qasm(self.schedule(self.steps), self._header(self.steps), version, self_contained)
 
     def resources(
         self, *, error: float = 0.01, simulate: bool | None = None, backend: BackendV2 | None = None
@@ -195,10 +179,26 @@ class Program(ABC):
         """
         error = real_number(error, "error", "positive")
         run, odds = self.schedule(self.steps), self.with_odds(simulate).odds(self.steps)
-        cost = count_resources(run, self.evolution, len(self.labels), odds, error, self.note)
-        if backend is None:
-            return cost
-        return replace(cost, device=device_resources(self.schedule, self.steps, backend))
+        gates = run.count_ops()
+        return Resources(
+            qubits=run.num_qubits,
+            ancillas=run.num_qubits - len(self.labels),
+            steps=self.steps,
+            cx=gates["cx"],
+            cx_per_step=self.evolution.count_ops()["cx"] // self.steps,
+            rotations=gates["rx"] + gates["ry"] + gates["rz"],
+            measurements=run.num_measurements,
+            resets=gates["reset"],
+            depth=run.depth(),
+            log10_success=odds.log10_success,
+            is_simulated=odds.is_simulated,
+            error=error,
+            log10_shots=math.log10(odds.shots) - 2 * math.log10(error) - odds.log10_signal,
+            note=self.note,
+            device=None
+            if backend is None
+            else device_resources(self.schedule, self.steps, backend),
+        )
 
     def stops(self, times: ArrayLike | None) -> list[int]:
         """Return the number of steps up to each of `times`, by default the last time only."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from dqme.backends.circuits.export import qasm
+from dqme.backends.circuits.qasm import to_qasm
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Block, Schedule
 from dqme.backends.common.result import Result
@@ -65,7 +65,7 @@ class Readout(ABC):
         for number, schedule in enumerate(self.schedules):
             header = self.runs.header(self.runs.stops[number // len(self.endings)])
             title = f"Readout circuit {number} of 0 to {len(self.schedules) - 1}."
-            texts.append(qasm.to_qasm(schedule, [title, *header], version, self_contained))
+            texts.append(to_qasm(schedule, [title, *header], version, self_contained))
         return texts
 
     def result(self, counts: Sequence[Counts]) -> Result:

@@ -1,15 +1,11 @@
-"""What a program costs, counted without unrolling its steps."""
+"""What a program costs."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dqme.backends.circuits.running.layout import DeviceResources
-from dqme.backends.circuits.schedule import Block, Schedule
 from dqme.backends.common.result import power_of_ten
-
-_DEPTH_REPETITIONS = 6
 
 
 class Odds(NamedTuple):
@@ -77,9 +73,7 @@ class Resources:
 
     def rows(self) -> dict[str, str]:
         """Return the lines of a table."""
-        source = (
-            " (estimate)" if not self.is_simulated else " (simulated)" * bool(self.measurements)
-        )
+        source = " (simulated)" * bool(self.measurements) if self.is_simulated else " (estimate)"
         rows = {
             "qubits": f"{self.qubits:,} (ancillas: {self.ancillas})",
             "steps": f"{self.steps:,}",
@@ -94,9 +88,8 @@ class Resources:
         return {k: v for k, v in (rows | (self.device.rows() if self.device else {})).items() if v}
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [*(f"{k:<21}{v}" for k, v in self.rows().items()), *self.note.splitlines()]
-        )
+        rows = (f"{key:<21}{value}" for key, value in self.rows().items())
+        return "\n".join([*rows, *self.note.splitlines()])
 
 
 def side_by_side(columns: Mapping[str, Resources]) -> str:
@@ -108,54 +101,3 @@ def side_by_side(columns: Mapping[str, Resources]) -> str:
         [f"{t.get(key, ''):<{w}}" for t, w in zip(tables, widths, strict=True)] for key in keys
     ]
     return "\n".join(f"{k:<21}{''.join(row)}".rstrip() for k, row in zip(keys, cells, strict=True))
-
-
-def count_resources(
-    run: Schedule, evolution: Schedule, num_data: int, odds: Odds, error: float, note: str
-) -> Resources:
-    """Return the resources of a whole `run`, whose time steps are `evolution`."""
-    return Resources(
-        qubits=run.num_qubits,
-        ancillas=run.num_qubits - num_data,
-        steps=evolution.count,
-        cx=_count(run, "cx"),
-        cx_per_step=_count(evolution, "cx") // evolution.count,
-        rotations=_count(run, "rx", "ry", "rz"),
-        measurements=run.num_measurements,
-        resets=_count(run, "reset"),
-        depth=max(_depths(run, [0] * run.num_qubits)),
-        log10_success=odds.log10_success,
-        is_simulated=odds.is_simulated,
-        error=error,
-        log10_shots=math.log10(odds.shots) - 2 * math.log10(error) - odds.log10_signal,
-        note=note,
-    )
-
-
-def _count(schedule: Schedule, *names: str) -> int:
-    return sum(
-        block.circuit.count_ops().get(name, 0) * count
-        for block, count in schedule.census().items()
-        for name in names
-    )
-
-
-def _depths(part: Block | Schedule, depths: list[int]) -> list[int]:
-    """Return the depth that each qubit has reached after `part`, given that before it."""
-    if isinstance(part, Block):
-        depths = depths.copy()
-        for wire in (*part.wires, *((qubit,) for qubit in part.checked)):
-            layer = 1 + max(depths[qubit] for qubit in wire)
-            for qubit in wire:
-                depths[qubit] = layer
-        return depths
-    for done in range(1, part.count + 1):
-        before = depths
-        for inner in part.parts:
-            depths = _depths(inner, depths)
-        delays = {new - old for new, old in zip(depths, before, strict=True)} - {0}
-        if len(delays) <= 1 or done == _DEPTH_REPETITIONS:
-            # No later repetition delays a qubit by more than this one has delayed any.
-            rest = max(delays, default=0) * (part.count - done)
-            return [new + rest * (new > old) for new, old in zip(depths, before, strict=True)]
-    return depths

@@ -18,6 +18,7 @@ from dqme.backends.circuits.step import Step
 
 _REGISTER_WIDTH = 32  # pytket refuses a wider classical register
 _BYTES_PER_GATE = 200
+_DEPTH_REPETITIONS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,17 @@ class Schedule:
                 counts[block] += count * self.count
         return +counts
 
+    def count_ops(self) -> Counter[str]:
+        """Return how often each kind of gate is run, resets included."""
+        counts: Counter[str] = Counter()
+        for block, count in self.census().items():
+            counts.update({name: n * count for name, n in block.circuit.count_ops().items()})
+        return counts
+
+    def depth(self) -> int:
+        """Return the layers of gates and checks: a bound, and as a rule exact."""
+        return max(_depths(self, [0] * self.num_qubits))
+
     @property
     def num_qubits(self) -> int:
         """The width of the register."""
@@ -120,7 +132,7 @@ class Schedule:
         With `skip_failed`, gates and readout are left out once a post-selection has failed. That
         changes rejected shots only, and saves a simulator nearly all their cost.
         """
-        size = sum((len(block.circuit) + 1) * count for block, count in self.census().items())
+        size = self.count_ops().total() + self.num_measurements
         require_memory(
             _BYTES_PER_GATE * size,
             f"a circuit of {size:,} gates",
@@ -157,3 +169,24 @@ def named_blocks(
             ancillas = (q for q in block.qubits if q >= circuit.num_qubits - num_checked)
             blocks[id(circuit)] = replace(block, checked=tuple(ancillas))
     return tuple(blocks[id(circuit)] for circuit in circuits)
+
+
+def _depths(part: Block | Schedule, depths: list[int]) -> list[int]:
+    """Return the depth that each qubit has reached after `part`, given that before it."""
+    if isinstance(part, Block):
+        depths = depths.copy()
+        for wire in (*part.wires, *((qubit,) for qubit in part.checked)):
+            layer = 1 + max(depths[qubit] for qubit in wire)
+            for qubit in wire:
+                depths[qubit] = layer
+        return depths
+    for done in range(1, part.count + 1):
+        before = depths
+        for inner in part.parts:
+            depths = _depths(inner, depths)
+        delays = {new - old for new, old in zip(depths, before, strict=True)} - {0}
+        if len(delays) <= 1 or done == _DEPTH_REPETITIONS:
+            # No later repetition delays a qubit by more than this one has delayed any.
+            rest = max(delays, default=0) * (part.count - done)
+            return [new + rest * (new > old) for new, old in zip(depths, before, strict=True)]
+    return depths

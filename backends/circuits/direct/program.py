@@ -90,9 +90,8 @@ class DirectProgram(Program):
         for time, state in enumerate(states):
             means.append(readout.mean(state, time))
             reduced.append(self._reduced(state))
-        return self.result(
-            stops, expect=readout.named(np.transpose(means)), states=np.array(reduced)
-        )
+        expect = readout.named(np.transpose(means))
+        return self.result(stops, expect=expect, states=np.array(reduced))
 
     def result(self, stops: Sequence[int], **fields: Any) -> Result:
         """Return a `Result` of a run that always succeeds."""
@@ -138,15 +137,10 @@ class DirectProgram(Program):
         columns: dict[str, dict[str, NDArray[np.complex128]]] = {}
         for name in resolved:
             for start in set(is_start.tolist()):
-                terms = self.pauli_sum(observables[name], start).terms
-                for string, value in terms.items():
+                for string, c in self.pauli_sum(observables[name], start).terms.items():
                     letters = dict(string)
                     label = "".join(letters.get(q, "I") for q in reversed(range(len(self.labels))))
-                    values = (
-                        to_plain(value)
-                        if is_number(value)
-                        else numeric_function([value], [t])(times)[0]
-                    )
+                    values = to_plain(c) if is_number(c) else numeric_function([c], [t])(times)[0]
                     column = columns.setdefault(label, {})
                     column[name] = column.get(name, 0) + values * (is_start == start)
         labels = sorted(columns) or ["I" * len(self.labels)]
@@ -163,12 +157,12 @@ class DirectProgram(Program):
         for mode in self.equation.system_modes:
             own = [self.pauli_sum(ketbra(mode, i, 0)).to_sparse() for i in range(mode.size)]
             lifts = [lift @ raised for lift in lifts for raised in own]
-        entries = [scipy.sparse.coo_array(lift.multiply(abs(lift) > 0.5)) for lift in lifts]
-        for entry in entries:
-            entry.eliminate_zeros()
-        orders = [np.argsort(entry.col) for entry in entries]
-        pairs = list(zip(entries, orders, strict=True))
-        return np.array([e.row[o] for e, o in pairs]), np.array([e.data[o] for e, o in pairs])
+        indices, signs = [], []
+        for lift in lifts:  # it holds one sign for each state of the rest, and round-off
+            columns, rows = (abs(lift.T.tocsr()) > 0.5).nonzero()
+            indices.append(rows)
+            signs.append(lift[rows, columns])
+        return np.array(indices), np.array(signs)
 
     def _reduced(self, state: DensityState) -> NDArray[np.complex128]:
         indices, signs = self._system_states

@@ -28,7 +28,7 @@ class Strings(NamedTuple):
     observables: Mapping[str, Observable]
 
 
-class _Group(NamedTuple):
+class _CommutingSet(NamedTuple):
     """Strings by position. After `ending` each is a sign times the parity of some measured bits."""
 
     positions: list[int]
@@ -117,7 +117,7 @@ def _probabilities(state: DensityState, ending: Block) -> NDArray[np.float64]:
     return np.asarray(tensor.ravel() / tensor.sum())
 
 
-def _diagonalised(paulis: PauliList, positions: Sequence[int]) -> _Group:
+def _diagonalised(paulis: PauliList, positions: Sequence[int]) -> _CommutingSet:
     """Turn commuting strings into products of Z, with CX gates only where letters differ."""
     circuit = QuantumCircuit(paulis.num_qubits)
     for qubit, (x, z) in enumerate(zip(paulis.x.T, paulis.z.T, strict=True)):
@@ -135,4 +135,6 @@ def _diagonalised(paulis: PauliList, positions: Sequence[int]) -> _Group:
         circuit.h(pivot)  # strings that are diagonal commute with this one, so hold no Z here
     measured = np.flatnonzero(turned.z.any(axis=0)).tolist() or [0]
     ending = Block("readout", circuit, tuple(measured))
-    return _Group(list(positions), ending, 1.0 - turned.phase, turned.z[:, measured].astype(int))
+    return _CommutingSet(
+        list(positions), ending, 1.0 - turned.phase, turned.z[:, measured].astype(int)
+    )

@@ -1,7 +1,7 @@
 """The initial state of a program, in gates."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -12,8 +12,7 @@ from dqme.compile import Encoded, SystemSpace
 from dqme.compile.local.states import StateFactor, state_factors
 
 
-@dataclass(frozen=True)
-class InitialState:
+class InitialState(NamedTuple):
     """The encoded state ρ₀ ⊗ vacuum, pure or mixed.
 
     Attributes:

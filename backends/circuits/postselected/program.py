@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from dqme._support.checks import warn
+from dqme._support.checks import warn, whole_number
 from dqme.algebra import Observables, ScalarLike, StateLike, SymbolValues
 from dqme.backends.circuits.postselected import grover
-from dqme.backends.circuits.postselected.initial import initial_state
+from dqme.backends.circuits.postselected.initial import InitialState, initial_state
 from dqme.backends.circuits.postselected.projection import Projection
 from dqme.backends.circuits.postselected.readout import RatioReadout, read_amplitudes
 from dqme.backends.circuits.program import Program, checked_steps, require_program
@@ -63,17 +64,7 @@ class StepMethod(ABC):
         dt, steps = checked_steps(dt, steps)
         for fault in encoded.equation.faults(span=(0, dt * steps)):
             warn(fault)
-        start = initial_state(encoded, rho0)  # scales leave the vacuum as it is
-        encoded, step = self.step(encoded, dt, steps)
-        return PostSelectedProgram(
-            equation=encoded.equation,
-            steps=steps,
-            preparation=start.circuit,
-            time_step=step,
-            encoded=encoded,
-            step_method=self,
-            log_overlap=start.log_overlap,
-        )
+        return _program(self, encoded, initial_state(encoded, rho0), dt, steps)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,42 +74,20 @@ class PostSelectedProgram(Program):
     Attributes:
         encoded: The encoding that the circuit acts on. `dilated_trotter` rescales its dissipatons.
         step_method: What made the step, and makes it again at another length.
-        log_overlap: That of the `InitialState`.
+        start: The initial state.
         simulated_log10: log₁₀ of the success probability without amplification, if known.
     """
 
     encoded: Encoded
     step_method: StepMethod
-    log_overlap: float
-    rounds: int | None = None
+    start: InitialState
     simulated_log10: float | None = None
-
-    @property
-    def method(self) -> str:
-        """The name of the step method."""
-        return self.step_method.name
-
-    @property
-    def epsilon(self) -> float | None:
-        """The ε of the step method."""
-        return self.step_method.epsilon
-
-    @property
-    def note(self) -> str:
-        """The advice of the step method."""
-        return self.step_method.note
-
-    @property
-    def labels(self) -> Sequence[str]:
-        """What each encoded qubit holds."""
-        return self.encoded.layout.labels
 
     def rebuilt(self, steps: int, epsilon: float | None = None) -> "PostSelectedProgram":
         """Return the same evolution without amplification, from the same step method."""
         method = self.step_method if epsilon is None else self.step_method.at(epsilon)
-        encoded, step = method.step(self.encoded, self.dt * self.steps / steps, steps)
-        program = replace(self, equation=encoded.equation, encoded=encoded, step_method=method)
-        return replace(program, steps=steps, time_step=step, rounds=None, simulated_log10=None)
+        dt = self.dt * self.steps / whole_number(steps, "steps", 1)
+        return _program(method, self.encoded, self.start, dt, steps)
 
     def bind(self, values: SymbolValues | None = None, /, **named: ScalarLike | ArrayLike) -> Self:
         """Return the program and its encoding with values for free symbols."""
@@ -155,9 +124,8 @@ class PostSelectedProgram(Program):
         if noise:
             raise ValueError(f"`shots` must be given with a `noise_model` for {self.method}")
         states = self._projection(stops[-1]).states(stops, method)
-        return self.result(
-            stops, **read_amplitudes(self.encoded, observables, stops, self.dt, states)
-        )
+        fields = read_amplitudes(self.encoded, observables, self.dt * np.array(stops), states)
+        return self.result(stops, **fields)
 
     def result(self, stops: Sequence[int], **fields: Any) -> Result:
         """Return a `Result` that also names the cutoff."""
@@ -169,7 +137,7 @@ class PostSelectedProgram(Program):
         plain = min(0.0, log10_scale) if self.simulated_log10 is None else self.simulated_log10
         success = grover.amplified_log10(plain, self.rounds or 0)
         # The amplitude of the reference outcome is the trace, which is conserved.
-        signal = log10_scale + self.log_overlap / math.log(10) + success - plain
+        signal = log10_scale + self.start.log_overlap / math.log(10) + success - plain
         return Odds(success, self.simulated_log10 is not None, signal, _SHOTS_AT_UNIT_ERROR)
 
     def with_odds(self, simulate: bool | None) -> Self:
@@ -200,3 +168,22 @@ class PostSelectedProgram(Program):
     def _projection(self, steps: int) -> Projection:
         step = self.evolution.parts if self.rounds is None else ()
         return Projection(self.schedule(steps), self.preparation, step)
+
+
+def _program(
+    method: StepMethod, encoded: Encoded, start: InitialState, dt: float, steps: int
+) -> PostSelectedProgram:
+    encoded, step = method.step(encoded, dt, steps)  # scales do not change the initial state
+    return PostSelectedProgram(
+        method=method.name,
+        equation=encoded.equation,
+        labels=encoded.layout.labels,
+        steps=steps,
+        preparation=start.circuit,
+        time_step=step,
+        epsilon=method.epsilon,
+        note=method.note,
+        encoded=encoded,
+        step_method=method,
+        start=start,
+    )

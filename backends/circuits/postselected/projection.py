@@ -38,7 +38,7 @@ class Projection:
     def seconds(self) -> dict[str, float]:
         """Return the methods that hold the whole state, each with a rough time."""
         census, size = self.run.census(), 2.0 ** min(self.run.num_qubits, 200)
-        gates = sum(len(block.circuit) * count for block, count in census.items())
+        gates = self.run.count_ops().total()
         seconds = {"statevector": gates * (_SECONDS_PER_GATE + size * _SECONDS_PER_AMPLITUDE)}
         if self.step and not self.run.drives and self.run.num_qubits <= _LARGEST_UNITARY:
             passes = sum(len(block.circuit) for block in census) + census.total() / 4
@@ -83,6 +83,8 @@ def amplitudes(state: Any, indices: Sequence[int]) -> NDArray[np.complex128]:
 def _by_gates(
     schedule: Schedule, per_step: int, stops: Sequence[int], method: str
 ) -> Iterator[tuple[Any, float]]:
+    from qiskit_aer.library import SaveProbabilities
+
     total = schedule.census().total()
     ends = {total - (stops[-1] - stop) * per_step for stop in stops}
     job, projections = QuantumCircuit(schedule.num_qubits), 0
@@ -92,7 +94,8 @@ def _by_gates(
             gates = with_drives(block.circuit, values)
             job.compose(gates, range(gates.num_qubits), inplace=True)
             for qubit in block.checked:
-                job.append(_save_probabilities(projections), [qubit])
+                # A matrix product state loses its norm under the projector, so that cannot tell.
+                job.append(SaveProbabilities(1, label=str(projections)), [qubit])
                 job.append(_PROJECTOR, [qubit])
                 projections += 1
             if done in ends or projections >= _PROJECTIONS_PER_JOB or len(job) >= _GATES_PER_JOB:
@@ -101,13 +104,6 @@ def _by_gates(
                 if done in ends:
                     yield state, log10_success
             advance(1)
-
-
-def _save_probabilities(label: int) -> Instruction:
-    # A matrix product state loses its norm under the projector, so the norm cannot tell.
-    from qiskit_aer.library import SaveProbabilities
-
-    return SaveProbabilities(1, label=str(label))
 
 
 def _run(job: QuantumCircuit, projections: int, method: str) -> tuple[Any, float, QuantumCircuit]:

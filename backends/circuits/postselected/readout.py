@@ -11,7 +11,7 @@ Each probability is that of reading all zeros after the inverse of the state's p
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -76,9 +76,8 @@ class RatioReadout(Readout):
             offset, rest = offset + share * drive, w - share * u
             rest[abs(rest) <= _ROUND_OFF * abs(w)] = 0
             scale = float(np.linalg.norm(rest) / np.linalg.norm(u))
-            for phase in (1, 1j)[
-                : 0 if not scale else 1 if is_real and not drive.imag.any() else 2
-            ]:
+            phases = (1,) if is_real and not drive.imag.any() else (1, 1j)
+            for phase in phases if scale else ():
                 factors[len(self._states)] = phase * scale * drive
                 for sign in (1, -1):
                     state = u + sign * phase * rest.conj() / scale
@@ -133,18 +132,17 @@ class RatioReadout(Readout):
 def read_amplitudes(
     encoded: Encoded,
     observables: Observables,
-    stops: Sequence[int],
-    dt: float,
+    times: NDArray[np.float64],
     states: Iterator[tuple[Any, float]],
 ) -> dict[str, Any]:
     """Return the fields of a `Result`, from the simulated `states` and their log₁₀ success."""
     size, resolved = encoded.space.dimension, resolve_observables(encoded.equation, observables)
     require_memory(
-        (32 * len(stops) + 200) * size**2,
-        f"{len(stops):,} reduced states of dimension {size}",
+        (32 * len(times) + 200) * size**2,
+        f"{len(times):,} reduced states of dimension {size}",
         "ask for fewer `times`, or use a smaller system",
     )
-    parts = {name: _parts(encoded, o, dt * np.array(stops)) for name, o in resolved.items()}
+    parts = {name: _parts(encoded, o, times) for name, o in resolved.items()}
     readouts = [weights for own in parts.values() for weights, _ in own]
     vacuum = encoded.layout.index({}, {})
     left, right = encoded.layout.flipped_bits(encoded.space.modes)

@@ -151,9 +151,8 @@ def choose_step(
         finer = values(program.rebuilt(ratio * steps, epsilon), grid)
         from_dt, from_epsilon = abs(coarse - finer).max() / (1 - ratio**-order), 0.0
         if epsilon is not None:
-            from_epsilon = (
-                abs(coarse - values(program.rebuilt(steps, epsilon / 2), grid)).max() / 0.75
-            )
+            gentler = values(program.rebuilt(steps, epsilon / 2), grid)
+            from_epsilon = abs(coarse - gentler).max() / 0.75
             if from_epsilon > tol / 4:
                 epsilon *= math.sqrt(tol / 5 / from_epsilon)
         budget = 0.8 * (tol - min(from_epsilon, tol / 4))
@@ -184,9 +183,8 @@ def _require_plain(program: Program) -> None:
 def _weights(powers: list[int]) -> NDArray[np.float64]:
     """Return weights of sum 1 that cancel h^p for each of `powers`, over h = 1, 1/2, 1/4, …."""
     sizes = 0.5 ** np.arange(len(powers) + 1)
-    return np.asarray(
-        np.linalg.solve([sizes**p for p in (0, *powers)], np.eye(len(sizes))[0]), float
-    )
+    moments = [sizes**p for p in (0, *powers)]
+    return np.asarray(np.linalg.solve(moments, np.eye(len(sizes))[0]), float)
 
 
 def _in_quadrature(rows: NDArray[Any]) -> NDArray[Any]:

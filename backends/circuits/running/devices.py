@@ -18,6 +18,17 @@ from dqme.backends.circuits.running.sampling import next_seed
 _IBM_EXECUTIONS = 10_000_000  # circuits times shots, in one job
 
 
+def backend_of(sampler: BaseSamplerV2 | None, backend: BackendV2 | None) -> BackendV2 | None:
+    """Return the `backend` if one is given, and else that of the `sampler`, if it has one."""
+    if not isinstance(sampler, BaseSamplerV2 | None):
+        raise TypeError(f"`sampler` must be a Qiskit `BaseSamplerV2`, but is {sampler!r}")
+    if backend is not None:
+        return backend
+    # A method in IBM's runtime, and a private attribute in Aer.
+    own = getattr(sampler, "backend", getattr(sampler, "_backend", None))
+    return own() if callable(own) else own
+
+
 def sample_on_device(
     circuits: Sequence[QuantumCircuit],
     shots: int,
@@ -26,12 +37,6 @@ def sample_on_device(
     backend: BackendV2 | None,
 ) -> list[Counts]:
     """Return the counts of each circuit, fitted to the backend's gates and connectivity."""
-    if not isinstance(sampler, BaseSamplerV2 | None):
-        raise TypeError(f"`sampler` must be a Qiskit `BaseSamplerV2`, but is {sampler!r}")
-    if backend is None:
-        # A method in IBM's runtime, and a private attribute in Aer.
-        backend = getattr(sampler, "backend", getattr(sampler, "_backend", None))
-        backend = backend() if callable(backend) else backend
     if backend is not None:
         circuits = fit_to_device(circuits, backend, next_seed(rng))
     if sampler is None and _is_ibm(backend):  # it has no `run` of its own
@@ -41,7 +46,7 @@ def sample_on_device(
     # All jobs are sent before any is awaited, so that they wait in the queue together.
     jobs = [
         (batch, _submit([circuits[i] for i in batch], count, rng, sampler, backend))
-        for batch, count in _batches(len(circuits), shots, *_limits(sampler, backend))
+        for batch, count in _batches(len(circuits), shots, sampler, backend)
     ]
     counts: list[Any] = [Counter() for _ in circuits]
     with progress(len(jobs), "waiting for jobs") as advance:
@@ -74,27 +79,20 @@ def _is_simulator(backend: Any) -> bool:
     return "seed_simulator" in backend.options and not _is_ibm(backend)
 
 
-def _limits(sampler: Any, backend: Any) -> tuple[int | None, int | None, int | None]:
-    """Return the most shots, circuits and executions of one job, or None for no limit."""
+def _batches(circuits: int, shots: int, sampler: Any, backend: Any) -> Iterator[tuple[range, int]]:
+    """Yield the circuits and the shots of each job, within the limits of the backend."""
     # A sampler with a seed would draw the same shots in every job, and a simulator needs no split.
     if backend is None or (sampler is not None and _is_simulator(backend)):
-        return None, None, None
+        yield range(circuits), shots
+        return
+    executions = _IBM_EXECUTIONS if _is_ibm(backend) else circuits * shots
     allowed = backend.options.validator.get("shots")
-    stated = [allowed[1]] if isinstance(allowed, tuple) else []
+    limits = [shots, executions, allowed[1] if isinstance(allowed, tuple) else None]
     if hasattr(backend, "configuration"):
-        stated.append(getattr(backend.configuration(), "max_shots", None))
-    shots = min(filter(None, stated), default=None)
-    return shots, backend.max_circuits, _IBM_EXECUTIONS if _is_ibm(backend) else None
-
-
-def _batches(
-    circuits: int, shots: int, most_shots: int | None, most_circuits: int | None, most: int | None
-) -> Iterator[tuple[range, int]]:
-    """Yield the circuits and the shots of each job."""
-    most = most or circuits * shots
-    most_shots = min(most_shots or shots, most)
+        limits.append(getattr(backend.configuration(), "max_shots", None))
+    most_shots = min(filter(None, limits))
     for done in range(0, shots, most_shots):
         count = min(most_shots, shots - done)
-        size = min(most_circuits or circuits, most // count)
+        size = min(backend.max_circuits or circuits, executions // count)
         for start in range(0, circuits, size):
             yield range(start, min(start + size, circuits)), count

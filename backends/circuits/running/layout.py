@@ -128,7 +128,7 @@ def device_resources(
     schedule: Callable[[int], Schedule], steps: int, backend: BackendV2
 ) -> DeviceResources:
     """Return the cost on `backend` of the run that `schedule` gives for `steps` steps."""
-    size = sum(len(block.circuit) * count for block, count in schedule(steps).census().items())
+    size = schedule(steps).count_ops().total()
     counted = min(steps, max(1, steps * _MOST_COUNTED_GATES // max(size, 1)))
     (circuit,) = fit_to_device([schedule(counted).to_circuit()], backend, 0)
     scale, target = steps / counted, backend.target

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _ONE_QUBIT_GATES = {"rx", "ry", "rz", "h", "s", "sdg", "x"}
 # A device's model has errors for these whether or not a circuit idles or resets.
 _OPTIONAL = {"id", "delay", "reset"}
+_WIDTHS = {name: gate.num_qubits for name, gate in get_standard_gate_name_mapping().items()}
 _Place = tuple[str, tuple[int, ...] | None]
 """A gate, and its qubits or None for all."""
 
@@ -47,6 +48,11 @@ class Noise:
                 table |= {(name, qubits or None): error for name in error["operations"]}
         self._gates = {name for name, _ in (*self._errors, *self._misreadings)}
         self._translator = self._translation()
+
+    @property
+    def note(self) -> str:
+        """What a result says of this noise."""
+        return f"simulated with errors on {listed(self._gates) or 'no gate'}"
 
     def translated(self, circuit: QuantumCircuit) -> QuantumCircuit:
         """Return `circuit` in the noisy gates, with every rotation kept."""
@@ -128,9 +134,6 @@ class Noise:
 
 def _find(table: dict[_Place, Any], gate: str, qubits: tuple[int, ...] | None) -> Any:
     return table.get((gate, qubits), table.get((gate, None)))
-
-
-_WIDTHS = {name: gate.num_qubits for name, gate in get_standard_gate_name_mapping().items()}
 
 
 def _width(name: str) -> int:

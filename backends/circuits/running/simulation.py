@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
@@ -15,12 +16,9 @@ from dqme._support.memory import TooLargeError
 from dqme.algebra import Observables
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.readout import CURE
-from dqme.backends.circuits.running.devices import sample_on_device
+from dqme.backends.circuits.running.devices import backend_of, sample_on_device
 from dqme.backends.circuits.running.noise import Noise
-from dqme.backends.circuits.running.sampling import (
-    random_generator,
-    sample_locally,
-)
+from dqme.backends.circuits.running.sampling import random_generator, sample_locally
 from dqme.backends.common.leaks import warn_if_cut_off
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.result import Result, power_of_ten
@@ -67,7 +65,7 @@ def simulate(
 
     Returns:
         The values and `log10_success`; the reduced states of an exact run; the standard errors
-        and accepted shots of a sampled one.
+        and accepted shots of a sampled one. Its `note` names the backend or the noisy gates.
 
     Raises:
         ValueError: If the options do not go together, the state does not fit in memory, errors
@@ -94,7 +92,7 @@ def simulate(
         result = exact_run(program, observables, times, method, noise)
         warn_if_unphysical(result, cure=CURE)
         warn_if_cut_off(program.equation, np.asarray(result.states))
-        return result
+        return _with_note(result, noise.note) if noise else result
     if (shots := whole_number(shots, "shots", 1)) > _MOST_SHOTS:
         raise ValueError(
             f"`shots` must be at most {_MOST_SHOTS:.0e}, which take hours on a simulator and days "
@@ -111,9 +109,18 @@ def simulate(
             f"`shots` must be well above {power_of_ten(-odds.log10_signal)} to measure anything, "
             f"but is {shots}: {odds}; {program.note or '`amplify` raises it'}"
         )
-    if on_device:
-        return readout.result(sample_on_device(readout.circuits, shots, rng, sampler, backend))
-    return readout.result(sample_locally(readout, shots, rng, method, noise))
+    if not on_device:
+        result = readout.result(sample_locally(readout, shots, rng, method, noise))
+        return _with_note(result, noise.note) if noise else result
+    backend = backend_of(sampler, backend)
+    result = readout.result(sample_on_device(readout.circuits, shots, rng, sampler, backend))
+    name = type(sampler).__name__ if backend is None else backend.name
+    return _with_note(result, f"run on {name}")
+
+
+def _with_note(result: Result, source: str) -> Result:
+    """Say where the noise in a result comes from, since its error bars do not cover that."""
+    return replace(result, note="; ".join(filter(None, [source, result.note])))
 
 
 def exact_run(

@@ -19,9 +19,6 @@ OBSERVABLES = {"z": A.z, "zz": A.z * B.z, "mixed": 1 + A.x + 2j * B.y * A.z}
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Collisions(DirectProgram):
-    method = "collisions"
-    labels = ("a", "b")
-
     def qubits(self, mode):
         return [self.labels.index(mode.name)]
 
@@ -57,4 +54,11 @@ def collisions(dt, steps):
     preparation.reset(2)
     drives = {drive: lambda start: dt * (0.4 + 0.2 * (start + dt / 2))}
     step = Step((whole, unitary), 2, dt, 2, drives=drives, opening=(half, unitary), closing=(half,))
-    return Collisions(equation=EQUATION, steps=steps, preparation=preparation, time_step=step)
+    return Collisions(
+        method="collisions",
+        equation=EQUATION,
+        labels=("a", "b"),
+        steps=steps,
+        preparation=preparation,
+        time_step=step,
+    )

@@ -39,6 +39,7 @@ def test_aers_sampler_is_fitted_to_its_own_backend():
     assert result.expect["z"][0] == pytest.approx(-0.5, abs=0.08)
     noisy = simulate(PROGRAM, observables={"z": A.z}, shots=500, sampler=sampler)
     assert noisy.shots == [500]
+    assert backend.name in noisy.note
 
 
 def test_jobs_are_split_at_the_backends_limits():
@@ -56,6 +57,7 @@ def test_jobs_are_split_at_the_backends_limits():
     assert [job[:2] for job in jobs] == [(n, shots) for shots in (400, 400, 200) for n in (3, 1)]
     assert len({job[2] for job in jobs}) == 6
     assert list(result.shots) == [2000, 2000]
+    assert f"run on {backend.name}" in repr(result)
     assert_near_exact(result)
 
 

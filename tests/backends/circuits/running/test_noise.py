@@ -63,3 +63,10 @@ def test_errors_that_would_not_fire_are_refused(model, message, shots):
 
 def test_an_error_on_one_pair_that_the_circuit_holds_is_meant():
     assert last(depolarising("cx", 2, [0, 1])) != pytest.approx(last(None), abs=1e-3)
+
+
+@pytest.mark.parametrize("shots", [None, 10])
+def test_a_result_names_its_noisy_gates(shots):
+    result = simulate(DIRECT, noise_model=depolarising("cz", 2), shots=shots)
+    assert result.note == "simulated with errors on cz"
+    assert not simulate(DIRECT, shots=shots).note

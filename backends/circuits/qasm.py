@@ -5,8 +5,8 @@ Qiskit's exporters round small angles, and write names and gates that readers re
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby
-from typing import Any, NamedTuple
+from itertools import chain, groupby
+from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression
@@ -56,8 +56,7 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contai
         )
     inputs = _input_names(free)
     renamed = [f"The input {new} is {old}." for old, new in inputs.items() if new != old]
-    registers, qubit = schedule.registers(), "q[{}]"
-    reset = "reset q[{}];"
+    registers, qubit, reset = schedule.registers(), "q[{}]", "reset q[{}];"
     if self_contained:
         # Braket reports one register only, and PennyLane resets and measures only single qubits.
         registers, qubit = [("c", max(1, schedule.num_measurements))], "q{}"
@@ -74,17 +73,12 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contai
         lines += singles if self_contained else [f"qubit[{schedule.num_qubits}] q;"]
         lines += [f"bit[{size}] {name};" for name, size in registers]
     segments = {block: list(_segments(block)) for block in census}
-    gates = {
-        part: _definition(part)
-        for ps in segments.values()
-        for part in ps
-        if isinstance(part, Block)
-    }
     if not self_contained:
-        lines += [line for gate in gates.values() for line in gate.lines()]
+        gates = (part for part in chain(*segments.values()) if isinstance(part, _Gate))
+        lines += [line for gate in gates for line in gate.definition()]
     bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
     measure = "measure {0} -> {1};" if version == 2 else "{1} = measure {0};"
-    calls: dict[Block, str] = {}
+    calls: dict[_Gate, str] = {}
     for blocks, values in schedule.stages():
         names = inputs | {p.name: f"({_number(value)})" for p, value in values.items()}
         statements = []
@@ -94,10 +88,8 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contai
                     statements.append(reset.format(part))
                     continue
                 if values or part not in calls:  # only drives change a call
-                    angles = [_arithmetic(angle, names) for angle in gates[part].arguments]
-                    calls[part] = (gates[part].inlined if self_contained else gates[part].call)(
-                        angles
-                    )
+                    angles = [_arithmetic(angle, names) for angle in part.arguments]
+                    calls[part] = part.inlined(angles) if self_contained else part.call(angles)
                 statements.append(calls[part])
             statements += [
                 measure.format(qubit.format(q), next(bits)) for q in block.measured + block.checked
@@ -106,17 +98,17 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contai
     return "\n".join(lines) + "\n"
 
 
-def _segments(block: Block) -> Iterator[Block | int]:
+def _segments(block: Block) -> Iterator["_Gate | int"]:
     """Yield the gates between resets, which a defined gate cannot hold, and each reset's qubit."""
     runs = [list(run) for _, run in groupby(block.circuit.data, lambda gate: gate.name == "reset")]
     for number, run in enumerate(runs):
         if run[0].name == "reset":
             yield from (block.circuit.find_bit(gate.qubits[0]).index for gate in run)
         elif len(runs) == 1:
-            yield block
+            yield _Gate(block)
         else:
             circuit = QuantumCircuit.from_instructions(run, qubits=block.circuit.qubits)
-            yield Block(f"{block.name}_{number // 2}", circuit)
+            yield _Gate(Block(f"{block.name}_{number // 2}", circuit))
 
 
 def _one_line(text: str) -> str:
@@ -137,20 +129,29 @@ def _input_names(symbols: set[str]) -> dict[str, str]:
     return names
 
 
-class _Definition(NamedTuple):
-    """The gates of `block`, each with its angles as text or as a position in `arguments`.
+class _Gate:
+    """A block as one gate of OpenQASM, whose `arguments` are the angles that are not numbers.
 
     Whole angles are passed, as OpenQASM 3 may wrap an argument at 2π and cannot multiply two.
     """
 
-    block: Block
-    body: list[tuple[str, list[str | int], tuple[int, ...]]]
-    arguments: list[Any]
+    def __init__(self, block: Block) -> None:
+        self.block, self.arguments = block, dict[Any, int]()
+        self._body = [
+            (gate.name, list(map(self._angle, gate.params)), wire)
+            for gate, wire in zip(block.circuit.data, block.wires, strict=True)
+        ]
 
-    def lines(self) -> list[str]:
+    def _angle(self, angle: Any) -> str | int:
+        """Return a number as text, and anything else as its position among the arguments."""
+        if isinstance(angle, ParameterExpression):
+            return self.arguments.setdefault(angle.sympify(), len(self.arguments))
+        return _number(angle)
+
+    def definition(self) -> list[str]:
         """Return the block as a defined gate."""
         # Padded, because Qiskit's importer binds a gate's arguments in the order of their names.
-        formal = [f"p{i:0{len(str(len(self.body)))}}" for i in range(len(self.arguments))]
+        formal = [f"p{i:0{len(str(len(self._body)))}}" for i in range(len(self.arguments))]
         operands = ",".join(f"a{qubit}" for qubit in self.block.qubits)
         body = (f"  {statement}" for statement in self._statements(formal, "a{}"))
         return [f"gate {_call(self.block.name, formal)} {operands} {{", *body, "}"]
@@ -164,22 +165,9 @@ class _Definition(NamedTuple):
         return "\n".join(self._statements(angles, "q{}"))
 
     def _statements(self, arguments: Sequence[str], operand: str) -> Iterator[str]:
-        for name, angles, wire in self.body:
+        for name, angles, wire in self._body:
             texts = [arguments[angle] if isinstance(angle, int) else angle for angle in angles]
             yield f"{_call(name, texts)} {','.join(map(operand.format, wire))};"
-
-
-def _definition(block: Block) -> _Definition:
-    body, arguments = [], dict[Any, int]()
-    for gate, wire in zip(block.circuit.data, block.wires, strict=True):
-        angles: list[str | int] = [
-            arguments.setdefault(angle.sympify(), len(arguments))
-            if isinstance(angle, ParameterExpression)
-            else _number(angle)
-            for angle in gate.params
-        ]
-        body.append((gate.name, angles, wire))
-    return _Definition(block, body, list(arguments))
 
 
 def _call(name: str, angles: Sequence[str]) -> str:
