@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from math import prod
+from math import hypot, prod, sqrt
 from typing import NamedTuple
 
 from dqme.algebra import Equation, Kind, Mode, Superoperator
@@ -22,9 +22,10 @@ LARGEST_MATRIX = 128
 
 # Truncation goes by the norm, in which the countless long products of operators would outweigh the
 # few short ones that are measured. So each operator in a product divides its weight by a discount.
-QUANTUM_DISCOUNT = 1.5
+_QUANTUM_DISCOUNT = 1.5
 _SITE_DISCOUNT = 2.5
 _FREE_DISCOUNT = 100.0  # without interactions, long products never act back on short ones
+_MODERATE_COUPLING = 8.0  # about η/γ², above which the high levels of a dissipaton act back
 
 
 class PlacedProduct(NamedTuple):
@@ -43,10 +44,12 @@ class Chain:
     Attributes:
         sites: The sites, in order.
         scales: The train holds ρ̃ divided by this for each quantum in the slot of a dissipaton.
+        discount: By what each σ or c of the system divides the weight of a term of ρ̃.
     """
 
     sites: tuple[Site, ...]
     scales: Mapping[Slot, complex]
+    discount: float
 
     @cached_property
     def positions(self) -> dict[Mode, int]:
@@ -57,11 +60,6 @@ class Chain:
     def is_self_adjoint(self) -> bool:
         """Whether the basis is one in which a Hermitian ρ̃ is real."""
         return self.sites[0].phases is not None
-
-    @property
-    def discount(self) -> float:
-        """By what each σ or c of the system divides the weight of a term of ρ̃."""
-        return self.sites[0].discount
 
     @cached_property
     def _fermions(self) -> dict[Slot, int]:
@@ -121,20 +119,30 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
     if mirror and any(sizes[mode] != sizes[partner] for mode, (partner, _) in mirror.items()):
         mirror = None
     discount = _system_discount(equation)
-    scales, rates = _balance(equation, discount if discount == _FREE_DISCOUNT else QUANTUM_DISCOUNT)
+    raising, lowering, rates = _strengths(equation)
     if mirror is not None:
         rates = {mode: value for mode, value in rates.items() if mode <= mirror[mode][0]}
-    sites = []
+    sites, scales = [], {}
     for mode in ordered_modes(equation.rhs, rates):
         partner, ratio = (mirror or {}).get(mode, (mode, 1))
         slots: tuple[Slot, ...] = ((mode, False), (mode, True))
         if mode.kind is Kind.BOSON_DISSIPATON:
             slots = tuple((each, False) for each in dict.fromkeys([mode, partner]))
-        if mirror and mode.is_dissipaton and len(slots) == 2:
-            scales[slots[1]] = scales[slots[0]] / abs(ratio)  # or the basis would not be unitary
+        own = discount
+        if mode.is_dissipaton:
+            own = discount if discount == _FREE_DISCOUNT else _QUANTUM_DISCOUNT
+            if not mode.is_fermionic and (coupling := raising[slots[0]] * lowering[slots[0]]):
+                own **= min(1, _MODERATE_COUPLING * rates[mode] ** 2 / coupling)
+            # Raising and lowering are made about equally strong, since truncation judges by the
+            # norm, which a careless scale would put all on one level.
+            for slot in slots:
+                up, down = raising[slot], lowering[slot]
+                scales[slot] = own * sqrt(up / down) if up and down else 1.0
+            if mirror and len(slots) == 2:  # or the basis would not be unitary
+                scales[slots[1]] = scales[slots[0]] / abs(ratio)
         phases = None if mirror is None else (abs(ratio) / ratio,) * len(slots)
-        sites.append(Site(slots, tuple(sizes[each] - 1 for each, _ in slots), phases, discount))
-    return Chain(tuple(sites), scales)
+        sites.append(Site(slots, tuple(sizes[each] - 1 for each, _ in slots), phases, own))
+    return Chain(tuple(sites), scales, discount)
 
 
 def _system_discount(equation: Equation) -> float:
@@ -149,11 +157,10 @@ def _system_discount(equation: Equation) -> float:
     return _FREE_DISCOUNT if is_free else _SITE_DISCOUNT
 
 
-def _balance(equation: Equation, discount: float) -> tuple[dict[Slot, complex], dict[Mode, float]]:
-    """Return the scales that make raising and lowering about equally strong, and each |γ|.
-
-    Truncation judges by the norm, which a careless scale would put all on one level.
-    """
+def _strengths(
+    equation: Equation,
+) -> tuple[dict[Slot, float], dict[Slot, float], dict[Mode, float]]:
+    """Return how strongly each slot of a dissipaton is raised and lowered, and each |γ|."""
     raising: dict[Slot, float] = defaultdict(float)
     lowering: dict[Slot, float] = defaultdict(float)
     rates: dict[Mode, complex] = defaultdict(complex)
@@ -161,12 +168,8 @@ def _balance(equation: Equation, discount: float) -> tuple[dict[Slot, complex], 
         for monomial, is_bra in (ket, False), (bra, True):
             for f in monomial:
                 if f.mode.is_dissipaton and f.p != f.q:
-                    (raising if f.p > f.q else lowering)[f.mode, is_bra] += abs(value) ** 2
+                    sizes = raising if f.p > f.q else lowering
+                    sizes[f.mode, is_bra] = hypot(sizes[f.mode, is_bra], abs(value))
         if len(ket) == 1 and not bra and ket[0][1:] == (1, 1, False):
             rates[ket[0].mode] -= complex(value)
-    scales: dict[Slot, complex] = {}
-    for slot in ((mode, is_bra) for mode in equation.dissipatons for is_bra in (False, True)):
-        if not slot[1] or slot[0].is_fermionic:
-            up, down = raising[slot], lowering[slot]
-            scales[slot] = discount * (up / down) ** 0.25 if up and down else 1.0
-    return scales, {mode: abs(rates[mode]) for mode in equation.dissipatons}
+    return raising, lowering, {mode: abs(rates[mode]) for mode in equation.dissipatons}

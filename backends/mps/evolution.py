@@ -83,8 +83,11 @@ class TrainEvolution:
                 f"the tensor train has not converged at rank {self._rank}, where it cuts off "
                 f"singular values of {self._tail:.2g}: raise `rank`, or give `tol`"
             )
-        if self._state.truncation.n_max is None and MOST_QUANTA in self.reached["n_max"].values():
-            return f"a dissipaton has filled {MOST_QUANTA} levels: check the bath's exponentials"
+        if self._state.truncation.n_max is None and self._sweeper and self._sweeper.overflows:
+            return (
+                f"a dissipaton has filled {MOST_QUANTA} levels: give a larger `n_max`, or check "
+                "the bath's exponentials"
+            )
         return ""
 
     def state(self) -> TrainState:

@@ -50,7 +50,7 @@ class Site:
         tops: The highest level that each slot may ever reach.
         phases: If given, the adjoint of ρ̃ reverses the slots, with this phase for each quantum.
             The basis is then self-adjoint, so that a Hermitian ρ̃ has real components.
-        discount: On a spin or a fermion, each σ or c in a term of ρ̃ divides its weight by this.
+        discount: By what each σ or c, or a dissipaton's quantum, divides the weight of a term.
     """
 
     slots: tuple[Slot, ...]
@@ -74,13 +74,9 @@ class Site:
         return ((None, False),) * len(self.slots)
 
     def _basis(self, quanta: int) -> _Basis:
-        return _basis(
-            self.mode.kind,
-            self.tops,
-            self.phases,
-            self.discount,
-            quanta if self.grows else sum(self.tops),
-        )
+        discount = 1.0 if self.mode.is_dissipaton else self.discount  # or it is in the scales
+        quanta = quanta if self.grows else sum(self.tops)
+        return _basis(self.mode.kind, self.tops, self.phases, discount, quanta)
 
     def levels(self, quanta: int) -> Array:
         """Return the level of each slot in each Fock state."""

@@ -24,7 +24,7 @@ import scipy.linalg
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.backends.mps import trains
-from dqme.backends.mps.chain import MOST_QUANTA, QUANTUM_DISCOUNT
+from dqme.backends.mps.chain import MOST_QUANTA
 from dqme.backends.mps.operators import OperatorCore
 from dqme.backends.mps.tdvp import kernels
 
@@ -36,6 +36,9 @@ _FULL_SHELL = 30  # a cutoff errs by the level above its top, which holds far le
 _EMPTY_SHELL = 0.1
 _EXPONENTIAL_ERROR = 0.01
 _UNSATURATED = 0.03  # the singular values that a bond keeps while another is at its limit
+
+_NOISE = 1e-15  # of a core, which round-off leaves in any level
+_OVERFLOW = 1e-3  # of a core, in the last level that a dissipaton can have
 
 MOST_ENTRIES = 2**16
 """Up to this size of ρ̃, full ranks and cutoffs with their long steps are the cheapest way."""
@@ -69,6 +72,7 @@ class Sweeper:
         is_exact: Whether the train holds every state, so that a static step makes no error.
         tail: The largest of the last singular values at the bonds that `rank` limits.
         stiffness: About the largest rate that the last step has met on a bond.
+        overflows: Whether a dissipaton has had weight at `MOST_QUANTA`.
     """
 
     def __init__(
@@ -100,6 +104,7 @@ class Sweeper:
             min(prod(sizes[:i]), prod(sizes[i:])) <= rank for i in range(len(sizes))
         )
         self.tail = self.stiffness = 0.0
+        self.overflows = False
         self._tails = [0.0] * len(cores)
         self._entries = cache(lambda i, count: generator[i].entries(count))
         self._couplings: dict[tuple[int, int, bool], _Coupling] = {}
@@ -171,11 +176,17 @@ class Sweeper:
         return self._couplings[key]
 
     def _exponential(
-        self, core: Array, behind: Array, coupling: _Coupling, ahead: Array, time: float
+        self,
+        core: Array,
+        behind: Array,
+        coupling: _Coupling,
+        ahead: Array,
+        time: float,
+        faintest: float = 1,
     ) -> tuple[Array, float]:
         vectors = kernels.MOST_VECTORS + 4 * coupling.channels
         require_memory(vectors * core.nbytes, f"a tensor train of rank {len(core)}", trains.SMALLER)
-        tol = max(_EXPONENTIAL_ERROR * min(self.accuracy, 1e-3), 1e-15)
+        tol = max(min(_EXPONENTIAL_ERROR, faintest) * min(self.accuracy, 1e-3), _NOISE)
         left = behind.reshape(-1, len(core))
         core, rate = kernels.evolve(core, left, coupling.places, coupling.values, ahead, time, tol)
         if rate == np.inf:
@@ -186,14 +197,18 @@ class Sweeper:
         """Return the core after `time`, with as many quanta as it then needs."""
         site, behind = self._generator[i].site, self._environments[i + is_back]
         while time:
-            evolved, _ = self._exponential(core, behind, self._coupling(i, is_back), ahead, time)
+            # Levels are judged without their discount, which would hide a strongly displaced mode.
+            # The exponential must be as exact, or its own error would pass for weight up there.
+            count, stride, coupling = self.quanta[i], self._strides[i], self._coupling(i, is_back)
+            faintest = site.discount**-count if site.grows else 1
+            evolved, _ = self._exponential(core, behind, coupling, ahead, time, faintest)
             if not site.grows:
                 return evolved
-            # Levels are judged without their discount, which would hide a strongly displaced mode.
-            count, stride = self.quanta[i], self._strides[i]
-            scale = self.accuracy * _norm(evolved) / QUANTUM_DISCOUNT ** min(count, 40)
             edges = (site.size(max(count - depth, 0)) for depth in (stride, stride + 1))
-            top, two = (_norm(evolved[:, edge:]) for edge in edges)
+            norm = _norm(evolved) or 1
+            top, two = (_norm(evolved[:, edge:]) / norm for edge in edges)
+            self.overflows |= count >= MOST_QUANTA and top > max(_OVERFLOW * faintest, 1e3 * _NOISE)
+            scale = max(self.accuracy * faintest, _NOISE)
             is_idle = top < _EMPTY_SHELL * scale and two < _FULL_SHELL * scale / 2
             if is_idle and count > self._least_quanta[i]:
                 self.quanta[i] -= 1

@@ -156,6 +156,40 @@ def test_a_strongly_displaced_dissipaton_gets_all_its_levels():
     )
 
 
+def dephasing(eta, gamma, times):
+    """A spin in a slow bath, and its exact ⟨σx⟩."""
+    decay = np.exp(-4 * eta.real * (gamma * times + np.expm1(-gamma * times)) / gamma**2)
+    return dqme.embed(s.z, dqme.BosonBath(s.z, [eta], [gamma])), decay * np.cos(2 * times)
+
+
+def test_a_slow_strong_bath_leaves_no_revival():
+    times = np.linspace(0, 10, 41)
+    equation, expected = dephasing(2 - 0.1j, 0.1, times)
+    result = dqme.solve(equation, (1 + s.x) / 2, times, observables={"x": s.x}, rank=12)
+    np.testing.assert_allclose(result.expect["x"], expected, atol=1e-3)
+
+
+def test_a_dissipaton_that_runs_out_of_levels_is_reported():
+    times = np.linspace(0, 10, 11)
+    equation, expected = dephasing(2 - 0.01j, 0.01, times)
+    with pytest.warns(UserWarning, match="filled 100 levels"):
+        dqme.solve(equation, (1 + s.x) / 2, times, method="mps", tol=1e-2)
+    result = dqme.solve(equation, (1 + s.x) / 2, times, observables={"x": s.x}, rank=12, n_max=300)
+    np.testing.assert_allclose(result.expect["x"], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("eta", "gamma", "rtol"),
+    [([1 - 0.3j], [0.5], 1e-11), ([0.2, 0.1], [0.01 + 1j, 0.01 - 1j], 1e-4)],
+)
+def test_numerical_errors_fill_no_levels(eta, gamma, rtol):
+    equation, times = dqme.embed(0.5 * s.x, dqme.BosonBath(s.z, eta, gamma)), np.linspace(0, 10, 41)
+    result = dqme.solve(equation, [0.6, 0.8j], times, rank=12, rtol=rtol)
+    assert result.solver.reached["n_max"]["b_0"] < 60
+    expected = dqme.solve(equation, [0.6, 0.8j], times, depth=60, rtol=1e-13).states
+    np.testing.assert_allclose(result.states, expected, atol=20 * rtol)
+
+
 def test_a_search_that_outgrows_the_sparse_solver_goes_on_in_a_train():
     equation = dqme.embed(sum(s[i].x for i in range(18))) + dqme.dissipator(s[0].minus)
     rho0 = [s[i].ketbra(0, 0) for i in range(18)]
