@@ -133,6 +133,19 @@ def test_flows_through_a_level_match_landauer():
     assert landauer(lambda w, t, f, g: w * t * (f - g)) == pytest.approx(0.0076044, rel=1e-5)
 
 
+def test_the_first_law_is_exact_with_two_fitted_leads():
+    equation, _ = level_between_leads()
+    observables = {
+        "energy": 0.3 * c.n + sum(lead.coupling_energy for lead in equation.baths),
+        "inflow": sum(lead.energy_current for lead in equation.baths),
+    }
+    nodes, weights = np.polynomial.legendre.leggauss(60)  # which resolve the fastest dissipaton
+    times = [0, *(nodes + 1), 2]
+    found = dqme.solve(equation, [1, 0], times, observables=observables, depth=2, rtol=1e-12).expect
+    change = found["energy"][-1] - found["energy"][0]
+    assert weights @ found["inflow"][1:-1] == pytest.approx(change, rel=1e-9)
+
+
 def test_the_noise_through_a_level_matches_landauer():
     equation, lead = level_between_leads()
     expected = landauer(lambda w, t, f, g: t * (f * (1 - f) + g * (1 - g) + (1 - t) * (f - g) ** 2))
