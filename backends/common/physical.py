@@ -1,6 +1,7 @@
 """The warning for results that have left the physical range."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -62,12 +63,20 @@ def warn_if_unphysical(
 
 def _state_faults(states: NDArray[Any]) -> list[tuple[int, str]]:
     """Return the first time index of each kind of fault, with its description."""
-    finite = np.isfinite(states).all(axis=(1, 2))
+    rows = states.reshape(len(states), -1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_bounded = np.vecdot(rows, rows).real <= (1 + _SLACK) ** 2  # and so is each eigenvalue
+    finite = is_bounded if is_bounded.all() else np.isfinite(rows).all(axis=1)
     faults = [(int(i), "the state is not finite") for i in np.flatnonzero(~finite)[:1]]
     stride = 1 + len(states) * states.shape[1] ** 3 // _EIGENVALUE_BUDGET
     checked = np.flatnonzero(finite)[::-stride][::-1]
     halves = states[checked] / 2
-    spectra = np.linalg.eigvalsh(halves + halves.conj().swapaxes(1, 2))
+    hermitian = halves + halves.conj().swapaxes(1, 2)
+    if is_bounded.all():
+        with suppress(np.linalg.LinAlgError):  # Cholesky's test is far cheaper than eigenvalues
+            np.linalg.cholesky(hermitian + _SLACK * np.eye(states.shape[1]))
+            return []
+    spectra = np.linalg.eigvalsh(hermitian)
     distances = np.abs(spectra - 0.5)
     for i in np.flatnonzero((distances > 0.5 + _SLACK).any(axis=1))[:1]:
         worst = spectra[i, distances[i].argmax()]

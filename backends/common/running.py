@@ -1,7 +1,5 @@
 """Following an evolution to its end, with progress, a time limit and checkpoints."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from dqme._support.jit import Array
@@ -35,7 +33,7 @@ def follow(
     width, span = len(evolution.sensitivities), float(times[-1]) - start
     job = f"keeping {width:,} numbers at each of {len(times):,} times"
     require_memory(48 * width * len(times), job, "ask for fewer `times`")
-    values = np.full((len(times), width), np.nan, dtype=complex)
+    values = np.empty((len(times), width), dtype=complex)
     now, done = (resumed.time, len(resumed.values)) if resumed else (start, 0)
     if resumed:
         values[:done] = resumed.values
@@ -52,19 +50,19 @@ def follow(
         for stride in evolution.advance(now, times[done:], rtol):
             values[done : done + len(stride.values)] = stride.values
             now, done = stride.time, done + len(stride.values)
-            if done == len(times):
-                save()
-                with suppress(TimeLimitError):
-                    advance(now - shown)
-                break
-            if checkpoint and now > start and checkpoint.is_due():
+            is_over = done == len(times)
+            if is_over or (checkpoint and now > start and checkpoint.is_due()):
                 save()
             try:
                 advance(now - shown)
             except TimeLimitError:
-                save()
-                raise
+                if not is_over:
+                    save()
+                    raise
+            if is_over:
+                break
             shown = now
+    values[done:] = np.nan
     return values
 
 

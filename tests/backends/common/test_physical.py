@@ -3,6 +3,7 @@ import pytest
 
 from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.common.result import Result
+from tests.reference import complex_normal
 
 
 def with_coherences(*values):
@@ -22,3 +23,13 @@ def test_error_bars_excuse_a_sampled_value():
         warn_if_unphysical(
             Result(np.arange(2.0), {"z": values}, errors={"z": errors}), ranges={"z": (-1, 1)}
         )
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "worst"), [([-0.06, 0.5, 0.56], "-0.06"), ([-0.04, -0.04, 1.08], "1.08")]
+)
+def test_an_eigenvalue_just_out_of_range_is_found(spectrum, worst):
+    basis = np.linalg.qr(complex_normal(np.random.default_rng(0), 3, 3))[0]
+    states = np.array([basis * row @ basis.conj().T for row in ([-0.04, 0.5, 0.54], spectrum)])
+    with pytest.warns(UnphysicalWarning, match=f"t = 1, .* eigenvalue {worst}"):
+        warn_if_unphysical(Result(np.arange(2.0), {}, states))
