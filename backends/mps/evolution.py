@@ -9,7 +9,7 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
-from dqme.backends.common.backend import Stride
+from dqme.backends.common.backend import Stride, Suspicion
 from dqme.backends.common.drives import find_panels
 from dqme.backends.mps import trains
 from dqme.backends.mps.chain import MOST_QUANTA
@@ -19,7 +19,7 @@ from dqme.backends.mps.tdvp.stepping import Stepper
 from dqme.backends.mps.tdvp.sweeps import DivergenceError, Sweeper
 
 _DEGREES_PER_STEP = 6  # of a drive's polynomial, so that no feature falls between the samples
-_LARGEST_TAIL = 0.01
+_LARGEST_TAIL = 0.003  # which has left errors between 5e-4 and 2e-2
 _MOST_DILUTION = 50  # beyond what a run was asked for
 _FINEST_DILUTION = 2e9
 _UNPHYSICAL = -0.05
@@ -78,15 +78,15 @@ class TrainEvolution:
         """Why the run should not be trusted, if there is a plain reason."""
         if self._fault:
             return f"{self._fault}: raise `rank` or `n_max`, or check the bath's exponentials"
-        if self._tail > _LARGEST_TAIL:
-            return (
-                f"the tensor train has not converged at rank {self._rank}, where it cuts off "
-                f"singular values of {self._tail:.2g}: raise `rank`, or give `tol`"
-            )
         if self._state.truncation.n_max is None and self._sweeper and self._sweeper.overflows:
             return (
                 f"a dissipaton has filled {MOST_QUANTA} levels: give a larger `n_max`, or check "
                 "the bath's exponentials"
+            )
+        if self._tail > _LARGEST_TAIL:
+            return Suspicion(
+                f"the tensor train has not converged at rank {self._rank}, where it cuts off "
+                f"singular values of {self._tail:.2g}: raise `rank`, or give `tol`"
             )
         return ""
 
@@ -142,12 +142,13 @@ class TrainEvolution:
         return sweeper.stepped(0, amplitudes).stepped(0, amplitudes)
 
     def _record(self, sweeper: Sweeper, now: float) -> None:
-        if not np.linalg.norm(sweeper.cores[0]) <= _LARGEST_GROWTH * self._norm:
+        growth = float(np.linalg.norm(sweeper.cores[0])) / (self._norm or 1)
+        if not growth <= _LARGEST_GROWTH:
             raise DivergenceError
         self._sweeper = sweeper
         self._state = replace(self._state, cores=sweeper.cores, quanta=sweeper.quanta, time=now)
         self._rank = max(self._rank, self._state.rank)
-        self._tail = max(self._tail, sweeper.tail * self._dilution)
+        self._tail = max(self._tail, sweeper.tail * self._dilution * max(growth, 1))
         self._quanta = list(map(max, self._quanta, sweeper.quanta))
 
 

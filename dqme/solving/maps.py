@@ -7,6 +7,7 @@ from dqme._support.checks import real_number, time_grid
 from dqme._support.memory import require_memory
 from dqme._support.progress import progress
 from dqme.algebra import Equation, as_operator
+from dqme.backends.common.backend import gravest
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.result import Result
 from dqme.backends.common.running import follow
@@ -99,7 +100,7 @@ def dynamical_map(
                 maps[..., i, j] = follow(run, start, grid, rtol).reshape(-1, d, d)
                 if is_hermitian and i != j:
                     maps[..., j, i] = maps[..., i, j].conj().swapaxes(1, 2)
-                unknowns, warning = max(unknowns, run.unknowns), warning or run.warning
+                unknowns, warning = max(unknowns, run.unknowns), gravest(warning, run.warning)
                 advance(1)
         watched = {"map": maps.reshape(len(grid), d * d, d * d)}
         return Attempt(None, watched, {"map": rtol}, run.is_complete, unknowns, warning)

@@ -18,7 +18,7 @@ from dqme.algebra import (
     Superoperator,
 )
 from dqme.backends.common import inputs
-from dqme.backends.common.backend import Evolution, State
+from dqme.backends.common.backend import Evolution, State, gravest
 from dqme.backends.common.leaks import raised_bosons, top_populations
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import apparent_size, follow
@@ -139,7 +139,7 @@ class Pathway:
                     yield from np.full((count, len(self._delays[-1])), np.nan)
                     return
                 state, now = run.state(), time
-                self.warning = self.warning or run.warning
+                self.warning = gravest(self.warning, run.warning)
             yield from self._rows(state, now, stage + 1)
 
     def _kick(self, stage: int, time: float) -> ObservableLike:
@@ -157,7 +157,7 @@ class Pathway:
         errors = error * run.sensitivities[:count]
         self.noise = max(self.noise, *self._readings.errors(errors, times))
         self.unknowns, self.is_complete = max(self.unknowns, run.unknowns), run.is_complete
-        self.warning = self.warning or run.warning
+        self.warning = gravest(self.warning, run.warning)
         if self._has_bosons:
             for mode, share in top_populations(self._equation, values[:, count:]).items():
                 self.top_levels[mode] = max(share, self.top_levels.get(mode, 0.0))

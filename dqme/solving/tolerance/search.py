@@ -11,6 +11,7 @@ from dqme._support.checks import warn
 from dqme._support.memory import TooLargeError
 from dqme._support.progress import TimeLimitError, agreed, status
 from dqme.algebra import Equation
+from dqme.backends.common.backend import Suspicion
 from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
 from dqme.solving.tolerance.estimates import Changes, Errors, relative
@@ -48,8 +49,8 @@ def converge(
             f"`tol={tol:g}` is not met: {place}the estimated error is {search.estimate:.2g}, "
             f"and {reason}"
         )
-    elif search.best.attempt.warning:
-        warn(search.best.attempt.warning)
+    elif (warning := search.best.attempt.warning) and not isinstance(warning, Suspicion):
+        warn(warning)
     return search.best
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dqme
-from benchmarks.mps_models import SUB_OHMIC_TIMES, SUB_OHMIC_Z, sub_ohmic
+from benchmarks.mps_models import SUB_OHMIC_TIMES, SUB_OHMIC_Z, spin_chain, sub_ohmic
 from dqme.backends.mps.evolution import TrainEvolution
 from dqme.compile.local.space import density_matrix
 from tests.backends.mps.models import MODELS, bosons, by_hand, c, fermions, hop, mixed, s
@@ -118,6 +118,27 @@ def test_ranks_and_cutoffs_grow_on_the_sub_ohmic_bath():
 def test_too_low_a_rank_is_reported():
     with pytest.warns(UserWarning, match="has not converged at rank 3"):
         dqme.solve(sub_ohmic(), [1, 0], [3], rank=3)
+
+
+def test_a_rank_that_costs_a_percent_is_reported():
+    equation, rho0, observables = spin_chain(4)
+    times = np.linspace(0, 5, 7)
+    expected = dqme.solve(equation, rho0, times, observables=observables, depth=9).expect["z1"]
+    with pytest.warns(UserWarning, match="has not converged at rank 27"):
+        low = dqme.solve(equation, rho0, times, observables=observables, rank=27).expect["z1"]
+    high = dqme.solve(equation, rho0, times, observables=observables, rank=40).expect["z1"]
+    assert abs(high - expected).max() < 1e-3 < abs(low - expected).max()
+    with pytest.warns(UserWarning, match="has not converged at rank 6"):
+        result = dqme.solve(sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, rank=6)
+    assert abs(result.expect["z"] - SUB_OHMIC_Z).max() > 1e-2
+
+
+def test_a_search_that_meets_its_tolerance_does_not_doubt_its_rank():
+    equation, rho0, observables = spin_chain(8)
+    options = {"observables": {"z": observables["z0"]}, "method": "mps"}
+    result = dqme.solve(equation, rho0, [0, 2], tol=0.05, **options)
+    with pytest.warns(UserWarning, match="has not converged"):
+        dqme.solve(equation, rho0, [0, 2], **options | result.settings)
 
 
 def test_a_blow_up_is_reported():
