@@ -45,12 +45,11 @@ class Bath(ABC, Generic[Term]):
         couplings: The operators of the system to which it couples.
         key: What its observables know it by. The copies that an equation fits keep it.
         source: The spectral density or correlation function that it was made from, if any.
-        mixing: The array M[u, v, m] that makes C_uv of the columns m of the source.
+        mixing: The array M[u, v, m] that makes C_uv of the source's columns m.
     """
 
     source: Source | None = None
     mixing: NDArray[np.float64] = np.ones((1, 1, 1))
-    _columns = 1  # of its correlation function: C, or C⁻ and C⁺*
     _fit: Decomposition | None = None
     _terminator: NDArray[Any] | None = None  # one that the user has set
 
@@ -98,10 +97,10 @@ class Bath(ABC, Generic[Term]):
     @property
     def white_weights(self) -> NDArray[Any]:
         """For each column of the correlation function, the ∫₀^∞ C dt that the terminator holds."""
+        if self._terminator is not None:
+            return self._terminator
         weights = self.decomposition.terminator if self.decomposition else None
-        weights = weights if self._terminator is None or self._fit else self._terminator
-        columns = self.source.columns if self.source else self._columns
-        return np.zeros(columns, complex) if weights is None else weights
+        return np.zeros(self.mixing.shape[2], complex) if weights is None else weights
 
     @cached_property
     def white_terms(self) -> list[Term]:
@@ -119,7 +118,7 @@ class Bath(ABC, Generic[Term]):
 
     def with_fit(self, fit: Decomposition) -> Self:
         """Return this bath, with its observables, on other exponentials."""
-        return self._changed(_fit=fit)
+        return self._changed(_fit=fit, _terminator=None)
 
     def subs(self, mapping: SymbolValues) -> Self:
         """Return this bath, with its observables, with values for its symbols."""
@@ -225,7 +224,8 @@ class Bath(ABC, Generic[Term]):
         from dqme.models.baths.plot import plot_bath
 
         reference = self.decomposition.reference if self.decomposition else None
-        return plot_bath(self._curves(), reference.samples if reference else None)
+        samples = reference.samples if reference else None
+        return plot_bath(self._curves(), samples, self.mixing.diagonal())
 
     @abstractmethod
     def _curves(self) -> Curves:

@@ -8,6 +8,7 @@ from dqme.algebra import OperatorLike
 from dqme.models.baths.base import Bath, Term
 from dqme.models.densities.given import CorrelationLike, given_correlation
 from dqme.models.fitting.environments import (
+    Environment,
     environment_exponents,
     environment_source,
     require_environment,
@@ -20,6 +21,8 @@ from dqme.models.tables.columns import Columns, Unit, read_exponents
 
 class Decomposable(Bath[Term]):
     """A bath with one coupling, whose exponentials may stand for a true correlation function."""
+
+    _columns = 1  # of that function: C, or C⁻ and C⁺*
 
     @property
     def coupling(self) -> Any:
@@ -107,7 +110,7 @@ class Decomposable(Bath[Term]):
     @classmethod
     def from_environment(
         cls,
-        environment: Any,
+        environment: Environment,
         coupling: OperatorLike,
         *,
         terms: int | None = None,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
@@ -16,6 +17,7 @@ from dqme.models.baths.exponents import checked_exponents, exponential_sum
 class ExchangeBath(Decomposable[Term]):
     """A bath that trades quanta with the system, with C⁺ = ⟨F†(t)F(0)⟩ and C⁻ = ⟨F(t)F†(0)⟩."""
 
+    mixing = np.eye(2)[:, :, None] * np.eye(2)  # C⁻ and C⁺* stand on the diagonal
     _columns = 2
     _is_odd: bool
 

@@ -46,16 +46,19 @@ class _Sums:
         # Peaks are seen at the resolution of those times, lest one sharp spike hide the rest.
         sizes = np.abs(self.spectrum(omega + 1j / end)).max(axis=1)
         omega = omega[sizes >= 0.03 * sizes.max()]
-        margin = 0.15 * np.ptp(omega)
-        return np.linspace(start, end, 1000), np.linspace(
-            omega.min() - margin, omega.max() + margin, 1000
-        )
+        low, high = omega.min() - 0.15 * np.ptp(omega), omega.max() + 0.15 * np.ptp(omega)
+        return np.linspace(start, end, 1000), np.linspace(low, high, 1000)
 
 
 def plot_bath(
-    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]], reference: Samples | None
+    curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]],
+    reference: Samples | None,
+    shares: Reals,
 ) -> Figure:
-    """Draw each pair η, γ under its LaTeX index, over the true curves if there are any."""
+    """Draw each pair η, γ under its LaTeX index, over the true curves if there are any.
+
+    `shares[m, k]` is the weight of the reference's column m in curve k.
+    """
     sums = _Sums(curves)
     times, omega = sums.ranges(reference.correlation.probes[0] if reference else 0.0)
     panels = 3 if reference else 2
@@ -67,10 +70,10 @@ def plot_bath(
         in_time.plot(times, sums.signs[k] * values[:, k].imag, f"C{k}--", label=f"Im $C{mark}$")
         in_frequency.plot(omega, spectra[:, k], label=f"$S{mark}$")
     if reference:
-        true = reference.correlation(times := times[times <= reference.correlation.end])
+        true = reference.correlation(times := times[times <= reference.correlation.end]) @ shares
         _underlay(in_time, times, np.hstack([true.real, sums.signs * true.imag]), "true")
-        _underlay(in_frequency, omega, reference.correlation.spectrum(omega), "true")
-        _plot_error(axes[1], sums, reference)
+        _underlay(in_frequency, omega, reference.correlation.spectrum(omega) @ shares, "true")
+        _plot_error(axes[1], sums, reference, shares)
     in_time.set(xlabel="time", ylabel="correlation function")
     in_frequency.set(xlabel="frequency", ylabel="noise spectrum")
     for ax in axes:
@@ -78,13 +81,12 @@ def plot_bath(
     return figure
 
 
-def _plot_error(ax: Axes, sums: _Sums, reference: Samples) -> None:
-    times = np.geomspace(
-        reference.first, min(30 * reference.window, reference.correlation.end), 1500
-    )
-    true = reference.correlation(times)
-    misfit = np.abs(true - sums(times)).max(axis=1) / reference.peak
-    _underlay(ax, times, np.abs(true).max(axis=1) / reference.peak, "true $|C|$")
+def _plot_error(ax: Axes, sums: _Sums, reference: Samples, shares: Reals) -> None:
+    last = min(30 * reference.window, reference.correlation.end)
+    times = np.geomspace(reference.first, last, 1500)
+    true = reference.correlation(times) @ shares
+    sizes, misfit = np.abs([true, true - sums(times)]).max(axis=2) / np.abs(true).max()
+    _underlay(ax, times, sizes, "true $|C|$")
     ax.loglog(times, misfit, color="C3", label="error")
     ax.set(xlabel="time", ylabel="share of the peak", ylim=(1e-3 * misfit.max() + 1e-17, 2))
 

@@ -11,7 +11,12 @@ from dqme.models.baths.dissipatons import BosonicTerm, scale
 from dqme.models.baths.exchange import ExchangeBath
 from dqme.models.baths.exponents import pair_exponents
 from dqme.models.densities.thermal import ThermalCorrelation
-from dqme.models.fitting.environments import DensityLike, as_density, require_environment
+from dqme.models.fitting.environments import (
+    DensityLike,
+    Environment,
+    as_density,
+    require_environment,
+)
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
@@ -80,7 +85,9 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm]):
         return bath
 
     @classmethod
-    def from_environment(cls, environment: Any, coupling: OperatorLike, **options: Any) -> Self:
+    def from_environment(
+        cls, environment: Environment, coupling: OperatorLike, **options: Any
+    ) -> Self:
         """Return the bath with the J and the temperature of a QuTiP bosonic environment."""
         require_environment(environment, bosonic=True)
         return cls.from_spectral_density(environment, coupling, environment.T, **options)

@@ -1,6 +1,6 @@
 """The power spectrum of a coupling, found from the modes near it.
 
-`listening` bounds where the lines may lie, which is enough for a fit that can afford spare terms.
+`refitting.lines` bounds where the lines may lie, enough for a fit that can afford spare terms.
 Here each spare mode or level costs qubits, so the lines are resolved, under drives too, and their
 strengths add up to ⟨L†L⟩, from which the quanta in the damped modes follow.
 """

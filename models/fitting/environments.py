@@ -15,6 +15,8 @@ from dqme.models.densities.thermal import NoiseCorrelation
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
 
+Environment: TypeAlias = Any
+"""A `qutip.BosonicEnvironment` or `qutip.FermionicEnvironment`."""
 DensityLike: TypeAlias = SpectralDensity | Callable[[Any], Any] | object
 """A `SpectralDensity`, a function of ω, or a QuTiP environment."""
 
@@ -23,7 +25,7 @@ def _ancestry(value: Any) -> set[str]:
     return {base.__name__ for base in type(value).__mro__ if base.__module__.startswith("qutip.")}
 
 
-def require_environment(environment: Any, bosonic: bool) -> None:
+def require_environment(environment: Environment, bosonic: bool) -> None:
     """Refuse anything but a QuTiP environment of these statistics."""
     kind = "BosonicEnvironment" if bosonic else "FermionicEnvironment"
     if kind not in _ancestry(environment):
@@ -57,7 +59,7 @@ def as_density(J: Any, temperature: float, mu: float | None) -> SpectralDensity:
     return SpectralDensity(partial(_cut_off, J.spectral_density, _highest_frequency(J)))
 
 
-def _highest_frequency(environment: Any) -> float:
+def _highest_frequency(environment: Environment) -> float:
     """Return `wMax`. QuTiP extrapolates a table beyond it, but integrates only up to there."""
     return getattr(environment, "wMax", None) or np.inf
 
@@ -66,7 +68,7 @@ def _cut_off(function: Any, highest: float, omega: Any) -> Any:
     return np.where(omega <= highest, function(np.minimum(omega, highest)), 0)
 
 
-def environment_exponents(environment: Any, bosonic: bool) -> list[Complexes]:
+def environment_exponents(environment: Environment, bosonic: bool) -> list[Complexes]:
     """Return η, γ or η⁺, γ⁺, η⁻, γ⁻ of an environment made of exponentials."""
     arrays = []
     for kinds in [("R", "I", "RI")] if bosonic else [("+",), ("-",)]:
@@ -75,7 +77,7 @@ def environment_exponents(environment: Any, bosonic: bool) -> list[Complexes]:
     return [np.array(array, dtype=complex) for array in arrays]
 
 
-def _is_thermal(environment: Any) -> bool:
+def _is_thermal(environment: Environment) -> bool:
     """Return whether a bosonic environment is defined by J and T, and so has detailed balance."""
     kind = type(environment).power_spectrum.__qualname__.partition(".")[0]
     families = ("DrudeLorentz", "UnderDamped", "Ohmic")
@@ -90,7 +92,7 @@ def boson_source(J: DensityLike, temperature: float, request: FitRequest) -> Sou
     return Source.of_density(density, temperature, None, request)
 
 
-def environment_source(environment: Any, bosonic: bool, request: FitRequest) -> Source:
+def environment_source(environment: Environment, bosonic: bool, request: FitRequest) -> Source:
     """Return what defines an environment: C(t), the noise spectrum, or else J and T."""
     if hasattr(environment, "exponents") or hasattr(environment, "tMax"):
         C: Any

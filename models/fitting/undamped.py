@@ -18,8 +18,8 @@ _EXACT = 1e-8  # of the peak: how well the exponentials must match
 def undamped_exponents(given: GivenCorrelation) -> tuple[Complexes, Complexes] | None:
     """Return the rates and amplitudes if C(t) is exactly a few exponentials, one undamped."""
     C, knots = given.unchecked, given.knots
-    # Of a C that is not finite, the general fit will name the fault.
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+    # If C is not a finite number where that matters, the general fit will name the fault.
+    with np.errstate(all="ignore"), suppress(TypeError, np.linalg.LinAlgError):
         for grid, checks in _function_grids(C) if knots is None else _table_grids(C, knots):
             if found := _exact_sum(C, grid, checks, given.is_paired):
                 return found

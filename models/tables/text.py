@@ -4,7 +4,6 @@ import cmath
 import codecs
 import csv
 import json
-import os
 import re
 from dataclasses import dataclass, replace
 from functools import cache
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dqme._support.files import PathLike
 from dqme.models.densities.arrays import Complexes
 from dqme.models.tables.header import is_unit, split_names
 
@@ -129,9 +129,7 @@ def _number_pattern(decimal: str) -> re.Pattern[str]:
     return re.compile(rf"{number}|\((?=.*[ij]){number}\)|{bare}", re.IGNORECASE | re.ASCII)
 
 
-def read_table(
-    path: str | os.PathLike[str], columns: tuple[int, ...] | None, decimal: str | None
-) -> TextTable:
+def read_table(path: PathLike, columns: tuple[int, ...] | None, decimal: str | None) -> TextTable:
     """Read the rows of numbers in a file, below any title and header.
 
     Args:

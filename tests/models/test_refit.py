@@ -1,5 +1,6 @@
 """Baths are fitted anew for the system, and those that must stay are judged by it."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import qutip
@@ -235,6 +236,20 @@ def test_correlated_dephasing_feels_the_difference_of_the_fields(J, options, dif
     assert abs(found) == pytest.approx([0.48 * np.exp(-exponent(t)) for t in TIMES], abs=5e-4)
 
 
+@pytest.mark.parametrize(
+    ("J", "options"),
+    [
+        (FIRST, {"correlations": [[2, 0.3], [0.3, 0.5]]}),
+        ([[FIRST + SECOND, SECOND], [SECOND, 2 * SECOND]], {}),
+    ],
+)
+def test_a_correlated_bath_is_plotted_over_its_own_true_curves(J, options):
+    figure = dqme.CorrelatedBath.from_spectral_density(J, [S.x, S.z], 0.5, **options).plot()
+    plt.close(figure)
+    (error,) = (line for line in figure.axes[1].lines if line.get_label() == "error")
+    assert error.get_ydata().max() < 3e-3
+
+
 def test_one_density_for_all_couplings_costs_one_bath():
     bath = dqme.CorrelatedBath.from_spectral_density(FIRST, [S[i].z for i in range(3)], 1, terms=4)
     assert bath.num_dissipatons == 4
@@ -265,6 +280,9 @@ def test_a_terminator_can_be_set_by_hand():
     plain = dqme.embed(S.x, bath)
     bath.terminator = 0.3
     assert dqme.embed(S.x, bath) == plain + 0.6 * dqme.dissipator(S.z)
+    (fitted,) = cold_qubit().fitted().baths
+    fitted.terminator = 0.3
+    assert fitted.terminator == 0.3
 
 
 def test_a_fitted_equation_is_judged_again_when_its_system_changes():
