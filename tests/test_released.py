@@ -122,6 +122,14 @@ def test_all_that_a_function_may_read_keeps_its_digest():
     assert [name for name in stored if stored[name] not in FirstRelease(values[name]).digests] == []
 
 
+def test_a_fitted_bath_keeps_its_digest():
+    stored = json.loads((FILES / "fits.json").read_bytes())
+    if stored["rounding"] != calls.rounding():
+        pytest.skip("release 0.1 would not find the same fits here either")
+    digests = {name: FirstRelease(bath).digests for name, bath in calls.fitted().items()}
+    assert [name for name in digests if stored[name] not in digests[name]] == []
+
+
 def test_a_spectral_density_still_names_the_same_point(tmp_path):
     shutil.copy(
         next((FILES / "sweep").iterdir()), tmp_path / "3d26986643d254cc64450684cd79075a.npz"

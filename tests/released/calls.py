@@ -4,6 +4,7 @@ Do not edit them: a sweep recognises `point` by its code and by the globals that
 """
 
 import numpy as np
+import scipy
 import sympy as sp
 
 import dqme
@@ -87,3 +88,23 @@ def readable():
         "model": dqme.Model(equation(), UP, {"z": s.z}, [0, 1]),
         "encoded": dqme.encode(dqme.embed(s.x, bath), n_max=1),
     }
+
+
+def fitted():
+    """Baths whose digests in `fits.json` hold every bit of a numerical fit."""
+    boson, fermion = dqme.BosonBath.from_spectral_density, dqme.FermionBath.from_spectral_density
+    omega, loose = np.linspace(0.25, 10, 40), {"terms": 3, "tol": 1.0}
+    table = dqme.SpectralDensity.from_table(omega, omega * np.exp(-omega))
+    return {
+        "default": boson(DRUDE, s.z, 1.0),
+        "pade": boson(DRUDE, s.z, 1.0, terminator=True, **loose),
+        "ohmic": boson(dqme.Ohmic(0.1, 2), s.z, 0.5, **loose),
+        "table": boson(table, s.z, 0.5, **loose),
+        "lead": fermion(dqme.Lorentzian(0.1, 5), c, 1.0, mu=0.3, **loose),
+    }
+
+
+def rounding():
+    """What differs between processors and between builds of NumPy and SciPy, as fits do."""
+    matrix = np.exp(1j * np.arange(3600.0).reshape(60, 60) ** 1.5)
+    return [np.__version__, scipy.__version__, np.linalg.svd(matrix @ matrix)[1][::10].tolist()]
