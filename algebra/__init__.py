@@ -7,17 +7,10 @@ from dqme.algebra.expressions import Operator, OperatorLike, Superoperator, diss
 from dqme.algebra.fields import BathOperator
 from dqme.algebra.indexed.expression import Sum
 from dqme.algebra.linear import anticommutator, commutator
+from dqme.algebra.matrices.arrays import MatrixLike
 from dqme.algebra.matrices.functions import apply, exp
 from dqme.algebra.matrices.interchange import ObservableLike, Observables, StateLike, as_operator
-from dqme.algebra.modes import (
-    Boson,
-    BosonDissipaton,
-    Fermion,
-    FermionDissipaton,
-    Levels,
-    MatrixLike,
-    Spin,
-)
+from dqme.algebra.modes import Boson, BosonDissipaton, Fermion, FermionDissipaton, Levels, Spin
 from dqme.algebra.monomials import Factor, Kind, Mode, ModeLike, Monomial
 from dqme.algebra.scalars import Coefficient, ScalarLike
 

@@ -13,15 +13,9 @@ from dqme.algebra.drives import drive
 from dqme.algebra.expressions import Expression, Operator, OperatorLike, Superoperator, total
 from dqme.algebra.fields import BathOperator
 from dqme.algebra.indexed.expression import from_factor
+from dqme.algebra.matrices.arrays import MatrixLike, matrix_entries, require_tensor_order
 from dqme.algebra.matrices.entries import expand_entries, listed_modes, matrix_modes
-from dqme.algebra.modes import (
-    Fermion,
-    MatrixLike,
-    NamedMode,
-    Spin,
-    matrix_entries,
-    require_tensor_order,
-)
+from dqme.algebra.modes import Fermion, NamedMode, Spin
 from dqme.algebra.monomials import Factor, Kind, Mode, ModeLike, as_mode
 
 StateLike: TypeAlias = Expression[Any] | Sequence[Expression[Any]] | MatrixLike

@@ -15,8 +15,8 @@ from dqme._support.memory import require_memory
 from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, StateLike, Superoperator
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.expressions import Expression, as_expression
+from dqme.algebra.matrices.arrays import as_array, require_tensor_order
 from dqme.algebra.matrices.entries import BasisLevels, action, basis_levels
-from dqme.algebra.modes import as_array, require_tensor_order
 from dqme.algebra.monomials import (
     adjoint,
     is_odd,

@@ -11,8 +11,8 @@ from dqme._support.ranks import ALONE, current_ranks
 from dqme.algebra import Equation, Mode, Monomial, Operator, Superoperator
 from dqme.algebra.coefficients import split_time
 from dqme.algebra.drives import python_functions
+from dqme.algebra.matrices.arrays import as_array
 from dqme.algebra.matrices.interchange import is_matrix
-from dqme.algebra.modes import as_array
 from dqme.algebra.scalars import to_plain
 from dqme.backends.common.backend import State
 from dqme.backends.common.checkpoint import Description

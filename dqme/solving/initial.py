@@ -7,8 +7,8 @@ import numpy as np
 
 from dqme._support.checks import warn
 from dqme.algebra import Equation, Operator, StateLike, Superoperator, as_operator, rho
+from dqme.algebra.matrices.arrays import as_array
 from dqme.algebra.matrices.interchange import is_matrix
-from dqme.algebra.modes import as_array
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import to_plain
 from dqme.backends.common import inputs

@@ -23,7 +23,7 @@ from dqme.algebra import (
     rho,
 )
 from dqme.algebra.expressions import Expression, total
-from dqme.algebra.modes import as_array
+from dqme.algebra.matrices.arrays import as_array
 from dqme.models.damped.bath import DampedBath
 from dqme.models.damped.bath_fit import BathFit
 from dqme.models.damped.lindblad import Jump
