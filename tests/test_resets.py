@@ -225,6 +225,21 @@ def test_every_kind_of_model_follows_the_hierarchy(name):
     assert distance(program, rho0, depth=4) < 2e-3
 
 
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        sp.Heaviside(t - 5.01) - sp.Heaviside(t - 5.03),
+        sp.Piecewise((1, (t > 5.01) & (t < 5.03)), (0, True)),
+        lambda time: float(5.01 < time < 5.03),
+    ],
+)
+def test_a_brief_loss_in_a_long_run_is_kept(pulse):
+    equation = embed(s.z) + pulse * (50 * dissipator(s.minus))
+    decay = reset_trotter(equation, [1, 0], dt=0.01, steps=1000)
+    result = simulate(decay, observables={"z": s.z}, times=[10])
+    assert result.expect["z"] == pytest.approx(2 / np.e - 1, abs=1e-9)
+
+
 def test_a_jump_between_many_levels_is_of_the_first_order():
     equation = embed(cavity.n) + 0.5 * dissipator(cavity)
     program = reset_trotter(equation, cavity.ketbra(2, 2), dt=0.1, steps=20)

@@ -11,8 +11,8 @@ from dqme.algebra import Mode, Operator, commutator
 from dqme.algebra.expressions import total
 from dqme.models.baths import Bath, BosonBath, CorrelatedBath, FermionBath
 from dqme.models.baths.exchange import ExchangeBath
-from dqme.models.damped.response import Exponentials
-from dqme.models.damped.transitions import term_sizes
+from dqme.models.damped.probes import term_sizes
+from dqme.models.damped.response import Exponentials, imaginary_part
 from dqme.models.densities.arrays import Complexes
 
 _ROUND_OFF = 1e-9
@@ -40,10 +40,8 @@ class Channels:
     @property
     def key(self) -> tuple[str | bytes, ...]:
         """What baths have in common if one fit can serve them all."""
-        functions = self.correlations
-        return self.kind, *(
-            a.tobytes() for a in (functions.rates, functions.weights, functions.white)
-        )
+        arrays = self.correlations.rates, self.correlations.weights, self.correlations.white
+        return self.kind, *(array.tobytes() for array in arrays)
 
     @cached_property
     def modes(self) -> set[Mode]:
@@ -61,16 +59,12 @@ class Channels:
     def static_shift(self, duration: float) -> Operator:
         """Return how the bath moves the levels of a slow system over a run of that `duration`."""
         gathered = self.correlations.response(np.zeros(1), np.array([duration]))[0] / duration
-        return self.level_shift(
-            np.asarray((gathered - gathered.conj().T) / 2j), 0 * gathered, Operator({})
-        )
+        return self.level_shift(imaginary_part(gathered), 0 * gathered, Operator({}))
 
     def level_shift(self, shift: Complexes, slope: Complexes, hamiltonian: Operator) -> Operator:
         """Return the Hamiltonian that shifts each transition ω by `shift` + ω·`slope`."""
         operators, signs = self.couplings, np.ones(len(shift))
-        if (
-            self.kind != "hermitian"
-        ):  # the second function is C⁺*, whose transitions are those of L†
+        if self.kind != "hermitian":  # the second function is C⁺*, with the transitions of L†
             operators, signs = (operators[0], operators[0].dag()), np.array([1, -1])
             shift, slope = np.diag(np.diag(shift)), np.diag(np.diag(slope))
         local = Operator(

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from dqme.models.damped.response import Exponentials, Frequencies, kernel
+from dqme.models.damped.response import Exponentials, Frequencies, imaginary_part, kernel
 from dqme.models.densities.arrays import Complexes, Reals
 
 _DIFFERENCE = 1e-6
@@ -95,11 +95,9 @@ class FitProblem:
 
     def fits(self) -> Iterator[Oscillators]:
         """Yield the best fit with one oscillator, with two, and so on."""
-        size = self.reach.shape[1]
-        empty = np.zeros((0, size), complex)
-        best = Oscillators(
-            empty[:, 0], empty, np.zeros(0, int), -1j * _skew(self.target.white), self.dt
-        )
+        empty = np.zeros((0, self.reach.shape[1]), complex)
+        shift = imaginary_part(self.target.white)
+        best = Oscillators(empty[:, 0], empty, np.zeros(0, int), shift, self.dt)
         rng = np.random.default_rng(0)
         while True:
             trials = [self._refined(start, _TRIAL_EVALUATIONS) for start in self._grown(best, rng)]
@@ -192,15 +190,10 @@ class FitProblem:
             )
             amplitudes = np.zeros(x.shape[:-1] + free.shape, complex)
             amplitudes[..., free] = self._size * (real + 1j * imaginary)
-            square = np.zeros(x.shape[:-1] + columns.shape)
+            # A real square matrix holds a Hermitian one, in its even and its odd part.
+            square = np.zeros(x.shape[:-1] + columns.shape, complex)
             square[..., columns] = shift_unit * levels
-            shift = (
-                np.asarray(
-                    square + square.swapaxes(-1, -2) + 1j * (square - square.swapaxes(-1, -2)),
-                    complex,
-                )
-                / 2
-            )
+            shift = ((1 + 1j) * square + (1 - 1j) * square.swapaxes(-1, -2)) / 2
             return unit * (np.exp(decay.clip(-25, 20)) + 1j * frequency), amplitudes, shift
 
         def poles_at(x: Reals) -> Oscillators:
@@ -208,13 +201,9 @@ class FitProblem:
             return Oscillators(rates, amplitudes, ports, shift, self.dt)
 
         scaled = start.amplitudes[free] / self._size
-        first = np.concatenate([
-            np.log(start.rates.real / unit),
-            start.rates.imag / unit,
-            scaled.real,
-            scaled.imag,
-            (start.shift.real + start.shift.imag)[columns] / shift_unit,
-        ])  # fmt: skip
+        decay, frequency = np.log(start.rates.real / unit), start.rates.imag / unit
+        levels = (start.shift.real + start.shift.imag)[columns] / shift_unit
+        first = np.concatenate([decay, frequency, scaled.real, scaled.imag, levels])
         ridge = _RIDGE * self.tol * np.sqrt(len(self.omega)) * np.eye(len(first))
 
         def residuals(x: Reals) -> Reals:
@@ -222,6 +211,7 @@ class FitProblem:
             return np.concatenate([misfit.real, misfit.imag, ridge @ x]) / self.tol
 
         def jacobian(x: Reals) -> Reals:
+            # Two evaluations of the kernel serve all parameters, where SciPy's would take one each.
             steps = _DIFFERENCE * np.eye(len(x))
             rates, amplitudes, shifts = unpacked(np.vstack([x + steps, x - steps, x]))
             weights = _weights(rates, amplitudes, ports, self.dt)[:, columns[None].repeat(count, 0)]
@@ -266,7 +256,3 @@ def _across_double_poles(poles: Oscillators) -> Iterator[Oscillators]:
         turned[pair] = (constant - np.outer(new, slope)) / (new[::-1] - new)[:, None]
         amplitudes = turned / noise_strength(rates, poles.dt)[:, None]
         yield replace(poles, rates=rates, amplitudes=amplitudes)
-
-
-def _skew(matrix: Complexes) -> Complexes:
-    return np.asarray((matrix - matrix.conj().T) / 2)

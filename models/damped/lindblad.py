@@ -8,24 +8,16 @@ import sympy as sp
 from scipy.cluster.hierarchy import DisjointSet
 
 from dqme._support.checks import listed
-from dqme.algebra import (
-    Coefficient,
-    Equation,
-    Monomial,
-    Operator,
-    Superoperator,
-    commutator,
-    rho,
-    t,
-)
-from dqme.algebra.coefficients import numeric_function
+from dqme.algebra import Coefficient, Equation, Monomial, Operator, Superoperator, commutator, rho
 from dqme.algebra.monomials import adjoint
-from dqme.algebra.scalars import as_coefficient, is_number, multiply, to_plain, to_sympy
+from dqme.algebra.scalars import as_coefficient, is_number, multiply, to_sympy
+from dqme.models.damped.probes import probed
 from dqme.models.embedding import embed
 
-CURE = "`dilated_trotter` takes any equation"
+_CURE = "`dilated_trotter` takes any equation"
 _ROUND_OFF = 1e-10
-_PROBES = 257
+_Block = dict[tuple[Monomial, Monomial], Coefficient]
+"""The c_AB of some terms c_AB·AρB†."""
 
 
 class Jump(NamedTuple):
@@ -49,18 +41,17 @@ def lindblad_form(equation: Equation, duration: float) -> tuple[Operator, list[J
     if own:
         raise ValueError(
             "`equation` must have its baths from `embed` to be turned into damped modes, but holds "
-            f"terms in {listed(own)} that were written or rescaled by hand; {CURE}"
+            f"terms in {listed(own)} that were written or rescaled by hand; {_CURE}"
         )
     for fault in Equation(rest - sp.I * commutator(hamiltonian, rho)).faults(span=(0, duration)):
-        raise ValueError(f"`equation` must be physical to run with resets, but {fault}; {CURE}")
+        raise ValueError(f"`equation` must be physical to run with resets, but {fault}; {_CURE}")
     left = Operator({a: value for (a, b), value in rest.terms.items() if a and not b})
     hamiltonian = hamiltonian + sp.I * (left - left.dag()) / 2
-    times = (np.arange(_PROBES) + 0.5) * duration / _PROBES
-    return hamiltonian, [jump for block in _blocks(rest) for jump in _jumps(block, times)]
+    return hamiltonian, [jump for block in _blocks(rest) for jump in _jumps(block, duration)]
 
 
-def _blocks(terms: Superoperator) -> list[dict[tuple[Monomial, Monomial], Coefficient]]:
-    """Return the c_AB of the terms c_AB·AρB†, cut into blocks that share no operator."""
+def _blocks(terms: Superoperator) -> list[_Block]:
+    """Return the terms that act on both sides of ρ, cut into blocks that share no operator."""
     entries, linked = {}, DisjointSet()
     for (a, right), value in terms.terms.items():
         if a and right:
@@ -69,24 +60,17 @@ def _blocks(terms: Superoperator) -> list[dict[tuple[Monomial, Monomial], Coeffi
             linked.add(a)
             linked.add(b)
             linked.merge(a, b)
-    blocks: dict[Monomial, dict[tuple[Monomial, Monomial], Coefficient]] = {}
+    blocks: dict[Monomial, _Block] = {}
     for key, value in entries.items():
         blocks.setdefault(linked[key[0]], {})[key] = value
     return list(blocks.values())
 
 
-def _jumps(
-    block: dict[tuple[Monomial, Monomial], Coefficient], times: np.ndarray
-) -> Iterator[Jump]:
-    """Diagonalise one block, in a basis that must serve at all `times`."""
+def _jumps(block: _Block, duration: float) -> Iterator[Jump]:
+    """Diagonalise one block, in a basis that must serve all through the run."""
     index = {a: i for i, a in enumerate(dict.fromkeys(a for pair in block for a in pair))}
     rows, columns = np.array([[index[a], index[b]] for a, b in block]).T
-    coefficients = list(block.values())
-    is_static = all(map(is_number, coefficients))
-    if is_static:
-        values = np.array([[to_plain(value)] for value in coefficients])
-    else:
-        values = numeric_function(coefficients, [t])(times)
+    values = probed(block.values(), duration)
     matrices = np.zeros((values.shape[1], len(index), len(index)), complex)
     matrices[:, rows, columns] = values.T
     vectors = np.linalg.eigh(np.tensordot(np.linspace(1, 2, len(matrices)) ** 2, matrices, 1))[1]
@@ -95,13 +79,13 @@ def _jumps(
     if abs(turned * (1 - np.eye(len(index)))).max() > noise:
         raise ValueError(
             "the jump operators of `equation` may change with time only by a factor, but those on "
-            f"{modes} change otherwise; {CURE}"
+            f"{modes} change otherwise; {_CURE}"
         )
     for vector, rates in zip(vectors.T, np.einsum("tkk->kt", turned).real, strict=True):
         if rates.min() < -noise:
             raise ValueError(
                 f"the Lindblad terms of `equation` must have no negative rate, but one on {modes} "
-                f"has {rates.min():.3g}; {CURE}"
+                f"has {rates.min():.3g}; {_CURE}"
             )
         if rates.max() <= noise:
             continue
@@ -110,9 +94,9 @@ def _jumps(
         operator = Operator(
             {a: entries[i] for a, i in index.items() if abs(entries[i]) > _ROUND_OFF}
         )
-        if is_static:
+        if all(map(is_number, block.values())):
             yield Jump(float(rates[0] * abs(pivot) ** 2), operator)
         else:
             shares = (vector[rows].conj() * vector[columns] * abs(pivot) ** 2).tolist()
-            parts = (to_sympy(multiply(c, x)) for c, x in zip(coefficients, shares, strict=True))
+            parts = (to_sympy(multiply(c, x)) for c, x in zip(block.values(), shares, strict=True))
             yield Jump(as_coefficient(sp.Add(*parts)), operator)

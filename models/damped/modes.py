@@ -90,13 +90,11 @@ def bosonic_modes(
     in the first mode, so that the others need only a few levels. In a cascade each mode feeds only
     the later ones. That spreads the quanta a little more, but no two modes meet in a gate.
     """
-    noise = noise_strength(poles.rates, poles.dt)
-    gram = np.outer(noise, noise) * decay_sum(poles.rates, poles.dt)
+    noise = noise_strength(poles.rates, poles.dt)[:, None].astype(complex)
+    gram = noise * noise.T * decay_sum(poles.rates, poles.dt)
     candidates = []
     for amplitudes in _same_spectrum(poles):
-        modes, whiten = _whitened(
-            poles, gram, noise[:, None].astype(complex), amplitudes, couplings
-        )
+        modes, whiten = _whitened(poles, gram, noise, amplitudes, couplings)
         pushed = whiten @ _occupation(poles, gram @ amplitudes.conj(), forcing) @ whiten.conj().T
         if as_cascade:
             basis = _fullest_first(np.linalg.inv(whiten).conj().T.astype(complex), pushed)
@@ -172,9 +170,14 @@ def _real_strengths(modes: DampedModes) -> DampedModes:
     """Choose the phase of each mode so that its strongest coupling is positive."""
     strongest = modes.strengths[np.arange(len(modes.levels)), abs(modes.strengths).argmax(axis=1)]
     modes = modes.mixed(np.diag(np.exp(1j * np.angle(strongest))))
-    parts = modes.strengths.copy().view(float)
+    return replace(modes, strengths=chopped(modes.strengths))
+
+
+def chopped(weights: Complexes) -> Complexes:
+    """Zero the real and imaginary parts that are round-off beside the largest, and cost gates."""
+    parts = np.array(weights, dtype=complex, order="C").view(float)
     parts[abs(parts) < _NEGLIGIBLE * abs(parts).max()] = 0
-    return replace(modes, strengths=parts.view(complex))
+    return parts.view(complex)
 
 
 def _same_spectrum(poles: Oscillators) -> list[Complexes]:

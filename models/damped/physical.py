@@ -23,11 +23,12 @@ from dqme.algebra import (
     rho,
 )
 from dqme.algebra.expressions import Expression, total
-from dqme.algebra.matrices.arrays import as_array
+from dqme.algebra.matrices.arrays import as_array, require_tensor_order
 from dqme.models.damped.bath import DampedBath
 from dqme.models.damped.bath_fit import BathFit
 from dqme.models.damped.lindblad import Jump
-from dqme.models.damped.modes import DampedModes
+from dqme.models.damped.modes import DampedModes, chopped
+from dqme.models.damped.response import imaginary_part
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +109,7 @@ class PhysicalModel:
         energy = [self.shifted_hamiltonian, Operator({}, self.source.system_modes)]
         terms = [jump.rate * dissipator(jump.operator) for jump in self.jumps]
         for modes, a in self._named_sets():
-            for row, mode in zip((modes.drift - modes.drift.conj().T) / 2j, a, strict=True):
+            for row, mode in zip(imaginary_part(modes.drift), a, strict=True):
                 energy.append(mode.dag() * _combined(row, a))
             for coupling, column in zip(modes.couplings, modes.strengths.T, strict=True):
                 half = coupling.dag() * _combined(column.conj(), a)
@@ -122,12 +123,12 @@ class PhysicalModel:
 
         It is a list of factors: `rho0`, and the stationary state of each set of modes.
         """
-        factors: Any = [rho0] if isinstance(rho0, Expression) else rho0
-        if not isinstance(factors, list | tuple) or not isinstance(factors[0], Expression):
+        factors: Any = rho0 if isinstance(rho0, list | tuple) else [rho0]
+        if not any(isinstance(factor, Expression) for factor in factors):
+            require_tensor_order(rho0, self.source.system_modes, "rho0")
             array = np.asarray(as_array(rho0), dtype=complex)
-            matrix = (
-                array if array.ndim == 2 and array.shape[1] > 1 else np.outer(array, array.conj())
-            )
+            is_ket = array.shape[1:] in ((), (1,))
+            matrix = np.outer(array, array.conj()) if is_ket else array
             factors = [as_operator(matrix, self.source.system_modes)]
         return [*factors, *(state for named in self._named_sets() for state in _at_rest(*named))]
 
@@ -160,9 +161,7 @@ def mode_names(system: Sequence[Mode], count: int) -> list[str]:
 
 def _combined(weights: np.ndarray, modes: Sequence[Any]) -> Any:
     """Return Σ w_k a_k, with no weight that is only round-off."""
-    parts = np.array(weights, dtype=complex).view(float)
-    parts[abs(parts) < 1e-12 * abs(parts).max()] = 0
-    return total(w * mode for w, mode in zip(parts.view(complex).tolist(), modes, strict=True))
+    return total(w * mode for w, mode in zip(chopped(weights).tolist(), modes, strict=True))
 
 
 def _at_rest(modes: DampedModes, a: Sequence[Any]) -> list[Any]:

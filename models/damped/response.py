@@ -67,6 +67,11 @@ def kernel(rates: Complexes, omega: Frequencies, times: Reals, dt: float) -> Com
     return np.asarray(dt**2 * (steps / 2 + np.exp(-x) * sums / (1 - x * first) ** 2))
 
 
+def imaginary_part(matrix: Complexes) -> Complexes:
+    """Return the Hermitian matrix (M − M†)/2i: the level shifts in a response or a drift."""
+    return np.asarray((matrix - matrix.conj().T) / 2j)
+
+
 def _remainder(x: NDArray[Any]) -> Complexes:
     """Return (e^(−x) − 1 + x)/x²."""
     small = abs(x) < 1e-3

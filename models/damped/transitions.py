@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dqme._support.memory import require_memory
-from dqme.algebra import Mode, Monomial, Operator, t
-from dqme.algebra.coefficients import numeric_function
-from dqme.algebra.scalars import is_number, to_plain
+from dqme.algebra import Mode, Monomial, Operator
+from dqme.algebra.scalars import is_number
+from dqme.models.damped.probes import PROBES, midpoints, term_sizes, values_at
 from dqme.models.densities.arrays import Complexes, Reals
 
 _MOST_STATES, _MOST_DRIVEN_STATES = 64, 16
 _MOST_LINES, _WEAKEST_LINE = 16, 1e-3
-_PROBES, _SAMPLES, _MOST_WINDOWS = 4093, 1024, 8
+_SAMPLES, _MOST_WINDOWS = 1024, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +43,8 @@ class CouplingSpectrum:
     @property
     def shares(self) -> Reals:
         """The strength of each line, relative to the strongest of the same coupling."""
-        return np.asarray(
-            (self.strengths / self.strengths.max(axis=0).clip(min=1e-300)).max(axis=1)
-        )
+        strongest = self.strengths.max(axis=0).clip(min=1e-300)
+        return np.asarray((self.strengths / strongest).max(axis=1))
 
     @classmethod
     def joined(cls, parts: Sequence["CouplingSpectrum"], duration: float) -> "CouplingSpectrum":
@@ -72,7 +71,8 @@ def transitions(
         local = [_inside(operator, modes) for operator in (hamiltonian, *couplings)]
         if not (driven := not all(is_number(c) for o in local for c in o.terms.values())):
             break
-    omega, powers = (_driven_lines if driven else _static_lines)(local, sorted(modes), duration)
+    order = sorted(modes)
+    omega, powers = _driven_lines(local, order, duration) if driven else _static_lines(local, order)
     # A coupling that reaches further than the neighbourhood is as strong as all its terms.
     shares = [
         sum(whole.values()) / (sum(whole[key] for key in part.terms) or math.inf)
@@ -82,8 +82,8 @@ def transitions(
     weights = powers.sum(axis=(1, 2))
     heard = weights > 1e-12 * weights.max()
     omega, powers, weights = omega[heard], powers[heard], weights[heard]
-    order = np.argsort(weights)
-    inner = order[np.cumsum(weights[order]) > _WEAKEST_LINE * weights.sum()]
+    rising = np.argsort(weights)
+    inner = rising[np.cumsum(weights[rising]) > _WEAKEST_LINE * weights.sum()]
     bins = [inner[members] for members in _bins(omega[inner], duration)]
     cut = (size for key, size in sizes.items() if _modes(key) & modes and _modes(key) - modes)
     return CouplingSpectrum(
@@ -97,34 +97,19 @@ def transitions(
 def _bins(omega: Reals, duration: float) -> list[np.ndarray]:
     """Gather the frequencies that a run cannot tell apart, and others too if there are many."""
     order = np.argsort(omega)
-    width = 0.5 / duration
+    rising, width = omega[order], 0.5 / duration
     while True:
         starts = [0]
-        while len(starts) <= _MOST_LINES + 1 and starts[-1] < len(order):
-            starts.append(
-                int(np.searchsorted(omega[order], omega[order[starts[-1]]] + width, "right"))
-            )
-        if starts[-1] == len(order) and len(starts) <= _MOST_LINES + 1:
-            return np.split(order, starts[1:-1])
+        for _ in range(_MOST_LINES):
+            end = int(np.searchsorted(rising, rising[starts[-1]] + width, "right"))
+            if end == len(order):
+                return np.split(order, starts[1:])
+            starts.append(end)
         width *= 1.5
 
 
 def _modes(monomial: Monomial) -> set[Mode]:
     return {factor.mode for factor in monomial}
-
-
-def term_sizes(operator: Operator, duration: float) -> dict[Monomial, float]:
-    """Return the largest size of each coefficient during the run."""
-    driven = {key: value for key, value in operator.terms.items() if not is_number(value)}
-    sizes = {key: abs(to_plain(c)) for key, c in operator.terms.items() if key not in driven}
-    if driven:
-        values = numeric_function(list(driven.values()), [t])(_midpoints(duration, _PROBES))
-        sizes |= zip(driven, abs(values).max(axis=1).tolist(), strict=True)
-    return sizes
-
-
-def _midpoints(duration: float, count: int) -> Reals:
-    return (np.arange(count) + 0.5) * duration / count
 
 
 def _neighbourhood(
@@ -160,17 +145,11 @@ def _matrices(operator: Operator, modes: Sequence[Mode], times: Reals) -> Comple
         "couple each bath to fewer modes or levels",
     )
     matrices = [Operator({key: 1}).to_matrix(modes) for key in operator.terms]
-    coefficients = list(operator.terms.values())
-    if all(map(is_number, coefficients)):
-        values = np.outer([to_plain(c) for c in coefficients], np.ones(len(times), complex))
-    else:
-        values = numeric_function(coefficients, [t])(times)
+    values = values_at(operator.terms.values(), times)
     return np.asarray(np.tensordot(values, np.reshape(matrices, (-1, size, size)), (0, 0)))
 
 
-def _static_lines(
-    operators: Sequence[Operator], modes: Sequence[Mode], duration: float
-) -> tuple[Reals, Reals]:
+def _static_lines(operators: Sequence[Operator], modes: Sequence[Mode]) -> tuple[Reals, Reals]:
     """Return frequencies, and the power of each coupling there, indexed [line, start, u]."""
     hamiltonian, *couplings = (_matrices(o, modes, np.zeros(1))[0] for o in operators)
     energies, states = np.linalg.eigh(hamiltonian)
@@ -193,12 +172,11 @@ def _driven_lines(
     powers = np.mean([_window(operators, modes, start, width) for start in starts], axis=0)
     # A coupling that is switched on and off pushes the modes as hard as it does at its peak.
     for u, coupling in enumerate(operators[1:]):
-        sizes = term_sizes(coupling, duration)
-        peak = sum(
-            (size * np.linalg.norm(Operator({key: 1}).to_matrix(modes))) ** 2
-            for key, size in sizes.items()
-        )
         if not all(map(is_number, coupling.terms.values())):
+            peak = sum(
+                (size * np.linalg.norm(Operator({key: 1}).to_matrix(modes))) ** 2
+                for key, size in term_sizes(coupling, duration).items()
+            )
             powers[..., u] += 1e-20 * peak  # a pulse between the windows is heard everywhere
             powers[..., u] *= max(1, 2 * peak / (powers[..., u].sum() or 1))
     return 2 * np.pi * np.fft.fftfreq(_SAMPLES, width / _SAMPLES), powers
@@ -208,10 +186,10 @@ def _highest_frequency(
     operators: Sequence[Operator], modes: Sequence[Mode], duration: float
 ) -> float:
     """Return the widest gap of the Hamiltonian, plus the frequency of the fastest drive."""
-    energies = np.linalg.eigvalsh(_matrices(operators[0], modes, _midpoints(duration, 257)))
+    energies = np.linalg.eigvalsh(_matrices(operators[0], modes, midpoints(duration, 257)))
     drives = [c for operator in operators for c in operator.terms.values() if not is_number(c)]
-    times, nudge = _midpoints(duration, _PROBES), 1e-4 * duration / _PROBES
-    values, later = (numeric_function(drives, [t])(x) for x in (times, times + nudge))
+    times, nudge = midpoints(duration, PROBES), 1e-4 * duration / PROBES
+    values, later = (values_at(drives, x) for x in (times, times + nudge))
     # A quantile, since a jump that a pair of samples happens to span is no frequency.
     slopes = np.quantile(abs(later - values), 0.99, axis=1) / nudge
     paces = slopes / abs(values).max(axis=1).clip(min=1e-300)
@@ -221,7 +199,7 @@ def _highest_frequency(
 def _window(
     operators: Sequence[Operator], modes: Sequence[Mode], start: float, width: float
 ) -> Reals:
-    times = start + _midpoints(width, _SAMPLES)
+    times = start + midpoints(width, _SAMPLES)
     hamiltonians, *couplings = (_matrices(operator, modes, times) for operator in operators)
     energies, states = np.linalg.eigh(hamiltonians)
     phases = np.exp(-0.5j * energies * width / _SAMPLES)
@@ -231,7 +209,7 @@ def _window(
         evolution[index] = half @ current
         current = half @ evolution[index]
     # The taper keeps the ends of the window from spreading each line over all frequencies.
-    taper = np.minimum(1, 8 * np.sin(np.pi * _midpoints(1, _SAMPLES)) ** 2)[:, None, None]
+    taper = np.minimum(1, 8 * np.sin(np.pi * midpoints(1, _SAMPLES)) ** 2)[:, None, None]
     moved = [evolution.conj().swapaxes(1, 2) @ c @ evolution * taper for c in couplings]
     elements = abs(np.fft.ifft(np.stack(moved, axis=-1), axis=0)) ** 2 / np.mean(taper**2)
     return np.concatenate([elements.sum(axis=1), elements.sum(axis=2)], axis=1)

@@ -75,6 +75,32 @@ def test_baths_that_do_nothing_get_no_modes():
     assert physical_model(embed(s.x, baths), 5).modes == ()
 
 
+def test_a_coupling_that_is_on_for_a_moment_gets_its_modes():
+    pulse = 500 * (sp.Heaviside(t - 2.0003) - sp.Heaviside(t - 2.0008))
+    with pytest.warns(UserWarning, match="expected error"):  # the estimate takes it to stay on
+        model = physical_model(embed(0.3 * s.z, BosonBath(pulse * s.x, [1], [1])), 4, n_max=3)
+    # It is a kick by a Gaussian field of variance 1, with the area 1/4.
+    assert solved(model, UP, s.z)[-1] == pytest.approx(np.exp(-2 / 4**2), abs=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:the top level")
+def test_the_sidebands_of_a_drive_are_heard():
+    bath = BosonBath(s.x, [0.01, 0.01], [0.1 + 6j, 0.1 + 2j])
+    equation = embed((1 + 3 * sp.cos(4 * t)) * s.z, bath)
+    model, options = physical_model(equation, 20), {"times": [10, 20], "observables": {"p": UP}}
+    found = dqme.solve(model.equation, model.initial_state(UP), **options)
+    wanted = dqme.solve(equation, UP, depth=3, **options)
+    assert found.expect["p"] == pytest.approx(wanted.expect["p"], abs=1e-2)
+
+
+def test_an_initial_state_is_read_as_the_solver_reads_it():
+    qutip, levels = pytest.importorskip("qutip"), dqme.Levels("levels", 3)
+    model = physical_model(embed(s.x + levels.ketbra(1, 1), BosonBath(s.z, [0.1], [1])), 1)
+    assert model.initial_state([0.5, levels.ketbra(0, 0), 1 + s.z])[0] == 0.5
+    with pytest.raises(ValueError, match=r"dimensions \[3, 2\]"):
+        model.initial_state(qutip.basis([2, 3], [1, 0]))
+
+
 b = dqme.BosonDissipaton("b")
 PLAIN = embed(s.x, BosonBath(s.z, [0.1], [1]))
 
@@ -86,6 +112,7 @@ PLAIN = embed(s.x, BosonBath(s.z, [0.1], [1]))
         (PLAIN - 0.1 * dqme.BosonDissipaton("b_0").n * dqme.rho, "hand"),
         (PLAIN - 0.1 * dissipator(s.minus), "negative rate"),
         (PLAIN + sp.cos(t) * dissipator(s.z), "negative rate"),
+        (PLAIN + (1 - 2 * sp.exp(-((1e5 * (t - 1)) ** 2))) * dissipator(s.z), "negative rate"),
         (PLAIN + dissipator(s.x + t * s.z), "only by a factor"),
         (PLAIN - 0.1 * dqme.anticommutator(UP, dqme.rho), "trace"),
     ],
