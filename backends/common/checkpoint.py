@@ -6,12 +6,12 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dqme._support.archive import read_archive, write_archive
-from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
 from dqme._support.progress import agreed, is_first_rank
 from dqme._support.ranks import current_ranks
@@ -78,14 +78,10 @@ class _StoredState(Mapping[str, Array]):
 
 
 class Checkpoint:
-    """The file at `path` for the one physical `problem`, which is given input by input.
+    """The file at `path` for the one physical `problem`, which is given input by input."""
 
-    Raises:
-        ValueError: If no file can be written there.
-    """
-
-    def __init__(self, path: PathLike, problem: Mapping[str, Description]) -> None:
-        self._path, self._problem = writable_path(path), problem
+    def __init__(self, path: Path, problem: Mapping[str, Description]) -> None:
+        self._path, self._problem = path, problem
         self._due = time.monotonic() + _SHORTEST_PAUSE
 
     def load(

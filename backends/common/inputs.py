@@ -1,5 +1,6 @@
 """Checks on what the solvers are given."""
 
+from math import prod
 from typing import Any
 
 import sympy as sp
@@ -38,6 +39,11 @@ def tolerance(value: Any, name: str) -> float:
     if not 1e-14 <= number < 1:
         raise ValueError(f"`{name}` must be at least 1e-14 and below 1, but is {value}")
     return number
+
+
+def dimension(equation: Equation) -> int:
+    """Return the number of levels of the system."""
+    return prod(mode.size for mode in equation.system_modes)
 
 
 def drives(superoperator: Superoperator) -> list[sp.Expr]:

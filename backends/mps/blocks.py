@@ -106,10 +106,8 @@ def _regrouped(blocks: Sequence[FockBlock], sites: Sequence[Site]) -> list[FockB
     slots, cores = slots + absent, trains.rounded(cores + [np.ones((1, 1, 1))] * len(absent))
     i = 0  # a gnome sort, whose position is always next to the core with the weight
     while i < len(cores) - 1:
-        pair, is_sorted = (
-            np.tensordot(cores[i], cores[i + 1], 1),
-            place[slots[i]] < place[slots[i + 1]],
-        )
+        pair = np.tensordot(cores[i], cores[i + 1], 1)
+        is_sorted = place[slots[i]] < place[slots[i + 1]]
         if not is_sorted:
             if _anticommute(slots[i], slots[i + 1]):
                 pair[:, 1:, 1:] *= -1

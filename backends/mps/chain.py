@@ -9,6 +9,7 @@ from math import hypot, prod, sqrt
 from typing import NamedTuple
 
 from dqme.algebra import Equation, Kind, Mode, Superoperator
+from dqme.backends.common.inputs import dimension
 from dqme.backends.mps.ordering import ordered_modes
 from dqme.backends.mps.sites import LocalProduct, Site, Slot
 from dqme.compile.local.factors import Cutoff, mode_sizes
@@ -84,9 +85,8 @@ class Chain:
         An odd operator on the bra has a string over the whole chain, unless the `parity` of the
         state that it will act on is given.
         """
-        factors = {(f.mode, False): f for f in product.ket} | {
-            (f.mode, True): f for f in product.bra
-        }
+        factors = {(f.mode, False): f for f in product.ket}
+        factors |= {(f.mode, True): f for f in product.bra}
         scales = (self.scales.get(slot, 1) ** (f.q - f.p) for slot, f in factors.items())
         odd = [self._fermions[slot] for slot, factor in factors.items() if factor.is_odd]
         on_bra = [factor for factor in product.bra if factor.is_odd]
@@ -146,9 +146,8 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
 
 
 def _system_discount(equation: Equation) -> float:
-    modes = equation.system_modes
-    has_qubits = any(mode.kind in (Kind.SPIN, Kind.FERMION) for mode in modes)
-    if not has_qubits or prod(mode.size for mode in modes) <= LARGEST_MATRIX:
+    has_qubits = any(mode.kind in (Kind.SPIN, Kind.FERMION) for mode in equation.system_modes)
+    if not has_qubits or dimension(equation) <= LARGEST_MATRIX:
         return 1.0
     is_free = all(mode.is_fermionic for mode in equation.modes) and all(
         sum(factor.p + factor.q for factor in left + right) <= 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import ceil, inf, log, prod
+from math import ceil, inf, log
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.common.backend import Stride, Suspicion
 from dqme.backends.common.drives import find_panels
+from dqme.backends.common.inputs import dimension
 from dqme.backends.mps import trains
 from dqme.backends.mps.chain import MOST_QUANTA
 from dqme.backends.mps.readout import TrainReadout, lowest_eigenvalue
@@ -53,7 +54,7 @@ class TrainEvolution:
         self._rank, self._quanta, self._tail = self._state.rank, list(state.quanta), 0.0
         self._watches_sites = not matrices and state.is_density_matrix()
         self._fault = ""
-        elements = len(matrices) * prod(mode.size for mode in equation.system_modes) ** 2
+        elements = len(matrices) * dimension(equation) ** 2
         sizes = [max(map(abs, map(complex, s.terms.values())), default=0) for s in numbers]
         self.sensitivities = np.array(sizes + [1.0] * elements)
 

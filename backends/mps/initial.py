@@ -108,15 +108,14 @@ def _saved_blocks(
     state: State, equation: Equation, chain: Chain, rank: int | None
 ) -> list[FockBlock]:
     """Return a state of either solver in the dissipatons of `equation`, which may be rescaled."""
+    assert isinstance(state, TrainState | HierarchyState)
+    arrays = state.cores if isinstance(state, TrainState) else [state.values]
+    if not all(np.isfinite(array).all() and array.any() for array in arrays):
+        raise ValueError("`rho0` must be finite and not zero")
     if isinstance(state, TrainState):
-        if not all(np.isfinite(core).all() and core.any() for core in state.cores):
-            raise ValueError("`rho0` must be finite and not zero")
         slots = state.chain.scales
         ratios = {slot: _scale(state.equation, slot) / _scale(equation, slot) for slot in slots}
         return [block.scaled(ratios) for block in state.blocks()]
-    assert isinstance(state, HierarchyState)
-    if not state.values.any() or not np.isfinite(state.values).all():
-        raise ValueError("`rho0` must be finite and not zero")
     state, space = state.rescaled_for(equation), SystemSpace(equation.system_modes)
     nodes, *sides = np.unravel_index(state.indices, (state.basis.size, *[space.dimension] * 2))
     levels, (nodes, inverse) = _system_levels(space, *sides), np.unique(nodes, return_inverse=True)

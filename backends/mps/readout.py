@@ -6,6 +6,7 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme.algebra import Superoperator
+from dqme.backends.common.observables import seen_by_vacuum
 from dqme.backends.mps.chain import Chain
 from dqme.backends.mps.operators import static_train
 from dqme.backends.mps.state import TrainState
@@ -24,8 +25,8 @@ class TrainReadout:
     def __init__(
         self, chain: Chain, numbers: Sequence[Superoperator], matrices: Sequence[Superoperator]
     ) -> None:
-        self._matrices = [_seen_by_vacuum(matrix) for matrix in matrices]
-        numbers = [_seen_by_vacuum(number) for number in numbers]
+        self._matrices = [seen_by_vacuum(matrix) for matrix in matrices]
+        numbers = [seen_by_vacuum(number) for number in numbers]
         self.least_quanta = _least_quanta(chain, [*numbers, *self._matrices])
         self._covectors = []
         for number in numbers:
@@ -69,17 +70,6 @@ def lowest_eigenvalue(state: TrainState) -> float:
             matrix = site.as_matrices(vector[None, :, None])[0, ..., 0]
             lowest = min(lowest, np.linalg.eigvalsh(matrix + matrix.conj().T)[0] / 2)
     return lowest
-
-
-def _seen_by_vacuum(superoperator: Superoperator) -> Superoperator:
-    return Superoperator(
-        {
-            (left, right): value
-            for (left, right), value in superoperator.terms.items()
-            if not any(f.p for f in left if f.mode.is_dissipaton)
-            and not any(f.q for f in right if f.mode.is_dissipaton)
-        }
-    )
 
 
 def _least_quanta(chain: Chain, superoperators: Sequence[Superoperator]) -> list[int]:

@@ -1,12 +1,11 @@
 """Tensor trains as a backend."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count
 from math import inf, prod
 
-from dqme._support.jit import Array
-from dqme.algebra import Equation, Kind, StateLike, Superoperator
+from dqme.algebra import Equation, Kind, Superoperator
 from dqme.backends.common.backend import State
 from dqme.backends.mps.chain import LARGEST_MATRIX
 from dqme.backends.mps.evolution import TrainEvolution
@@ -23,18 +22,8 @@ class TrainBackend:
     """Stores the hierarchy as a tensor train, whose ranks and cutoffs follow `rtol`."""
 
     largest_matrix = LARGEST_MATRIX
-
-    def prepare(
-        self, equation: Equation, rho0: StateLike | State, truncation: Truncation
-    ) -> TrainState:
-        """Return a user's `rho0`, checked, as a state of `equation` under `truncation`."""
-        return initial_state(equation, rho0, truncation)
-
-    def restore(
-        self, equation: Equation, arrays: Mapping[str, Array], truncation: Truncation
-    ) -> TrainState:
-        """Return the state that gave these `arrays`."""
-        return restored(equation, arrays, truncation)
+    prepare = staticmethod(initial_state)
+    restore = staticmethod(restored)
 
     def evolution(
         self,

@@ -1,6 +1,7 @@
 """Arithmetic on tensor trains: lists of cores, each indexed by bond, level and bond."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -36,26 +37,21 @@ def mirrored(cores: Sequence[Array]) -> list[Array]:
     return [core.T for core in reversed(cores)]
 
 
-def orthogonalised(cores: Sequence[Array]) -> list[Array]:
-    """Return the same train with all its weight in the last core, the others being isometries."""
+def orthogonalised(
+    cores: Sequence[Array], factorise: Callable[[Array], tuple[Array, Array]] = np.linalg.qr
+) -> list[Array]:
+    """Return the train with all its weight in the last core, the others being isometries."""
     result, carried = [], np.ones((1, 1))
     for core in cores[:-1]:
         core = np.tensordot(carried, core, 1)
-        q, carried = np.linalg.qr(core.reshape(-1, core.shape[2]))
+        q, carried = factorise(core.reshape(-1, core.shape[2]))
         result.append(q.reshape(*core.shape[:2], -1))
     return [*result, np.tensordot(carried, cores[-1], 1)]
 
 
 def rounded(cores: Sequence[Array], rank: int | None = None) -> list[Array]:
-    """Return the train with the lowest ranks that hold it, or at most `rank`. Its first core
-    has all the weight.
-    """
-    cores = mirrored(orthogonalised(cores))
-    for i in range(len(cores) - 1):
-        q, carried = split(cores[i].reshape(-1, cores[i].shape[2]), rank=rank)
-        cores[i] = q.reshape(*cores[i].shape[:2], -1)
-        cores[i + 1] = np.tensordot(carried, cores[i + 1], 1)
-    return mirrored(cores)
+    """Return the train at its lowest ranks, or at most `rank`, with all its weight in front."""
+    return mirrored(orthogonalised(mirrored(orthogonalised(cores)), partial(split, rank=rank)))
 
 
 def padded(core: Array, size: int) -> Array:

@@ -13,20 +13,22 @@ Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
-class Task(Purpose):
-    """What a job asks of the baths and of the truncation.
+class Task:
+    """What a search for `tol` must respect.
 
     Attributes:
+        purpose: What the job asks of the baths.
         least_depth: Given a fitted equation, the least depth that holds all that is asked for.
         methods: The backends that may do it, in the order in which to try them.
         fixed: The limits that the user has set. Under `tol` only a tensor train has any.
         rtol: The most error that is allowed to the time steps, or to a linear solver.
     """
 
-    least_depth: Callable[[Equation], int] = lambda equation: 1
-    methods: tuple[str, ...] = ("sparse",)
-    fixed: Truncation = field(default_factory=Truncation)
-    rtol: float = 1e-8
+    purpose: Purpose
+    least_depth: Callable[[Equation], int]
+    methods: tuple[str, ...]
+    fixed: Truncation
+    rtol: float
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ the dissipatons carry the memory that the quantum regression theorem would lose.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import inf, prod
 from typing import Any
 
@@ -14,7 +15,6 @@ from numpy.typing import ArrayLike
 from dqme._support.checks import time_grid, warn
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
-from dqme._support.progress import progress
 from dqme.algebra import BathOperator, Equation, ObservableLike, StateLike
 from dqme.algebra.expressions import Expression
 from dqme.backends.common import inputs
@@ -26,9 +26,9 @@ from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Depth, Method, Truncation
 from dqme.solving.arrays import Computed
-from dqme.solving.attempts import Attempt, Task
+from dqme.solving.attempts import Attempt
 from dqme.solving.pathways import CURE, Origin, Pathway
-from dqme.solving.request import SolverRequest, depth_of, first_delay
+from dqme.solving.request import SolverRequest, run_over
 from dqme.solving.steady import FIRST_DEPTH, warn_of
 
 
@@ -93,22 +93,16 @@ def correlation(
         array([0.1042, 0.1842, 0.1755])
     """
     kicks, delays, shape = _intervals(b, times)
-    request = SolverRequest.checked(
-        equation,
-        rho0,
-        [a, *kicks],
-        n_max=n_max,
-        depth=depth,
-        tol=tol,
-        rtol=rtol,
-        time_limit=time_limit,
-        method=method or ("sparse" if rho0 is None and rank is None else None),
-        rank=rank,
+    method = method or ("sparse" if rho0 is None and rank is None else None)
+    request = SolverRequest(
+        equation, rho0, [a, *kicks], n_max, depth, tol, rtol, time_limit, method, rank
     )
     origin, begin = Origin.of(request, rho0), inputs.start_time(request.equation, rho0, start)
-    length = sum(grid[-1] for grid in delays)
+    purpose = run_over(begin, *delays)
     require_memory(64 * prod(shape), f"keeping {prod(shape):,} values", "ask for fewer `times`")
-    request.warn_of_faults((begin, begin + length))
+    request.warn_of_faults((begin, begin + purpose.duration))
+    if rho0 is None:  # a steady state has had all the time
+        purpose = replace(purpose, duration=inf)
 
     def attempt(
         fitted: Equation, truncation: Truncation, rtol: float
@@ -117,26 +111,11 @@ def correlation(
             fitted.contact(a, kick)
         pathway = Pathway(fitted, truncation, rtol, a, kicks, delays, origin.is_odd)
         state, steady = origin.state(fitted, truncation)
-        values = np.empty((prod(map(len, delays[:-1])), len(delays[-1])), dtype=complex)
-        with progress(len(values), "runs") as advance:
-            for i, row in enumerate(pathway.rows(state, begin)):
-                values[i] = row
-                advance(1)
-        watched, noise = {"correlation": values.reshape(shape)}, {"correlation": pathway.noise}
-        return Attempt(
-            (steady, pathway),
-            watched,
-            noise,
-            pathway.is_complete,
-            pathway.unknowns,
-            pathway.warning,
-        )
+        watched = {"correlation": pathway.values(state, begin).reshape(shape)}
+        facts = pathway.is_complete, pathway.unknowns, pathway.warning
+        return Attempt((steady, pathway), watched, {"correlation": pathway.noise}, *facts)
 
-    def least_depth(fitted: Equation) -> int:
-        return max(FIRST_DEPTH, depth_of(map(fitted.resolve, [a, *kicks])))
-
-    duration, resolution = inf if rho0 is None else length, min(map(first_delay, delays))
-    outcome = request.run(attempt, Task(duration, (), resolution, begin, least_depth=least_depth))
+    outcome = request.run(attempt, purpose, FIRST_DEPTH)
     steady, pathway = outcome.attempt.result
     if steady:
         warn_of(steady)

@@ -26,7 +26,7 @@ from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.checkpoint import Checkpoint, Format1, Snapshot
 from dqme.backends.common.leaks import raised_bosons, warn_if_populated
-from dqme.backends.common.observables import resolve_observables
+from dqme.backends.common.observables import named, resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.result import Result, SolverDetails
@@ -36,9 +36,9 @@ from dqme.compile.local.factors import Cutoff
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Method, Truncation
-from dqme.solving.attempts import Attempt, Task
-from dqme.solving.initial import Initial, dimension
-from dqme.solving.request import SolverRequest, backend_for, depth_of, first_delay, named
+from dqme.solving.attempts import Attempt
+from dqme.solving.initial import Initial
+from dqme.solving.request import SolverRequest, backend_for, run_over
 
 
 @collective
@@ -118,18 +118,9 @@ def solve(
     """
     observables = named(observables, "observables")
     auxiliaries = {str(name): value for name, value in named(auxiliaries, "auxiliaries").items()}
-    request = SolverRequest.checked(
-        equation,
-        rho0,
-        [*observables.values(), *auxiliaries.values()],
-        n_max=n_max,
-        depth=depth,
-        tol=tol,
-        rtol=rtol,
-        time_limit=time_limit,
-        method=method,
-        rank=rank,
-        may_search=checkpoint is None,
+    operators, may_search = [*observables.values(), *auxiliaries.values()], checkpoint is None
+    request = SolverRequest(
+        equation, rho0, operators, n_max, depth, tol, rtol, time_limit, method, rank, may_search
     )
     start = inputs.start_time(request.equation, rho0, start, time_grid(times, -np.inf))
     grid = time_grid(times, start)
@@ -138,18 +129,15 @@ def solve(
             "a `checkpoint` holds one run, so it must come with `depth`, `n_max` or `rank` and "
             "without `tol`, which chooses the truncation over several runs"
         )
-    if request.tol is not None and not observables:  # so a backend must give the reduced state
-        request = request.giving_states()
+    if request.tol is not None and not observables:
+        request.require_states()
     path = None if checkpoint is None else writable_path(checkpoint)
     initial = Initial.of(request.equation, rho0)
     problem = _Dynamics(
         request, initial, grid, start, observables, auxiliaries, keep_final_state, path
     )
     request.warn_of_faults((start, grid[-1]))
-    task = Task(
-        grid[-1] - start, (), first_delay(grid - start), start, least_depth=problem.least_depth
-    )
-    outcome = request.run(problem.attempt, task)
+    outcome = request.run(problem.attempt, run_over(start, grid - start))
 
     result, is_physical, top_levels = outcome.attempt.result
     assert result.solver is not None
@@ -190,16 +178,11 @@ class _Dynamics:
     keep_final_state: bool
     checkpoint: Path | None
 
-    def least_depth(self, equation: Equation) -> int:
-        """Return the depth that it takes to hold all that is asked for."""
-        wanted = [*self.observables.values(), *self.auxiliaries.values()]
-        return depth_of(map(equation.resolve, wanted))
-
     def attempt(self, equation: Equation, truncation: Truncation, rtol: float) -> Attempt[_Run]:
         """Solve the problem for one fit and one truncation."""
         backend, bosons = backend_for(truncation), raised_bosons(equation)
         observables = resolve_observables(equation, self.observables)
-        state, d = self.initial.state(equation, truncation), dimension(equation)
+        state, d = self.initial.state(equation, truncation), inputs.dimension(equation)
         is_physical, has_states = state.is_density_matrix(), d <= backend.largest_matrix
         if not has_states and not observables:
             raise ValueError(
@@ -221,14 +204,11 @@ class _Dynamics:
         values = follow(evolution, self.start, self.times, rtol, file, saved)
 
         count = len(numbers.static)
-        columns = numbers.combined(values[:, :count], self.times)
-        for name in bare:
-            first, place = columns.pop(len(observables)), list(observables).index(name)
-            columns[place] = np.where(self.times == self.start, first, columns[place])
-        expect = {
-            name: observable.cast(column) if is_physical else column.copy()
-            for (name, observable), column in zip(observables.items(), columns, strict=False)
-        }
+        columns = iter(numbers.combined(values[:, :count], self.times))
+        expect = {name: next(columns) for name in observables}
+        expect |= {n: np.where(self.times == self.start, next(columns), expect[n]) for n in bare}
+        expect = {n: observables[n].cast(v) if is_physical else v.copy() for n, v in expect.items()}
+        top_levels = {mode: next(columns).real.max() for mode in bosons}
         shape = (len(self.times), len(matrices.static), *[d if matrices.static else 0] * 2)
         operators = matrices.combined(values[:, count:].reshape(shape), self.times)
         states = operators.pop(0) if has_states else None
@@ -240,8 +220,7 @@ class _Dynamics:
             final_state=evolution.state() if self.keep_final_state else None,
         )
         result = Result(self.times, expect, states, method=truncation.method, solver=details)
-        populations = (column.real.max() for column in columns[len(observables) :])
-        run = _Run(result, is_physical, dict(zip(bosons, populations, strict=True)))
+        run = _Run(result, is_physical, top_levels)
         error = rtol * (1 if is_physical else apparent_size(evolution, values))
         errors = numbers.errors(error * evolution.sensitivities[:count], self.times)
         noise = dict(zip(observables, errors, strict=False)) or {"state": error}

@@ -1,7 +1,6 @@
 """What a run starts from, for any backend."""
 
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import to_plain
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
+from dqme.backends.common.inputs import dimension
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
 from dqme.compile.truncation import Truncation
 from dqme.solving.request import backend_for
@@ -76,11 +76,6 @@ class Initial:
         for factor in reversed(self.factors):
             state = state.apply(factor)
         return state
-
-
-def dimension(equation: Equation) -> int:
-    """Return the number of levels of the system."""
-    return prod(mode.size for mode in equation.system_modes)
 
 
 def has_odd_parity(superoperator: Superoperator, name: str) -> bool:

@@ -8,6 +8,7 @@ from dqme._support.memory import require_memory
 from dqme._support.progress import progress
 from dqme.algebra import Equation, as_operator
 from dqme.backends.common.backend import gravest
+from dqme.backends.common.inputs import dimension
 from dqme.backends.common.physical import warn_if_unphysical
 from dqme.backends.common.result import Result
 from dqme.backends.common.running import follow
@@ -15,9 +16,9 @@ from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Depth, Method, Truncation
 from dqme.solving.arrays import Computed
-from dqme.solving.attempts import Attempt, Task
-from dqme.solving.initial import Initial, dimension
-from dqme.solving.request import SolverRequest, backend_for, first_delay
+from dqme.solving.attempts import Attempt
+from dqme.solving.initial import Initial
+from dqme.solving.request import SolverRequest, backend_for, run_over
 
 
 def dynamical_map(
@@ -68,18 +69,7 @@ def dynamical_map(
         >>> dqme.dynamical_map(decay, [1.0])[0].diagonal().real.round(3)
         array([0.368, 0.607, 0.607, 1.   ])
     """
-    request = SolverRequest.checked(
-        equation,
-        None,
-        [],
-        n_max=n_max,
-        depth=depth,
-        tol=tol,
-        rtol=rtol,
-        time_limit=time_limit,
-        method=method,
-        rank=rank,
-    )
+    request = SolverRequest(equation, None, [], n_max, depth, tol, rtol, time_limit, method, rank)
     start, d = real_number(start, "start"), dimension(request.equation)
     grid = time_grid(times, start)
     job = f"the map of a system of dimension {d:,} at {len(grid):,} times"
@@ -105,8 +95,7 @@ def dynamical_map(
         watched = {"map": maps.reshape(len(grid), d * d, d * d)}
         return Attempt(None, watched, {"map": rtol}, run.is_complete, unknowns, warning)
 
-    task = Task(grid[-1] - start, (), first_delay(grid - start), start)
-    maps = Computed.of(request.run(attempt, task))
+    maps = Computed.of(request.run(attempt, run_over(start, grid - start)))
     # A map is completely positive if and only if its Choi matrix is a state.
     choi = np.asarray(maps / d, complex).reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(maps.shape)
     warn_if_unphysical(Result(grid, {}, choi))

@@ -8,10 +8,12 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
+from dqme._support.progress import progress
 from dqme.algebra import (
     BathOperator,
     Equation,
     Mode,
+    Monomial,
     ObservableLike,
     Operator,
     StateLike,
@@ -26,7 +28,7 @@ from dqme.backends.sparse.solver import SparseEvolution
 from dqme.backends.sparse.steady import Stationary
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.truncation import Truncation
-from dqme.solving.initial import Initial, dimension, has_odd_parity
+from dqme.solving.initial import Initial, has_odd_parity
 from dqme.solving.request import SolverRequest, backend_for
 from dqme.solving.steady import attempt_steady, require_steady_state
 
@@ -97,50 +99,49 @@ class Pathway:
             self._evolving.append(equation.odd_parity() if is_odd else equation)
         require_even_for_leads(a, equation.resolve(a), is_odd)
         self._readings = Readings([equation.resolve(a)])
-        is_small = dimension(equation) <= self._backend.largest_matrix
+        is_small = inputs.dimension(equation) <= self._backend.largest_matrix
         self._matrices = [equation.resolve(1)] * is_small
-        self._bound = (
-            np.prod([_norm_bound(equation, s) for s in self._resolved]) if is_small else inf
-        )
+        self._bound = prod(_norm_bound(equation, s) for s in self._resolved) if is_small else inf
         self.noise, self.escape, self.unknowns, self.is_complete = 0.0, inf, 0, True
         self.warning = ""
         self.top_levels: dict[Mode, float] = {}
         self._has_bosons = is_small and bool(raised_bosons(equation))
         self._runs: dict[int, Evolution] = {}
 
-    def rows(self, state: State, start: float) -> Iterator[Array]:
-        """Yield the values over the last delays, for each choice of the others in C order."""
+    def values(self, state: State, start: float) -> Array:
+        """Return the values, with an axis for each stage, and NaN where a run has diverged."""
         if not state.is_density_matrix():
             self._bound = inf
-        yield from self._rows(state, start, 0)
+        values = np.full([len(grid) for grid in self._delays], np.nan, dtype=complex)
+        with progress(prod(values.shape[:-1]), "runs") as advance:
+            for _ in self._fill(values, state, start, 0):
+                advance(1)
         self._runs.clear()  # a search keeps the pathway, but needs none of its memory
+        return values
 
-    def _rows(self, state: State, now: float, stage: int) -> Iterator[Array]:
-        times, is_last = now + self._delays[stage], stage == len(self._delays) - 1
+    def _fill(self, values: Array, state: State, now: float, stage: int) -> Iterator[None]:
+        """Write the `values` that follow from `state` at a stage, and yield after each row."""
+        times, is_last = now + self._delays[stage], values.ndim == 1
         state = state.apply(self._kick(stage, now))
         run = self._runs.get(stage)
         if not (isinstance(run, SparseEvolution) and run.restart(state)):
             readouts = self._readings.static, self._matrices * is_last
-            run = self._runs[stage] = self._backend.evolution(
-                self._evolving[stage], state, *readouts
-            )
+            run = self._backend.evolution(self._evolving[stage], state, *readouts)
+            self._runs[stage] = run
         if is_last:
-            yield self._read(run, now, times)
+            values[:] = self._read(run, now, times)
+            yield
             return
         span = times[-1] - now
-        for time in times:
+        for time, later in zip(times, values, strict=True):
             if time > now:
                 rtol = self._rtol * (time - now) / span
                 if not np.isfinite(follow(run, now, np.array([time]), rtol)).all():
                     self.escape = 0.0
-                    count = int(np.sum(times >= time)) * prod(
-                        map(len, self._delays[stage + 1 : -1])
-                    )
-                    yield from np.full((count, len(self._delays[-1])), np.nan)
                     return
                 state, now = run.state(), time
                 self.warning = gravest(self.warning, run.warning)
-            yield from self._rows(state, now, stage + 1)
+            yield from self._fill(later, state, now, stage + 1)
 
     def _kick(self, stage: int, time: float) -> ObservableLike:
         """Return the operator of a stage as it is at `time`."""
@@ -178,7 +179,8 @@ def _norm_bound(equation: Equation, superoperator: Superoperator) -> float:
     """Return a bound on how much a superoperator on the system can raise the trace norm."""
     if inputs.drives(superoperator) or any(mode.is_dissipaton for mode in superoperator.modes):
         return inf
-    space, groups = SystemSpace(equation.system_modes), {}  # type: ignore[var-annotated]
+    space = SystemSpace(equation.system_modes)
+    groups: dict[Monomial, dict[Monomial, complex]] = {}
     for (left, right), value in superoperator.terms.items():
         groups.setdefault(right, {})[left] = value
 

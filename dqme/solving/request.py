@@ -1,9 +1,7 @@
 """The options that all verbs share, and the choice between one run and a search."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from math import prod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,10 +9,12 @@ from dqme._support.checks import real_number, warn, whole_number
 from dqme._support.jit import Array
 from dqme._support.progress import deadline
 from dqme._support.ranks import current_ranks
-from dqme.algebra import BathOperator, Equation, Observables, Superoperator
+from dqme.algebra import BathOperator, Equation, ObservableLike, StateLike, Superoperator
+from dqme.algebra.equation import Purpose
 from dqme.algebra.expressions import Expression
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Backend, State, registered
+from dqme.backends.common.observables import seen_by_vacuum
 from dqme.backends.sparse import SparseBackend
 from dqme.compile.fock import Depth, named_depths
 from dqme.compile.local.factors import Cutoff, named_cutoffs
@@ -28,39 +28,24 @@ DEFAULT_TOL = 1e-3
 DEFAULT_RTOL = 1e-8
 
 
-@dataclass(frozen=True)
 class SolverRequest:
-    """An equation, and how exactly it is to be solved.
+    """A user's equation and options, checked, and filled in from `rho0` or the defaults.
+
+    The `operators` are all that the verb will apply or read. Unless the verb `may_search`, a saved
+    state brings its truncation in place of its `tol`.
 
     Attributes:
         equation: The equation, whose baths are not fitted yet.
         after: The equation of `rho0`, if that is a saved state.
-        refit: Whether the baths may be fitted anew.
         counts_energy: Whether a heat or energy current is among the operators.
-        truncation: The limits that the user has set, or that `rho0` brings.
-        methods: The backends to use, in the order in which to try them.
         tol: The tolerance of a search, or `None` for one run.
-        rtol: The most error that is allowed to time steps and linear solvers, if it is given.
-        time_limit: The most seconds to spend.
     """
 
-    equation: Equation
-    after: Equation | None
-    refit: bool
-    counts_energy: bool
-    truncation: Truncation
-    methods: tuple[Method, ...]
-    tol: float | None
-    rtol: float | None
-    time_limit: float | None
-
-    @classmethod
-    def checked(
-        cls,
+    def __init__(
+        self,
         equation: Equation | Encoded,
-        rho0: object,
-        operators: Iterable[object],
-        *,
+        rho0: StateLike | State | None,
+        operators: Sequence[ObservableLike],
         n_max: Cutoff,
         depth: Depth,
         tol: float | None,
@@ -69,22 +54,16 @@ class SolverRequest:
         method: Method | None = "sparse",
         rank: int | None = None,
         may_search: bool = True,
-    ) -> "SolverRequest":
-        """Check a user's arguments, and fill in what `rho0` or the defaults say.
-
-        The `operators` are all that the verb will apply or read. Unless the verb `may_search`,
-        a saved state brings its truncation in place of its `tol`.
-        """
-        equation, n_max = inputs.unpack(equation, n_max)
+    ) -> None:
+        self.equation, n_max = inputs.unpack(equation, n_max)
         saved = rho0 if isinstance(rho0, State) else None
         rank = None if rank is None else whole_number(rank, "rank", 1)
         if saved and method is None and rank is None:
             method = saved.truncation.method
-        methods = _methods(method, depth, rank)
-        truncation = Truncation(named_cutoffs(n_max), depth, rank, methods[0])
-        operators = list(operators)
-        refit = not _names_dissipatons(truncation, operators)
-        energy = any(isinstance(value, BathOperator) and value.has_rates for value in operators)
+        self._methods = _methods(method, depth, rank)
+        truncation = Truncation(named_cutoffs(n_max), depth, rank, self._methods[0])
+        self._operators, self._refit = operators, not _names_dissipatons(truncation, operators)
+        self.counts_energy = any(isinstance(o, BathOperator) and o.has_rates for o in operators)
         is_shared = current_ranks().size > 1  # a share of a state fits only its own truncation
         if tol is not None:
             tol = inputs.tolerance(tol, "tol")
@@ -96,59 +75,68 @@ class SolverRequest:
         elif saved and saved.tol and may_search and not truncation.limits and not is_shared:
             tol = saved.tol  # its truncation was chosen for another job
         else:
-            truncation, tol = _by_default(equation, truncation, saved)
+            truncation, tol = _by_default(self.equation, truncation, saved)
         if time_limit is not None:
             time_limit = real_number(time_limit, "time_limit", "positive")
-        after = saved.equation if saved else None
-        rtol = None if rtol is None else inputs.tolerance(rtol, "rtol")
-        return cls(equation, after, refit, energy, truncation, methods, tol, rtol, time_limit)
+        self._truncation, self.tol, self._time_limit = truncation, tol, time_limit
+        self._rtol = None if rtol is None else inputs.tolerance(rtol, "rtol")
+        self.after = saved.equation if saved else None
 
-    def giving_states(self) -> "SolverRequest":
-        """Return the request without a fall-back on a backend that gives no reduced state."""
-        first, *others = self.methods
-        size = prod(mode.size for mode in self.equation.system_modes)
+    def require_states(self) -> None:
+        """Rule out a fall-back on a backend that gives no reduced state."""
+        (first, *others), size = self._methods, inputs.dimension(self.equation)
         able = (m for m in others if size <= backend_for(Truncation(method=m)).largest_matrix)
-        return replace(self, methods=(first, *able))
+        self._methods = (first, *able)
 
     def warn_of_faults(self, span: tuple[float, float] | None = None) -> None:
         """Warn if the equation breaks the trace or Hermiticity."""
         for fault in self.equation.outline.faults(span=span):
             warn(fault)
 
-    def run(self, attempt: Attempter[Answer], task: Task) -> Outcome[Answer]:
+    def run(
+        self, attempt: Attempter[Answer], purpose: Purpose, least_depth: int = 1
+    ) -> Outcome[Answer]:
         """Return the one attempt that was asked for, or the first that meets `tol`."""
-        task = replace(task, after=self.after, refit=self.refit, methods=self.methods)
-        task = replace(task, fixed=self.truncation, rtol=self.rtol or DEFAULT_RTOL)
-        task = replace(task, counts_energy=self.counts_energy)
-        attempt = partial(_guarded, attempt)
-        with deadline(self.time_limit):
-            if self.tol is None:
-                equation = self.equation.fitted_for(task, None)
-                truncation, rtol = self._truncation_of(equation), task.rtol
-                if truncation.method == "mps" and self.rtol is None:
-                    from dqme.backends.mps import default_rtol
 
-                    rtol = default_rtol(equation, truncation, rtol)
-                arguments = equation, truncation, rtol
-                outcome = Outcome(attempt(*arguments), *arguments)
-                if outcome.attempt.warning:
-                    warn(outcome.attempt.warning)
+        def guarded(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[Answer]:
+            with current_ranks().guard():  # all ranks must fail together, since a search may go on
+                return attempt(fitted, truncation, rtol)
+
+        def first_depth(fitted: Equation) -> int:
+            return max([least_depth, *(_depth(fitted.resolve(o)) for o in self._operators)])
+
+        purpose = replace(
+            purpose, after=self.after, refit=self._refit, counts_energy=self.counts_energy
+        )
+        rtol = self._rtol or DEFAULT_RTOL
+        with deadline(self._time_limit):
+            if self.tol is None:
+                outcome = self._single(guarded, self.equation.fitted_for(purpose, None), rtol)
             else:
-                outcome = converge(self.equation, attempt, task, self.tol)
+                task = Task(purpose, first_depth, self._methods, self._truncation, rtol)
+                outcome = converge(self.equation, guarded, task, self.tol)
         if self.after:
             inputs.warn_if_other_baths(self.after, outcome.equation)
         return outcome
 
-    def _truncation_of(self, fitted: Equation) -> Truncation:
-        """Return the truncation by the names of the dissipatons, those new since `rho0` too."""
-        n_max, depth = self.truncation.n_max, self.truncation.depth
-        if self.after and self.refit:  # so that any names are those that `rho0` brings
+    def _single(self, attempt: Attempter[Answer], fitted: Equation, rtol: float) -> Outcome[Answer]:
+        """Run under the user's truncation, which also covers the dissipatons new since `rho0`."""
+        n_max, depth = self._truncation.n_max, self._truncation.depth
+        if self.after and self._refit:  # so that any names are those that `rho0` brings
             new = set(fitted.dissipatons) - set(self.after.dissipatons)
             if isinstance(n_max, dict):
                 n_max = n_max | {b.name: max(n_max.values()) for b in new if not b.is_fermionic}
             if isinstance(depth, dict) and all(isinstance(key, str) for key in depth):
                 depth = depth | {b.name: max(depth.values()) for b in new}
-        return replace(self.truncation, n_max=n_max, depth=named_depths(fitted, depth))
+        truncation = replace(self._truncation, n_max=n_max, depth=named_depths(fitted, depth))
+        if truncation.method == "mps" and self._rtol is None:
+            from dqme.backends.mps import default_rtol
+
+            rtol = default_rtol(fitted, truncation, rtol)
+        outcome = Outcome(attempt(fitted, truncation, rtol), fitted, truncation, rtol)
+        if outcome.attempt.warning:
+            warn(outcome.attempt.warning)
+        return outcome
 
 
 def _by_default(
@@ -167,14 +155,6 @@ def _by_default(
         return given, None if given.rank or is_small(equation, given.n_max) else DEFAULT_TOL
     is_endless = equation.can_refit or any(not b.is_fermionic for b in equation.dissipatons)
     return given, DEFAULT_TOL if is_endless and not given.limits else None
-
-
-def _guarded(
-    attempt: Attempter[Answer], equation: Equation, truncation: Truncation, rtol: float
-) -> Attempt[Answer]:
-    """Make an attempt that fails on all ranks or on none, since a search may go on after it."""
-    with current_ranks().guard():
-        return attempt(equation, truncation, rtol)
 
 
 def _methods(method: Method | None, depth: Depth, rank: int | None) -> tuple[Method, ...]:
@@ -214,27 +194,16 @@ def backend_for(truncation: Truncation) -> Backend:
     return registered.get(truncation.method) or SparseBackend()
 
 
-def named(operators: Observables | None, argument: str) -> Observables:
-    """Return a user's dict of operators, which may be `None`."""
-    if not isinstance(operators, Mapping | None):
-        raise TypeError(
-            f"`{argument}` must be a dict from names to operators, such as {{'z': s.z}}, "
-            f"but is of type {type(operators).__name__}"
-        )
-    return operators or {}
+def run_over(start: float, *delays: Array) -> Purpose:
+    """Return the purpose of a run from `start`, through each grid of `delays` in turn."""
+    first = min(grid[grid > 0].min(initial=np.inf) for grid in delays)
+    return Purpose(sum(grid[-1] for grid in delays), resolution=float(first), start=start)
 
 
-def first_delay(delays: Array) -> float:
-    """Return the least of `delays` that is positive, or infinity."""
-    return float(delays[delays > 0].min(initial=np.inf))
-
-
-def depth_of(superoperators: Iterable[Superoperator]) -> int:
-    """Return the depth that it takes to read all of `superoperators`, and at least 1."""
-    depths = [1]
-    for left, right in (key for superoperator in superoperators for key in superoperator.terms):
-        factors = [(f.q, f.p) for f in left if f.mode.is_dissipaton]
-        factors += [(f.p, f.q) for f in right if f.mode.is_dissipaton]
-        if not any(raised for _, raised in factors):  # or else the vacuum annihilates the term
-            depths.append(sum(lowered for lowered, _ in factors))
-    return max(depths)
+def _depth(superoperator: Superoperator) -> int:
+    """Return the depth that it takes to read `superoperator`."""
+    quanta = (
+        sum(f.p + f.q for f in left + right if f.mode.is_dissipaton)
+        for left, right in seen_by_vacuum(superoperator).terms
+    )
+    return max(quanta, default=0)

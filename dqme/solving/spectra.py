@@ -17,6 +17,7 @@ from dqme.algebra import (
     as_operator,
     rho,
 )
+from dqme.algebra.equation import Purpose
 from dqme.algebra.expressions import as_expression
 from dqme.algebra.matrices.interchange import is_matrix
 from dqme.backends.common import inputs
@@ -29,10 +30,10 @@ from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
 from dqme.solving.arrays import Computed
-from dqme.solving.attempts import Attempt, Task
+from dqme.solving.attempts import Attempt
 from dqme.solving.initial import has_odd_parity
 from dqme.solving.pathways import CURE, SLACK, Origin, require_even_for_leads
-from dqme.solving.request import SolverRequest, depth_of
+from dqme.solving.request import SolverRequest
 from dqme.solving.steady import FIRST_DEPTH, SteadyState, warn_of
 
 
@@ -87,16 +88,7 @@ def spectrum(
         >>> dqme.spectrum(atom, s.plus, [0.9, 1.0, 1.1]).round(3)
         array([10., 20., 10.])
     """
-    request = SolverRequest.checked(
-        equation,
-        rho0,
-        [operator],
-        n_max=n_max,
-        depth=depth,
-        tol=tol,
-        rtol=rtol,
-        time_limit=time_limit,
-    )
+    request = SolverRequest(equation, rho0, [operator], n_max, depth, tol, rtol, time_limit)
     o = _operator(request.equation, operator)
     return _spectrum(request, 2 * o.dag(), o, rho0, frequencies, broadening)
 
@@ -149,16 +141,7 @@ def spectral_function(
         >>> dqme.spectral_function(level, c, [0.5, 0.6]).round(3)
         array([3.183, 1.592])
     """
-    request = SolverRequest.checked(
-        equation,
-        rho0,
-        [operator],
-        n_max=n_max,
-        depth=depth,
-        tol=tol,
-        rtol=rtol,
-        time_limit=time_limit,
-    )
+    request = SolverRequest(equation, rho0, [operator], n_max, depth, tol, rtol, time_limit)
     c = _operator(request.equation, operator)
     if not isinstance(c, Operator) or not has_odd_parity(c * rho, "operator"):
         raise ValueError(f"`operator` must be odd in fermions, like c, but is {c}; see `spectrum`")
@@ -213,10 +196,7 @@ def _spectrum(
         reduced = [m / (np.linalg.norm(m) or 1) for m in (state.auxiliary(), kicked.auxiliary())]
         return Attempt((found, steady, reduced), watched, noise, is_complete, found.unknowns)
 
-    def least_depth(fitted: Equation) -> int:
-        return max(FIRST_DEPTH, depth_of([fitted.resolve(a)]))
-
-    outcome = request.run(attempt, Task(inf, tuple(grid), least_depth=least_depth))
+    outcome = request.run(attempt, Purpose(inf, tuple(grid)), FIRST_DEPTH)
     (values, residuals, noise, _), steady, reduced = outcome.attempt.result
     if steady:
         warn_of(steady)

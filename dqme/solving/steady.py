@@ -11,10 +11,11 @@ from dqme._support.checks import real_number, warn
 from dqme._support.memory import require_memory
 from dqme._support.ranks import Communicator, collective, current_ranks
 from dqme.algebra import Equation, ObservableLike, Observables, StateLike
+from dqme.algebra.equation import Purpose
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.leaks import warn_if_cut_off
-from dqme.backends.common.observables import resolve_observables
+from dqme.backends.common.observables import named, resolve_observables
 from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.common.result import Result
 from dqme.backends.sparse.solver import SparseBackend, fock_basis
@@ -23,10 +24,9 @@ from dqme.compile.fock import Depth, HierarchyState
 from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation, in_brief
-from dqme.solving.attempts import Attempt, Task
-from dqme.solving.initial import dimension
+from dqme.solving.attempts import Attempt
 from dqme.solving.periodic import over_a_period, require_period
-from dqme.solving.request import SolverRequest, depth_of, named
+from dqme.solving.request import SolverRequest
 
 _ACCURACY = 1e-7
 FIRST_DEPTH = 2
@@ -131,16 +131,8 @@ def steady_state(
         -0.3333
     """
     observables = named(observables, "observables")
-    request = SolverRequest.checked(
-        equation,
-        rho0,
-        observables.values(),
-        n_max=n_max,
-        depth=depth,
-        tol=tol,
-        rtol=1e-8,
-        time_limit=time_limit,
-    )
+    operators = list(observables.values())
+    request = SolverRequest(equation, rho0, operators, n_max, depth, tol, None, time_limit)
     period = None if period is None else real_number(period, "period", "positive")
     if period is not None and current_ranks().size > 1:
         raise ValueError(
@@ -148,9 +140,6 @@ def steady_state(
         )
     require_steady_state(request.equation, period)
     request.warn_of_faults(None if period is None else (0, period))
-
-    def least_depth(fitted: Equation) -> int:
-        return max(FIRST_DEPTH, depth_of(map(fitted.resolve, observables.values())))
 
     solved: list[Equation] = []
 
@@ -161,7 +150,7 @@ def steady_state(
         solved.append(fitted)
         return found
 
-    outcome = request.run(attempt, Task(inf, least_depth=least_depth))
+    outcome = request.run(attempt, Purpose(inf), FIRST_DEPTH)
     state, watched = outcome.attempt.result.state, outcome.attempt.watched
     warn_of(outcome.attempt.result)
     warn_if_cut_off(outcome.equation, state.auxiliary(), request.tol)
@@ -192,7 +181,7 @@ def require_steady_state(
     if not outline.preserves_trace():
         raise ValueError(f"there is no steady state, since {outline.faults()[0]}")
     job = f"a density matrix on {len(outline.system_modes)} modes"
-    require_memory(48 * dimension(outline) ** 2, job, "use fewer modes")
+    require_memory(48 * inputs.dimension(outline) ** 2, job, "use fewer modes")
 
 
 def attempt_steady(

@@ -291,7 +291,7 @@ def _norm(array: Array) -> float:
 
 
 def _orthonormal(matrix: Array) -> Array:
-    """Return the Q of a QR decomposition. On small matrices SciPy's wrapper doubles the time."""
+    """Return the Q of a QR decomposition. The libraries' wrappers slow a run by up to 30%."""
     factor, expand = _householder(matrix.dtype)
     rank, work = min(matrix.shape), 64 * matrix.shape[1]
     packed, scalars, _, _ = factor(matrix, work)

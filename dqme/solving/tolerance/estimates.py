@@ -34,12 +34,12 @@ class Changes:
         """Take in the next attempt, whose error is expected to be `gain` times the last one's."""
         previous, self._latest = self._latest, attempt
         self._gains = self._gains[1], gain
-        for name, values in attempt.watched.items() if previous else ():
-            assert previous is not None
+        if previous is None:
+            return
+        for name, values in attempt.watched.items():
             with np.errstate(invalid="ignore", over="ignore"):
-                change = np.nan_to_num(
-                    abs(values - previous.watched[name]), nan=np.inf, posinf=np.inf
-                )
+                change = abs(values - previous.watched[name])
+            change = np.where(np.isnan(change), np.inf, change)
             size = float(change.max())
             self._sizes.setdefault(name, []).append(size if size > attempt.noise[name] else 0.0)
             if 0 < size < np.inf:

@@ -63,7 +63,7 @@ class Trials:
             fineness = inf if rung.is_complete else deepest(rung.depth)
             return Trial(replace(fixed, depth=rung.depth), fineness)
 
-        least, duration = task.least_depth(equation), task.duration or inf
+        least, duration = task.least_depth(equation), task.purpose.duration or inf
         yield trial(next(ladder(equation, least, duration)))
         # Fast terms that cancel matter more than their importance says, up to about level three.
         slots = sum(1 + mode.is_fermionic for mode in equation.dissipatons)

@@ -75,22 +75,18 @@ class _Refinement(Generic[Answer]):
 
     def refine(self, equation: Equation) -> None:
         """Try ever finer fits of the baths, until the answer has settled."""
-        tol, task = self._tol, self._task
-        if not equation.can_refit or not task.refit:
-            self._offer(self._truncate(equation.fitted_for(task, tol), tol), may_end=True)
+        tol, purpose = self._tol, self._task.purpose
+        if not equation.can_refit or not purpose.refit:
+            self._offer(self._truncate(equation.fitted_for(purpose, tol), tol), may_end=True)
             return
         # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
-        least = 2 if task.resolution == np.inf and not task.frequencies else 1
+        least = 2 if purpose.resolution == np.inf and not purpose.frequencies else 1
         trusted, finest = _CAUTION * tol, max(_FINEST_FIT * tol, 1e-10)
-        changes, aim, reached = (
-            Changes(least, slowest=0.5),
-            min(trusted * _FIT_STEP**least, 0.3),
-            np.inf,
-        )
-        outcome = None
+        aim, reached = min(trusted * _FIT_STEP**least, 0.3), np.inf
+        changes, outcome = Changes(least, slowest=0.5), None
         while reached > finest and not self.is_met:
             self._show("fitting the baths")
-            fitted = equation.fitted_for(task, aim)
+            fitted = equation.fitted_for(purpose, aim)
             if fitted.fit_error > reached / 1.5:  # as at the noise of a table
                 break
             # A fit knows its own error only roughly, and so its gain over the one before.
