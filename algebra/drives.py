@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from itertools import count
 from typing import Any, Literal, TypeAlias
 from weakref import WeakValueDictionary
@@ -20,6 +21,8 @@ TimeFunction: TypeAlias = Callable[[float], complex]
 """A function of the time. It need not take arrays, but is faster if it does."""
 
 Interpolation: TypeAlias = Literal["cubic", "linear", "step"]
+
+_COMPLEX_PARTS = sp.conjugate, sp.re, sp.im, sp.Abs, sp.arg
 
 
 class SampledPulse:
@@ -54,6 +57,20 @@ class SampledPulse:
         return PPoly([self.values], self.times)
 
 
+class NotRealError(Exception):
+    """A function that was taken to be real has returned a complex number."""
+
+
+@dataclass(frozen=True)
+class _TakenAsReal:
+    signal: "Signal"
+
+    def __call__(self, time: ArrayLike) -> NDArray[Any]:
+        if np.iscomplexobj(values := self.signal.values(time)):
+            raise NotRealError
+        return values
+
+
 _signals: WeakValueDictionary[tuple[object, ...], Any] = WeakValueDictionary()
 _serials = count()
 
@@ -85,7 +102,7 @@ class Signal(sp.Atom):  # type: ignore[misc]
     def values(self, time: ArrayLike) -> NDArray[Any]:
         """Return the function's values at one time or at an array of them."""
         times = np.array(np.real(time), dtype=float)
-        if isinstance(self.function, SampledPulse):
+        if isinstance(self.function, SampledPulse | _TakenAsReal):
             return self.function(times)
         flat = times.ravel()
         values = self._all_at_once(flat) if flat.size > 4 else None
@@ -94,7 +111,8 @@ class Signal(sp.Atom):  # type: ignore[misc]
         return (values if values.imag.any() else values.real).reshape(times.shape)
 
     def _value(self, time: float) -> complex:
-        value = self.function(time)
+        if isinstance(value := self.function(time), float):
+            return value
         try:
             if isinstance(value, str):
                 raise TypeError
@@ -130,8 +148,9 @@ class Drive(sp.Function):  # type: ignore[misc]
         return super().__new__(cls, signal, time, **options)
 
     def _eval_is_real(self) -> bool | None:
-        pulse = self.args[0].function
-        return True if isinstance(pulse, SampledPulse) and np.isrealobj(pulse.values) else None
+        source = self.args[0].function
+        is_real_pulse = isinstance(source, SampledPulse) and np.isrealobj(source.values)
+        return is_real_pulse or isinstance(source, _TakenAsReal) or None
 
     def _eval_evalf(self, precision: int) -> None:
         return None
@@ -237,6 +256,17 @@ def python_functions(coefficients: Iterable[Coefficient]) -> list[Callable[..., 
             if function is not None:
                 found[id(function)] = function
     return list(found.values())
+
+
+def real_stand_ins(coefficients: Iterable[Coefficient]) -> dict[Signal, Signal]:
+    """Return a real signal for each Python function that is not written as if it were complex.
+
+    It has the same values, and raises `NotRealError` in place of a complex one.
+    """
+    formulas = sp.Tuple(*(c for c in coefficients if not is_plain(c) and c.has(Signal)))
+    signals = formulas.atoms(Signal) - sp.Tuple(*formulas.atoms(*_COMPLEX_PARTS)).atoms(Signal)
+    functions = (signal for signal in signals if not isinstance(signal.function, SampledPulse))
+    return {signal: Signal(_TakenAsReal(signal), signal.name) for signal in functions}
 
 
 def sample_times(coefficients: Iterable[Coefficient]) -> NDArray[np.float64]:

@@ -22,6 +22,7 @@ from dqme.algebra.coefficients import (
     undefined_functions,
 )
 from dqme.algebra.dissipatons import rescaled
+from dqme.algebra.drives import real_stand_ins
 from dqme.algebra.expressions import (
     Expression,
     OperatorLike,
@@ -40,6 +41,7 @@ from dqme.algebra.scalars import (
     Coefficient,
     ScalarLike,
     as_coefficient,
+    is_plain,
     multiply,
     reciprocal,
 )
@@ -203,6 +205,16 @@ class Equation(printing.Printable):
     def subs(self, mapping: SymbolValues) -> Equation:
         """Return the equation with values for symbols and arrays, given by object or by name."""
         return self._with(self._rhs.subs(mapping))
+
+    def with_real_drives(self) -> Equation:
+        """Return the equation with its Python functions taken as real, until one is not.
+
+        Its coefficients then raise `NotRealError`. A real drive keeps the state Hermitian, which
+        halves the work of a solver.
+        """
+        if not (rules := real_stand_ins(self.rhs.terms.values())):
+            return self
+        return self._with(self.rhs.map(lambda c: c if is_plain(c) else c.xreplace(rules)))
 
     def require_bound(self) -> None:
         """Raise `ValueError` if a symbol other than the time has no value."""

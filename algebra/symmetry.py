@@ -317,8 +317,10 @@ def _complex_at(times: Iterable[float], table: _SampledTerms) -> Iterator[sp.Exp
         assumed = _conjugate_function(function, table.conjugated)
         if assumed != function.conjugate():
             evaluate = numeric_function([function, assumed], [t])
-            # One at a time, since a user's function may take no arrays.
-            values, images = np.transpose([evaluate(time) for time in times])
+            try:
+                values, images = evaluate(np.fromiter(times, float))
+            except (TypeError, ValueError):  # a user's function may take no arrays
+                values, images = np.transpose([evaluate(time) for time in times])
             if abs(values.conj() - images).max() > _RTOL * abs(values).max():
                 yield from (part.args[0] for part in function.conjugate().atoms(sp.conjugate))
 

@@ -10,6 +10,7 @@ import numpy as np
 from dqme._support.jit import Array
 from dqme._support.ranks import ALONE, Ranks, current_ranks
 from dqme.algebra import Equation, StateLike, Superoperator
+from dqme.algebra.drives import NotRealError
 from dqme.backends.common.backend import Evolution, State, Stride
 from dqme.backends.sparse.distributed.generator import SharedGenerator
 from dqme.backends.sparse.distributed.states import joined, localised, own_nodes, published
@@ -99,37 +100,49 @@ class SparseEvolution:
         ranks: Ranks = ALONE,
     ) -> None:
         space, basis = SystemSpace(equation.system_modes), state.basis
-        readouts = [readout.expectation(s, space, basis) for s in numbers]
-        readouts += [readout.auxiliary(s, space, basis) for s in matrices]
+        self._readouts = [readout.expectation(s, space, basis) for s in numbers]
+        self._readouts += [readout.auxiliary(s, space, basis) for s in matrices]
+        self._equation, self._ranks, self.is_complete = equation, ranks, basis.is_complete
+        self._set_up(equation.with_real_drives(), state)
+
+    def _set_up(self, equation: Equation, state: HierarchyState) -> None:
+        ranks, basis, readouts = self._ranks, state.basis, self._readouts
         is_zero = ranks.size == 1 and not state.values.any()  # a generator needs a seed
         if ranks.size > 1:
             nodes = own_nodes(equation, basis, ranks)
             state = localised(state, nodes, ranks)
-            readouts = [whole.within(nodes, space.dimension**2) for whole in readouts]
+            readouts = [whole.within(nodes, state.space.dimension**2) for whole in readouts]
             generator: Generator = SharedGenerator(equation, state, ranks)
         else:
             seed = HierarchyState.from_matrix(equation, basis, np.ones(1)) if is_zero else state
             generator = fastest_generator(equation, seed)
-        self._generator, self._ranks, self._time = generator, ranks, state.time
+        self._generator, self._time = generator, state.time
         self._weights = weights = generator.weights(readouts)
         self._vector = np.zeros(generator.size) if is_zero else generator.vector(state)
-        self.unknowns, self.is_complete = int(ranks.total(generator.size)), basis.is_complete
+        self.unknowns = int(ranks.total(generator.size))
         squares = np.bincount(weights.row, abs(weights.data) ** 2, weights.shape[0])
         self.sensitivities = np.sqrt(ranks.total(squares.astype(float)))
 
     def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:
         """Go from `start` through `times`, erring by `rtol` in all."""
         self._ranks.require_same("`times`", np.append(start, times))
-        arguments = self._generator, self._vector, times, self._weights
-        for step in propagate(*arguments, start=start, rtol=rtol):
-            self._time, self._vector = float(step.time), step.vector
-            yield Stride(self._time, step.samples)
-        if self._time != times[-1]:  # it has diverged
+        self._time, end = start, times[-1]
+        try:
+            arguments = self._generator, self._vector, times, self._weights
+            for step in propagate(*arguments, start=start, rtol=rtol):
+                self._time, self._vector = float(step.time), step.vector
+                times = times[len(step.samples) :]
+                yield Stride(self._time, step.samples)
+        except NotRealError:
+            self._set_up(self._equation, self.state())
+            yield from self.advance(self._time, times, rtol)
+        if self._time != end:  # it has diverged
             self._vector = np.full_like(self._vector, np.nan)
 
     def state(self) -> HierarchyState:
         """Return the state after the latest stride, or this rank's share of it."""
-        state = replace(self._generator.state(self._vector), time=self._time)
+        state = self._generator.state(self._vector)
+        state = replace(state, equation=self._equation, time=self._time)
         return published(state, self._ranks) if self._ranks.size > 1 else state
 
     def restart(self, state: State) -> bool:

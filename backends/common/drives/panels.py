@@ -128,8 +128,11 @@ def _misses(series: Array, counts: Array, points: Array, samples: Array) -> Arra
     if not series.imag.any():
         series = series.real
     used = np.flatnonzero(series[:, counts > 0].any(axis=(0, 1))).max(initial=0) + 1
-    coefficients = np.moveaxis(series[..., :used], 2, 0).repeat(counts, axis=2)
-    errors = abs(chebyshev.chebval(points, coefficients, tensor=False) - samples)
+    # Clenshaw's recurrence. `chebval` would need all coefficients for each point at once.
+    last = before = np.zeros(1)
+    for degree in reversed(range(used)):
+        last, before = series[..., degree].repeat(counts, axis=1) + 2 * points * last - before, last
+    errors = abs(last - points * before - samples)
     misses, starts = np.zeros(series.shape[:2]), counts.cumsum() - counts
     misses[:, counts > 0] = np.maximum.reduceat(errors, starts[counts > 0], axis=1)
     return misses

@@ -86,6 +86,29 @@ def test_integrators_need_only_a_halo_and_sums(monkeypatch, drive):
         dqme.solve(*arguments, depth=3)
 
 
+def driven_by(coefficient, times, **options):
+    equation = dqme.embed(H, dqme.BosonBath(Q, [0.2j + 0.3], [1]))
+    equation += -1j * coefficient * (V * dqme.rho - dqme.rho * V)
+    return equation, dqme.solve(equation, [0.6, 0.8j, 0], times, depth=3, **options)
+
+
+def test_a_real_python_function_takes_no_more_unknowns_than_a_formula():
+    _, formula = driven_by(sp.cos(t), [1, 2])
+    equation, function = driven_by(dqme.drive(np.cos), [1, 2], keep_final_state=True)
+    np.testing.assert_allclose(function.states, formula.states, atol=1e-8)
+    assert function.solver.unknowns == formula.solver.unknowns == 9 * 4
+    assert function.final_state.equation.rhs == equation.rhs
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_function_that_is_complex_only_between_the_outputs_keeps_its_imaginary_part():
+    window = sp.Heaviside(t - 1.2) - sp.Heaviside(t - 1.5)
+    _, formula = driven_by(sp.cos(t) + 0.5j * window, [0, 1, 2])
+    _, function = driven_by(dqme.drive(lambda x: np.cos(x) + 0.5j * (1.2 < x < 1.5)), [0, 1, 2])
+    assert abs(formula.states[-1] - formula.states[-1].conj().T).max() > 0.01
+    np.testing.assert_allclose(function.states, formula.states, atol=1e-8)
+
+
 SCRIPT = """
 import dqme, sympy as sp
 s, bath = dqme.Spin("s"), dqme.BosonBath(dqme.Spin("s").z, [0.3 - 0.1j, 0.1], [1, 4])

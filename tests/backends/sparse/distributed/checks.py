@@ -81,6 +81,8 @@ def no_symmetry(comm, folder):
     with pytest.warns(UserWarning):
         agrees(comm, lopsided(0), np.eye(4) / 4, n_max=2)
     equation, bath = spin()
+    with pytest.warns(UserWarning):
+        agrees(comm, equation + dqme.drive(lambda t: 1j * t) * S.x * dqme.rho, UP, depth=2)
     agrees(comm, equation, S.ketbra(0, 1), depth={bath: 3, "b_2": 1.5})
 
 
