@@ -42,6 +42,13 @@ def not_hermitian():
     return equation, state.apply(s.minus), {"observables": {"plus": s.plus}}
 
 
+def miscomputed():
+    """Release 0.1.0 got this one wrong."""
+    equation, _, options = complex_drive()
+    state = dqme.solve(equation, [1, 0], [0], n_max=5, keep_final_state=True).final_state
+    return equation, state.apply(s.minus), {"observables": options["observables"]}
+
+
 def fitted_bath():
     bath = dqme.BosonBath.from_spectral_density(dqme.Drude(0.05, 1), s.z, 2.0)
     return embed(s.x + s.z, bath), [1, 0], {"depth": 2}

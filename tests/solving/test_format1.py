@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dqme
-from tests.solving.format1_runs import RUNS, TIMES, fitted_bath, s
+from tests.solving.format1_runs import RUNS, TIMES, fitted_bath, miscomputed, s
 
 FILES = Path(__file__).parent / "format1"
 
@@ -22,6 +22,13 @@ def test_a_released_checkpoint_resumes(run, tmp_path):
     for table in ("expect", "auxiliaries"):
         for name, values in getattr(fresh, table).items():
             np.testing.assert_allclose(getattr(resumed, table)[name], values, atol=1e-7)
+
+
+def test_one_that_holds_wrong_numbers_warns(tmp_path):
+    equation, rho0, options = miscomputed()
+    path = shutil.copy(FILES / "miscomputed.npz", tmp_path)
+    with pytest.warns(UserWarning, match="was wrong for a complex drive"):
+        dqme.solve(equation, rho0, TIMES, checkpoint=path, **options)
 
 
 def test_one_whose_bath_is_now_fitted_differently_says_how_to_finish(tmp_path):

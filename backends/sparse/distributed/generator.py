@@ -59,7 +59,7 @@ class SharedGenerator(Generator):
 
     def _incoming(self, first: int) -> list[Array]:
         """Return the channel, row, column and value of the real entries from other ranks."""
-        folding, locate = self.folding, self.placement.locate
+        folding, locate, entries = self.folding, self.placement.locate, self.folding.entries()
 
         def own(coordinates: Array) -> Array:
             return np.where((places := locate(coordinates)) < 0, -1, first + places)
@@ -71,7 +71,7 @@ class SharedGenerator(Generator):
             )
 
         parts = []
-        for quadrature, is_mirrored, part in real_matrices(folding.entries(), self.channels):
+        for quadrature, is_mirrored, part in real_matrices(folding, entries, self.channels):
             number = image if is_mirrored else own
             terms, rows, *rest = self._boundary.incoming(part, folding.width, number)
             parts.append((self.channels[terms, quadrature], locate(rows), *rest))

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy.sparse
 
+from dqme._support.checks import warn
 from dqme._support.jit import Array
 from dqme.algebra import Superoperator
 from dqme.backends.common.drives import evaluator
@@ -54,6 +55,11 @@ def read_vector(
     options = np.array([start, rtol]), np.array(str(drives)), np.array(amplitudes)
     if _digest((*plan_arrays(layout, drives), *inputs, *options)) != run:
         return None
+    if len(layout.element_mirror) > layout.elements and np.array(amplitudes)[:, 2::2].any():
+        warn(
+            "release 0.1.0 wrote this checkpoint, and was wrong for a complex drive on a state "
+            "that is not Hermitian: delete the file and start again"
+        )
     return layout.state(vector)
 
 

@@ -103,6 +103,10 @@ class Folding:
         twin = (entries.terms, entries.rows + size, entries.columns + size, entries.values.conj())
         return Entries(*map(np.concatenate, zip(entries, twin, strict=True)))
 
+    def times_i(self, entries: Entries) -> Array:
+        """Return the values of `entries` for i times each term, which is −i in the conjugate."""
+        return np.asarray(np.where(entries.rows < self._tables.elements, 1j, -1j) * entries.values)
+
 
 def _balancing_scales(tables: FockTables) -> Array:
     """Return the scales at which each dissipaton is created and absorbed equally strongly.

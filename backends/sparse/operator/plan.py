@@ -80,22 +80,25 @@ class _Parts(NamedTuple):
     entries: Entries
 
 
-def real_matrices(entries: Entries, channels: Array) -> Iterator[tuple[int, bool, Entries]]:
+def real_matrices(
+    folding: Folding, entries: Entries, channels: Array
+) -> Iterator[tuple[int, bool, Entries]]:
     """Split f·S into Re f·S + Im f·iS, and each of these matrices M into Re M + (Im M)π.
 
     Each comes with 0 for Re f or 1 for Im f, and with whether it acts on the mirror image π.
     """
-    for quadrature, values in enumerate((entries.values, 1j * entries.values)):
+    for quadrature, values in enumerate((entries.values, folding.times_i(entries))):
         is_used = channels[entries.terms, quadrature] >= 0
         for is_mirrored, real in ((False, values.real), (True, values.imag)):
             kept = is_used & (abs(real) > ROUND_OFF * abs(values))
             yield quadrature, is_mirrored, Entries(*(a[kept] for a in (*entries[:3], real)))
 
 
-def _real_parts(entries: Entries, channels: Array, element_mirror: Array) -> _Parts:
+def _real_parts(folding: Folding, entries: Entries, channels: Array) -> _Parts:
     pieces = []
-    for quadrature, is_mirrored, (terms, rows, columns, values) in real_matrices(entries, channels):
-        columns = element_mirror[columns] if is_mirrored else columns
+    for quadrature, is_mirrored, part in real_matrices(folding, entries, channels):
+        terms, rows, columns, values = part
+        columns = folding.element_mirror[columns] if is_mirrored else columns
         pieces.append((4 * terms + 2 * quadrature + is_mirrored, rows, columns, values))
     kinds, rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
     order = np.lexsort((rows, kinds))
@@ -111,7 +114,7 @@ def build_plan(
 
     `channels[k]` numbers the amplitudes Re f and Im f of term k, with −1 for one that is zero.
     """
-    parts = _real_parts(entries, channels, folding.element_mirror)
+    parts = _real_parts(folding, entries, channels)
     rates = tables.basis.weigh(tables.rates)
     numbers, targets, sources, weights = _real_links(tables, folding, placement, parts, rates)
 

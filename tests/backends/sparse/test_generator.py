@@ -57,6 +57,7 @@ CASES = {
     "dense coupling": (dense_coupling, hermitian(RNG, 6), {"depth": 5}, 1),
     "no mirror": (lambda: lopsided(1), hermitian(RNG, 4), {"n_max": 3}, 2),
     "driven": (rotating_drive, hermitian(RNG, 3), {"depth": 3}, 1),
+    "driven, not Hermitian": (rotating_drive, complex_normal(RNG, 3, 3), {"depth": 3}, 2),
     "mixed": (
         lambda: fermionic_twin(3, phonon=True).equation,
         np.diag([1.0, 2, 3, 4]),

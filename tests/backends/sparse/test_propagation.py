@@ -109,6 +109,24 @@ def test_a_function_that_is_complex_only_between_the_outputs_keeps_its_imaginary
     np.testing.assert_allclose(function.states, formula.states, atol=1e-8)
 
 
+def test_a_rotating_drive_acts_on_a_state_that_is_not_hermitian():
+    field, kick, ket = (0.5 - 0.3j) * LEVELS.ketbra(0, 1), V + 1j * Q, np.array([0.6, 0.8j, 0])
+    drive = sp.exp(2 * sp.I * t) * field
+    equation = dqme.embed(H + drive + drive.dag())
+    start = dqme.solve(equation, ket, [0], keep_final_state=True).final_state.apply(kick)
+
+    def slope(time, unitary):
+        turned = np.exp(2j * time) * field.to_matrix()
+        return -1j * (H.to_matrix() + turned + turned.conj().T) @ unitary.reshape(3, 3)
+
+    run = scipy.integrate.solve_ivp(
+        lambda *args: slope(*args).ravel(), (0, 2), np.eye(3).ravel() + 0j, rtol=1e-10, atol=1e-12
+    )
+    unitary = run.y[:, -1].reshape(3, 3)
+    expected = np.outer(unitary @ kick.to_matrix() @ ket, (unitary @ ket).conj())
+    np.testing.assert_allclose(dqme.solve(equation, start, [2]).states[0], expected, atol=1e-7)
+
+
 SCRIPT = """
 import dqme, sympy as sp
 s, bath = dqme.Spin("s"), dqme.BosonBath(dqme.Spin("s").z, [0.3 - 0.1j, 0.1], [1, 4])
