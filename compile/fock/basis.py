@@ -13,6 +13,7 @@ from dqme._support.checks import whole_number
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Mode
+from dqme.algebra.symmetry import Mirror
 from dqme.compile.fock import ranking
 from dqme.compile.fock.depths import NamedDepth, whole_costs
 from dqme.compile.local.factors import Cutoff, mode_sizes
@@ -133,9 +134,16 @@ class FockBasis:
     def __hash__(self) -> int:
         return hash(self._shape())
 
-    def is_symmetric(self, partners: Array) -> bool:
-        """Return whether the nodes stay the same when each slot s is exchanged with partners[s]."""
-        return all(np.array_equal(row[partners], row) for row in self.counts[1:])
+    def partners(self, mirror: Mirror | None) -> Array | None:
+        """Return the slot that `mirror` exchanges each with, if that keeps the nodes the same."""
+        if mirror is None:
+            return None
+        partners = np.arange(len(self.slots))
+        for mode, (other, _) in mirror.items():
+            slot, partner = self.slots[mode, False], self.slots[other, mode.is_fermionic]
+            partners[slot], partners[partner] = partner, slot
+        is_symmetric = all(np.array_equal(row[partners], row) for row in self.counts[1:])
+        return partners if is_symmetric else None
 
     def node(self, left: Mapping[Mode, int], right: Mapping[Mode, int]) -> int | None:
         """Return the node with these occupations on each side, or `None` if it is cut off."""

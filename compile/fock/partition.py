@@ -24,11 +24,8 @@ class Partition:
 
     def __init__(self, equation: Equation, basis: FockBasis, parts: int) -> None:
         self.basis = basis
-        partners = np.arange(len(basis.slots))
-        for mode, (other, _) in ((parts > 1 and equation.mirror()) or {}).items():
-            slot, partner = basis.slots[mode, False], basis.slots[other, mode.is_fermionic]
-            partners[slot], partners[partner] = partner, slot
-        self._partners = partners if basis.is_symmetric(partners) else np.arange(len(partners))
+        partners = basis.partners(equation.mirror()) if parts > 1 else None
+        self._partners = np.arange(len(basis.slots)) if partners is None else partners
         count = min(basis.size, _SAMPLES_PER_PART * parts, _CHUNK)
         sample = (np.arange(count) * (basis.size / count)).astype(np.int64)
         leaders = np.sort(np.minimum(sample, self._images(sample)))

@@ -116,7 +116,7 @@ class FockTables:
         d, size = self.space.dimension, self.elements
         count = sum(len(a[0]) * len(b[0]) for group in self.factors for _, a, b in group)
         job = f"the generator of a system of dimension {d:,}"
-        require_memory(200 * count, job, "use fewer modes or levels")
+        require_memory(200 * count, job, 'use fewer modes or levels, or use `method="mps"`')
         keys, summands = [np.zeros(0, np.int64)], [np.zeros(0, complex)]
         for term, group in enumerate(self.factors):
             for value, (a_row, a_column, a), (b_row, b_column, b) in group:

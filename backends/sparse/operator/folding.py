@@ -13,6 +13,7 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation
+from dqme.algebra.symmetry import Mirror
 from dqme.compile.fock import FockBasis, FockTables, HierarchyState
 from dqme.compile.fock.tables import Entries
 
@@ -36,8 +37,9 @@ class Folding:
         doubled: bool | None = None,
     ) -> None:
         self._tables, d = tables, tables.space.dimension
-        self._scales = _balancing_scales(tables)
-        self._partners = _impose_mirror(equation, tables.basis, self._scales)
+        self._scales, mirror = _balancing_scales(tables), equation.mirror()
+        self._partners = tables.basis.partners(mirror)
+        _impose_mirror(mirror or {}, tables.basis, self._scales)
         self.element_mirror: Array = np.arange(d * d).reshape(d, d).T.ravel()
         if doubled is None and self._partners is not None:
             doubled = not all(map(self._is_hermitian, seeds))
@@ -127,17 +129,11 @@ def _balancing_scales(tables: FockTables) -> Array:
     return scales
 
 
-def _impose_mirror(equation: Equation, basis: FockBasis, scales: Array) -> Array | None:
-    """Adjust `scales` so that the mirror needs none, and return each slot's partner, if any."""
-    mirror = equation.mirror()
-    if mirror is None:
-        return None
-    partners = np.arange(len(scales))
+def _impose_mirror(mirror: Mirror, basis: FockBasis, scales: Array) -> None:
+    """Adjust `scales` so that the mirror needs none."""
     for mode, (other, factor) in mirror.items():
         slot, partner = basis.slots[mode, False], basis.slots[other, mode.is_fermionic]
-        partners[slot], partners[partner] = partner, slot
         if slot == partner:
             scales[slot] = abs(scales[slot]) / np.sqrt(complex(factor))
         elif slot < partner:
             scales[partner] = scales[slot].conjugate() / complex(factor)
-    return partners if basis.is_symmetric(partners) else None
