@@ -22,7 +22,7 @@ from dqme.compile.local.space import SystemSpace
 _LEAST_GAIN = 2.0  # the factor that a level gains even at strong coupling
 _DEAREST = 4.0  # no dissipaton lags further behind, so that a poor estimate shows on a later rung
 _LEAST_GROWTH = 1.5
-_DEEPEST = 200
+DEEPEST = 200
 _MOST_RANKS = 2**20
 
 
@@ -52,7 +52,7 @@ def ladder(
         TooLargeError: In place of the first rung that no cluster could hold.
     """
     costs, deepest, nodes = _quantum_costs(equation, duration, states), least, 0
-    while deepest <= _DEEPEST:
+    while deepest <= DEEPEST:
         depths = {name: max(least, np.ceil(100 * deepest / c) / 100) for name, c in costs.items()}
         depth = named_depths(equation, depths)
         basis = FockBasis(equation.dissipatons, None, depth, _MOST_RANKS)
@@ -62,7 +62,12 @@ def ladder(
             yield Rung(depth, nodes, basis.is_complete)
         if basis.is_complete:
             return
-        deepest += 1 + deepest // 8
+        deepest = next_depth(deepest)
+
+
+def next_depth(depth: int) -> int:
+    """Return the greatest depth on the next rung. A level gains less in a deep hierarchy."""
+    return depth + 1 + depth // 8
 
 
 def _quantum_costs(equation: Equation, duration: float, states: Array | None) -> dict[str, float]:

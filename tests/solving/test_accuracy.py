@@ -67,13 +67,15 @@ def test_the_current_through_a_level_at_a_given_depth(width, bias, options, curr
     assert steady.expect["I"] == pytest.approx(current, rel=0.01)
 
 
-def test_super_ohmic_dephasing_stops():
+@pytest.mark.parametrize("outputs", [3, 101])
+def test_super_ohmic_dephasing_stops(outputs):
     equation = dqme.embed(0 * S.z, bosons(Ohmic(0.6 * np.pi, 5, s=3), S.z / 2, 0))
-    times = np.linspace(0, 10, 3)
+    times = np.linspace(0, 10, outputs)
     result = dqme.solve(equation, (1 + S.y) / 2, times, observables={"y": S.y}, tol=1e-4)
     exact = np.exp(-0.6 * (1 - (1 / (1 + 5j * times) ** 2).real))
     assert exact[-1] == pytest.approx(0.54868, abs=1e-5)
     assert result.expect["y"] == pytest.approx(exact, abs=1e-4)
+    assert result.solver.unknowns < 100_000  # the weights of the finer fits cancel
 
 
 def test_fmo_at_77_kelvin():

@@ -11,6 +11,7 @@ from dqme.solving.attempts import Attempt
 Errors = Mapping[str, Array]
 
 _USUAL_RATIO = 1 / 3
+_JUMP = 3
 _LEAST_SHARE = 0.3  # of an array's largest change, since a change that passes through 0 says little
 
 
@@ -44,6 +45,17 @@ class Changes:
             self._sizes.setdefault(name, []).append(size if size > attempt.noise[name] else 0.0)
             if 0 < size < np.inf:
                 self._shapes[name] = np.maximum(change / size, _LEAST_SHARE) * (change > 0)
+
+    def are_upset_by(self, attempt: Attempt[Any]) -> bool:
+        """Return whether the changes have been falling fast, and `attempt` makes them all jump."""
+        for name, values in attempt.watched.items():
+            before, last = [0.0, 0.0, *self._sizes.get(name, [])][-2:]
+            if not 0 < 2 * last < before:
+                return False
+            assert self._latest is not None
+            if abs(values - self._latest.watched[name]).max() < _JUMP * last:
+                return False
+        return True
 
     def errors(self) -> Errors:
         """Return the estimated error of each entry of the latest attempt's arrays."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 from math import comb, inf
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Equation
 from dqme.compile.fock import Depth, Rung, ladder
+from dqme.compile.fock.importance import DEEPEST, next_depth
 from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Task
 
@@ -45,6 +46,7 @@ class Trials:
 
     Attributes:
         states: The reduced states of a coarser attempt, which tell the ladder where the system is.
+        is_uniform: Whether to give all dissipatons one depth, whatever their importance.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class Trials:
         self._least: dict[str, float] = {}
         self.passed: list[Trial] = []
         self.states: Array | None = None
+        self.is_uniform = False
 
     def _depths(self, equation: Equation, fixed: Truncation, task: Task) -> Iterator[Trial]:
         def trial(rung: Rung) -> Trial:
@@ -70,7 +73,10 @@ class Trials:
         while least < 3 and comb(slots + least + 1, slots) <= _FEW_NODES:
             least += 1
             yield trial(next(ladder(equation, least, duration)))
-        yield from map(trial, islice(ladder(equation, least, duration, self.states), 1, None))
+        uneven = islice(ladder(equation, least, duration, self.states), 1, None)
+        yield from map(trial, takewhile(lambda _: not self.is_uniform, uneven))
+        while self.is_uniform and (least := next_depth(least)) <= DEEPEST:
+            yield trial(next(ladder(equation, least, duration)))
         raise TooLargeError("the search has reached its greatest depth")
 
     def _by_name(self, trial: Trial) -> dict[str, float]:
@@ -91,6 +97,11 @@ class Trials:
             TooLargeError: If there is none.
         """
         return self._taken(next(self._trials))
+
+    @property
+    def has_turned_uneven(self) -> bool:
+        """Whether the latest truncation is the first to favour some dissipatons."""
+        return [isinstance(t.truncation.depth, Mapping) for t in self.passed[-2:]] == [False, True]
 
     def check(self) -> Trial | None:
         """Return a further level for the dissipatons that the last three truncations gave none.

@@ -69,6 +69,7 @@ class _Refinement(Generic[Answer]):
         self._attempt, self._task, self._tol, self._show = attempt, task, tol, show
         self._methods, self._rtol = list(task.methods), min(task.rtol, max(tol / 1000, 1e-14))
         self._skipped: float = 0
+        self._is_uniform = False
         self._fit_errors: Errors | None = None
         self.best: Outcome[Answer] | None = None
         self.estimate, self.is_met = np.inf, False
@@ -154,11 +155,18 @@ class _Refinement(Generic[Answer]):
         fixed = replace(self._task.fixed, method=self._methods[0])
         trials = Trials(fitted, self._task, fixed, self._tol, self._skipped)
         trials.states = self.best.attempt.states if self.best else None
+        trials.is_uniform = self._is_uniform
         changes, seconds, trial = Changes(2, slowest=0.9, floor=1), np.inf, trials.next()
         while True:
             began, before = time.process_time(), seconds
             attempt, rtol = self._resolved(fitted, trial.truncation, trial.rtol or self._rtol)
             seconds = time.process_time() - began
+            if trials.has_turned_uneven and changes.are_upset_by(attempt):
+                # The terms of a fit may have large weights that cancel, but only at equal depths.
+                trials.is_uniform = self._is_uniform = True
+                trials.passed.pop()
+                trial = trials.next()
+                continue
             changes.add(attempt)
             trials.states = attempt.states
             errors, is_complete = changes.errors(), attempt.is_complete or trial.is_complete
