@@ -22,7 +22,7 @@ _FEWEST_INTERVALS, _MOST_INTERVALS = 32, 1024
 
 def absorbed_energy(
     equation: Equation,
-    rho0: StateLike | State,
+    rho0: StateLike,
     times: ArrayLike,
     bath: Bath[Any],
     frequencies: ArrayLike,
@@ -42,7 +42,7 @@ def absorbed_energy(
 
     Args:
         equation: An equation from `embed`. It may be driven.
-        rho0: The state at the start, as for `solve`.
+        rho0: The state of the system at the start, when it is uncorrelated with the baths.
         times: The times of the output, ascending.
         bath: One of the baths that `embed` was given.
         frequencies: The frequencies ω of the bath's modes. For a lead they are energies, not
@@ -64,6 +64,11 @@ def absorbed_energy(
     """
     if not isinstance(equation, Equation):
         raise TypeError(f"`equation` must come from `embed`, but is a {type(equation).__name__}")
+    if isinstance(rho0, State):
+        raise ValueError(
+            "`rho0` must not be a saved or steady state, which does not tell how it is correlated "
+            "with each mode of the bath: run from the first start, and subtract two `times`"
+        )
     own = next((b for b in equation.baths if b.key == getattr(bath, "key", None)), None)
     if own is None:
         raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")

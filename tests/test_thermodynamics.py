@@ -238,3 +238,10 @@ def test_a_lead_at_a_symbolic_site_keeps_its_currents():
         result = dqme.solve(equation, [1, 0], [1], observables={"heat": lead.heat_current})
         values.append(result.expect["heat"][0])
     assert values[0] == pytest.approx(values[1])
+
+
+def test_the_absorbed_energy_refuses_a_start_that_is_correlated_with_the_bath():
+    bath = dqme.BosonBath(s.x, [0.1 - 0.04j], [1])
+    equation = dqme.embed(SPIN, bath)
+    with pytest.raises(ValueError, match="must not be a saved or steady state"):
+        dqme.absorbed_energy(equation, dqme.steady_state(equation, depth=2), [1], bath, [1])
