@@ -28,6 +28,10 @@ class State(Protocol):
     def tol(self) -> float | None:
         """The tolerance of the search that found it, if one did."""
 
+    @property
+    def odd_share(self) -> float:
+        """The share of its squared norm that is odd in fermions, as all of c†ρ̃ is."""
+
     def is_density_matrix(self) -> bool:
         """Return whether its reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""
 

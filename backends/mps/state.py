@@ -21,7 +21,7 @@ from dqme.compile.truncation import Truncation
 
 LAYOUT_VERSION = 1
 _HERMITIAN = 1e-11
-_MIXED = 1e-6
+_MIXED = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,12 +62,17 @@ class TrainState:
         return max(len(core) for core in self.cores)
 
     @property
-    def parity(self) -> int | None:
-        """1 if ρ̃ is even in fermions, −1 if it is odd, and `None` if it is a mixture."""
+    def odd_share(self) -> float:
+        """The share of its squared norm that is odd in fermions, as all of c†ρ̃ is."""
         pairs = zip(self.chain.sites, self.cores, strict=True)
         flipped = [core * site.parities[:, None] for site, core in pairs]
-        excess = trains.distance(self.cores, flipped) / (2 * trains.norm(self.cores) or 1)
-        return 1 if excess < _MIXED else -1 if excess > 1 - _MIXED**2 else None
+        return (trains.distance(self.cores, flipped) / (2 * trains.norm(self.cores) or 1)) ** 2
+
+    @property
+    def parity(self) -> int | None:
+        """1 if ρ̃ is even in fermions, −1 if it is odd, and `None` if it is a mixture."""
+        share = self.odd_share
+        return 1 if share < _MIXED else -1 if share > 1 - 2 * _MIXED else None
 
     def compressed(self) -> Self:
         """Return the state at the lowest ranks that hold it, and with real cores if it can."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dqme._support.jit import Array
+from dqme._support.ranks import current_ranks
 from dqme.algebra import Equation, Factor, ObservableLike, Superoperator
 from dqme.algebra.scalars import to_plain
 from dqme.compile.fock import readout
@@ -106,6 +107,16 @@ class HierarchyState:
     def truncation(self) -> Truncation:
         """The truncation under which it was found."""
         return Truncation(named_cutoffs(self.basis.n_max), self.basis.depths)
+
+    @property
+    def odd_share(self) -> float:
+        """The share of its squared norm that is odd in fermions, as all of c†ρ̃ is."""
+        nodes, elements = np.divmod(self.indices, self.space.dimension**2)
+        fermions = self.basis.weigh(np.array([b.is_fermionic for b, _ in self.basis.slots]), nodes)
+        is_mixed = np.not_equal.outer(self.space.parity, self.space.parity).ravel()[elements]
+        squares = np.bincount(is_mixed ^ (fermions.real % 2 == 1), abs(self.values) ** 2, 2)
+        even, odd = current_ranks().total(squares.astype(float))
+        return float(odd / (even + odd or 1))
 
     def is_density_matrix(self) -> bool:
         """Return whether the reduced state is Hermitian with trace 1, unlike that of c†ρ̃."""

@@ -28,7 +28,7 @@ def cut_off(equation: Equation) -> Superoperator:
     rhs, repairs = equation.rhs, []
     if not any(mode.kind is Kind.BOSON for mode in rhs.modes):
         return rhs
-    is_for_odd_states = cache(partial(_is_for_odd_states, equation))
+    is_turned = cache(partial(is_for_odd_states, equation))
     for sandwich, value in rhs.terms.items():
         (left, left_bath), (right, right_bath) = map(split_dissipatons, sandwich)
         raised = lifts(left)
@@ -38,13 +38,13 @@ def cut_off(equation: Equation) -> Superoperator:
         kept = prod(1 - _above(mode, raised[mode]) for mode in overshot)
         loss = Operator({right: value}) * (1 - kept) * Operator({left: 1})
         sign = -1 if is_odd(right) and is_odd(right_bath) else 1
-        if is_odd(sandwich[0]) and is_for_odd_states():
+        if is_odd(sandwich[0]) and is_turned():
             sign = -sign
         repairs.append(anticommutator(loss, Superoperator({(left_bath, right_bath): sign})) / 2)
     return total([rhs, *repairs]) if repairs else rhs
 
 
-def _is_for_odd_states(equation: Equation) -> bool:
+def is_for_odd_states(equation: Equation) -> bool:
     """Return whether it comes from `odd_parity`, which negates a jump but not what it loses."""
     return not equation.preserves_trace() and equation.odd_parity().preserves_trace()
 

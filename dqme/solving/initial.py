@@ -13,9 +13,12 @@ from dqme.algebra.scalars import to_plain
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.inputs import dimension
+from dqme.compile.local.cutoff import is_for_odd_states
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
 from dqme.compile.truncation import Truncation
 from dqme.solving.request import backend_for
+
+_MIXED = 1e-4  # of the squared norm; a truncated train leaks less into the other parity
 
 
 @dataclass(frozen=True)
@@ -24,16 +27,24 @@ class Initial:
 
     An operator X that is not Hermitian is (d·X) times the maximally mixed state of dimension d.
     So a backend need only prepare density matrices, and apply operators.
+
+    Attributes:
+        is_odd: Whether it is odd in fermions, while its equation has the signs for even states.
     """
 
     base: StateLike | State
     factors: tuple[Operator, ...] = ()
+    is_odd: bool = False
 
     @classmethod
     def of(cls, equation: Equation, rho0: StateLike | State) -> "Initial":
         """Return a user's `rho0`. Whatever is not taken for an operator here, a backend checks."""
         if isinstance(rho0, State):
-            return cls(rho0)
+            share = rho0.odd_share if any(m.is_fermionic for m in equation.system_modes) else 0
+            if _has_leads(rho0.equation) and _MIXED < share < 1 - _MIXED:
+                raise ValueError("`rho0` must be either even or odd in fermions, but is a mixture")
+            # The signs for odd states break the trace, so they are not turned a second time.
+            return cls(rho0, is_odd=share > 1 - _MIXED and equation.outline.preserves_trace())
         if operators := SystemSpace(equation.system_modes).operators(rho0):
             if all(map(_is_hermitian, operators)):
                 return cls(rho0)
@@ -56,17 +67,13 @@ class Initial:
     def of_operators(cls, equation: Equation, *operators: Operator) -> "Initial":
         """Return the product of any `operators` on the system."""
         mixed = [Operator({(): 1 / mode.size}, [mode]) for mode in equation.system_modes]
-        return cls(mixed, (float(dimension(equation)) * operators[0], *operators[1:]))
-
-    @property
-    def is_odd(self) -> bool:
-        """Whether the factors change the number of fermions by an odd number."""
-        return sum(has_odd_parity(factor * rho, "rho0") for factor in self.factors) % 2 == 1
+        factors = float(dimension(equation)) * operators[0], *operators[1:]
+        is_odd = sum(has_odd_parity(factor * rho, "rho0") for factor in factors) % 2 == 1
+        return cls(mixed, factors, is_odd and not is_for_odd_states(equation.outline))
 
     def evolving(self, equation: Equation) -> Equation:
         """Return the equation that it follows: beside fermionic baths, that of its parity."""
-        has_leads = any(mode.is_fermionic for mode in equation.dissipatons)
-        return equation.odd_parity() if has_leads and self.is_odd else equation
+        return equation.odd_parity() if self.is_odd and _has_leads(equation) else equation
 
     def state(self, equation: Equation, truncation: Truncation) -> State:
         """Return it as a state of the fitted `equation`, under `truncation`."""
@@ -84,6 +91,10 @@ def has_odd_parity(superoperator: Superoperator, name: str) -> bool:
     if len(parities) > 1:
         raise ValueError(f"`{name}` must be either even or odd in fermions, but is {superoperator}")
     return any(parities)
+
+
+def _has_leads(equation: Equation) -> bool:
+    return any(mode.is_fermionic for mode in equation.dissipatons)
 
 
 def _is_hermitian(operator: Operator) -> bool:

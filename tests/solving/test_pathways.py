@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import qutip
 import sympy as sp
+from scipy.linalg import expm
 
 import dqme
 from dqme import commutator, correlation, dissipator, embed, rho, t
@@ -122,3 +123,25 @@ def test_a_tensor_train_gives_the_same_functions_and_maps():
         lambda **options: dqme.dynamical_map(equation, [0.3], **options),
     ):
         np.testing.assert_allclose(verb(n_max=2, method="mps"), verb(n_max=2), atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["sparse", "mps"])
+def test_a_saved_state_that_is_odd_in_fermions_evolves_as_one(method):
+    """For a free level, ⟨{c(t), c†}⟩ is the amplitude of a level beside one damped mode."""
+    level = embed(0.4 * c.n, dqme.FermionBath(c, [0.2], [1 + 0.3j], [0.1], [1 - 0.3j]))
+    exact = expm(2 * np.array([[-0.4j, -0.3], [1, -1 + 0.3j]]))[0, 0]
+    saved = dqme.solve(level, [0, 1], [1], method=method, keep_final_state=True).final_state
+    kicked = saved.apply(dqme.anticommutator(c.dag(), rho))
+    half = dqme.solve(level, kicked, [1], keep_final_state=True).final_state
+    found = [
+        dqme.solve(level, half, [1], observables={"c": c}).expect["c"],
+        correlation(level, c, rho, [2], rho0=kicked),
+    ]
+    with pytest.warns(UserWarning, match="trace"):  # the signs are not turned twice
+        for start in (kicked, c.dag()):
+            found += dqme.solve(
+                level.odd_parity(), start, [2], observables={"c": c}
+            ).expect.values()
+    np.testing.assert_allclose(found, exact, atol=1e-6)
+    with pytest.raises(ValueError, match="either even or odd"):
+        dqme.solve(level, saved.apply(1 + c), [1])
