@@ -11,6 +11,8 @@ from dqme._support.memory import require_memory
 from dqme.algebra import Equation, StateLike, rho
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
+from dqme.compile.local.factors import Cutoff
+from dqme.compile.truncation import Depth, Method, Truncation
 from dqme.models.baths import Bath
 from dqme.models.baths.quanta import exchanges
 from dqme.solving.arrays import Computed
@@ -27,8 +29,14 @@ def absorbed_energy(
     bath: Bath[Any],
     frequencies: ArrayLike,
     *,
+    n_max: Cutoff = None,
+    depth: Depth = None,
     tol: float = DEFAULT_TOL,
-    **options: Any,
+    rtol: float | None = None,
+    time_limit: float | None = None,
+    start: float | None = None,
+    method: Method | None = None,
+    rank: int | None = None,
 ) -> Computed:
     """Return ω·ΔN(ω, t), the energy per unit frequency that `bath` has gained since the start.
 
@@ -47,9 +55,15 @@ def absorbed_energy(
         bath: One of the baths that `embed` was given.
         frequencies: The frequencies ω of the bath's modes. For a lead they are energies, not
             measured from its chemical potential.
+        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
+        depth: The most dissipatons in all, as in HEOM, or a depth for each bath.
         tol: The relative error allowed to the integrals, and to the correlation functions unless
-            `options` fix their truncation.
-        **options: `depth`, `n_max`, `rtol`, `start`, `method` or `rank`, as for `correlation`.
+            their truncation is given.
+        rtol: The error allowed to the time integration.
+        time_limit: The most seconds to spend on each correlation function.
+        start: The time at which the state is `rho0`, as for `solve`.
+        method: `"sparse"` or `"mps"`, as for `solve`.
+        rank: The largest bond dimension of a tensor train.
 
     Returns:
         The values, with a row for each time and a column for each frequency. The array also has
@@ -73,10 +87,10 @@ def absorbed_energy(
     if own is None:
         raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
     omega, tol = real_array(frequencies, "frequencies"), inputs.tolerance(tol, "tol")
-    start = inputs.start_time(equation, rho0, options.pop("start", None))
+    start = inputs.start_time(equation, rho0, start)
     spans, ways = time_grid(times, start) - start, exchanges(own, omega)
-    if not any(options.get(limit) is not None for limit in ("depth", "n_max", "rank")):
-        options["tol"] = tol
+    options = Truncation(n_max, depth, rank).limits or {"tol": tol}
+    options |= {"start": start, "rtol": rtol, "time_limit": time_limit, "method": method}
 
     values = coarse = inherited = np.zeros((len(spans), len(omega)))
     intervals = _FEWEST_INTERVALS
@@ -86,12 +100,11 @@ def absorbed_energy(
         values, coarse, inherited = np.zeros((3, len(spans), len(omega)))
         for later, earlier, weights, shifts in ways:
             kicks, delays = [rho, earlier], [grid, grid]
-            found = correlation(equation, later, kicks, delays, rho0=rho0, start=start, **options)
+            found = correlation(equation, later, kicks, delays, rho0=rho0, **options)
             for total, step in ((values, 1), (coarse, 2)):
                 integrals = _triangles(grid[::step], found[::step, ::step], spans, shifts.ravel())
-                total += (
-                    omega * (weights * integrals.reshape(-1, *shifts.shape)).real.sum(1) / np.pi
-                )
+                terms = weights * integrals.reshape(-1, *shifts.shape)
+                total += omega * terms.real.sum(axis=1) / np.pi
             if found.errors is not None:
                 bound = _triangles(grid, found.errors, spans, np.zeros(1))
                 inherited += abs(omega * bound) * abs(weights).sum(0) / np.pi
