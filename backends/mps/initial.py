@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from dqme._support.jit import Array
-from dqme.algebra import Equation, Factor, Kind, StateLike, Superoperator, rho
-from dqme.algebra.scalars import to_plain
+from dqme.algebra import Equation, Kind, StateLike, rho
 from dqme.backends.common.backend import State
 from dqme.backends.mps.blocks import FockBlock, from_blocks, from_entries, with_one_string
 from dqme.backends.mps.chain import Chain, chain_for
 from dqme.backends.mps.sites import Slot
 from dqme.backends.mps.state import LAYOUT_VERSION, TrainState
 from dqme.compile.fock import HierarchyState
+from dqme.compile.fock.state import scale_ratio
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
 from dqme.compile.local.states import state_factors
 from dqme.compile.truncation import Truncation
@@ -114,7 +114,7 @@ def _saved_blocks(
         raise ValueError("`rho0` must be finite and not zero")
     if isinstance(state, TrainState):
         slots = state.chain.scales
-        ratios = {slot: _scale(state.equation, slot) / _scale(equation, slot) for slot in slots}
+        ratios = {slot: scale_ratio(state.equation, equation, slot) for slot in slots}
         return [block.scaled(ratios) for block in state.blocks()]
     state, space = state.rescaled_for(equation), SystemSpace(equation.system_modes)
     nodes, *sides = np.unravel_index(state.indices, (state.basis.size, *[space.dimension] * 2))
@@ -122,10 +122,3 @@ def _saved_blocks(
     for slot, counted in zip(state.basis.slots, np.eye(len(state.basis.slots)), strict=True):
         levels[slot] = state.basis.weigh(counted, nodes).real.astype(np.int16)[inverse]
     return from_entries(chain, levels, state.values, rank)
-
-
-def _scale(equation: Equation, slot: Slot) -> complex:
-    """Return the factor by which `Equation.rescaled` has multiplied the annihilator of `slot`."""
-    mode, is_bra = slot
-    lowering = ((), (Factor(mode, 1, 0),)) if is_bra else ((Factor(mode, 0, 1),), ())
-    return to_plain(equation.resolve(Superoperator({lowering: 1})).terms[lowering])

@@ -11,7 +11,7 @@ from dqme._support.ranks import current_ranks
 from dqme.algebra import Equation, Factor, ObservableLike, Superoperator
 from dqme.algebra.scalars import to_plain
 from dqme.compile.fock import readout
-from dqme.compile.fock.basis import FockBasis
+from dqme.compile.fock.basis import FockBasis, Slot
 from dqme.compile.fock.tables import FockTables
 from dqme.compile.local.factors import named_cutoffs
 from dqme.compile.local.space import SystemSpace
@@ -173,11 +173,7 @@ class HierarchyState:
         """Return the state for an `equation` with these modes or more, which may be `rescaled`."""
         if equation is self.equation:
             return self
-        ratios = np.ones(len(self.basis.slots), dtype=complex)
-        for (mode, is_right), slot in self.basis.slots.items():
-            lowering = ((), (Factor(mode, 1, 0),)) if is_right else ((Factor(mode, 0, 1),), ())
-            old, new = (e.resolve(Superoperator({lowering: 1})) for e in (self.equation, equation))
-            ratios[slot] = to_plain(old.terms[lowering]) / to_plain(new.terms[lowering])
+        ratios = np.array([scale_ratio(self.equation, equation, slot) for slot in self.basis.slots])
         logarithms = self.basis.weigh(np.log(ratios))[self.indices // self.space.dimension**2]
         return replace(self, equation=equation, values=self.values * np.exp(logarithms))
 
@@ -185,3 +181,11 @@ class HierarchyState:
         size = f"{self.basis.size:,} auxiliary operators on {self.space}"
         limits = in_brief({**self.truncation.limits, "time": self.time})
         return f"HierarchyState({', '.join([size, *limits])})"
+
+
+def scale_ratio(old: Equation, new: Equation, slot: Slot) -> complex:
+    """Return the factor that a quantum in `slot` gains between two `rescaled` equations."""
+    mode, is_right = slot
+    lowering = ((), (Factor(mode, 1, 0),)) if is_right else ((Factor(mode, 0, 1),), ())
+    before, after = (e.resolve(Superoperator({lowering: 1})).terms[lowering] for e in (old, new))
+    return complex(to_plain(before) / to_plain(after))
