@@ -127,10 +127,14 @@ def test_a_tensor_train_gives_the_same_functions_and_maps():
 
 @pytest.mark.parametrize("method", ["sparse", "mps"])
 def test_a_saved_state_that_is_odd_in_fermions_evolves_as_one(method):
-    """For a free level, ⟨{c(t), c†}⟩ is the amplitude of a level beside one damped mode."""
-    level = embed(0.4 * c.n, dqme.FermionBath(c, [0.2], [1 + 0.3j], [0.1], [1 - 0.3j]))
-    exact = expm(2 * np.array([[-0.4j, -0.3], [1, -1 + 0.3j]]))[0, 0]
-    saved = dqme.solve(level, [0, 1], [1], method=method, keep_final_state=True).final_state
+    """For free fermions, ⟨{c(t), c†}⟩ is the amplitude of one particle beside a damped mode."""
+    lead = dqme.FermionBath(c, [0.2], [1 + 0.3j], [0.1], [1 - 0.3j])
+    hop = 0.7 * c.dag() * dqme.Fermion("d")  # one level alone is blind to the signs
+    level = embed(0.4 * c.n + hop + hop.dag(), lead)
+    exact = expm(2 * np.array([[-0.4j, -0.3, -0.7j], [1, -1 + 0.3j, 0], [-0.7j, 0, 0]]))[0, 0]
+    saved = dqme.solve(
+        level, np.diag([0.4, 0.3, 0.2, 0.1]), [1], method=method, keep_final_state=True
+    ).final_state
     kicked = saved.apply(dqme.anticommutator(c.dag(), rho))
     half = dqme.solve(level, kicked, [1], keep_final_state=True).final_state
     found = [
@@ -138,7 +142,7 @@ def test_a_saved_state_that_is_odd_in_fermions_evolves_as_one(method):
         correlation(level, c, rho, [2], rho0=kicked),
     ]
     with pytest.warns(UserWarning, match="trace"):  # the signs are not turned twice
-        for start in (kicked, c.dag()):
+        for start in (kicked, c.dag() / 2):
             found += dqme.solve(
                 level.odd_parity(), start, [2], observables={"c": c}
             ).expect.values()
