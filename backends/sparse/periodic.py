@@ -73,8 +73,12 @@ def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, f
     vector = generator.vector(seed)
     operator, floor = LinearOperator((size, size), loss, dtype=float), RTOL / 100
     for gain in (1e-8, 1e-4):  # the second round measures and mends what the first has left
-        options = {"rtol": gain, "atol": floor * np.linalg.norm(vector), "maxiter": _RESTARTS}
-        correction, failed = gmres(operator, -loss(vector), restart=_VECTORS, **options)
+        residual = -loss(vector)
+        # Round-off lets what is conserved drift, which GMRES would cancel by changing its value.
+        drift = abs(generator.state(residual).auxiliary().trace())
+        atol = floor * np.linalg.norm(vector) + 10 * drift
+        options = {"rtol": gain, "atol": atol, "restart": _VECTORS, "maxiter": _RESTARTS}
+        correction, failed = gmres(operator, residual, **options)
         vector = vector + correction
     if failed:
         raise RuntimeError(

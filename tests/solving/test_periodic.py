@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import qutip
 import sympy as sp
+from scipy.linalg import expm
 
 import dqme
 from dqme import dissipator, embed, solve, steady_state, t
+from tests.reference import complex_normal, dense_generator, hermitian
 
 s = dqme.Spin("s")
 ATOM = embed(0.7 * s.x + 0.3 * sp.cos(2 * t) * s.z) + dissipator(s.minus)
@@ -33,6 +35,20 @@ def test_slow_relaxation_under_a_square_wave_has_its_closed_form():
     exact = 2 / 3 * (1 - pumped) * decayed / (1 - pumped * decayed)
     assert steady.expect["up"] == pytest.approx(exact, abs=1e-7)
     assert steady.average["up"] == pytest.approx(2 * steady.average["gain"], abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_round_off_over_a_long_period_does_not_change_the_trace(seed):
+    rng, m = np.random.default_rng(seed), dqme.Levels("m", 3)
+    h, v, jump = 2 * hermitian(rng, 3), 2 * hermitian(rng, 3), 0.3 * complex_normal(rng, 3, 3)
+
+    def equation(pulse):
+        return embed(m.operator(h) + pulse * m.operator(v)) + dissipator(m.operator(jump))
+
+    on, off = (dense_generator(equation(pulse))[0] for pulse in (1, 0))
+    exact = np.linalg.matrix_power(expm(29 * off) @ expm(on), 64)[:, 0]
+    steady = steady_state(equation(sp.Heaviside(1 - sp.Mod(t, 30))), period=30)
+    np.testing.assert_allclose(steady.state.ravel(), exact, atol=1e-9)
 
 
 def test_a_hierarchy_ends_in_its_periodic_state():
