@@ -70,11 +70,14 @@ def require_same_modes(saved: Equation, equation: Equation) -> None:
 
 
 def warn_if_other_baths(saved: Equation, equation: Equation) -> None:
-    """Warn if the dissipatons of the equation `saved` decay differently in `equation`."""
-    if _decay(saved, saved) != _decay(equation, saved):
+    """Warn if the dissipatons of `saved` decay differently in `equation`, or have changed baths."""
+    old, new = ([bath.key for bath in e.baths] for e in (saved, equation))
+    has_moved = any(a != b and a in new for a, b in zip(old, new, strict=False))
+    if has_moved or _decay(saved, saved) != _decay(equation, saved):
         warn(
-            "`rho0` holds correlations with baths whose exponents differ from the equation's, so "
-            "they mean something else here; for a start without them, pass `rho0.auxiliary()`"
+            "`rho0` holds correlations with baths whose order or exponents differ from the "
+            "equation's, so they mean something else here; for a start without them, pass "
+            "`rho0.auxiliary()`"
         )
 
 

@@ -268,3 +268,10 @@ def test_a_state_of_another_bath_warns():
     state = solve(before, UP, TIMES, depth=3, keep_final_state=True).final_state
     with pytest.warns(UserWarning, match="exponents differ"):
         solve(after, state, TIMES)
+
+
+def test_a_state_of_the_same_baths_in_another_order_warns():
+    baths = [BosonBath(q, [0.1], [1]) for q in (s.x, s.z)]
+    state = solve(embed(s.x, baths), UP, TIMES, depth=3, keep_final_state=True).final_state
+    with pytest.warns(UserWarning, match="order or exponents differ"):
+        solve(embed(s.x, baths[::-1]), state, TIMES)
