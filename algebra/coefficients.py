@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 from sympy.utilities.iterables import sift
 
 from dqme._support.checks import listed
-from dqme.algebra.bundles import unbundled
+from dqme.algebra.bundles import bundled, unbundled
 from dqme.algebra.drives import Drive, Signal, t as t
 from dqme.algebra.scalars import (
     Coefficient,
@@ -21,6 +21,7 @@ from dqme.algebra.scalars import (
     is_number,
     is_plain,
     is_scalar,
+    multiply,
     to_plain,
     to_sympy,
 )
@@ -64,8 +65,18 @@ def split_time(coefficient: Coefficient) -> dict[Any, Coefficient]:
         # `as_independent` does the same in five times as long.
         factors = sift(sp.Mul.make_args(term), lambda factor: factor.has(t), binary=True)
         function, constant = (sp.Mul(*part) for part in factors)
-        accumulate(parts, 1 if function == 1 else function, as_coefficient(constant))
+        # SymPy multiplies out 2·(1 + t) but not i·(1 + t), and both must have the same functions.
+        if function.is_Add and bundled(function) is function:
+            for inner, factor in split_time(function).items():
+                accumulate(parts, inner, multiply(as_coefficient(constant), factor))
+        else:
+            accumulate(parts, 1 if function == 1 else function, as_coefficient(constant))
     return parts
+
+
+def magnitude(coefficient: Coefficient) -> float:
+    """Return the largest |c| in Σ c·f(t), for a coefficient that holds no other symbol."""
+    return max((abs(to_plain(c)) for c in split_time(coefficient).values()), default=0.0)
 
 
 def split_symbols(coefficient: Coefficient) -> dict[Any, Coefficient]:
