@@ -6,11 +6,12 @@ from itertools import chain
 
 from dqme._support.checks import listed, warn, whole_number
 from dqme.algebra import BathOperator, Equation, ModeLike, ObservableLike, Operator, StateLike
-from dqme.algebra.coefficients import refuse_unbound
-from dqme.algebra.expressions import Superoperator, total
+from dqme.algebra.coefficients import magnitude, refuse_unbound, split_time
+from dqme.algebra.expressions import Superoperator
 from dqme.algebra.modes import as_mode
-from dqme.algebra.scalars import multiply, reciprocal
+from dqme.algebra.scalars import Coefficient, multiply, reciprocal
 from dqme.backends.circuits import DirectProgram
+from dqme.backends.circuits.methods.parts import grouped
 from dqme.backends.circuits.methods.reset.register import Register
 from dqme.backends.circuits.methods.reset.start import preparation
 from dqme.backends.circuits.methods.reset.step import lead_current, reset_step
@@ -132,15 +133,26 @@ class ResetProgram(DirectProgram):
             self.equation.resolve(observable)  # refuses a bath that is not in the equation
             symbols = (symbol for part in observable.terms.values() for symbol in part.free_symbols)
             refuse_unbound(set(symbols), "the observable's own `.subs({symbol: value})`")
+            noise = 1e-12 * _field_weight(observable)
             for lead in self.equation.baths:
                 if isinstance(lead, FermionBath) and (weight := _share(observable, lead)) != 0:
                     observable = observable - weight * lead.current
                     result = result + (0 if start else self._current(lead) * weight)
-            if any(fields and part != 0 for fields, part in observable.terms.items()):
+            if _field_weight(observable) > noise:
                 raise _unmeasurable()
             observable = observable.terms.get((), 0)
-        result = result + self.register.pauli_sum(_as_operator(self.equation.resolve(observable)))
+        result = result + self._traced(self.equation.resolve(observable))
         return PauliSum(result.terms, len(self.labels))
+
+    def _traced(self, observable: Superoperator) -> PauliSum:
+        """Return the O with tr(Oρ) = tr(Sρ). For AρB it is BA, each cut off before the product."""
+        if any(mode.is_dissipaton for mode in observable.modes):
+            raise _unmeasurable()
+        result, on_qubits = self.register.string(weight=0), self.register.pauli_sum
+        for right, part in grouped(observable, lambda sandwich: sandwich[1]).items():
+            left = Operator({a: value for (a, _), value in part.terms.items()})
+            result += on_qubits(Operator({right: 1})) * on_qubits(left)
+        return result
 
     def _current(self, lead: FermionBath) -> PauliSum:
         owners = [(bath.channels.bath, modes) for bath in self.stepped.baths for modes in bath.sets]
@@ -173,21 +185,22 @@ def _program(
     )
 
 
-def _share(observable: BathOperator, lead: FermionBath) -> complex:
+def _field_weight(observable: BathOperator) -> float:
+    """Return the largest coefficient of any term that holds a field of a bath."""
+    parts = (part for fields, part in observable.terms.items() if fields)
+    return max((magnitude(c) for part in parts for c in part.terms.values()), default=0.0)
+
+
+def _share(observable: BathOperator, lead: FermionBath) -> Coefficient:
     """Return the multiple of the lead's current that `observable` holds, judged by one term."""
     for fields, part in lead.current.terms.items():
         for key, value in part.terms.items():
             held = observable.terms.get(fields, Operator({})).terms.get(key, 0)
-            return multiply(held, reciprocal(value))  # type: ignore[no-any-return]
+            ours, theirs = split_time(held), split_time(value)
+            if ours.keys() == theirs.keys():  # a coupling that is driven may pass through 0
+                held, value = next((ours[f], theirs[f]) for f in theirs)
+            return 0 if held == 0 else multiply(held, reciprocal(value))
     return 0
-
-
-def _as_operator(observable: Superoperator) -> Operator:
-    """Return the O with tr(Oρ) = tr(Sρ), for the superoperator S."""
-    if any(mode.is_dissipaton for mode in observable.modes):
-        raise _unmeasurable()
-    parts = (Operator({b: value}) * Operator({a: 1}) for (a, b), value in observable.terms.items())
-    return total(parts)  # type: ignore[no-any-return]
 
 
 def _unmeasurable() -> ValueError:

@@ -342,3 +342,42 @@ def test_terminators_are_carried_into_the_circuit():
         assert equation.baths[0].white_terms
         program = reset_trotter(equation, [0.6, 0.8j], dt=0.1, steps=16)
         assert distance(program, [0.6, 0.8j], depth=4) < 0.01
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [
+        1 - sp.cos(2 * dqme.t),
+        sp.Piecewise((0, dqme.t > 0.3), (1, True)),
+        sp.exp(1.3j * dqme.t) * (1 - 0.4 * dqme.t) * (0.9 + 0.3j),
+    ],
+)
+def test_the_current_of_a_driven_coupling_is_measured(switch):
+    driven, other = lead(switch * c, 0.5, 0.4, 1 + 0.4j), lead(c, 0.2, 0.9, 1)
+    program = reset_trotter(embed(0.5 * c.n, [driven, other]), c.n, dt=0.1, steps=10)
+    observables = {"driven": driven.current / 0.7 + c.n, "other": other.current}
+    assert distance(program, c.n, observables, depth=4) < 3e-3
+
+
+def test_symbols_may_get_their_values_after_embed():
+    weight, rate = sp.symbols("weight rate", positive=True)
+    bath = BosonBath(sp.cos(dqme.t) * (0.3 * s.z + 0.7 * s.x), [weight], [0.6 + 0.4j])
+    loss = rate * (1 + 0.7 * sp.cos(dqme.t)) * dissipator(s.minus + (0.2 + 0.4j) * s.z)
+    equation = (embed(s.x, bath) + loss).subs({weight: 0.17, rate: 0.3})
+    assert equation.faults() == []
+    program = reset_trotter(equation, [0.6, 0.8j], dt=0.1, steps=10)
+    assert distance(program, [0.6, 0.8j], depth=4) < 0.01
+
+
+def test_a_jump_over_the_top_level_adds_nothing_to_an_observable():
+    cavity = dqme.Boson("cavity", 2)
+    state, lower = random_state(3), np.diag(np.sqrt([1, 2]), 1)
+    program = reset_trotter(embed(cavity.n), state, dt=0.1, steps=1)
+    found = simulate(program, observables={"x": cavity.dag() * dqme.rho * cavity}, times=[0])
+    assert found.expect["x"] == pytest.approx(np.trace(lower.T @ state @ lower))
+
+
+def test_a_function_that_makes_a_coupling_complex_is_refused():
+    bath = BosonBath(dqme.drive(lambda time: np.exp(1j * time)) * s.x, [0.2], [1])
+    with pytest.raises(ValueError, match="does not preserve Hermiticity"):
+        reset_trotter(embed(s.z, bath), [1, 0], dt=0.1, steps=10)

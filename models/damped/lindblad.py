@@ -9,8 +9,10 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from dqme._support.checks import listed
 from dqme.algebra import Coefficient, Equation, Monomial, Operator, Superoperator, commutator, rho
+from dqme.algebra.coefficients import magnitude
 from dqme.algebra.monomials import adjoint
 from dqme.algebra.scalars import as_coefficient, is_number, multiply, to_sympy
+from dqme.models.baths.exchange import ExchangeBath
 from dqme.models.damped.probes import probed
 from dqme.models.embedding import embed
 
@@ -36,14 +38,22 @@ def lindblad_form(equation: Equation, duration: float) -> tuple[Operator, list[J
     hamiltonian, rest = Operator({}), equation.rhs
     if equation.hamiltonian is not None:
         hamiltonian = equation.hamiltonian
-        rest = rest - embed(hamiltonian, equation.baths).rhs
+        # Symbols that got their values after `embed` leave round-off in the difference.
+        known = embed(hamiltonian, equation.baths).rhs
+        noise = {key: 1e-13 * magnitude(c) for key, c in known.terms.items()}
+        terms = (rest - known).terms.items()
+        rest = Superoperator({key: c for key, c in terms if magnitude(c) > noise.get(key, 0)})
     own = {f.mode for sides in rest.terms for side in sides for f in side if f.mode.is_dissipaton}
     if own:
         raise ValueError(
             "`equation` must have its baths from `embed` to be turned into damped modes, but holds "
             f"terms in {listed(own)} that were written or rescaled by hand; {_CURE}"
         )
-    for fault in Equation(rest - sp.I * commutator(hamiltonian, rho)).faults(span=(0, duration)):
+    # Only the run shows whether a Python function in a Hermitian coupling is real.
+    couplings = (q for b in equation.baths if not isinstance(b, ExchangeBath) for q in b.couplings)
+    parts = [rest - sp.I * commutator(hamiltonian, rho)]
+    parts += [-sp.I * commutator(q, rho) for q in couplings]
+    for fault in (fault for part in parts for fault in Equation(part).faults(span=(0, duration))):
         raise ValueError(f"`equation` must be physical to run with resets, but {fault}; {_CURE}")
     left = Operator({a: value for (a, b), value in rest.terms.items() if a and not b})
     hamiltonian = hamiltonian + sp.I * (left - left.dag()) / 2
