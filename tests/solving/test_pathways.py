@@ -149,3 +149,5 @@ def test_a_saved_state_that_is_odd_in_fermions_evolves_as_one(method):
     np.testing.assert_allclose(found, exact, atol=1e-6)
     with pytest.raises(ValueError, match="either even or odd"):
         dqme.solve(level, saved.apply(1 + c), [1])
+    with pytest.raises(ValueError, match="must not follow an odd number"):
+        dqme.solve(level, kicked, [1], observables={"cI": c * lead.current})
