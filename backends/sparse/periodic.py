@@ -70,7 +70,9 @@ def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, f
             raise RuntimeError("the equation diverges within one period: raise the truncation")
         return np.asarray(x - last.vector)
 
-    vector = generator.vector(seed)
+    if not (trace := abs(seed.auxiliary().trace())):
+        raise ValueError("`rho0` must be a density matrix, but has no populations")
+    vector = generator.vector(seed) / trace
     operator, floor = LinearOperator((size, size), loss, dtype=float), RTOL / 100
     for gain in (1e-8, 1e-4):  # the second round measures and mends what the first has left
         residual = -loss(vector)

@@ -67,6 +67,12 @@ def test_a_conserved_quantity_is_refused_unless_rho0_fixes_it():
     np.testing.assert_allclose(steady.state, np.diag([0.36, 0.64]), atol=1e-9)
 
 
+def test_a_kicked_state_as_rho0_is_normalised():
+    steady = steady_state(ATOM, period=np.pi)
+    again = steady_state(ATOM, period=np.pi, rho0=steady.apply(s.minus * dqme.rho * s.plus))
+    np.testing.assert_allclose(again.state, steady.state, atol=1e-9)
+
+
 def test_a_periodic_state_that_repels_draws_a_warning():
     with pytest.warns(dqme.UnphysicalWarning, match="growing solutions"):
         steady_state(ATOM - 1.1 * dissipator(s.minus), period=np.pi)
