@@ -93,11 +93,15 @@ def transform(
     equation: Equation,
     observable: Superoperator,
     seed: HierarchyState,
+    origin: HierarchyState,
     shifts: Array,
     rtol: float,
     keeps_trace: bool,
 ) -> LaplaceValues:
-    """Return ∫₀^∞ e^(st) tr_S ⟨0|A e^(𝓛t) `seed`|0⟩ dt, less its constant part, at `shifts`."""
+    """Return ∫₀^∞ e^(st) tr_S ⟨0|A e^(𝓛t) `seed`|0⟩ dt at `shifts`, less the means' constant part.
+
+    That is the trace of `seed` times A in the steady state that `origin` leads to.
+    """
     if not seed.values.any():
         return LaplaceValues(np.zeros(len(shifts), dtype=complex), np.zeros(len(shifts)), 0.0, 0)
     hierarchy = Hierarchy(equation, seed, ALONE)
@@ -106,7 +110,9 @@ def transform(
     source, weights = unknowns.vector(seed), unknowns.weights(observable)
     size = np.linalg.norm(source)
     if mean := source[resolvent.populations].sum():
-        source -= mean * resolvent.solve(resolvent.source())
+        guess = unknowns.vector(origin)  # if there are several steady states, it picks one
+        guess /= guess[resolvent.populations].sum() or np.inf
+        source -= mean * resolvent.solve(resolvent.source(), guess=guess)
         source[resolvent.populations[0]] -= source[resolvent.populations].sum()
     early = Transient(np.zeros(len(shifts)), 0.0, source)
     if len(source) >= _FEWEST_UNKNOWNS and len(shifts) >= _FEWEST_SHIFTS and source.any():

@@ -188,7 +188,7 @@ def _spectrum(
         evolving = fitted.odd_parity() if is_odd else fitted
         keeps_trace = not is_odd and fitted.preserves_trace()
         kicked = state.apply(kick)
-        found = transform(evolving, observable, kicked, shifts, rtol, keeps_trace)
+        found = transform(evolving, observable, kicked, state, shifts, rtol, keeps_trace)
         if isinstance(spike := fitted.contact(a, kick), BathOperator):
             found = found._replace(values=found.values + state.auxiliary(spike).trace())
         watched = {"spectrum": found.values.real.reshape(np.shape(frequencies))}

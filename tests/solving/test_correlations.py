@@ -221,3 +221,17 @@ def test_refusals():
         spectrum(embed(t * c.n, bath), c, [0], rho0=c.n)
     with pytest.raises(ValueError, match="not unique"):
         spectrum(Equation(dissipator(s.z)), s.x, [0])
+
+
+@pytest.mark.parametrize("broadening", [0, 0.1])
+def test_a_spectrum_subtracts_the_mean_of_the_mixture_that_rho0_conserves(broadening):
+    """Under pure dephasing a diagonal O only has the line of its variance, at ω = 0."""
+    m, w = dqme.Levels("m", 3), np.array([-0.5, 0.2, 1])
+    values, weights = np.array([1, 0.3 + 2j, -1j]), np.array([0.2, 0.5, 0.3])
+    equation = embed(0, dqme.BosonBath(m.operator(np.diag([0, 1, 3])), [0.1 - 0.05j], [1]))
+    options = {"rho0": np.diag(weights), "broadening": broadening, "depth": 3}
+    variance = weights @ abs(values - weights @ values) ** 2
+    exact = 2 * variance * broadening / (w**2 + broadening**2)
+    np.testing.assert_allclose(
+        dqme.spectrum(equation, np.diag(values), w, **options), exact, atol=1e-6
+    )
