@@ -58,6 +58,14 @@ def ranges(first: Array, last: Array) -> tuple[Array, Array]:
     return owners, np.arange(len(owners)) + (first + lengths - np.cumsum(lengths))[owners]
 
 
+def add_up(places: Array, summands: Array) -> tuple[Array, Array]:
+    """Return the distinct `places`, ascending, and the sum at each, unless it cancels."""
+    places, inverse = np.unique(places, return_inverse=True)
+    sums = np.bincount(inverse, summands.real) + 1j * np.bincount(inverse, summands.imag)
+    kept = abs(sums) > ROUND_OFF * np.bincount(inverse, abs(summands))
+    return places[kept], sums[kept]
+
+
 class FockTables:
     """A superoperator Σ_k f_k(t) B_k ⊗ S_k − Σ_s γ_s n_s on a Fock basis.
 
@@ -123,12 +131,8 @@ class FockTables:
                 outer = ((term * size + a_row * d) * size + a_column * d)[:, None]
                 keys.append((outer + (b_row * size + b_column)).ravel())
                 summands.append((value * a[:, None] * b).ravel())
-        unique, inverse = np.unique(np.concatenate(keys), return_inverse=True)
-        parts = np.concatenate(summands)
-        values = np.bincount(inverse, parts.real) + 1j * np.bincount(inverse, parts.imag)
-        kept = abs(values) > ROUND_OFF * np.bincount(inverse, abs(parts))
-        unique = unique[kept]
-        return Entries(unique // size**2, unique // size % size, unique % size, values[kept])
+        places, values = add_up(np.concatenate(keys), np.concatenate(summands))
+        return Entries(places // size**2, places // size % size, places % size, values)
 
     @cached_property
     def links(self) -> Links:

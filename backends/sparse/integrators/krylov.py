@@ -9,21 +9,24 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from dqme._support.jit import Array, lean_kernel, subroutine
 from dqme.backends.sparse.integrators.projected import MOST_VECTORS, WORK_SHAPE, follow
 from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
 from dqme.backends.sparse.operator.intrinsics import LANES, load, multiply_add, store, zero
 from dqme.backends.sparse.operator.space import VectorSpace, perform
-from dqme.backends.sparse.operator.vectors import COMBINE, MULTIPLY, OVERLAP, WINDOW, Workspace
+from dqme.backends.sparse.operator.vectors import COMBINE, MULTIPLY, WINDOW, Workspace
 
 _ROUND_OFF = 1e-17
+_TILE = 32 * LANES  # columns read from one vector at a time, enough for the processor to fetch ahead
 
 
 class _KrylovTables(NamedTuple):
     norms: Array  # of the basis
     bands: Array  # H, for the normalised basis
     work: Array
+    tile: Array  # some columns of the basis, and a row for their sums
     last_length: Array  # of the last step that the error limited
 
 
@@ -33,7 +36,8 @@ class Krylov:
     def __init__(self, space: VectorSpace) -> None:
         self._space = space
         bands, work = np.zeros((WINDOW + 1, MOST_VECTORS)), np.zeros(WORK_SHAPE)
-        self._tables = _KrylovTables(np.zeros(MOST_VECTORS + 1), bands, work, np.full(1, inf))
+        norms, tile = np.zeros(MOST_VECTORS + 1), np.zeros((MOST_VECTORS + 1, _TILE + LANES))
+        self._tables = _KrylovTables(norms, bands, work, tile, np.full(1, inf))
 
     def advance(self, stretch: Stretch) -> Outcome:
         """Follow `stretch`."""
@@ -43,9 +47,10 @@ class Krylov:
 
 @lean_kernel
 def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Array) -> Outcome:
-    norms, bands, work, last_length = tables
+    norms, bands, work, tile, last_length = tables
     time, done, products, most = stretch.start, 0, 0, len(space.vectors) - 1
-    perform(space, OVERLAP, 0, 0, 0)
+    space.factors[0, 0] = 1.0
+    perform(space, COMBINE, 0, 0, 0)  # only to sum its square
     square = space.sums[-1, 0]
     while time < stretch.end and products < stretch.products and square < stretch.ceiling:
         panel = locate(stretch.panels.edges, time)
@@ -75,7 +80,7 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
         elif is_far:
             last_length[0] = inf
         samples = stretch.samples[done : done + passed]
-        _sample(space.vectors, order, norms, path, stretch.columns, samples, work[0])
+        _sample(space.vectors, order, norms, path, stretch.columns, samples, tile)
         for k in range(order):
             space.factors[0, k] = path[-1, k] * norms[0] / norms[k]
         perform(space, COMBINE, 0, 1, order)
@@ -91,8 +96,7 @@ def _extend(space: Workspace, k: int, norms: Array, bands: Array) -> tuple[float
     Column k of H goes into `bands`, but for its lowest entry. That is returned, with the norm of
     the column.
     """
-    perform(space, MULTIPLY, k, k + 1, 0)
-    perform(space, OVERLAP, k + 1, 0, 0)
+    perform(space, MULTIPLY, k, k + 1, 1)
     sums, factors, first = space.sums[-1], space.factors[0], max(k + 1 - WINDOW, 0)
     rest, column = sums[0], 0.0
     for j in range(first, k + 1):
@@ -116,16 +120,21 @@ def _sample(
     basis: Array, order: int, norms: Array, path: Array, columns: Array, samples: Array, tile: Array
 ) -> None:
     """Fill the rows of `samples` with the `columns` of the vectors whose weights are in `path`."""
-    for first in range(0, len(columns) if len(samples) else 0, LANES):
-        count = min(LANES, len(columns) - first)
+    results = tile[-1]
+    for first in range(0, len(columns) if len(samples) else 0, _TILE):
+        own = columns[first : first + _TILE]
         for k in range(order):
-            scale = norms[0] / norms[k]
-            for lane in range(count):
-                tile[k, lane] = scale * basis[k, columns[first + lane]]
-        for row in range(len(samples)):
-            total = zero()
-            for k in range(order):
-                total = multiply_add(path[row, k], load(tile[k], 0), total)
-            store(tile, LANES, total)
-            for lane in range(count):
-                samples[row, first + lane] = tile[0, LANES + lane]
+            scale, vector, gathered = norms[0] / norms[k], basis[k], tile[k]
+            for i in range(len(own)):
+                gathered[i] = scale * vector[uint64(own[i])]
+        for low in range(0, len(own), 2 * LANES):
+            for row in range(len(samples)):
+                left = right = zero()  # two sums, since each must wait for its last term
+                for k in range(order):
+                    left = multiply_add(path[row, k], load(tile[k], low), left)
+                    right = multiply_add(path[row, k], load(tile[k], low + LANES), right)
+                store(results, 0, left)
+                store(results, LANES, right)
+                target = samples[row, first + low : first + low + 2 * LANES]
+                for i in range(len(target)):
+                    target[i] = results[i]

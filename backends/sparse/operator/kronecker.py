@@ -13,7 +13,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
@@ -22,7 +21,7 @@ from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
 from dqme.backends.sparse.operator.plan import RUN, TRANSPOSED, WIDE, WIDE_TO_SCRATCH, Plan
 from dqme.compile.fock import FockTables, HierarchyState
 from dqme.compile.fock.basis import SMALLER
-from dqme.compile.fock.tables import ROUND_OFF, Kronecker, Triplets, ranges
+from dqme.compile.fock.tables import ROUND_OFF, Kronecker, Triplets, add_up, ranges
 
 
 class Sheets:
@@ -84,20 +83,37 @@ class KroneckerGenerator(Generator):
 
 
 def _collected(tables: FockTables, parts: list[Kronecker]) -> list[tuple[Triplets, Triplets]]:
-    """Return fewer pairs A, B with the same Σ A ⊗ B, by adding up those that share a factor."""
-    groups: dict[int | None, list[Kronecker]] = {}
+    """Return fewer pairs A, B with the same Σ A ⊗ B, by adding up those that share a factor.
+
+    The algebra multiplies a jump LρL† out. Collecting by B and then by A makes it one pair again.
+    """
+    d, identity = tables.space.dimension, tables.identity
+    by_bra: dict[int, list[Kronecker]] = {}
     for part in parts:
-        groups.setdefault(None if part.ket is tables.identity else id(part.bra), []).append(part)
-    pairs = []
-    for key, group in groups.items():
-        sides = [part.bra if key is None else part.ket for part in group]
-        rows, columns, values = map(np.concatenate, zip(*sides, strict=True))
-        values = values * np.repeat([part.value for part in group], [len(s.rows) for s in sides])
-        matrix = scipy.sparse.coo_array((values, (rows, columns)), (tables.space.dimension,) * 2)
-        matrix.sum_duplicates()
-        total = Triplets(matrix.row, matrix.col, matrix.data)
-        pairs.append((tables.identity, total) if key is None else (total, group[0].bra))
-    return pairs
+        if part.ket is not identity:
+            by_bra.setdefault(id(part.bra), []).append(part)
+    by_ket: dict[object, tuple[Triplets, list[tuple[complex, Triplets]]]] = {
+        None: (identity, [(value, bra) for value, ket, bra in parts if ket is identity])
+    }
+    for number, group in by_bra.items():
+        rows, columns, values = ket = _sum([(value, ket) for value, ket, _ in group], d)
+        if len(values):
+            outline = (values / values[0]).round(6) + 0  # the sum leaves no −0
+            key = rows.tobytes(), columns.tobytes(), outline.tobytes()
+            known, bras = by_ket.setdefault(key, (ket, []))
+            ratio = values[0] / known.values[0]
+            if abs(values - ratio * known.values).max() <= ROUND_OFF * abs(values).max():
+                bras.append((ratio, group[0].bra))
+            else:
+                by_ket[number] = ket, [(1, group[0].bra)]
+    return [(ket, _sum(bras, d)) for ket, bras in by_ket.values() if bras]
+
+
+def _sum(terms: list[tuple[complex, Triplets]], dimension: int) -> Triplets:
+    """Return the sum of factor · matrix, without the entries that cancel."""
+    places = np.concatenate([rows * dimension + columns for _, (rows, columns, _) in terms])
+    places, values = add_up(places, np.concatenate([c * matrix.values for c, matrix in terms]))
+    return Triplets(*np.divmod(places, dimension), values)
 
 
 def _real_products(

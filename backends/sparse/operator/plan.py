@@ -128,10 +128,12 @@ def build_plan(
     )
     starts = np.searchsorted(parts.entries.terms, np.arange(len(parts.terms) + 1))
     owners, own = expand(starts, part_of)
-    rows = placement.offsets[target_shapes[owners], parts.entries.rows[own]]
-    columns = placement.offsets[source_shapes[owners], parts.entries.columns[own]]
-    inside = (rows >= 0) & (columns >= 0)
-    bounds = np.searchsorted(owners[inside], np.arange(len(kinds) + 1))
+    offsets = []  # into the target and the source, of the entries that both of them hold
+    for held, elements in ((target_shapes, parts.entries.rows), (source_shapes, parts.entries.columns)):
+        offsets.append(placement.offsets.take((held * folding.width)[owners] + elements[own]))
+        inside = np.flatnonzero(offsets[-1] >= 0)
+        owners, own, *offsets = (array[inside] for array in (owners, own, *offsets))
+    bounds = np.searchsorted(owners, np.arange(len(kinds) + 1))
 
     # One run for each stencil, to be copied into the blocks that use it.
     patterns, sizes = np.zeros(len(kinds), dtype=RUN), np.diff(bounds)
@@ -179,8 +181,8 @@ def build_plan(
         weights[is_single],
         wide_links,
         wide_weights,
-        np.column_stack([rows[inside], columns[inside]]).astype(np.uint32),
-        parts.entries.values[own[inside]],
+        np.column_stack(offsets).astype(np.uint32),
+        parts.entries.values[own],
         LANES * int(copied[single_keys[is_bundled] % count].max(initial=0)),
     )
 

@@ -31,10 +31,11 @@ _LINE = 8  # numbers in a cache line
 
 @task
 def multiply(space: Workspace, block: int, thread: int) -> None:
-    """For the task (j, k), set a block of v[k] to L·v[j]."""
+    """For the task (j, k, with_overlaps), set a block of v[k] to L·v[j]."""
     plan, amplitudes, scratch = space.plan, space.amplitudes, space.scratch[thread]
     x, y = space.vectors[space.task[1]], space.vectors[space.task[2]]
-    for i in range(uint64(plan.blocks[block, 0]), uint64(plan.blocks[block + 1, 0])):
+    start, end = uint64(plan.blocks[block, 0]), uint64(plan.blocks[block + 1, 0])
+    for i in range(start, end):
         y[i] = plan.diagonal[i] * x[i]
     for number in range(plan.blocks[block, 1], plan.blocks[block + 1, 1]):
         run = plan.runs[number]
@@ -57,6 +58,25 @@ def multiply(space: Workspace, block: int, thread: int) -> None:
             _by_link(plan, run, amplitude, x, y)
         else:
             _by_entry(plan, run, amplitude, x, y)
+    if space.task[3]:
+        _overlaps(space.vectors, space.task[2], start, end, space.sums[block])
+
+
+@inline
+def _overlaps(v: Array, k: int, start: int, end: int, sums: Array) -> None:
+    """Sum v[k]·v[k − j] up to j = `WINDOW`, while the block is still in the cache.
+
+    v[0] stands in for rows that do not exist.
+    """
+    y, a, b, c, d = v[k], v[max(k - 1, 0)], v[max(k - 2, 0)], v[max(k - 3, 0)], v[max(k - 4, 0)]
+    s0 = s1 = s2 = s3 = s4 = 0.0
+    for i in range(start, end):
+        s0 += y[i] * y[i]
+        s1 += y[i] * a[i]
+        s2 += y[i] * b[i]
+        s3 += y[i] * c[i]
+        s4 += y[i] * d[i]
+    sums[0], sums[1], sums[2], sums[3], sums[4] = s0, s1, s2, s3, s4
 
 
 @inline

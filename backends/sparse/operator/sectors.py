@@ -51,7 +51,7 @@ class Sectors:
         """Add to `reached` all that the terms lead to from there, and the mirror images."""
         pending = np.empty(reached.size, dtype=np.int64)
         _flood(*self._tables.links[:3], self.move_starts, self.destinations, pending, reached)
-        reached |= reached[self._folding.node_mirror][:, self.mirror]
+        reached |= reached.take(self.mirror, axis=1).take(self._folding.node_mirror, axis=0)
 
 
 def components(rows: Array, columns: Array, size: int) -> Array:

@@ -38,12 +38,10 @@ from dqme.backends.sparse.operator.vectors import (
     COMBINE,
     KINDS,
     MULTIPLY,
-    OVERLAP,
     PREDICT,
     WINDOW,
     Workspace,
     combine,
-    overlap,
 )
 from dqme.compile.fock.basis import SMALLER
 
@@ -123,7 +121,7 @@ class VectorSpace:
             scratch=aligned_zeros(self._threads, plan.scratch),
             board=np.zeros(_CLAIMS + blocks, dtype=np.int64),
         )
-        self.provide({MULTIPLY: multiply, OVERLAP: overlap, COMBINE: combine})
+        self.provide({MULTIPLY: multiply, COMBINE: combine})
         if self._threads > 1:  # a helper that compiled during a fork would leave the child locked
             address_of(_serve, self.workspace, 0)
 
@@ -183,7 +181,7 @@ def perform(space: Workspace, kind: int, a: int, b: int, c: int) -> None:
         polls += 1
         if polls > _PATIENCE:
             _ask(board, _NAP)
-    if kind != MULTIPLY and kind != PREDICT:
+    if kind != PREDICT and (kind != MULTIPLY or c):
         for j in range(WINDOW + 1):
             sums[blocks, j] = 0.0
             for block in range(blocks):

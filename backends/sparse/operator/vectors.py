@@ -16,7 +16,7 @@ from dqme.backends.sparse.operator.intrinsics import (
 )
 from dqme.backends.sparse.operator.plan import Plan
 
-MULTIPLY, OVERLAP, COMBINE, PREDICT, CORRECT = KINDS = range(5)
+MULTIPLY, COMBINE, PREDICT, CORRECT = KINDS = range(4)
 """The kinds of task. The last two are those of a multistep method."""
 
 WINDOW = 4
@@ -59,23 +59,6 @@ class Workspace(NamedTuple):
 def extent(blocks: Array, block: int) -> tuple[int, int]:
     """Return the positions between which the groups of lanes begin that belong to a block."""
     return (blocks[block, 0] + LANES - 1) // LANES * LANES, blocks[block + 1, 0]
-
-
-@task
-def overlap(space: Workspace, block: int, thread: int) -> None:
-    """For the task (k), sum v[k]·v[k − j] up to j = `WINDOW`, with v[0] for rows that are not."""
-    v, k, sums = space.vectors, space.task[1], space.sums[block]
-    (start, end), width = extent(space.plan.blocks, block), v.shape[1]
-    s0 = s1 = s2 = s3 = s4 = zero()
-    for i in range(start, end, LANES):
-        y = load(v, k * width + i)
-        s0 = multiply_add(y, y, s0)
-        s1 = multiply_add(y, load(v, max(k - 1, 0) * width + i), s1)
-        s2 = multiply_add(y, load(v, max(k - 2, 0) * width + i), s2)
-        s3 = multiply_add(y, load(v, max(k - 3, 0) * width + i), s3)
-        s4 = multiply_add(y, load(v, max(k - 4, 0) * width + i), s4)
-    sums[0], sums[1], sums[2] = sum_lanes(s0), sum_lanes(s1), sum_lanes(s2)
-    sums[3], sums[4] = sum_lanes(s3), sum_lanes(s4)
 
 
 @task
