@@ -12,13 +12,15 @@ import numpy as np
 from numba import uint64
 
 from dqme._support.jit import Array, lean_kernel, subroutine
-from dqme.backends.sparse.integrators.projected import MOST_VECTORS, WORK_SHAPE, follow
+from dqme.backends.sparse.integrators.galerkin import SKETCH_LENGTH, set_factors, sketch
+from dqme.backends.sparse.integrators.projected import FULL_COLUMN, MOST_VECTORS, WORK_SHAPE, follow
 from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
-from dqme.backends.sparse.operator.intrinsics import LANES, load, multiply_add, store, zero
+from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros, load, multiply_add, store, zero
 from dqme.backends.sparse.operator.space import VectorSpace, perform
-from dqme.backends.sparse.operator.vectors import COMBINE, MULTIPLY, WINDOW, Workspace
+from dqme.backends.sparse.operator.vectors import COMBINE, MULTIPLY, SKETCH, WINDOW, Workspace
 
 _ROUND_OFF = 1e-17
+_LONG_STEP = 1000  # times 1/‖H‖: the fast motion has then died away, and a projection gains nothing
 _TILE = 32 * LANES  # columns read from one vector at a time, enough for the processor to fetch ahead
 
 
@@ -31,11 +33,20 @@ class _KrylovTables(NamedTuple):
 
 
 class Krylov:
-    """Steps across panels on which the generator is constant, with all the rows of `space`."""
+    """Steps across panels on which the generator is constant, with all the rows of `space`.
 
-    def __init__(self, space: VectorSpace) -> None:
+    Args:
+        space: The operator and its vectors.
+        projects: Whether to lengthen each step by making its last vector orthogonal to all.
+    """
+
+    def __init__(self, space: VectorSpace, projects: bool) -> None:
         self._space = space
-        bands, work = np.zeros((WINDOW + 1, MOST_VECTORS)), np.zeros(WORK_SHAPE)
+        if projects:
+            sketches = aligned_zeros(len(space.vectors), SKETCH_LENGTH + MOST_VECTORS)
+            space.workspace = space.workspace._replace(sketches=sketches)
+            space.provide({SKETCH: sketch})
+        bands, work = np.zeros((FULL_COLUMN + 1, MOST_VECTORS)), np.zeros(WORK_SHAPE)
         norms, tile = np.zeros(MOST_VECTORS + 1), np.zeros((MOST_VECTORS + 1, _TILE + LANES))
         self._tables = _KrylovTables(norms, bands, work, tile, np.full(1, inf))
 
@@ -56,23 +67,32 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
         panel = locate(stretch.panels.edges, time)
         end = min(stretch.panels.edges[panel + 1], stretch.end)
         set_amplitudes(stretch.panels, panel, time, space.amplitudes)
-        for band in range(WINDOW + 1):
+        for band in range(len(bands)):
             for k in range(MOST_VECTORS):
                 bands[band, k] = 0.0
         norms[0], spread, leak = sqrt(square) if square else 1.0, 1e-300, 0.0
         is_far = end - time > 1.5 * last_length[0]
-        order, reached, passed = 0, time, 0
+        order, reached, passed, times = 0, time, 0, stretch.times[done:]
         while order < most and reached < end:
             if order:
                 bands[0, order] = leak
             leak, column = _extend(space, order, norms, bands)
             spread, order = max(spread, column), order + 1
+            allowed = max(stretch.error_rates[panel] / norms[0], _ROUND_OFF * spread)
             if order == most or not (is_far or order % WINDOW):
-                allowed = max(stretch.error_rates[panel] / norms[0], _ROUND_OFF * spread)
-                times, is_last = stretch.times[done:], order == most
                 reached, passed = follow(
-                    bands, order, spread, leak / allowed, time, end, times, is_last, path, work
+                    bands, order, spread, leak / allowed, time, end, times, order == most, path, work
                 )
+        if len(space.sketches) and reached < end and (reached - time) * spread < _LONG_STEP:
+            unprojected, rest = reached, _project(space, norms, leak, bands[FULL_COLUMN])
+            for residual in (rest, leak):
+                reached, passed = follow(
+                    bands, order, spread, residual / allowed, time, end, times, True, path, work
+                )
+                if reached >= unprojected:
+                    break
+                for k in range(order):  # it has done harm, so is undone
+                    bands[FULL_COLUMN, k] = 0.0
         if not reached > time:  # only numbers that are not finite, or a step below the rounding
             return time, done, products, inf
         if reached < end:
@@ -113,6 +133,21 @@ def _extend(space: Workspace, k: int, norms: Array, bands: Array) -> tuple[float
     leak = length * sqrt(sums[0]) / norms[k]
     norms[k + 1] = sqrt(sums[0]) if sums[0] else 1.0
     return leak, column + leak
+
+
+@subroutine
+def _project(space: Workspace, norms: Array, leak: float, column: Array) -> float:
+    """Move what the basis holds of the last vector into a `column` of H. Return the new leak."""
+    last, factors = len(space.vectors) - 1, space.factors[0]
+    perform(space, SKETCH, 0, 0, 0)
+    for i in range(0, SKETCH_LENGTH, LANES):  # the other vectors are of about length 1
+        store(space.sketches, i, multiply_add(1 / norms[0], load(space.sketches, i), zero()))
+    set_factors(space.sketches, factors)
+    factors[0] /= norms[0]
+    for k in range(last):
+        column[k] = -leak * factors[k] * norms[k] / norms[last]
+    perform(space, COMBINE, last, 0, last)
+    return leak * sqrt(space.sums[-1, 0]) / norms[last]
 
 
 @subroutine

@@ -1,8 +1,11 @@
 """The small problem of a Krylov step: how far exp(τH)·e₀ can be trusted.
 
-H comes as `bands[b, j]` = H[j, j + b − 1], for a square H. SciPy's `expm` would take longer for
-each τ than all the products of a small hierarchy do.
+H is square, and comes as `bands[b, j]` = H[j, j + b − 1]. The row `bands[FULL_COLUMN]` is added to
+its last column. SciPy's `expm` would take longer for each τ than all the products of a small
+hierarchy do.
 """
+
+from math import inf
 
 from dqme._support.jit import Array, subroutine
 from dqme.backends.sparse.operator.intrinsics import LANES, load, multiply_add, store, zero
@@ -11,10 +14,14 @@ from dqme.backends.sparse.operator.vectors import WINDOW
 MOST_VECTORS = 4 * LANES
 """The largest order of H."""
 
+FULL_COLUMN = WINDOW + 1
+"""The last row of the bands."""
+
 WORK_SHAPE = (3, MOST_VECTORS, MOST_VECTORS + 2 * WINDOW)
 """The shape of the zeros that `follow` works in."""
 
 _TAYLOR_REACH = 4.0
+_UNFINISHED = 1e-13
 _SHORT_SUBSTEPS = 1024  # after these, substeps grow with the time
 _MOST_SUBSTEPS = 10_000  # compiled code cannot be interrupted
 _CANCELLATION = 1e3  # how far the terms of a step may outgrow the state
@@ -27,16 +34,19 @@ def _taylor(bands: Array, order: int, length: float, spread: float, y: Array, te
     for j in range(0, order, LANES):
         store(terms, j + 1, load(y, j))
     while bound > 1e-17:
-        old, power = power % 2 * width, power + 1
+        last, old, power = terms[power % 2, order], power % 2 * width, power + 1
         bound *= length * spread / power
         for j in range(0, order, LANES):
-            total = zero()
+            total = multiply_add(last, load(bands, FULL_COLUMN * MOST_VECTORS + j), zero())
             for band in range(WINDOW + 1):
                 entries = load(bands, band * MOST_VECTORS + j)
                 total = multiply_add(entries, load(terms, old + j + band), total)
             total = multiply_add(length / power, total, zero())
             store(terms, width - old + j + 1, total)
             store(y, j, multiply_add(1.0, total, load(y, j)))
+    for j in range(order):
+        if abs(terms[power % 2, j + 1]) > _UNFINISHED:  # `spread` does not count the full column
+            y[j] = inf
 
 
 @subroutine

@@ -17,10 +17,11 @@ from dqme.backends.sparse.operator.space import LinearOperator, VectorSpace
 
 # A longer Krylov basis takes fewer products if decay is fast. The most bytes for half the longest
 # basis, and for the whole:
-_BASIS_BYTES, _LONG_BASIS_BYTES = 1_600_000_000, 32_000_000
+_BASIS_BYTES, _LONG_BASIS_BYTES = 1_600_000_000, 80_000_000
 _WORK_PER_CALL = 100_000_000  # about 0.1 s, since compiled code cannot be interrupted
 _MOST_TIMES, _MOST_SAMPLES = 4096, 2**22  # in one call
 _PRODUCT_OVERHEAD = 1000  # what a product costs besides its multiply-adds, in these
+_PROJECTED_WORK = 20_000  # of a product, from which it pays to project the last Krylov vector
 # In products: a trial of an integrator, and what must be left of a run for that to pay.
 _TRIAL, _LONG_RUN = 400, 2500
 _ADAMS_COST = 1.3  # of a product with all that goes with it, beside one of Krylov's
@@ -73,7 +74,7 @@ class TimeStepper:
         rows = max(adams.ROWS, min(usual, MOST_VECTORS // 2 + 1), min(long, MOST_VECTORS + 1))
         self._space = VectorSpace(operator, rows)
         self.state = self._space.vectors[0]
-        self._krylov = Krylov(self._space)
+        self._krylov = Krylov(self._space, self.work > _PROJECTED_WORK)
         self._speeds = {False: 0.0, True: 0.0}  # on constant panels, by whether it is Adams's
         self._turn, self._next_trial = _Turn(False, 0), 0
 

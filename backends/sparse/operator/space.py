@@ -39,6 +39,7 @@ from dqme.backends.sparse.operator.vectors import (
     KINDS,
     MULTIPLY,
     PREDICT,
+    SKETCH,
     WINDOW,
     Workspace,
     combine,
@@ -118,6 +119,7 @@ class VectorSpace:
             weights=np.zeros((0, 0, LANES)),
             patterns=np.zeros(0, dtype=np.int64),
             sums=np.zeros((blocks + 1, 8)),
+            sketches=np.zeros((0, 0)),
             scratch=aligned_zeros(self._threads, plan.scratch),
             board=np.zeros(_CLAIMS + blocks, dtype=np.int64),
         )
@@ -159,7 +161,8 @@ class VectorSpace:
             if space.board[_REQUEST] == _FETCH:
                 self.operator.fetch(self.vectors[space.task[1]])
             elif space.board[_REQUEST] == _TOTAL:
-                space.sums[-1] = self.operator.total(space.sums[-1])
+                sums = space.sketches if space.task[0] == SKETCH else space.sums[-1]
+                sums[:] = self.operator.total(sums)
             else:
                 time.sleep(_NAP_SECONDS)
             space.board[_REQUEST] = _DONE

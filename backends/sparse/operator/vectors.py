@@ -16,8 +16,8 @@ from dqme.backends.sparse.operator.intrinsics import (
 )
 from dqme.backends.sparse.operator.plan import Plan
 
-MULTIPLY, COMBINE, PREDICT, CORRECT = KINDS = range(4)
-"""The kinds of task. The last two are those of a multistep method."""
+MULTIPLY, COMBINE, SKETCH, PREDICT, CORRECT = KINDS = range(5)
+"""The kinds of task. The last three are those of particular integrators."""
 
 WINDOW = 4
 """With how many other vectors a vector's overlaps are taken at once."""
@@ -38,6 +38,7 @@ class Workspace(NamedTuple):
         weights: By pattern, row and lane, the weights that depend on the decay rates.
         patterns: The pattern of decay rates in each group of lanes.
         sums: For each block, what the task has summed. The last row has the totals.
+        sketches: For each vector, a few random sums of its entries.
         scratch: A row for each thread.
         board: What the threads tell one another.
     """
@@ -51,6 +52,7 @@ class Workspace(NamedTuple):
     weights: Array
     patterns: Array
     sums: Array
+    sketches: Array
     scratch: Array
     board: Array
 
