@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from dqme._support.jit import Array
 from dqme.algebra import Mode, Superoperator
@@ -30,26 +29,19 @@ def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBas
     """Return the one function tr_S ⟨0|Sρ̃|0⟩."""
     d, parts = space.dimension, []
     for left, right, weights in space.readout(superoperator):
-        rows, columns, values = _entries(weights)
-        indices = (_node(basis, left, right) * d + columns) * d + rows
-        parts.append((np.zeros_like(indices), indices, values))
+        rows = np.repeat(np.arange(d), np.diff(weights.indptr))  # far quicker than `tocoo`
+        indices = (_node(basis, left, right) * d + weights.indices.astype(np.int64)) * d + rows
+        parts.append((np.zeros_like(indices), indices, weights.data))
     return _joined(1, parts)
 
 
 def auxiliary(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Functionals:
     """Return the d² elements of ⟨0|Sρ̃|0⟩, by rows."""
     d, parts = space.dimension, []
-    for left, right, before, after in space.vacuum_terms(superoperator):
-        (i, j, a), (k, m, b) = _entries(before), _entries(after)
+    for left, right, (i, j, a), (k, m, b) in space.vacuum_terms(superoperator):
         indices = np.add.outer((_node(basis, left, right) * d + j) * d, k)
         parts.append((np.add.outer(i * d, m).ravel(), indices.ravel(), np.outer(a, b).ravel()))
     return _joined(d * d, parts)
-
-
-def _entries(matrix: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
-    """Return the rows, columns and values. SciPy's own conversions take longer than a small run."""
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return rows, matrix.indices.astype(np.int64), matrix.data
 
 
 def _node(basis: FockBasis, left: dict[Mode, int], right: dict[Mode, int]) -> int:

@@ -9,13 +9,13 @@ import scipy.sparse
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
-from dqme.algebra import Monomial, Superoperator
+from dqme.algebra import Superoperator
 from dqme.algebra.coefficients import numeric_function, t
 from dqme.algebra.monomials import is_odd, split_dissipatons
 from dqme.compile.fock.basis import SMALLER, FockBasis, Ladder, Links
 from dqme.compile.local.merging import fewest_drives
 from dqme.compile.local.products import driven_products
-from dqme.compile.local.space import SystemSpace
+from dqme.compile.local.space import SystemSpace, Triplets
 
 ROUND_OFF = 8 * float(np.finfo(float).eps)
 """A sum this far below its summands is zero."""
@@ -25,14 +25,6 @@ class Entries(NamedTuple):
     """The non-zero entries of a stack of matrices, sorted by term, row and column."""
 
     terms: Array
-    rows: Array
-    columns: Array
-    values: Array
-
-
-class Triplets(NamedTuple):
-    """The non-zero entries of a matrix on the system."""
-
     rows: Array
     columns: Array
     values: Array
@@ -83,7 +75,7 @@ class FockTables:
         self.space, self.basis = space, basis
         self.rates = np.zeros(len(basis.slots), dtype=complex)
         groups: dict[tuple[Ladder, Any], list[Kronecker]] = {}
-        matrix = cache(self._system_matrix)
+        matrix = cache(space.entries)
         for function, (value, ket, bra) in fewest_drives(driven_products(superoperator)):
             (left, left_bath), (right, right_bath) = map(split_dissipatons, (ket, bra))
             baths = ((False, left_bath), (True, right_bath))
@@ -102,13 +94,6 @@ class FockTables:
     def elements(self) -> int:
         """The number d² of elements in a node."""
         return self.space.dimension**2
-
-    def _system_matrix(self, monomial: Monomial, with_string: bool) -> Triplets:
-        """Return the matrix of `monomial`, with the string that an odd dissipaton leaves."""
-        rows, values = self.space.action(monomial)
-        (columns,) = values.nonzero()
-        signs = self.space.parity[columns] if with_string else 1
-        return Triplets(rows[columns], columns, values[columns] * signs)
 
     @cached_property
     def peaks(self) -> list[complex]:

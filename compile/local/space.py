@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from dqme._support.memory import require_memory
-from dqme.algebra import Equation, Factor, Kind, Mode, Monomial, Operator, StateLike, Superoperator
+from dqme.algebra import Equation, Kind, Mode, Monomial, Operator, StateLike, Superoperator
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.expressions import Expression, as_expression
 from dqme.algebra.matrices.arrays import as_array, require_tensor_order
@@ -27,6 +27,14 @@ from dqme.algebra.scalars import is_scalar, to_plain
 
 STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
 _SMALLER = 'use fewer modes or levels, or `solve` with `method="mps"` from a product state'
+
+
+class Triplets(NamedTuple):
+    """The non-zero entries of a matrix on the system. SciPy's formats outlast a small run."""
+
+    rows: NDArray[Any]
+    columns: NDArray[Any]
+    values: NDArray[Any]
 
 
 class ReadoutBlock(NamedTuple):
@@ -66,19 +74,20 @@ class SystemSpace:
         fermions = (self.levels[mode] for mode in self.modes if mode.is_fermionic)
         return 1 - 2 * (sum(fermions, np.zeros_like(self.levels[self.modes[0]])) % 2)
 
-    def action(self, monomial: Monomial) -> tuple[NDArray[np.int64], NDArray[np.complex128]]:
-        """Return the basis state that `monomial` turns each basis state into, and the weight."""
-        return action(monomial, self.levels)
+    def entries(self, monomial: Monomial, with_string: bool, factor: complex = 1) -> Triplets:
+        """Return `factor` times `monomial`, and times the string that an odd dissipaton leaves."""
+        rows, values = action(monomial, self.levels)
+        (columns,) = values.nonzero()
+        signs = self.parity[columns] if with_string else 1
+        return Triplets(rows[columns], columns, values[columns] * (factor * signs))
 
-    def matrix(self, operator: Operator | Monomial) -> scipy.sparse.csr_array:
-        """Return the matrix of an operator on the system, or of one monomial."""
-        terms = operator.terms if isinstance(operator, Operator) else {operator: 1}
-        parts: list[tuple[Any, Any, Any]] = [(np.zeros(0, complex), *np.zeros((2, 0), int))]
-        for monomial, coefficient in terms.items():
-            rows, values = self.action(monomial)
-            (columns,) = values.nonzero()
-            parts.append((values[columns] * to_plain(coefficient), rows[columns], columns))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    def matrix(self, operator: Operator) -> scipy.sparse.csr_array:
+        """Return the matrix of an operator on the system."""
+        return self._sum(*(self.entries(m, False, to_plain(c)) for m, c in operator.terms.items()))
+
+    def _sum(self, *parts: Triplets) -> scipy.sparse.csr_array:
+        empty = *np.zeros((2, 0), int), np.zeros(0, complex)
+        rows, columns, values = map(np.concatenate, zip(empty, *parts, strict=True))
         matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(self.dimension,) * 2)
         matrix.eliminate_zeros()
         return matrix
@@ -86,11 +95,11 @@ class SystemSpace:
     def readout(self, superoperator: Superoperator) -> Iterator[ReadoutBlock]:
         """Yield the parts of tr_S ⟨0|Sρ̃|0⟩, for the superoperator S."""
         for left, right, before, after in self.vacuum_terms(superoperator):
-            yield ReadoutBlock(left, right, after @ before)
+            yield ReadoutBlock(left, right, self._sum(after) @ self._sum(before))
 
     def vacuum_terms(
         self, superoperator: Superoperator
-    ) -> Iterator[tuple[dict[Mode, int], dict[Mode, int], Any, Any]]:
+    ) -> Iterator[tuple[dict[Mode, int], dict[Mode, int], Triplets, Triplets]]:
         """Write ⟨0|Sρ̃|0⟩ as Σ A ⟨m|ρ̃|n⟩ B, and yield each m, n, A and B."""
         for sandwich, coefficient in superoperator.terms.items():
             (left, lowered_left), (right, lowered_right) = map(split_dissipatons, sandwich)
@@ -100,16 +109,9 @@ class SystemSpace:
             yield (
                 {factor.mode: factor.q for factor in lowered_left},
                 {factor.mode: factor.p for factor in lowered_right},
-                self._beside(left, lowered_left) * (weight * to_plain(coefficient)),
-                self._beside(right, lowered_right),
+                self.entries(left, is_odd(lowered_left), weight * to_plain(coefficient)),
+                self.entries(right, is_odd(lowered_right)),
             )
-
-    def _beside(self, monomial: Monomial, dissipatons: Iterable[Factor]) -> Any:
-        """Return the matrix of `monomial` times the string that odd `dissipatons` leave on it."""
-        matrix = self.matrix(monomial)
-        if is_odd(dissipatons):
-            matrix.data *= self.parity[matrix.indices]
-        return matrix
 
     def density_matrix(self, rho0: StateLike) -> NDArray[np.complex128]:
         """Return an operator, a list of factors, a ket or a matrix as a checked density matrix."""

@@ -47,16 +47,14 @@ class ReleasedLayout:
             sides = (left, on_left), (right, on_right) = list(map(split_dissipatons, sandwich))
             ladder = [(slots[f.mode, False], f.p, f.q) for f in on_left]
             ladder += [(slots[f.mode, True], f.q, f.p) for f in on_right]
-            a, b = (self.space.matrix(monomial).tocoo() for monomial, _ in sides)
-            for matrix, (_, bath) in zip((a, b), sides, strict=True):
-                matrix.data = matrix.data * (self.space.parity[matrix.col] if is_odd(bath) else 1)
-            keys = (a.row * np.int64(size) + a.col)[:, None] * d + (b.col * np.int64(size) + b.row)
+            a, b = (self.space.entries(monomial, is_odd(bath)) for monomial, bath in sides)
+            keys = (a.rows * size + a.columns)[:, None] * d + (b.columns * size + b.rows)
             for function, constant in split_time(unbundled(coefficient)).items():
                 value = to_plain(constant) * adjoint(on_right)[1]
                 if function == 1 and not left + right and [f[1:] for f in ladder] == [(1, 1)]:
                     self.rates[ladder[0][0]] -= value
                 else:
-                    summand = keys.ravel(), (value * a.data[:, None] * b.data).ravel()
+                    summand = keys.ravel(), (value * a.values[:, None] * b.values).ravel()
                     groups.setdefault((tuple(sorted(ladder)), function), []).append(summand)
         self.ladders, self.functions = [b for b, _ in groups], [f for _, f in groups]
         stack = [(i * size**2 + k, v) for i, group in enumerate(groups.values()) for k, v in group]

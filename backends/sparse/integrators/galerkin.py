@@ -55,7 +55,9 @@ def set_factors(sketches: Array, factors: Array) -> None:
                 continue
             factor = -sum_lanes(total) / square
             for i in range(0, length, LANES):
-                store(sketches[k], i, multiply_add(factor, load(sketches[j], i), load(sketches[k], i)))
+                store(
+                    sketches[k], i, multiply_add(factor, load(sketches[j], i), load(sketches[k], i))
+                )
     for j in range(last):
         factors[j] = sketches[last, SKETCH_LENGTH + j] / _RIDGE
     factors[last] = 1.0

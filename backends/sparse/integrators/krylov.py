@@ -15,13 +15,22 @@ from dqme._support.jit import Array, lean_kernel, subroutine
 from dqme.backends.sparse.integrators.galerkin import SKETCH_LENGTH, set_factors, sketch
 from dqme.backends.sparse.integrators.projected import FULL_COLUMN, MOST_VECTORS, WORK_SHAPE, follow
 from dqme.backends.sparse.integrators.stretch import Outcome, Stretch, locate, set_amplitudes
-from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros, load, multiply_add, store, zero
+from dqme.backends.sparse.operator.intrinsics import (
+    LANES,
+    aligned_zeros,
+    load,
+    multiply_add,
+    store,
+    zero,
+)
 from dqme.backends.sparse.operator.space import VectorSpace, perform
 from dqme.backends.sparse.operator.vectors import COMBINE, MULTIPLY, SKETCH, WINDOW, Workspace
 
 _ROUND_OFF = 1e-17
 _LONG_STEP = 1000  # times 1/‖H‖: the fast motion has then died away, and a projection gains nothing
-_TILE = 32 * LANES  # columns read from one vector at a time, enough for the processor to fetch ahead
+_TILE = (
+    32 * LANES
+)  # columns read from one vector at a time, enough for the processor to fetch ahead
 
 
 class _KrylovTables(NamedTuple):
@@ -81,7 +90,16 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
             allowed = max(stretch.error_rates[panel] / norms[0], _ROUND_OFF * spread)
             if order == most or not (is_far or order % WINDOW):
                 reached, passed = follow(
-                    bands, order, spread, leak / allowed, time, end, times, order == most, path, work
+                    bands,
+                    order,
+                    spread,
+                    leak / allowed,
+                    time,
+                    end,
+                    times,
+                    order == most,
+                    path,
+                    work,
                 )
         if len(space.sketches) and reached < end and (reached - time) * spread < _LONG_STEP:
             unprojected, rest = reached, _project(space, norms, leak, bands[FULL_COLUMN])

@@ -21,7 +21,8 @@ from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
 from dqme.backends.sparse.operator.plan import RUN, TRANSPOSED, WIDE, WIDE_TO_SCRATCH, Plan
 from dqme.compile.fock import FockTables, HierarchyState
 from dqme.compile.fock.basis import SMALLER
-from dqme.compile.fock.tables import ROUND_OFF, Kronecker, Triplets, add_up, ranges
+from dqme.compile.fock.tables import ROUND_OFF, Kronecker, add_up, ranges
+from dqme.compile.local.space import Triplets
 
 
 class Sheets:

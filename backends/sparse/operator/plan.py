@@ -129,7 +129,10 @@ def build_plan(
     starts = np.searchsorted(parts.entries.terms, np.arange(len(parts.terms) + 1))
     owners, own = expand(starts, part_of)
     offsets = []  # into the target and the source, of the entries that both of them hold
-    for held, elements in ((target_shapes, parts.entries.rows), (source_shapes, parts.entries.columns)):
+    for held, elements in (
+        (target_shapes, parts.entries.rows),
+        (source_shapes, parts.entries.columns),
+    ):
         offsets.append(placement.offsets.take((held * folding.width)[owners] + elements[own]))
         inside = np.flatnonzero(offsets[-1] >= 0)
         owners, own, *offsets = (array[inside] for array in (owners, own, *offsets))

@@ -106,6 +106,15 @@ def large_system():
     return dqme.embed(a.n + z + hop + hop.dag(), [bath]) + 0.1 * dqme.dissipator(jump)
 
 
+def nearly_equal_jumps():
+    """27 levels, with terms whose left factors are proportional, or very nearly so."""
+    rng, levels, a = np.random.default_rng(8), dqme.Levels("s", 3), dqme.Boson("a", 8)
+    x = levels.operator(complex_normal(rng, 3, 3))
+    sandwiches = [x * dqme.rho * a, 2j * x * dqme.rho * a.n]
+    sandwiches.append((x + 1e-8 * levels.ketbra(1, 2)) * dqme.rho * a.dag())
+    return dqme.Equation(sum(sandwiches) + dqme.dissipator(x * a))
+
+
 def commuting_couplings():
     rng, levels = np.random.default_rng(6), dqme.Levels("s", 5)
     sites = np.linalg.eigh(hermitian(rng, 5))[1].T
@@ -118,7 +127,11 @@ def commuting_couplings():
 @pytest.mark.parametrize("draw", [hermitian, lambda rng, d: complex_normal(rng, d, d)])
 @pytest.mark.parametrize(
     ("make", "d", "depth", "kind"),
-    [(large_system, 27, 2, KroneckerGenerator), (commuting_couplings, 5, 3, RotatedGenerator)],
+    [
+        (large_system, 27, 2, KroneckerGenerator),
+        (nearly_equal_jumps, 27, 0, KroneckerGenerator),
+        (commuting_couplings, 5, 3, RotatedGenerator),
+    ],
 )
 def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
     equation, matrix = make(), draw(np.random.default_rng(1), d)
@@ -137,6 +150,17 @@ def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
     reduced = readout.auxiliary(equation.resolve(1), generator.tables.space, seed.basis)
     values = generator.weights([reduced]) @ vector
     np.testing.assert_allclose(values, expected[: d * d], atol=1e-12 * size)
+
+
+def test_a_jump_costs_what_its_own_entries_do():
+    spins = [dqme.Spin(f"s{i}") for i in range(5)]
+
+    def work(jump):
+        equation = dqme.Equation(sum(jump(s) * dqme.rho * jump(s).dag() for s in spins))
+        seed = HierarchyState.from_matrix(equation, FockBasis([], None, None), np.eye(32))
+        return fastest_generator(equation, seed).plan.work()
+
+    assert work(lambda s: s.minus) < work(lambda s: s.x)  # though it has four terms, and not one
 
 
 def test_only_the_reachable_states_are_kept():

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
+import scipy.sparse.linalg
 import sympy as sp
 
 import dqme
 from dqme import t
+from dqme.backends.sparse.integrators import stepper
 from dqme.backends.sparse.operator.generator import Generator
 from tests.backends.sparse.equations import count_products
 from tests.reference import hermitian
@@ -31,6 +33,22 @@ def test_a_hundred_periods_with_fast_decay_take_few_products(monkeypatch, rtol):
     states, products = count_products(monkeypatch, equation, [1, 0, 0], times, depth=3, rtol=rtol)
     assert abs(states - expected).max() < rtol
     assert products < 20_000  # Krylov steps alone take 400,000
+
+
+@pytest.mark.parametrize(("rtol", "unit"), [(1e-4, 1), (1e-10, 1), (1e-7, 1e-9)])
+def test_projected_steps_are_longer_and_as_accurate(monkeypatch, rtol, unit):
+    eta, gamma = np.array([0.4 - 0.2j, 0.3, 0.5, 1]), np.array([1, 6, 20, 70])
+    equation = dqme.embed(unit * H, dqme.BosonBath(Q, unit**2 * eta, unit * gamma))
+    matrix = dqme.sparse_matrix(dqme.embed(H, dqme.BosonBath(Q, eta, gamma)), depth=8)
+    start = np.eye(1, matrix.shape[0])[0]
+    expected = reduced(scipy.sparse.linalg.expm_multiply(matrix, start, 0, 4, 9))
+    counts, arguments = [], (equation, [1, 0, 0], np.linspace(0, 4, 9) / unit)
+    for work in (0, np.inf):
+        monkeypatch.setattr(stepper, "_PROJECTED_WORK", work)
+        states, products = count_products(monkeypatch, *arguments, depth=8, rtol=rtol)
+        assert abs(states - expected).max() < rtol
+        counts.append(products)
+    assert counts[0] < 0.85 * counts[1]
 
 
 @pytest.mark.parametrize(
