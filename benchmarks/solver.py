@@ -1,18 +1,22 @@
 """`dqme.solve` beside QuTiP's fastest integrator, at equal error and with the build included.
 
-Each has one thread and is timed by the processor's clock. QuTiP runs at its default tolerances,
-with tsit5 and with whichever integrator is fastest on the first tenth of the times, and the faster
-run counts. dqme runs at the loosest `rtol` that errs no more. Errors are the largest over the
-elements of the reduced state, against dqme at `rtol=1e-12`, so QuTiP's error also checks that
-reference. Arguments choose the models whose names hold them, and "start" the start-up times.
+Each has one thread and is timed by the processor's clock. They take turns, so that both meet the
+same load on a shared machine. QuTiP runs at its default tolerances, with tsit5 and with whichever
+integrator is fastest on the first tenth of the times, and the faster counts. dqme runs at the
+loosest `rtol` that errs no more. Errors are the largest over the elements of the reduced state,
+against dqme at `rtol=1e-12`, so QuTiP's error also checks that reference. Arguments choose the
+models whose names hold them, and "start" the start-up times.
 """
 
 import multiprocessing
 import os
+import re
 import resource
 import sys
 import tempfile
 import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from sympy.core.cache import clear_cache
@@ -21,6 +25,8 @@ from benchmarks.solver_models import CASES, qutip_solver, solve
 
 INTEGRATORS = ("tsit5", "vern7", "dop853", "adams")
 STIFF_INTEGRATORS = ("diag", "lsoda")  # they form a dense matrix
+TURNS = 5
+JOBS = []  # what this process times
 
 
 def timed(function, *arguments, **options):
@@ -30,29 +36,32 @@ def timed(function, *arguments, **options):
     return time.process_time() - began, value
 
 
-def median_time(function, *arguments, **options):
-    """Time `function` up to nine times, for about two seconds."""
-    runs = [timed(function, *arguments, **options)]
-    while len(runs) < 9 and sum(seconds for seconds, _ in runs) < 2:
-        runs.append(timed(function, *arguments, **options))
-    return np.median([seconds for seconds, _ in runs]), runs[0][1]
+def median_time(function):
+    """Time `function` up to five times, for about a third of a second."""
+    runs = [timed(function)[0]]
+    while len(runs) < 5 and sum(runs) < 0.3:
+        runs.append(timed(function)[0])
+    return np.median(runs)
 
 
 def peak_megabytes():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    if sys.platform == "linux":  # where `getrusage` starts from the peak of the parent
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def new_process():
+    return multiprocessing.get_context("spawn").Pool(1)
 
 
 def in_new_process(function, *arguments):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    with new_process() as pool:
         return pool.apply(function, arguments)
 
 
-def run_qutip(name):
-    import qutip.solver.heom  # noqa: F401 (keeps the import out of the timing)
-
+def prepare_qutip(name):
     case = CASES[name]()
-    build, (solver, rho0) = median_time(qutip_solver, case)
+    solver, rho0 = qutip_solver(case)
 
     def attempt(method, times):
         solver.options = {"method": "vern9"}  # or a repeat would keep what `diag` has prepared
@@ -63,21 +72,25 @@ def run_qutip(name):
 
     methods = STIFF_INTEGRATORS if case.is_stiff else INTEGRATORS
     best = min(methods, key=lambda method: timed(attempt, method, case.times[:11])[0])
-    runs = {method: median_time(attempt, method, case.times) for method in {methods[0], best}}
-    method = min(runs, key=lambda method: runs[method][0])
-    run, result = runs[method]
-    return method, build, run, np.array([state.full() for state in result.states]), peak_megabytes()
+    runs = {method: partial(attempt, method, case.times) for method in (methods[0], best)}
+    method = min(runs, key=lambda method: median_time(runs[method])) if len(runs) > 1 else best
+    JOBS[:] = partial(qutip_solver, case), runs[method]
+    return method, np.array([state.full() for state in runs[method]().states])
 
 
-def run_dqme(name, theirs):
+def prepare_dqme(name, theirs):
     case = CASES[name]()
     reference = solve(case, rtol=1e-12)
     their_error = abs(theirs - reference).max()
     for rtol in 10.0 ** -np.arange(3, 13):
         if (error := abs(solve(case, rtol=rtol) - reference).max()) <= their_error:
             break
-    seconds = median_time(solve, case, rtol=rtol)[0]
-    return seconds, error, their_error, peak_megabytes()
+    JOBS[:] = [partial(solve, case, rtol=rtol)]
+    return error, their_error
+
+
+def take_turn():
+    return [median_time(job) for job in JOBS]
 
 
 def first_call(cache):
@@ -95,8 +108,12 @@ def main(words):
     )
     print("| --- " * 9 + "|")
     for name in names:
-        method, build, run, states, their_peak = in_new_process(run_qutip, name)
-        seconds, error, their_error, peak = in_new_process(run_dqme, name, states)
+        with new_process() as theirs, new_process() as ours:
+            method, states = theirs.apply(prepare_qutip, [name])
+            error, their_error = ours.apply(prepare_dqme, [name, states])
+            turns = [theirs.apply(take_turn) + ours.apply(take_turn) for _ in range(TURNS)]
+            their_peak, peak = theirs.apply(peak_megabytes), ours.apply(peak_megabytes)
+        build, run, seconds = np.median(turns, axis=0)
         ratios.append((build + run) / seconds)
         print(
             f"| {name} | {method} | {build:.2f} + {run:.2f} s | {their_error:.0e} "
