@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numba import uint64
 
-from dqme._support.jit import Array
+from dqme._support.jit import Array, lean_kernel
 from dqme._support.ranks import Ranks, messages
+from dqme.backends.sparse.operator.intrinsics import prefetch
+
+_AHEAD = 256  # entries
 
 
 def first_entries(ranks: Ranks, size: int) -> Array:
@@ -34,9 +38,21 @@ class Halo:
     def fetch(self, vector: Array, out: Array | None = None) -> Array:
         """Return the entries, given this rank's part of the `vector`."""
         values = np.empty(len(self.entries), vector.dtype) if out is None else out
-        outgoing = messages(vector.take(self._places), self._sent)
-        self.ranks.swap(outgoing, messages(values, self._received))
+        if vector.dtype == float and vector.flags.c_contiguous and len(self._places) > _AHEAD:
+            _gather(vector, self._places, outgoing := np.empty(len(self._places)))
+        else:
+            outgoing = vector.take(self._places)
+        self.ranks.swap(messages(outgoing, self._sent), messages(values, self._received))
         return values
+
+
+@lean_kernel
+def _gather(vector: Array, places: Array, values: Array) -> None:
+    """Do what `take` does, but load ahead: the `places` lie in short pieces, far apart."""
+    for i in range(len(places)):
+        if i % 8 == 0 and i + _AHEAD < len(places):
+            prefetch(vector, places[i + _AHEAD])
+        values[i] = vector[uint64(places[i])]
 
 
 class SplitMatrix:
