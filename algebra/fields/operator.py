@@ -160,6 +160,13 @@ class BathOperator(SumOfTerms):
             yield printing.Term(1, printing.Label(text, latex))
 
 
+def require_even_for_leads(value: object, is_odd: bool) -> None:
+    """Refuse the field of a lead on a state that is odd in fermions, where its signs differ."""
+    products = value.terms if isinstance(value, BathOperator) else ()
+    if is_odd and any(field.is_odd for fields in products for field in fields):
+        raise ValueError("a quantity of a lead must not follow an odd number of fermion operators")
+
+
 def lifted(value: Any) -> BathOperator | None:
     """Return `value` as an operator that may hold fields, or `None` if it is no operator."""
     if isinstance(value, Expression) or is_scalar(value):

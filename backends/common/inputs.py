@@ -3,6 +3,7 @@
 from math import prod
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from dqme._support.checks import real_number, warn
@@ -70,10 +71,14 @@ def require_same_modes(saved: Equation, equation: Equation) -> None:
 
 
 def warn_if_other_baths(saved: Equation, equation: Equation) -> None:
-    """Warn if the dissipatons of `saved` decay differently in `equation`, or have changed baths."""
-    old, new = ([bath.key for bath in e.baths] for e in (saved, equation))
-    has_moved = any(a != b and a in new for a, b in zip(old, new, strict=False))
-    if has_moved or _decay(saved, saved) != _decay(equation, saved):
+    """Warn if the dissipatons of `saved` have other exponents in `equation`, or other baths."""
+    keys = [bath.key for bath in equation.baths]
+    is_other = any(
+        (old.key != new.key and old.key in keys)
+        or not all(map(np.array_equal, old.exponents, new.exponents))
+        for old, new in zip(saved.baths, equation.baths, strict=False)
+    )
+    if is_other or _decay(saved, saved) != _decay(equation, saved):
         warn(
             "`rho0` holds correlations with baths whose order or exponents differ from the "
             "equation's, so they mean something else here; for a start without them, pass "

@@ -11,17 +11,19 @@ from numpy.typing import NDArray
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
-from dqme.algebra import Equation, ObservableLike, Superoperator
+from dqme.algebra import BathOperator, Equation, ObservableLike, Superoperator
+from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.backends.mps import trains
 from dqme.backends.mps.blocks import FockBlock, reordering_signs, to_blocks
 from dqme.backends.mps.chain import Chain
 from dqme.backends.mps.operators import static_train
+from dqme.compile.fock.state import MIXED
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
 from dqme.compile.truncation import Truncation
 
 LAYOUT_VERSION = 1
 _HERMITIAN = 1e-11
-_MIXED = 1e-12
+_PURE = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +74,7 @@ class TrainState:
     def parity(self) -> int | None:
         """1 if ρ̃ is even in fermions, −1 if it is odd, and `None` if it is a mixture."""
         share = self.odd_share
-        return 1 if share < _MIXED else -1 if share > 1 - 2 * _MIXED else None
+        return 1 if share < _PURE else -1 if share > 1 - 2 * _PURE else None
 
     def compressed(self) -> Self:
         """Return the state at the lowest ranks that hold it, and with real cores if it can."""
@@ -85,7 +87,12 @@ class TrainState:
 
     def apply(self, superoperator: ObservableLike) -> Self:
         """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
-        return self.acted_on(self.equation.resolve(superoperator)).compressed()
+        return self.acted_on(self._resolve(superoperator)).compressed()
+
+    def _resolve(self, superoperator: ObservableLike) -> Superoperator:
+        if isinstance(superoperator, BathOperator):
+            require_even_for_leads(superoperator, self.odd_share > MIXED)
+        return self.equation.resolve(superoperator)
 
     def acted_on(self, superoperator: Superoperator) -> Self:
         """Return Sρ̃, not compressed, for an S in the dissipatons of the state's own equation."""
@@ -109,7 +116,7 @@ class TrainState:
         Raises:
             ValueError: If it holds an unknown mode, or the matrix is too large for the memory.
         """
-        return self.acted_on(self.equation.resolve(superoperator)).reduced()
+        return self.acted_on(self._resolve(superoperator)).reduced()
 
     def reduced(self) -> NDArray[np.complex128]:
         """Return the reduced state ⟨0|ρ̃|0⟩, in the order of `equation.system_modes`."""

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from dqme._support.jit import Array
 from dqme._support.ranks import current_ranks
-from dqme.algebra import Equation, Factor, ObservableLike, Superoperator
+from dqme.algebra import BathOperator, Equation, Factor, ObservableLike, Superoperator
+from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.algebra.scalars import to_plain
 from dqme.compile.fock import readout
 from dqme.compile.fock.basis import FockBasis, Slot
@@ -19,6 +20,9 @@ from dqme.compile.truncation import Truncation, in_brief
 
 COMMON_LEVELS = 1
 """Every rank holds the nodes with up to this many dissipatons, besides those of its share."""
+
+MIXED = 1e-4
+"""The least share of the squared norm that counts for a parity; a truncated train leaks less."""
 
 _PIECE = 2**20
 
@@ -82,13 +86,18 @@ class HierarchyState:
         Raises:
             ValueError: If it holds an unknown mode, or reaches beyond the truncation or the share.
         """
-        space, resolved = self.space, self.equation.resolve(superoperator, static=True)
+        space, resolved = self.space, self._resolve(superoperator)
         weights = readout.auxiliary(resolved, space, self.basis)
         if self.share and not self._is_common(weights.indices).all():
             self.require_whole("an auxiliary operator with several dissipatons")
         elements = np.zeros(weights.size, dtype=complex)
         np.add.at(elements, weights.rows, weights.weights * self.at(weights.indices))
         return elements.reshape(space.dimension, space.dimension)
+
+    def _resolve(self, superoperator: ObservableLike) -> Superoperator:
+        if isinstance(superoperator, BathOperator):
+            require_even_for_leads(superoperator, self.odd_share > MIXED)
+        return self.equation.resolve(superoperator, static=True)
 
     def _is_common(self, indices: Array) -> Array:
         nodes, inverse = np.unique(indices // self.space.dimension**2, return_inverse=True)
@@ -148,7 +157,7 @@ class HierarchyState:
 
     def apply(self, superoperator: ObservableLike) -> "HierarchyState":
         """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
-        resolved = self.equation.resolve(superoperator, static=True)
+        resolved = self._resolve(superoperator)
         tables = FockTables(resolved, self.space, self.basis)
         if any(tables.ladders):
             self.require_whole("acting on dissipatons")

@@ -22,6 +22,7 @@ from dqme.algebra import (
     StateLike,
     Superoperator,
 )
+from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.checkpoint import Checkpoint, Format1, Snapshot
@@ -38,7 +39,6 @@ from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Method, Truncation
 from dqme.solving.attempts import Attempt
 from dqme.solving.initial import Initial
-from dqme.solving.pathways import require_even_for_leads
 from dqme.solving.request import SolverRequest, backend_for, run_over
 
 
@@ -183,8 +183,8 @@ class _Dynamics:
         """Solve the problem for one fit and one truncation."""
         backend, bosons = backend_for(truncation), raised_bosons(equation)
         observables = resolve_observables(equation, self.observables)
-        for name, value in self.observables.items():
-            require_even_for_leads(value, observables[name].superoperator, self.initial.is_odd)
+        for value in (*self.observables.values(), *self.auxiliaries.values()):
+            require_even_for_leads(value, self.initial.is_odd)
         state, d = self.initial.state(equation, truncation), inputs.dimension(equation)
         is_physical, has_states = state.is_density_matrix(), d <= backend.largest_matrix
         if not has_states and not observables:

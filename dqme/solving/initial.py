@@ -13,12 +13,11 @@ from dqme.algebra.scalars import to_plain
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.inputs import dimension
+from dqme.compile.fock.state import MIXED
 from dqme.compile.local.cutoff import is_for_odd_states
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
 from dqme.compile.truncation import Truncation
 from dqme.solving.request import backend_for
-
-_MIXED = 1e-4  # of the squared norm; a truncated train leaks less into the other parity
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,10 @@ class Initial:
         """Return a user's `rho0`. Whatever is not taken for an operator here, a backend checks."""
         if isinstance(rho0, State):
             share = rho0.odd_share if any(m.is_fermionic for m in equation.system_modes) else 0
-            if _has_leads(rho0.equation) and _MIXED < share < 1 - _MIXED:
+            if _has_leads(rho0.equation) and MIXED < share < 1 - MIXED:
                 raise ValueError("`rho0` must be either even or odd in fermions, but is a mixture")
             # The signs for odd states break the trace, so they are not turned a second time.
-            return cls(rho0, is_odd=share > 1 - _MIXED and equation.outline.preserves_trace())
+            return cls(rho0, is_odd=share > 1 - MIXED and equation.outline.preserves_trace())
         if operators := SystemSpace(equation.system_modes).operators(rho0):
             if all(map(_is_hermitian, operators)):
                 return cls(rho0)

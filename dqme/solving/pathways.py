@@ -10,7 +10,6 @@ from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
 from dqme._support.progress import progress
 from dqme.algebra import (
-    BathOperator,
     Equation,
     Mode,
     Monomial,
@@ -19,6 +18,7 @@ from dqme.algebra import (
     StateLike,
     Superoperator,
 )
+from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Evolution, State, gravest
 from dqme.backends.common.leaks import raised_bosons, top_populations
@@ -94,10 +94,10 @@ class Pathway:
         self._kicks, self._delays, self._rtol = kicks, delays, rtol / len(kicks)
         self._resolved, self._evolving = [equation.resolve(kick) for kick in kicks], []
         for kick, resolved in zip(kicks, self._resolved, strict=True):
-            require_even_for_leads(kick, resolved, is_odd)
+            require_even_for_leads(kick, is_odd)
             is_odd ^= has_odd_parity(resolved, "b")
             self._evolving.append(equation.odd_parity() if is_odd else equation)
-        require_even_for_leads(a, equation.resolve(a), is_odd)
+        require_even_for_leads(a, is_odd)
         self._readings = Readings([equation.resolve(a)])
         is_small = inputs.dimension(equation) <= self._backend.largest_matrix
         self._matrices = [equation.resolve(1)] * is_small
@@ -166,13 +166,6 @@ class Pathway:
         is_inside &= np.isfinite(values).all(axis=1)
         self.escape = self._delays[-1][~is_inside].min(initial=self.escape)
         return self._readings.combined(values[:, :count], times)[0]
-
-
-def require_even_for_leads(value: ObservableLike, resolved: Superoperator, is_odd: bool) -> None:
-    """Refuse the field of a lead on a state that is odd in fermions, where its signs differ."""
-    has_lead = any(mode.is_dissipaton and mode.is_fermionic for mode in resolved.modes)
-    if is_odd and has_lead and isinstance(value, BathOperator):
-        raise ValueError("a quantity of a lead must not follow an odd number of fermion operators")
 
 
 def _norm_bound(equation: Equation, superoperator: Superoperator) -> float:

@@ -19,6 +19,7 @@ from dqme.algebra import (
 )
 from dqme.algebra.equation import Purpose
 from dqme.algebra.expressions import as_expression
+from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.algebra.matrices.interchange import is_matrix
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
@@ -32,7 +33,7 @@ from dqme.compile.truncation import Truncation
 from dqme.solving.arrays import Computed
 from dqme.solving.attempts import Attempt
 from dqme.solving.initial import has_odd_parity
-from dqme.solving.pathways import CURE, SLACK, Origin, require_even_for_leads
+from dqme.solving.pathways import CURE, SLACK, Origin
 from dqme.solving.request import SolverRequest
 from dqme.solving.steady import FIRST_DEPTH, SteadyState, warn_of
 
@@ -182,7 +183,7 @@ def _spectrum(
         if inputs.drives(observable):
             raise ValueError("`operator` must not depend on the time; use `correlation`")
         is_odd = has_odd_parity(fitted.resolve(kick), "operator") ^ origin.is_odd
-        require_even_for_leads(a, observable, is_odd)
+        require_even_for_leads(a, is_odd)
         state, steady = origin.state(fitted, truncation)
         assert isinstance(state, HierarchyState)
         evolving = fitted.odd_parity() if is_odd else fitted

@@ -67,26 +67,31 @@ def refitted(
             if given:
                 corrections.append(part)
             else:
-                kept[owner] = part
+                kept[kept.index(parts[owner])] = part
     if worst := max(filter(None, complaints), default=None):
         warn(worst[1])
     return kept + corrections, error
 
 
 def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
-    """Return `parts` with the exponentials of the `earlier` ones, where they are free to change."""
-    inherited = list(parts)
-    for place, (owner, old) in enumerate(earlier):
-        bath = parts[owner].bath if owner < len(parts) else None
+    """Return the `earlier` parts, as far as their baths are free to change, and then the others.
+
+    The dissipatons are numbered in this order, so those of a saved state keep their names.
+    """
+    inherited, unplaced = [], dict(parts)
+    for owner, old in earlier:
+        bath = dict(parts).get(owner)
         if bath and bath.source and bath.source.can_refit and type(bath) is type(old):
             if not (old.source and old.decomposition) or not bath.source.resembles(old.source):
                 raise ValueError(
                     "`rho0` must hold the correlations with this equation's baths, but was found "
                     "with others; for a start without them, pass `rho0.auxiliary()`"
                 )
-            part = Part(owner, bath.with_fit(old.decomposition))
-            inherited[place : place + 1] = [part]
-    return inherited
+            inherited.append(Part(owner, bath.with_fit(old.decomposition)))
+        elif owner in unplaced:
+            inherited.append(parts[owner])
+        unplaced.pop(owner, None)
+    return inherited + [parts[owner] for owner in unplaced]
 
 
 def _shift(response: Response, contact: Contact, frequency: float) -> float:
@@ -100,7 +105,8 @@ def _listeners(
 ) -> Iterator[tuple[list[int], Listener]]:
     """Yield the places of baths that can share a fit, and what hears them."""
     groups: list[tuple[list[int], Source]] = []
-    for owner, bath in parts:
+    baths = dict(parts)
+    for owner, bath in baths.items():
         if (source := bath.source) and source.is_judged:
             twins = (o for o, s in groups if s.request == source.request and s.resembles(source))
             if owners := next(twins, None):
@@ -113,13 +119,13 @@ def _listeners(
         (contact.operator, partial(_shift, source.response, contact))
         for owners, source in groups
         for owner in owners
-        for contact in parts[owner].bath.contacts
+        for contact in baths[owner].contacts
         if source.response.is_paired
     ]
     levels = SystemLevels(system, shifts, (purpose.start, purpose.start + purpose.duration))
     potentials = [source.mu for _, source in groups if source.mu is not None]
     for owners, source in groups:
-        couplings = [c.operator for owner in owners for c in parts[owner].bath.contacts]
+        couplings = [c.operator for owner in owners for c in baths[owner].contacts]
         lines = merged([levels.lines(q) for q in couplings])
         if len(lines.frequencies) and purpose.duration:
             squares = (q * q for q in couplings)

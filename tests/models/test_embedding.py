@@ -263,8 +263,12 @@ def test_a_complex_envelope_without_its_conjugate_warns_in_both_backends():
     assert embed(drive + drive.dag() + ramp * s.z).faults(span=(0, 2)) == []
 
 
-def test_a_state_of_another_bath_warns():
-    before, after = (embed(s.x, BosonBath(s.z, [0.1], [rate])) for rate in (1, 2))
+@pytest.mark.parametrize(("eta", "gamma"), [(0.1, 2), (0.1 - 0.05j, 1)])
+def test_a_state_of_another_bath_warns(eta, gamma):
+    before, after = (
+        embed(s.x, BosonBath(s.z, [0.1], [1])),
+        embed(s.x, BosonBath(s.z, [eta], [gamma])),
+    )
     state = solve(before, UP, TIMES, depth=3, keep_final_state=True).final_state
     with pytest.warns(UserWarning, match="exponents differ"):
         solve(after, state, TIMES)

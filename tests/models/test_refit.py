@@ -129,6 +129,31 @@ def test_a_quench_from_a_saved_state_is_right_at_the_new_frequency():
         dqme.solve(dqme.embed(S.z, bosons(Drude(1, 1), S.x, 1)), steady, [1])
 
 
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_a_bath_can_be_added_after_two_quenches(is_fitted):
+    probe, eta = dqme.Spin("probe"), 0.03 - 0.01j
+    first = bosons(Ohmic(0.02, 10), S.x, 0.3)
+    second = dqme.BosonBath(probe.z, [eta], [1])
+    exponent = eta.real * (np.pi - 1 + np.exp(-np.pi))  # of the dephasing, at t = π
+    if is_fitted:
+        density = Drude(0.01, 1)
+        second = bosons(density, probe.z, 2)
+        exponent = integral(
+            lambda w: density(w) / np.tanh(w / 4) * np.sinc(w / 2) ** 2 * np.pi / 2, [0, 10, 100]
+        )
+    state = [UP, (1 + probe.x) / 2]
+    for h in (S.z / 2, 4 * S.z + S.x):
+        equation = dqme.embed(h + probe.z, first)
+        state = dqme.solve(equation, state, [np.pi], depth=2, keep_final_state=True).final_state
+    assert len(state.equation.baths) == 2  # the second quench has corrected the first fit
+
+    both = dqme.embed(h + probe.z, [first, second])
+    dephased = values(both, state, probe.x, [np.pi], depth=4)
+    assert dephased == pytest.approx(np.exp(-4 * exponent), abs=2e-3)
+    with_probe, alone = (values(e, state, S.z, [1], depth=4) for e in (both, equation))
+    assert with_probe == pytest.approx(alone, abs=1e-4)
+
+
 def test_a_drive_opens_lines_at_the_rabi_frequency():
     def run(**options):
         bath = bosons(Ohmic(0.05, 2, s=3), S.z / 2, 0.1, **options)

@@ -151,3 +151,6 @@ def test_a_saved_state_that_is_odd_in_fermions_evolves_as_one(method):
         dqme.solve(level, saved.apply(1 + c), [1])
     with pytest.raises(ValueError, match="must not follow an odd number"):
         dqme.solve(level, kicked, [1], observables={"cI": c * lead.current})
+    for read in (kicked.apply, kicked.auxiliary):
+        with pytest.raises(ValueError, match="must not follow an odd number"):
+            read(lead.current)
