@@ -104,8 +104,10 @@ def transform(
     """
     if not seed.values.any():
         return LaplaceValues(np.zeros(len(shifts), dtype=complex), np.zeros(len(shifts)), 0.0, 0)
-    hierarchy = Hierarchy(equation, seed, ALONE)
-    unknowns = Unknowns(hierarchy, seed.indices)
+    starts = seed.indices
+    if keeps_trace and seed.auxiliary().trace():  # the mean also covers sectors that `seed` lacks
+        starts = np.union1d(starts, origin.indices)
+    unknowns = Unknowns(Hierarchy(equation, seed, ALONE), starts)
     resolvent = Resolvent(unknowns, keeps_trace)
     source, weights = unknowns.vector(seed), unknowns.weights(observable)
     size = np.linalg.norm(source)

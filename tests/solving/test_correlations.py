@@ -224,10 +224,11 @@ def test_refusals():
 
 
 @pytest.mark.parametrize("broadening", [0, 0.1])
-def test_a_spectrum_subtracts_the_mean_of_the_mixture_that_rho0_conserves(broadening):
+@pytest.mark.parametrize("last", [-1j, 0])
+def test_a_spectrum_subtracts_the_mean_of_the_mixture_that_rho0_conserves(broadening, last):
     """Under pure dephasing a diagonal O only has the line of its variance, at ω = 0."""
     m, w = dqme.Levels("m", 3), np.array([-0.5, 0.2, 1])
-    values, weights = np.array([1, 0.3 + 2j, -1j]), np.array([0.2, 0.5, 0.3])
+    values, weights = np.array([1, 0.3 + 2j, last]), np.array([0.2, 0.5, 0.3])
     equation = embed(0, dqme.BosonBath(m.operator(np.diag([0, 1, 3])), [0.1 - 0.05j], [1]))
     options = {"rho0": np.diag(weights), "broadening": broadening, "depth": 3}
     variance = weights @ abs(values - weights @ values) ** 2

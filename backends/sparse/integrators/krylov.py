@@ -165,7 +165,7 @@ def _project(space: Workspace, norms: Array, leak: float, column: Array) -> floa
     for k in range(last):
         column[k] = -leak * factors[k] * norms[k] / norms[last]
     perform(space, COMBINE, last, 0, last)
-    return leak * sqrt(space.sums[-1, 0]) / norms[last]
+    return leak * sqrt(space.sums[-1, 0]) / float(norms[last])
 
 
 @subroutine
