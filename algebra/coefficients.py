@@ -74,9 +74,15 @@ def split_time(coefficient: Coefficient) -> dict[Any, Coefficient]:
     return parts
 
 
-def magnitude(coefficient: Coefficient) -> float:
-    """Return the largest |c| in Σ c·f(t), for a coefficient that holds no other symbol."""
-    return max((abs(to_plain(c)) for c in split_time(coefficient).values()), default=0.0)
+def is_round_off(remainder: Coefficient, original: Coefficient) -> bool:
+    """Return whether a subtraction from `original` has left only round-off.
+
+    Each function of time is judged by itself, since their factors have different units.
+    """
+    sizes = {f: abs(to_plain(c)) for f, c in split_time(original).items()}
+    return all(
+        abs(to_plain(c)) <= 1e-12 * sizes.get(f, 0) for f, c in split_time(remainder).items()
+    )
 
 
 def split_symbols(coefficient: Coefficient) -> dict[Any, Coefficient]:

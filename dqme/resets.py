@@ -6,7 +6,7 @@ from itertools import chain
 
 from dqme._support.checks import listed, warn, whole_number
 from dqme.algebra import BathOperator, Equation, ModeLike, ObservableLike, Operator, StateLike
-from dqme.algebra.coefficients import magnitude, refuse_unbound, split_time
+from dqme.algebra.coefficients import is_round_off, refuse_unbound, split_time
 from dqme.algebra.expressions import Superoperator
 from dqme.algebra.modes import as_mode
 from dqme.algebra.scalars import Coefficient, multiply, reciprocal
@@ -133,12 +133,13 @@ class ResetProgram(DirectProgram):
             self.equation.resolve(observable)  # refuses a bath that is not in the equation
             symbols = (symbol for part in observable.terms.values() for symbol in part.free_symbols)
             refuse_unbound(set(symbols), "the observable's own `.subs({symbol: value})`")
-            noise = 1e-12 * _field_weight(observable)
+            given = _field_terms(observable)
             for lead in self.equation.baths:
                 if isinstance(lead, FermionBath) and (weight := _share(observable, lead)) != 0:
                     observable = observable - weight * lead.current
                     result = result + (0 if start else self._current(lead) * weight)
-            if _field_weight(observable) > noise:
+            rest = _field_terms(observable).items()
+            if not all(is_round_off(c, given.get(key, 0)) for key, c in rest):
                 raise _unmeasurable()
             observable = observable.terms.get((), 0)
         result = result + self._traced(self.equation.resolve(observable))
@@ -185,10 +186,10 @@ def _program(
     )
 
 
-def _field_weight(observable: BathOperator) -> float:
-    """Return the largest coefficient of any term that holds a field of a bath."""
-    parts = (part for fields, part in observable.terms.items() if fields)
-    return max((magnitude(c) for part in parts for c in part.terms.values()), default=0.0)
+def _field_terms(observable: BathOperator) -> dict[object, Coefficient]:
+    """Return the coefficient of each term that holds a field of a bath."""
+    parts = ((fields, part) for fields, part in observable.terms.items() if fields)
+    return {(fields, key): c for fields, part in parts for key, c in part.terms.items()}
 
 
 def _share(observable: BathOperator, lead: FermionBath) -> Coefficient:

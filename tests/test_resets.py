@@ -381,3 +381,22 @@ def test_a_function_that_makes_a_coupling_complex_is_refused():
     bath = BosonBath(dqme.drive(lambda time: np.exp(1j * time)) * s.x, [0.2], [1])
     with pytest.raises(ValueError, match="does not preserve Hermiticity"):
         reset_trotter(embed(s.z, bath), [1, 0], dt=0.1, steps=10)
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_a_term_that_is_added_beside_a_steep_drive_is_kept(unit):
+    time = unit * dqme.t
+    drive = 0.3 * time**2 + sp.exp(-20 * (time - 1.75)) * sp.Heaviside(time - 1.75)
+    equation = embed(unit * (drive * s.z + 0.5 * s.x), BosonBath(s.z, [0.01 * unit**2], [unit]))
+    equation -= 1j * dqme.commutator(0.7 * unit * s.z, dqme.rho)
+    program = reset_trotter(equation, [1, 0], dt=0.05 / unit, steps=40)
+    assert distance(program, [1, 0], {"z": s.z}, depth=3) < 3e-3
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_an_unmeasurable_part_is_refused_beside_a_driven_current(unit):
+    exponents = [0.1 * unit**2], [unit], [0.3 * unit**2], [unit]
+    driven, other = (dqme.FermionBath(q, *exponents) for q in ((1 + (unit * dqme.t) ** 2) * c, c))
+    program = reset_trotter(embed(unit * c.n, [driven, other]), c.n, dt=0.1 / unit, steps=2)
+    with pytest.raises(ValueError, match="holds more of a bath"):
+        program.pauli_sum(driven.current + other.coupling_energy)

@@ -174,6 +174,8 @@ def _term(term: BosonicTerm | FermionicTerm) -> Likeness:
         state |= {"eta_plus": term.eta_plus, "eta_minus": term.eta_minus}
     else:
         state["left"], state["right"] = _sources(term)
+        if [share for share in term.shares if share != 0] == [1]:  # the user's own object was kept
+            state["coupling"] = term.couplings[list(term.shares).index(1)]
     return _record("dissipatons", type(term).__name__, **state)
 
 

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from dqme._support.checks import listed
 from dqme.algebra import Coefficient, Equation, Monomial, Operator, Superoperator, commutator, rho
-from dqme.algebra.coefficients import magnitude
+from dqme.algebra.coefficients import is_round_off
 from dqme.algebra.monomials import adjoint
 from dqme.algebra.scalars import as_coefficient, is_number, multiply, to_sympy
 from dqme.models.baths.exchange import ExchangeBath
@@ -40,9 +40,8 @@ def lindblad_form(equation: Equation, duration: float) -> tuple[Operator, list[J
         hamiltonian = equation.hamiltonian
         # Symbols that got their values after `embed` leave round-off in the difference.
         known = embed(hamiltonian, equation.baths).rhs
-        noise = {key: 1e-13 * magnitude(c) for key, c in known.terms.items()}
         terms = (rest - known).terms.items()
-        rest = Superoperator({key: c for key, c in terms if magnitude(c) > noise.get(key, 0)})
+        rest = Superoperator({k: c for k, c in terms if not is_round_off(c, known.terms.get(k, 0))})
     own = {f.mode for sides in rest.terms for side in sides for f in side if f.mode.is_dissipaton}
     if own:
         raise ValueError(

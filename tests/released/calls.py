@@ -82,6 +82,8 @@ def readable():
         "baths": [bath, lead, closed, band, BATH.with_coupling(s.x)],
         "correlated": dqme.CorrelatedBath([s.x, s.z], [[[1], [0.25]], [[0.25], [1]]], [2]),
         "rotating": dqme.RotatingWaveBath(s.minus, [], [], [0.25], [1 + 1j]),
+        "bare coupling": dqme.RotatingWaveBath(dqme.Boson("a", 2), [0.1], [1], [0.2], [1]),
+        "complex coupling": dqme.RotatingWaveBath(s.x - 1j * s.y, [0.1], [1], [0.2], [1]),
         "equations": [damped, damped.subs({x: 0.3}), dqme.embed(s.x, closed)],
         "by hand": dqme.Equation(dqme.dissipator(s.minus)),
         "observables": [junction, lead.current, band.coupling_energy, bath, bath.coupling_energy],
