@@ -400,3 +400,9 @@ def test_an_unmeasurable_part_is_refused_beside_a_driven_current(unit):
     program = reset_trotter(embed(unit * c.n, [driven, other]), c.n, dt=0.1 / unit, steps=2)
     with pytest.raises(ValueError, match="holds more of a bath"):
         program.pauli_sum(driven.current + other.coupling_energy)
+
+
+def test_a_rate_need_not_be_defined_before_the_start():
+    equation = embed(s.x, BosonBath(s.z, [0.1], [1])) + sp.sqrt(dqme.t) * dissipator(s.minus)
+    program = reset_trotter(equation, [0.6, 0.8j], dt=0.1, steps=10)
+    assert distance(program, [0.6, 0.8j], depth=4) < 0.01

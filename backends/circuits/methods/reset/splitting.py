@@ -55,7 +55,8 @@ class Clock:
             return float(to_plain(coefficient).real)
         if coefficient not in self._functions:
             self._functions[coefficient] = numeric_function([coefficient], [t])
-        times = start + begin + (end - begin) * (1 + _NODES) / 2
+        # The first step uses no mean that reaches before 0, where a drive need not be defined.
+        times = abs(start + begin + (end - begin) * (1 + _NODES) / 2)
         return float(self._functions[coefficient](times)[0].real @ _WEIGHTS / 2)
 
     def parameter(self, value: Callable[[float], float]) -> Parameter:
