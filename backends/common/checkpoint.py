@@ -22,6 +22,12 @@ _STATE = "state_"
 _SHORTEST_PAUSE = 1.0  # seconds
 _PAUSE_PER_WRITE = 20  # so that writing takes a twentieth of the time at most
 _ROUNDING = 1e-11  # another processor may compute the same input differently by this much
+_FIT_ROUNDING = 1e-6  # and a fit may magnify that up to here
+
+OTHER_PROCESSOR = (
+    "a fitted bath can differ in its last digits between kinds of processor, so if the call is "
+    "the same, resume on the kind that wrote the file"
+)
 
 
 class Description(NamedTuple):
@@ -35,12 +41,12 @@ class Description(NamedTuple):
         """The SHA-256 digest of the text."""
         return hashlib.sha256(self.text.encode()).hexdigest()
 
-    def matches(self, digest: str, numbers: Array) -> bool:
-        """Return whether a stored description is of the same input."""
+    def matches(self, digest: str, numbers: Array, rtol: float) -> bool:
+        """Return whether a stored description is of the same input, to within `rtol`."""
         if digest != self.digest or numbers.shape != self.numbers.shape:
             return False
-        floor = 1e-4 * _ROUNDING * abs(numbers[np.isfinite(numbers)]).max(initial=0)
-        return np.allclose(numbers, self.numbers, _ROUNDING, floor, equal_nan=True)
+        floor = 1e-4 * rtol * abs(numbers[np.isfinite(numbers)]).max(initial=0)
+        return np.allclose(numbers, self.numbers, rtol, floor, equal_nan=True)
 
 
 class Snapshot(NamedTuple):
@@ -109,16 +115,17 @@ class Checkpoint:
                 return Snapshot(now, values, replace(state, time=now))
         if isinstance(found, Format1):
             return convert(found)
-        raise ValueError(
-            f"{self._path} is the checkpoint of a run with another `{found}`; delete it, or give "
-            "another `checkpoint`"
-        )
+        raise ValueError(f"{self._path} is the checkpoint of a run with {found}")
 
     def _difference(self, digests: Mapping[str, str], archive: Mapping[str, Array]) -> str:
-        """Return the name of the first input that is not as stored, if there is one."""
+        """Return the first input that is not as stored, if there is one, and the cure."""
         for name, part in self._problem.items():
-            if not part.matches(digests[name], archive[f"problem_{name}"]):
-                return name
+            stored = digests[name], archive[f"problem_{name}"]
+            if not part.matches(*stored, _ROUNDING):
+                cure = "delete it, or give another `checkpoint`"
+                if name == "equation" and part.matches(*stored, _FIT_ROUNDING):
+                    cure = f"{OTHER_PROCESSOR}; or else {cure}"
+                return f"another `{name}`; {cure}"
         return ""
 
     def is_due(self) -> bool:

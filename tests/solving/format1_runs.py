@@ -54,4 +54,15 @@ def fitted_bath():
     return embed(s.x + s.z, bath), [1, 0], {"depth": 2}
 
 
+def stored_fit():
+    """The fit in `fitted_bath.npz`, whose last digits belong to the processor that wrote it."""
+    eta = [
+        0.19689253803044388 - 0.0500933549476055j,
+        0.05254457409594904 + 0.00016778778913538j,
+        0.05371804228829517 - 0.00014361482919913j,
+    ]
+    gamma = [1.00670875727193, 16.68442977426812, 87.16930931514537]
+    return embed(s.x + s.z, dqme.BosonBath(s.z, eta, gamma))
+
+
 RUNS = [fermions, complex_drive, dense_coupling, lindblad_with_a_boson, not_hermitian]

@@ -81,3 +81,16 @@ def test_a_file_that_is_not_this_runs_is_refused_and_kept(tmp_path, monkeypatch)
         with pytest.raises(ValueError, match="cut short or damaged"):
             run(path, end=1)
         assert path.read_bytes() == damaged
+
+
+@pytest.mark.parametrize(("change", "is_rounding"), [(1e-8, True), (1e-3, False)])
+def test_a_refusal_says_when_another_processor_may_be_the_cause(change, is_rounding, tmp_path):
+    def run(rate):
+        spin = dqme.Spin("s")
+        equation = dqme.embed(spin.x, dqme.BosonBath(spin.z, [0.2 - 0.1j], [rate]))
+        dqme.solve(equation, [1, 0], [0, 1], depth=3, checkpoint=tmp_path / "run.npz")
+
+    run(1.0)
+    with pytest.raises(ValueError, match="another `equation`") as refusal:
+        run(1.0 + change)
+    assert ("kinds of processor" in str(refusal.value)) == is_rounding

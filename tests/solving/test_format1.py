@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dqme
-from tests.solving.format1_runs import RUNS, TIMES, fitted_bath, miscomputed, s
+from tests.solving.format1_runs import RUNS, TIMES, fitted_bath, miscomputed, s, stored_fit
 
 FILES = Path(__file__).parent / "format1"
 
@@ -38,6 +38,16 @@ def test_one_whose_bath_is_now_fitted_differently_says_how_to_finish(tmp_path):
     with pytest.raises(ValueError, match=r"fitted differently.*fitted\(refit=False\)"):
         dqme.solve(changed, rho0, TIMES, checkpoint=path, **options)
     released = equation.fitted(refit=False)
-    resumed = dqme.solve(released, rho0, TIMES, checkpoint=path, **options)
+    assert released.rhs.terms == pytest.approx(stored_fit().rhs.terms, rel=1e-9)
+    resumed = dqme.solve(stored_fit(), rho0, TIMES, checkpoint=path, **options)
     fresh = dqme.solve(released, rho0, TIMES, **options)
     np.testing.assert_allclose(resumed.states, fresh.states, atol=1e-7)
+
+
+def test_the_refusal_of_a_released_fit_names_the_processor(tmp_path):
+    _, rho0, options = fitted_bath()
+    path = shutil.copy(FILES / "fitted_bath.npz", tmp_path)
+    bath = dqme.BosonBath.from_spectral_density(dqme.Drude(0.05 + 1e-10, 1), s.z, 2.0)
+    equation = dqme.embed(s.x + s.z, bath).fitted(refit=False)
+    with pytest.raises(ValueError, match="kinds of processor"):
+        dqme.solve(equation, rho0, TIMES, checkpoint=path, **options)
