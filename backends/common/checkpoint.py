@@ -24,9 +24,10 @@ _PAUSE_PER_WRITE = 20  # so that writing takes a twentieth of the time at most
 _ROUNDING = 1e-11  # another processor may compute the same input differently by this much
 _FIT_ROUNDING = 1e-6  # and a fit may magnify that up to here
 
-OTHER_PROCESSOR = (
+CURE = "delete it, or give another `checkpoint`"
+CURE_FOR_FITS = (
     "a fitted bath can differ in its last digits between kinds of processor, so if the call is "
-    "the same, resume on the kind that wrote the file"
+    f"the same, resume on the kind that wrote the file; or else {CURE}"
 )
 
 
@@ -122,10 +123,8 @@ class Checkpoint:
         for name, part in self._problem.items():
             stored = digests[name], archive[f"problem_{name}"]
             if not part.matches(*stored, _ROUNDING):
-                cure = "delete it, or give another `checkpoint`"
-                if name == "equation" and part.matches(*stored, _FIT_ROUNDING):
-                    cure = f"{OTHER_PROCESSOR}; or else {cure}"
-                return f"another `{name}`; {cure}"
+                is_close = name == "equation" and part.matches(*stored, _FIT_ROUNDING)
+                return f"another `{name}`; {CURE_FOR_FITS if is_close else CURE}"
         return ""
 
     def is_due(self) -> bool:

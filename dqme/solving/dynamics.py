@@ -25,7 +25,7 @@ from dqme.algebra import (
 from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
-from dqme.backends.common.checkpoint import OTHER_PROCESSOR, Checkpoint, Format1, Snapshot
+from dqme.backends.common.checkpoint import CURE, CURE_FOR_FITS, Checkpoint, Format1, Snapshot
 from dqme.backends.common.leaks import raised_bosons, warn_if_populated
 from dqme.backends.common.observables import named, resolve_observables
 from dqme.backends.common.physical import warn_if_unphysical
@@ -292,14 +292,14 @@ class _Dynamics:
             run = rho0, numbers, matrices, self.times, self.start, rtol
             state = read_vector(file.run, file.vector, *run)
         if state is None:
-            cure = "delete it, or give another `checkpoint`"
+            cure = CURE
             if self.request.equation.can_refit:
                 cure = (
                     "release 0.1.0 wrote it, and baths are now fitted differently. To finish that "
                     f"run with its own fit, solve `equation.fitted(refit=False)`; or else {cure}"
                 )
             elif any(bath.source for bath in self.request.equation.baths):
-                cure = f"{OTHER_PROCESSOR}; or else {cure}"
+                cure = CURE_FOR_FITS
             raise ValueError(
                 f"{self.checkpoint} is the checkpoint of a run with another equation, state, "
                 f"times, observables or tolerance; {cure}"

@@ -78,9 +78,9 @@ def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
 
     The dissipatons are numbered in this order, so those of a saved state keep their names.
     """
-    inherited, unplaced = [], dict(parts)
+    inherited, baths, unplaced = [], dict(parts), dict(parts)
     for owner, old in earlier:
-        bath = dict(parts).get(owner)
+        bath = baths.get(owner)
         if bath and bath.source and bath.source.can_refit and type(bath) is type(old):
             if not (old.source and old.decomposition) or not bath.source.resembles(old.source):
                 raise ValueError(
