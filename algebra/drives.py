@@ -31,7 +31,10 @@ class SampledPulse:
     def __init__(
         self, values: NDArray[Any], times: NDArray[np.float64], degree: int, order: int = 0
     ) -> None:
-        self.values, self.times, self.degree, self.order = values, times, degree, order
+        self.values = values
+        self.times = times
+        self.degree = degree
+        self.order = order
         self._curve: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -87,7 +90,9 @@ class Signal(sp.Atom):  # type: ignore[misc]
         key = (*map(id, parts or (function, None)), name)
         if (signal := _signals.get(key)) is None:
             signal = _signals[key] = super().__new__(cls)
-            signal.function, signal.name, signal.serial = function, name, next(_serials)
+            signal.function = function
+            signal.name = name
+            signal.serial = next(_serials)
         return signal
 
     def _hashable_content(self) -> tuple[int]:
@@ -228,7 +233,8 @@ def _sampled(samples: Any, times: ArrayLike | None, interpolation: str) -> Sampl
     degrees = {"cubic": 3, "linear": 1, "step": 0}
     if interpolation not in degrees:
         raise ValueError(f"`interpolation` must be in {list(degrees)}, but is {interpolation!r}")
-    values, degree = np.array(samples), degrees[interpolation]
+    values = np.array(samples)
+    degree = degrees[interpolation]
     if values.ndim != 1 or values.dtype.kind not in "biufc":
         raise TypeError(f"`source` must be a function or a list of numbers, but is {samples!r}")
     if times is None:
@@ -273,7 +279,8 @@ def sample_times(coefficients: Iterable[Coefficient]) -> NDArray[np.float64]:
     """Return the sorted times at which a sampled pulse passes from one polynomial to the next."""
     found = [np.zeros(0)]
     for call in set().union(*(c.atoms(Drive) for c in coefficients if not is_plain(c))):
-        pulse, time = call.args[0].function, call.args[1]
+        pulse = call.args[0].function
+        time = call.args[1]
         if isinstance(pulse, SampledPulse) and time.free_symbols == {t} and time.is_polynomial(t):
             *higher, speed, offset = sp.Poly(time, t).all_coeffs()
             if not higher:

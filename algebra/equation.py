@@ -396,7 +396,8 @@ class Equation(printing.Printable):
             span: The first and last time of a run. A drive that may be complex, such as a Python
                 function, is sampled there; otherwise it is taken to be real.
         """
-        rhs, messages = self.rhs, []
+        rhs = self.rhs
+        messages = []
         unbound = self.free_symbols or undefined_functions(rhs.terms.values())
         times = np.linspace(*span, 259)[1:-1] if span and not unbound else None
         for law, reason, culprits in (

@@ -97,7 +97,8 @@ class Expression(SumOfTerms, ABC, Generic[Key]):
     def _trusted(cls, terms: dict[Key, Coefficient], modes: dict[str, Mode]) -> Any:
         """Build from parts that need no checking."""
         result: Any = object.__new__(cls._kind)
-        result.terms, result._modes = terms, modes
+        result.terms = terms
+        result._modes = modes
         return result
 
     @staticmethod
@@ -184,9 +185,11 @@ class Expression(SumOfTerms, ABC, Generic[Key]):
         if exponent == 0:
             return cast(Self, Operator({(): 1}, self._modes.values()))
         power: Any = self * 1
-        done, sizes = 1, {1: self._size()}
+        done = 1
+        sizes = {1: self._size()}
         for bit in bin(exponent)[3:]:
-            by_squaring, by_steps = sizes[done].total, done * sizes[1].total
+            by_squaring = sizes[done].total
+            by_steps = done * sizes[1].total
             if done > 1 and sizes[done].total * min(by_squaring, by_steps) > QUICK_PRODUCTS / 10:
                 finite = None if self._generality else most_monomials(self.modes)
                 require_power(sizes, int(exponent), finite)
@@ -349,7 +352,8 @@ class Superoperator(Expression[Sandwich]):
         """Return the adjoint, with ρ taken as Hermitian: (AρB)† = B†ρA†."""
         terms = {}
         for (left, right), value in self.terms.items():
-            (a, x), (b, y) = adjoint(right), adjoint(left)
+            (a, x) = adjoint(right)
+            (b, y) = adjoint(left)
             check_word((RHO, *b))
             terms[a, b] = multiply(conjugate(value), x * y)
         return self._trusted(terms, self._modes)  # type: ignore[no-any-return]

@@ -173,10 +173,12 @@ def local_product(a: Factor, b: Factor) -> Expansion:
         return [(_single(mode, a.p ^ b.p, a.q ^ b.q), (1, sp.I, -sp.I)[turn])]
     # Wick's theorem: k of a's annihilators contract with creators of b.
     terms: Expansion = []
-    ways, most = 1, min(a.q, b.p)
+    ways = 1
+    most = min(a.q, b.p)
     _require_factorial(most, mode)
     for k in range(most + 1):
-        p, q = a.p + b.p - k, a.q + b.q - k
+        p = a.p + b.p - k
+        q = a.q + b.q - k
         if not mode.is_fermionic:
             terms.append((_single(mode, p, q), ways))
             ways = ways * (a.q - k) * (b.p - k) // (k + 1)
@@ -239,7 +241,8 @@ def local_entries(
 
     The matrix has no Jordan-Wigner string. It is that of the normal-ordered a†^p a^q, cut off.
     """
-    p, q = factor.p, factor.q
+    p = factor.p
+    q = factor.q
     if factor.is_ketbra:
         return [(p, q, 1)] if max(p, q) < levels else []
     if factor.mode.kind is Kind.SPIN:

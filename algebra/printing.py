@@ -124,7 +124,8 @@ def creators_first(word: Word) -> tuple[Word, int]:
     """Reorder each side of ρ as it is read, c₁†c₀ and not −c₀c₁†, and return the sign."""
     if RHO in word:
         middle = word.index(RHO)
-        (left, x), (right, y) = creators_first(word[:middle]), creators_first(word[middle + 1 :])
+        (left, x) = creators_first(word[:middle])
+        (right, y) = creators_first(word[middle + 1 :])
         return (*left, RHO, *right), x * y
     factors = [factor for factor in word if factor is not RHO]
     odd = [factor for factor in factors if factor.is_odd]
@@ -163,9 +164,11 @@ def _latex(value: sp.Expr) -> str:
 def _scalar(value: Coefficient, latex: bool) -> tuple[str, str]:
     """Return the sign and the rest, in brackets if that is a sum."""
     if is_inexact(value):
-        real, imag = value.real, value.imag
+        real = value.real
+        imag = value.imag
         if real and imag:
-            sign, text = "+", f"({real:.6g}{imag:+.6g}i)"
+            sign = "+"
+            text = f"({real:.6g}{imag:+.6g}i)"
         else:
             sign = "-" if (real or imag) < 0 else "+"
             text = f"{abs(real):.6g}" if real else re.sub("^1i", "i", f"{abs(imag):.6g}i")
@@ -190,7 +193,9 @@ def _mode(mode: Mode, latex: bool) -> str:
 
 
 def _factor(factor: Factor, latex: bool) -> str:
-    name, p, q = _mode(factor.mode, latex), factor.p, factor.q
+    name = _mode(factor.mode, latex)
+    p = factor.p
+    q = factor.q
     if factor.is_ketbra:
         return rf"|{p}\rangle\langle {q}|_{{{name}}}" if latex else f"|{p}⟩⟨{q}|_{name}"
     if factor.mode.kind is Kind.SPIN:
@@ -200,7 +205,8 @@ def _factor(factor: Factor, latex: bool) -> str:
         creators = rf"{name}^{{\dagger{f' {p}' * (p > 1)}}}"
         annihilators = f"{name}^{{{q}}}" if q > 1 else name
     else:
-        creators, annihilators = f"{name}†{f'^{p}' * (p > 1)}", f"{name}{f'^{q}' * (q > 1)}"
+        creators = f"{name}†{f'^{p}' * (p > 1)}"
+        annihilators = f"{name}{f'^{q}' * (q > 1)}"
     return " ".join([creators] * (p > 0) + [annihilators] * (q > 0))
 
 

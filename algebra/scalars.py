@@ -119,7 +119,8 @@ def multiply(a: Coefficient, b: Coefficient) -> Coefficient:
     if type(a) is int and a == 1:
         return _from_sympy(b)
     # Not `expand`: that turns a pulse exp(-(t - 50)**2) into factors that overflow.
-    firsts, seconds = sp.Add.make_args(to_sympy(a)), sp.Add.make_args(to_sympy(b))
+    firsts = sp.Add.make_args(to_sympy(a))
+    seconds = sp.Add.make_args(to_sympy(b))
     return _from_sympy(sp.Add(*(x * y for x in firsts for y in seconds)))
 
 

@@ -88,7 +88,8 @@ def require_power(sizes: dict[int, Size], exponent: int, most_terms: int | None)
     terms, cost = (log(b) + reach * max(log(b / a), 0) for a, b in zip(before, now, strict=True))
     terms = terms if most_terms is None else min(terms, log(most_terms))
     work = terms + cost + min(terms + cost, log(exponent) + log(sizes[1].total)) - log(4)
-    job, cure = f"the power {_rounded(exponent)}", "for a function of an operator use `dqme.apply`"
+    job = f"the power {_rounded(exponent)}"
+    cure = "for a function of an operator use `dqme.apply`"
     count, products = (int(Decimal(min(value, 1e4)).exp()) for value in (terms, work))
     require_terms(count, job, cure)
     require_products(products, job, cure)

@@ -107,7 +107,8 @@ class _SampledTerms:
         for group, values in self.groups.items():
             odd_left, odd_right = map(is_odd, group.dissipatons)
             for system, value in values.items():
-                (left, x), (right, y) = image(system[1], odd_right), image(system[0], odd_left)
+                (left, x) = image(system[1], odd_right)
+                (right, y) = image(system[0], odd_left)
                 adjoints[group].append((system, (left, right), x * y * value.conjugate()))
         return adjoints
 
@@ -130,7 +131,8 @@ class _SampledTerms:
 
 
 def _generic_point(symbols: set[sp.Expr], conjugated: set[sp.Expr]) -> dict[sp.Expr, sp.Expr]:
-    draw, point = random.Random(0).uniform, {}
+    draw = random.Random(0).uniform
+    point = {}
     for symbol in sorted(symbols, key=str):
         value = sp.Float(draw(0.5, 1.5)) * (-1 if symbol.is_nonpositive else 1)
         if symbol.is_real is False or (symbol in conjugated and not symbol.is_real):
@@ -162,7 +164,8 @@ def _under_trace(system: Sandwich, dissipatons: Sandwich) -> Iterator[tuple[Mono
 
 def trace_faults(superoperator: Superoperator) -> list[Sandwich]:
     """Return the terms that keep tr_S ⟨0|𝓛ρ̃|0⟩ from vanishing."""
-    table, faults = _sampled(superoperator), []
+    table = _sampled(superoperator)
+    faults = []
     for group, values in table.groups.items():
         if survives_the_vacuum(*group.dissipatons):
             shares = defaultdict(list)
@@ -180,7 +183,8 @@ def _mirror_image(sandwich: Sandwich, mirror: Mirror) -> tuple[Sandwich, complex
     left, right = sandwich
     kets = [f for f in left if f.mode.kind is Kind.BOSON_DISSIPATON]
     others = tuple(f for f in left if f not in kets) if kets else left
-    (new_left, x), (new_right, y) = adjoint(right), adjoint(others)
+    (new_left, x) = adjoint(right)
+    (new_right, y) = adjoint(others)
     if kets:
         partners = (f._replace(mode=mirror[f.mode][0]) for f in kets)
         new_left, _ = sort_factors((*new_left, *partners))
@@ -214,7 +218,8 @@ def has_real_value(superoperator: Superoperator, mirror: Mirror) -> bool:
             continue
         image, weight = _mirror_image(sandwich, mirror)
         for function, constant in split_time(coefficient).items():
-            value, conjugate = to_plain(constant), _conjugate_function(function, None)
+            value = to_plain(constant)
+            conjugate = _conjugate_function(function, None)
             for (system, dissipatons), f, factor in (
                 (_split(sandwich), function, value),
                 (_split(image), conjugate, -weight * value.conjugate()),
@@ -234,7 +239,8 @@ class _MirrorSearch:
     """
 
     def __init__(self, table: _SampledTerms, known_complex: frozenset[sp.Expr] | None) -> None:
-        self._table, self._known_complex = table, known_complex
+        self._table = table
+        self._known_complex = known_complex
         self._modes = {g: {f.mode for f in chain(*g.dissipatons)} for g in table.groups}
         self._groups: dict[Mode, list[_TermGroup]] = defaultdict(list)
         for group, modes in self._modes.items():
@@ -264,7 +270,8 @@ class _MirrorSearch:
         return (g for g in self._ready(mode) if sum(map(abs, lowering(g.dissipatons, mode))) == 1)
 
     def _best_match(self, mode: Mode, pending: Iterable[Mode]) -> tuple[Mode, complex]:
-        ready, best = self._ready(mode), []
+        ready = self._ready(mode)
+        best = []
         others = (m for m in pending if m.kind is mode.kind is Kind.BOSON_DISSIPATON and m != mode)
         for partner in chain([mode], others):
             for scale in self._scales(mode, partner):
@@ -294,11 +301,13 @@ class _MirrorSearch:
         ), weight
 
     def _mismatches(self, groups: Iterable[_TermGroup]) -> list[_Key]:
-        table, missed = self._table, []
+        table = self._table
+        missed = []
         for group in groups:
             image, weight = self._image(group)
             targets = table.groups.get(image, {})
-            ours, theirs = table.round_off[group], table.round_off.get(image, 0)
+            ours = table.round_off[group]
+            theirs = table.round_off.get(image, 0)
             for system, reverse, value in table.adjoints[group]:
                 target = targets.get(reverse, 0)
                 if not abs(weight * value - target) <= (theirs if target else ours):

@@ -66,7 +66,8 @@ CASES = [
 def reference(case, times):
     """C(t) as a series: over the thermal images for Ohmic baths, else over Matsubara terms."""
     if isinstance(case.density, Ohmic):
-        J, t = case.density, times[:, None]
+        J = case.density
+        t = times[:, None]
         total = (1 + 1j * times) ** (-J.s - 1)
         if case.temperature:
             images = 1 + np.arange(1, 2000) / case.temperature + 1j * t

@@ -30,7 +30,8 @@ CASE = fmo(7)
 def one_rank():
     from mpi4py import MPI
 
-    comm, equation = MPI.COMM_WORLD, equation_of(CASE)
+    comm = MPI.COMM_WORLD
+    equation = equation_of(CASE)
     dqme.solve(equation, CASE.rho0, CASE.times, depth=2, comm=comm)  # loads the kernels
     began = time.perf_counter()
     result = dqme.solve(equation, CASE.rho0, CASE.times, depth=CASE.depth, comm=comm)
@@ -50,7 +51,8 @@ def one_rank():
 def measure(counts):
     print("| ranks | time | speed-up | peak of a rank | sent for a product | P₁ at 1 ps |")
     print("| --- " * 6 + "|")
-    environment, first = os.environ | {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}, None
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+    first = None
     for count in counts:
         command = ["mpiexec", "-n", count, sys.executable, "-m", "benchmarks.cluster", "--rank"]
         seconds, peak, sent, value = json.loads(subprocess.check_output(command, env=environment))
@@ -73,7 +75,8 @@ def project():
     for part, elements in ((values.real, columns), (values.imag, folding.element_mirror[columns])):
         kept = abs(part) > ROUND_OFF * abs(values)
         np.bitwise_or.at(read, terms[kept], np.uint64(1) << elements[kept].astype(np.uint64))
-    links, sources = tables.links, tables.links.sources
+    links = tables.links
+    sources = tables.links.sources
     print(f"A vector has {8e-6 * basis.size * tables.elements:.1f} MB.\n")
     print("| ranks | in all | most to one rank | beside its own part | most partners |")
     print("| --- " * 5 + "|")

@@ -32,7 +32,8 @@ def bosonic(count):
 
 
 def fermionic(count):
-    c, (eta, gamma) = dqme.Fermion("c"), exponents(count)
+    c = dqme.Fermion("c")
+    (eta, gamma) = exponents(count)
     return dqme.embed(0.3 * c.n, [dqme.FermionBath(c, eta, gamma + 1j, eta[::-1], gamma - 1j)])
 
 
@@ -45,7 +46,8 @@ def as_one_fermion_operator(encoded):
 
     That has the same number of terms, but not the same signs: the two sides of ρ̃ commute.
     """
-    position, operator = encoded.layout.fermions, openfermion.FermionOperator()
+    position = encoded.layout.fermions
+    operator = openfermion.FermionOperator()
     for (left, right), coefficient in encoded.equation.rhs.terms.items():
         word = []
         for side, offset in ((left, 0), ([f.dag() for f in right], len(position))):
@@ -83,7 +85,8 @@ def beside_openfermion():
 
 
 def binding(count=30):
-    s, (eta, gamma) = dqme.Spin("s"), exponents(count)
+    s = dqme.Spin("s")
+    (eta, gamma) = exponents(count)
     real, imag, rate = (sp.IndexedBase(name, positive=True) for name in ("re", "im", "rate"))
     weights = [real[k] + sp.I * imag[k] for k in range(count)]
     equation = dqme.embed(s.z + s.x, dqme.BosonBath(s.z, weights, [rate[k] for k in range(count)]))

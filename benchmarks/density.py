@@ -15,7 +15,8 @@ if __name__ == "__main__":
     for name, dt, steps in CASES:
         model = getattr(dqme.models, name)()
         program = dqme.reset_trotter(model.equation, model.rho0, dt=dt, steps=steps)
-        circuit, cost = program.circuit.copy(), program.resources()
+        circuit = program.circuit.copy()
+        cost = program.resources()
         modes = program.equation.system_modes
         circuit.save_probabilities([q for mode in modes[::-1] for q in program.qubits(mode)])
         start = time.process_time()

@@ -21,7 +21,8 @@ DURATION = 10
 
 
 def with_idling(program, observables, times, shots, backend):
-    readout, target = program.readout(observables, times=times), backend.target
+    readout = program.readout(observables, times=times)
+    target = backend.target
     padding = PassManager([ALAPScheduleAnalysis(target=target), PadDelay(target=target)])
     counts = []
     for seed, circuit in enumerate(fit_to_device(readout.circuits, backend, seed=0)):
@@ -52,19 +53,23 @@ def main():
     parser.add_argument("--shots", type=int, default=10_000)
     parser.add_argument("--figure", help="a file for the curves")
     options = parser.parse_args()
-    backend, steps = getattr(fake_provider, options.device)(), round(DURATION / options.dt)
+    backend = getattr(fake_provider, options.device)()
+    steps = round(DURATION / options.dt)
 
-    up, down = dqme.Fermion("up"), dqme.Fermion("down")
+    up = dqme.Fermion("up")
+    down = dqme.Fermion("down")
     band = dqme.Lorentzian(0.125, 1)
     leads = [dqme.FermionBath.from_spectral_density(band, c, 0.125) for c in (up, down)]
-    equation, rho0 = dqme.embed(up.n * down.n - (up.n + down.n) / 2, leads), up.n * down.n
+    equation = dqme.embed(up.n * down.n - (up.n + down.n) / 2, leads)
+    rho0 = up.n * down.n
     observables = {"P0": (1 - up.n) * (1 - down.n), "P2": rho0}
     grid = np.linspace(0, DURATION, 10 * steps + 1)
     exact = dqme.solve(equation, rho0, grid, observables=observables, tol=2e-3)
     program = dqme.reset_trotter(equation, rho0, dt=options.dt, steps=steps)
     print(program.resources(backend=backend), end="\n\n", flush=True)
 
-    times, shots = grid[10::10], options.shots
+    times = grid[10::10]
+    shots = options.shots
     runs = {
         "no noise": dqme.simulate(program, observables=observables, times=times),
         "gate and readout noise": dqme.simulate(

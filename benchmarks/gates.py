@@ -29,10 +29,13 @@ def count_cx(circuit):
 
 def rotations(encoded):
     """The rotations of Λ₀ and of Z ⊗ D, by angles too large for the transpiler to delete."""
-    unitary, dissipative = [], []
+    unitary = []
+    dissipative = []
     for index, (string, value) in enumerate(encoded.generator.terms.items()):
-        letters, qubits = "".join(p for _, p in string), [qubit for qubit, _ in string]
-        value, angle = complex(value), 0.1 + 1e-3 * index
+        letters = "".join(p for _, p in string)
+        qubits = [qubit for qubit, _ in string]
+        value = complex(value)
+        angle = 0.1 + 1e-3 * index
         if string and abs(value.real) > 1e-14 * abs(value):
             unitary.append((letters, qubits, angle))
         if abs(value.imag) > 1e-14 * abs(value):
@@ -72,7 +75,8 @@ def fewest_cx(num_qubits, network):
 
 def qiskit_best(encoded):
     """The fewest CX for a first-order step, with the two factors interleaved or apart."""
-    size, (unitary, dissipative) = encoded.num_qubits + 1, rotations(encoded)
+    size = encoded.num_qubits + 1
+    (unitary, dissipative) = rotations(encoded)
     apart = fewest_cx(size, unitary) + fewest_cx(size, dissipative)
     return min(apart, fewest_cx(size, unitary + dissipative))
 

@@ -14,7 +14,8 @@ from benchmarks.solver_models import FMO, pade
 from dqme.compile.fock import FockBasis, ladder
 from dqme.models.units import kelvin, wavenumber
 
-TARGET, MOST_NODES = 1e-3, 40_000
+TARGET = 1e-3
+MOST_NODES = 40_000
 SITES = dqme.Levels("sites", 7)
 
 
@@ -40,7 +41,8 @@ def row(femtoseconds):
 
     exact = run(rungs()[-1]).states
     depths = (n for n in range(1, 9) if FockBasis(equation.dissipatons, None, n).size < MOST_NODES)
-    ours, uniform = first_within(rungs(states=run(1).states)), first_within(depths)
+    ours = first_within(rungs(states=run(1).states))
+    uniform = first_within(depths)
     cells = (f"{count:,} (depth {n}) | {error:.1e}" for count, error, n in (uniform, ours))
     more = "" if uniform[1] <= TARGET else "over "
     return f"| {femtoseconds} fs | {' | '.join(cells)} | {more}{uniform[0] / ours[0]:.3g} |"

@@ -69,7 +69,8 @@ def sub_ohmic(arguments):
 
 
 def fermions(_):
-    case, times = models.fermion_chain(20), np.arange(1, 11)
+    case = models.fermion_chain(20)
+    times = np.arange(1, 11)
     exact = models.one_particle_occupations(case, times)
     table("rank", "seconds", "error")
     for rank in 27, 40:
@@ -79,13 +80,15 @@ def fermions(_):
 
 def scaling(_):
     """Time one step of the same length, with random cores so that every bond is at the rank."""
-    rank, rng = 32, np.random.default_rng(0)
+    rank = 32
+    rng = np.random.default_rng(0)
     table("fermions", "sites", f"milliseconds a step at rank {rank}", "for each site")
     for length in 10, 20, 40, 80:
         case = models.fermion_chain(length)
         options = {"observables": case.observables, "rank": rank, "keep_final_state": True}
         state = dqme.solve(case.equation, case.rho0, [0], **options).final_state
-        stepper, count = Stepper(case.equation, state.chain, 1), len(state.cores)
+        stepper = Stepper(case.equation, state.chain, 1)
+        count = len(state.cores)
         bonds = [min(rank, 4**i, 4 ** (count - i)) for i in range(count + 1)]
         shapes = pairwise(bonds)
         cores = [np.linalg.qr(rng.normal(size=(4 * b, a)))[0].T.reshape(a, 4, b) for a, b in shapes]

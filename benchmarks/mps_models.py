@@ -35,7 +35,8 @@ class Case(NamedTuple):
 
 def sub_ohmic():
     """A spin with 12 exponentials for `Ohmic(0.15π, 5, s=0.5)` at T = 0."""
-    s, columns = dqme.Spin("s"), np.loadtxt(SUB_OHMIC_FILE, delimiter=",", skiprows=1)
+    s = dqme.Spin("s")
+    columns = np.loadtxt(SUB_OHMIC_FILE, delimiter=",", skiprows=1)
     eta, gamma = columns.view(complex).T
     return dqme.embed(s.x / 2, dqme.BosonBath(s.z, eta, gamma))
 
@@ -61,20 +62,24 @@ def one_particle_occupations(case, times):
 
     C is ⟨c†c⟩, X pairs a site with an exponential of a lead, and Y pairs two exponentials.
     """
-    n, leads = len(case.rho0), case.equation.baths
+    n = len(case.rho0)
+    leads = case.equation.baths
     plus, minus, gamma = (
         np.array([value for lead in leads for value in getattr(lead, name)], dtype=complex)
         for name in ("eta_plus", "eta_minus", "gamma_plus")
     )
-    h, k = -np.eye(n, k=1) - np.eye(n, k=-1), len(gamma)
-    ends, width = np.eye(n)[np.repeat([0, n - 1], k // 2)], (plus + minus.conj())[:, None]
+    h = -np.eye(n, k=1) - np.eye(n, k=-1)
+    k = len(gamma)
+    ends = np.eye(n)[np.repeat([0, n - 1], k // 2)]
+    width = (plus + minus.conj())[:, None]
 
     def slope(_, y):
         C, X, Y = (
             part.reshape(rows, -1)
             for part, rows in zip(np.split(y, [n * n, n * (n + k)]), (n, k, k), strict=True)
         )
-        inflow, mixing = ends.T @ X, -width * (ends @ X.conj().T)
+        inflow = ends.T @ X
+        mixing = -width * (ends @ X.conj().T)
         dC = 1j * (h @ C - C @ h) + inflow + inflow.conj().T
         dX = -gamma[:, None] * X - 1j * X @ h + plus[:, None] * ends - width * (ends @ C) + Y @ ends
         dY = -np.add.outer(gamma, gamma.conj()) * Y + mixing + mixing.conj().T
@@ -87,7 +92,8 @@ def one_particle_occupations(case, times):
 
 def structured_fmo():
     """FMO at 77 K. Each site has two Padé terms of a Drude bath, and eight damped vibrations."""
-    sites, temperature = dqme.Levels("sites", 7), 77 * kelvin
+    sites = dqme.Levels("sites", 7)
+    temperature = 77 * kelvin
     drude = dqme.BosonBath.from_spectral_density(
         dqme.Drude(35 * wavenumber, 1 / 0.05),
         sites.ketbra(0, 0),
@@ -96,7 +102,8 @@ def structured_fmo():
         method="pade",
         tol=np.inf,
     )
-    eta, gamma = [*drude.eta], [*drude.gamma]
+    eta = [*drude.eta]
+    gamma = [*drude.gamma]
     for frequency, huang_rhys in VIBRATIONS.items():
         omega = frequency * wavenumber
         occupation = 1 / np.expm1(omega / temperature)

@@ -12,7 +12,9 @@ from pathlib import Path
 import numpy as np
 
 TIMES = [1, 2, 4, 6, 8, 10]
-X, Z, ONE = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1]), np.eye(2)
+X = np.array([[0.0, 1], [1, 0]])
+Z = np.diag([1.0, -1])
+ONE = np.eye(2)
 
 
 def hierarchy(levels):
@@ -43,7 +45,8 @@ def with_mpsqd(rank, step, vectors, levels):
     from mpsqd.utils import MPO, MPS
 
     sizes = np.array([4, *levels])
-    generator, state = MPO(len(sizes), sizes), MPS(len(sizes), sizes)
+    generator = MPO(len(sizes), sizes)
+    state = MPS(len(sizes), sizes)
     generator.nodes = hierarchy(levels)
     bonds = [min(rank, np.prod(sizes[:i]), np.prod(sizes[i:])) for i in range(len(sizes) + 1)]
     for shape in zip(bonds, sizes, bonds[1:], strict=False):
@@ -51,12 +54,14 @@ def with_mpsqd(rank, step, vectors, levels):
         state.nodes[-1][0, 0, 0] = 1
     # A product state needs a graded first step.
     steps = [step / 16, *(step / 2 ** np.arange(4, 0, -1))]
-    values, now = [], step
+    values = []
+    now = step
     for length in steps:
         state = tdvp1site(state, generator, length, mmax=vectors)
     for end in TIMES:
         state = tdvp1site(state, generator, step, mmax=vectors, nsteps=round((end - now) / step))
-        vacuum, now = np.ones(1), end
+        vacuum = np.ones(1)
+        now = end
         for node in state.nodes[:0:-1]:
             vacuum = node[:, 0] @ vacuum
         up, _, _, down = (state.nodes[0][0] @ vacuum).real
@@ -70,14 +75,16 @@ def with_oqupy(step, threshold):
 
     density = oqupy.PowerLawSD(alpha=0.075, zeta=0.5, cutoff=5, cutoff_type="exponential")
     parameters = oqupy.TempoParameters(dt=step, epsrel=threshold, tcut=None)
-    system, bath = oqupy.System(X / 2), oqupy.Bath(Z, density)
+    system = oqupy.System(X / 2)
+    bath = oqupy.Bath(Z, density)
     tempo = oqupy.Tempo(system, bath, parameters, np.diag([1.0, 0]), start_time=0)
     _, z = tempo.compute(10 + step / 2, progress_type="silent").expectations(Z, real=True)
     return [z[round(time / step)] for time in TIMES]
 
 
 if __name__ == "__main__":
-    name, settings = sys.argv[1], json.loads(sys.argv[2])
+    name = sys.argv[1]
+    settings = json.loads(sys.argv[2])
     __import__(name)
     began = time.process_time()
     values = {"mpsqd": with_mpsqd, "oqupy": with_oqupy}[name](**settings)

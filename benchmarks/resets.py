@@ -36,7 +36,8 @@ def methods(names):
     """The three methods on the paper's models, against the converged hierarchy at five times."""
     print_header("model", "method", "δt", "qubits", "CX in all", "shots for 0.01", "error")
     for name in names:
-        model, (steps, depth) = getattr(dqme.models, name)(), SETTINGS[name]
+        model = getattr(dqme.models, name)()
+        (steps, depth) = SETTINGS[name]
         times = model.times[-1] * np.arange(1, 6) / 5
         options = {"observables": model.observables}
         exact = dqme.solve(model.equation, model.rho0, times, depth=depth, **options)
@@ -54,8 +55,11 @@ def methods(names):
 
 def true_baths():
     """`reset_trotter` against the true baths at t = 1, 2, 5 and 10: exact, noisy and sampled."""
-    s, up, down = dqme.Spin("s"), dqme.Fermion("up"), dqme.Fermion("down")
-    anderson, spin = dqme.models.anderson(), dqme.models.spin_boson()
+    s = dqme.Spin("s")
+    up = dqme.Fermion("up")
+    down = dqme.Fermion("down")
+    anderson = dqme.models.anderson()
+    spin = dqme.models.spin_boson()
     band = dqme.Lorentzian(0.125, 1)
     leads = [dqme.FermionBath.from_spectral_density(band, c, 0.125) for c in (up, down)]
     bath = dqme.BosonBath.from_spectral_density(dqme.Brownian(0.4, 1, 1), s.z, 0.5)
@@ -87,7 +91,8 @@ def true_baths():
 
 def two_orbitals():
     """Unequal orbitals with complex hopping, between leads at unequal potentials."""
-    a, b = dqme.Fermion("a"), dqme.Fermion("b")
+    a = dqme.Fermion("a")
+    b = dqme.Fermion("b")
     leads = [
         dqme.FermionBath.from_spectral_density(dqme.Lorentzian(0.2, 2), a, 0.5, mu=0.5),
         dqme.FermionBath.from_spectral_density(dqme.Lorentzian(0.1, 1), b, 0.3, mu=-0.3),
@@ -106,7 +111,8 @@ def convergence():
         ("double_anderson", dqme.models.double_anderson(), {}, (25, 100, 400)),
         ("two orbitals", two_orbitals(), {"tol": 1e-4}, (10, 25, 100)),
     ):
-        times, options = model.times[-1] * np.arange(1, 6) / 5, {"observables": model.observables}
+        times = model.times[-1] * np.arange(1, 6) / 5
+        options = {"observables": model.observables}
         exact = dqme.solve(model.equation, model.rho0, times, **truncation, **options)
         for tol, steps in zip((1e-1, 1e-2, 1e-3), runs, strict=True):
             dt = times[-1] / steps

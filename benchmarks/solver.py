@@ -102,7 +102,8 @@ def main(words):
     os.environ.update(
         dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     )
-    names, ratios = [name for name in CASES if any(word in name for word in words or [""])], []
+    names = [name for name in CASES if any(word in name for word in words or [""])]
+    ratios = []
     print(
         "| model | QuTiP's fastest | build + run | error | peak | dqme | error | peak | speed-up |"
     )
@@ -112,7 +113,8 @@ def main(words):
             method, states = theirs.apply(prepare_qutip, [name])
             error, their_error = ours.apply(prepare_dqme, [name, states])
             turns = [theirs.apply(take_turn) + ours.apply(take_turn) for _ in range(TURNS)]
-            their_peak, peak = theirs.apply(peak_megabytes), ours.apply(peak_megabytes)
+            their_peak = theirs.apply(peak_megabytes)
+            peak = ours.apply(peak_megabytes)
         build, run, seconds = np.median(turns, axis=0)
         ratios.append((build + run) / seconds)
         print(

@@ -63,14 +63,16 @@ def fmo(depth=4):
 
 
 def anderson():
-    up, down = dqme.Fermion("up"), dqme.Fermion("down")
+    up = dqme.Fermion("up")
+    down = dqme.Fermion("down")
     baths = [pade(dqme.FermionBath, Lorentzian(0.125, 1), c, 0.125, 3) for c in (up, down)]
     hamiltonian = -0.5 * (up.n + down.n) + up.n * down.n
     return Case(hamiltonian, baths, up.n * down.n, np.linspace(0, 10, 101), 12)
 
 
 def two_leads():
-    up, down = dqme.Fermion("up"), dqme.Fermion("down")
+    up = dqme.Fermion("up")
+    down = dqme.Fermion("down")
     baths = [
         pade(dqme.FermionBath, Lorentzian(0.0625, 1), c, 0.125, 5, mu=mu)
         for c in (up, down)
@@ -82,7 +84,8 @@ def two_leads():
 
 def double_impurity():
     up1, down1, up2, down2 = orbitals = [dqme.Fermion(f"c{i}") for i in range(4)]
-    n1, n2 = up1.n + down1.n, up2.n + down2.n
+    n1 = up1.n + down1.n
+    n2 = up2.n + down2.n
     hop = up1.dag() * up2 + down1.dag() * down2
     hamiltonian = -18 * (n1 + n2) + 12 * (up1.n * down1.n + up2.n * down2.n + n1 * n2)
     baths = [pade(dqme.FermionBath, Lorentzian(1, 50), c, 5, 1) for c in orbitals]
@@ -114,7 +117,8 @@ def pulse_train(count=100, width=0.02):
     s = dqme.Spin("s")
     baths = [pade(dqme.BosonBath, Drude(0.1, 1), s.z, 0.5, 4)]
     starts = 0.2 * (np.arange(count) + np.random.default_rng(0).uniform(0.1, 0.8, count))
-    height, edges = np.pi / 2 / width, np.add.outer(starts, [0, width]).ravel().tolist()
+    height = np.pi / 2 / width
+    edges = np.add.outer(starts, [0, width]).ravel().tolist()
     steps = [(-1) ** k * height * sp.Heaviside(dqme.t - edge) for k, edge in enumerate(edges)]
     drive = Drive(s.x, sp.Add(*steps), lambda t: height * (bisect(edges, t) % 2), width / 2)
     return Case(s.z, baths, (1 + s.x) / 2, np.linspace(0, 0.2 * count, 101), 4, drive)
@@ -123,14 +127,16 @@ def pulse_train(count=100, width=0.02):
 def spin_chain(sites=8):
     spins = [dqme.Spin(f"s{i}") for i in range(sites)]
     hamiltonian = sum(s.x for s in spins) + sum(a.z * b.z for a, b in pairwise(spins))
-    up, jumps = np.eye(2**sites)[0], tuple(0.1**0.5 * s.minus for s in spins)
+    up = np.eye(2**sites)[0]
+    jumps = tuple(0.1**0.5 * s.minus for s in spins)
     return Case(hamiltonian, [], up, np.linspace(0, 10, 101), None, jumps=jumps)
 
 
 def fmo_excitons():
     """FMO in the eigenbasis of its Hamiltonian, where each coupling is a dense matrix."""
     energies, vectors = np.linalg.eigh(FMO * wavenumber)
-    levels, density = dqme.Levels("excitons", 7), Drude(35 * wavenumber, 1 / 0.166)
+    levels = dqme.Levels("excitons", 7)
+    density = Drude(35 * wavenumber, 1 / 0.166)
     sites = [levels.operator(np.outer(row, row)) for row in vectors]
     baths = [pade(dqme.BosonBath, density, site, 77 * kelvin, 2) for site in sites]
     return Case(levels.operator(np.diag(energies)), baths, sites[0], np.linspace(0, 1, 101), 4)

@@ -22,7 +22,8 @@ from benchmarks import solver_models as models
 from benchmarks.solver_models import Case, equation_of
 from dqme.models.units import wavenumber
 
-STEADY_ERROR, SPECTRUM_ERROR = 1e-6, 1e-4
+STEADY_ERROR = 1e-6
+SPECTRUM_ERROR = 1e-4
 DURATIONS = 0.25 * 1.2 ** np.arange(60)
 
 
@@ -39,7 +40,8 @@ def vibration():
 
 
 def absorption():
-    sites, case = dqme.Levels("sites", 8), models.fmo()
+    sites = dqme.Levels("sites", 8)
+    case = models.fmo()
     baths = [bath.with_coupling(sites.ketbra(i, i)) for i, bath in enumerate(case.baths)]
     hamiltonian = sites.operator(np.pad(models.FMO * wavenumber, (0, 1)))
     dipole = sum(sites.ketbra(i, 7) for i in range(7))
@@ -85,7 +87,8 @@ def qutip_solver(case, odd=False):
             return FermionicBath(qobj(bath.coupling), *exponents)
         gamma = bath.gamma
         other = bath.eta[abs(gamma[:, None] - gamma.conj()).argmin(axis=0)].conj()
-        real, imaginary = (bath.eta + other) / 2, (bath.eta - other) / 2j
+        real = (bath.eta + other) / 2
+        imaginary = (bath.eta - other) / 2j
         return BosonicBath(qobj(bath.coupling), real, gamma, imaginary, gamma)
 
     options = {"method": "tsit5", "nsteps": 10**8, "progress_bar": False, "store_ados": True}
@@ -104,7 +107,8 @@ def within(seconds, find_state, exact):
         spent.value = used
 
     context = multiprocessing.get_context("fork")
-    spent, process = context.Value("d", np.inf), context.Process(target=child)
+    spent = context.Value("d", np.inf)
+    process = context.Process(target=child)
     process.start()
     process.join()
     assert process.exitcode in (0, -signal.SIGPROF)
@@ -117,17 +121,20 @@ def steady_row(case):
     ours = min(
         timed(lambda: dqme.steady_state(equation_of(case), depth=case.depth))[0] for _ in "ab"
     )
-    state, start = case.rho0, 0
+    state = case.rho0
+    start = 0
     for end in DURATIONS:
         run = dqme.solve(equation, state, [end - start], depth=case.depth, keep_final_state=True)
-        state, start = run.final_state, end
+        state = run.final_state
+        start = end
         if abs(run.states[0] - steady.state).max() < STEADY_ERROR:
             break
     build, (solver, qobj) = timed(qutip_solver, case)
     rho0 = qobj(case.rho0).to("dense")
     # Each way is stopped, or not tried, once it has clearly lost.
     likely = 30 * timed(solver.run, rho0, [0, end / 30])[0] if end < 3000 else np.inf
-    lu, run = within(likely, lambda: solver.steady_state()[0], steady.state), np.inf
+    lu = within(likely, lambda: solver.steady_state()[0], steady.state)
+    run = np.inf
     if likely < 2 * lu:
         run = within(lu, lambda: solver.run(rho0, [0, end]).states[-1], steady.state)
     return "LU" if lu < run else "tsit5", build + min(lu, run), ours

@@ -8,7 +8,8 @@ import numpy as np
 import dqme
 from benchmarks.gates import print_header, print_row
 
-DURATION, TIMES = 10, np.linspace(0, 10, 51)
+DURATION = 10
+TIMES = np.linspace(0, 10, 51)
 
 
 def run(name, build, dt, **options):

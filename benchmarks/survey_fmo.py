@@ -10,11 +10,13 @@ from dqme.models.units import fs, kelvin, wavenumber
 
 
 def population(bath_options, solver_options):
-    sites, J = dqme.Levels("site", 7), dqme.Drude(35 * wavenumber, 1 / (50 * fs))
+    sites = dqme.Levels("site", 7)
+    J = dqme.Drude(35 * wavenumber, 1 / (50 * fs))
     first = dqme.BosonBath.from_spectral_density(J, sites.ketbra(0, 0), 77 * kelvin, **bath_options)
     baths = [first.with_coupling(sites.ketbra(i, i)) for i in range(7)]
     equation = dqme.embed(sites.operator(FMO * wavenumber), baths)
-    start, times = sites.ketbra(0, 0), np.linspace(0, 1, 101)
+    start = sites.ketbra(0, 0)
+    times = np.linspace(0, 1, 101)
     return dqme.solve(equation, start, times, observables={"P": start}, **solver_options).expect[
         "P"
     ]

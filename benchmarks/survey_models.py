@@ -14,7 +14,8 @@ from scipy.special import expit
 
 import dqme
 
-SPIN, LEVEL = dqme.Spin("s"), dqme.Fermion("c")
+SPIN = dqme.Spin("s")
+LEVEL = dqme.Fermion("c")
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,23 @@ class Bosons:
 
     def __init__(self, rng, hottest=5.0):
         self.T = 0.0 if rng.random() < 0.3 else log_uniform(rng, 0.05, hottest)
-        cutoff, peak = log_uniform(rng, 0.1, 1000), log_uniform(rng, 0.3, 5)
+        cutoff = log_uniform(rng, 0.1, 1000)
+        peak = log_uniform(rng, 0.3, 5)
         power = rng.choice([0.5, 0.75, 1, 1, 2, 3])
         friction = log_uniform(rng, 0.1, 2) * peak
         self.kind = rng.choice(["Ohmic", "Ohmic", "Drude", "Brownian", "mixed", "table"])
-        ohmic, brownian = dqme.Ohmic(1 / cutoff, cutoff, power), dqme.Brownian(1, peak, friction)
+        ohmic = dqme.Ohmic(1 / cutoff, cutoff, power)
+        brownian = dqme.Brownian(1, peak, friction)
         marks = [cutoff, *(peak + friction * np.arange(-1, 1.1, 0.5))]
         if self.kind == "Ohmic":
-            self.J, self.name = ohmic, f"Ohmic(s={power:g}, cutoff={cutoff:g})"
+            self.J = ohmic
+            self.name = f"Ohmic(s={power:g}, cutoff={cutoff:g})"
         elif self.kind == "Drude":
-            self.J, self.name = dqme.Drude(1, cutoff), f"Drude({cutoff:g})"
+            self.J = dqme.Drude(1, cutoff)
+            self.name = f"Drude({cutoff:g})"
         elif self.kind == "Brownian":
-            self.J, self.name = brownian, f"Brownian({peak:g}, {friction:.2g})"
+            self.J = brownian
+            self.name = f"Brownian({peak:g}, {friction:.2g})"
         elif self.kind == "mixed":
             self.J = dqme.Drude(1, cutoff) + brownian * (0.5 * min(1, 1 / cutoff))
             self.name = f"Drude({cutoff:g}) + Brownian({peak:g}, {friction:.2g})"
@@ -63,7 +69,8 @@ class Bosons:
             omega = np.append(0, np.geomspace(1e-3 * min(cutoff, 1), 40 * cutoff, 400))
             bump = 1 + np.exp(-(np.log((omega + 1e-9) / peak) ** 2) / 0.2)
             self.J = dqme.SpectralDensity.from_table(omega, dqme.Ohmic(1, cutoff)(omega) * bump)
-            self.name, marks = f"table(cutoff={cutoff:g}, bump at {peak:g})", [*marks, omega[-1]]
+            self.name = f"table(cutoff={cutoff:g}, bump at {peak:g})"
+            marks = [*marks, omega[-1]]
         self.name += f", T={self.T:g}"
         self.edges = np.union1d(np.logspace(-14, 10, 25), [mark for mark in marks if mark > 0])
 
@@ -80,14 +87,13 @@ class Bosons:
             return total / (np.pi * x**2)
 
         near = np.abs(np.subtract.outer(self.edges, [frequency, -frequency])).ravel()
-        edges, values = np.unique(np.append(near, self.edges).round(14)), []
+        edges = np.unique(np.append(near, self.edges).round(14))
+        values = []
         edges = edges[(edges > 0) & ((edges < 1e-3) | (np.abs(edges - frequency) > 1e-6))]
         edges = np.union1d(edges, [frequency or 1])
         for t in times[1:]:
-            slow, fast = (
-                np.append(edges[edges < 1 / t], 1 / t),
-                np.append(1 / t, edges[edges > 1 / t]),
-            )
+            slow = np.append(edges[edges < 1 / t], 1 / t)
+            fast = np.append(1 / t, edges[edges > 1 / t])
             value = integral(lambda x, t=t: folded(x) * 2 * np.sin(x * t / 2) ** 2, slow)
             value += integral(folded, fast)
             values.append(value - integral(folded, fast[fast < 1e6], weight="cos", wvar=t))
@@ -125,7 +131,8 @@ def settled(equation, observable):
 
 
 def dephasing(rng):
-    bosons, times = Bosons(rng), run_times(rng)
+    bosons = Bosons(rng)
+    times = run_times(rng)
     exponent = 2 * bosons.excitation(0, times)
     strength = rng.uniform(0.3, 2) / exponent.max()
 
@@ -139,7 +146,8 @@ def dephasing(rng):
 
 def rate(rng):
     """A spin that flips with a probability of 3e-5, so that second order is exact to that."""
-    bosons, times = Bosons(rng), run_times(rng)
+    bosons = Bosons(rng)
+    times = run_times(rng)
     probability = bosons.excitation(1, times)
     strength = 3e-5 / max(probability.max(), bosons.excitation(-1, times[::11])[1])
 
@@ -185,8 +193,10 @@ def gibbs(rng):
 
 def oscillator(rng):
     """⟨q²⟩ of the Caldeira-Leggett oscillator, from its susceptibility at imaginary frequencies."""
-    bosons, a = Bosons(rng, hottest=0.6), dqme.Boson("a", 11)
-    q, T = (a + a.dag()) / np.sqrt(2), bosons.T
+    bosons = Bosons(rng, hottest=0.6)
+    a = dqme.Boson("a", 11)
+    q = (a + a.dag()) / np.sqrt(2)
+    T = bosons.T
     shift = integral(lambda w: bosons.J(w) / (np.pi * w), bosons.edges)
     # Weak enough for the oscillator to stay far below its top level.
     strength = log_uniform(rng, 0.01, 0.1) / max(bosons.dressing(), bosons.J(1.0), shift / 30)
@@ -212,7 +222,8 @@ def oscillator(rng):
 def landauer(rng):
     T = 0.0 if rng.random() < 0.25 else log_uniform(rng, 0.02, 2)
     width, height, bias = (log_uniform(rng, *r) for r in ((0.1, 1000), (0.003, 0.5), (0.1, 5)))
-    kind, uneven = rng.choice(["Lorentzian", "semicircle", "flat", "wide"]), rng.uniform(0.3, 1)
+    kind = rng.choice(["Lorentzian", "semicircle", "flat", "wide"])
+    uneven = rng.uniform(0.3, 1)
     width += (kind in ("semicircle", "flat")) * 2  # a level outside the band would not relax
     # Each shape comes with the real part of its self-energy.
     J, shift = {

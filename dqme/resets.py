@@ -149,7 +149,8 @@ class ResetProgram(DirectProgram):
         """Return the O with tr(Oρ) = tr(Sρ). For AρB it is BA, each cut off before the product."""
         if any(mode.is_dissipaton for mode in observable.modes):
             raise _unmeasurable()
-        result, on_qubits = self.register.string(weight=0), self.register.pauli_sum
+        result = self.register.string(weight=0)
+        on_qubits = self.register.pauli_sum
         for right, part in grouped(observable, lambda sandwich: sandwich[1]).items():
             left = Operator({a: value for (a, _), value in part.terms.items()})
             result += on_qubits(Operator({right: 1})) * on_qubits(left)
@@ -169,7 +170,9 @@ def _program(
     physical: PhysicalModel, start: Sequence[StateFactor], steps: int, dt: float
 ) -> ResetProgram:
     stepped = physical.in_steps(dt)
-    hamiltonian, jumps, sets = stepped.shifted_hamiltonian, stepped.jumps, stepped.sets
+    hamiltonian = stepped.shifted_hamiltonian
+    jumps = stepped.jumps
+    sets = stepped.sets
     register = Register(start, hamiltonian, [jump.operator for jump in jumps], sets)
     return ResetProgram(
         method="reset_trotter",
@@ -197,7 +200,8 @@ def _share(observable: BathOperator, lead: FermionBath) -> Coefficient:
     for fields, part in lead.current.terms.items():
         for key, value in part.terms.items():
             held = observable.terms.get(fields, Operator({})).terms.get(key, 0)
-            ours, theirs = split_time(held), split_time(value)
+            ours = split_time(held)
+            theirs = split_time(value)
             if ours.keys() == theirs.keys():  # a coupling that is driven may pass through 0
                 held, value = next((ours[f], theirs[f]) for f in theirs)
             return 0 if held == 0 else multiply(held, reciprocal(value))

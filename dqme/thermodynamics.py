@@ -19,7 +19,8 @@ from dqme.solving.arrays import Computed
 from dqme.solving.correlations import correlation
 from dqme.solving.request import DEFAULT_TOL
 
-_FEWEST_INTERVALS, _MOST_INTERVALS = 32, 1024
+_FEWEST_INTERVALS = 32
+_MOST_INTERVALS = 1024
 
 
 def absorbed_energy(
@@ -86,9 +87,11 @@ def absorbed_energy(
     own = next((b for b in equation.baths if b.key == getattr(bath, "key", None)), None)
     if own is None:
         raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
-    omega, tol = real_array(frequencies, "frequencies"), inputs.tolerance(tol, "tol")
+    omega = real_array(frequencies, "frequencies")
+    tol = inputs.tolerance(tol, "tol")
     start = inputs.start_time(equation, rho0, start)
-    spans, ways = time_grid(times, start) - start, exchanges(own, omega)
+    spans = time_grid(times, start) - start
+    ways = exchanges(own, omega)
     options = Truncation(n_max, depth, rank).limits or {"tol": tol}
     options |= {"start": start, "rtol": rtol, "time_limit": time_limit, "method": method}
 
@@ -99,7 +102,8 @@ def absorbed_energy(
         grid = spans[-1] * np.polyval([0.5, 0.5, 0], np.linspace(0, 1, intervals + 1))
         values, coarse, inherited = np.zeros((3, len(spans), len(omega)))
         for later, earlier, weights, shifts in ways:
-            kicks, delays = [rho, earlier], [grid, grid]
+            kicks = [rho, earlier]
+            delays = [grid, grid]
             found = correlation(equation, later, kicks, delays, rho0=rho0, **options)
             for total, step in ((values, 1), (coarse, 2)):
                 integrals = _triangles(grid[::step], found[::step, ::step], spans, shifts.ravel())
@@ -120,7 +124,8 @@ def absorbed_energy(
     result = values.view(Computed)
     result.errors = abs(values - coarse) + inherited
     if spans[-1]:
-        result.equation, result.settings = found.equation, found.settings
+        result.equation = found.equation
+        result.settings = found.settings
     return result
 
 

@@ -70,7 +70,8 @@ class Embedding(Equation):
     """
 
     def __init__(self, hamiltonian: Any, baths: Sequence[Bath[Any]]) -> None:
-        self._hamiltonian, self._parts = hamiltonian, [Part(*part) for part in enumerate(baths)]
+        self._hamiltonian = hamiltonian
+        self._parts = [Part(*part) for part in enumerate(baths)]
         # The terms that no bath brings, and the values that symbols have been given since.
         self._system = -sp.I * commutator(hamiltonian, rho)
         self._values: tuple[SymbolValues, ...] = ()
@@ -96,10 +97,12 @@ class Embedding(Equation):
     def _groups(self) -> list[tuple[Bath[Any], list[Any]]]:
         """The bath of each part, with its dissipatons."""
         operators = (self._hamiltonian, *(q for _, bath in self._parts for q in bath.couplings))
-        taken, name = {mode.name for operator in operators for mode in operator.modes}, "b"
+        taken = {mode.name for operator in operators for mode in operator.modes}
+        name = "b"
         while any(other.startswith(f"{name}_") for other in taken):
             name += "b"
-        groups, count = [], 0
+        groups = []
+        count = 0
         for _, bath in self._parts:
             groups.append((bath, bath.dissipatons(name, count)))
             count += bath.num_dissipatons
@@ -207,7 +210,8 @@ class Embedding(Equation):
         return self._changed(**changes, _is_open=False)._settled(error)
 
     def _settled(self, error: float) -> Self:
-        self._is_fitted, self.fit_error = True, error
+        self._is_fitted = True
+        self.fit_error = error
         return self
 
     def _groups_of(self, key: str) -> list[tuple[Bath[Any], list[Any]]]:

@@ -80,7 +80,8 @@ def anderson(
         temperature: The temperature. The paper's other case is 0.25.
         terms: The number of exponentials for each spin.
     """
-    up, down = Fermion("up"), Fermion("down")
+    up = Fermion("up")
+    down = Fermion("down")
     baths = _pade_baths(FermionBath, Lorentzian(gamma, width), [up, down], temperature, terms)
     equation = embed(energy * (up.n + down.n) + repulsion * up.n * down.n, baths)
     empty = {"P0": (1 - up.n) * (1 - down.n)}
@@ -109,7 +110,8 @@ def exciton_dimer(
         terms: The number of exponentials for each site.
     """
     dimer = Levels("dimer", 3)
-    first, second = dimer.ketbra(1, 1), dimer.ketbra(2, 2)
+    first = dimer.ketbra(1, 1)
+    second = dimer.ketbra(2, 2)
     epsilon1, epsilon2 = energies
     transfer = dimer.ketbra(1, 2) + dimer.ketbra(2, 1)
     baths = _pade_baths(BosonBath, Drude(lam, gamma), [first, second], temperature, terms)
@@ -149,8 +151,10 @@ def double_anderson(
     """
     orbitals = [Fermion(name) for name in ("up1", "down1", "up2", "down2")]
     up1, down1, up2, down2 = orbitals
-    n1, n2 = up1.n + down1.n, up2.n + down2.n
-    double1, double2 = up1.n * down1.n, up2.n * down2.n
+    n1 = up1.n + down1.n
+    n2 = up2.n + down2.n
+    double1 = up1.n * down1.n
+    double2 = up2.n * down2.n
     transfer = up1.dag() * up2 + down1.dag() * down2
     hamiltonian = (
         -(repulsion / 2 + cross_repulsion) * (n1 + n2)

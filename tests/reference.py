@@ -43,7 +43,8 @@ def dense_monomial(monomial, sizes):
         elif factor.mode.kind is Kind.SPIN:
             local = PAULI[factor.p, factor.q]
         else:
-            lower, power = np.diag(np.sqrt(np.arange(1, size)), 1), np.linalg.matrix_power
+            lower = np.diag(np.sqrt(np.arange(1, size)), 1)
+            power = np.linalg.matrix_power
             local = power(lower.T, factor.p) @ power(lower, factor.q)
         string = factor.mode.is_fermionic and factor.p != factor.q
         position = list(sizes).index(factor.mode)
@@ -86,9 +87,11 @@ def dense_states(equation, rho0, times, n_max=None):
 
 def qutip_bosonic(coupling, eta, gamma):
     """QuTiP's bath for C = Σ η e^(−γt), which it wants as a real and an imaginary part."""
-    eta, gamma = np.asarray(eta, dtype=complex), np.asarray(gamma, dtype=complex)
+    eta = np.asarray(eta, dtype=complex)
+    gamma = np.asarray(gamma, dtype=complex)
     rates = [*gamma, *gamma.conj()]
-    real, imag = [*eta / 2, *eta.conj() / 2], [*eta / 2j, *-eta.conj() / 2j]
+    real = [*eta / 2, *eta.conj() / 2]
+    imag = [*eta / 2j, *-eta.conj() / 2j]
     return BosonicBath(coupling, real, rates, imag, rates, combine=True)
 
 
@@ -115,13 +118,15 @@ class Twin(NamedTuple):
 
 def _random_bosonic(rng, coupling, matrix):
     rate = rng.uniform(0.5, 1.5) + 1j * rng.normal()
-    eta, gamma = 0.1 * complex_normal(rng, 3) + 0.2, [rate, rate.conjugate(), rng.uniform(1, 3)]
+    eta = 0.1 * complex_normal(rng, 3) + 0.2
+    gamma = [rate, rate.conjugate(), rng.uniform(1, 3)]
     return BosonBath(coupling, eta, gamma), qutip_bosonic(matrix, eta, gamma)
 
 
 def bosonic_twin(seed):
     """Three levels with a complex H and two baths whose couplings do not commute."""
-    rng, levels = np.random.default_rng(seed), Levels("s", 3)
+    rng = np.random.default_rng(seed)
+    levels = Levels("s", 3)
     h, *couplings = (hermitian(rng, 3) for _ in range(3))
     pairs = [_random_bosonic(rng, levels.operator(q / 2), qutip.Qobj(q / 2)) for q in couplings]
     ours, theirs = map(list, zip(*pairs, strict=True))
@@ -132,7 +137,9 @@ def bosonic_twin(seed):
 def fermionic_twin(seed, *, phonon=False):
     """Two interacting orbitals between two leads at unequal potentials, and maybe a phonon bath."""
     rng = np.random.default_rng(seed)
-    h, mixing, repulsion = hermitian(rng, 2), complex_normal(rng, 2, 2) / 2, rng.uniform(1, 2)
+    h = hermitian(rng, 2)
+    mixing = complex_normal(rng, 2, 2) / 2
+    repulsion = rng.uniform(1, 2)
 
     def operators(c):
         hamiltonian = repulsion * c[0].dag() * c[0] * c[1].dag() * c[1]

@@ -19,7 +19,8 @@ FILES = Path(__file__).parent / "released" / "0.1.0"
 
 
 def test_a_pauli_sum():
-    stored, fresh = dqme.PauliSum.load(FILES / "pauli.json"), calls.pauli_sum()
+    stored = dqme.PauliSum.load(FILES / "pauli.json")
+    fresh = calls.pauli_sum()
     assert stored.num_qubits == fresh.num_qubits == 6
     assert stored.free_symbols == fresh.free_symbols
     matrices = [pauli.bind(bias=0.7, t=0.4).to_sparse().toarray() for pauli in (stored, fresh)]
@@ -27,7 +28,8 @@ def test_a_pauli_sum():
 
 
 def test_the_result_of_a_solver():
-    stored, fresh = dqme.Result.load(FILES / "result.npz"), calls.result()
+    stored = dqme.Result.load(FILES / "result.npz")
+    fresh = calls.result()
     assert (stored.method, stored.depth, stored.n_max) == ("sparse", 5, None)
     assert stored.times.tolist() == [0, 1, 2]
     assert list(stored.expect) == ["⟨σz⟩", "c"]
@@ -118,7 +120,8 @@ def test_a_sweep_that_cannot_be_checked_is_reused_with_a_warning(tmp_path):
 
 
 def test_all_that_a_function_may_read_keeps_its_digest():
-    stored, values = json.loads((FILES / "digests.json").read_bytes()), calls.readable()
+    stored = json.loads((FILES / "digests.json").read_bytes())
+    values = calls.readable()
     assert [name for name in stored if stored[name] not in FirstRelease(values[name]).digests] == []
 
 

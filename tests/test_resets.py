@@ -19,8 +19,11 @@ from dqme import (
     t,
 )
 
-s, r, c = Spin("s"), Spin("r"), Fermion("c")
-up, down = Fermion("up"), Fermion("down")
+s = Spin("s")
+r = Spin("r")
+c = Fermion("c")
+up = Fermion("up")
+down = Fermion("down")
 TIMES = [1, 2, 5, 10]
 POPULATIONS = {"P0": (1 - up.n) * (1 - down.n), "P2": up.n * down.n}
 # Converged hierarchies with the true spectral densities.
@@ -44,7 +47,8 @@ def random_state(size, parity=None):
 
 def lead(coupling, weight, filling, rate):
     """A lead that one damped mode stands for exactly."""
-    plus, minus = [weight * filling], [weight * (1 - filling)]
+    plus = [weight * filling]
+    minus = [weight * (1 - filling)]
     return FermionBath(coupling, plus, [np.conj(rate)], minus, [rate])
 
 
@@ -137,7 +141,8 @@ def test_shots_and_the_exported_file_give_the_true_values(name, request):
 
 
 def test_two_orbitals_with_complex_hopping_converge_at_second_order():
-    left, right = lead(c[1], 0.2, 0.8, 1 + 0.5j), lead(c[2], 0.3, 0.1, 2 - 0.3j)
+    left = lead(c[1], 0.2, 0.8, 1 + 0.5j)
+    right = lead(c[2], 0.3, 0.1, 2 - 0.3j)
     hamiltonian = 0.4 * c[1].n + 0.7 * c[1].n * c[2].n + hop((0.5 + 0.3j) * c[1].dag() * c[2])
     rho0 = random_state(4, [0, 1, 1, 0])
     observables = {"in": left.current, "mixed": right.current - 2 * left.current + c[1].n}
@@ -173,7 +178,8 @@ def test_interleaved_factors_of_a_state_get_their_signs():
     assert distance(reset_trotter(equation, rho0, dt=0.02, steps=10), rho0) < 1e-4
 
 
-cavity, levels = dqme.Boson("cavity", 3), dqme.Levels("levels", 3)
+cavity = dqme.Boson("cavity", 3)
+levels = dqme.Levels("levels", 3)
 CROSS = 0.3 * np.array([[[0.2, 0.02], [0.1 + 0.05j, -0.03]], [[0.1 - 0.05j, -0.03], [0.15, 0.08]]])
 MODELS = {
     "rotating wave": (
@@ -266,7 +272,8 @@ def test_the_current_through_a_wide_band_needs_no_step_as_short_as_its_memory():
     [(dqme.models.exciton_dimer(), 30, 6, 1e-2), (dqme.models.double_anderson(), 60, None, 3e-4)],
 )
 def test_the_larger_models_of_the_paper_converge(model, steps, depth, bound):
-    duration, errors = 0.3 * model.times[-1], []
+    duration = 0.3 * model.times[-1]
+    errors = []
     for count, tol in ((steps // 3, 0.1), (steps, 5e-3)):
         program = reset_trotter(
             model.equation, model.rho0, dt=duration / count, steps=count, tol=tol
@@ -285,7 +292,8 @@ def test_a_chain_of_fifty_sites_is_built_from_local_pieces():
         rho0 = [c[k].n if k % 2 else 1 - c[k].n for k in range(sites)]
         return reset_trotter(equation, rho0, dt=0.1, steps=10)
 
-    short, long = chain(10), chain(50)
+    short = chain(10)
+    long = chain(50)
     assert long.step.count_ops()["cx"] < 6 * short.step.count_ops()["cx"]
     assert long.step.depth() < 1.3 * short.step.depth()
     assert f"qubit[{long.step.num_qubits}]" in long.to_qasm()
@@ -353,7 +361,8 @@ def test_terminators_are_carried_into_the_circuit():
     ],
 )
 def test_the_current_of_a_driven_coupling_is_measured(switch):
-    driven, other = lead(switch * c, 0.5, 0.4, 1 + 0.4j), lead(c, 0.2, 0.9, 1)
+    driven = lead(switch * c, 0.5, 0.4, 1 + 0.4j)
+    other = lead(c, 0.2, 0.9, 1)
     program = reset_trotter(embed(0.5 * c.n, [driven, other]), c.n, dt=0.1, steps=10)
     observables = {"driven": driven.current / 0.7 + c.n, "other": other.current}
     assert distance(program, c.n, observables, depth=4) < 3e-3
@@ -371,7 +380,8 @@ def test_symbols_may_get_their_values_after_embed():
 
 def test_a_jump_over_the_top_level_adds_nothing_to_an_observable():
     cavity = dqme.Boson("cavity", 2)
-    state, lower = random_state(3), np.diag(np.sqrt([1, 2]), 1)
+    state = random_state(3)
+    lower = np.diag(np.sqrt([1, 2]), 1)
     program = reset_trotter(embed(cavity.n), state, dt=0.1, steps=1)
     found = simulate(program, observables={"x": cavity.dag() * dqme.rho * cavity}, times=[0])
     assert found.expect["x"] == pytest.approx(np.trace(lower.T @ state @ lower))

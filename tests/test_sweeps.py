@@ -54,7 +54,8 @@ def wait_until(condition):
 
 
 def test_values_are_shaped_like_the_grid(pool):
-    a, b = np.array([1.0, 2.0, 3.0]), [10, 20]
+    a = np.array([1.0, 2.0, 3.0])
+    b = [10, 20]
     values = sweep(lambda b, a: a + 1j * b, {"a": a, "b": b}, executor=pool)
     np.testing.assert_array_equal(values, a[:, None] + 1j * np.array(b))
     named = sweep(lambda a, b: {"row": [a, b, 0], "b": b}, {"a": a, "b": b}, executor=pool)
@@ -317,7 +318,8 @@ print(sweep(point, {"x": range(5)}, workers=1, path=folder / "points").tolist())
 
 
 def test_a_killed_script_without_a_main_guard_resumes(tmp_path):
-    script, calls = tmp_path / "script.py", tmp_path / "calls"
+    script = tmp_path / "script.py"
+    calls = tmp_path / "calls"
     script.write_text(SCRIPT)
     calls.touch()
     with python(script, tmp_path) as run:

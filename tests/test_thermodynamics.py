@@ -8,8 +8,11 @@ import dqme
 from dqme.models.fitting.decomposition import Decomposition
 from tests.reference import complex_normal
 
-s, c, d = dqme.Spin("s"), dqme.Fermion("c"), dqme.Fermion("d")
-SPIN, ORBITALS = 0.5 * s.z + 0.3 * s.y, 0.3 * c.n - 0.2 * d.n + 0.4j * (c.dag() * d - d.dag() * c)
+s = dqme.Spin("s")
+c = dqme.Fermion("c")
+d = dqme.Fermion("d")
+SPIN = 0.5 * s.z + 0.3 * s.y
+ORBITALS = 0.3 * c.n - 0.2 * d.n + 0.4j * (c.dag() * d - d.dag() * c)
 
 
 def fitted_with(bath, gamma, amplitudes, terminator):
@@ -53,9 +56,11 @@ def test_the_first_law_holds_along_a_run(model, white):
         "energy": hamiltonian + sum(bath.coupling_energy for bath in baths),
         "inflow": sum(bath.energy_current for bath in baths),
     }
-    times, equation = np.linspace(0, 1.5, 151), dqme.embed(hamiltonian, baths)
+    times = np.linspace(0, 1.5, 151)
+    equation = dqme.embed(hamiltonian, baths)
     result = dqme.solve(equation, start, times, observables=observables, depth=depth, rtol=1e-11)
-    energy, inflow = result.expect["energy"], result.expect["inflow"]
+    energy = result.expect["energy"]
+    inflow = result.expect["inflow"]
     assert np.isrealobj(inflow)
     assert abs(energy[-1] - energy[0]) > 0.01
     assert simpson(inflow, x=times) == pytest.approx(energy[-1] - energy[0], abs=1e-8)
@@ -72,13 +77,15 @@ def test_the_first_law_holds_with_default_settings():
 
 
 def test_the_first_law_counts_the_work_of_drives_and_couplings():
-    t, bath = dqme.t, dqme.BosonBath(sp.sin(dqme.t) * s.z, [0.2 - 0.05j], [1])
+    t = dqme.t
+    bath = dqme.BosonBath(sp.sin(dqme.t) * s.z, [0.2 - 0.05j], [1])
     bath = fitted_with(bath, [1], [[0.2 - 0.05j]], [0.05 - 0.04j])
     hamiltonian = s.x + sp.cos(2 * t) * s.z
     (field,) = bath.fields
     power = -2 * sp.sin(2 * t) * s.z + sp.cos(t) * s.z * dqme.algebra.BathOperator.of(field)
     observables = {"energy": hamiltonian + bath.coupling_energy, "rate": power + bath.heat_current}
-    times, equation = np.linspace(0, 2, 201), dqme.embed(hamiltonian, bath)
+    times = np.linspace(0, 2, 201)
+    equation = dqme.embed(hamiltonian, bath)
     result = dqme.solve(equation, [1, 0], times, observables=observables, depth=4, rtol=1e-11)
     energy = result.expect["energy"]
     assert np.isrealobj(energy)
@@ -92,7 +99,8 @@ def test_a_terminator_is_the_limit_of_a_fast_dissipaton(odd):
     kappa = np.array([0.05 + 0.02j, 0.08 - 0.03j])
     make, q = (dqme.FermionBath, c) if odd else (dqme.RotatingWaveBath, s.minus)
     hamiltonian = ORBITALS if odd else SPIN
-    bath, other = make(q, [], [], [], []), make(q, [0.1], [1], [0.02], [1])
+    bath = make(q, [], [], [], [])
+    other = make(q, [0.1], [1], [0.02], [1])
     values = []
     for fit in (([2e3], [2e3 * kappa], [0, 0]), ([], np.zeros((0, 2)), kappa)):
         equation = dqme.embed(hamiltonian, [fitted_with(bath, *fit), other])
@@ -160,10 +168,8 @@ def test_a_wide_band_is_fitted_far_enough_for_its_energy_current():
 
 @pytest.mark.slow
 def test_the_heat_of_pure_dephasing_is_right_from_the_first_instant():
-    bath, times = (
-        dqme.BosonBath.from_spectral_density(dqme.Ohmic(0.1, 5), s.z, 0.3),
-        np.arange(9) / 5,
-    )
+    bath = dqme.BosonBath.from_spectral_density(dqme.Ohmic(0.1, 5), s.z, 0.3)
+    times = np.arange(9) / 5
     found = dqme.solve(dqme.embed(s.z, bath), [1, 0], times, observables={"J": bath.heat_current})
     expected = -0.4 / np.pi * 125 * times / (1 + 25 * times**2) ** 2
     np.testing.assert_allclose(found.expect["J"], expected, atol=1e-3 * abs(expected).max())
@@ -171,7 +177,9 @@ def test_the_heat_of_pure_dephasing_is_right_from_the_first_instant():
 
 @pytest.mark.slow
 def test_heat_through_an_oscillator_matches_landauer():
-    a, density, temperatures = dqme.Boson("a", 9), dqme.Drude(0.02, 2), (0.5, 0.25)
+    a = dqme.Boson("a", 9)
+    density = dqme.Drude(0.02, 2)
+    temperatures = (0.5, 0.25)
     q = (a + a.dag()) / np.sqrt(2)
     baths = [dqme.BosonBath.from_spectral_density(density, q, T) for T in temperatures]
 
@@ -195,7 +203,9 @@ def test_a_lead_needs_its_chemical_potential_for_heat():
 
 
 def test_pure_dephasing_displaces_each_mode():
-    density, omega, times = dqme.Drude(0.1, 1), np.array([0.3, 1, 40]), np.array([0, 1.3, 4])
+    density = dqme.Drude(0.1, 1)
+    omega = np.array([0.3, 1, 40])
+    times = np.array([0, 1.3, 4])
     bath = dqme.BosonBath.from_spectral_density(density, s.z, 0.5, terms=2, method="pade")
     found = dqme.absorbed_energy(dqme.embed(s.z, bath), [0.6, 0.8], times, bath, omega, depth=2)
     expected = 2 * density(omega) * (1 - np.cos(np.outer(times, omega))) / (np.pi * omega)
@@ -211,7 +221,8 @@ def test_the_absorbed_energy_adds_up_to_the_energy_current(kind):
         "channels": (SPIN, [1, 0], dqme.CorrelatedBath([s.x, s.z], weights, pair)),
         "lead": (0.6 * c.n, [0, 1], dqme.FermionBath(c, [0.05], pair[:1], [0.1], pair[1:])),
     }[kind]
-    equation, times = dqme.embed(hamiltonian, bath), np.linspace(0, 2, 41)
+    equation = dqme.embed(hamiltonian, bath)
+    times = np.linspace(0, 2, 41)
     flow = dqme.solve(equation, start, times, observables={"J": bath.energy_current}, depth=4)
     omega = np.linspace(-80 * (kind == "lead"), 80, 801)
     density = dqme.absorbed_energy(equation, start, [2], bath, omega, depth=4)[0]
@@ -230,7 +241,8 @@ def test_the_absorbed_energy_counts_a_terminator_as_the_fast_term_that_it_stands
 
 
 def test_a_lead_at_a_symbolic_site_keeps_its_currents():
-    size, exponents = sp.Symbol("N", integer=True), ([0.1], [1], [0.2], [1])
+    size = sp.Symbol("N", integer=True)
+    exponents = ([0.1], [1], [0.2], [1])
     values = []
     for site in (size - 1, 1):
         lead = dqme.FermionBath(c[site], *exponents, mu=0.1)

@@ -64,7 +64,8 @@ def _collapsed_on_a_ring(term: Summand, zero: sp.Expr) -> Summand | None:
     """Solve (i + a) mod N = k for an index i that goes once around the ring."""
     for index, first, last in term.limits:
         for remainder in zero.atoms(sp.Mod):
-            (dividend, length), site = remainder.args, solved_for(remainder, zero)
+            (dividend, length) = remainder.args
+            site = solved_for(remainder, zero)
             if site is None or site.has(index) or sp.expand(last - first + 1 - length) != 0:
                 continue
             value = solved_for(index, dividend - site)
@@ -105,7 +106,9 @@ def tightened(term: Summand) -> Summand:
     """Move conditions into the limits of the sums, and drop those that are settled."""
     if not term.conditions:
         return term
-    constants, limits, kept = strongest(term.conditions), list(term.limits), set()
+    constants = strongest(term.conditions)
+    limits = list(term.limits)
+    kept = set()
     for form, constant in constants.items():
         condition = form + constant
         lowest, highest = (_extreme(condition, limits, sign) for sign in (-1, 1))

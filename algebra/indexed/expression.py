@@ -134,9 +134,11 @@ class IndexedExpression(Expression[_Key]):
         return _vanishes(self, frozenset())
 
     def _printed_terms(self) -> Iterator[Term]:
-        common, free = _common_conditions(self), {symbol.name for symbol in self.free_symbols}
+        common = _common_conditions(self)
+        free = {symbol.name for symbol in self.free_symbols}
         for term in summands(self):
-            taken, symbols = set(free), {}
+            taken = set(free)
+            symbols = {}
             for number, name in enumerate(term.names):
                 while name in taken:
                     name += "'"
@@ -203,7 +205,8 @@ def _common_conditions(expression: Expression[Any]) -> frozenset[sp.Expr]:
 
 def _bounds(conditions: Iterable[sp.Expr], indices: Sequence[sp.Expr]) -> tuple[Bound, ...]:
     """Write `conditions` as low ≤ k < high, with k one of the modes' `indices` if possible."""
-    sites, bounds = sp.Tuple(*indices).free_symbols, []
+    sites = sp.Tuple(*indices).free_symbols
+    bounds = []
     for condition in sorted(conditions, key=sp.default_sort_key):
         symbols = (s for s in condition.free_symbols if solved_for(s, condition) is not None)
         index = max(symbols, key=lambda s: (s in sites, s.name), default=None)

@@ -47,7 +47,9 @@ def _is_ladder(factor: Factor) -> bool:
 
 def factor_type(factor: Factor) -> tuple[Any, ...]:
     """Return what sorts `factor` before its index does. Factors of one type (anti)commute."""
-    family, p, q = _address(factor.mode)[0], factor.p, factor.q
+    family = _address(factor.mode)[0]
+    p = factor.p
+    q = factor.q
     if not _is_ladder(factor):
         return False, False, family, 1, (not p, q) if family[2] is Kind.SPIN else (p, q)
     fermionic = factor.mode.is_fermionic
@@ -82,7 +84,8 @@ def _on_one_mode(first: Factor, second: Factor, mode: Mode) -> Expansion:
 def _exchanged(first: Factor, second: Factor) -> Expansion:
     """Return first · second as ± second · first and the rest."""
     sign = -1 if first.is_odd and second.is_odd else 1
-    (family, ours), (other, theirs) = _address(first.mode), _address(second.mode)
+    (family, ours) = _address(first.mode)
+    (other, theirs) = _address(second.mode)
     rest: dict[Monomial, Coefficient] = {}
     if family == other and (delta := prod(map(kronecker_delta, ours, theirs))) != 0:
         for pair, factor in (((first, second), delta), ((second, first), -sign * delta)):

@@ -183,7 +183,8 @@ def _count(limits: tuple[Limit, ...], rules: Rules) -> int:
     index, values, rest = found
     if not values:
         return 1
-    first, last = values[0], values[-1]
+    first = values[0]
+    last = values[-1]
     if not sp.Tuple(*(to_sympy(end) for _, *ends in rest for end in ends)).has(index):
         return (last - first + 1) * _count(rest, rules)
     low, middle, high = (

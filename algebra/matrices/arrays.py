@@ -25,7 +25,8 @@ MatrixLike: TypeAlias = ArrayLike | _Shaped
 
 def require_tensor_order(matrix: Any, modes: Sequence[Mode], name: str) -> None:
     """Refuse a QuTiP object whose tensor factors are not those of `modes`, in that order."""
-    dims, sizes = getattr(matrix, "dims", None), [mode.size for mode in modes]
+    dims = getattr(matrix, "dims", None)
+    sizes = [mode.size for mode in modes]
     if not isinstance(dims, list) or not all(isinstance(n, Integral) for n in dims[0]):
         return
     # Either side may lump neighbouring factors together, so one's seams must all be the other's.

@@ -69,18 +69,22 @@ def action(
     monomial: Monomial, levels: BasisLevels, *, exact: bool = False
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Return the basis state that `monomial` turns each basis state into, and the weight."""
-    factors, dtype = {factor.mode: factor for factor in monomial}, object if exact else complex
+    factors = {factor.mode: factor for factor in monomial}
+    dtype = object if exact else complex
     stride = prod(mode.size for mode in levels)
     sign = sort_factors(factors[mode] for mode in levels if mode in factors)[1]
-    rows, values = np.arange(stride), np.full(stride, sign, dtype)
+    rows = np.arange(stride)
+    values = np.full(stride, sign, dtype)
     has_string = is_odd(monomial)
     for mode, level in levels.items():
         stride //= mode.size
         if factor := factors.get(mode):
             has_string ^= factor.is_odd
-            shift, weight = np.zeros(mode.size, int), np.zeros(mode.size, dtype)
+            shift = np.zeros(mode.size, int)
+            weight = np.zeros(mode.size, dtype)
             for row, column, value in local_entries(factor, mode.size, exact=exact):
-                shift[column], weight[column] = (row - column) * stride, value
+                shift[column] = (row - column) * stride
+                weight[column] = value
             rows += shift[level]
             values *= weight[level]
         if has_string and mode.is_fermionic:
@@ -94,16 +98,19 @@ def dense_matrix(terms: Mapping[Any, Coefficient], modes: list[Mode], sides: int
     It is a NumPy array, or a SymPy matrix if a coefficient holds a symbol.
     """
     dimension = prod(mode.size for mode in modes)
-    size, exact = dimension**sides, not all(map(is_number, terms.values()))
+    size = dimension**sides
+    exact = not all(map(is_number, terms.values()))
     require_memory(
         (64 if exact else 16) * size**2,
         f"a dense matrix on {len(modes)} modes",
         "use fewer modes or levels",
     )
-    matrix, levels = np.zeros((size, size), dtype=object if exact else complex), basis_levels(modes)
+    matrix = np.zeros((size, size), dtype=object if exact else complex)
+    levels = basis_levels(modes)
     states = np.arange(dimension)
     for (left, *others), value in terms.items():
-        (rows, values), columns = action(left, levels, exact=exact), states
+        (rows, values) = action(left, levels, exact=exact)
+        columns = states
         for right in others:  # AρB is A ⊗ Bᵀ
             images, weights = action(right, levels, exact=exact)
             rows = np.add.outer(rows * dimension, states)
@@ -116,7 +123,8 @@ def dense_matrix(terms: Mapping[Any, Coefficient], modes: list[Mode], sides: int
 
 def trace(terms: Mapping[Monomial, Coefficient], modes: Sequence[Mode]) -> Coefficient:
     """Return the trace of Σ c·A over `modes`, without forming a matrix."""
-    dimension, result = prod(mode.size for mode in modes), 0
+    dimension = prod(mode.size for mode in modes)
+    result = 0
     for monomial, value in terms.items():
         value = multiply(value, dimension // prod(f.mode.size for f in monomial))
         for factor in monomial:
@@ -147,14 +155,18 @@ def expand_entries(
         (tag, (), row, column): value for (tag, row, column), value in entries.items()
     }
     for position, mode in reversed(list(enumerate(modes))):
-        earlier, table, is_fermionic = table, {}, mode.is_fermionic
+        earlier = table
+        table = {}
+        is_fermionic = mode.is_fermionic
         for (tag, tail, row, column), value in earlier.items():
-            (row, i), (column, j) = divmod(row, mode.size), divmod(column, mode.size)
+            (row, i) = divmod(row, mode.size)
+            (column, j) = divmod(column, mode.size)
             if is_fermionic and i != j:  # undo the string that c and c† bring
                 value = value * _string(column, modes[:position])
             for head, weight in expansion(position, i, j, is_inexact(value)):
                 accumulate(table, (tag, (head, *tail), row, column), multiply(value, weight))
-    heads, terms = list(numbers), {}
+    heads = list(numbers)
+    terms = {}
     for (tag, word, _, _), value in table.items():
         monomial, sign = sort_factors(factor for number in word for factor in heads[number])
         terms[tag, monomial] = multiply(value, sign)

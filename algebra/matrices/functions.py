@@ -56,7 +56,8 @@ def exp(operator: OperatorLike) -> Operator:
         2.25
     """
     operator = _plain_operator(operator)
-    modes, parts = operator.modes, _by_symbols(operator)
+    modes = operator.modes
+    parts = _by_symbols(operator)
     symbols = listed(parameters(operator.terms.values()))
     pairs = [
         *combinations(parts.values(), 2),
@@ -158,7 +159,8 @@ def _spectral_sum(
     """Return Σ f(λ) P_λ for a matrix that commutes with its adjoint."""
     from scipy.linalg import schur
 
-    eigenvalues, vectors = np.zeros(len(matrix), complex), np.zeros_like(matrix)
+    eigenvalues = np.zeros(len(matrix), complex)
+    vectors = np.zeros_like(matrix)
     for block in _blocks(matrix):
         triangle, vectors[block] = schur(matrix[block], output="complex")
         eigenvalues[block[1].ravel()] = [

@@ -24,7 +24,8 @@ from dqme.backends.circuits.synthesis.operations import Angle
 
 # Qiskit rounds a factor below 2e-15 in a parameter expression and drops the parameter with it, and
 # it cannot read back a whole number that needs more than 63 bits.
-_SMALLEST_FACTOR, _LARGEST_FACTOR = 1e-14, 1e18
+_SMALLEST_FACTOR = 1e-14
+_LARGEST_FACTOR = 1e18
 
 
 class Angles:
@@ -77,7 +78,8 @@ class Angles:
             return [factor * float(to_plain(coefficient).real)]
         bound, free = coefficient.as_independent(*self._symbols, as_Add=True)
         if not self._symbols:
-            bound, free = coefficient, sp.S.Zero
+            bound = coefficient
+            free = sp.S.Zero
         angles = [self._bound(factor * bound)] if bound != 0 else []
         for term in sp.Add.make_args(free) if free != 0 else ():
             rest, symbolic = term.as_independent(*self._symbols, as_Add=False)
@@ -108,7 +110,8 @@ def with_drives(block: QuantumCircuit, values: Mapping[Parameter, float]) -> Qua
 
 def bound_step(step: Step, symbols: Iterable[sp.Expr], values: SymbolValues) -> Step:
     """Return `step` with real `values` for some of its free `symbols`."""
-    substitute, angles = Substitution(values), {}
+    substitute = Substitution(values)
+    angles = {}
     for symbol in symbols:
         if (value := substitute(symbol)) != symbol:
             if not is_number(value) or to_plain(value).imag:

@@ -178,7 +178,8 @@ class Program(ABC):
             ValueError: If `error` is not positive, or a simulation is asked for and does not fit.
         """
         error = real_number(error, "error", "positive")
-        run, odds = self.schedule(self.steps), self.with_odds(simulate).odds(self.steps)
+        run = self.schedule(self.steps)
+        odds = self.with_odds(simulate).odds(self.steps)
         gates = run.count_ops()
         return Resources(
             qubits=run.num_qubits,

@@ -56,10 +56,13 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contai
         )
     inputs = _input_names(free)
     renamed = [f"The input {new} is {old}." for old, new in inputs.items() if new != old]
-    registers, qubit, reset = schedule.registers(), "q[{}]", "reset q[{}];"
+    registers = schedule.registers()
+    qubit = "q[{}]"
+    reset = "reset q[{}];"
     if self_contained:
         # Braket reports one register only, and PennyLane resets and measures only single qubits.
-        registers, qubit = [("c", max(1, schedule.num_measurements))], "q{}"
+        registers = [("c", max(1, schedule.num_measurements))]
+        qubit = "q{}"
         # Braket's `reset` is wrong on an entangled qubit. The last bit is overwritten at the end.
         reset = f"c[{registers[0][1] - 1}] = measure q{{0}}; reset q{{0}};"
     lines = [f"OPENQASM {int(version)}.0;", *(f"// {_one_line(x)}" for x in [*header, *renamed])]
@@ -136,7 +139,8 @@ class _Gate:
     """
 
     def __init__(self, block: Block) -> None:
-        self.block, self.arguments = block, dict[Any, int]()
+        self.block = block
+        self.arguments = dict[Any, int]()
         self._body = [
             (gate.name, list(map(self._angle, gate.params)), wire)
             for gate, wire in zip(block.circuit.data, block.wires, strict=True)

@@ -41,7 +41,8 @@ class Readout(ABC):
     """
 
     def __init__(self, runs: Runs, endings: Sequence[Block]) -> None:
-        self.runs, self.endings = runs, endings
+        self.runs = runs
+        self.endings = endings
         self.schedules = [Schedule(parts) for parts in product(runs.schedules, endings)]
 
     @abstractmethod
@@ -88,7 +89,8 @@ class Readout(ABC):
 
 
 def _tally(counts: Counts, schedule: Schedule) -> Counter[str]:
-    width, tally = schedule.num_measurements, Counter[str]()
+    width = schedule.num_measurements
+    tally = Counter[str]()
     for outcome, count in counts.items():
         is_tuple = isinstance(outcome, tuple)
         bits = "".join(str(int(b)) for b in outcome) if is_tuple else str(outcome)[::-1]

@@ -17,7 +17,8 @@ from dqme._support.progress import agreed, is_first_rank
 from dqme._support.ranks import current_ranks
 from dqme.backends.common.backend import State
 
-_FORMAT, _VERSION = "dqme.Checkpoint", 2
+_FORMAT = "dqme.Checkpoint"
+_VERSION = 2
 _STATE = "state_"
 _SHORTEST_PAUSE = 1.0  # seconds
 _PAUSE_PER_WRITE = 20  # so that writing takes a twentieth of the time at most
@@ -88,7 +89,8 @@ class Checkpoint:
     """The file at `path` for the one physical `problem`, which is given input by input."""
 
     def __init__(self, path: Path, problem: Mapping[str, Description]) -> None:
-        self._path, self._problem = path, problem
+        self._path = path
+        self._problem = problem
         self._due = time.monotonic() + _SHORTEST_PAUSE
 
     def load(
@@ -108,7 +110,8 @@ class Checkpoint:
         if not agreed(self._path.exists()):
             return None
         with read_archive(self._path, _FORMAT, _VERSION) as (header, archive):
-            now, values = float(header["time"]), archive["values"]
+            now = float(header["time"])
+            values = archive["values"]
             if header["version"] == 1:
                 found: Format1 | str = Format1(now, values, archive["vector"], header["run"])
             elif not (found := agreed(self._difference(header["problem"], archive))):
@@ -133,7 +136,8 @@ class Checkpoint:
 
     def save(self, now: float, values: Array, state: Callable[[], State]) -> None:
         """Write the `state` at the time `now`, and the `values` so far, atomically."""
-        began, problem = time.monotonic(), self._problem.items()
+        began = time.monotonic()
+        problem = self._problem.items()
         pieces = current_ranks().funnel(state().arrays())
         arrays = chain(
             [("values", values)],

@@ -99,7 +99,8 @@ def start_time(
     if not isinstance(rho0, State) or not rho0.time:
         return 0.0
     saved = rho0.time
-    is_driven, was_driven = drives(equation.outline.rhs), drives(rho0.equation.rhs)
+    is_driven = drives(equation.outline.rhs)
+    was_driven = drives(rho0.equation.rhs)
     choice = f"pass `start={saved!r}` to go on from there, or `start=0` to set the clock back"
     if is_driven and was_driven:
         if times is not None and times[0] < saved:

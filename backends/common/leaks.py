@@ -24,7 +24,8 @@ def top_populations(equation: Equation, matrices: ArrayLike) -> dict[Mode, float
 
     A matrix X need not be a state: its populations are then those of √(XX†) and √(X†X).
     """
-    space, bosons = SystemSpace(equation.system_modes), raised_bosons(equation)
+    space = SystemSpace(equation.system_modes)
+    bosons = raised_bosons(equation)
     stack = np.reshape(matrices, (-1, space.dimension, space.dimension))
     stack = stack[:: -(1 + len(stack) * space.dimension**3 // _BUDGET)]
     if not bosons or not np.isfinite(stack).all() or not stack.any():

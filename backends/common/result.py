@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
     from dqme.algebra import Equation
 
-_FORMAT, _VERSION = "dqme.Result", 2
+_FORMAT = "dqme.Result"
+_VERSION = 2
 _ARRAYS = ("times", "states", "shots", "accepted_shots")
 _TABLES = ("expect", "errors", "auxiliaries")
 _SCALARS = ("method", "n_max", "depth", "log10_success", "note")
@@ -143,7 +144,8 @@ class Result:
         counts = {"shots": shots, "accepted_shots": accepted_shots}
         circuit = _amended(CircuitDetails, circuit, log10_success=log10_success, **counts)
         if circuit:
-            circuit, n_max = _amended(CircuitDetails, circuit, n_max=n_max), _UNSET
+            circuit = _amended(CircuitDetails, circuit, n_max=n_max)
+            n_max = _UNSET
         limits = {k: v for k, v in (("n_max", n_max), ("depth", depth)) if v is not _UNSET}
         limits = (solver.settings if solver else {}) | limits
         settings = {name: value for name, value in limits.items() if value is not None}
@@ -174,7 +176,8 @@ class Result:
                 )
 
     def __repr__(self) -> str:
-        first, last = self.times[0], self.times[-1]
+        first = self.times[0]
+        last = self.times[-1]
         span = f"t = {last:.6g}"
         if len(self.times) > 1:
             span = f"{len(self.times)} times from {first:.6g} to {last:.6g}"
@@ -299,7 +302,8 @@ def power_of_ten(exponent: float) -> str:
 
 def _spreadsheet_text(name: str) -> str:
     """Keep a spreadsheet from running a cell, also where it splits at semicolons or tabs."""
-    marked, at_start = [], True
+    marked = []
+    at_start = True
     for character in name:
         marked.append("'" + character if at_start and character in "=+-@" else character)
         at_start = character in ";\t\r\n" or (at_start and character in ' "')

@@ -30,7 +30,8 @@ def follow(
     Raises:
         TimeLimitError: If the time is up. The checkpoint then holds the latest state.
     """
-    width, span = len(evolution.sensitivities), float(times[-1]) - start
+    width = len(evolution.sensitivities)
+    span = float(times[-1]) - start
     job = f"keeping {width:,} numbers at each of {len(times):,} times"
     require_memory(48 * width * len(times), job, "ask for fewer `times`")
     values = np.empty((len(times), width), dtype=complex)
@@ -49,7 +50,8 @@ def follow(
         shown = start
         for stride in evolution.advance(now, times[done:], rtol):
             values[done : done + len(stride.values)] = stride.values
-            now, done = stride.time, done + len(stride.values)
+            now = stride.time
+            done = done + len(stride.values)
             is_over = done == len(times)
             if is_over or (checkpoint and now > start and checkpoint.is_due()):
                 save()

@@ -62,7 +62,8 @@ def from_blocks(chain: Chain, blocks: Sequence[FockBlock]) -> tuple[list[Array],
         # Compression must weigh as a run does, or it would keep what the run has let go to waste.
         blocks = _regrouped([block.discounted(chain.discount) for block in blocks], chain.sites)
         blocks = [block.discounted(1 / chain.discount) for block in blocks]
-    cores, quanta = [], []
+    cores = []
+    quanta = []
     for site, (_, block) in zip(chain.sites, blocks, strict=True):
         occupied = np.argwhere(block.any(axis=(0, -1))).sum(axis=1).max(initial=1)
         quanta.append(min(int(occupied), sum(site.tops)))
@@ -94,7 +95,8 @@ def with_one_string(blocks: Sequence[FockBlock]) -> list[FockBlock]:
 
 def _regrouped(blocks: Sequence[FockBlock], sites: Sequence[Site]) -> list[FockBlock]:
     """Take the blocks apart into single slots, sort those, and join them as `sites` say."""
-    slots, cores = [slot for block in blocks for slot in block.slots], []
+    slots = [slot for block in blocks for slot in block.slots]
+    cores = []
     for _, rest in blocks:
         while rest.ndim > 3:
             q, r = np.linalg.qr(rest.reshape(prod(rest.shape[:2]), -1))
@@ -103,7 +105,8 @@ def _regrouped(blocks: Sequence[FockBlock], sites: Sequence[Site]) -> list[FockB
         cores.append(rest)
     place = {slot: i for i, slot in enumerate(slot for site in sites for slot in site.slots)}
     absent = [slot for slot in place if slot not in slots]
-    slots, cores = slots + absent, trains.rounded(cores + [np.ones((1, 1, 1))] * len(absent))
+    slots = slots + absent
+    cores = trains.rounded(cores + [np.ones((1, 1, 1))] * len(absent))
     i = 0  # a gnome sort, whose position is always next to the core with the weight
     while i < len(cores) - 1:
         pair = np.tensordot(cores[i], cores[i + 1], 1)
@@ -111,7 +114,8 @@ def _regrouped(blocks: Sequence[FockBlock], sites: Sequence[Site]) -> list[FockB
         if not is_sorted:
             if _anticommute(slots[i], slots[i + 1]):
                 pair[:, 1:, 1:] *= -1
-            pair, slots[i : i + 2] = pair.swapaxes(1, 2), (slots[i + 1], slots[i])
+            pair = pair.swapaxes(1, 2)
+            slots[i : i + 2] = (slots[i + 1], slots[i])
         steps_on = is_sorted or i == 0
         pair = pair if steps_on else pair.T
         q, r = trains.split(pair.reshape(prod(pair.shape[:2]), -1), _NEGLIGIBLE)
@@ -150,12 +154,15 @@ def from_entries(
 
     A slot without levels is empty.
     """
-    groups, empty = [site.slots for site in chain.sites], np.zeros(len(values), dtype=np.int64)
+    groups = [site.slots for site in chain.sites]
+    empty = np.zeros(len(values), dtype=np.int64)
     values = values * reordering_signs(levels, [slot for group in groups for slot in group])
     for slot, scale in chain.scales.items():
         values = values / scale ** levels.get(slot, 0)  # so that compression weighs as a run does
     # Entries that agree from some site on share a column there.
-    steps, columns, width = [], empty, 1
+    steps = []
+    columns = empty
+    width = 1
     for group in reversed(groups):
         occupied = [levels.get(slot, empty) for slot in group]
         shape = [
@@ -165,7 +172,8 @@ def from_entries(
         distinct, columns = np.unique(own, return_inverse=True)
         steps.append((group, shape, distinct, width))
         width = len(distinct)
-    blocks, rest = [], np.zeros((1, width), dtype=complex)
+    blocks = []
+    rest = np.zeros((1, width), dtype=complex)
     rest[0, columns] = values
     for group, shape, distinct, width in reversed(steps):
         require_memory(112 * len(rest) * prod(shape) * width, "`rho0` as a train", trains.SMALLER)

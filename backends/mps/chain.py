@@ -94,7 +94,8 @@ class Chain:
         # On the bra, c† is that of the one string times the parity, and c is minus that.
         swaps += sum(factor.q for factor in on_bra) + len(on_bra) // 2
         coefficient = complex(product.coefficient) * prod(scales) * (-1) ** swaps
-        edges, fermions = sorted(odd), list(self._fermions)
+        edges = sorted(odd)
+        fermions = list(self._fermions)
         if len(on_bra) % 2 and parity is None:
             edges.append(len(fermions))
         elif len(on_bra) % 2:
@@ -122,7 +123,8 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
     raising, lowering, rates = _strengths(equation)
     if mirror is not None:
         rates = {mode: value for mode, value in rates.items() if mode <= mirror[mode][0]}
-    sites, scales = [], {}
+    sites = []
+    scales = {}
     for mode in ordered_modes(equation.rhs, rates):
         partner, ratio = (mirror or {}).get(mode, (mode, 1))
         slots: tuple[Slot, ...] = ((mode, False), (mode, True))
@@ -136,7 +138,8 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
             # Raising and lowering are made about equally strong, since truncation judges by the
             # norm, which a careless scale would put all on one level.
             for slot in slots:
-                up, down = raising[slot], lowering[slot]
+                up = raising[slot]
+                down = lowering[slot]
                 scales[slot] = own * sqrt(up / down) if up and down else 1.0
             if mirror and len(slots) == 2:  # or the basis would not be unitary
                 scales[slots[1]] = scales[slots[0]] / abs(ratio)

@@ -51,7 +51,9 @@ class TrainEvolution:
         self._state = replace(state, cores=cores, resolution=resolution)
         self._sweeper: Sweeper | None = None
         self._norm = float(np.linalg.norm(self._state.cores[0]))
-        self._rank, self._quanta, self._tail = self._state.rank, list(state.quanta), 0.0
+        self._rank = self._state.rank
+        self._quanta = list(state.quanta)
+        self._tail = 0.0
         self._watches_sites = not matrices and state.is_density_matrix()
         self._fault = ""
         elements = len(matrices) * dimension(equation) ** 2
@@ -97,7 +99,9 @@ class TrainEvolution:
 
     def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:
         """Go from `start` through `times`, keeping all whose relative weight is above `rtol`."""
-        self._state, now, done = replace(self._state, time=start), float(start), 0
+        self._state = replace(self._state, time=start)
+        now = float(start)
+        done = 0
         drives = self._stepper.drives if times[-1] > start else []
         panels = find_panels(drives, start, float(times[-1]))
         while True:
@@ -107,7 +111,8 @@ class TrainEvolution:
             if (done := done + passed) == len(times):
                 return
             panel = np.searchsorted(panels.edges, now, "right") - 1
-            (low, high), degree = panels.edges[panel : panel + 2].tolist(), panels.degrees[panel]
+            (low, high) = panels.edges[panel : panel + 2].tolist()
+            degree = panels.degrees[panel]
             longest = (high - low) / ceil(degree / _DEGREES_PER_STEP) if degree else inf
             end = min(high, float(times[done]))
             try:
@@ -130,7 +135,8 @@ class TrainEvolution:
 
     def _begin(self, now: float, end: float, rtol: float) -> Sweeper:
         """Return a sweeper whose bonds already have room for what the first step will bring."""
-        state, amplitudes = self._state, self._stepper.amplitudes(now, end - now)
+        state = self._state
+        amplitudes = self._stepper.amplitudes(now, end - now)
         dtype = np.result_type(*state.cores, float if state.chain.is_self_adjoint else complex)
         sweeper = Sweeper(
             self._stepper.generator,
@@ -159,7 +165,8 @@ def _resolution(state: TrainState, numbers: Sequence[Superoperator]) -> tuple[fl
     Raises:
         ValueError: If round-off, or an earlier run, drops what the `numbers` read.
     """
-    chain, is_odd = state.chain, state.parity == -1
+    chain = state.chain
+    is_odd = state.parity == -1
     needed = max(map(chain.dilution, numbers), default=1.0)
     if needed > _FINEST_DILUTION:
         most = int(log(_FINEST_DILUTION, chain.discount))

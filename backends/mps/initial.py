@@ -25,7 +25,8 @@ def initial_state(
     equation: Equation, rho0: StateLike | State, truncation: Truncation
 ) -> TrainState:
     """Return a user's `rho0`, checked, on the chain of `equation`."""
-    chain, space = chain_for(equation, truncation.n_max), SystemSpace(equation.system_modes)
+    chain = chain_for(equation, truncation.n_max)
+    space = SystemSpace(equation.system_modes)
 
     def assembled(blocks: Sequence[FockBlock]) -> TrainState:
         return TrainState(equation, truncation, chain, *from_blocks(chain, blocks))
@@ -55,7 +56,8 @@ def restored(equation: Equation, arrays: Mapping[str, Array], truncation: Trunca
     """Return the state that gave these `arrays`."""
     if (layout := int(arrays["layout"])) > LAYOUT_VERSION:
         raise ValueError(f"the tensor train has the layout {layout}, which is new; upgrade dqme")
-    modes, chain = equation.modes, chain_for(equation, truncation.n_max)
+    modes = equation.modes
+    chain = chain_for(equation, truncation.n_max)
     blocks = [
         FockBlock(
             tuple((modes[k], bool(side)) for k, side in arrays[f"slots_{i}"]), arrays[f"core_{i}"]
@@ -87,7 +89,8 @@ def _system_levels(space: SystemSpace, *sides: Array) -> dict[Slot, Array]:
 
 def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[FockBlock]:
     """Return |ψ⟩⟨ψ| from the train of ψ."""
-    space, trace = SystemSpace(equation.system_modes), np.linalg.norm(ket) ** 2
+    space = SystemSpace(equation.system_modes)
+    trace = np.linalg.norm(ket) ** 2
     if abs(trace - 1) > STATE_TOLERANCE:
         raise ValueError(f"`rho0` must have trace 1, but has {trace:.8g}")
     has_leads = any(mode.kind is Kind.FERMION_DISSIPATON for mode in equation.modes)
@@ -116,9 +119,11 @@ def _saved_blocks(
         slots = state.chain.scales
         ratios = {slot: scale_ratio(state.equation, equation, slot) for slot in slots}
         return [block.scaled(ratios) for block in state.blocks()]
-    state, space = state.rescaled_for(equation), SystemSpace(equation.system_modes)
+    state = state.rescaled_for(equation)
+    space = SystemSpace(equation.system_modes)
     nodes, *sides = np.unravel_index(state.indices, (state.basis.size, *[space.dimension] * 2))
-    levels, (nodes, inverse) = _system_levels(space, *sides), np.unique(nodes, return_inverse=True)
+    levels = _system_levels(space, *sides)
+    (nodes, inverse) = np.unique(nodes, return_inverse=True)
     for slot, counted in zip(state.basis.slots, np.eye(len(state.basis.slots)), strict=True):
         levels[slot] = state.basis.weigh(counted, nodes).real.astype(np.int16)[inverse]
     return from_entries(chain, levels, state.values, rank)

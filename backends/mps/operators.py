@@ -46,9 +46,11 @@ class OperatorCore(NamedTuple):
 
     def entries(self, quanta: int) -> CoreEntries:
         """Return the entries in the site's basis with that many `quanta`."""
-        size, (height, _, width) = self.site.size(quanta), self.weights.shape
+        size = self.site.size(quanta)
+        (height, _, width) = self.weights.shape
         shape = (height, width, size, size, 1 + max(amplitude for amplitude, _ in self.keys))
-        places, values = [], []
+        places = []
+        values = []
         for k, (amplitude, product) in enumerate(self.keys):
             matrix = self.site.matrix(product, quanta)
             v, w = self.weights[:, k].nonzero()
@@ -71,7 +73,8 @@ class OperatorCore(NamedTuple):
 
     def traced(self, quanta: int) -> Array:
         """Return the trace over the site of what the core gives, by channel, level and channel."""
-        entries, (height, _, width) = self.entries(quanta), self.weights.shape
+        entries = self.entries(quanta)
+        (height, _, width) = self.weights.shape
         result = np.zeros((height, self.site.size(quanta), width), dtype=complex)
         parts = entries.values * self.site.trace(quanta)[entries.rows]
         np.add.at(result, (entries.before, entries.columns, entries.after), parts)
@@ -79,7 +82,8 @@ class OperatorCore(NamedTuple):
 
     def times(self, core: Array, quanta: int) -> Array:
         """Return the product with a state's core, by channel, bond, level, channel and bond."""
-        entries, (height, _, width) = self.entries(quanta), self.weights.shape
+        entries = self.entries(quanta)
+        (height, _, width) = self.weights.shape
         left, size, right = core.shape
         result = np.zeros((height, size, width, left, right), dtype=complex)
         parts = entries.values[:, None, None] * core.transpose(1, 0, 2)[entries.columns]
@@ -99,11 +103,13 @@ def operator_train(
         for where, product in reversed(others):
             tail = numbers.setdefault((where, product, tail), len(numbers))
         starts[position].append((0, (amplitude, head), tail, coefficient))
-    tails, cores = list(numbers), []
+    tails = list(numbers)
+    cores = []
     pending: list[tuple[int, int, complex]] = []
     height = 2
     for position in span:
-        site, moves = sites[position], starts[position]
+        site = sites[position]
+        moves = starts[position]
         for channel, tail, value in pending:
             where, product, rest = tails[tail]
             product, rest = (product, rest) if where == position else (site.identity, tail)
@@ -146,7 +152,8 @@ def _core(
     weights[0, 0, 0] = weights[-1, 0, -1] = 1
     for (channel, key), row in rows.items():
         weights[channel, key, 1:] += *mixing[row], table[row, 0]
-    owed, tails = table[chosen, 1:], list(columns)[1:]
+    owed = table[chosen, 1:]
+    tails = list(columns)[1:]
     pending = [(i + 1, tails[j], owed[i, j]) for i, j in np.argwhere(owed).tolist()]
     return OperatorCore(site, list(keys), weights), pending
 
@@ -187,7 +194,8 @@ def _reversed(cores: list[OperatorCore]) -> list[OperatorCore]:
 
 def _merged(cores: list[OperatorCore]) -> list[OperatorCore]:
     """Remove the channels whose past is a combination of that of others."""
-    merged, carried = [], np.eye(2)
+    merged = []
+    carried = np.eye(2)
     for core in cores:
         weights = np.tensordot(carried, core.weights, 1)
         bounds = np.tensordot(abs(carried), abs(core.weights), 1)
@@ -206,7 +214,8 @@ def _merged(cores: list[OperatorCore]) -> list[OperatorCore]:
 def _probes(core: OperatorCore, count: int) -> Array:
     """Return random real linear functions of each key, which show how the keys depend."""
     powers = [sum(f.p + f.q for f, _ in product if f) for _, product in core.keys]
-    quanta, rng = 1 + max(powers), np.random.default_rng(0)
+    quanta = 1 + max(powers)
+    rng = np.random.default_rng(0)
     before, after = rng.normal(size=(2, core.site.size(quanta), count))
     amplitudes = rng.normal(size=(1 + max(amplitude for amplitude, _ in core.keys), count))
     probes = []

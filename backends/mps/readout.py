@@ -54,7 +54,8 @@ def traced_sides(state: TrainState) -> tuple[list[Array], list[Array]]:
     """Return for each bond the trace over all that is before it, and over all that is after it."""
     parts = zip(state.chain.sites, state.cores, state.quanta, strict=True)
     traced = [site.trace(quanta) @ core for site, core, quanta in parts]
-    before, after = [np.ones(1)], [np.ones(1)]
+    before = [np.ones(1)]
+    after = [np.ones(1)]
     for first, last in zip(traced, reversed(traced), strict=True):
         before.append(before[-1] @ first)
         after.append(last @ after[-1])
@@ -63,7 +64,8 @@ def traced_sides(state: TrainState) -> tuple[list[Array], list[Array]]:
 
 def lowest_eigenvalue(state: TrainState) -> float:
     """Return the lowest eigenvalue among the reduced states of the single modes of the system."""
-    (before, after), lowest = traced_sides(state), np.inf
+    (before, after) = traced_sides(state)
+    lowest = np.inf
     for i, site in enumerate(state.chain.sites):
         if not site.mode.is_dissipaton:
             vector = np.tensordot(before[i], state.cores[i] @ after[i + 1], 1)

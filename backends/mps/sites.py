@@ -89,20 +89,25 @@ class Site:
     def matrix(self, product: LocalProduct, quanta: int) -> Matrix:
         """Return the matrix of `product` in the site's basis."""
         basis = self._basis(quanta)
-        images, values = basis.levels.copy(), np.ones(len(basis.levels), dtype=complex)
+        images = basis.levels.copy()
+        values = np.ones(len(basis.levels), dtype=complex)
         for slot, (factor, has_string) in enumerate(product):
-            levels, size = basis.levels[:, slot], basis.numbers.shape[slot]
+            levels = basis.levels[:, slot]
+            size = basis.numbers.shape[slot]
             if has_string:
                 values *= 1 - 2 * levels
             if factor is not None:
-                image, weight = np.zeros(size, int), np.zeros(size, complex)
+                image = np.zeros(size, int)
+                weight = np.zeros(size, complex)
                 for row, column, value in local_entries(factor, size):
-                    image[column], weight[column] = row, value
+                    image[column] = row
+                    weight[column] = value
                 images[:, slot] = image[levels]
                 values *= weight[levels]
         rows = basis.numbers[tuple(images.T)]
         (columns,) = np.nonzero((rows >= 0) & (values != 0))
-        rows, values = rows[columns], values[columns, None, None]
+        rows = rows[columns]
+        values = values[columns, None, None]
         values = basis.duals[rows, :, None] * values * basis.weights[columns, None, :]
         kept, i, j = values.nonzero()
         return Matrix(
@@ -163,7 +168,8 @@ def _basis(
     levels = np.indices(shape).reshape(len(tops), -1).T
     totals = levels.sum(axis=1)
     levels = levels[np.argsort(totals, kind="stable")[: np.count_nonzero(totals <= quanta)]]
-    own, numbers = np.arange(len(levels)), np.full(shape, -1)
+    own = np.arange(len(levels))
+    numbers = np.full(shape, -1)
     numbers[tuple(levels.T)] = own
     image = own if phases is None else numbers[tuple(levels.T[::-1])]
     vectors = np.sort([own, image], axis=0).T
@@ -178,7 +184,8 @@ def _basis(
     )
     lengths = np.ones(len(own))
     if kind in (Kind.SPIN, Kind.FERMION):  # the identity and σz in place of the two projectors
-        vectors[[0, 3]], weights[[0, 3]] = [0, 3], np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+        vectors[[0, 3]] = [0, 3]
+        weights[[0, 3]] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
         lengths = discount ** np.array([0, 1, 1, 2 if kind is Kind.FERMION else 1.0])
     return _Basis(
         levels, numbers, vectors, weights * lengths[vectors], weights.conj() / lengths[vectors]

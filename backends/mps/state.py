@@ -96,7 +96,8 @@ class TrainState:
 
     def acted_on(self, superoperator: Superoperator) -> Self:
         """Return Sρ̃, not compressed, for an S in the dissipatons of the state's own equation."""
-        cores, quanta = list(self.cores), list(self.quanta)
+        cores = list(self.cores)
+        quanta = list(self.quanta)
         span, operator = static_train(self.chain, superoperator)
         for i, part in zip(span, operator, strict=True):
             quanta[i] = min(quanta[i] + part.most_raised, sum(part.site.tops))
@@ -139,7 +140,8 @@ class TrainState:
 
     def _system_cores(self) -> list[Array]:
         """Return the train of ⟨0|ρ̃|0⟩, each core indexed by bond, ket, bra and bond."""
-        cores, carried = [], np.ones((1, 1))
+        cores = []
+        carried = np.ones((1, 1))
         for site, core in zip(self.chain.sites, self.cores, strict=True):
             if site.mode.is_dissipaton:
                 carried = carried @ core[:, 0]
@@ -157,7 +159,8 @@ class TrainState:
         if self.chain.discount == 1 and self.parity is None:
             matrix = self.reduced()
             return bool(abs(matrix - matrix.conj().T).max() <= STATE_TOLERANCE)
-        own, adjoint = [], []
+        own = []
+        adjoint = []
         sites = (site for site in self.chain.sites if not site.mode.is_dissipaton)
         for site, core in zip(sites, cores, strict=True):
             core = FockBlock(site.slots, core).discounted(site.discount).core
@@ -173,7 +176,8 @@ class TrainState:
 
     def arrays(self) -> dict[str, Array]:
         """Return the numbers that a checkpoint stores: each block with its modes and sides."""
-        arrays, modes = {"layout": np.array(LAYOUT_VERSION)}, self.equation.modes
+        arrays = {"layout": np.array(LAYOUT_VERSION)}
+        modes = self.equation.modes
         for i, (slots, core) in enumerate(self.blocks()):
             arrays[f"slots_{i}"] = np.array([(modes.index(mode), side) for mode, side in slots])
             arrays[f"core_{i}"] = core

@@ -41,7 +41,8 @@ def orthogonalised(
     cores: Sequence[Array], factorise: Callable[[Array], tuple[Array, Array]] = np.linalg.qr
 ) -> list[Array]:
     """Return the train with all its weight in the last core, the others being isometries."""
-    result, carried = [], np.ones((1, 1))
+    result = []
+    carried = np.ones((1, 1))
     for core in cores[:-1]:
         core = np.tensordot(carried, core, 1)
         q, carried = factorise(core.reshape(-1, core.shape[2]))

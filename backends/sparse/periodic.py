@@ -25,7 +25,8 @@ from dqme.compile.local.space import SystemSpace
 RTOL = 1e-11
 """The error allowed to the integration of one period."""
 
-_VECTORS, _RESTARTS = 100, 10
+_VECTORS = 100
+_RESTARTS = 10
 _DIFFERENT = 1e-5
 
 
@@ -59,7 +60,8 @@ def periodic_state(
 def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, float]:
     """Return the periodic state, and how far one more correction has moved it."""
     generator = Generator(seed.equation, seed.basis, [seed])
-    size, nothing = generator.size, scipy.sparse.coo_array((1, generator.size))
+    size = generator.size
+    nothing = scipy.sparse.coo_array((1, generator.size))
     require_memory(8 * _VECTORS * size, f"solving for {size:,} unknowns", SMALLER)
 
     def loss(x: Array) -> Array:
@@ -73,7 +75,8 @@ def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, f
     if not (trace := abs(seed.auxiliary().trace())):
         raise ValueError("`rho0` must be a density matrix, but has no populations")
     vector = generator.vector(seed) / trace
-    operator, floor = LinearOperator((size, size), loss, dtype=float), RTOL / 100
+    operator = LinearOperator((size, size), loss, dtype=float)
+    floor = RTOL / 100
     for gain in (1e-8, 1e-4):  # the second round measures and mends what the first has left
         residual = -loss(vector)
         # Round-off lets what is conserved drift, which GMRES would cancel by changing its value.

@@ -66,8 +66,10 @@ def _waypoints(
     stepper: TimeStepper, start: float, times: Array, error: float, ceiling: float
 ) -> Iterator[Waypoint]:
     """Yield the waypoints of a run that may err by `error` in all."""
-    drives, end = stepper.operator.drives, float(times[-1])
-    error_rate, stride = error / (end - start), find_period(drives) or np.inf
+    drives = stepper.operator.drives
+    end = float(times[-1])
+    error_rate = error / (end - start)
+    stride = find_period(drives) or np.inf
     count = (end - start) / stride
     if count >= _FEWEST_STRIDES and pays(stepper, count * _PRODUCTS_PER_STRIDE, len(times)):
         yield from _leaps(stepper, start, stride, times, error_rate, ceiling)
@@ -92,7 +94,9 @@ def _leaps(
     ceiling: float,
 ) -> Iterator[Waypoint]:
     """Leap by whole strides for as long as that pays, and then step to the end."""
-    drives, origin, end = stepper.operator.drives, time, float(times[-1])
+    drives = stepper.operator.drives
+    origin = time
+    end = float(times[-1])
     panels = find_panels(drives, origin, origin + stride)
     while (left := ceil((end - time) / stride - 1e-6) - 1) >= _FEWEST_STRIDES - 2:
         for waypoint in leap(stepper, panels, time, min(left, MOST_STRIDES), times, error_rate):
@@ -100,7 +104,8 @@ def _leaps(
         if waypoint.time == time:
             break
         fell_short = waypoint.time - time < (min(left, MOST_STRIDES) - 0.5) * stride
-        time, times = waypoint.time, times[len(waypoint.samples) :]
+        time = waypoint.time
+        times = times[len(waypoint.samples) :]
         if not stepper.operator.total(np.array([stepper.state @ stepper.state]))[0] < ceiling**2:
             return
         if fell_short and end - time > 2 * _FEWEST_STRIDES * _GROWTH * stride:

@@ -64,7 +64,8 @@ class SparseBackend:
         self, equation: Equation, arrays: Mapping[str, Array], truncation: Truncation
     ) -> HierarchyState:
         """Return the state that gave these `arrays`, or some pieces of it on each rank."""
-        ranks, basis = current_ranks(), fock_basis(equation, truncation)
+        ranks = current_ranks()
+        basis = fock_basis(equation, truncation)
         tags = [name.removeprefix("indices") for name in arrays if name.startswith("indices")]
         own = tags[ranks.rank :: ranks.size]
         entries = joined((arrays[f"indices{tag}"], arrays[f"values{tag}"]) for tag in own)
@@ -99,14 +100,19 @@ class SparseEvolution:
         matrices: Sequence[Superoperator],
         ranks: Ranks = ALONE,
     ) -> None:
-        space, basis = SystemSpace(equation.system_modes), state.basis
+        space = SystemSpace(equation.system_modes)
+        basis = state.basis
         self._readouts = [readout.expectation(s, space, basis) for s in numbers]
         self._readouts += [readout.auxiliary(s, space, basis) for s in matrices]
-        self._equation, self._ranks, self.is_complete = equation, ranks, basis.is_complete
+        self._equation = equation
+        self._ranks = ranks
+        self.is_complete = basis.is_complete
         self._set_up(equation.with_real_drives(), state)
 
     def _set_up(self, equation: Equation, state: HierarchyState) -> None:
-        ranks, basis, readouts = self._ranks, state.basis, self._readouts
+        ranks = self._ranks
+        basis = state.basis
+        readouts = self._readouts
         is_zero = ranks.size == 1 and not state.values.any()  # a generator needs a seed
         if ranks.size > 1:
             nodes = own_nodes(equation, basis, ranks)
@@ -116,7 +122,8 @@ class SparseEvolution:
         else:
             seed = HierarchyState.from_matrix(equation, basis, np.ones(1)) if is_zero else state
             generator = fastest_generator(equation, seed)
-        self._generator, self._time = generator, state.time
+        self._generator = generator
+        self._time = state.time
         self._weights = weights = generator.weights(readouts)
         self._vector = np.zeros(generator.size) if is_zero else generator.vector(state)
         self.unknowns = int(ranks.total(generator.size))
@@ -126,11 +133,13 @@ class SparseEvolution:
     def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:
         """Go from `start` through `times`, erring by `rtol` in all."""
         self._ranks.require_same("`times`", np.append(start, times))
-        self._time, end = start, times[-1]
+        self._time = start
+        end = times[-1]
         try:
             arguments = self._generator, self._vector, times, self._weights
             for step in propagate(*arguments, start=start, rtol=rtol):
-                self._time, self._vector = float(step.time), step.vector
+                self._time = float(step.time)
+                self._vector = step.vector
                 times = times[len(step.samples) :]
                 yield Stride(self._time, step.samples)
         except NotRealError:
@@ -157,5 +166,6 @@ class SparseEvolution:
         misfit = (held.values - state.at(held.indices)) / self._generator.scale(held.indices)
         if not np.linalg.norm(misfit) <= _ROUND_OFF * np.linalg.norm(vector):
             return False
-        self._vector, self._time = vector, state.time
+        self._vector = vector
+        self._time = state.time
         return True

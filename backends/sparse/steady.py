@@ -18,7 +18,9 @@ from dqme.compile.local.space import SystemSpace
 
 _VANISHED = 1e-7  # a random start holds less of a second steady state once in 1e14 tries
 _NOISE = 1e-13
-_FEWEST_UNKNOWNS, _FEWEST_SHIFTS = 300, 4  # for which a run in time saves more than it costs
+# For which a run in time saves more than it costs.
+_FEWEST_UNKNOWNS = 300
+_FEWEST_SHIFTS = 4
 
 
 class Stationary(NamedTuple):
@@ -109,7 +111,8 @@ def transform(
         starts = np.union1d(starts, origin.indices)
     unknowns = Unknowns(Hierarchy(equation, seed, ALONE), starts)
     resolvent = Resolvent(unknowns, keeps_trace)
-    source, weights = unknowns.vector(seed), unknowns.weights(observable)
+    source = unknowns.vector(seed)
+    weights = unknowns.weights(observable)
     size = np.linalg.norm(source)
     if mean := source[resolvent.populations].sum():
         guess = unknowns.vector(origin)  # if there are several steady states, it picks one
@@ -121,19 +124,23 @@ def transform(
         evolution = SparseEvolution(equation, unknowns.state(source), [observable], [])
         fastest = abs(resolvent.matrix.local).sum(axis=1).max()
         early = transient(evolution, unknowns.vector, shifts, fastest, rtol / 4)
-    phases, share = np.exp(shifts * early.time), np.linalg.norm(early.rest) / size
+    phases = np.exp(shifts * early.time)
+    share = np.linalg.norm(early.rest) / size
     share *= abs(phases).max()
-    values, residuals = np.zeros(len(shifts)), np.ones(len(shifts))
+    values = np.zeros(len(shifts))
+    residuals = np.ones(len(shifts))
     if share > rtol / 2:
         values, residuals = response(resolvent, weights, -early.rest, shifts, rtol / share)
-    values, residuals = early.values + phases * values, share * residuals
+    values = early.values + phases * values
+    residuals = share * residuals
     noise = rtol * (abs(values).max() + np.linalg.norm(weights) * size / resolvent.rate)
     return LaplaceValues(values, residuals, float(noise), len(source))
 
 
 def _require_unique(resolvent: Resolvent) -> None:
     """Solve Az = 0 from a random start: z vanishes, unless it is a second steady state."""
-    unknowns, vacuum = resolvent.unknowns, resolvent.unknowns.vacuum
+    unknowns = resolvent.unknowns
+    vacuum = resolvent.unknowns.vacuum
     start = np.zeros(len(unknowns.indices), dtype=complex)
     start[vacuum] = np.random.default_rng(0).normal(size=2 * vacuum.stop).view(complex)
 
@@ -150,7 +157,8 @@ def _require_unique(resolvent: Resolvent) -> None:
 
 def _refined(resolvent: Resolvent) -> tuple[Array, float]:
     """Return the steady state, and how far one more correction moves its reduced state."""
-    source, unknowns = resolvent.source(), resolvent.unknowns
+    source = resolvent.source()
+    unknowns = resolvent.unknowns
     vector = resolvent.solve(source)
     residual = source - resolvent.matrix @ vector
     correction = resolvent.solve(residual, atol=1e-4 * unknowns.ranks.norm(residual))

@@ -82,7 +82,9 @@ class FockBasis:
             )
         slots = [(mode, False) for mode in bosons + fermions] + [(mode, True) for mode in fermions]
         self.slots: dict[Slot, int] = {slot: i for i, slot in enumerate(slots)}
-        self.n_max, self.depths, self._parts = n_max, depth, parts
+        self.n_max = n_max
+        self.depths = depth
+        self._parts = parts
         self.depth = largest(depth)
         if isinstance(depth, dict):
             depths = [depth[mode.name] for mode, _ in slots]
@@ -90,20 +92,23 @@ class FockBasis:
         else:
             self.depth = self.depths = None if depth is None else whole_number(depth, "depth", 0)
             budget = _UNLIMITED if self.depth is None else self.depth
-            depths, costs = [budget] * len(slots), [1] * len(slots)
+            depths = [budget] * len(slots)
+            costs = [1] * len(slots)
         sizes = mode_sizes(modes, max(int(max(depths, default=1)), 1) if n_max is None else n_max)
         caps = [min(sizes[mode] - 1, int(d)) for (mode, _), d in zip(slots, depths, strict=True)]
         dearest = sum(cap * cost for cap, cost in zip(caps, costs, strict=True))
         self.is_complete = not bosons and all(caps) and dearest <= budget
         if dearest <= budget:
-            costs, budget = [1] * len(slots), sum(caps)
+            costs = [1] * len(slots)
+            budget = sum(caps)
             self._require_room(prod(cap + 1 for cap in caps))
         self._require_room(budget)
         self._count(caps, costs, budget)
 
     def _count(self, caps: list[int], costs: list[int], budget: int) -> None:
         # Python's integers, since a basis that will be refused can outgrow 64 bits.
-        within, totals = np.ones(budget + 1, dtype=object), []
+        within = np.ones(budget + 1, dtype=object)
+        totals = []
         for cap, cost in zip(caps[::-1], costs[::-1], strict=True):
             padded = np.append(within, np.zeros(-len(within) % cost, dtype=object))
             totals.append(padded.reshape(-1, cost).cumsum(axis=0).ravel()[: budget + 1])
@@ -140,8 +145,10 @@ class FockBasis:
             return None
         partners = np.arange(len(self.slots))
         for mode, (other, _) in mirror.items():
-            slot, partner = self.slots[mode, False], self.slots[other, mode.is_fermionic]
-            partners[slot], partners[partner] = partner, slot
+            slot = self.slots[mode, False]
+            partner = self.slots[other, mode.is_fermionic]
+            partners[slot] = partner
+            partners[partner] = slot
         is_symmetric = all(np.array_equal(row[partners], row) for row in self.counts[1:])
         return partners if is_symmetric else None
 
@@ -150,7 +157,8 @@ class FockBasis:
         occupations = {self.slots[mode, False]: n for mode, n in left.items()}
         occupations |= {self.slots[mode, True]: n for mode, n in right.items()}
         totals, caps, costs = self.counts
-        node, room = 0, totals.shape[1] - 1
+        node = 0
+        room = totals.shape[1] - 1
         for slot, count in sorted(occupations.items()):
             if count > caps[slot] or count * costs[slot] > room:
                 return None
@@ -161,7 +169,8 @@ class FockBasis:
     def weigh(self, weights: Array, nodes: Array | None = None) -> Array:
         """Return the complex Σ_s n_s·weights[s] for `nodes`, by default for all."""
         nodes = np.arange(self.size) if nodes is None else nodes.astype(np.int64)
-        sums, work = np.zeros(len(nodes), dtype=complex), np.empty(len(self.slots), dtype=np.int64)
+        sums = np.zeros(len(nodes), dtype=complex)
+        work = np.empty(len(self.slots), dtype=np.int64)
         ranking.weigh(self.counts, nodes, weights.astype(complex), work, sums)
         return sums
 

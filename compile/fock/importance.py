@@ -51,7 +51,9 @@ def ladder(
     Raises:
         TooLargeError: In place of the first rung that no cluster could hold.
     """
-    costs, deepest, nodes = _quantum_costs(equation, duration, states), least, 0
+    costs = _quantum_costs(equation, duration, states)
+    deepest = least
+    nodes = 0
     while deepest <= DEEPEST:
         depths = {name: max(least, np.ceil(100 * deepest / c) / 100) for name, c in costs.items()}
         depth = named_depths(equation, depths)
@@ -82,7 +84,8 @@ def _quantum_costs(equation: Equation, duration: float, states: Array | None) ->
     decays = np.hypot(tables.rates.real, detunings) + strengths + 1 / duration
     costs = np.ones(len(decays))
     if (is_known := strengths > 0).any():
-        rates, decays = strengths[is_known] ** 2 / decays[is_known], decays[is_known]
+        rates = strengths[is_known] ** 2 / decays[is_known]
+        decays = decays[is_known]
         # Many weak dissipatons add up, so each answers for all that are no stronger.
         tails = np.array([rates[rates <= 1.1 * rate].sum() for rate in rates])
         rates, leading = tails / tails.max() * rates.max(), decays[rates.argmax()]
@@ -105,7 +108,8 @@ def _quantum_costs(equation: Equation, duration: float, states: Array | None) ->
 
 def _activities(tables: FockTables, states: Array) -> Array:
     """Return the norm of the part of `states` on which the terms of each slot act."""
-    entries, reached = tables.entries, abs(states).reshape(-1, tables.elements).max(axis=0)
+    entries = tables.entries
+    reached = abs(states).reshape(-1, tables.elements).max(axis=0)
     squares = abs(entries.values * reached[entries.columns]) ** 2
     norms = np.sqrt(np.bincount(entries.terms, squares, len(tables.ladders)))
     activities = np.full(len(tables.rates), ROUND_OFF)
@@ -128,7 +132,8 @@ def coupling_strengths(tables: FockTables) -> tuple[Array, float]:
     norms = np.zeros(len(tables.ladders))
     lengths = np.sqrt(np.bincount(inverse, abs(entries.values) ** 2))
     np.maximum.at(norms, columns // tables.elements, lengths)
-    couplings, bandwidth = np.zeros((len(tables.rates), 2)), 0.0
+    couplings = np.zeros((len(tables.rates), 2))
+    bandwidth = 0.0
     is_linear = np.ones(len(tables.rates), dtype=bool)
     for monomial, norm in zip(tables.ladders, norms, strict=True):
         if not monomial:

@@ -45,7 +45,8 @@ class Partition:
 
     def nodes(self, part: int) -> Array:
         """Return the nodes of one process, ascending."""
-        found, (start, end) = [np.zeros(0, np.int64)], self._cuts[part : part + 2]
+        found = [np.zeros(0, np.int64)]
+        (start, end) = self._cuts[part : part + 2]
         for first in range(start, end, _CHUNK):
             nodes = np.arange(first, min(first + _CHUNK, end))
             images = self._images(nodes)
@@ -78,11 +79,17 @@ class FockShare(FockBasis):
     """
 
     def __init__(self, partition: Partition, part: int) -> None:
-        self.partition, self.members, whole = partition, partition.nodes(part), partition.basis
-        self.slots, self.n_max, self.depth = whole.slots, whole.n_max, whole.depth
+        self.partition = partition
+        self.members = partition.nodes(part)
+        whole = partition.basis
+        self.slots = whole.slots
+        self.n_max = whole.n_max
+        self.depth = whole.depth
         self.depths = whole.depths
-        self.counts, self.is_complete = whole.counts, whole.is_complete
-        self.size, self._whole = len(self.members), whole
+        self.counts = whole.counts
+        self.is_complete = whole.is_complete
+        self.size = len(self.members)
+        self._whole = whole
 
     def numbers(self, nodes: Array) -> Array:
         """Return the number here of each of the `nodes` of the whole basis, or −1."""

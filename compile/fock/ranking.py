@@ -26,12 +26,16 @@ def _rank(counts: Counts, occupations: Array, following: Array, factors: Array) 
     They are zero but in the slots of `factors`, and those that `following` names: its entry s is
     the first of them from s on.
     """
-    totals, node, room = counts.totals, 0, counts.totals.shape[1] - 1
-    slot, i = 0, 0
+    totals = counts.totals
+    node = 0
+    room = counts.totals.shape[1] - 1
+    slot = 0
+    i = 0
     while slot < len(occupations):
         slot = following[slot]
         if i < len(factors) and factors[i, 0] <= slot:
-            slot, i = factors[i, 0], i + 1
+            slot = factors[i, 0]
+            i = i + 1
         if slot < len(occupations):
             node += totals[slot, room]
             room -= occupations[slot] * counts.costs[slot]
@@ -54,9 +58,12 @@ def _unrank(counts: Counts, node: int, occupations: Array) -> int:
     totals = counts.totals
     room: int = totals.shape[1] - 1
     for slot in range(len(occupations)):
-        count, cost, whole = 0, counts.costs[slot], totals[slot, room]
+        count = 0
+        cost = counts.costs[slot]
+        whole = totals[slot, room]
         while cost <= room and whole - totals[slot, room - cost] <= node:
-            count, room = count + 1, room - cost
+            count = count + 1
+            room = room - cost
         node -= whole - totals[slot, room]
         occupations[slot] = count
     return room
@@ -78,10 +85,12 @@ def move(counts: Counts, other: Counts, origins: Array, work: Array, nodes: Arra
 
     Slot s there takes the occupation of slot `origins[s]` here, or none if that is −1.
     """
-    old, new = work[0, : len(counts.caps)], work[1, : len(origins)]
+    old = work[0, : len(counts.caps)]
+    new = work[1, : len(origins)]
     for i in range(len(nodes)):
         _unrank(counts, nodes[i], old)
-        room, fits = other.totals.shape[1] - 1, True
+        room = other.totals.shape[1] - 1
+        fits = True
         for slot in range(len(new)):
             new[slot] = old[origins[slot]] if origins[slot] >= 0 else 0
             room -= new[slot] * other.costs[slot]
@@ -108,26 +117,36 @@ def link(
     A row of `factors` is (slot, p, q) for b†^p b^q. A fermionic slot carries a Jordan-Wigner
     string from `string_starts[slot]` on; that of a bosonic slot starts at itself, so is empty.
     """
-    source, below, caps = work[0], work[1], counts.caps
+    source = work[0]
+    below = work[1]
+    caps = counts.caps
     count = 0
     for number in range(len(nodes)):
-        unspent, level = _unrank(counts, nodes[number], source), 0
+        unspent = _unrank(counts, nodes[number], source)
+        level = 0
         _find_occupied(source, work[2])
         for slot in range(len(caps)):
             below[slot] = level
             level += source[slot]
         for term in range(len(factor_starts) - 1):
-            first, last = factor_starts[term], factor_starts[term + 1]
-            room, fits = unspent, True
+            first = factor_starts[term]
+            last = factor_starts[term + 1]
+            room = unspent
+            fits = True
             for i in range(first, last):
-                slot, p, q = factors[i, 0], factors[i, 1], factors[i, 2]
+                slot = factors[i, 0]
+                p = factors[i, 1]
+                q = factors[i, 2]
                 room -= (p - q) * counts.costs[slot]
                 fits &= q <= source[slot] <= caps[slot] + q - p
             if not fits or room < 0:
                 continue
-            square, swaps = 1.0, 0
+            square = 1.0
+            swaps = 0
             for i in range(first, last):
-                slot, p, q = factors[i, 0], factors[i, 1], factors[i, 2]
+                slot = factors[i, 0]
+                p = factors[i, 1]
+                q = factors[i, 2]
                 for _ in range(q):
                     square *= source[slot]
                     source[slot] -= 1
@@ -135,7 +154,8 @@ def link(
                     source[slot] += 1
                     square *= source[slot]
                 swaps += (p + q) * (below[slot] - below[string_starts[slot]])
-            terms[count], targets[count] = term, _rank(counts, source, work[2], factors[first:last])
+            terms[count] = term
+            targets[count] = _rank(counts, source, work[2], factors[first:last])
             weights[count] = np.sqrt(square) * (1 - 2 * (swaps & 1))
             count += 1
             for i in range(first, last):

@@ -27,7 +27,8 @@ class Functionals(NamedTuple):
 
 def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Functionals:
     """Return the one function tr_S ⟨0|Sρ̃|0⟩."""
-    d, parts = space.dimension, []
+    d = space.dimension
+    parts = []
     for left, right, weights in space.readout(superoperator):
         rows = np.repeat(np.arange(d), np.diff(weights.indptr))  # far quicker than `tocoo`
         indices = (_node(basis, left, right) * d + weights.indices.astype(np.int64)) * d + rows
@@ -37,7 +38,8 @@ def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBas
 
 def auxiliary(superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> Functionals:
     """Return the d² elements of ⟨0|Sρ̃|0⟩, by rows."""
-    d, parts = space.dimension, []
+    d = space.dimension
+    parts = []
     for left, right, (i, j, a), (k, m, b) in space.vacuum_terms(superoperator):
         indices = np.add.outer((_node(basis, left, right) * d + j) * d, k)
         parts.append((np.add.outer(i * d, m).ravel(), indices.ravel(), np.outer(a, b).ravel()))

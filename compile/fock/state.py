@@ -86,7 +86,8 @@ class HierarchyState:
         Raises:
             ValueError: If it holds an unknown mode, or reaches beyond the truncation or the share.
         """
-        space, resolved = self.space, self._resolve(superoperator)
+        space = self.space
+        resolved = self._resolve(superoperator)
         weights = readout.auxiliary(resolved, space, self.basis)
         if self.share and not self._is_common(weights.indices).all():
             self.require_whole("an auxiliary operator with several dissipatons")

@@ -72,7 +72,8 @@ class FockTables:
     """
 
     def __init__(self, superoperator: Superoperator, space: SystemSpace, basis: FockBasis) -> None:
-        self.space, self.basis = space, basis
+        self.space = space
+        self.basis = basis
         self.rates = np.zeros(len(basis.slots), dtype=complex)
         groups: dict[tuple[Ladder, Any], list[Kronecker]] = {}
         matrix = cache(space.entries)
@@ -88,7 +89,8 @@ class FockTables:
                 groups.setdefault((ladder, function), []).append(Kronecker(value, *sides))
         self.ladders = [ladder for ladder, _ in groups]
         self.functions = [function for _, function in groups]
-        self.factors, self.identity = list(groups.values()), matrix((), False)
+        self.factors = list(groups.values())
+        self.identity = matrix((), False)
 
     @property
     def elements(self) -> int:
@@ -106,11 +108,13 @@ class FockTables:
     @cached_property
     def entries(self) -> Entries:
         """The matrices S_k, on the d² elements of a node."""
-        d, size = self.space.dimension, self.elements
+        d = self.space.dimension
+        size = self.elements
         count = sum(len(a[0]) * len(b[0]) for group in self.factors for _, a, b in group)
         job = f"the generator of a system of dimension {d:,}"
         require_memory(200 * count, job, 'use fewer modes or levels, or use `method="mps"`')
-        keys, summands = [np.zeros(0, np.int64)], [np.zeros(0, complex)]
+        keys = [np.zeros(0, np.int64)]
+        summands = [np.zeros(0, complex)]
         for term, group in enumerate(self.factors):
             for value, (a_row, a_column, a), (b_row, b_column, b) in group:
                 outer = ((term * size + a_row * d) * size + a_column * d)[:, None]
@@ -140,8 +144,10 @@ class FockTables:
             raise ValueError("the equation depends on the time, so its matrix needs a `time`")
         else:
             factors = numeric_function(self.functions, [t])(time)
-        links, sources = self.links, self.links.sources
-        order, numbers = np.argsort(links.terms, kind="stable"), np.arange(len(factors) + 1)
+        links = self.links
+        sources = self.links.sources
+        order = np.argsort(links.terms, kind="stable")
+        numbers = np.arange(len(factors) + 1)
         link_starts = np.searchsorted(links.terms[order], numbers)
         starts = np.searchsorted(self.entries.terms, numbers)
         for term, factor in enumerate(factors):
@@ -151,7 +157,8 @@ class FockTables:
 
     def matrix(self, indices: Array | None = None, *, time: float | None = None) -> Any:
         """Return the complex CSR matrix at `time`, between the sorted `indices` or all."""
-        size, total = self.elements, self.basis.size * self.elements
+        size = self.elements
+        total = self.basis.size * self.elements
         kept = total if indices is None else len(indices)
         sizes = np.bincount(self.entries.terms, minlength=len(self.ladders)).tolist()
         count = sum(

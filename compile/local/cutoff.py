@@ -25,7 +25,8 @@ def cut_off(equation: Equation) -> Superoperator:
     Each term AXB, with X the dissipatons around ρ̃, gains ½{B(1 − P)A, X}. P projects below the
     cutoffs.
     """
-    rhs, repairs = equation.rhs, []
+    rhs = equation.rhs
+    repairs = []
     if not any(mode.kind is Kind.BOSON for mode in rhs.modes):
         return rhs
     is_turned = cache(partial(is_for_odd_states, equation))

@@ -53,13 +53,15 @@ def state_factors(equation: Equation, rho0: StateLike) -> list[StateFactor]:
 def _parts(operator: Operator) -> Iterator[tuple[tuple[Mode, ...], _Terms]]:
     """Cut `operator` into a product over runs of neighbouring modes."""
     terms = {monomial: to_plain(value) for monomial, value in operator.terms.items()}
-    modes, start = operator.modes, 0
+    modes = operator.modes
+    start = 0
     for end in range(1, len(modes)):
         head, tail = _divided(terms, modes[end])
         # An odd factor would trail a Jordan-Wigner string over the modes before it.
         if head and not any(map(is_odd, head)):
             yield modes[start:end], head
-            terms, start = tail, end
+            terms = tail
+            start = end
     yield modes[start:], terms
 
 

@@ -53,7 +53,9 @@ class LinearForm:
 
     def __init__(self, coefficients: Iterable[Coefficient]) -> None:
         atoms: dict[tuple[sp.Expr, ...], int] = {}
-        weights, columns, starts = [], [], [0]
+        weights = []
+        columns = []
+        starts = [0]
         for coefficient in coefficients:
             for term in (coefficient,) if is_plain(coefficient) else sp.Add.make_args(coefficient):
                 factors = () if is_plain(term) else sp.Mul.make_args(term)

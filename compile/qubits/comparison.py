@@ -37,7 +37,8 @@ class Comparison(Listing, tuple[EncodingCost, ...]):
 
 
 def _cost(encoded: Encoded) -> EncodingCost:
-    terms, layout = encoded.generator.terms, encoded.layout
+    terms = encoded.generator.terms
+    layout = encoded.layout
     numeric = all(map(is_number, terms.values()))
     return EncodingCost(
         layout.boson_code.name,
@@ -70,7 +71,8 @@ def compare_encodings(equation: Equation, *, n_max: Cutoff = None) -> Comparison
     default = encode(equation, n_max=n_max)
     equation = default.equation  # with its baths fitted
     kinds = {mode.kind for mode in equation.modes}
-    bosons, fermions = kinds & {Kind.BOSON, Kind.BOSON_DISSIPATON}, default.layout.fermions
+    bosons = kinds & {Kind.BOSON, Kind.BOSON_DISSIPATON}
+    fermions = default.layout.fermions
     _, *others = product(
         list(BOSON_CODES)[: None if bosons else 1], list(FERMION_CODES)[: None if fermions else 1]
     )

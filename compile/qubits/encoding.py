@@ -57,7 +57,8 @@ class Encoded:
     def __init__(
         self, equation: Equation, layout: Layout, n_max: int | dict[str, int] | None
     ) -> None:
-        self.layout, self.n_max = layout, n_max
+        self.layout = layout
+        self.n_max = n_max
         self.space = SystemSpace(equation.system_modes)
         self._equation = equation
         self._pending: tuple[SymbolValues, ...] = ()
@@ -71,7 +72,8 @@ class Encoded:
         for values in self._pending:
             self._equation = self._equation.subs(values).fitted(refit=False)  # judges the baths
         if self._pending:
-            self._pending, self._symbols = (), parameters(self._equation.rhs.terms.values())
+            self._pending = ()
+            self._symbols = parameters(self._equation.rhs.terms.values())
         return self._equation
 
     @property
@@ -99,7 +101,8 @@ class Encoded:
         self.equation  # noqa: B018 (settles earlier values, and so which symbols are left)
         merged = deepcopy(named_values(self._symbols, values, named))
         bound = copy(self)
-        bound.generator, bound._pending = self.generator.subs(merged), (merged,)
+        bound.generator = self.generator.subs(merged)
+        bound._pending = (merged,)
         return bound
 
     def rescaled(self, scales: Mapping[Any, ScalarLike]) -> Encoded:
@@ -126,7 +129,8 @@ class Encoded:
     def amplitudes(self, rho0: StateLike) -> dict[int, complex]:
         """Return the non-zero entries of `rho0` by their basis state, not normalised."""
         matrix = density_matrix(self.equation, rho0)
-        (left, right), vacuum = self._system_bits, self.layout.index({}, {})
+        (left, right) = self._system_bits
+        vacuum = self.layout.index({}, {})
         entries = np.argwhere(matrix).tolist()
         return {vacuum ^ left[i] ^ right[j]: complex(matrix[i, j]) for i, j in entries}
 
@@ -170,7 +174,8 @@ class Encoded:
         for block in self.space.readout(superoperator):
             if any(level >= self.layout.sizes[mode] for mode, level in block.left.items()):
                 raise ValueError("the observable needs more quanta of a dissipaton than `n_max`")
-            base, matrix = self.layout.index(block.left, block.right), block.weights.tocoo()
+            base = self.layout.index(block.left, block.right)
+            matrix = block.weights.tocoo()
             for j, i, weight in zip(matrix.row, matrix.col, matrix.data.tolist(), strict=True):
                 accumulate(weights, base ^ left[i] ^ right[j], weight)
         return weights

@@ -15,7 +15,8 @@ class FermionRegister:
     """The qubits of `num_modes` fermions that anticommute with each other."""
 
     def __init__(self, code: FermionCode, num_modes: int) -> None:
-        self._code, self._num_modes = code, num_modes
+        self._code = code
+        self._num_modes = num_modes
         self._ladders: dict[int, tuple[MaskSum, MaskSum]] = {}
 
     def _ladder(self, index: int) -> tuple[MaskSum, MaskSum]:

@@ -32,7 +32,9 @@ class Layout(Listing):
     def __init__(
         self, sizes: Mapping[Mode, int], boson_code: BosonCode, fermion_code: FermionCode
     ) -> None:
-        self.sizes, self.boson_code, self.fermion_code = dict(sizes), boson_code, fermion_code
+        self.sizes = dict(sizes)
+        self.boson_code = boson_code
+        self.fermion_code = fermion_code
         modes = sorted(sizes)
         boson_levels = {sizes[mode] for mode in modes if self.code(mode) is boson_code}
         most = max(boson_levels, default=0)
@@ -81,7 +83,8 @@ class Layout(Listing):
 
     def flipped_bits(self, modes: Sequence[Mode]) -> tuple[list[int], list[int]]:
         """Return the bits that each basis state of `modes` flips, on the left and on the right."""
-        vacuum, levels = self.index({}, {}), product(*(range(self.sizes[mode]) for mode in modes))
+        vacuum = self.index({}, {})
+        levels = product(*(range(self.sizes[mode]) for mode in modes))
         states = [dict(zip(modes, state, strict=True)) for state in levels]
         return (
             [self.index(state, {}) ^ vacuum for state in states],

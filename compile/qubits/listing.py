@@ -26,5 +26,6 @@ class Listing:
 
     def _repr_latex_(self) -> str:
         headings, *rows = (" & ".join(map(latex_text, row)) for row in self._abridged())
-        columns, body = "l" * (headings.count(" & ") + 1), r" \\ ".join(rows)
+        columns = "l" * (headings.count(" & ") + 1)
+        body = r" \\ ".join(rows)
         return rf"$\begin{{array}}{{{columns}}} {headings} \\ \hline {body} \end{{array}}$"

@@ -101,7 +101,8 @@ class PauliSum(SumOfTerms):
         return other
 
     def __add__(self, other: Any) -> PauliSum:
-        other, terms = self._operand(other), dict(self.terms)
+        other = self._operand(other)
+        terms = dict(self.terms)
         for string, value in other.terms.items():
             accumulate(terms, string, value)
         return self.from_checked(terms, max(self.num_qubits, other.num_qubits))
@@ -206,7 +207,8 @@ class PauliSum(SumOfTerms):
     def to_sparse(self) -> scipy.sparse.csr_array:
         """Return the matrix in Qiskit's bit order: qubit 0 is the least significant bit."""
         size: Any = 2**self.num_qubits if self.num_qubits < 10_000 else math.inf
-        job, cure = f"a matrix on {self.num_qubits:,} qubits", "`solve` needs no such matrix"
+        job = f"a matrix on {self.num_qubits:,} qubits"
+        cure = "`solve` needs no such matrix"
         require_memory(48 * size, job, cure)
         groups = defaultdict(list)
         for string, value in zip(self.terms, self._numbers(), strict=True):
@@ -243,7 +245,8 @@ class PauliSum(SumOfTerms):
 
 
 def _string_product(first: PauliString, second: PauliString) -> tuple[PauliString, Coefficient]:
-    letters, turns = dict(first), 0
+    letters = dict(first)
+    turns = 0
     for qubit, b in second:
         a = letters.pop(qubit, None)
         if a is None:

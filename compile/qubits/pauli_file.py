@@ -18,7 +18,8 @@ from dqme.algebra import Coefficient
 from dqme.algebra.scalars import as_coefficient
 from dqme.compile.qubits.strings import PauliString, spell
 
-FORMAT, VERSION = "dqme.PauliSum", 1
+FORMAT = "dqme.PauliSum"
+VERSION = 1
 
 _CONSTANTS = {
     "I": sp.I,
@@ -97,7 +98,8 @@ def _is_modest(name: str, arguments: list[sp.Expr]) -> bool:
     """Return whether SymPy can make this power at once. It turns exp(n·log 2) into 2**n too."""
     if name not in ("Pow", "exp"):
         return True
-    exponent, whole = arguments[-1], sp.Tuple(*arguments)
+    exponent = arguments[-1]
+    whole = sp.Tuple(*arguments)
     if exponent.has(sp.log):
         return all(abs(number) <= _LARGEST_EXPONENT for number in whole.atoms(sp.Number))
     rationals = arguments[0].atoms(sp.Rational)

@@ -32,7 +32,8 @@ def from_masks(x: int, z: int, zs: PauliString) -> PauliString:
             plain = z & ~x
             done = plain & ~(plain + done)
             string += zs[qubit : done.bit_length()]
-        x, z = x & ~done, z & ~done
+        x = x & ~done
+        z = z & ~done
     return string
 
 
@@ -41,7 +42,8 @@ def multiply_masks(first: MaskSum, second: MaskSum) -> MaskSum:
     result: MaskSum = {}
     for (x1, z1), a in first.items():
         for (x2, z2), b in second.items():
-            x, z = x1 ^ x2, z1 ^ z2
+            x = x1 ^ x2
+            z = z1 ^ z2
             # A string is i^(number of Ys) X^x Z^z, and Z^z1 anticommutes past X^x2.
             ys = (x1 & z1).bit_count() + (x2 & z2).bit_count() - (x & z).bit_count()
             phase = (1, 1j, -1, -1j)[(ys + 2 * (z1 & x2).bit_count()) % 4]

@@ -41,8 +41,10 @@ def _sum(values: list[Coefficient]) -> Coefficient:
     exact = []
     for value in values:
         if is_inexact(value):
-            real, real_size = real + value.real, real_size + abs(value.real)
-            imag, imag_size = imag + value.imag, imag_size + abs(value.imag)
+            real = real + value.real
+            real_size = real_size + abs(value.real)
+            imag = imag + value.imag
+            imag_size = imag_size + abs(value.imag)
         else:
             exact.append(value)
     number = complex(
@@ -129,9 +131,11 @@ class _Transform:
         return numbers
 
     def _single(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
-        (factor,), layout = factors, self._layout
+        (factor,) = factors
+        layout = self._layout
         mode = factor.mode
-        levels, offset = layout.sizes[mode], layout.qubits(mode, side).start
+        levels = layout.sizes[mode]
+        offset = layout.qubits(mode, side).start
         if (key := (mode.kind, levels, factor[1:], exact)) not in self._locals:
             entries = _coded_entries(factor, levels, layout.code(mode), exact)
             self._locals[key] = _local_strings(entries, exact)
@@ -143,12 +147,14 @@ class _Transform:
 
     def _fermions(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
         layout = self._layout
-        offset, zs = layout.fermion_offset(side), _all_z(layout.num_qubits)
+        offset = layout.fermion_offset(side)
+        zs = _all_z(layout.num_qubits)
         if (masks := self._masks.get(factors)) is None:
             powers = [(layout.fermions[f.mode], f.p, f.q) for f in factors]
             masks = self._masks[factors] = layout.register.product(powers)
         for (x, z), weight in masks.items():
-            x, z = x << offset, z << offset
+            x = x << offset
+            z = z << offset
             # With the length, because the hash of 1 << n repeats every 61 bits.
             key = (x, z, (x | z).bit_length())
             if (numbers := self._numbers.get(key)) is None:

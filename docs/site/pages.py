@@ -58,7 +58,8 @@ def public_names():
         if inspect.isfunction(thing) or inspect.isclass(thing):
             path = f"{thing.__module__}.{thing.__name__}"
         elif name == "units":
-            thing, path = dqme.models.units, "dqme.models.units"
+            thing = dqme.models.units
+            path = "dqme.models.units"
         else:
             continue
         section = next(title for package, title in SECTIONS.items() if path.startswith(package))

@@ -108,7 +108,8 @@ def by_address(function: _Function) -> _Function:
         return cast(_Function, lambda address, *arguments: _plain_tasks[address](*arguments))
 
     def lower(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        convention, kinds = context.call_conv, signature.args[1:]
+        convention = context.call_conv
+        kinds = signature.args[1:]
         kind = convention.get_function_type(numba.types.void, kinds)
         callee = builder.inttoptr(operands[0], kind.as_pointer())
         return convention.call_function(builder, callee, numba.types.void, kinds, operands[1:])[1]
@@ -194,7 +195,8 @@ class _MachineCode(NullCache, CompileResultCacheImpl):  # type: ignore[misc]
         if cres.library.has_dynamic_globals:
             return
         symbols = ["".join(name) for name in re.findall(_EXTERNAL, cres.library.get_llvm_str())]
-        path, code = self._path(sig, cres.codegen), dumps((symbols, self.reduce(cres)))
+        path = self._path(sig, cres.codegen)
+        code = dumps((symbols, self.reduce(cres)))
         with suppress(OSError):  # without a place to write, each process compiles for itself
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             draft = path.with_suffix(f".{os.urandom(8).hex()}")
@@ -219,7 +221,8 @@ def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[Any]:
         yield value.__module__, value.__qualname__
     else:
         seen.add(value)
-        codes, names = [value.__code__], list[str]()
+        codes = [value.__code__]
+        names = list[str]()
         for code in codes:
             codes += [item for item in code.co_consts if isinstance(item, CodeType)]
             names += code.co_names

@@ -58,7 +58,8 @@ def _groups(controller: str) -> Iterator[Path]:
     for line in lines:
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            root, inside = _GROUPS / (controllers and controller), Path(group.lstrip("/"))
+            root = _GROUPS / (controllers and controller)
+            inside = Path(group.lstrip("/"))
             yield from (root / folder for folder in (inside, *inside.parents))
 
 

@@ -32,7 +32,9 @@ Messages = Sequence[tuple[int, NDArray[Any]]]
 _Value = TypeVar("_Value")
 _Arguments = ParamSpec("_Arguments")
 _ROUNDING = 1e-10
-_PATIENCE, _NAP = 2e-4, 2e-5  # seconds
+# Seconds.
+_PATIENCE = 2e-4
+_NAP = 2e-5
 _BANDWIDTH = 1e9  # bytes in a second, at the least
 # What the launchers of MPICH and Intel MPI, of Open MPI, and Slurm's `srun` tell each rank.
 _LAUNCHED = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -49,7 +51,9 @@ class Ranks:
         cores: How many threads this one can run without crowding out the others.
     """
 
-    rank, size, cores = 0, 1, sys.maxsize
+    rank = 0
+    size = 1
+    cores = sys.maxsize
 
     def total(self, values: Any) -> Any:
         """Return the sum of a number or an array over the ranks."""
@@ -113,9 +117,12 @@ class _MpiRanks(Ranks):
         from mpi4py import MPI
 
         # A copy, so that the caller's own messages cannot be taken for ours.
-        self._mpi, (self._comm, copying) = MPI, comm.Idup()
+        self._mpi = MPI
+        (self._comm, copying) = comm.Idup()
         self._wait(copying)
-        self.given, self.rank, self.size = comm, comm.rank, comm.size
+        self.given = comm
+        self.rank = comm.rank
+        self.size = comm.size
         self._announced: BaseException | None = None  # the latest error that all ranks know of
         host = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
         # A launcher may have bound each rank to cores of its own.
@@ -201,7 +208,8 @@ class _MpiRanks(Ranks):
         return first
 
     def deliver(self, owners: NDArray[Any], *columns: NDArray[Any]) -> list[NDArray[Any]]:
-        order, sent = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=self.size)
+        order = np.argsort(owners, kind="stable")
+        sent = np.bincount(owners, minlength=self.size)
         received = np.empty_like(sent)
         with self._exchange(f"deliver {[column.dtype for column in columns]}") as comm:
             self._wait(comm.Ialltoall(sent, received))

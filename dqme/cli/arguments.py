@@ -66,7 +66,8 @@ def _model_options() -> argparse.ArgumentParser:
 def _circuit_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False)
     group = parser.add_argument_group("circuit")
-    add, length = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add = group.add_argument
+    length = group.add_mutually_exclusive_group().add_argument
     add(
         "--method",
         choices=METHODS,
@@ -90,7 +91,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"dqme {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    model, circuit = _model_options(), _circuit_options()
+    model = _model_options()
+    circuit = _circuit_options()
 
     def command(name: str, text: str, *parents: argparse.ArgumentParser) -> Any:
         return commands.add_parser(name, help=text, description=text, parents=parents).add_argument

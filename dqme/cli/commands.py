@@ -56,7 +56,8 @@ def resources(options: Namespace) -> None:
         return
     if options.steps and not options.dt:  # or each method would reach another time
         options.dt = model.dt or model.times[-1] / options.steps
-    columns, refusals = {}, {}
+    columns = {}
+    refusals = {}
     for method in METHODS:
         own = Namespace(**vars(options) | {"method": method})
         try:

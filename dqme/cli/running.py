@@ -33,7 +33,8 @@ def _refuse_idle_options(options: Namespace) -> None:
 
 def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Result]:
     model.equation.require_bound()
-    results, times = {}, model.times
+    results = {}
+    times = model.times
     # The circuit comes first: it is the one that may be too large, and should be refused at once.
     if options.backend in ("both", "circuit"):
         program = settings.program(model, options)

@@ -23,7 +23,9 @@ _TRUNCATIONS = ("n_max", "depth", "rank", "tol")
 
 def timed(model: dqme.Model, options: Namespace) -> dqme.Model:
     """Return the model with a time step, and with the options' times in place of its own."""
-    steps, until, dt = options.steps, options.until, options.dt or model.dt
+    steps = options.steps
+    until = options.until
+    dt = options.dt or model.dt
     if not (duration := until or model.times[-1]) and not (steps and dt):
         raise ValueError("the model's `times` must go beyond 0, but end there; or give --until")
     if steps and options.command != "resources":
@@ -66,7 +68,8 @@ def fitted(model: dqme.Model, options: Namespace) -> dqme.Model:
 
 def cutoff(model: dqme.Model, options: Namespace) -> Any:
     """Return `n_max` for a register of qubits, which needs one."""
-    n_max, dissipatons = options.n_max or model.n_max, model.equation.dissipatons
+    n_max = options.n_max or model.n_max
+    dissipatons = model.equation.dissipatons
     if n_max is None and any(mode.kind is Kind.BOSON_DISSIPATON for mode in dissipatons):
         n_max = _DEFAULT_N_MAX
         print(f"dqme: on qubits each dissipaton has {n_max} quanta: see --n-max", file=sys.stderr)
@@ -83,7 +86,8 @@ def encoded(model: dqme.Model, options: Namespace) -> dqme.Encoded:
 def program(model: dqme.Model, options: Namespace) -> dqme.Program:
     """Return the model's circuit."""
     assert model.dt is not None
-    dt, steps = model.dt, model.times[-1] / model.dt
+    dt = model.dt
+    steps = model.times[-1] / model.dt
     if options.command != "resources":
         require_few_steps(steps)
     if round(steps) < 1:

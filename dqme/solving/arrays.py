@@ -28,7 +28,8 @@ class Computed(np.ndarray[Any, Any]):
         ((name, values),) = outcome.attempt.watched.items()
         array = np.array(values).view(cls)
         array.errors = outcome.errors.get(name)
-        array.equation, array.settings = outcome.equation, outcome.settings
+        array.equation = outcome.equation
+        array.settings = outcome.settings
         return array
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:

@@ -97,7 +97,8 @@ def correlation(
     request = SolverRequest(
         equation, rho0, [a, *kicks], n_max, depth, tol, rtol, time_limit, method, rank
     )
-    origin, begin = Origin.of(request, rho0), inputs.start_time(request.equation, rho0, start)
+    origin = Origin.of(request, rho0)
+    begin = inputs.start_time(request.equation, rho0, start)
     purpose = run_over(begin, *delays)
     require_memory(64 * prod(shape), f"keeping {prod(shape):,} values", "ask for fewer `times`")
     request.warn_of_faults((begin, begin + purpose.duration))

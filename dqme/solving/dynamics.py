@@ -119,7 +119,8 @@ def solve(
     """
     observables = named(observables, "observables")
     auxiliaries = {str(name): value for name, value in named(auxiliaries, "auxiliaries").items()}
-    operators, may_search = [*observables.values(), *auxiliaries.values()], checkpoint is None
+    operators = [*observables.values(), *auxiliaries.values()]
+    may_search = checkpoint is None
     request = SolverRequest(
         equation, rho0, operators, n_max, depth, tol, rtol, time_limit, method, rank, may_search
     )
@@ -181,12 +182,15 @@ class _Dynamics:
 
     def attempt(self, equation: Equation, truncation: Truncation, rtol: float) -> Attempt[_Run]:
         """Solve the problem for one fit and one truncation."""
-        backend, bosons = backend_for(truncation), raised_bosons(equation)
+        backend = backend_for(truncation)
+        bosons = raised_bosons(equation)
         observables = resolve_observables(equation, self.observables)
         for value in (*self.observables.values(), *self.auxiliaries.values()):
             require_even_for_leads(value, self.initial.is_odd)
-        state, d = self.initial.state(equation, truncation), inputs.dimension(equation)
-        is_physical, has_states = state.is_density_matrix(), d <= backend.largest_matrix
+        state = self.initial.state(equation, truncation)
+        d = inputs.dimension(equation)
+        is_physical = state.is_density_matrix()
+        has_states = d <= backend.largest_matrix
         if not has_states and not observables:
             raise ValueError(
                 f"`observables` must be given, since the system's {d:,} levels are too many for "
@@ -285,7 +289,8 @@ class _Dynamics:
         """Return what release 0.1.0 has saved of this run."""
         from dqme.backends.sparse.format1 import read_vector
 
-        equation, state = rho0.equation, None
+        equation = rho0.equation
+        state = None
         numbers = [equation.resolve(value) for value in self.observables.values()]
         matrices = [equation.resolve(value) for value in (1, *self.auxiliaries.values())]
         if isinstance(rho0, HierarchyState) and not any(map(inputs.drives, numbers + matrices)):
@@ -305,7 +310,8 @@ class _Dynamics:
                 f"times, observables or tolerance; {cure}"
             )
         # That release did not watch the top levels of the bosons.
-        space, count = SystemSpace(equation.system_modes), len(numbers)
+        space = SystemSpace(equation.system_modes)
+        count = len(numbers)
         diagonals = file.values[:, count :: space.dimension + 1][:, : space.dimension]
         tops = [diagonals @ (space.levels[a] == a.size - 1) for a in raised_bosons(equation)]
         values = np.column_stack([file.values[:, :count], *tops, file.values[:, count:]])

@@ -70,7 +70,8 @@ def dynamical_map(
         array([0.368, 0.607, 0.607, 1.   ])
     """
     request = SolverRequest(equation, None, [], n_max, depth, tol, rtol, time_limit, method, rank)
-    start, d = real_number(start, "start"), dimension(request.equation)
+    start = real_number(start, "start")
+    d = dimension(request.equation)
     grid = time_grid(times, start)
     job = f"the map of a system of dimension {d:,} at {len(grid):,} times"
     require_memory(64 * len(grid) * d**4, job, "ask for fewer `times`, or use `solve`")
@@ -80,17 +81,21 @@ def dynamical_map(
     columns = [(i, j) for i in range(d) for j in range(i if is_hermitian else 0, d)]
 
     def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[None]:
-        maps, unknowns, warning = np.empty((len(grid), d, d, d, d), dtype=complex), 0, ""
+        maps = np.empty((len(grid), d, d, d, d), dtype=complex)
+        unknowns = 0
+        warning = ""
         with progress(len(columns), "columns of the map") as advance:
             for i, j in columns:
                 unit = np.outer(np.arange(d) == i, np.arange(d) == j).astype(float)
                 initial = Initial.of_operators(fitted, as_operator(unit, fitted.system_modes))
-                state, evolving = initial.state(fitted, truncation), initial.evolving(fitted)
+                state = initial.state(fitted, truncation)
+                evolving = initial.evolving(fitted)
                 run = backend_for(truncation).evolution(evolving, state, [], [fitted.resolve(1)])
                 maps[..., i, j] = follow(run, start, grid, rtol).reshape(-1, d, d)
                 if is_hermitian and i != j:
                     maps[..., j, i] = maps[..., i, j].conj().swapaxes(1, 2)
-                unknowns, warning = max(unknowns, run.unknowns), gravest(warning, run.warning)
+                unknowns = max(unknowns, run.unknowns)
+                warning = gravest(warning, run.warning)
                 advance(1)
         watched = {"map": maps.reshape(len(grid), d * d, d * d)}
         return Attempt(None, watched, {"map": rtol}, run.is_complete, unknowns, warning)

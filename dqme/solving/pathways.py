@@ -90,9 +90,13 @@ class Pathway:
         delays: Sequence[Array],
         is_odd: bool,
     ) -> None:
-        self._equation, self._backend = equation, backend_for(truncation)
-        self._kicks, self._delays, self._rtol = kicks, delays, rtol / len(kicks)
-        self._resolved, self._evolving = [equation.resolve(kick) for kick in kicks], []
+        self._equation = equation
+        self._backend = backend_for(truncation)
+        self._kicks = kicks
+        self._delays = delays
+        self._rtol = rtol / len(kicks)
+        self._resolved = [equation.resolve(kick) for kick in kicks]
+        self._evolving = []
         for kick, resolved in zip(kicks, self._resolved, strict=True):
             require_even_for_leads(kick, is_odd)
             is_odd ^= has_odd_parity(resolved, "b")
@@ -102,7 +106,10 @@ class Pathway:
         is_small = inputs.dimension(equation) <= self._backend.largest_matrix
         self._matrices = [equation.resolve(1)] * is_small
         self._bound = prod(_norm_bound(equation, s) for s in self._resolved) if is_small else inf
-        self.noise, self.escape, self.unknowns, self.is_complete = 0.0, inf, 0, True
+        self.noise = 0.0
+        self.escape = inf
+        self.unknowns = 0
+        self.is_complete = True
         self.warning = ""
         self.top_levels: dict[Mode, float] = {}
         self._has_bosons = is_small and bool(raised_bosons(equation))
@@ -121,7 +128,8 @@ class Pathway:
 
     def _fill(self, values: Array, state: State, now: float, stage: int) -> Iterator[None]:
         """Write the `values` that follow from `state` at a stage, and yield after each row."""
-        times, is_last = now + self._delays[stage], values.ndim == 1
+        times = now + self._delays[stage]
+        is_last = values.ndim == 1
         state = state.apply(self._kick(stage, now))
         run = self._runs.get(stage)
         if not (isinstance(run, SparseEvolution) and run.restart(state)):
@@ -139,7 +147,8 @@ class Pathway:
                 if not np.isfinite(follow(run, now, np.array([time]), rtol)).all():
                     self.escape = 0.0
                     return
-                state, now = run.state(), time
+                state = run.state()
+                now = time
                 self.warning = gravest(self.warning, run.warning)
             yield from self._fill(later, state, now, stage + 1)
 
@@ -153,11 +162,13 @@ class Pathway:
         return kick
 
     def _read(self, run: Evolution, now: float, times: Array) -> Array:
-        values, count = follow(run, now, times, self._rtol), len(self._readings.static)
+        values = follow(run, now, times, self._rtol)
+        count = len(self._readings.static)
         error = len(self._delays) * self._rtol * apparent_size(run, values)
         errors = error * run.sensitivities[:count]
         self.noise = max(self.noise, *self._readings.errors(errors, times))
-        self.unknowns, self.is_complete = max(self.unknowns, run.unknowns), run.is_complete
+        self.unknowns = max(self.unknowns, run.unknowns)
+        self.is_complete = run.is_complete
         self.warning = gravest(self.warning, run.warning)
         if self._has_bosons:
             for mode, share in top_populations(self._equation, values[:, count:]).items():

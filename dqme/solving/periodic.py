@@ -18,7 +18,8 @@ from dqme.backends.sparse.steady import Stationary, stationary
 from dqme.compile.fock import FockBasis, HierarchyState
 
 _MISMATCH = 1e-6  # of a drive with itself a period later
-_NODES, _MOST_PIECES = 12, 2**10
+_NODES = 12
+_MOST_PIECES = 2**10
 
 
 def require_period(superoperator: Superoperator, period: float, name: str) -> None:
@@ -26,7 +27,8 @@ def require_period(superoperator: Superoperator, period: float, name: str) -> No
     if not (drives := inputs.drives(superoperator)):
         return
     # Irregular times, since the two sides of a switch may be told apart by rounding alone.
-    times, evaluate = period * (np.arange(1, 1025) * (np.sqrt(5) - 1) / 2 % 1), evaluator(drives)
+    times = period * (np.arange(1, 1025) * (np.sqrt(5) - 1) / 2 % 1)
+    evaluate = evaluator(drives)
     first = evaluate(times)
     for cycles in (1, 2, 10):
         later = evaluate(times + cycles * period)
@@ -55,13 +57,15 @@ def over_a_period(
     readings = Readings(observables)
     drives = list(dict.fromkeys(drives + [f for o in observables for f in inputs.drives(o)]))
     panels = list(pairwise(find_panels(drives, 0.0, period).edges))
-    pieces, means = 1, np.inf
+    pieces = 1
+    means = np.inf
     while True:
         times, weights = _quadrature(panels, pieces)
         run = SparseEvolution(equation, found.state, readings.static, [])
         values = np.array(readings.combined(follow(run, 0.0, times, RTOL), times))
         noise = np.array(readings.errors((RTOL + found.round_off) * run.sensitivities, times))
-        change, means = abs(values @ weights / period - means), values @ weights / period
+        change = abs(values @ weights / period - means)
+        means = values @ weights / period
         if (change <= 10 * noise).all() or (pieces := 2 * pieces) > _MOST_PIECES:
             values = np.column_stack([values[:, 0], means])
             return found._replace(values=values, noise=noise + change)
@@ -79,5 +83,6 @@ def _quadrature(panels: list[tuple[float, float]], pieces: int) -> tuple[Array, 
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     ends = [pair for panel in panels for pair in pairwise(np.linspace(*panel, pieces + 1))]
     low, high = np.array(ends).T[:, :, None]
-    times, widths = low + (high - low) * (nodes + 1) / 2, (high - low) * weights / 2
+    times = low + (high - low) * (nodes + 1) / 2
+    widths = (high - low) * weights / 2
     return np.append(0.0, times), np.append(0.0, widths)

@@ -62,7 +62,8 @@ class SolverRequest:
             method = saved.truncation.method
         self._methods = _methods(method, depth, rank)
         truncation = Truncation(named_cutoffs(n_max), depth, rank, self._methods[0])
-        self._operators, self._refit = operators, not _names_dissipatons(truncation, operators)
+        self._operators = operators
+        self._refit = not _names_dissipatons(truncation, operators)
         self.counts_energy = any(isinstance(o, BathOperator) and o.has_rates for o in operators)
         is_shared = current_ranks().size > 1  # a share of a state fits only its own truncation
         if tol is not None:
@@ -78,13 +79,16 @@ class SolverRequest:
             truncation, tol = _by_default(self.equation, truncation, saved)
         if time_limit is not None:
             time_limit = real_number(time_limit, "time_limit", "positive")
-        self._truncation, self.tol, self._time_limit = truncation, tol, time_limit
+        self._truncation = truncation
+        self.tol = tol
+        self._time_limit = time_limit
         self._rtol = None if rtol is None else inputs.tolerance(rtol, "rtol")
         self.after = saved.equation if saved else None
 
     def require_states(self) -> None:
         """Rule out a fall-back on a backend that gives no reduced state."""
-        (first, *others), size = self._methods, inputs.dimension(self.equation)
+        (first, *others) = self._methods
+        size = inputs.dimension(self.equation)
         able = (m for m in others if size <= backend_for(Truncation(method=m)).largest_matrix)
         self._methods = (first, *able)
 
@@ -121,7 +125,8 @@ class SolverRequest:
 
     def _single(self, attempt: Attempter[Answer], fitted: Equation, rtol: float) -> Outcome[Answer]:
         """Run under the user's truncation, which also covers the dissipatons new since `rho0`."""
-        n_max, depth = self._truncation.n_max, self._truncation.depth
+        n_max = self._truncation.n_max
+        depth = self._truncation.depth
         if self.after and self._refit:  # so that any names are those that `rho0` brings
             new = set(fitted.dissipatons) - set(self.after.dissipatons)
             if isinstance(n_max, dict):

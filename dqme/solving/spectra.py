@@ -193,7 +193,8 @@ def _spectrum(
         if isinstance(spike := fitted.contact(a, kick), BathOperator):
             found = found._replace(values=found.values + state.auxiliary(spike).trace())
         watched = {"spectrum": found.values.real.reshape(np.shape(frequencies))}
-        noise, is_complete = {"spectrum": found.noise}, state.basis.is_complete
+        noise = {"spectrum": found.noise}
+        is_complete = state.basis.is_complete
         reduced = [m / (np.linalg.norm(m) or 1) for m in (state.auxiliary(), kicked.auxiliary())]
         return Attempt((found, steady, reduced), watched, noise, is_complete, found.unknowns)
 

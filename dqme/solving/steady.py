@@ -151,7 +151,8 @@ def steady_state(
         return found
 
     outcome = request.run(attempt, Purpose(inf), FIRST_DEPTH)
-    state, watched = outcome.attempt.result.state, outcome.attempt.watched
+    state = outcome.attempt.result.state
+    watched = outcome.attempt.watched
     warn_of(outcome.attempt.result)
     warn_if_cut_off(outcome.equation, state.auxiliary(), request.tol)
     return SteadyState(

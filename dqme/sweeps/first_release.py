@@ -211,7 +211,8 @@ def _in_first_order(equation: Equation) -> Superoperator:
         if isinstance(bath, BosonBath) and bath.terminator:
             q = bath.coupling
             parts.append(-(bath.terminator * commutator(q, commutator(q, rho))))
-    pattern, rhs = total(parts), equation.rhs.map(unbundled)
+    pattern = total(parts)
+    rhs = equation.rhs.map(unbundled)
     terms = {key: value for key, value in pattern.terms.items() if key in rhs.terms}
     terms |= {k: v for k, v in rhs.terms.items() if terms.get(k) != v or _has_dissipatons(k)}
     return Superoperator(terms, merged_modes([pattern, rhs]).values())

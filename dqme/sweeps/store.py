@@ -14,7 +14,9 @@ from dqme.sweeps.fingerprint import fingerprint
 from dqme.sweeps.first_release import FirstRelease
 from dqme.sweeps.point import PointOutcome
 
-_FORMAT, _VERSION = "dqme.SweepPoint", 2  # version 1 has the digests of `FirstRelease`
+# Version 1 has the digests of `FirstRelease`.
+_FORMAT = "dqme.SweepPoint"
+_VERSION = 2
 _OLD_FIT = "whose fit of a bath without `terms` could be far off at the frequencies of the system"
 _UNCHECKED = (
     "and the function reads an object whose form has changed since, so it cannot be checked "
@@ -35,7 +37,8 @@ class Store:
             ) from None
         if not os.access(self._folder, os.W_OK):
             raise ValueError(f"cannot write to {path}: permission denied")
-        self._function, self._first = fingerprint(function), FirstRelease(function)
+        self._function = fingerprint(function)
+        self._first = FirstRelease(function)
         self._check_function = check_function
         self._warned: set[str] = set()
 
@@ -65,7 +68,8 @@ class Store:
     def load(self, file: Path) -> PointOutcome:
         """Read a finished point, refusing one that another function computed."""
         with read_archive(file, _FORMAT, _VERSION) as (header, archive):
-            function, is_old = header["function"], header["version"] == 1
+            function = header["function"]
+            is_old = header["version"] == 1
             arrays = {name: archive[f"value_{i}"] for i, name in enumerate(header["names"])}
             warned = [(str(category), str(text)) for category, text in header["warnings"]]
         if self._check_function:

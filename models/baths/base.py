@@ -54,7 +54,8 @@ class Bath(ABC, Generic[Term]):
     _terminator: NDArray[Any] | None = None  # one that the user has set
 
     def __init__(self, couplings: Sequence[Any], exponents: Exponents) -> None:
-        self.couplings, self._given = tuple(couplings), exponents
+        self.couplings = tuple(couplings)
+        self._given = exponents
         self.key = STAND_IN + uuid.uuid4().hex[:12]
 
     @abstractmethod

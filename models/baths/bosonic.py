@@ -116,7 +116,8 @@ class BosonBath(Decomposable[BosonicTerm]):
             >>> steady.state.diagonal().real.round(3)
             array([0.036, 0.964])
         """
-        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method, terminator)
+        bath = cls._empty(coupling)
+        request = FitRequest.checked(terms, tol, method, terminator)
         bath.source = boson_source(J, temperature, request)
         return bath
 
@@ -143,7 +144,8 @@ class BosonBath(Decomposable[BosonicTerm]):
             >>> dqme.BosonBath.from_modes([1.3], [0.2], dqme.Spin("s").z, temperature=0)
             BosonBath(2 dissipatons)
         """
-        omega, g = real_array(frequencies, "frequencies"), real_array(strengths, "strengths")
+        omega = real_array(frequencies, "frequencies")
+        g = real_array(strengths, "strengths")
         if len(g) != len(omega) or omega.min() <= 0:
             raise ValueError(
                 f"`frequencies` must be positive, one for each of the {len(g)} `strengths`, "

@@ -45,7 +45,8 @@ def _independent_rows(rows: list[list[Coefficient]]) -> dict[int, list[Coefficie
     # Each coupling may have a unit of its own.
     matrix /= abs(matrix).max(axis=0)
     sizes = np.linalg.norm(matrix, axis=1)
-    residual, picked = matrix / np.where(sizes, sizes, 1)[:, None], []
+    residual = matrix / np.where(sizes, sizes, 1)[:, None]
+    picked = []
     while (norms := np.linalg.norm(residual, axis=1)).max() > 1e-12:
         picked.append(int((norms / norms.max()).round(6).argmax()))
         direction = residual[picked[-1]] / norms[picked[-1]]
@@ -133,7 +134,8 @@ class CorrelatedBath(Bath[BosonicTerm]):
             4
         """
         couplings = _checked(couplings)
-        size, request = len(couplings), FitRequest.checked(terms, tol, method)
+        size = len(couplings)
+        request = FitRequest.checked(terms, tol, method)
         bath = cls(couplings, np.zeros((size, size, 0)), [])
         if not isinstance(J, Sequence | np.ndarray) and not callable(J):
             J = as_density(J, temperature, None)
@@ -178,7 +180,8 @@ class CorrelatedBath(Bath[BosonicTerm]):
         return tuple(Field(self.key, f"F_{u}", f"F_{u}") for u in range(len(self.couplings)))
 
     def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
-        (eta, gamma), terms = exponents, []
+        (eta, gamma) = exponents
+        terms = []
         entries = (pair_exponents(w, gamma, w, gamma) for row in eta for w in row)
         for pairs in zip(*entries, strict=True):  # the entries of one exponent's matrix
             matrix = [pairs[first : first + len(eta)] for first in range(0, len(pairs), len(eta))]

@@ -73,7 +73,8 @@ class Decomposable(Bath[Term]):
         Raises:
             ValueError: If C is not finite or does not decay, or if the table is broken.
         """
-        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method)
+        bath = cls._empty(coupling)
+        request = FitRequest.checked(terms, tol, method)
         compute = given_correlation(C, cls._columns, columns, decimal, unit)
         exact = undamped_exponents(compute())
         if exact and (terms is None or terms >= len(exact[0])):
@@ -137,7 +138,8 @@ class Decomposable(Bath[Term]):
         if hasattr(environment, "exponents") and (terms, tol, method) == (None, None, None):
             known = {} if bosonic else {"mu": environment.mu}
             return cls._made(coupling, environment_exponents(environment, bosonic), **known)
-        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method)
+        bath = cls._empty(coupling)
+        request = FitRequest.checked(terms, tol, method)
         bath.source = environment_source(environment, bosonic, request)
         return bath
 

@@ -133,7 +133,8 @@ class FermionicTerm:
 
     def superoperator(self, b: FermionDissipaton) -> Any:
         """Return the terms, with `b` as the dissipaton. Half are the adjoints of the others."""
-        c, (xi_plus, xi_minus) = self.coupling, self._xi()
+        c = self.coupling
+        (xi_plus, xi_minus) = self._xi()
         half = [
             -conjugate(self.gamma) * b.n * rho,
             _minus_i(conjugate(self.zeta)) * commutator(c.dag(), b * rho),
@@ -155,7 +156,9 @@ class FermionicTerm:
 
         The terms without `b` cancel among the dissipatons unless C(t) jumps at t = 0.
         """
-        (xi_plus, xi_minus), c, eta = self._xi(), self.coupling, self.weight(1 - channel, channel)
+        (xi_plus, xi_minus) = self._xi()
+        c = self.coupling
+        eta = self.weight(1 - channel, channel)
         jump = _minus_i(add(eta, -conjugate(eta)))
         if channel:
             raising = multiply(conjugate(self.gamma), xi_minus) * b.dag() * rho
@@ -169,7 +172,9 @@ class FermionicTerm:
 
     def white_field(self, channel: int) -> Any:
         """Return the share of Fρ̃ or F†ρ̃ if the dissipaton decays at once, with η/γ as weights."""
-        c, plus, minus = self.coupling, self.eta_plus, self.eta_minus
+        c = self.coupling
+        plus = self.eta_plus
+        minus = self.eta_minus
         if channel:
             return 1j * (plus * c.dag() * rho - conjugate(minus) * rho * c.dag())
         return -1j * (minus * c * rho - conjugate(plus) * rho * c)

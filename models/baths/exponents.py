@@ -68,7 +68,8 @@ def _identity(gamma: Coefficient) -> Hashable:
     """Return a key that exponents share if they differ by round-off only."""
     if not is_number(gamma):
         return sp.expand(gamma)  # type: ignore[no-any-return]
-    real, imag = (number := to_plain(gamma)).real, number.imag
+    real = (number := to_plain(gamma)).real
+    imag = number.imag
     return f"{real + 0.0:.12e}", f"{imag if abs(imag) > 1e-13 * real else 0.0:.12e}"
 
 

@@ -92,7 +92,8 @@ class FermionBath(ExchangeBath[FermionicTerm]):
             ValueError: If J is negative, not finite, or does not fall off, or if `method` does not
                 apply to it.
         """
-        mu, request = real_number(mu, "mu"), FitRequest.checked(terms, tol, method)
+        mu = real_number(mu, "mu")
+        request = FitRequest.checked(terms, tol, method)
         bath = cls._empty(coupling)
         bath.source = Source.of_density(as_density(J, temperature, mu), temperature, mu, request)
         return bath

@@ -46,7 +46,8 @@ class _Sums:
         # Peaks are seen at the resolution of those times, lest one sharp spike hide the rest.
         sizes = np.abs(self.spectrum(omega + 1j / end)).max(axis=1)
         omega = omega[sizes >= 0.03 * sizes.max()]
-        low, high = omega.min() - 0.15 * np.ptp(omega), omega.max() + 0.15 * np.ptp(omega)
+        low = omega.min() - 0.15 * np.ptp(omega)
+        high = omega.max() + 0.15 * np.ptp(omega)
         return np.linspace(start, end, 1000), np.linspace(low, high, 1000)
 
 
@@ -63,8 +64,10 @@ def plot_bath(
     times, omega = sums.ranges(reference.correlation.probes[0] if reference else 0.0)
     panels = 3 if reference else 2
     figure, axes = plt.subplots(1, panels, figsize=(4 * panels, 3.6), layout="constrained")
-    in_time, in_frequency = axes[0], axes[-1]
-    values, spectra = sums(times), sums.spectrum(omega)
+    in_time = axes[0]
+    in_frequency = axes[-1]
+    values = sums(times)
+    spectra = sums.spectrum(omega)
     for k, mark in enumerate(curves):
         in_time.plot(times, values[:, k].real, f"C{k}", label=f"Re $C{mark}$")
         in_time.plot(times, sums.signs[k] * values[:, k].imag, f"C{k}--", label=f"Im $C{mark}$")

@@ -24,14 +24,16 @@ class Exchange(NamedTuple):
 
 def exchanges(bath: Bath[Any], omega: Reals) -> list[Exchange]:
     """Return the ways in which the modes of `bath` at the frequencies `omega` gain quanta."""
-    reference, white = bath.source.reference if bath.source else None, bath.white_weights
+    reference = bath.source.reference if bath.source else None
+    white = bath.white_weights
     if isinstance(bath, ExchangeBath):
         if reference:
             empty, filled = reference.correlation.spectrum(omega).T
         else:
             empty = 2 * (_half_spectrum(bath.eta_minus, bath.gamma_minus, omega) + white[0]).real
             filled = 2 * (_half_spectrum(bath.eta_plus, bath.gamma_plus, -omega) + white[1]).real
-        down, up = bath.coupling, bath.coupling.dag()
+        down = bath.coupling
+        up = bath.coupling.dag()
         return [
             Exchange(up, down, empty[None], omega[None]),
             Exchange(down, up, -filled[None], -omega[None]),
@@ -40,7 +42,9 @@ def exchanges(bath: Bath[Any], omega: Reals) -> list[Exchange]:
         raise ValueError(
             f"`frequencies` of this bath must not be negative, but one is {omega.min():g}"
         )
-    q, both, signs = bath.couplings, np.concatenate([omega, -omega]), np.array([[1], [-1]])
+    q = bath.couplings
+    both = np.concatenate([omega, -omega])
+    signs = np.array([[1], [-1]])
     if reference:
         spectra = bath.mixing @ reference.correlation.spectrum(both).T
     else:

@@ -76,7 +76,8 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm]):
         """
         density = as_density(J, temperature, None).for_bosons()
         temperature = real_number(temperature, "temperature", "non-negative")
-        bath, request = cls._empty(coupling), FitRequest.checked(terms, tol, method)
+        bath = cls._empty(coupling)
+        request = FitRequest.checked(terms, tol, method)
         if not density.is_zero:
             thermal = partial(
                 ThermalCorrelation, density, temperature, None, request.accuracy, is_rotating=True
@@ -93,7 +94,8 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm]):
         return cls.from_spectral_density(environment, coupling, environment.T, **options)
 
     def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
-        couplings, terms = (self.coupling.dag(), self.coupling), []
+        couplings = (self.coupling.dag(), self.coupling)
+        terms = []
         for gamma, plus, minus in pair_exponents(*exponents):
             zeta = scale(0, [plus, minus])
             terms += [

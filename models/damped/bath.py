@@ -65,7 +65,8 @@ class DampedBath:
 
     def _reaction_field(self) -> Reals:
         """Return the mean square of the field with which the slow modes answer each coupling."""
-        functions, pushes = self.fit.poles.exponentials, self.fit.forcing
+        functions = self.fit.poles.exponentials
+        pushes = self.fit.forcing
         slowness = 12 / (12 + abs(functions.rates * self.dt) ** 2)
         weights = np.einsum("kuu,k->ku", functions.weights, slowness)
         direct = (1 / np.add.outer(pushes.rates, functions.rates)) @ weights
@@ -74,7 +75,8 @@ class DampedBath:
 
     def in_steps(self, dt: float) -> "DampedBath":
         """Return the same modes, with their kind of basis and their cutoffs, for steps of `dt`."""
-        poles, sets = self.fit.in_steps(dt), []
+        poles = self.fit.in_steps(dt)
+        sets = []
         if self.channels.kind == "fermionic":
             sets.append(fermionic_modes(poles, *self.channels.couplings))
         ports = _bosonic_ports(self.channels, poles, self.fit.forcing)
@@ -99,7 +101,9 @@ def damped_bath(
     ports = list(_bosonic_ports(channels, fit.in_steps(dt), fit.forcing))
     # Cutoffs that are much better than the fit would only cost qubits.
     budget = (max(tol - fit.error, tol / 2) if fit.error <= tol else fit.error) / max(len(ports), 1)
-    sets, error, remaining = [], 0.0, iter(fixed)
+    sets = []
+    error = 0.0
+    remaining = iter(fixed)
     for poles, couplings, forcing in ports:
         own = list(islice(remaining, len(poles.rates)))
         bases = (bosonic_modes(poles, couplings, forcing, as_cascade=x) for x in (True, False))
@@ -146,12 +150,16 @@ def _bosonic_ports(
 ) -> Iterator[tuple[Oscillators, tuple[Operator, ...], Forcing]]:
     """Yield the poles of each independent set of bosons, with their couplings and forcing."""
     for port in np.unique(poles.ports) if channels.kind != "fermionic" else ():
-        own, couplings, pushes = poles.ports == port, channels.couplings, forcing
-        rates, amplitudes = poles.rates[own], poles.amplitudes[own]
+        own = poles.ports == port
+        couplings = channels.couplings
+        pushes = forcing
+        rates = poles.rates[own]
+        amplitudes = poles.amplitudes[own]
         if channels.kind == "rotating":
             amplitudes = amplitudes[:, [port]]
             if port:  # these modes are excited together with the system, and were fitted to C⁺*
-                rates, amplitudes = rates.conj(), amplitudes.conj()
+                rates = rates.conj()
+                amplitudes = amplitudes.conj()
                 couplings = (couplings[0].dag(),)
                 pushes = replace(forcing, rates=forcing.rates.conj())
         part = replace(poles, rates=rates, amplitudes=amplitudes, ports=poles.ports[own])

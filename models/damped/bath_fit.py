@@ -52,7 +52,8 @@ class BathFit:
     @cached_property
     def negativity(self) -> float:
         """How far the spectrum that was to be fitted falls below 0, relative to its peak."""
-        given, duration = self.problem.target, self.forcing.duration
+        given = self.problem.target
+        duration = self.forcing.duration
         top = max(abs(self.problem.omega).max(), 1 / duration)
         tail = np.geomspace(top, 30 * abs(given.rates).max(initial=top), 200)
         omega = np.concatenate([self.problem.omega.real, np.linspace(-top, top, 401), tail, -tail])
@@ -121,7 +122,8 @@ def _problem(
     shortest = min(0.5 / (abs(lines.omega) + widths).max(initial=1 / duration), duration / 10)
     count = int(np.clip(5 * np.log10(duration / shortest), 6, 14))
     times = np.tile(np.geomspace(shortest, duration, count), len(omega))
-    omega, loudness = omega.repeat(count), loudness.repeat(count)
+    omega = omega.repeat(count)
+    loudness = loudness.repeat(count)
     decay = _decay(channels, lines, omega, times)
     # A bath that does little is still to do it right.
     effect = np.clip((decay.max(axis=1) * loudness).max(), _WEAKEST_EFFECT, 1)

@@ -63,10 +63,13 @@ class Channels:
 
     def level_shift(self, shift: Complexes, slope: Complexes, hamiltonian: Operator) -> Operator:
         """Return the Hamiltonian that shifts each transition ω by `shift` + ω·`slope`."""
-        operators, signs = self.couplings, np.ones(len(shift))
+        operators = self.couplings
+        signs = np.ones(len(shift))
         if self.kind != "hermitian":  # the second function is C⁺*, with the transitions of L†
-            operators, signs = (operators[0], operators[0].dag()), np.array([1, -1])
-            shift, slope = np.diag(np.diag(shift)), np.diag(np.diag(slope))
+            operators = (operators[0], operators[0].dag())
+            signs = np.array([1, -1])
+            shift = np.diag(np.diag(shift))
+            slope = np.diag(np.diag(slope))
         local = Operator(
             {k: c for k, c in hamiltonian.terms.items() if any(f.mode in self.modes for f in k)}
         )
@@ -85,7 +88,8 @@ def channels(bath: Bath[Any], duration: float) -> list[Channels]:
     """Return the independent parts of `bath`, without those that do nothing until `duration`."""
     if isinstance(bath, ExchangeBath):
         rates = np.concatenate([_numbers(bath.gamma_minus), _numbers(bath.gamma_plus).conj()])
-        weights, split = np.zeros((len(rates), 2, 2), complex), len(bath.gamma_minus)
+        weights = np.zeros((len(rates), 2, 2), complex)
+        split = len(bath.gamma_minus)
         weights[:split, 0, 0] = _numbers(bath.eta_minus)
         weights[split:, 1, 1] = _numbers(bath.eta_plus).conj()
         functions = Exponentials(rates, weights, np.diag(bath.white_weights))

@@ -19,7 +19,8 @@ from dqme.models.densities.arrays import Complexes, Reals
 
 _DIFFERENCE = 1e-6
 _RIDGE = 3e-4  # of the tolerance: keeps poles apart, and those that do not matter finite
-_TRIAL_EVALUATIONS, _FINAL_EVALUATIONS = 25, 250
+_TRIAL_EVALUATIONS = 25
+_FINAL_EVALUATIONS = 250
 _FASTEST_IN_A_STEP = 2.5
 
 
@@ -180,8 +181,12 @@ class FitProblem:
 
     def _refined(self, start: Oscillators, evaluations: int) -> Oscillators:
         """Return the nearest minimum of the squared errors, by Levenberg and Marquardt."""
-        count, ports, columns, unit = len(start.rates), start.ports, self._columns, self._unit
-        free, importance = self.reach[ports], self.importance[:, columns]
+        count = len(start.rates)
+        ports = start.ports
+        columns = self._columns
+        unit = self._unit
+        free = self.reach[ports]
+        importance = self.importance[:, columns]
         shift_unit = self._size**2 / unit
 
         def unpacked(x: Reals) -> tuple[Complexes, Complexes, Complexes]:
@@ -201,7 +206,8 @@ class FitProblem:
             return Oscillators(rates, amplitudes, ports, shift, self.dt)
 
         scaled = start.amplitudes[free] / self._size
-        decay, frequency = np.log(start.rates.real / unit), start.rates.imag / unit
+        decay = np.log(start.rates.real / unit)
+        frequency = start.rates.imag / unit
         levels = (start.shift.real + start.shift.imag)[columns] / shift_unit
         first = np.concatenate([decay, frequency, scaled.real, scaled.imag, levels])
         ridge = _RIDGE * self.tol * np.sqrt(len(self.omega)) * np.eye(len(first))
@@ -249,10 +255,12 @@ def _across_double_poles(poles: Oscillators) -> Iterator[Oscillators]:
         old = poles.rates[pair]
         if np.ptp(poles.ports[pair]) or not 0 < abs(old[0] - old[1]) < 1.2 * old.mean().real:
             continue
-        rates, turned = poles.rates.copy(), residues.copy()
+        rates = poles.rates.copy()
+        turned = residues.copy()
         rates[pair] = new = old.mean() + 1j * (old - old.mean())
         # The pair keeps the numerator of r₁/(λ₁ + s) + r₂/(λ₂ + s).
-        slope, constant = residues[pair].sum(axis=0), old[::-1] @ residues[pair]
+        slope = residues[pair].sum(axis=0)
+        constant = old[::-1] @ residues[pair]
         turned[pair] = (constant - np.outer(new, slope)) / (new[::-1] - new)[:, None]
         amplitudes = turned / noise_strength(rates, poles.dt)[:, None]
         yield replace(poles, rates=rates, amplitudes=amplitudes)

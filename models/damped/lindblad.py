@@ -35,7 +35,8 @@ def lindblad_form(equation: Equation, duration: float) -> tuple[Operator, list[J
     Raises:
         ValueError: If other terms hold dissipatons, or are not of Lindblad's form until `duration`.
     """
-    hamiltonian, rest = Operator({}), equation.rhs
+    hamiltonian = Operator({})
+    rest = equation.rhs
     if equation.hamiltonian is not None:
         hamiltonian = equation.hamiltonian
         # Symbols that got their values after `embed` leave round-off in the difference.
@@ -61,7 +62,8 @@ def lindblad_form(equation: Equation, duration: float) -> tuple[Operator, list[J
 
 def _blocks(terms: Superoperator) -> list[_Block]:
     """Return the terms that act on both sides of ρ, cut into blocks that share no operator."""
-    entries, linked = {}, DisjointSet()
+    entries = {}
+    linked = DisjointSet()
     for (a, right), value in terms.terms.items():
         if a and right:
             b, sign = adjoint(right)
@@ -83,7 +85,8 @@ def _jumps(block: _Block, duration: float) -> Iterator[Jump]:
     matrices = np.zeros((values.shape[1], len(index), len(index)), complex)
     matrices[:, rows, columns] = values.T
     vectors = np.linalg.eigh(np.tensordot(np.linspace(1, 2, len(matrices)) ** 2, matrices, 1))[1]
-    turned, noise = vectors.conj().T @ matrices @ vectors, _ROUND_OFF * abs(values).max()
+    turned = vectors.conj().T @ matrices @ vectors
+    noise = _ROUND_OFF * abs(values).max()
     modes = listed({factor.mode for monomial in index for factor in monomial})
     if abs(turned * (1 - np.eye(len(index)))).max() > noise:
         raise ValueError(

@@ -112,7 +112,8 @@ def _fullest_first(vectors: Complexes, occupation: Complexes) -> Complexes:
     while vectors.size:
         trials = [np.linalg.qr(np.column_stack([basis, vector]))[0] for vector in vectors.T]
         best = int(np.argmax([np.vdot(x[:, -1], occupation @ x[:, -1]).real for x in trials]))
-        basis, vectors = trials[best], np.delete(vectors, best, axis=1)
+        basis = trials[best]
+        vectors = np.delete(vectors, best, axis=1)
     return basis
 
 
@@ -122,19 +123,23 @@ def cutoff_errors(modes: DampedModes, quanta: Reals, dt: float, forcing: Forcing
     It is about the chance of finding the top level. Random pushes fill the levels as heat does, but
     no push can give more than the coherent state of the largest amplitude.
     """
-    duration, top = forcing.duration, np.array(modes.levels) - 1
+    duration = forcing.duration
+    top = np.array(modes.levels) - 1
     rates, vectors = np.linalg.eig(modes.drift)
     if dt:
         times = np.unique(np.rint(np.append(0, np.geomspace(1, duration / dt, 60))))
-        decays, widths = rates ** times[:, None], dt * np.diff(times, append=times[-1] + 1)
+        decays = rates ** times[:, None]
+        widths = dt * np.diff(times, append=times[-1] + 1)
     else:
         times = np.append(0, np.geomspace(0.03 / (abs(rates).max() + 1 / duration), duration, 60))
-        decays, widths = np.exp(-rates * times[:, None]), np.diff(times, append=times[-1])
+        decays = np.exp(-rates * times[:, None])
+        widths = np.diff(times, append=times[-1])
     pushes = np.einsum("kl,tl,lu->tku", vectors, decays, np.linalg.solve(vectors, modes.strengths))
     largest = (widths @ (abs(pushes) @ np.sqrt(forcing.strengths.sum(axis=0)))) ** 2
     tails = np.minimum((quanta / (1 + quanta)) ** top, gammainc(top, largest))
     # The fresh mode carries what is lost in a step, and what a mode gets from the later ones.
-    loss, passed = abs(modes.inputs[:, 0]) ** 2, abs(np.triu(modes.drift, 1)) ** 2
+    loss = abs(modes.inputs[:, 0]) ** 2
+    passed = abs(np.triu(modes.drift, 1)) ** 2
     carried = loss @ quanta + (passed @ quanta / (loss + passed.sum(axis=1) + _NEGLIGIBLE)).max()
     fresh = (carried / (1 + carried)) ** (modes.input_levels - 1) / 2 if dt else 0.0
     # The error for each unit of population in a top level, as it was seen in seven models.
@@ -151,7 +156,8 @@ def _whitened(
     """Return the oscillators as canonical modes, and the matrix that makes those from them."""
     variances, vectors = (part[..., ::-1] for part in np.linalg.eigh(gram))
     roots = np.sqrt(np.maximum(variances, _NEGLIGIBLE * variances[0]))
-    colour, whiten = vectors * roots, (vectors / roots).conj().T
+    colour = vectors * roots
+    whiten = (vectors / roots).conj().T
     inputs = whiten @ sources
     # Nearly equal poles leave round-off in the weakest modes, which must not make them unphysical.
     if poles.dt:
@@ -182,7 +188,8 @@ def chopped(weights: Complexes) -> Complexes:
 
 def _same_spectrum(poles: Oscillators) -> list[Complexes]:
     """Return the amplitudes with each choice of zeros: a zero and its mirror image act alike."""
-    count, amplitudes = len(poles.rates), poles.amplitudes
+    count = len(poles.rates)
+    amplitudes = poles.amplitudes
     if amplitudes.shape[1] > 1 or not 1 < count <= _MOST_MIRRORED_ZEROS + 1:
         return [amplitudes]
     places = np.exp(-poles.rates * poles.dt) if poles.dt else poles.rates
@@ -200,7 +207,8 @@ def _same_spectrum(poles: Oscillators) -> list[Complexes]:
 
 def _occupation(poles: Oscillators, pushes: Complexes, forcing: Forcing) -> Complexes:
     """Return ⟨x_l† x_k⟩ of the oscillators, when coupling u pushes them along column u."""
-    rates, dt = poles.rates + 0.5 / forcing.duration, poles.dt
+    rates = poles.rates + 0.5 / forcing.duration
+    dt = poles.dt
     both = rates[:, None] + forcing.rates
     memory = (dt / 2 / np.tanh(both * dt / 2) if dt else 1 / both) @ forcing.strengths
     half = (pushes * memory) @ pushes.conj().T

@@ -176,7 +176,8 @@ def _at_rest(modes: DampedModes, a: Sequence[Any]) -> list[Any]:
 
 def describe(baths: Sequence[DampedBath]) -> str:
     """Return the line of a summary for `baths`, which have the same fit and cutoffs."""
-    first, count = baths[0], len(baths[0].levels)
+    first = baths[0]
+    count = len(baths[0].levels)
     modes = listed({mode for bath in baths for mode in bath.channels.modes})
     line = f"{'the bath' if len(baths) == 1 else f'{len(baths)} baths'} on {modes}: "
     line += f"{count} damped mode{'s' * (count > 1)}{' each' * (len(baths) > 1)}"

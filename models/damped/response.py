@@ -56,13 +56,15 @@ class Exponentials:
 
 def kernel(rates: Complexes, omega: Frequencies, times: Reals, dt: float) -> Complexes:
     """Return Φ of each e^(−γt) as a column, with a row for each pair of `omega` and `times`."""
-    z, times = np.asarray(rates - 1j * omega[:, None]), times[:, None]
+    z = np.asarray(rates - 1j * omega[:, None])
+    times = times[:, None]
     if not dt:
         return np.asarray(times**2 * _remainder(z * times))
     # δt²·[N/2 + Σ (N − n) e^(−nx)] over 0 < n < N, in a form that keeps its digits for small x.
     x = z * dt
     x = x.real + 1j * ((x.imag + np.pi) % (2 * np.pi) - np.pi)
-    steps, first = times / dt, _remainder(x)
+    steps = times / dt
+    first = _remainder(x)
     sums = steps * (steps * _remainder(steps * x) - first)
     return np.asarray(dt**2 * (steps / 2 + np.exp(-x) * sums / (1 - x * first) ** 2))
 

@@ -17,9 +17,12 @@ from dqme.algebra.scalars import is_number
 from dqme.models.damped.probes import PROBES, midpoints, term_sizes, values_at
 from dqme.models.densities.arrays import Complexes, Reals
 
-_MOST_STATES, _MOST_DRIVEN_STATES = 64, 16
-_MOST_LINES, _WEAKEST_LINE = 16, 1e-3
-_SAMPLES, _MOST_WINDOWS = 1024, 8
+_MOST_STATES = 64
+_MOST_DRIVEN_STATES = 16
+_MOST_LINES = 16
+_WEAKEST_LINE = 1e-3
+_SAMPLES = 1024
+_MOST_WINDOWS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,9 @@ def transitions(
     powers = powers * np.square(shares)
     weights = powers.sum(axis=(1, 2))
     heard = weights > 1e-12 * weights.max()
-    omega, powers, weights = omega[heard], powers[heard], weights[heard]
+    omega = omega[heard]
+    powers = powers[heard]
+    weights = weights[heard]
     rising = np.argsort(weights)
     inner = rising[np.cumsum(weights[rising]) > _WEAKEST_LINE * weights.sum()]
     bins = [inner[members] for members in _bins(omega[inner], duration)]
@@ -97,7 +102,8 @@ def transitions(
 def _bins(omega: Reals, duration: float) -> list[np.ndarray]:
     """Gather the frequencies that a run cannot tell apart, and others too if there are many."""
     order = np.argsort(omega)
-    rising, width = omega[order], 0.5 / duration
+    rising = omega[order]
+    width = 0.5 / duration
     while True:
         starts = [0]
         for _ in range(_MOST_LINES):
@@ -188,7 +194,8 @@ def _highest_frequency(
     """Return the widest gap of the Hamiltonian, plus the frequency of the fastest drive."""
     energies = np.linalg.eigvalsh(_matrices(operators[0], modes, midpoints(duration, 257)))
     drives = [c for operator in operators for c in operator.terms.values() if not is_number(c)]
-    times, nudge = midpoints(duration, PROBES), 1e-4 * duration / PROBES
+    times = midpoints(duration, PROBES)
+    nudge = 1e-4 * duration / PROBES
     values, later = (values_at(drives, x) for x in (times, times + nudge))
     # A quantile, since a jump that a pair of samples happens to span is no frequency.
     slopes = np.quantile(abs(later - values), 0.99, axis=1) / nudge
@@ -204,7 +211,8 @@ def _window(
     energies, states = np.linalg.eigh(hamiltonians)
     phases = np.exp(-0.5j * energies * width / _SAMPLES)
     halves = (states * phases[:, None, :]) @ states.conj().swapaxes(1, 2)
-    evolution, current = np.empty_like(halves), states[0]
+    evolution = np.empty_like(halves)
+    current = states[0]
     for index, half in enumerate(halves):
         evolution[index] = half @ current
         current = half @ evolution[index]

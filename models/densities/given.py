@@ -31,7 +31,9 @@ class GivenCorrelation(Correlation):
     def __init__(
         self, functions: Sequence[Callable[[Any], Any]], knots: Reals | None = None
     ) -> None:
-        self._functions, self.knots, self.is_paired = functions, knots, len(functions) == 1
+        self._functions = functions
+        self.knots = knots
+        self.is_paired = len(functions) == 1
         self.end = np.inf if knots is None else knots[-1]
 
     @classmethod
@@ -47,7 +49,8 @@ class GivenCorrelation(Correlation):
             raise ValueError("a table of C(t) must not be zero throughout, but is")
         # C(t) may have a kink at 0, across which a spline would ring.
         first = min(np.searchsorted(times, 0, side="right") - (times[0] <= 0), len(times) - 2)
-        times, values = times[first:], values[first:]
+        times = times[first:]
+        values = values[first:]
         splines = [make_interp_spline(times, y, k=min(3, len(times) - 1)) for y in values.T]
         return cls(splines, np.maximum(times, 0))
 
@@ -99,7 +102,8 @@ class GivenCorrelation(Correlation):
                 "`C` must be finite and not zero at t = 0, but is not: "
                 "for a bath whose C(0) diverges, give the spectral density"
             )
-        probes, quiet = [np.zeros(1), scale * np.logspace(-12, -1, 110, endpoint=False)], 0
+        probes = [np.zeros(1), scale * np.logspace(-12, -1, 110, endpoint=False)]
+        quiet = 0
         for decade in range(-1, 14):
             times = scale * np.logspace(decade, decade + 1, 400, endpoint=False)
             sizes = np.abs(self.unchecked(times)).max(axis=1)

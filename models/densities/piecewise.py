@@ -48,15 +48,20 @@ class Piecewise:
     def __init__(
         self, function: Callable[[Reals], Any], edges: Reals, accuracy: float, locally: bool = False
     ) -> None:
-        low, high = edges[:-1], edges[1:]
+        low = edges[:-1]
+        high = edges[1:]
         panels = []
-        count, settled, unresolved = 0, 0.0, 0.0
+        count = 0
+        settled = 0.0
+        unresolved = 0.0
         while len(low):
-            centres, halves = (low + high) / 2, (high - low) / 2
+            centres = (low + high) / 2
+            halves = (high - low) / 2
             values = function((centres[:, None] + halves[:, None] * _NODES).ravel())
             series = _TO_LEGENDRE @ values.reshape(len(low), ORDER, -1) * 2 * halves[:, None, None]
             sizes = np.abs(series).max(axis=2)
-            errors, weights = sizes[:, -2:].sum(axis=1), sizes[:, :2].max(axis=1)
+            errors = sizes[:, -2:].sum(axis=1)
+            weights = sizes[:, :2].max(axis=1)
             whole = settled + weights.sum()
             rough = errors > accuracy * (weights + 1e-12 * whole if locally else whole)
             split = rough & (halves > 1e-14 * np.abs(centres)) & (halves > 1e-200)
@@ -66,7 +71,8 @@ class Piecewise:
             unresolved += (errors[rough & ~split] ** 2).sum()
             keep = ~split & (weights > 0)
             panels.append((centres[keep], halves[keep], series[keep]))
-            count, settled = count + keep.sum(), settled + weights[keep].sum()
+            count = count + keep.sum()
+            settled = settled + weights[keep].sum()
             low = np.concatenate([low[split], centres[split]])
             high = np.concatenate([centres[split], high[split]])
         self.unresolved = math.sqrt(unresolved) / settled if settled else 0.0
@@ -133,7 +139,8 @@ def _spherical_bessel(x: Any) -> tuple[Any, Reals]:
         orders[n] = (2 * n - 1) * inverse * orders[n - 1] - orders[n - 2]
     # Powers of tinier numbers would be subnormal, and slow.
     powers = np.empty((_TAYLOR.shape[1], small.sum()), x.dtype)
-    powers[0], powers[1:] = 1, np.where(np.abs(x[small]) < 1e-12, 0, x[small])
+    powers[0] = 1
+    powers[1:] = np.where(np.abs(x[small]) < 1e-12, 0, x[small])
     for k in range(2, len(powers)):
         powers[k] *= powers[k - 1]
     orders[:, small] = _TAYLOR @ powers**2 * powers[:ORDER]

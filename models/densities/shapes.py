@@ -244,7 +244,8 @@ class Drude(SpectralDensity):
     def __init__(self, lam: float, gamma: float) -> None:
         self.lam = real_number(lam, "lam", "non-negative")
         self.gamma = real_number(gamma, "gamma", "positive")
-        self._poles, self._is_zero = (-1j * self.gamma,), self.lam == 0
+        self._poles = (-1j * self.gamma,)
+        self._is_zero = self.lam == 0
 
     def _formula(self, omega: Any) -> Any:
         x = omega / self.gamma
@@ -273,10 +274,12 @@ class Brownian(SpectralDensity):
         fast = half + np.sqrt(complex(half**2 - 1))
         slow = fast.conjugate() if half < 1 else 1 / fast
         self._poles = (-1j * self.omega0 * fast, -1j * self.omega0 * slow)
-        self._landmarks, self._is_zero = np.array([self.omega0]), self.lam == 0
+        self._landmarks = np.array([self.omega0])
+        self._is_zero = self.lam == 0
 
     def _formula(self, omega: Any) -> Any:
-        x, damping = omega / self.omega0, self.zeta / self.omega0
+        x = omega / self.omega0
+        damping = self.zeta / self.omega0
         return 2 * self.lam * damping * x / ((x**2 - 1) ** 2 + (damping * x) ** 2)
 
 
@@ -299,7 +302,8 @@ class Lorentzian(SpectralDensity):
         self.width = real_number(width, "width", "positive")
         self.center = real_number(center, "center")
         self._poles = (self.center - 1j * self.width,)
-        self._landmarks, self._is_zero = np.array([self.center]), self.gamma == 0
+        self._landmarks = np.array([self.center])
+        self._is_zero = self.gamma == 0
 
     def _formula(self, omega: Any) -> Any:
         return self.gamma / (((omega - self.center) / self.width) ** 2 + 1)
@@ -360,7 +364,8 @@ class _Table(SpectralDensity):
         from scipy.interpolate import PchipInterpolator
 
         self._values = values
-        self._landmarks, self._unit = omega, np.abs(omega).max()
+        self._landmarks = omega
+        self._unit = np.abs(omega).max()
         self._height = np.abs(values).max() or 1.0
         with np.errstate(over="ignore"):  # SciPy inverts slopes, which may be subnormal
             self._cubic = PchipInterpolator(
@@ -373,7 +378,8 @@ class _Table(SpectralDensity):
     def for_bosons(self) -> SpectralDensity:
         """Start at J(0) = 0: a gap there would add a slow tail to C(t), and noise an infinity."""
         above = self._landmarks > 0
-        omega, values = self._landmarks[above], self._values[above]
+        omega = self._landmarks[above]
+        values = self._values[above]
         if len(omega) < 2 or abs(self(0)) > 0.05 * self._height:
             return self
         if omega[0] > max(2 * (omega[1] - omega[0]), 0.01 * omega[-1]):

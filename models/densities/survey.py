@@ -61,7 +61,8 @@ def _ray(
         return Survey(np.empty(0), 0.0)
 
     heavy = np.flatnonzero(weight > 1e-2 * accuracy * weight.max())
-    tail, last = 0.0, x[min(heavy[-1] + 1, len(x) - 1)]
+    tail = 0.0
+    last = x[min(heavy[-1] + 1, len(x) - 1)]
     if weight[-1] > 1e-9 * weight.max():
         power = np.log(weight[-1] / weight[-101]) / np.log(x[-1] / x[-101])
         if power > 0.01:

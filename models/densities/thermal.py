@@ -28,9 +28,11 @@ class ThermalCorrelation(Correlation):
         accuracy: float,
         is_rotating: bool = False,
     ) -> None:
-        self.is_paired, self._is_bose = mu is None and not is_rotating, mu is None
+        self.is_paired = mu is None and not is_rotating
+        self._is_bose = mu is None
         self.density = density
-        self.temperature, self.mu = temperature, mu or 0.0
+        self.temperature = temperature
+        self.mu = mu or 0.0
         sides = (1,) if self._is_bose else (1, -1)
         found = survey(density, density.landmarks, {0.0, self.mu}, sides, accuracy)
         if not len(found.edges):
@@ -44,8 +46,10 @@ class ThermalCorrelation(Correlation):
         infrared = self._is_bose and self._low_power() + (temperature == 0) < 0.02
         if infrared:
             edges[0] = 1e-12 * edges[1]
-        self._edges, self._panels = edges, Piecewise(self._integrands, edges, accuracy)
-        self.landmarks, weights = self._panels.centres, self._panels.weights
+        self._edges = edges
+        self._panels = Piecewise(self._integrands, edges, accuracy)
+        self.landmarks = self._panels.centres
+        weights = self._panels.weights
         if infrared and edges[0] * self._integrands(edges[:1]).max() > 30 * accuracy * sum(weights):
             raise ValueError(
                 f"`J` of a bosonic bath must vanish at ω = 0, but goes as ω^{self._low_power():.2g}"
@@ -66,7 +70,8 @@ class ThermalCorrelation(Correlation):
             self.probes = SPIKE / found.tail * np.logspace(0, 18, 181)
         else:
             width = float(median(np.abs(self.landmarks - self.carrier))) or np.ptp(edges)
-            self.scale, self.probes = width, np.append(0, np.logspace(-12, 36, 289) / width)
+            self.scale = width
+            self.probes = np.append(0, np.logspace(-12, 36, 289) / width)
 
     def _finite_density(self, omega: Reals) -> Reals:
         """Return J, and 0 at the points that the survey found harmless."""
@@ -121,7 +126,8 @@ class ThermalCorrelation(Correlation):
         """Return frequencies that cover the spectrum, and the scale on which it changes at each."""
         coarse = Piecewise(self._integrands, self._edges, 1e-4, locally=True)
         order = np.argsort(coarse.centres)
-        centres, halves = coarse.centres[order], np.pad(coarse.halves[order], 1)
+        centres = coarse.centres[order]
+        halves = np.pad(coarse.halves[order], 1)
         # A panel may be narrow only because two of the first edges happened to be close.
         scales = np.maximum.reduce([halves[:-2], 2 * halves[1:-1], halves[2:]]) / 4
         if self.is_paired:
@@ -133,7 +139,8 @@ class ThermalCorrelation(Correlation):
         if not self.is_paired:
             return 1j * self._fine_panels.cauchy(z)
         above, below = np.split(self._fine_panels.cauchy(np.concatenate([z, -z])), 2)
-        even, odd = np.hsplit(above - below, 2)[0], np.hsplit(above + below, 2)[1]
+        even = np.hsplit(above - below, 2)[0]
+        odd = np.hsplit(above + below, 2)[1]
         return np.asarray(0.5j * (even + odd))
 
 
@@ -141,7 +148,8 @@ class NoiseCorrelation(ThermalCorrelation):
     """C(t) = (1/2π) ∫ S(ω) e^(−iωt) dω over |ω| ≤ `highest`, with or without detailed balance."""
 
     def __init__(self, spectrum: Callable[[Any], Any], highest: float, accuracy: float) -> None:
-        self._noise, self._highest = spectrum, highest
+        self._noise = spectrum
+        self._highest = highest
         super().__init__(SpectralDensity(self._even), 0.0, None, accuracy)
 
     def _sides(self, omega: Reals) -> Reals:

@@ -62,7 +62,8 @@ class VariableProjection(ABC, Generic[_Fit]):
         The unknowns are log Re γ and Im γ, so that rates keep decaying and pairs stay pairs. The
         normal equations make a step much cheaper than one of `scipy.optimize.least_squares`.
         """
-        count, damping = len(fit.free), 1e-3
+        count = len(fit.free)
+        damping = 1e-3
         turning = np.flatnonzero((fit.free.imag != 0) | (not self.is_paired))
         chain = np.hstack([np.eye(count), 1j * np.eye(count)[:, turning]])
         if self.is_paired:
@@ -81,7 +82,9 @@ class VariableProjection(ABC, Generic[_Fit]):
                 damping *= self.stiffening
             else:
                 break
-            gain, fit, damping = 1 - trial.cost / fit.cost, trial, damping / self.easing
+            gain = 1 - trial.cost / fit.cost
+            fit = trial
+            damping = damping / self.easing
             if gain < self.least_gain:
                 break
         return fit

@@ -107,7 +107,8 @@ def environment_source(environment: Environment, bosonic: bool, request: FitRequ
         columns = 1 if bosonic else 2
         return Source(given_correlation(C, columns), request, columns)
     if bosonic and not _is_thermal(environment):
-        spectrum, highest = environment.power_spectrum, _highest_frequency(environment)
+        spectrum = environment.power_spectrum
+        highest = _highest_frequency(environment)
         noise = partial(NoiseCorrelation, spectrum, highest, request.accuracy)
         return Source(noise, request, 1, environment.T)
     mu = None if bosonic else environment.mu

@@ -32,7 +32,8 @@ class PoleExpansion:
 
     def exponentials(self, method: str, terms: int, tol: float) -> tuple[Complexes, Complexes]:
         """Return the rates, and the amplitudes of C (bosons) or of C⁻ and C⁺* (fermions)."""
-        mu, count = self.mu or 0.0, terms - len(self.poles)
+        mu = self.mu or 0.0
+        count = terms - len(self.poles)
         heights, step = self._pade(count) if method == "pade" else self._matsubara(count)
         poles = np.concatenate([self.poles, mu - 2j * self.temperature * heights])
         signs = np.array([1] if self.mu is None else [1, -1])
@@ -67,7 +68,8 @@ class PoleExpansion:
         odd = first + 2.0 * np.arange(2 * count + self.terminator)
         matrix = np.diag(1 / np.sqrt(odd[:-1] * odd[1:]), -1)
         values, vectors = np.linalg.eigh(matrix)
-        values, weights = values[: len(odd)], vectors[0, : len(odd)] ** 2 / first
+        values = values[: len(odd)]
+        weights = vectors[0, : len(odd)] ** 2 / first
 
         def step(y: Complexes) -> Any:
             fraction = y * (weights / (1 + np.outer(y, values) ** 2)).sum(axis=1)
@@ -93,7 +95,8 @@ def _residues(
     for group in np.unique(groups[:kept]):
         inside = groups == group
         members = np.flatnonzero(inside[:kept])
-        centre, gap = poles[inside].mean(), gaps[inside].min()
+        centre = poles[inside].mean()
+        gap = gaps[inside].min()
         distances = np.abs(poles - centre)
         outer = distances[~inside].min(initial=-centre.imag)
         radius = max(outer / 2, np.sqrt(outer * distances[inside].max()))

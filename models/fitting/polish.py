@@ -38,11 +38,17 @@ class Fit(RateFit):
 class Objective(VariableProjection[Fit]):
     """The least-squares problem Σ_i w_i |C(t_i) − Σ_k η_k e^(−γ_k t_i)|² + ridge² Σ_k |η_k|²."""
 
-    tries, stiffening, easing, least_gain = 8, 6, 4, 1e-3
+    tries = 8
+    stiffening = 6
+    easing = 4
+    least_gain = 1e-3
 
     def __init__(self, samples: Samples, weights: Reals, ridge: float) -> None:
-        self.samples, self.weights, self.ridge = samples, weights, ridge
-        self.is_paired, self._roots = samples.correlation.is_paired, np.sqrt(weights)[:, None]
+        self.samples = samples
+        self.weights = weights
+        self.ridge = ridge
+        self.is_paired = samples.correlation.is_paired
+        self._roots = np.sqrt(weights)[:, None]
 
     @classmethod
     def aiming_at(cls, samples: Samples, error: float) -> "Objective":
@@ -52,7 +58,9 @@ class Objective(VariableProjection[Fit]):
 
     def fit(self, free: Complexes, like: Fit | None = None) -> Fit:
         """Solve for the amplitudes at fixed rates, after bringing those into range."""
-        samples, roots, fastest = self.samples, self._roots, 5 / self.samples.first
+        samples = self.samples
+        roots = self._roots
+        fastest = 5 / self.samples.first
         free = np.clip(free.real, 0.02 / samples.window, fastest) + 1j * np.clip(
             free.imag, -fastest, fastest
         )
@@ -70,7 +78,8 @@ class Objective(VariableProjection[Fit]):
 
     def normal_equations(self, fit: Fit, chain: Complexes) -> tuple[Reals, Reals]:
         """Return JᵀJ and Jᵀr, which factorise into a part of the rates and one of the columns."""
-        samples, roots = self.samples, self._roots
+        samples = self.samples
+        roots = self._roots
         slopes = roots * samples.merged(fit.waves * np.outer(samples.times, fit.rates.real))
         across = slopes - fit.span @ (fit.span.conj().T @ slopes)
         gram = (slopes.conj().T @ across) * (fit.amplitudes.conj() @ fit.amplitudes.T)
@@ -79,7 +88,8 @@ class Objective(VariableProjection[Fit]):
 
     def level(self, fit: Fit, rounds: int) -> Fit:
         """Lower the largest misfit by Lawson's reweighting, and return the best fit on the way."""
-        best, weights = fit, self.weights
+        best = fit
+        weights = self.weights
         for _ in range(rounds):
             weights = weights * (np.abs(fit.misfit).max(axis=1) + 1e-300)
             weights = weights / weights.sum() + 1e-4 * self.weights

@@ -22,8 +22,11 @@ class Response:
     """
 
     def __init__(self, reference: Reference, tail: Decomposition | None) -> None:
-        self._reference, self._correlation, self._tail = reference, reference.correlation, tail
-        self.is_paired, self.scale = self._correlation.is_paired, self._correlation.scale
+        self._reference = reference
+        self._correlation = reference.correlation
+        self._tail = tail
+        self.is_paired = self._correlation.is_paired
+        self.scale = self._correlation.scale
 
     def __call__(self, z: Complexes) -> Complexes:
         """Return K, with a row for each z."""
@@ -53,5 +56,6 @@ class Response:
 
     def resembles(self, other: "Response") -> bool:
         """Return whether both are the same function, made twice."""
-        ours, theirs = self._signature, other._signature
+        ours = self._signature
+        theirs = other._signature
         return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0)

@@ -40,7 +40,8 @@ class Samples:
     """
 
     def __init__(self, correlation: Correlation, floor: float) -> None:
-        self.correlation, self.floor = correlation, floor
+        self.correlation = correlation
+        self.floor = floor
         probes = correlation.probes
         self.peak = 1.0
         probed = self.baseband(probes)
@@ -73,7 +74,8 @@ class Samples:
         self._check_values /= higher
 
         nodes, weights = _SPIKE_RULE if correlation.divergent else np.empty((2, 0))
-        self._spike_times, self._spike_weights = probes[0] * nodes, SPIKE * weights
+        self._spike_times = probes[0] * nodes
+        self._spike_weights = SPIKE * weights
         self.times = np.concatenate([self._spike_times, grid])
         self.values = self.merged(np.vstack([self.baseband(self._spike_times), values / higher]))
         self.leftover = float(sizes[probes >= 0.95 * probes[-1]].max())
@@ -91,7 +93,8 @@ class Samples:
 
     def error(self, rates: Complexes, amplitudes: Complexes) -> float:
         """Return the largest error of a sum of exponentials, over the peak."""
-        rates, amplitudes = rates - 1j * self.correlation.carrier, amplitudes / self.peak
+        rates = rates - 1j * self.correlation.carrier
+        amplitudes = amplitudes / self.peak
         error = np.abs(decays(rates, self._check_times) @ amplitudes - self._check_values).max()
         if self.correlation.divergent:
             spike = self.merged(decays(rates, self._spike_times) @ amplitudes)
@@ -133,5 +136,6 @@ def refine(function: Callable[[Reals], Any], grid: Reals, floor: float) -> tuple
         missed[missed < np.maximum(0.1 * nearby, 0.3 * floor * np.abs(values).max())] = 0
         surprise[gaps] = missed
         surprise = np.insert(surprise, gaps + 1, missed)
-        grid, values = np.insert(grid, gaps + 1, points), np.insert(values, gaps + 1, found, axis=0)
+        grid = np.insert(grid, gaps + 1, points)
+        values = np.insert(values, gaps + 1, found, axis=0)
     return grid, values

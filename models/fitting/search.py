@@ -32,7 +32,9 @@ class Search:
         tol: float,
         hint: Callable[[int], Complexes | None],
     ) -> None:
-        self._samples, self._tol, self._hint = samples, tol, hint
+        self._samples = samples
+        self._tol = tol
+        self._hint = hint
         self._is_paired = samples.correlation.is_paired
         self._objectives = {0: Objective.aiming_at(samples, 1)}  # of each number of terms
         empty = self._objectives[0].fit(np.empty(0, dtype=complex))
@@ -41,7 +43,8 @@ class Search:
         self._esprits = [Esprit(samples, window) for window in windows]
         poles = aaa_rates(samples) if method != "esprit" else empty.free
         # The spectrum's poles are also taken up as they are, the most useful first.
-        self._poles, self._pole_fits = Dictionary(samples, poles), {0: [empty]}
+        self._poles = Dictionary(samples, poles)
+        self._pole_fits = {0: [empty]}
         seen = np.concatenate([poles, *(esprit.rates(16) for esprit in self._esprits)])
         self._dictionary = Dictionary.around(samples, seen)
 
@@ -53,13 +56,15 @@ class Search:
         self._polish(terms, list(self._starts(terms)))
         # The penalty on amplitudes must not hold back a fit that is far better than expected.
         while (reached := max(self._tol, self.rough_error(terms), _ROUNDING)) < aim / 2:
-            aim, self._objectives[terms] = reached, Objective.aiming_at(self._samples, reached)
+            aim = reached
+            self._objectives[terms] = Objective.aiming_at(self._samples, reached)
             self._polish(terms, [])
         return terms
 
     def _starts(self, terms: int) -> Iterator[Complexes]:
         yield from (esprit.rates(terms) for esprit in self._esprits)
-        objective, hint = self._objectives[terms], self._hint(terms)
+        objective = self._objectives[terms]
+        hint = self._hint(terms)
         if hint is not None:
             yield independent(hint - 1j * self._samples.correlation.carrier, self._is_paired)
         from_poles: list[Fit] = []
@@ -79,7 +84,8 @@ class Search:
     def _polish(self, terms: int, starts: list[Complexes]) -> None:
         """Polish the beam and `starts` a little and the best of them well, and keep unlike ones."""
         starts = [fit.free for fit in self._beams.get(terms, [])] + starts
-        descend, fits = self._objectives[terms].descend, map(self._objectives[terms].fit, starts)
+        descend = self._objectives[terms].descend
+        fits = map(self._objectives[terms].fit, starts)
         rough = sorted((descend(fit, 6) for fit in fits), key=lambda fit: fit.cost)[: _BEAM + 2]
         beam: list[Fit] = []
         for fit in sorted((descend(fit, 40) for fit in rough), key=lambda fit: fit.cost):
@@ -89,7 +95,8 @@ class Search:
 
     def shrink(self, terms: int) -> None:
         """Try for better fits of `terms` terms by taking a term out of the next larger ones."""
-        objective, starts = self._objectives[terms], []
+        objective = self._objectives[terms]
+        starts = []
         for fit in self._beams[terms + 1]:
             for k, rate in enumerate(fit.free):
                 rest = np.delete(fit.free, k)

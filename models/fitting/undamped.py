@@ -17,7 +17,8 @@ _EXACT = 1e-8  # of the peak: how well the exponentials must match
 
 def undamped_exponents(given: GivenCorrelation) -> tuple[Complexes, Complexes] | None:
     """Return the rates and amplitudes if C(t) is exactly a few exponentials, one undamped."""
-    C, knots = given.unchecked, given.knots
+    C = given.unchecked
+    knots = given.knots
     # If C is not a finite number where that matters, the general fit will name the fault.
     with np.errstate(all="ignore"), suppress(TypeError, np.linalg.LinAlgError):
         for grid, checks in _function_grids(C) if knots is None else _table_grids(C, knots):
@@ -29,7 +30,8 @@ def undamped_exponents(given: GivenCorrelation) -> tuple[Complexes, Complexes] |
 def _function_grids(C: _Function) -> Iterator[tuple[Reals, Reals]]:
     """Yield even grids, each with other times to check at, unless C decays."""
     initial = C(np.zeros(1))
-    peak, trials = abs(initial).max(), np.logspace(-30, 30, 241)
+    peak = abs(initial).max()
+    trials = np.logspace(-30, 30, 241)
     scale = next((t for t in trials if abs(C(np.array([t])) - initial).max() > peak / 10), 1.0)
     if abs(C(scale * np.logspace(11, 12, 20))).max() > 1e-6 * peak:
         # Off the grid, an aliased frequency shows.

@@ -61,7 +61,8 @@ class SystemLevels:
     def __init__(
         self, system: Superoperator, shifts: Sequence[Shift], span: tuple[float, float]
     ) -> None:
-        self._shifts, self._span = shifts, span
+        self._shifts = shifts
+        self._span = span
         # The terms −iHρ. An anti-Hermitian part, from Lindblad terms, only widens the lines.
         self._hamiltonian = Operator({a: 1j * c for (a, b), c in system.terms.items() if not b})
         self._touching: dict[Mode, list[Monomial]] = defaultdict(list)
@@ -82,7 +83,8 @@ class SystemLevels:
         """Return the mean of a drive, how far it swings from that, and how fast."""
         if drive == 1:
             return 1, 0, 0
-        times, evaluate = self._times, numeric_function([drive], [t])
+        times = self._times
+        evaluate = numeric_function([drive], [t])
         step = 1e-3 * (times[1] - times[0])
         with np.errstate(all="ignore"):
             values, later = (np.nan_to_num(evaluate(x)[0], posinf=0) for x in (times, times + step))
@@ -119,7 +121,8 @@ class SystemLevels:
         blur = pace = 0.0
         for drive, matrix in self._parts(self._hamiltonian, modes).items():
             level, swing, speed = self._sampled(drive)
-            mean, pace = mean + level * matrix, max(pace, speed)
+            mean = mean + level * matrix
+            pace = max(pace, speed)
             blur += 2 * swing * float(np.linalg.norm(matrix, 2)) if swing else 0
         cut = {m for mode in modes for m in self._touching[mode] if not _modes(m) <= set(modes)}
         blur += pace + 2 * max(self._sizes(cut), default=0)
@@ -154,7 +157,8 @@ class SystemLevels:
             # Only differences along the diagonal dephase.
             diagonal = rotated.diagonal().copy()
             np.fill_diagonal(rotated, np.abs(diagonal[:, None] - diagonal).max(axis=1))
-            elements, blur = elements + (abs(level) + swing) * np.abs(rotated), blur + speed
+            elements = elements + (abs(level) + swing) * np.abs(rotated)
+            blur = blur + speed
         frequencies = energies - energies[:, None]
         frequencies[np.abs(frequencies) < 1e-12 * np.abs(energies).max()] = 0
         inside = sum(_modes(monomial) <= set(modes) for monomial in coupling.terms)
@@ -162,7 +166,8 @@ class SystemLevels:
         lines = merged([Lines(frequencies.ravel(), strengths, 0 * strengths)])
         if not blur or not len(lines.frequencies):
             return lines
-        low, high = lines.frequencies.min() - blur, lines.frequencies.max() + blur
+        low = lines.frequencies.min() - blur
+        high = lines.frequencies.max() + blur
         band = [(low + high) / 2], [lines.strengths.max()], [(high - low) / 2]
         return Lines(*map(np.append, lines, band))
 
@@ -180,6 +185,7 @@ def merged(groups: Sequence[Lines]) -> Lines:
     rows = []
     for key in np.unique(keys):
         members = keys == key
-        low, high = (frequencies - spreads)[members].min(), (frequencies + spreads)[members].max()
+        low = (frequencies - spreads)[members].min()
+        high = (frequencies + spreads)[members].max()
         rows.append([(low + high) / 2, strengths[members].max(), (high - low) / 2])
     return Lines(*np.reshape(rows, (-1, 3)).T)

@@ -58,11 +58,14 @@ class Listener:
         potentials: list[float],
         ignores_shift: bool,
     ) -> None:
-        self.source, self.ignores_shift = source, ignores_shift
+        self.source = source
+        self.ignores_shift = ignores_shift
         self.response = response = source.response
-        self._duration, self.is_stationary = purpose.duration, purpose.duration == np.inf
+        self._duration = purpose.duration
+        self.is_stationary = purpose.duration == np.inf
         self._contours: dict[float, Contour] = {}
-        self.centre, temperature = source.mu or 0.0, source.temperature or 0.0
+        self.centre = source.mu or 0.0
+        temperature = source.temperature or 0.0
         self._widths = widths = self._lifetime_widths(lines)
         on_line = lines.frequencies + 0.3j * widths
         shifts = response(on_line).sum(axis=1).imag
@@ -117,7 +120,8 @@ class Listener:
 
     def _points(self, tol: float) -> Complexes:
         """Return points that resolve the lines, and the features of the bath that matter."""
-        lines, widths = self.lines, self._widths
+        lines = self.lines
+        widths = self._widths
         places, scales = self.response.features
         distances = (lines.distances(places) + widths).min(axis=1)
         finest = np.maximum(0.1 * np.sqrt(tol) * distances, 1 / self._duration)
@@ -125,18 +129,22 @@ class Listener:
             finest = np.maximum(finest, 0.3 * (distances - self._bandwidth / 2))
         # Far from the lines only sharp features count, since smooth ones act at once.
         is_heard = scales < 30 * self._bandwidth
-        places, spacings = places[is_heard], np.maximum(scales, finest)[is_heard]
+        places = places[is_heard]
+        spacings = np.maximum(scales, finest)[is_heard]
         offsets = np.abs(lines.frequencies - self.centre)
         near = np.maximum.reduce([widths / 2, lines.spreads / 4, offsets / 16])
-        places, spacings = np.append(places, lines.frequencies), np.append(spacings, near)
+        places = np.append(places, lines.frequencies)
+        spacings = np.append(spacings, near)
         spreads = np.append(np.zeros(len(places) - len(near)), lines.spreads)
         margin = 30 * self._bandwidth
-        low, high = places.min() - margin, places.max() + margin
+        low = places.min() - margin
+        high = places.max() + margin
         if self.response.is_paired:
             low, high = 0.0, max(-low, high)
 
         while True:
-            points, steps = [low], []
+            points = [low]
+            steps = []
             while points[-1] < high and len(points) < _MOST_POINTS:
                 gaps = np.maximum(np.abs(places - points[-1]) - spreads, 0)
                 steps.append((spacings + _GROWTH * gaps).min())
@@ -156,9 +164,12 @@ class Listener:
         return self._contours[tol]
 
     def _contour(self, tol: float) -> Contour:
-        lines, widths, grid = self.lines, self._widths, self._points(tol)
+        lines = self.lines
+        widths = self._widths
+        grid = self._points(tol)
         # Points on the lines themselves, which the grid need not resolve: 1, 3 or 7 by the spread.
-        sides, least_spreads = np.linspace(-1, 1, 7), [0.5, 4, 4, -1, 4, 4, 0.5]
+        sides = np.linspace(-1, 1, 7)
+        least_spreads = [0.5, 4, 4, -1, 4, 4, 0.5]
         is_used = lines.spreads > np.outer(least_spreads, widths)
         on_lines = (lines.frequencies + np.outer(sides, lines.spreads) + 0.3j * widths)[is_used]
         z = np.concatenate([grid, on_lines])

@@ -49,7 +49,9 @@ def refitted(
         is_open: Whether the baths that allow it may change.
     """
     kept = _inherited(parts, earlier) if is_open else list(parts)
-    corrections, complaints, error = [], [], 0.0
+    corrections = []
+    complaints = []
+    error = 0.0
     for owners, listener in _listeners(system, parts, purpose):
         if not (is_open and listener.source.can_refit):
             own = [b.decomposition for o, b in parts if o == owners[0] and b.decomposition]
@@ -78,7 +80,9 @@ def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
 
     The dissipatons are numbered in this order, so those of a saved state keep their names.
     """
-    inherited, baths, unplaced = [], dict(parts), dict(parts)
+    inherited = []
+    baths = dict(parts)
+    unplaced = dict(parts)
     for owner, old in earlier:
         bath = baths.get(owner)
         if bath and bath.source and bath.source.can_refit and type(bath) is type(old):

@@ -72,7 +72,10 @@ class PoleSearch(VariableProjection[PoleFit]):
         hints: Rates that are likely to be good.
     """
 
-    tries, stiffening, easing, least_gain = 6, 8, 5, 0.01
+    tries = 6
+    stiffening = 8
+    easing = 5
+    least_gain = 0.01
 
     def __init__(
         self,
@@ -83,11 +86,15 @@ class PoleSearch(VariableProjection[PoleFit]):
         given: tuple[Complexes, Complexes],
         hints: Complexes,
     ) -> None:
-        self._tol, self.is_paired, self._strength = tol, is_paired, strength
+        self._tol = tol
+        self.is_paired = is_paired
+        self._strength = strength
         order = np.argsort(contour.z.real)
-        self._along, self._heights = contour.z.real[order], contour.z.imag[order]
+        self._along = contour.z.real[order]
+        self._heights = contour.z.imag[order]
         self._fastest = np.abs(contour.z).max()
-        self._z, self._weights = contour.z, contour.weights[:, None] / tol
+        self._z = contour.z
+        self._weights = contour.weights[:, None] / tol
         values = contour.values - rational(*given, self._z)
         # The shift that all points share can dwarf the rest, so it stays out of the sums.
         self._shift = 1j * values[contour.weights.argmax()].imag
@@ -127,7 +134,9 @@ class PoleSearch(VariableProjection[PoleFit]):
         ridge = np.diag(np.repeat(np.append(self._penalties(rates), 0), 2))
         matrix = np.vstack([_real_parts(basis), _real_parts(-1j * basis), ridge])
         on_axis = _real_parts(self._sign_weights * _basis(rates, self._axis))
-        columns, cost, error = [], 0.0, 0.0
+        columns = []
+        cost = 0.0
+        error = 0.0
         for c, (target, floor) in enumerate(zip(self._targets.T, self._floors.T, strict=True)):
             target = np.append(target, np.zeros(len(ridge)))
             is_negative = like.columns[c].is_negative if like else np.zeros(len(floor), bool)
@@ -142,7 +151,8 @@ class PoleSearch(VariableProjection[PoleFit]):
                 is_negative = lack > 0
                 if np.abs(lack[is_negative ^ was_negative]).max(initial=0) < 0.2:
                     break
-            residual, count = wanted - rows @ x, len(self._z)
+            residual = wanted - rows @ x
+            count = len(self._z)
             cost += np.sum(residual[: len(matrix)] ** 2) + np.sum(lack[is_negative] ** 2)
             misfit = np.hypot(residual[:count], residual[count : 2 * count])
             error = max(error, misfit.max(), lack.max())
@@ -154,7 +164,8 @@ class PoleSearch(VariableProjection[PoleFit]):
 
     def normal_equations(self, fit: PoleFit, chain: Complexes) -> tuple[Reals, Reals]:
         """Return JᵀJ and Jᵀr, summed over the columns."""
-        matrix, gradient = np.zeros((chain.shape[1],) * 2), np.zeros(chain.shape[1])
+        matrix = np.zeros((chain.shape[1],) * 2)
+        gradient = np.zeros(chain.shape[1])
         slopes = self._weights / (fit.rates - 1j * self._z[:, None]) ** 2
         for column in fit.columns:
             moves = chain * (fit.rates.real * column.amplitudes[:-1])[:, None]
@@ -173,7 +184,8 @@ class PoleSearch(VariableProjection[PoleFit]):
         is_pair = (self._candidates.imag != 0) & self.is_paired
         rates = self._candidates[1 + is_pair == size]
         span = np.linalg.qr(self._weights * _basis(poles.rates, self._z))[0]
-        rows, scores = len(self._z), np.zeros(len(rates))
+        rows = len(self._z)
+        scores = np.zeros(len(rates))
         misfit = np.array(
             [c.residual[:rows] + 1j * c.residual[rows : 2 * rows] for c in poles.columns]
         )

@@ -46,21 +46,26 @@ def tailored(
     listener: Listener, tol: float | None, given: Sequence[Decomposition]
 ) -> Decomposition:
     """Return the fewest exponentials that, added to those `given`, meet `tol` for the system."""
-    source, request = listener.source, listener.source.request
+    source = listener.source
+    request = listener.source.request
     if not given and not request.is_default and (tol is None or request.method in EXPANSIONS):
         # The user has said how to decompose, so that stands as far as it is right.
         for fit in source.decompositions():
             if error_of([fit], listener, tol) <= (tol or DEFAULT_TOL):
                 return fit
     target = min(_target(listener, tol), math.inf if request.is_default else request.tol or 1)
-    contour, is_paired = listener.contour(target), source.response.is_paired
+    contour = listener.contour(target)
+    is_paired = source.response.is_paired
     hints = 1j * source.expansion.poles if source.expansion else np.zeros(0, complex)
-    strength, known = _natural_weights(listener, contour.z), _summed(given, source.columns)
+    strength = _natural_weights(listener, contour.z)
+    known = _summed(given, source.columns)
     poles = PoleSearch(contour, target, is_paired, strength, known, hints).best()
     order = np.lexsort((-poles.rates.imag, poles.rates.real))
-    rates, amplitudes = poles.rates[order], without_round_off(poles.amplitudes)
+    rates = poles.rates[order]
+    amplitudes = without_round_off(poles.amplitudes)
     # A terminator that does nothing would only cost Pauli terms.
-    terminator, least = amplitudes[-1], 0.01 * target / contour.weights.max()
+    terminator = amplitudes[-1]
+    least = 0.01 * target / contour.weights.max()
     terminator.real[np.abs(terminator.real) < least] = 0
     terminator.imag[np.abs(terminator.imag) < least] = 0
     return Decomposition(rates, amplitudes[order], "tailored", source.reference, terminator)
@@ -84,8 +89,10 @@ def complaint(
     listener: Listener, fits: Sequence[Decomposition], is_new: bool
 ) -> tuple[float, str] | None:
     """Return the size of the error and a warning, if `fits` give the system wrong rates."""
-    source, contour = listener.source, listener.contour(1e-2)
-    z, true = contour.z[contour.on_lines], contour.values[contour.on_lines].real
+    source = listener.source
+    contour = listener.contour(1e-2)
+    z = contour.z[contour.on_lines]
+    true = contour.values[contour.on_lines].real
     weights = contour.weights[contour.on_lines, None]
     fitted = rational(*_summed(fits, source.columns), z).real
     # A small rate uphill counts beside itself, since it sets the temperature.
@@ -95,7 +102,8 @@ def complaint(
     if errors[worst] < _NOTICEABLE:
         return None
     if is_new:
-        subject, cure = "the best fit of a bath", "its data may be noisy, or end too soon"
+        subject = "the best fit of a bath"
+        cure = "its data may be noisy, or end too soon"
     elif fits[0].method == "tailored":
         subject = "a bath that was fitted before the equation changed"
         cure = "make the change to the equation from `embed`"

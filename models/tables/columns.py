@@ -85,14 +85,17 @@ def read_lines(
     """Return the frequencies and reorganisation energies of lines in a file or in two arrays."""
     if weights is not None and weights not in _WEIGHTS:
         raise ValueError(f"`weights` must be one of {list(_WEIGHTS)}, but is {weights!r}")
-    place, names, named = _entry, ["", ""], ""
+    place = _entry
+    names = ["", ""]
+    named = ""
     if isinstance(lines, tuple | list) and len(lines) == 2:
         values = _stacked("frequencies", *lines, real=True)
     elif isinstance(lines, str | os.PathLike):
         table = read_table(lines, columns, decimal)
         vocabulary = _FREQUENCY | {"the weight": "|".join([*_WEIGHTS.values(), "weights?"])}
         values, names = TableKind(vocabulary, [Heading("ω"), Heading("the weight")]).read(table)
-        place, named = table.place, headings(names[1:], _WEIGHTS)[0].quantity
+        place = table.place
+        named = headings(names[1:], _WEIGHTS)[0].quantity
     else:
         raise TypeError(
             f"`lines` must be (frequencies, weights) or a file's path, but is {lines!r:.60}"
@@ -132,10 +135,12 @@ def read_exponents(
     names = layout.header(table)
     order = [k for q in _QUTIP_NAMES for k, n in enumerate(names) if re.match(q, n.lower())]
     if as_qutip := functions == 1 and not table.chosen and len(order) == len(names) == 4:
-        values, names = table.rows[:, order] * [1, 1, 1j, 1], [names[k] for k in order]
+        values = table.rows[:, order] * [1, 1, 1j, 1]
+        names = [names[k] for k in order]
         meaning = "QuTiP's: the amplitudes and rates of Re C, and those of Im C"
     else:
-        (values, names), meaning = layout.read(table), ", ".join(map(str, wanted))
+        (values, names) = layout.read(table)
+        meaning = ", ".join(map(str, wanted))
     is_padding = as_qutip & (values[:, ::2] == 0)
     for row, column in np.argwhere((values[:, 1::2].real <= 0) & ~is_padding)[:1]:
         raise ValueError(

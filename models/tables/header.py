@@ -46,7 +46,8 @@ class Heading:
 
     def allows(self, column: "Heading") -> bool:
         """Return whether a column under this name may be `column`."""
-        ours, theirs = vars(self).values(), vars(column).values()
+        ours = vars(self).values()
+        theirs = vars(column).values()
         return all(said in ("", true) for said, true in zip(ours, theirs, strict=True))
 
     def __str__(self) -> str:

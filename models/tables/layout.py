@@ -41,7 +41,8 @@ class TableKind:
             for name, heading in zip(names, headings(names, self.vocabulary), strict=True):
                 yield from [name] if heading in self.real else [f"Re {name}", f"Im {name}"]
 
-        width, candidates = table.rows.shape[1], list(table.headers)
+        width = table.rows.shape[1]
+        candidates = list(table.headers)
         if not table.chosen:
             candidates += openings(width)
         if not table.chosen and not candidates:  # one name may stand over both Re and Im
@@ -56,7 +57,8 @@ class TableKind:
         """
         names = self.header(table)
         columns = self._columns(table, names)
-        values, labels = [], []
+        values = []
+        labels = []
         for quantity in (*self.real, *self.complex):
             own = [k for k, column in enumerate(columns) if quantity.allows(column)]
             if len(own) > 1 or quantity in self.real:
@@ -74,7 +76,8 @@ class TableKind:
 
     def _columns(self, table: TextTable, names: list[str]) -> list[Heading]:
         """Return what each column holds."""
-        width, arrangements = table.rows.shape[1], list(self._arrangements())
+        width = table.rows.shape[1]
+        arrangements = list(self._arrangements())
         usual = [a for a in (arrangements[0], arrangements[-1]) if len(a) == width]
         said = [] if table.chosen else headings(names, self.vocabulary)
         fitting = (a for a in arrangements if len(a) == width == len(said))

@@ -17,7 +17,9 @@ from dqme.models.tables.header import is_unit, split_names
 
 MAX_BYTES = 50_000_000
 _MAX_LINE = 10_000
-_MAX_COMMENT, _MAX_HEADER_LINES = 1000, 50  # that are searched for a header
+# That are searched for a header.
+_MAX_COMMENT = 1000
+_MAX_HEADER_LINES = 50
 _SEPARATORS = (";", "\t", "|", ",", " ")
 # A spreadsheet's error values, such as #N/A, are broken numbers and not comments.
 _COMMENT = re.compile(
@@ -162,7 +164,8 @@ def read_table(path: PathLike, columns: tuple[int, ...] | None, decimal: str | N
                 path, number, dialect, dialect.cells(line), f"line {numbers[0]} has {len(rows[0])}"
             )
 
-    width, above = len(rows[0]), {n: line for n, line in lines.items() if n < numbers[0]}
+    width = len(rows[0])
+    above = {n: line for n, line in lines.items() if n < numbers[0]}
     for number in list(above)[-1:]:  # a broken first row must not pass for a header
         cells = dialect.cells(above[number])
         found = sum(dialect.number(cell) is not None for cell in cells)
@@ -175,17 +178,20 @@ def read_table(path: PathLike, columns: tuple[int, ...] | None, decimal: str | N
             raise ValueError(f"{path}, line {number}: a rule divides the rows into two tables")
     above |= {n: line for n, line in comments.items() if n < numbers[0]}
     texts = [above[number] for number in sorted(above)[-_MAX_HEADER_LINES:]]
-    table, counts = np.array(rows), np.array(rows)[:, 0] - np.arange(len(rows))
+    table = np.array(rows)
+    counts = np.array(rows)[:, 0] - np.arange(len(rows))
     whole = replace(dialect, columns=None).cells(lines[numbers[0]])
     headers = _headers(texts, dialect, len(whole) if columns else width)
     if columns:
         headers = [[names[k] for k in columns] for names in headers]
     elif counts[0] in (0, 1) and not np.ptp(counts) and width > 2:  # perhaps the rows' numbers
         if headers and _ROW_NUMBER.fullmatch(headers[0][0]):
-            table, headers = table[:, 1:], [names[1:] for names in headers]
+            table = table[:, 1:]
+            headers = [names[1:] for names in headers]
         elif not headers and texts and counts[0] and lines[numbers[0]].startswith('"'):
             # R quotes them, and leaves them out of its header.
-            table, headers = table[:, 1:], _headers(texts, dialect, width - 1)
+            table = table[:, 1:]
+            headers = _headers(texts, dialect, width - 1)
     return TextTable(path, table, numbers, texts, headers, chosen=columns is not None)
 
 
@@ -214,7 +220,8 @@ def _content(path: Path) -> tuple[dict[int, str], dict[int, str]]:
     text = _decode(data).translate(_TYPOGRAPHY).rstrip("\0")
     if re.search("[\0-\x08]", text):
         raise ValueError(f"{path} is not a text file: save the table as CSV or plain text")
-    lines, comments = {}, {}
+    lines = {}
+    comments = {}
     for number, raw in enumerate(re.split("\r*\n|\r", _json_as_text(text, path)), start=1):
         raw = raw.replace("\t# ", "\t") if raw[:1].isalpha() else raw.strip(" ")  # in a header
         line = _COMMENT.sub("", raw, count=1)
@@ -284,7 +291,8 @@ def _detect(
         return best
     doubt = None
     for number, line in lines.items():
-        with_point, with_comma = best.row(line), other.row(line)
+        with_point = best.row(line)
+        with_comma = other.row(line)
         if (with_point is None) != (with_comma is None):
             return other if with_point is None else best
         if doubt is None and with_point != with_comma:

@@ -7,8 +7,11 @@ import dqme
 from dqme import Sum, commutator, dissipator, rho, t
 
 i, k, N = sp.symbols("i k N", integer=True)
-s, c, d = dqme.Spin("s"), dqme.Fermion("c"), dqme.Fermion("d")
-g, rate = sp.IndexedBase("g", real=True), sp.Symbol("kappa", real=True)
+s = dqme.Spin("s")
+c = dqme.Fermion("c")
+d = dqme.Fermion("d")
+g = sp.IndexedBase("g", real=True)
+rate = sp.Symbol("kappa", real=True)
 
 
 def test_one_call_serves_every_site():
@@ -26,7 +29,8 @@ def test_one_call_serves_every_site():
 
 
 def test_any_number_of_dissipatons_at_once():
-    b, sites = dqme.BosonDissipaton("b"), (i, 0, N - 1)
+    b = dqme.BosonDissipaton("b")
+    sites = (i, 0, N - 1)
     term = -g[i] * b[i].n * rho - sp.I * (b[i] * commutator(s.z, rho) + b[i].dag() * s.z * rho)
     equation = dqme.Equation(Sum(term, sites))
     assert equation.adjoint(s.x) == -2 * s.y * Sum(b[i], sites)
@@ -46,10 +50,8 @@ def cases():
 
 
 def assert_is_the_derivative(equation, observable, start):
-    times, observables = (
-        np.linspace(0.01, 1, 101),  # a current jumps at 0 if its lead has a terminator
-        {"A": observable, "dA": equation.adjoint(observable)},
-    )
+    times = np.linspace(0.01, 1, 101)
+    observables = {"A": observable, "dA": equation.adjoint(observable)}
     found = dqme.solve(equation, start, times, observables=observables, depth=4, rtol=1e-11).expect
     assert simpson(found["dA"], x=times) == pytest.approx(found["A"][-1] - found["A"][0], abs=1e-7)
 

@@ -8,8 +8,13 @@ import sympy as sp
 from dqme.algebra import Boson, Fermion, Levels, Spin, Sum, anticommutator, commutator, rho
 
 i, j, k, m, N = sp.symbols("i j k m N", integer=True)
-g, h = sp.IndexedBase("g"), sp.IndexedBase("h")
-a, c, d, s, levels = Boson("a", 5), Fermion("c"), Fermion("d"), Spin("s"), Levels("l", 3)
+g = sp.IndexedBase("g")
+h = sp.IndexedBase("h")
+a = Boson("a", 5)
+c = Fermion("c")
+d = Fermion("d")
+s = Spin("s")
+levels = Levels("l", 3)
 SITES = (i, 0, N - 1)
 
 
@@ -74,7 +79,8 @@ RANGES = [lambda v: (0, v[N] - 1), lambda v: (1, v[N] - 2), lambda v: (0, v[j] -
 def random_sum(rng, letters):
     """A double sum as a function of its indices: by `Sum` for symbols, by loops for numbers."""
     word = [(rng.choice(letters), rng.choice(PLACES)) for _ in range(rng.integers(1, 4))]
-    inner, outer = rng.choice(RANGES), rng.choice(RANGES[:2])
+    inner = rng.choice(RANGES)
+    outer = rng.choice(RANGES[:2])
     sums = rng.integers(3)
 
     def summand(v):
@@ -98,10 +104,12 @@ def random_sum(rng, letters):
 )
 def test_indexed_algebra_equals_the_same_algebra_with_numbers(kind, seed):
     rng = np.random.default_rng([seed, len(LETTERS[kind]), len(kind)])
-    first, second = random_sum(rng, LETTERS[kind]), random_sum(rng, LETTERS[kind])
+    first = random_sum(rng, LETTERS[kind])
+    second = random_sum(rng, LETTERS[kind])
 
     def results(values):
-        x, y = first(values), second(values)
+        x = first(values)
+        y = second(values)
         return commutator(x, y), y.dag() * x, x * rho * y.dag()
 
     indexed = results({index: index for index in (i, j, k, m, N)})

@@ -17,7 +17,10 @@ from dqme.algebra import (
 )
 from tests.reference import bosonic_twin, complex_normal, dense_states, fermionic_twin
 
-s, b, c, f = Spin("s"), BosonDissipaton("b"), Fermion("c"), FermionDissipaton("f")
+s = Spin("s")
+b = BosonDissipaton("b")
+c = Fermion("c")
+f = FermionDissipaton("f")
 gamma, zeta, xi = sp.symbols("gamma zeta xi")
 
 

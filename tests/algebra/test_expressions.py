@@ -21,8 +21,12 @@ from dqme.algebra import (
 from dqme.algebra.fields import BathOperator, Field
 from tests.reference import complex_normal, dense_monomial, dense_operator
 
-s, a, b = Spin("s"), Boson("a", 7), BosonDissipaton("b")
-c, f, levels = Fermion("c"), FermionDissipaton("f"), Levels("l", 3)
+s = Spin("s")
+a = Boson("a", 7)
+b = BosonDissipaton("b")
+c = Fermion("c")
+f = FermionDissipaton("f")
+levels = Levels("l", 3)
 SIZES = {mode.mode: mode.mode.size for mode in (a, c[0], c[1], levels, s, f)}
 LETTERS = [
     *(s.x, s.y, s.z, s.plus),
@@ -56,7 +60,8 @@ def random_polynomial(rng):
 @pytest.mark.parametrize("seed", range(5))
 def test_products_and_adjoints_match_dense_matrices(seed):
     rng = np.random.default_rng(seed)
-    (x, x_matrix), (y, y_matrix) = random_polynomial(rng), random_polynomial(rng)
+    (x, x_matrix) = random_polynomial(rng)
+    (y, y_matrix) = random_polynomial(rng)
     product = dense(x * y)
     np.testing.assert_allclose(product[:, LOW], (x_matrix @ y_matrix)[:, LOW], atol=1e-9)
     np.testing.assert_allclose(dense((x * y).dag()), product.conj().T, atol=1e-9)
@@ -86,7 +91,8 @@ def test_canonical_relations():
 
 
 def test_adjoint_conjugates_symbols():
-    theta, g = sp.Symbol("theta", real=True), sp.Symbol("g")
+    theta = sp.Symbol("theta", real=True)
+    g = sp.Symbol("g")
     assert (sp.exp(sp.I * theta) * g * b).dag() == sp.exp(-sp.I * theta) * sp.conjugate(g) * b.dag()
 
 

@@ -20,7 +20,10 @@ from dqme.algebra import (
 )
 from tests.reference import complex_normal, dense_operator, hermitian
 
-a, c, s, levels = Boson("a", 2), Fermion("c"), Spin("s"), Levels("l", 3)
+a = Boson("a", 2)
+c = Fermion("c")
+s = Spin("s")
+levels = Levels("l", 3)
 theta = sp.Symbol("theta", real=True)
 MIXED = 0.3j * a.dag() * c[0] * s.y + (1 - 2j) * c[1].dag() * c[0] * a**2 + c[1].n + 0.5
 
@@ -34,14 +37,16 @@ def test_matrices_follow_the_order_of_the_modes():
 
 
 def test_a_superoperators_matrix_acts_on_the_flattened_state():
-    left, right = MIXED.to_matrix(), (MIXED * s.plus).to_matrix()
+    left = MIXED.to_matrix()
+    right = (MIXED * s.plus).to_matrix()
     state = complex_normal(np.random.default_rng(0), *left.shape)
     matrix = (MIXED * rho * MIXED * s.plus).to_matrix()
     np.testing.assert_allclose(matrix @ state.ravel(), (left @ state @ right).ravel(), atol=1e-12)
 
 
 def test_functions_match_scipy():
-    rng, modes = np.random.default_rng(1), [c[0], c[1], s]
+    rng = np.random.default_rng(1)
+    modes = [c[0], c[1], s]
     matrix = complex_normal(rng, 8, 8)
     result = exp(as_operator(matrix, modes)).to_matrix()
     np.testing.assert_allclose(result, scipy.linalg.expm(matrix), atol=1e-12)
@@ -52,7 +57,8 @@ def test_functions_match_scipy():
 
 
 def test_displaced_and_thermal_states_match_qutip():
-    mode, alpha = Boson("a", 11), 0.7 - 0.4j
+    mode = Boson("a", 11)
+    alpha = 0.7 - 0.4j
     shift = exp(alpha * mode.dag() - np.conj(alpha) * mode)
     np.testing.assert_allclose(shift.to_matrix(), qutip.displace(12, alpha).full(), atol=1e-12)
     weights = exp(-5 * mode.n)

@@ -20,13 +20,15 @@ from dqme.algebra import (
 )
 from tests.reference import complex_normal, dense_operator, hermitian
 
-q, c = Spin("q"), Fermion("c")
+q = Spin("q")
+c = Fermion("c")
 
 
 def test_openfermion_operators():
     source = openfermion.FermionOperator("0 2^", 1e-12j)
     assert as_operator(source) == 1e-12j * c[0] * c[2].dag()
-    up, down = Fermion("up"), Fermion("down")
+    up = Fermion("up")
+    down = Fermion("down")
     assert as_operator(openfermion.FermionOperator("1^ 0"), [up, down]) == down.dag() * up
     g = sp.Symbol("g")
     assert as_operator(openfermion.QubitOperator("Y0 Z2", g)) == g * q[0].y * q[2].z
@@ -79,7 +81,8 @@ def test_refusals():
 
 
 def test_a_qobj_in_another_tensor_order_is_refused():
-    levels, z = Levels("l", 3), qutip.sigmaz() & qutip.qeye(3)
+    levels = Levels("l", 3)
+    z = qutip.sigmaz() & qutip.qeye(3)
     assert as_operator(z, [q, levels]) == q.z
     assert as_operator(z & qutip.qeye(2), [Levels("m", 6), q]).modes[1] == q.mode
     equation = Equation(commutator(q.x + levels.ketbra(0, 0), rho))
@@ -101,7 +104,8 @@ def test_other_kinds_of_operator_are_refused_by_name():
 
 def openfermion_sources():
     rng = np.random.default_rng(2)
-    one_body, pairing = hermitian(rng, 3), complex_normal(rng, 3, 3)
+    one_body = hermitian(rng, 3)
+    pairing = complex_normal(rng, 3, 3)
     coulomb = rng.normal(size=(3, 3))
     return [
         openfermion.InteractionOperator(0.3, one_body, complex_normal(rng, 3, 3, 3, 3)),
@@ -126,7 +130,8 @@ def test_a_tensor_keeps_small_terms_and_idle_orbitals():
 
 
 def test_qutip_superoperators():
-    rng, modes = np.random.default_rng(3), [q, Levels("l", 3)]
+    rng = np.random.default_rng(3)
+    modes = [q, Levels("l", 3)]
     left, right = (qutip.Qobj(complex_normal(rng, 6, 6), dims=[[2, 3]] * 2) for _ in range(2))
     source = qutip.sprepost(left, right)
     expected = np.kron(left.full(), right.full().T)

@@ -4,7 +4,8 @@ from matplotlib.mathtext import MathTextParser
 
 from dqme.algebra import Boson, Equation, Fermion, Levels, Spin, commutator, rho
 
-s, c = Spin("s"), Fermion("c")
+s = Spin("s")
+c = Fermion("c")
 
 
 def test_text():

@@ -5,7 +5,10 @@ import sympy as sp
 from dqme.algebra import Boson, BosonDissipaton, Fermion, Levels, Operator, Spin, Sum, exp
 
 j, k, N = sp.symbols("j k N", integer=True)
-s, b, c, g = Spin("s"), BosonDissipaton("b"), Fermion("c"), sp.IndexedBase("g")
+s = Spin("s")
+b = BosonDissipaton("b")
+c = Fermion("c")
+g = sp.IndexedBase("g")
 LOWERING = Operator({tuple(next(iter(b[n].terms))[0] for n in range(60)): 1})
 
 

@@ -7,8 +7,11 @@ import sympy as sp
 from dqme.algebra import BosonDissipaton, Equation, Fermion, Spin, Sum, Superoperator, rho
 
 j, k, K = sp.symbols("j k K", integer=True)
-gamma, h = sp.IndexedBase("gamma"), sp.IndexedBase("h")
-b, c, s = BosonDissipaton("b"), Fermion("c"), Spin("s")
+gamma = sp.IndexedBase("gamma")
+h = sp.IndexedBase("h")
+b = BosonDissipaton("b")
+c = Fermion("c")
+s = Spin("s")
 DECAY = Sum(gamma[k] * b[k].dag() * b[k] * rho, (k, 0, K - 1))
 
 

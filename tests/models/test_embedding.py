@@ -18,8 +18,10 @@ from tests.reference import (
     random_density_matrix,
 )
 
-s, c = dqme.Spin("s"), dqme.Fermion("c")
-UP, TIMES = (1 + s.z) / 2, np.linspace(0, 2, 5)
+s = dqme.Spin("s")
+c = dqme.Fermion("c")
+UP = (1 + s.z) / 2
+TIMES = np.linspace(0, 2, 5)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -35,16 +37,20 @@ def test_random_models_equal_qutip_at_equal_depth(make, depth, seed):
 
 
 def test_the_papers_bosonic_equation_typed_by_hand():
-    b, k, K = dqme.BosonDissipaton("b"), sp.Symbol("k"), sp.Symbol("K")
+    b = dqme.BosonDissipaton("b")
+    k = sp.Symbol("k")
+    K = sp.Symbol("K")
     gamma, zeta, xi = map(sp.IndexedBase, ("gamma", "zeta", "xi"))
-    h, q = s.z + sp.Symbol("V", real=True) * s.y, s.z + s.x / 2
+    h = s.z + sp.Symbol("V", real=True) * s.y
+    q = s.z + s.x / 2
     typed = dqme.Equation(
         -sp.I * commutator(h, rho)
         - dqme.Sum(gamma[k] * b[k].n * rho, (k, 0, K - 1))
         - sp.I * dqme.Sum(zeta[k] * (b[k].dag() + b[k]) * commutator(q, rho), (k, 0, K - 1))
         + dqme.Sum(xi[k] * b[k].dag() * anticommutator(q, rho), (k, 0, K - 1))
     )
-    eta, rates = sp.symbols("eta:3"), [1 + 2 * sp.I, 1 - 2 * sp.I, sp.Symbol("nu", positive=True)]
+    eta = sp.symbols("eta:3")
+    rates = [1 + 2 * sp.I, 1 - 2 * sp.I, sp.Symbol("nu", positive=True)]
     bar = [eta[1].conjugate(), eta[0].conjugate(), eta[2].conjugate()]
     zetas = [sp.sqrt((x + y) / 2) for x, y in zip(eta, bar, strict=True)]
     xis = [(x - y) / (2 * sp.I * z) for x, y, z in zip(eta, bar, zetas, strict=True)]
@@ -53,11 +59,15 @@ def test_the_papers_bosonic_equation_typed_by_hand():
 
 
 def test_the_papers_fermionic_equation_typed_by_hand():
-    b, h = dqme.FermionDissipaton("b")[0], 0.3 * c.n
-    eta_plus, eta_minus, gamma = 0.4 + 0.1j, 0.2 - 0.3j, 1 + 2j
+    b = dqme.FermionDissipaton("b")[0]
+    h = 0.3 * c.n
+    eta_plus = 0.4 + 0.1j
+    eta_minus = 0.2 - 0.3j
+    gamma = 1 + 2j
     zeta_plus = (eta_plus * eta_minus.conjugate()) ** 0.25
     zeta_minus = (eta_minus * eta_plus.conjugate()) ** 0.25
-    xi_plus, xi_minus = eta_plus / zeta_plus, eta_minus / zeta_minus
+    xi_plus = eta_plus / zeta_plus
+    xi_minus = eta_minus / zeta_minus
     typed = dqme.Equation(
         -1j * commutator(h, rho)
         - (gamma.conjugate() * b.n * rho + gamma * rho * b.n)
@@ -122,7 +132,10 @@ def test_a_bath_without_weight_leaves_the_system_alone():
 
 def test_real_exponentials_are_pseudomodes():
     """Appendix A of arXiv:2401.17255."""
-    eta, gamma, h, q = [0.1, 0.05], [1, 2], s.z + 0.7 * s.y, s.z + 0.5 * s.x
+    eta = [0.1, 0.05]
+    gamma = [1, 2]
+    h = s.z + 0.7 * s.y
+    q = s.z + 0.5 * s.x
     a = dqme.Boson("a", 7)
     coupling = sum(np.sqrt(eta[k]) * (a[k] + a[k].dag()) * q for k in range(2))
     lindblad = embed(h + coupling) + sum(2 * gamma[k] * dissipator(a[k]) for k in range(2))
@@ -137,7 +150,9 @@ def test_real_exponentials_are_pseudomodes():
 
 
 def test_a_driven_spin_with_a_lindblad_term_matches_qutip():
-    eta, gamma, t = [0.2 - 0.1j, 0.1], [1 + 1j, 2], dqme.t
+    eta = [0.2 - 0.1j, 0.1]
+    gamma = [1 + 1j, 2]
+    t = dqme.t
     pulse = 2 * sp.exp(-((t - 1) ** 2)) * sp.cos(3 * t)
     equation = embed(s.z + pulse * s.y, [BosonBath(s.z, eta, gamma)]) + 0.3 * dissipator(s.minus)
     hamiltonian = qutip.QobjEvo([qutip.sigmaz(), [qutip.sigmay(), sp.lambdify(t, pulse)]])
@@ -152,7 +167,9 @@ def test_a_driven_spin_with_a_lindblad_term_matches_qutip():
 
 
 def test_a_rotating_wave_bath_is_the_damped_jaynes_cummings_model():
-    strength, width, detuning = 1.5, 0.6, 0.4
+    strength = 1.5
+    width = 0.6
+    detuning = 0.4
     bath = dqme.RotatingWaveBath(s.minus, [], [], [strength], [width + 1j * (2 - detuning)])
     states = solve(embed(s.z, bath), np.array([0.6, 0.8j]), TIMES, depth=4).states
     rate = width - 1j * detuning
@@ -164,7 +181,8 @@ def test_a_rotating_wave_bath_is_the_damped_jaynes_cummings_model():
 
 
 def test_a_warm_rotating_wave_bath_is_a_thermal_pseudomode():
-    occupation, a = 0.1, dqme.Boson("a", 12)
+    occupation = 0.1
+    a = dqme.Boson("a", 12)
     bath = dqme.RotatingWaveBath(
         s.minus, [0.2 * occupation], [1 - 2j], [0.2 * (1 + occupation)], [1 + 2j]
     )
@@ -179,9 +197,12 @@ def test_a_warm_rotating_wave_bath_is_a_thermal_pseudomode():
 
 def test_cross_correlations_with_a_complex_phase():
     """One damped mode with F_u = g_u a + h.c. is a rotating-wave bath on L = Σ g*_u Q_u."""
-    rng, levels = np.random.default_rng(0), dqme.Levels("l", 3)
+    rng = np.random.default_rng(0)
+    levels = dqme.Levels("l", 3)
     h, *couplings = (levels.operator(hermitian(rng, 3)) for _ in range(3))
-    g, rate, rho0 = 0.2 * complex_normal(rng, 2), 1 + 0.8j, random_density_matrix(rng, 3)
+    g = 0.2 * complex_normal(rng, 2)
+    rate = 1 + 0.8j
+    rho0 = random_density_matrix(rng, 3)
     correlated = dqme.CorrelatedBath(couplings, np.outer(g, g.conj())[..., None], [rate])
     jump = g[0].conjugate() * couplings[0] + g[1].conjugate() * couplings[1]
     rotating = dqme.RotatingWaveBath(jump, [], [], [1], [rate])
@@ -191,7 +212,8 @@ def test_cross_correlations_with_a_complex_phase():
 
 
 def test_coupling_energy_of_pure_dephasing():
-    eta, gamma = np.array([0.3 - 0.2j, 0.1j]), np.array([1 + 1j, 2])
+    eta = np.array([0.3 - 0.2j, 0.1j])
+    gamma = np.array([1 + 1j, 2])
     bath = BosonBath(s.z, eta, gamma)
     result = solve(embed(s.z, bath), UP, TIMES, observables={"E": bath.coupling_energy}, depth=3)
     integral = (eta / gamma) @ (1 - np.exp(-np.outer(gamma, TIMES)))
@@ -265,10 +287,8 @@ def test_a_complex_envelope_without_its_conjugate_warns_in_both_backends():
 
 @pytest.mark.parametrize(("eta", "gamma"), [(0.1, 2), (0.1 - 0.05j, 1)])
 def test_a_state_of_another_bath_warns(eta, gamma):
-    before, after = (
-        embed(s.x, BosonBath(s.z, [0.1], [1])),
-        embed(s.x, BosonBath(s.z, [eta], [gamma])),
-    )
+    before = embed(s.x, BosonBath(s.z, [0.1], [1]))
+    after = embed(s.x, BosonBath(s.z, [eta], [gamma]))
     state = solve(before, UP, TIMES, depth=3, keep_final_state=True).final_state
     with pytest.warns(UserWarning, match="exponents differ"):
         solve(after, state, TIMES)

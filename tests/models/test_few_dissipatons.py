@@ -6,7 +6,8 @@ import sympy as sp
 import dqme
 from tests.reference import complex_normal
 
-s, c = dqme.Spin("s"), dqme.Fermion("c")
+s = dqme.Spin("s")
+c = dqme.Fermion("c")
 COUPLINGS = [s.x, s.y, s.z]
 
 
@@ -26,7 +27,8 @@ def test_equal_entries_cost_one_dissipaton():
 
 
 def test_the_rank_is_found_for_complex_weights_and_in_any_units():
-    vector, rates = complex_normal(np.random.default_rng(0), 3), [1 + 1j]
+    vector = complex_normal(np.random.default_rng(0), 3)
+    rates = [1 + 1j]
     eta = 0.02 * np.outer(vector.conj(), vector)[:, :, None]
     lowering = sum(x * q for x, q in zip(vector, COUPLINGS, strict=True))
     expected = dynamics(dqme.RotatingWaveBath(lowering, [], [], [0.02], rates), depth=4).states
@@ -55,7 +57,8 @@ def test_an_undamped_mode_costs_two_dissipatons():
 
 
 def test_an_undamped_mode_is_found_in_a_file_and_in_any_unit(tmp_path):
-    grid, path = np.linspace(0, 30, 300), tmp_path / "C.txt"
+    grid = np.linspace(0, 30, 300)
+    path = tmp_path / "C.txt"
     np.savetxt(path, np.column_stack([grid, undamped(grid).real, undamped(grid).imag]))
     for C in (path, (grid, undamped(grid))):
         bath = dqme.BosonBath.from_correlation_function(C, s.z, unit=0.5)
@@ -72,7 +75,8 @@ def test_undamped_modes_are_found_beside_a_damped_term():
 
 
 def test_a_thermal_mode_matches_the_oscillator_itself():
-    a, times = qutip.destroy(25), [0, 2, 6]
+    a = qutip.destroy(25)
+    times = [0, 2, 6]
     system = (0.5 * qutip.sigmaz() + 0.3 * qutip.sigmax()) & qutip.qeye(25)
     energy = qutip.qeye(2) & 1.3 * a.dag() * a
     hamiltonian = system + energy + (qutip.sigmaz() & 0.2 * (a + a.dag()))

@@ -13,8 +13,10 @@ from dqme import Brownian, Drude, Lorentzian, Ohmic
 from dqme.sweeps.fingerprint import fingerprint
 from tests.models.fitting.helpers import ORBITAL as C, SPIN as S
 
-UP, TIMES = S.ketbra(0, 0), np.linspace(0, 8, 9)
-bosons, fermions = dqme.BosonBath.from_spectral_density, dqme.FermionBath.from_spectral_density
+UP = S.ketbra(0, 0)
+TIMES = np.linspace(0, 8, 9)
+bosons = dqme.BosonBath.from_spectral_density
+fermions = dqme.FermionBath.from_spectral_density
 
 
 def cold_qubit(gap=1, **options):
@@ -131,7 +133,8 @@ def test_a_quench_from_a_saved_state_is_right_at_the_new_frequency():
 
 @pytest.mark.parametrize("is_fitted", [False, True])
 def test_a_bath_can_be_added_after_two_quenches(is_fitted):
-    probe, eta = dqme.Spin("probe"), 0.03 - 0.01j
+    probe = dqme.Spin("probe")
+    eta = 0.03 - 0.01j
     first = bosons(Ohmic(0.02, 10), S.x, 0.3)
     second = dqme.BosonBath(probe.z, [eta], [1])
     exponent = eta.real * (np.pi - 1 + np.exp(-np.pi))  # of the dephasing, at t = π
@@ -174,12 +177,14 @@ def test_a_long_chain_is_fitted_from_its_neighbourhood():
 
 def test_arithmetic_on_bath_observables_is_that_of_operators():
     bath = dqme.BosonBath(S.x, [0.2 - 0.05j], [1])
-    equation, energy = dqme.embed(S.z / 2, bath), bath.coupling_energy
+    equation = dqme.embed(S.z / 2, bath)
+    energy = bath.coupling_energy
     power = values(equation, UP, 1j * dqme.commutator(energy, S.z / 2), [1], depth=10)
     assert power == pytest.approx([-0.184439], abs=1e-6) and np.isrealobj(power)
 
     # Against one undamped mode, in the space of the spin and the mode.
-    mode, a = dqme.BosonBath.from_modes([1.3], [0.2], S.x, 0), qutip.destroy(12).full()
+    mode = dqme.BosonBath.from_modes([1.3], [0.2], S.x, 0)
+    a = qutip.destroy(12).full()
     x, y, z = (np.kron(sigma.full(), np.eye(12)) for sigma in qutip.jmat(0.5))
     coupling = 2 * x @ np.kron(np.eye(2), 0.2 * (a + a.T))
     ket = expm(-2j * (z + 1.3 * np.kron(np.eye(2), a.T @ a) + coupling))[:, 0]
@@ -235,7 +240,8 @@ def test_spontaneous_emission_into_a_rotating_wave_bath():
     assert values(dqme.embed(S.z / 2, bath), UP, UP, tol=1e-3) == pytest.approx(exact, abs=1e-3)
 
 
-FIRST, SECOND = Ohmic(0.03, 2), Brownian(0.02, 1, 0.5)
+FIRST = Ohmic(0.03, 2)
+SECOND = Brownian(0.02, 1, 0.5)
 
 
 @pytest.mark.parametrize(
@@ -317,6 +323,7 @@ def test_a_fitted_equation_is_judged_again_when_its_system_changes():
 
 
 def test_a_sweep_tells_equations_apart_by_added_terms_in_dissipatons():
-    equation, b = dqme.embed(S.x, dqme.BosonBath(S.z, [0.1], [1])), dqme.BosonDissipaton("b")[0]
+    equation = dqme.embed(S.x, dqme.BosonBath(S.z, [0.1], [1]))
+    b = dqme.BosonDissipaton("b")[0]
     first, second = (equation - rate * b.n * dqme.rho for rate in (1, 2))
     assert fingerprint(first) != fingerprint(second)

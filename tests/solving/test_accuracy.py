@@ -10,9 +10,11 @@ from benchmarks.survey import judged
 from benchmarks.survey_models import case, integral, mean_force_population
 from dqme import Brownian, Drude, Lorentzian, Ohmic, units
 
-S, C = dqme.Spin("s"), dqme.Fermion("c")
+S = dqme.Spin("s")
+C = dqme.Fermion("c")
 UP = S.ketbra(0, 0)
-bosons, fermions = dqme.BosonBath.from_spectral_density, dqme.FermionBath.from_spectral_density
+bosons = dqme.BosonBath.from_spectral_density
+fermions = dqme.FermionBath.from_spectral_density
 
 COLD_QUBITS = [
     (1, Ohmic(0.002, 50), 0.3, 0.03649),
@@ -79,10 +81,12 @@ def test_super_ohmic_dephasing_stops(outputs):
 
 
 def test_fmo_at_77_kelvin():
-    cm, sites = units.wavenumber, dqme.Levels("site", 7)
+    cm = units.wavenumber
+    sites = dqme.Levels("site", 7)
     J = Drude(35 * cm, 1 / (50 * units.fs))
     baths = [bosons(J, sites.ketbra(i, i), 77 * units.kelvin) for i in range(7)]
-    equation, first = dqme.embed(sites.operator(FMO * cm), baths), sites.ketbra(0, 0)
+    equation = dqme.embed(sites.operator(FMO * cm), baths)
+    first = sites.ketbra(0, 0)
     result = dqme.solve(equation, first, np.linspace(0, 1, 11), observables={"P1": first}, tol=1e-2)
     assert result.expect["P1"][-1] == pytest.approx(0.438, abs=0.004)
     assert len(result.equation.dissipatons) <= 14
@@ -102,11 +106,10 @@ def test_the_damped_oscillator():
 
 def test_a_dissipaton_that_lags_behind_gets_its_turn():
     # The fast terms cancel, and look unimportant while they hold one quantum each.
-    eta, gamma = (
-        np.array([1e-3, 1e-4, -0.05 - 0.08j, 0.5]),
-        np.array([0.07 + 1j, 0.07 - 1j, 8.6, 60]),
-    )
-    equation, times = dqme.embed(0 * S.z, dqme.BosonBath(S.z, eta, gamma)), np.linspace(0, 157, 12)
+    eta = np.array([1e-3, 1e-4, -0.05 - 0.08j, 0.5])
+    gamma = np.array([0.07 + 1j, 0.07 - 1j, 8.6, 60])
+    equation = dqme.embed(0 * S.z, dqme.BosonBath(S.z, eta, gamma))
+    times = np.linspace(0, 157, 12)
     result = dqme.solve(equation, (1 + S.x) / 2, times, observables={"x": S.x}, tol=1e-3)
     decay = np.outer(times, gamma)
     exact = np.exp(-4 * ((decay - 1 + np.exp(-decay)) @ (eta / gamma**2)).real)

@@ -39,9 +39,11 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
     with np.load(path) as saved:
         assert 0 < json.loads(str(saved["header"]))["time"] < 60
 
-    steps, step = [], krylov.Krylov.advance
+    steps = []
+    step = krylov.Krylov.advance
     monkeypatch.setattr(krylov.Krylov, "advance", lambda *a: steps.append(1) or step(*a))
-    resumed, taken = run(path), len(steps)
+    resumed = run(path)
+    taken = len(steps)
     np.testing.assert_array_equal(run(path), resumed)
     assert len(steps) == taken
     np.testing.assert_allclose(resumed, run(), atol=1e-8)

@@ -56,7 +56,8 @@ def test_without_a_truncation_the_default_tolerance_holds_and_the_run_can_be_rep
     ],
 )
 def test_arrays_meet_a_tolerance_and_say_how(verb):
-    values, exact = verb(DAMPED, tol=1e-4), verb(DAMPED, depth=16)
+    values = verb(DAMPED, tol=1e-4)
+    exact = verb(DAMPED, depth=16)
     assert abs(values - exact).max() < 1e-4 * abs(exact).max() > values.errors.max()
     assert values.errors.shape == values.shape and exact.errors is None
     np.testing.assert_array_equal(verb(values.equation, **values.settings), values)
@@ -65,10 +66,8 @@ def test_arrays_meet_a_tolerance_and_say_how(verb):
 
 
 def test_a_state_from_a_search_brings_its_tolerance_and_not_its_truncation():
-    strong, options = (
-        embed(s.z, dqme.BosonBath(s.x, [1 - 0.3j], [0.5])),
-        {"observables": {"z": s.z}},
-    )
+    strong = embed(s.z, dqme.BosonBath(s.x, [1 - 0.3j], [0.5]))
+    options = {"observables": {"z": s.z}}
     early = solve(strong, [1, 0], [0.05], tol=1e-4, keep_final_state=True, **options)
     late = solve(strong, early.final_state, [5], start=0.05, **options)
     exact = solve(strong, [1, 0], [5], depth=40, **options).expect["z"]
@@ -101,7 +100,8 @@ def test_a_depth_for_each_dissipaton_reads_as_its_largest_and_is_saved_whole(tmp
 
 
 def test_a_time_limit_stops_a_run_and_its_checkpoint_goes_on(tmp_path):
-    arguments, options = (DAMPED, [1, 0], [10, 200]), {"depth": 6, "checkpoint": tmp_path / "run"}
+    arguments = (DAMPED, [1, 0], [10, 200])
+    options = {"depth": 6, "checkpoint": tmp_path / "run"}
     with pytest.raises(TimeoutError, match="`time_limit`"):
         solve(*arguments, time_limit=1e-9, **options)
     assert options["checkpoint"].exists()

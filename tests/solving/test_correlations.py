@@ -15,8 +15,11 @@ from dqme.models import BosonBath, embed, spin_boson
 from tests.reference import QUTIP_OPTIONS, bosonic_twin, complex_normal, dense_generator
 from tests.solving.test_steady import lead, phonons
 
-s, c, d = Spin("s"), Fermion("c"), Fermion("d")
-TIMES, FREQUENCIES = np.linspace(0, 4, 9), np.linspace(-4, 4, 201)
+s = Spin("s")
+c = Fermion("c")
+d = Fermion("d")
+TIMES = np.linspace(0, 4, 9)
+FREQUENCIES = np.linspace(-4, 4, 201)
 
 
 @pytest.mark.parametrize("unit", [1, 1e13, 1e-13])
@@ -36,7 +39,8 @@ def test_a_lindblad_reservoir_broadens_the_level_beside_an_exact_lead():
 
 
 def test_addition_and_removal_spectra_are_in_detailed_balance():
-    equation, w = embed(0.3 * c.n, lead(c, 0.4, 0.8)), FREQUENCIES[::10]
+    equation = embed(0.3 * c.n, lead(c, 0.4, 0.8))
+    w = FREQUENCIES[::10]
     steady = steady_state(equation, depth=3)
     both = 2 * np.pi * spectral_function(equation, c, w, rho0=steady)
     filled = scipy.special.expit((0.8 - w) / 0.5)
@@ -51,7 +55,8 @@ def impurity():
 
     def hamiltonian(up, down):
         flip = (0.2 + 0.3j) * up.dag() * down
-        n, m = up.dag() * up, down.dag() * down
+        n = up.dag() * up
+        m = down.dag() * down
         return -0.7 * n - 1.1 * m + 2 * n * m + flip + flip.dag()
 
     modes = [qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)]
@@ -80,7 +85,8 @@ def test_an_interacting_greens_function_agrees_with_qutips_odd_parity(impurity):
 
 def test_an_interacting_spectral_function_agrees_with_qutips_odd_parity(impurity):
     equation, matrix, operators, odd = impurity
-    generator, w = odd.rhs(0).data_as("csr_matrix"), FREQUENCIES[::25]
+    generator = odd.rhs(0).data_as("csr_matrix")
+    w = FREQUENCIES[::25]
     identity = scipy.sparse.eye_array(generator.shape[0])
 
     def transform(a, b, frequency):
@@ -94,9 +100,13 @@ def test_an_interacting_spectral_function_agrees_with_qutips_odd_parity(impurity
 
 
 def test_the_absorption_line_under_pure_dephasing():
-    q, energy, eta, gamma = Levels("q", 2), 1.5, 0.4 - 0.15j, 0.8
+    q = Levels("q", 2)
+    energy = 1.5
+    eta = 0.4 - 0.15j
+    gamma = 0.8
     equation = embed(energy * q.ketbra(1, 1), BosonBath(q.ketbra(1, 1), [eta], [gamma]))
-    dipole, options = q.ketbra(0, 1) + q.ketbra(1, 0), {"rho0": q.ketbra(0, 0), "depth": 16}
+    dipole = q.ketbra(0, 1) + q.ketbra(1, 0)
+    options = {"rho0": q.ketbra(0, 0), "depth": 16}
     weight = eta / gamma**2
     exact = np.exp(-1j * energy * TIMES - weight * (np.exp(-gamma * TIMES) + gamma * TIMES - 1))
     values = correlation(equation, dipole, dipole, TIMES, **options)
@@ -108,7 +118,8 @@ def test_the_absorption_line_under_pure_dephasing():
 
 
 def test_even_functions_agree_with_a_dense_eigendecomposition():
-    rng, q = np.random.default_rng(5), Levels("q", 3)
+    rng = np.random.default_rng(5)
+    q = Levels("q", 3)
     h, coupling, a, b = complex_normal(rng, 4, 3, 3)
     equation = embed(
         q.operator(h + h.conj().T) / 4, phonons(q.operator(coupling + coupling.conj().T) / 4)
@@ -135,7 +146,8 @@ def test_even_functions_agree_with_a_dense_eigendecomposition():
 
 @pytest.mark.parametrize("broadening", [0, 0.3])
 def test_a_spectrum_that_begins_with_a_run_in_time(broadening, monkeypatch):
-    s, w = dqme.Spin("s"), np.linspace(-3, 3, 7)
+    s = dqme.Spin("s")
+    w = np.linspace(-3, 3, 7)
     bath = dqme.BosonBath(s.z, [0.02 - 0.01j, 0.01, 0.3], [1 + 1j, 1 - 1j, 20])
     equation = dqme.embed(s.x + 0.3 * s.z, bath)
     options = {"rho0": steady_state(equation, depth=6), "broadening": broadening}
@@ -147,14 +159,16 @@ def test_a_spectrum_that_begins_with_a_run_in_time(broadening, monkeypatch):
 
 
 def test_many_frequencies_take_few_solves(monkeypatch):
-    shifts, solve = [], Resolvent.solve
+    shifts = []
+    solve = Resolvent.solve
 
     def counted(self, source, **options):
         shifts.append(options.get("shift"))
         return solve(self, source, **options)
 
     monkeypatch.setattr(Resolvent, "solve", counted)
-    equation, w = bosonic_twin(1).equation, np.linspace(-6, 6, 2001)
+    equation = bosonic_twin(1).equation
+    w = np.linspace(-6, 6, 2001)
     operator = Levels("s", 3).ketbra(0, 2)
     steady = steady_state(equation, depth=2)
     values = spectrum(equation, operator, w, rho0=steady)
@@ -177,7 +191,9 @@ def test_an_operator_that_annihilates_the_state_gives_zero():
 
 
 def test_a_line_without_width_needs_a_broadening():
-    equation, ground, w = embed(s.z), (1 - s.z) / 2, np.array([1.0, 2.0, 3.0])
+    equation = embed(s.z)
+    ground = (1 - s.z) / 2
+    w = np.array([1.0, 2.0, 3.0])
     with pytest.raises(RuntimeError, match="`broadening`"):
         spectrum(equation, s.x, w, rho0=ground)
     values = spectrum(equation, s.x, w, rho0=ground, broadening=0.1)
@@ -227,8 +243,10 @@ def test_refusals():
 @pytest.mark.parametrize("last", [-1j, 0])
 def test_a_spectrum_subtracts_the_mean_of_the_mixture_that_rho0_conserves(broadening, last):
     """Under pure dephasing a diagonal O only has the line of its variance, at ω = 0."""
-    m, w = dqme.Levels("m", 3), np.array([-0.5, 0.2, 1])
-    values, weights = np.array([1, 0.3 + 2j, last]), np.array([0.2, 0.5, 0.3])
+    m = dqme.Levels("m", 3)
+    w = np.array([-0.5, 0.2, 1])
+    values = np.array([1, 0.3 + 2j, last])
+    weights = np.array([0.2, 0.5, 0.3])
     equation = embed(0, dqme.BosonBath(m.operator(np.diag([0, 1, 3])), [0.1 - 0.05j], [1]))
     options = {"rho0": np.diag(weights), "broadening": broadening, "depth": 3}
     variance = weights @ abs(values - weights @ values) ** 2

@@ -8,8 +8,11 @@ import sympy as sp
 import dqme
 from dqme import dissipator, dynamical_map, embed, solve, t
 
-s, c, m = dqme.Spin("s"), dqme.Fermion("c"), dqme.Levels("m", 3)
-RNG, TIMES = np.random.default_rng(5), [0.5, 1, 2]
+s = dqme.Spin("s")
+c = dqme.Fermion("c")
+m = dqme.Levels("m", 3)
+RNG = np.random.default_rng(5)
+TIMES = [0.5, 1, 2]
 
 
 def test_the_map_of_a_lindblad_equation_matches_qutip():

@@ -9,10 +9,14 @@ from scipy.linalg import expm
 import dqme
 from dqme import commutator, correlation, dissipator, embed, rho, t
 
-s, m, c = dqme.Spin("s"), dqme.Levels("m", 3), dqme.Fermion("c")
+s = dqme.Spin("s")
+m = dqme.Levels("m", 3)
+c = dqme.Fermion("c")
 RNG = np.random.default_rng(3)
 H, V, JUMP, A, B, C, D = RNG.normal(size=(7, 3, 3)) + 1j * RNG.normal(size=(7, 3, 3))
-H, V, JUMP = H + H.conj().T, V + V.conj().T, 0.4 * JUMP
+H = H + H.conj().T
+V = V + V.conj().T
+JUMP = 0.4 * JUMP
 EXACT = {"atol": 1e-12, "rtol": 1e-10}
 
 
@@ -24,7 +28,9 @@ def test_the_intensity_correlation_of_an_atom():
 
 def test_two_times_under_a_drive_match_qutip():
     equation = embed(m.operator(H) + sp.sin(2 * t) * m.operator(V)) + dissipator(m.operator(JUMP))
-    times, delays, start = np.array([0, 0.4, 0.8]), np.array([0, 0.3, 0.6, 0.9]), np.eye(3)[1]
+    times = np.array([0, 0.4, 0.8])
+    delays = np.array([0, 0.3, 0.6, 0.9])
+    start = np.eye(3)[1]
     kick = m.operator(C) * rho * m.operator(A)
     ours = correlation(equation, B, [1 * rho, kick], [times, delays], rho0=start)
     hamiltonian = [qutip.Qobj(H), [qutip.Qobj(V), lambda time: np.sin(2 * time)]]
@@ -53,7 +59,10 @@ def test_four_times_with_operators_on_either_side_match_qutip():
 
 def test_third_order_response_follows_the_cumulant_formula():
     """One site with a Drude bath, whose g(t) is a sum over the Matsubara frequencies."""
-    strength, cutoff, temperature, gap = 0.1, 0.5, 1.0, 1.3
+    strength = 0.1
+    cutoff = 0.5
+    temperature = 1.0
+    gap = 1.3
     nu = 2 * np.pi * temperature * np.arange(1, 20_000)
     first = strength * cutoff * (1 / np.tan(cutoff / (2 * temperature)) - 1j)
     eta = np.append(first, 4 * strength * cutoff * temperature * nu / (nu**2 - cutoff**2))
@@ -63,7 +72,9 @@ def test_third_order_response_follows_the_cumulant_formula():
         phases = np.multiply.outer(time, gamma)
         return (np.exp(-phases) + phases - 1) @ (eta / gamma**2)
 
-    excited, up, down = s.ketbra(0, 0), s.plus, s.minus
+    excited = s.ketbra(0, 0)
+    up = s.plus
+    down = s.minus
     bath = dqme.BosonBath.from_spectral_density(dqme.Drude(strength, cutoff), excited, temperature)
     delays = [np.array([0, 1.0, 2.5]), 1.5, np.array([0.5, 1, 3])]
     kicks = [rho * down, up * rho, rho * up]  # rephasing stimulated emission
@@ -76,7 +87,8 @@ def test_third_order_response_follows_the_cumulant_formula():
 
 def test_four_fermion_operators_obey_wicks_theorem():
     level = embed(0.4 * c.n, dqme.FermionBath(c, [0.2], [1 + 0.3j], [0.1], [1 - 0.3j]))
-    steady, (t1, t2, t3) = dqme.steady_state(level), (0.5, 0.7, 1.1)
+    steady = dqme.steady_state(level)
+    (t1, t2, t3) = (0.5, 0.7, 1.1)
 
     def pair(a, b, delay):
         return correlation(level, a, b, [delay], rho0=steady)[0]
@@ -91,7 +103,8 @@ def test_four_fermion_operators_obey_wicks_theorem():
 
 
 def test_operators_may_depend_on_the_time():
-    atom, delays = embed(0.7 * s.x) + dissipator(s.minus), np.array([0, 1, 2.5])
+    atom = embed(0.7 * s.x) + dissipator(s.minus)
+    delays = np.array([0, 1, 2.5])
     plain = correlation(atom, s.plus, s.minus, delays)
     timed = correlation(atom, sp.cos(t) * s.plus, t**2 * s.minus, delays, start=3)
     np.testing.assert_allclose(timed, 9 * np.cos(3 + delays) * plain, atol=1e-7)
@@ -117,7 +130,8 @@ def test_refusals():
 def test_a_tensor_train_gives_the_same_functions_and_maps():
     bath = dqme.BosonBath(s.z, [0.2 - 0.05j], [1])
     equation = embed(s.z + (1 + sp.cos(t)) * s.x, bath)
-    kicks, delays = [commutator(s.minus, rho), rho * s.plus], [[0, 0.3], [0.2, 0.4]]
+    kicks = [commutator(s.minus, rho), rho * s.plus]
+    delays = [[0, 0.3], [0.2, 0.4]]
     for verb in (
         lambda **options: correlation(equation, s.x, kicks, delays, rho0=[0.6, 0.8], **options),
         lambda **options: dqme.dynamical_map(equation, [0.3], **options),

@@ -17,7 +17,8 @@ def test_a_driven_atom_matches_qutip_at_every_phase_and_on_average():
     steady = steady_state(ATOM, observables=observables, period=np.pi)
     assert steady.expect["z"] == pytest.approx(-0.207333, abs=1e-6)
     hamiltonian = [0.7 * qutip.sigmax(), [0.3 * qutip.sigmaz(), lambda time: np.cos(2 * time)]]
-    phases, options = np.pi * np.arange(32) / 32, {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6}
+    phases = np.pi * np.arange(32) / 32
+    options = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6}
     times = [0, *(15 * np.pi + phases)]
     run = qutip.mesolve(hamiltonian, qutip.basis(2), times, [qutip.sigmam()], options=options)
     states = np.array([state.full() for state in run.states[1:]])
@@ -27,11 +28,13 @@ def test_a_driven_atom_matches_qutip_at_every_phase_and_on_average():
 
 def test_slow_relaxation_under_a_square_wave_has_its_closed_form():
     """The atom is pumped for a third of each period, and decays all the time."""
-    rate, is_on = 1e-4, sp.Heaviside(1 - sp.Mod(t, 3))
+    rate = 1e-4
+    is_on = sp.Heaviside(1 - sp.Mod(t, 3))
     equation = embed(s.z) + rate * (dissipator(s.minus) + 2 * is_on * dissipator(s.plus))
     up = s.ketbra(0, 0)
     steady = steady_state(equation, observables={"up": up, "gain": is_on * (1 - up)}, period=3)
-    pumped, decayed = np.exp(-3 * rate), np.exp(-2 * rate)
+    pumped = np.exp(-3 * rate)
+    decayed = np.exp(-2 * rate)
     exact = 2 / 3 * (1 - pumped) * decayed / (1 - pumped * decayed)
     assert steady.expect["up"] == pytest.approx(exact, abs=1e-7)
     assert steady.average["up"] == pytest.approx(2 * steady.average["gain"], abs=1e-7)
@@ -39,8 +42,11 @@ def test_slow_relaxation_under_a_square_wave_has_its_closed_form():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_round_off_over_a_long_period_does_not_change_the_trace(seed):
-    rng, m = np.random.default_rng(seed), dqme.Levels("m", 3)
-    h, v, jump = 2 * hermitian(rng, 3), 2 * hermitian(rng, 3), 0.3 * complex_normal(rng, 3, 3)
+    rng = np.random.default_rng(seed)
+    m = dqme.Levels("m", 3)
+    h = 2 * hermitian(rng, 3)
+    v = 2 * hermitian(rng, 3)
+    jump = 0.3 * complex_normal(rng, 3, 3)
 
     def equation(pulse):
         return embed(m.operator(h) + pulse * m.operator(v)) + dissipator(m.operator(jump))
@@ -53,7 +59,8 @@ def test_round_off_over_a_long_period_does_not_change_the_trace(seed):
 
 def test_a_hierarchy_ends_in_its_periodic_state():
     equation = embed(s.z + sp.sin(1.5 * t) * s.x, dqme.BosonBath(s.x, [0.3 - 0.1j], [1.2]))
-    period, options = 2 * np.pi / 1.5, {"observables": {"z": s.z}}
+    period = 2 * np.pi / 1.5
+    options = {"observables": {"z": s.z}}
     steady = steady_state(equation, period=period, tol=1e-4, **options)
     late = solve(equation, [1, 0], [20 * period], depth=10, **options).expect["z"][0]
     assert steady.expect["z"] == pytest.approx(late, rel=1e-4)

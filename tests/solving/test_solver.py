@@ -11,13 +11,15 @@ from tests.backends.sparse.equations import chain, lopsided, spin_bath
 from tests.reference import dense_states, fermionic_twin, random_density_matrix
 
 S, BATH = spin_bath()
-UP, EQUATION = (1 + S.z) / 2, dqme.embed(S.x + 0.5 * S.z, [BATH])
+UP = (1 + S.z) / 2
+EQUATION = dqme.embed(S.x + 0.5 * S.z, [BATH])
 (MODE,) = EQUATION.dissipatons
 B = dqme.BosonDissipaton(MODE.name)
 
 
 def exact_states(equation, rho0, times, **truncation):
-    matrix, d = dqme.sparse_matrix(equation, **truncation).toarray(), len(rho0)
+    matrix = dqme.sparse_matrix(equation, **truncation).toarray()
+    d = len(rho0)
     return np.array(
         [
             (scipy.linalg.expm(matrix * t)[: d * d, : d * d] @ rho0.ravel()).reshape(d, d)
@@ -30,14 +32,17 @@ def exact_states(equation, rho0, times, **truncation):
 @pytest.mark.parametrize("gamma", [1.0, 300.0], ids=["slow", "stiff"])
 def test_the_error_is_below_rtol(rtol, gamma):
     bath = dqme.BosonBath(S.z, [0.5 - 0.2j, 0.3 * gamma], [0.7, gamma])
-    equation, times = dqme.embed(S.x + 0.4 * S.y, [bath]), [0.01, 0.3, 0.3, 2, 7]
+    equation = dqme.embed(S.x + 0.4 * S.y, [bath])
+    times = [0.01, 0.3, 0.3, 2, 7]
     rho0 = random_density_matrix(np.random.default_rng(0), 2)
     states = dqme.solve(equation, rho0, times, depth=6, rtol=rtol).states
     assert abs(states - exact_states(equation, rho0, times, depth=6)).max() < rtol
 
 
 def test_a_faulty_equation_warns_and_is_still_integrated():
-    equation, rho0, times = lopsided(2), np.diag([0.1, 0.2, 0.3, 0.4]), [0.5]
+    equation = lopsided(2)
+    rho0 = np.diag([0.1, 0.2, 0.3, 0.4])
+    times = [0.5]
     with pytest.warns(UserWarning) as caught:
         states = dqme.solve(equation, rho0, times, n_max=1).states
     np.testing.assert_allclose(states, dense_states(equation, rho0, times, 1), atol=1e-8)
@@ -64,7 +69,8 @@ def test_a_tiny_stiff_equation_takes_long_steps():
 
 
 def test_a_tiny_hopping():
-    c0, c1 = dqme.Fermion("c0"), dqme.Fermion("c1")
+    c0 = dqme.Fermion("c0")
+    c1 = dqme.Fermion("c1")
     equation = dqme.embed(1e-10 * (c0.dag() * c1 + c1.dag() * c0), [])
     result = dqme.solve(equation, c0.n * (1 - c1.n), [np.pi / 2 * 1e10], observables={"n": c1.n})
     np.testing.assert_allclose(result.expect["n"], [1], atol=1e-9)
@@ -90,7 +96,8 @@ def test_a_stationary_state_stays(hamiltonian):
 
 
 def test_times_may_begin_after_the_start_and_be_many():
-    equation, times = dqme.embed(S.x, []), np.linspace(1, 3, 9001)
+    equation = dqme.embed(S.x, [])
+    times = np.linspace(1, 3, 9001)
     for start in (0, -2, 1):
         result = dqme.solve(equation, UP, times, observables={"z": S.z}, start=start)
         np.testing.assert_allclose(result.expect["z"], np.cos(2 * (times - start)), atol=1e-8)
@@ -98,7 +105,8 @@ def test_times_may_begin_after_the_start_and_be_many():
 
 
 def test_progress_adds_up_to_the_length_of_the_run(monkeypatch):
-    amounts, bar = [], "dqme.backends.common.running.progress"
+    amounts = []
+    bar = "dqme.backends.common.running.progress"
     monkeypatch.setattr(bar, lambda total, _: amounts.append(total) or nullcontext(amounts.append))
     dqme.solve(EQUATION, UP, [5, 30], depth=4, start=2)
     assert amounts[0] == 28 == pytest.approx(sum(amounts[1:])) and len(amounts) > 2
@@ -119,7 +127,8 @@ def test_auxiliary_operators_follow_the_closed_form():
         - 1j * B * dqme.commutator(S.z, rho)
         - 0.3j * B.dag() * dqme.commutator(S.z, rho)
     )
-    times, wanted = np.array([0.4, 1.5]), {"one": B * rho, "two": B * B * rho * S.x}
+    times = np.array([0.4, 1.5])
+    wanted = {"one": B * rho, "two": B * B * rho * S.x}
     result = dqme.solve(
         equation, (1 + S.x) / 2, times, depth=10, auxiliaries=wanted, keep_final_state=True
     )

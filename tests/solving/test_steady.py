@@ -15,7 +15,9 @@ from dqme.compile import encode
 from dqme.models import BosonBath, FermionBath, Lorentzian, embed, exciton_dimer, spin_boson
 from tests.reference import bosonic_twin, dense_generator, fermionic_twin, hermitian
 
-s, c, d = Spin("s"), Fermion("c"), Fermion("d")
+s = Spin("s")
+c = Fermion("c")
+d = Fermion("d")
 
 
 def lead(coupling, gamma, mu, *, terms=8, unit=1.0):
@@ -47,7 +49,9 @@ def test_driven_decay_is_not_transposed():
 
 @pytest.mark.parametrize("unit", [1, 1e13, 1e-13])
 def test_the_resonant_level_carries_landauers_current(unit):
-    level, rates, potentials = 0.3, (0.2, 0.35), (1.1, -0.6)
+    level = 0.3
+    rates = (0.2, 0.35)
+    potentials = (1.1, -0.6)
     left, right = (
         lead(c, g, mu, terms=12, unit=unit) for g, mu in zip(rates, potentials, strict=True)
     )
@@ -83,7 +87,8 @@ def test_an_encoded_equation_gives_the_dense_null_vector():
 
 
 def test_a_tolerance_chooses_the_depth():
-    equation, observables = embed(s.z + s.x, phonons(s.z, 1)), {"z": s.z, "zero": 0 * s.y}
+    equation = embed(s.z + s.x, phonons(s.z, 1))
+    observables = {"z": s.z, "zero": 0 * s.y}
     exact = steady_state(equation, observables=observables, depth=25).expect["z"]
     steady = steady_state(equation, observables=observables, tol=1e-5)
     assert abs(steady.expect["z"] - exact) < steady.errors["z"] < 1e-5 * abs(exact)
@@ -93,8 +98,10 @@ def test_a_tolerance_chooses_the_depth():
 
 
 def test_a_run_from_the_steady_state_stays_there():
-    left, right = lead(c, 0.2, 1, terms=3), lead(c, 0.4, -1, terms=3)
-    equation, observables = embed(0.3 * c.n, [left, right]), {"n": c.n, "I": left.current}
+    left = lead(c, 0.2, 1, terms=3)
+    right = lead(c, 0.4, -1, terms=3)
+    equation = embed(0.3 * c.n, [left, right])
+    observables = {"n": c.n, "I": left.current}
     steady = steady_state(equation, observables=observables, depth=3)
     run = solve(equation, steady, [0, 1, 3], observables=observables)
     for name, value in steady.expect.items():
@@ -104,7 +111,11 @@ def test_a_run_from_the_steady_state_stays_there():
 
 def test_a_lindblad_reservoir_beside_an_exact_lead():
     """Loss and gain act as a flat band with the constant filling gain/(loss + gain)."""
-    level, gamma, mu, loss, gain = 0.3, 0.4, 0.8, 0.5, 0.15
+    level = 0.3
+    gamma = 0.4
+    mu = 0.8
+    loss = 0.5
+    gain = 0.15
     bath = lead(c, gamma, mu, terms=12)
     equation = embed(level * c.n, bath) + loss * dissipator(c) + gain * dissipator(c.dag())
 
@@ -141,7 +152,8 @@ def sparse_null_state(equation, size, depth):
 def test_a_system_too_large_for_dense_blocks(monkeypatch):
     monkeypatch.setattr(resolvent, "_ITERATION_COST", 0)
     monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
-    rng, q = np.random.default_rng(1), Levels("q", 11)
+    rng = np.random.default_rng(1)
+    q = Levels("q", 11)
     assert q.mode.size**2 > preconditioner._LARGEST_DENSE_BLOCK
     equation = embed(
         q.operator(hermitian(rng, 11) / 4), phonons(q.operator(hermitian(rng, 11) / 4))
@@ -165,7 +177,8 @@ def test_a_stalled_iteration_turns_to_lu_or_raises(monkeypatch):
 
 
 def test_a_barely_damped_mode_is_factorised_with_the_system(monkeypatch):
-    sizes, splu = [], preconditioner.splu
+    sizes = []
+    splu = preconditioner.splu
 
     def recorded(matrix, **options):
         sizes.append(matrix.shape[0])

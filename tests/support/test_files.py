@@ -9,7 +9,8 @@ from dqme._support.files import replaced_together
 def test_a_failed_rename_puts_the_earlier_files_back(tmp_path, monkeypatch, failing):
     for name in "old", "last":
         (tmp_path / name).write_text("before")
-    replace, failures = Path.replace, [failing]
+    replace = Path.replace
+    failures = [failing]
 
     def unreliable(source, target):
         if target.name in failures:

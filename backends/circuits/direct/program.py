@@ -86,7 +86,8 @@ class DirectProgram(Program):
         readout = self.readout(observables, times=np.array(stops) * self.dt)
         if noise:
             noise.require_effect([*self.schedule(stops[-1]).census(), *readout.endings])
-        means, reduced = [], []
+        means = []
+        reduced = []
         for time, state in enumerate(states):
             means.append(readout.mean(state, time))
             reduced.append(self._reduced(state))
@@ -100,7 +101,8 @@ class DirectProgram(Program):
     @cached_property
     def _ends(self) -> tuple[Block, tuple[Block, ...], tuple[Block, ...]]:
         step = self.time_step
-        opening, closing = named_blocks("open", step.opening), named_blocks("close", step.closing)
+        opening = named_blocks("open", step.opening)
+        closing = named_blocks("close", step.closing)
         return Block("prepare", self.preparation), opening, closing
 
     def _opened(self, steps: int) -> Schedule:
@@ -133,7 +135,8 @@ class DirectProgram(Program):
 
     def _strings(self, observables: Observables, stops: Sequence[int]) -> Strings:
         resolved = resolve_observables(self.equation, observables)
-        times, is_start = self.dt * np.array(stops), np.equal(stops, 0)
+        times = self.dt * np.array(stops)
+        is_start = np.equal(stops, 0)
         columns: dict[str, dict[str, NDArray[np.complex128]]] = {}
         for name in resolved:
             for start in set(is_start.tolist()):
@@ -157,7 +160,8 @@ class DirectProgram(Program):
         for mode in self.equation.system_modes:
             own = [self.pauli_sum(ketbra(mode, i, 0)).to_sparse() for i in range(mode.size)]
             lifts = [lift @ raised for lift in lifts for raised in own]
-        indices, signs = [], []
+        indices = []
+        signs = []
         for lift in lifts:  # it holds one sign for each state of the rest, and round-off
             columns, rows = (abs(lift.T.tocsr()) > 0.5).nonzero()
             indices.append(rows)

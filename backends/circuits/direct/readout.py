@@ -46,7 +46,8 @@ class DirectReadout(Readout):
         strings: Strings,
         evolve: Callable[[Noise | None, int | None], Iterator[DensityState]],
     ) -> None:
-        self._strings, self._evolve = strings, evolve
+        self._strings = strings
+        self._evolve = evolve
         position = {label: place for place, label in enumerate(strings.paulis.to_labels())}
         self._groups = [
             _diagonalised(group, [position[label] for label in group.to_labels()])
@@ -60,7 +61,8 @@ class DirectReadout(Readout):
         means, variances = np.zeros((2, len(self._strings.weights), shape[0]), dtype=complex)
         for (time, place), tally in zip(np.ndindex(shape), tallies, strict=True):
             outcomes = np.array([list(map(int, bits)) for bits in tally])
-            shots, group = tally.total(), self._groups[place]
+            shots = tally.total()
+            group = self._groups[place]
             shares = np.array([count / shots for count in tally.values()])
             values = group.signs * (-1) ** (outcomes @ group.bits.T)
             for row, table in enumerate(self._strings.weights.values()):

@@ -24,7 +24,8 @@ from dqme.backends.circuits.synthesis.words import commuting_sets, generators
 from dqme.compile import Encoded
 
 # How many steps of a time-dependent run are looked at, to choose the scales and to report μ.
-_TIMES_FOR_SCALES, _TIMES_FOR_SHIFT = 32, 4096
+_TIMES_FOR_SCALES = 32
+_TIMES_FOR_SHIFT = 4096
 
 _Real = NDArray[np.float64]
 
@@ -79,7 +80,8 @@ class Dilation(StepMethod):
         Raises:
             ValueError: If a free symbol cannot stay free, as one in D cannot.
         """
-        angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
+        angles = Angles(encoded.equation, dt)
+        ancilla = encoded.num_qubits
         scales = best_scales(encoded, _midpoints(dt, steps, _TIMES_FOR_SCALES))
         encoded = encoded.rescaled(scales) if scales else encoded
 
@@ -173,7 +175,9 @@ def _midpoints(dt: float, steps: int, most: int) -> _Real:
 
 
 def _factors(encoded: Encoded, times: _Real) -> list[_Damping]:
-    system, ladders, factors = system_mask(encoded), Ladders(), []
+    system = system_mask(encoded)
+    ladders = Ladders()
+    factors = []
     for _, superoperator in clusters(encoded):
         if terms := split(encoded, superoperator)[1]:
             sizes = abs(sampler(list(terms.values()))(times)).mean(axis=0)

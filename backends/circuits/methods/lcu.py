@@ -88,9 +88,12 @@ class LinearCombination(StepMethod):
         the step by O(δt²). As 1 + δt·D is exp(δt·D) to first order only, the step is of first
         order unless D vanishes.
         """
-        angles, ancilla = Angles(encoded.equation, dt), encoded.num_qubits
-        epsilon, order = self.epsilon, self.order
-        on_ancilla, runs = word_of([(ancilla, X)]), local_parts(encoded)
+        angles = Angles(encoded.equation, dt)
+        ancilla = encoded.num_qubits
+        epsilon = self.epsilon
+        order = self.order
+        on_ancilla = word_of([(ancilla, X)])
+        runs = local_parts(encoded)
 
         def unitary(h: Terms) -> dict[int, list[Angle]]:
             return angles.of(h, dt / order)

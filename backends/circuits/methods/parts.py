@@ -55,7 +55,8 @@ def grouped(
 
 def split(encoded: Encoded, superoperator: Superoperator) -> Part:
     """The Hermitian H and D for which the superoperator is −iH + D, up to a global phase."""
-    unitary, dissipative = {}, {}
+    unitary = {}
+    dissipative = {}
     for string, coefficient in encoded.pauli_sum(superoperator).terms.items():
         word = word_of_string(string)
         real, imaginary = _real_and_imaginary(coefficient)
@@ -119,7 +120,8 @@ def _real_and_imaginary(coefficient: Coefficient) -> tuple[Coefficient, Coeffici
         a, b = map(to_sympy, _real_and_imaginary(factor))
         function = to_sympy(function)
         x, y = (function, 0) if function.is_real else (sp.re(function), sp.im(function))
-        real, imaginary = real + a * x - b * y, imaginary + a * y + b * x
+        real = real + a * x - b * y
+        imaginary = imaginary + a * y + b * x
     return _tidied(real), _tidied(imaginary)
 
 

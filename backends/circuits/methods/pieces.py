@@ -42,7 +42,8 @@ class Piece:
     """
 
     def __init__(self, shares: Mapping[int, float], system: int, ladders: Ladders) -> None:
-        self.words, self._shares = list(shares), np.array(list(shares.values()))
+        self.words = list(shares)
+        self._shares = np.array(list(shares.values()))
         self.charges = _charges(self.words, system)
         self._algebra: FreeFermions | Subalgebra
         if _cost_as_fermions(self.words, system) < _cost_as_matrix(self.words):
@@ -71,7 +72,8 @@ class Piece:
 
     def operations(self, angles: Iterable[Angle], ancilla: int) -> list[Operation]:
         """The operations for such angles, with the measurement of the ancilla."""
-        remaining, algebra = iter(angles), self._algebra
+        remaining = iter(angles)
+        algebra = self._algebra
         there = [*algebra.gates, *algebra.basis_change(remaining)]
         # The CZ that would close the multiplexor does nothing where the ancilla stays at 0.
         damping = multiplexor(remaining, algebra.axes, ancilla, (Y,))

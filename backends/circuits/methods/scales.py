@@ -22,7 +22,8 @@ from dqme.compile import Encoded
 
 # Scales are tried around the one that makes the raising and the lowering terms equally large.
 # Eigenvalues are computed at the coarse logarithms, and interpolated to the fine ones.
-_COARSE, _FINE = np.linspace(-1.5, 1.5, 61), np.linspace(-1.5, 1.5, 1201)
+_COARSE = np.linspace(-1.5, 1.5, 61)
+_FINE = np.linspace(-1.5, 1.5, 1201)
 # The maximum over sectors has kinks that stop a search along one scale at a time. It is smoothed
 # over these fractions of a typical piece's eigenvalue, one sweep each.
 _SMOOTHING = np.geomspace(0.3, 1e-3, 24)
@@ -87,8 +88,10 @@ def _tabulated(
 
 
 def _balancing_scale(table: _ScaledTerms) -> float | None:
-    powers, norms = table.powers, np.linalg.norm(table.values, axis=(1, 2))
-    lowers, raises = norms * (powers > 0), norms * (powers < 0)
+    powers = table.powers
+    norms = np.linalg.norm(table.values, axis=(1, 2))
+    lowers = norms * (powers > 0)
+    raises = norms * (powers < 0)
     if not (lowers.any() and raises.any()):
         return None
     gap = powers[lowers.argmax()] - powers[raises.argmax()]

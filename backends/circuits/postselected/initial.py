@@ -27,7 +27,8 @@ class InitialState(NamedTuple):
 
 def initial_state(encoded: Encoded, rho0: StateLike) -> InitialState:
     """Check `rho0` and turn it into gates, never building the matrix of a large product state."""
-    amplitudes, log_overlap = [{encoded.layout.index({}, {}): 1 + 0j}], 0.0
+    amplitudes = [{encoded.layout.index({}, {}): 1 + 0j}]
+    log_overlap = 0.0
     for part, matrix, _ in _untangled(state_factors(encoded.equation, rho0)):
         left, right = encoded.layout.flipped_bits(part.modes)
         amplitudes.append({left[i] ^ right[j]: matrix[i, j] for i, j in np.argwhere(matrix)})

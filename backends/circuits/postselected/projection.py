@@ -21,7 +21,8 @@ _PROJECTOR = Instruction("diagonal", 1, 0, [1 + 0j, 0j])
 _PROJECTIONS_PER_JOB = 16
 _GATES_PER_JOB = 20_000
 _LARGEST_UNITARY = 11  # qubits
-_SECONDS_PER_GATE, _SECONDS_PER_AMPLITUDE = 25e-6, 1e-9
+_SECONDS_PER_GATE = 25e-6
+_SECONDS_PER_AMPLITUDE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Projection:
 
     def seconds(self) -> dict[str, float]:
         """Return the methods that hold the whole state, each with a rough time."""
-        census, size = self.run.census(), 2.0 ** min(self.run.num_qubits, 200)
+        census = self.run.census()
+        size = 2.0 ** min(self.run.num_qubits, 200)
         gates = self.run.count_ops().total()
         seconds = {"statevector": gates * (_SECONDS_PER_GATE + size * _SECONDS_PER_AMPLITUDE)}
         if self.step and not self.run.drives and self.run.num_qubits <= _LARGEST_UNITARY:
@@ -87,7 +89,8 @@ def _by_gates(
 
     total = schedule.census().total()
     ends = {total - (stops[-1] - stop) * per_step for stop in stops}
-    job, projections = QuantumCircuit(schedule.num_qubits), 0
+    job = QuantumCircuit(schedule.num_qubits)
+    projections = 0
     log10_success = 0.0
     with progress(total, "simulating") as advance:
         for done, (block, values) in enumerate(schedule, 1):
@@ -100,7 +103,8 @@ def _by_gates(
                 projections += 1
             if done in ends or projections >= _PROJECTIONS_PER_JOB or len(job) >= _GATES_PER_JOB:
                 state, log10_probability, job = _run(job, projections, method)
-                log10_success, projections = log10_success + log10_probability, 0
+                log10_success = log10_success + log10_probability
+                projections = 0
                 if done in ends:
                     yield state, log10_success
             advance(1)
@@ -132,20 +136,23 @@ def _by_matrix(
     """Have Aer multiply each block's gates once, and then repeat the ancilla-0 corners."""
     from qiskit_aer.library import SaveUnitary
 
-    size, corners = 2**preparation.num_qubits, {}
+    size = 2**preparation.num_qubits
+    corners = {}
     for block in set(step):
         job = block.circuit.copy()
         job.append(SaveUnitary(job.num_qubits), job.qubits)
         matrix = np.asarray(run_on_aer(job, "unitary").data()["unitary"])
         corners[block] = matrix[:size, :size].copy()
     state = _run(preparation.copy(), 0, "statevector")[0]
-    log10_success, wanted = 0.0, set(stops)
+    log10_success = 0.0
+    wanted = set(stops)
     with progress(stops[-1], "simulating") as advance:
         for done in range(stops[-1] + 1):
             for block in step if done else ():
                 state = corners[block] @ state
                 norm = np.linalg.norm(state)
-                state, log10_success = state / norm, log10_success + 2 * math.log10(norm)
+                state = state / norm
+                log10_success = log10_success + 2 * math.log10(norm)
             if done in wanted:
                 yield state, log10_success
             advance(1)

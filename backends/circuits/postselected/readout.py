@@ -68,12 +68,14 @@ class RatioReadout(Readout):
 
     def _plan(self, trace: Amplitudes, parts: list[_Part], is_real: bool) -> _Estimator:
         """Add the states that one observable is measured in."""
-        offset, factors = 0 * parts[0][1], {}
+        offset = 0 * parts[0][1]
+        factors = {}
         for weights, drive in parts:
             indices = list(trace | weights)
             u, w = (np.array([table.get(i, 0j) for i in indices]) for table in (trace, weights))
             share = complex(u @ w / (u @ u))
-            offset, rest = offset + share * drive, w - share * u
+            offset = offset + share * drive
+            rest = w - share * u
             rest[abs(rest) <= _ROUND_OFF * abs(w)] = 0
             scale = float(np.linalg.norm(rest) / np.linalg.norm(u))
             phases = (1,) if is_real and not drive.imag.any() else (1, 1j)
@@ -87,16 +89,19 @@ class RatioReadout(Readout):
 
     def estimate(self, tallies: list[Counter[str]]) -> Result:
         """Return the result from the share of the shots that read all zeros."""
-        data, rows = self._encoded.num_qubits, []
+        data = self._encoded.num_qubits
+        rows = []
         for tally in tallies:
             passed = {bits: count for bits, count in tally.items() if "1" not in bits[:-data]}
             zero = sum(count for bits, count in passed.items() if "1" not in bits)
             rows.append((tally.total(), sum(passed.values()), zero))
         shots, accepted, zeros = np.reshape(rows, (-1, len(self.endings), 3)).transpose(2, 1, 0)
-        expect, errors = {}, {}
+        expect = {}
+        errors = {}
         for name, observable in self._observables.items():
             values, spread = _estimate(self._estimators[name], zeros, shots)
-            expect[name], errors[name] = observable.cast(values), observable.cast(spread)
+            expect[name] = observable.cast(values)
+            errors[name] = observable.cast(spread)
         success = accepted[:, -1].sum() / shots[:, -1].sum()
         result = self.runs.result(
             expect=expect,
@@ -136,7 +141,8 @@ def read_amplitudes(
     states: Iterator[tuple[Any, float]],
 ) -> dict[str, Any]:
     """Return the fields of a `Result`, from the simulated `states` and their log₁₀ success."""
-    size, resolved = encoded.space.dimension, resolve_observables(encoded.equation, observables)
+    size = encoded.space.dimension
+    resolved = resolve_observables(encoded.equation, observables)
     require_memory(
         (32 * len(times) + 200) * size**2,
         f"{len(times):,} reduced states of dimension {size}",
@@ -148,7 +154,8 @@ def read_amplitudes(
     left, right = encoded.layout.flipped_bits(encoded.space.modes)
     entries = [vacuum ^ i ^ j for i in left for j in right]
     position = {index: i for i, index in enumerate(dict.fromkeys(chain(entries, *readouts)))}
-    indices, rows = list(position), []
+    indices = list(position)
+    rows = []
     for state, log10_success in states:  # noqa: B007 (the last one is the whole run's)
         rows.append(amplitudes(state, indices))
     table = np.array(rows)
@@ -178,7 +185,8 @@ def _estimate(
     reference = np.where(zeros[0], p[0], np.nan)
     if not estimator.factors:
         return estimator.offset, 0 * estimator.offset
-    plus, factors = np.array(list(estimator.factors)), np.array(list(estimator.factors.values()))
+    plus = np.array(list(estimator.factors))
+    factors = np.array(list(estimator.factors.values()))
     change = (factors * (p[plus] - p[plus + 1])).sum(axis=0) / (2 * reference)
     own = (variance[plus] + variance[plus + 1]) / 4
     real, imaginary = (

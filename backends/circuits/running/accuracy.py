@@ -64,7 +64,8 @@ def extrapolate(
     allowed = ("both", "dt") if program.epsilon is None else ("both", "dt", "epsilon")
     if over not in allowed:
         raise ValueError(f"`over` must be one of {allowed} for {program.method}, but is {over!r}")
-    runs, order = whole_number(runs, "runs", 2), program.time_step.order
+    runs = whole_number(runs, "runs", 2)
+    order = program.time_step.order
     if runs > _MOST_RUNS:
         raise ValueError(f"`runs` must be at most {_MOST_RUNS}, but is {runs}")
     # A second-order step is symmetric in time, so that its error has even powers only.
@@ -82,7 +83,8 @@ def extrapolate(
         )
     weights = _weights(powers)
     change = weights - np.append(0, _weights(powers[:-1]))
-    expect, errors = {}, {}
+    expect = {}
+    errors = {}
     for name in results[0].expect:
         values = np.array([result.expect[name] for result in results])
         noise = np.array([result.errors.get(name, 0 * values[0]) for result in results])
@@ -143,13 +145,18 @@ def choose_step(
 
     # Two coarse runs can agree and both be wrong: they step over a pulse, or over whole periods.
     fewest = max(_FEWEST_REFERENCE_STEPS, program.steps)
-    best, too_few = None, 0
+    best = None
+    too_few = 0
     for _ in range(_ATTEMPTS):
-        steps, epsilon, order = program.steps, program.epsilon, program.time_step.order
-        coarse, grid = values(program, None), program.dt * np.arange(steps + 1)
+        steps = program.steps
+        epsilon = program.epsilon
+        order = program.time_step.order
+        coarse = values(program, None)
+        grid = program.dt * np.arange(steps + 1)
         ratio = max(2, math.ceil(fewest / steps))
         finer = values(program.rebuilt(ratio * steps, epsilon), grid)
-        from_dt, from_epsilon = abs(coarse - finer).max() / (1 - ratio**-order), 0.0
+        from_dt = abs(coarse - finer).max() / (1 - ratio**-order)
+        from_epsilon = 0.0
         if epsilon is not None:
             gentler = values(program.rebuilt(steps, epsilon / 2), grid)
             from_epsilon = abs(coarse - gentler).max() / 0.75

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 # What a pass over a density matrix costs beside its arithmetic, in products for each entry.
 _PASS = 40
-_MOST_ENTRIES, _MOST_OPERATORS = 2**21, 64  # of the Kraus operators for an ancilla's whole life
+# Of the Kraus operators for an ancilla's whole life.
+_MOST_ENTRIES = 2**21
+_MOST_OPERATORS = 64
 _NEGLIGIBLE = 1e-8  # of a Kraus operator, which acts by its square
 
 
@@ -29,7 +31,8 @@ class KrausMap(NamedTuple):
         """Return this channel followed by `other`."""
         extra = tuple(qubit for qubit in other.inputs if qubit not in self.outputs)
         kraus = np.kron(self.kraus, np.eye(1 << len(extra))) if extra else self.kraus
-        held, (rank, _, columns) = self.outputs + extra, kraus.shape
+        held = self.outputs + extra
+        (rank, _, columns) = kraus.shape
         tensor = kraus.reshape(rank, *(2,) * len(held), columns)
         places = [1 + held.index(qubit) for qubit in other.inputs]
         tensor = np.moveaxis(tensor, places, range(1, 1 + len(places)))

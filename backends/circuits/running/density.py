@@ -58,7 +58,8 @@ class DensityState:
         idle = {qubit: channel.kraus.tobytes() for qubit, channel in self.idle.items()}
         key = block, frozenset(self.axes), frozenset(idle.items())
         if (plan := self.plans.get(key)) is None:
-            circuit, waiting = with_drives(block.circuit, drives), dict(self.idle)
+            circuit = with_drives(block.circuit, drives)
+            waiting = dict(self.idle)
             plan = fused(list(self._channels(circuit, waiting)), self.num_data), waiting
             if not block.circuit.parameters:
                 self.plans[key] = plan
@@ -104,20 +105,24 @@ class DensityState:
                 yield error, qubits[::-1]
 
     def _through(self, channel: KrausMap) -> "DensityState":
-        (_, rows, columns), acted = channel.kraus.shape, _axes(channel.inputs)
+        (_, rows, columns) = channel.kraus.shape
+        acted = _axes(channel.inputs)
         rest = tuple(axis for axis in self.axes if axis not in acted)
         _require_room(len(rest) // 2 + len(channel.outputs), self.most_qubits)
-        new, (one_by_one, at_once) = _axes(channel.outputs), products(*channel.kraus.shape)
+        new = _axes(channel.outputs)
+        (one_by_one, at_once) = products(*channel.kraus.shape)
         if at_once <= one_by_one:
             matrix = np.einsum("kac,kbd->abcd", channel.kraus, channel.kraus.conj())
             tensor = matrix.reshape(rows**2, -1) @ self._ordered(acted + rest, columns**2)
             axes = new + rest
         else:
             # With the kets first and the bras last, both sides are plain products of matrices.
-            half, count = len(channel.inputs), len(channel.outputs)
+            half = len(channel.inputs)
+            count = len(channel.outputs)
             state = self._ordered(acted[:half] + rest + acted[half:], columns)
             terms = ((k @ state).reshape(-1, columns) @ k.conj().T for k in channel.kraus)
-            tensor, axes = next(terms), new[:count] + rest + new[count:]
+            tensor = next(terms)
+            axes = new[:count] + rest + new[count:]
             for term in terms:
                 tensor += term
         return replace(self, tensor=tensor.reshape((2,) * len(axes)), axes=axes)

@@ -15,10 +15,13 @@ from qiskit.transpiler import Target, generate_preset_pass_manager
 from dqme.backends.circuits.schedule import Schedule
 
 # Level 2 merges swaps with the gates beside them, but deletes rotations below about 5e-5.
-_SMALLEST_SAFE_ANGLE, _ROUND_OFF = 1e-3, 1e-13
-_MOST_TRIALS, _GATES_IN_ALL_TRIALS = 8, 100_000
+_SMALLEST_SAFE_ANGLE = 1e-3
+_ROUND_OFF = 1e-13
+_MOST_TRIALS = 8
+_GATES_IN_ALL_TRIALS = 100_000
 _MOST_COUNTED_GATES = 50_000
-_MOST_PLACES, _SEARCH_STEPS = 5000, 1_000_000
+_MOST_PLACES = 5000
+_SEARCH_STEPS = 1_000_000
 _DECAYS = {"t1": 1 / 4, "t2": 1 / 2}  # an idle qubit suffers Pauli errors at 1/4T₁ + 1/2T₂
 _Gates = Counter[tuple[str, tuple[int, ...]]]
 
@@ -89,7 +92,8 @@ def fit_to_device(
     trials = 1 if is_connected else _GATES_IN_ALL_TRIALS // (1 + len(longest))
     routed = [fitted(longest, trial) for trial in range(min(max(trials, 1), _MOST_TRIALS))]
     trial = min(range(len(routed)), key=lambda trial: routed[trial].num_nonlocal_gates())
-    best, layout = routed[trial], None
+    best = routed[trial]
+    layout = None
     if not is_connected:
         moves = _best_place(best, backend.target)
         layout = [moves[qubit] for qubit in best.layout.initial_index_layout(filter_ancillas=True)]
@@ -103,7 +107,8 @@ def _best_place(circuit: QuantumCircuit, target: Target) -> dict[int, int]:
 
     Qiskit's own choice looks at the gates alone, and may take a qubit that dephases within a shot.
     """
-    gates, duration = _gates(circuit), _duration(circuit, target)
+    gates = _gates(circuit)
+    duration = _duration(circuit, target)
     used = sorted({qubit for _, qubits in gates for qubit in qubits})
     pattern = rustworkx.PyDiGraph()
     pattern.add_nodes_from(used)
@@ -131,8 +136,10 @@ def device_resources(
     size = schedule(steps).count_ops().total()
     counted = min(steps, max(1, steps * _MOST_COUNTED_GATES // max(size, 1)))
     (circuit,) = fit_to_device([schedule(counted).to_circuit()], backend, 0)
-    scale, target = steps / counted, backend.target
-    gates, duration = _gates(circuit), _duration(circuit, target)
+    scale = steps / counted
+    target = backend.target
+    gates = _gates(circuit)
+    duration = _duration(circuit, target)
     qubits = sorted({qubit for _, acted in gates for qubit in acted})
     properties = [target.qubit_properties[q] for q in qubits] if target.qubit_properties else []
     t1, t2 = (

@@ -26,7 +26,8 @@ from dqme.backends.common.result import Result, power_of_ten
 if TYPE_CHECKING:
     from qiskit_aer.noise import NoiseModel
 
-_MOST_SHOTS, _MOST_STEPS = 10**9, 10**8
+_MOST_SHOTS = 10**9
+_MOST_STEPS = 10**8
 
 
 def simulate(

@@ -28,7 +28,8 @@ def strings(words: Sequence[int]) -> list[int]:
     """Masks of qubits that each hold one letter only, and hold it in the same words."""
     with_x = with_y = with_z = 0
     for word in words:
-        low, high = flips(word), flips(word >> 1)
+        low = flips(word)
+        high = flips(word >> 1)
         with_x |= low & ~high
         with_y |= low & high
         with_z |= high & ~low

@@ -74,7 +74,8 @@ class FreeFermions:
     def diagonalise(self, values: _Real) -> tuple[_Real, _Real]:
         """The angles for `basis_change`, and the eigenvalues by the bits of `axes`, in one row."""
         h = np.tensordot(values, self._couplings, 1)
-        modes, angles = _normal_modes(h), []
+        modes = _normal_modes(h)
+        angles = []
         for column, row in _eliminations(len(self.axes)):
             rows = slice(2 * row, 2 * row + 4)
             turns, rotation = _block_givens(modes[rows, 2 * column : 2 * column + 2])
@@ -105,7 +106,8 @@ class FreeFermions:
 
     def _pair(self, a: int, b: int) -> tuple[int, int]:
         """The word and the sign of iγ_aγ_b, which is i(iγ_0γ_a)(iγ_0γ_b) for the root γ_0."""
-        first, second = self._roots[a], self._roots[b]
+        first = self._roots[a]
+        second = self._roots[b]
         if not (first and second):
             return first ^ second, 1 if second else -1
         letters = [(letter_at(first, q), letter_at(second, q)) for q in qubits_in(first)]
@@ -150,7 +152,8 @@ def _chain(roots: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[Entangler, ..
             modes.append(pair)
     chains = []
     for start in modes:
-        order, rest = list(start), [mode for mode in modes if mode != start]
+        order = list(start)
+        rest = [mode for mode in modes if mode != start]
         while rest:
             rest.sort(key=lambda mode: weight(order[-1] ^ mode[0]))
             order += rest.pop(0)
@@ -201,11 +204,13 @@ def _block_givens(panel: _Real) -> tuple[list[float], _Real]:
     """Four angles, and their rotation M, such that the lower half of Mᵀ·`panel` is zero."""
     (upper, lower), thetas, _ = cossin(np.linalg.qr(panel, "complete")[0], p=2, q=2, separate=True)
     # Reflections are no rotations: turn the second column over, and the second angle with it.
-    cos, sin = np.linalg.det(upper) * np.cos(thetas[1]), np.linalg.det(lower) * np.sin(thetas[1])
+    cos = np.linalg.det(upper) * np.cos(thetas[1])
+    sin = np.linalg.det(lower) * np.sin(thetas[1])
     angles = [*(np.arctan2(u[1, 0], u[0, 0]) for u in (upper, lower)), thetas[0]]
     angles.append(np.arctan2(sin, cos))
     rotation = np.eye(4)
     for plane, angle in zip(([0, 1], [2, 3], [0, 2], [1, 3]), angles, strict=True):
-        c, s = np.cos(angle), np.sin(angle)
+        c = np.cos(angle)
+        s = np.sin(angle)
         rotation[:, plane] = rotation[:, plane] @ [[c, -s], [s, c]]
     return angles, rotation

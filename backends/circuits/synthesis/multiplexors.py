@@ -71,7 +71,8 @@ def _multiplexors(unitaries: _Complex) -> tuple[list[_Complex], _Complex]:
     factors = [cossin(unitary, p=half, q=half, separate=True) for unitary in unitaries]
     lefts, thetas, rights = (np.array(part) for part in zip(*factors, strict=True))
     first, phases = _multiplexors(rights.reshape(-1, half, half))
-    cos, sin = np.cos(thetas.ravel()), np.sin(thetas.ravel())
+    cos = np.cos(thetas.ravel())
+    sin = np.sin(thetas.ravel())
     turns = np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
     phases = phases.reshape(sectors, 2, half).transpose(0, 2, 1)
     middle, phases = _one_qubit_gates(turns * phases.reshape(-1, 1, 2).conj())
@@ -85,8 +86,10 @@ def _one_qubit_gates(unitaries: _Complex) -> tuple[_Complex, _Complex]:
     if len(unitaries) == 1:
         # Rz·Ry·Rz: leave the last Rz and the phase of the gate to whatever comes next.
         (a, b), _ = gate = unitaries[0]
-        z, half = np.exp(0.5j * (np.angle(-b) - np.angle(a))), np.arctan2(abs(b), abs(a))
-        cos, sin = np.cos(half), np.sin(half)
+        z = np.exp(0.5j * (np.angle(-b) - np.angle(a)))
+        half = np.arctan2(abs(b), abs(a))
+        cos = np.cos(half)
+        sin = np.sin(half)
         shorter = np.array([[cos / z, -sin * z], [sin / z, cos * z]])
         # Only the phase: a rounding error in the modulus would grow from gate to gate.
         return shorter[None], np.exp(1j * np.angle(np.diag(shorter @ gate.conj().T)))[None]

@@ -29,10 +29,13 @@ from dqme.backends.circuits.synthesis.words import (
 Rotations = Mapping[int, Sequence[Angle]]
 """For each word P, angles that add up to the θ of exp(−iθP/2)."""
 
-_MOST_WORDS, _MOST_QUBITS = 112, 16
+_MOST_WORDS = 112
+_MOST_QUBITS = 16
 # A search gets as wide a beam as a fraction of a second allows, and a narrower one if the network
 # needs more than so many different searches.
-_WIDEST_BEAM, _WORK_PER_SEARCH, _FULL_SEARCHES = 100, 7_000_000, 12
+_WIDEST_BEAM = 100
+_WORK_PER_SEARCH = 7_000_000
+_FULL_SEARCHES = 12
 
 
 def fits_one_search(words: Sequence[int]) -> bool:
@@ -81,7 +84,8 @@ class _Trip:
     @property
     def work(self) -> int:
         """About what the search costs for each frame of its beam."""
-        size, length = len(self.qubits), len(self.rotations)
+        size = len(self.qubits)
+        length = len(self.rotations)
         return size * (length + 6 * size) * (length + 4 * size)
 
     def operations(self, width: int) -> Iterator[Operation]:

@@ -40,7 +40,8 @@ class Entangler:
 
     def conjugate(self, word: int) -> tuple[int, int]:
         """The word and the sign that the gate turns a word into."""
-        a, b = letter_at(word, self.first), letter_at(word, self.second)
+        a = letter_at(word, self.first)
+        b = letter_at(word, self.second)
         c, d, sign = entangled_letters(self.sigma, self.tau, a, b)
         return word ^ (a ^ c) << 2 * self.first ^ (b ^ d) << 2 * self.second, sign
 

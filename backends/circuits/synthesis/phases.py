@@ -12,7 +12,8 @@ from dqme.backends.circuits.synthesis.words import set_bits
 
 def clifford_phase(gates: Iterable[tuple[str, Sequence[int]]], num_qubits: int) -> float:
     """The phase of ⟨0|C|0⟩ ≠ 0, for the product C of the `h s sdg cx` among `gates`."""
-    form, parities = _QuadraticForm(), [0] * num_qubits
+    form = _QuadraticForm()
+    parities = [0] * num_qubits
     # ⟨0| is a sum over all outcomes after one more Hadamard gate on each qubit.
     for name, (qubit, *others) in (*gates, *(("h", (qubit,)) for qubit in range(num_qubits))):
         if name == "cx":
@@ -30,7 +31,8 @@ class _QuadraticForm:
     """Q = Σ lᵤxᵤ + 2Σ xᵤxᵥ over linked pairs. A parity of bits is a mask, and bit 0 is always 1."""
 
     def __init__(self) -> None:
-        self._linear, self._links = [0], [0]
+        self._linear = [0]
+        self._links = [0]
 
     def new_bit(self) -> int:
         self._linear.append(0)
@@ -68,7 +70,8 @@ class _QuadraticForm:
 
     def _take(self, bit: int) -> tuple[int, int]:
         """Remove the terms that hold a bit, and return its factor and what it is linked to."""
-        factor, linked = self._linear[bit] % 4, self._links[bit]
+        factor = self._linear[bit] % 4
+        linked = self._links[bit]
         self._linear[bit] = self._links[bit] = 0
         for other in set_bits(linked):
             self._links[other] ^= 1 << bit

@@ -29,7 +29,8 @@ def prepare(factors: Iterable[Amplitudes], num_qubits: int) -> QuantumCircuit:
     The `factors` f, g, … must be independent, as states on different qubits are. One with S
     amplitudes on n qubits takes O(S) CX gates if it is dense, and O(S² + Sn) at worst.
     """
-    offset, states = 0, []
+    offset = 0
+    states = []
     for state in (part for factor in factors for part in _tensor_factors(factor)):
         origin = min(state)
         offset ^= origin
@@ -114,17 +115,20 @@ def _merge(undo: QuantumCircuit, state: Amplitudes) -> Amplitudes:
         alike = [i for i in merging if not any((i ^ first) >> qubit & 1 for qubit in controls)]
         second, more = _single_out([index for index in alike if index != first])
         (state,) = _fan_out(undo, target, first ^ second ^ 1 << target, [state])
-        merging, controls = [second if first >> target & 1 else first], controls + more
+        merging = [second if first >> target & 1 else first]
+        controls = controls + more
     state = dict(state)
     turns, tilts = np.zeros((2, 2 ** len(controls)))
     for low in {index & ~(1 << target) for index in merging}:
-        zero, one = state.pop(low, 0), state.pop(low | 1 << target, 0)
+        zero = state.pop(low, 0)
+        one = state.pop(low | 1 << target, 0)
         pattern = sum((low >> qubit & 1) << place for place, qubit in enumerate(controls))
         # A sign is left to the y rotation, so that a real state needs no z rotation.
         turn = math.remainder(cmath.phase(one / zero), math.pi) if zero and one else 0.0
         phase = (zero or one) / abs(zero or one) * cmath.exp(0.5j * turn)
         tilt = math.atan2((one * cmath.exp(-0.5j * turn) / phase).real, abs(zero))
-        turns[pattern], tilts[pattern] = -turn, -2 * tilt
+        turns[pattern] = -turn
+        tilts[pattern] = -2 * tilt
         state[low] = phase * math.hypot(abs(zero), abs(one))
     _multiplexed(undo, Z, turns, controls, target)
     _multiplexed(undo, Y, tilts, controls, target)
@@ -144,7 +148,8 @@ def _multiplexed(
     undo: QuantumCircuit, letter: int, turns: NDArray[np.float64], controls: list[int], target: int
 ) -> None:
     """Rotate `target` by `turns[k]` where `controls` read k, without the gates that cancel."""
-    waiting, negligible = 0, _ROUND_OFF / 10 * abs(turns).max()
+    waiting = 0
+    negligible = _ROUND_OFF / 10 * abs(turns).max()
     axes = [(qubit, Z) for qubit in controls]
     for gate in multiplexor(iter(walsh_angles(turns)), axes, target, [letter], X):
         if isinstance(gate, Entangler):

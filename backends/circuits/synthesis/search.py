@@ -64,9 +64,11 @@ class _Beam:
     ) -> None:
         qubits = range(len(axes) // 3)
         start = np.array([[letter_at(w, q) for w in (*words, *axes)] for q in qubits], np.uint8)
-        self._words, self._axes = np.s_[..., : len(words)], np.s_[..., len(words) :]
+        self._words = np.s_[..., : len(words)]
+        self._axes = np.s_[..., len(words) :]
         self._home = np.equal.outer(qubits, np.repeat(qubits, 3))
-        self._width, self._rates = width, rates
+        self._width = width
+        self._rates = rates
         self._moves: list[NDArray[np.intp]] = []
         self._seen: set[bytes] = set()
         # Each gate once: by its first qubit and letter, then by a later qubit and its letter.
@@ -86,9 +88,12 @@ class _Beam:
 
     def advance(self) -> None:
         parent, first, sigma, second, tau = moves = self._best_moves(3 * self._width)
-        frames, rows = self._frames[parent], np.arange(len(parent))
-        a, b = frames[rows, first], frames[rows, second]
-        sigma, tau = sigma.astype(np.uint8)[:, None], tau.astype(np.uint8)[:, None]
+        frames = self._frames[parent]
+        rows = np.arange(len(parent))
+        a = frames[rows, first]
+        b = frames[rows, second]
+        sigma = sigma.astype(np.uint8)[:, None]
+        tau = tau.astype(np.uint8)[:, None]
         frames[rows, first] = a ^ sigma * ((b > 0) & (b != tau))
         frames[rows, second] = b ^ tau * ((a > 0) & (a != sigma))
         done = self._blank_met_words(frames)
@@ -102,7 +107,8 @@ class _Beam:
                     break
         self._seen.update(key for key, row in fresh.items() if done[row])
         kept = list(fresh.values())
-        self._frames, self.done = frames[kept], done[kept]
+        self._frames = frames[kept]
+        self.done = done[kept]
         self._moves.append(moves.T[kept])
 
     def _blank_met_words(self, frames: _Frames) -> NDArray[np.bool_]:
@@ -114,7 +120,8 @@ class _Beam:
 
     def _best_moves(self, most: int) -> NDArray[np.intp]:
         """Frames and gates of least cost, among the gates that lighten a lightest word."""
-        frames, (per_word, per_letter) = self._frames, self._rates
+        frames = self._frames
+        (per_word, per_letter) = self._rates
         held = frames > 0
         weights = held[self._words].sum(axis=1, dtype=np.uint8).astype(np.float32)
         costs = ((per_word + per_letter * (weights - 2)) * (weights > 0)).sum(axis=1)
@@ -144,5 +151,6 @@ class _Beam:
         most = min(most, len(totals))
         best = np.flatnonzero(totals <= np.partition(totals, most - 1)[most - 1])
         best = best[np.argsort(totals[best], kind="stable")[:most]]
-        row, column = row[best], column[best]
+        row = row[best]
+        column = column[best]
         return np.array([parent[best], row // 3, 1 + row % 3, column // 3, 1 + column % 3])

@@ -88,7 +88,8 @@ def _blocks(frame: _Frame, word: int) -> NDArray[np.complex128]:
 def _smallest_frame(basis: tuple[int, ...]) -> _Frame:
     """Move the lightest anticommuting pair to one qubit, again and again, and then the rest."""
     gates: list[Entangler] = []
-    dense, controls = [], []
+    dense = []
+    controls = []
     while basis:
         group = [0]
         for generator in basis:
@@ -96,7 +97,8 @@ def _smallest_frame(basis: tuple[int, ...]) -> _Frame:
         group = sorted(group[1:], key=weight)
         first = next((w for w in group if any(anticommute(w, b) for b in basis)), group[0])
         hub = max(qubits_in(first))
-        letter, moves = letter_at(first, hub), gathering(first, hub)
+        letter = letter_at(first, hub)
+        moves = gathering(first, hub)
         partners = [conjugated(word, moves)[0] for word in group if anticommute(word, first)]
         if partners:
             second = min(partners, key=weight)

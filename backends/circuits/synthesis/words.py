@@ -9,7 +9,9 @@ from operator import xor
 import numpy as np
 from numpy.typing import NDArray
 
-X, Z, Y = 1, 2, 3
+X = 1
+Z = 2
+Y = 3
 LETTERS = {"X": X, "Y": Y, "Z": Z}
 MATRICES: NDArray[np.complex128] = np.array(
     [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]]
@@ -90,7 +92,8 @@ def generators(words: Iterable[int]) -> list[int]:
 
 def centre(basis: Sequence[int]) -> list[int]:
     """Generators of the words that commute with the whole group which `basis` generates."""
-    rest, central = list(basis), []
+    rest = list(basis)
+    central = []
     while rest:
         first = rest.pop()
         second = next((word for word in rest if anticommute(first, word)), None)
@@ -113,7 +116,8 @@ def commuting_sets(sets: Sequence[Sequence[int]]) -> list[bool]:
         for qubit in qubits_in(word):
             for letter in {X, Y, Z} - {letter_at(word, qubit)}:
                 clashes[qubit, letter] |= 1 << index
-    commuting, start = [], 0
+    commuting = []
+    start = 0
     for words in sets:
         others = ~((1 << len(words)) - 1 << start)
         start += len(words)

@@ -23,7 +23,8 @@ def find_landmarks(drives: Sequence[sp.Expr], grid: Array) -> tuple[Array, Array
     These are zeros and extrema of their inner parts. A pulse such as exp(−((t − 5)/w)²) may be
     far narrower than the `grid`, but t − 5 is not.
     """
-    parts, pending = {t: False}, [*map(unbundled, drives)]
+    parts = {t: False}
+    pending = [*map(unbundled, drives)]
     for node in pending:
         pending += node.args
         if isinstance(node, sp.core.relational.Relational):
@@ -33,7 +34,8 @@ def find_landmarks(drives: Sequence[sp.Expr], grid: Array) -> tuple[Array, Array
         elif isinstance(node, sp.Function | sp.Pow | sp.Min | sp.Max):
             inner = (part for part in node.args if isinstance(part, sp.Expr) and part.has(t))
             parts |= {part: False for part in inner if part not in parts}
-    switches, peaks = [sample_times(drives)], [grid[[0, -1]]]
+    switches = [sample_times(drives)]
+    peaks = [grid[[0, -1]]]
     for part, is_switch in parts.items():
         zeros, turns = _zeros_and_turns(part, grid)
         (switches if is_switch else peaks).append(zeros)
@@ -71,28 +73,33 @@ def _narrow(evaluate: Callable[[Array], Array], low: Array, high: Array, slopes:
         points = np.linspace(low, high, 17, axis=1)
         values = evaluate(points.ravel()).real.reshape(points.shape)
         best = np.where(slopes[:, None] != 0, -slopes[:, None] * values, abs(values)).argmin(axis=1)
-        low, high = points[rows, np.maximum(best - 1, 0)], points[rows, np.minimum(best + 1, 16)]
+        low = points[rows, np.maximum(best - 1, 0)]
+        high = points[rows, np.minimum(best + 1, 16)]
     return np.asarray((low + high) / 2)
 
 
 def find_period(drives: Sequence[sp.Expr]) -> float | None:
     """Return a period of all the `drives`, if the time enters them through periodic parts alone."""
-    periods, pending = [], [*map(unbundled, drives)]
+    periods = []
+    pending = [*map(unbundled, drives)]
     for node in pending:
         if node == t:
             return None
-        phase, cycle = None, 2 * pi
+        phase = None
+        cycle = 2 * pi
         if isinstance(node, sp.sin | sp.cos):
             phase = polynomial(node.args[0])
         elif isinstance(node, sp.exp):
             phase = polynomial(sp.expand_mul(node.args[0] / sp.I))
         elif isinstance(node, sp.Mod) and node.args[1].is_number:
-            phase, cycle = polynomial(node.args[0]), float(node.args[1])
+            phase = polynomial(node.args[0])
+            cycle = float(node.args[1])
         if phase is not None and len(phase) == 2:
             periods.append(abs(cycle / phase[1]))
         else:
             pending += node.args
-    multiple, longest = 1, max(periods, default=None)
+    multiple = 1
+    longest = max(periods, default=None)
     for ratio in (longest / period for period in periods if longest):
         fraction = Fraction(ratio).limit_denominator(_MOST_HARMONICS)
         if abs(fraction - ratio) > _SAME_FREQUENCY * ratio:

@@ -16,13 +16,16 @@ from dqme._support.jit import Array
 from dqme.backends.common.drives.landmarks import find_landmarks
 from dqme.backends.common.drives.values import evaluator
 
-_GRID, _SPARSER = 2**14, 2**6  # probes, and how many times fewer if no peak can be unknown
+# Probes, and how many times fewer if no peak can be unknown.
+_GRID = 2**14
+_SPARSER = 2**6
 _DEGREE = 24
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 # The misfit that is sought, and the one that is taken where halving a panel does not lower it.
 # Both are relative to a drive's size on the panel, or to its mean size if that is larger.
-_RESOLVED, _NOISE = 1e-13, 1e-9
+_RESOLVED = 1e-13
+_NOISE = 1e-9
 _FLAT = 1e-15  # relative to the largest value of a drive
 _SINGULAR = 1e-4  # the part of a drive's area that may lie between two neighbouring floats
 _HALVINGS = 0.5 ** np.arange(1, 52)
@@ -55,7 +58,8 @@ def find_panels(drives: Sequence[sp.Expr], start: float, end: float) -> Panels:
     """
     if not drives:
         return _joined(np.array([start, end]), np.zeros((1, 0, 1), dtype=complex))
-    evaluate, grid = evaluator(drives), np.linspace(start, end, _GRID + 1)
+    evaluate = evaluator(drives)
+    grid = np.linspace(start, end, _GRID + 1)
     switches, peaks, are_all = find_landmarks(drives, grid)
     probes = _probes(grid[:: _SPARSER if are_all else 1], peaks)
     samples = evaluate(probes)
@@ -65,16 +69,24 @@ def find_panels(drives: Sequence[sp.Expr], start: float, end: float) -> Panels:
     means = abs(samples[:, 1:]) @ np.diff(probes)[:, None] / (end - start)
 
     edges = np.unique(np.append(switches[(start < switches) & (switches < end)], [start, end]))
-    low, high, earlier = edges[:-1], edges[1:], np.inf
-    found, areas, room = [], np.zeros(len(drives)), _MOST_PANELS + len(low)
+    low = edges[:-1]
+    high = edges[1:]
+    earlier = np.inf
+    found = []
+    areas = np.zeros(len(drives))
+    room = _MOST_PANELS + len(low)
     while len(low):
-        middle, half = (low + high) / 2, (high - low) / 2
+        middle = (low + high) / 2
+        half = (high - low) / 2
         grain = 4 * np.spacing(np.maximum(np.maximum(-low, high), (end - start) / _GRID))
         nodes = middle[:, None] + half[:, None] * _NODES
         values = evaluate(nodes.ravel()).reshape(len(drives), *nodes.shape)
-        sizes, changes = abs(values).max(axis=2), abs(values - values[..., :1]).max(axis=2)
-        scales, sizes = np.maximum(scales, sizes.max(axis=1)[:, None]), np.maximum(sizes, means)
-        sought, is_sliver = _RESOLVED * sizes + _FLAT * scales, half < 8 * grain
+        sizes = abs(values).max(axis=2)
+        changes = abs(values - values[..., :1]).max(axis=2)
+        scales = np.maximum(scales, sizes.max(axis=1)[:, None])
+        sizes = np.maximum(sizes, means)
+        sought = _RESOLVED * sizes + _FLAT * scales
+        is_sliver = half < 8 * grain
         series = (values - values[..., :1]) @ _FIT
         series[(abs(series) <= sought[..., None] / 8) | is_sliver[:, None]] = 0
         series[..., 0] += values[..., 0]
@@ -103,7 +115,9 @@ def find_panels(drives: Sequence[sp.Expr], start: float, end: float) -> Panels:
         jumps = _jumps(evaluate, nodes[rough], values[:, rough], scales)
         cuts = np.sort([low[rough], jumps, middle[rough], high[rough]], axis=0).T
         owners, parts = np.nonzero(np.diff(cuts) > 0)  # NaN, for no jump, sorts last
-        low, high, earlier = cuts[owners, parts], cuts[owners, parts + 1], misfits[:, rough[owners]]
+        low = cuts[owners, parts]
+        high = cuts[owners, parts + 1]
+        earlier = misfits[:, rough[owners]]
 
     low, series, slivers = map(np.concatenate, zip(*found, strict=True))
     for drive, sliver, area in zip(drives, slivers.T, areas, strict=True):
@@ -133,7 +147,8 @@ def _misses(series: Array, counts: Array, points: Array, samples: Array) -> Arra
     for degree in reversed(range(used)):
         last, before = series[..., degree].repeat(counts, axis=1) + 2 * points * last - before, last
     errors = abs(last - points * before - samples)
-    misses, starts = np.zeros(series.shape[:2]), counts.cumsum() - counts
+    misses = np.zeros(series.shape[:2])
+    starts = counts.cumsum() - counts
     misses[:, counts > 0] = np.maximum.reduceat(errors, starts[counts > 0], axis=1)
     return misses
 
@@ -141,17 +156,20 @@ def _misses(series: Array, counts: Array, points: Array, samples: Array) -> Arra
 def _jumps(evaluate: _Evaluate, times: Array, values: Array, scales: Array) -> Array:
     """Follow the largest change in each row of `times` down to a discontinuity, or return NaN."""
     scales = np.where(scales > 0, scales, 1)[..., None]
-    found, rows = np.full(len(times), np.nan), np.arange(len(times))
+    found = np.full(len(times), np.nan)
+    rows = np.arange(len(times))
     for turn in range(13):
         changes = (abs(np.diff(values)) / scales).max(axis=0)
-        best, largest = changes.argmax(axis=1), changes.max(axis=1)
+        best = changes.argmax(axis=1)
+        largest = changes.max(axis=1)
         if not turn:
             first = largest
         (kept,) = np.nonzero(largest > first[rows] / 4)
         if not len(kept):
             return found
         times = np.linspace(times[kept, best[kept]], times[kept, best[kept] + 1], 33, axis=1)
-        rows, values = rows[kept], evaluate(times.ravel()).reshape(-1, *times.shape)
+        rows = rows[kept]
+        values = evaluate(times.ravel()).reshape(-1, *times.shape)
     found[rows] = times[:, -1]
     return found
 

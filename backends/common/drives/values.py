@@ -54,7 +54,10 @@ def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
 
 def _windowed(summand: sp.Expr) -> tuple[sp.Expr, float, float, complex]:
     """Write `summand` as a shape times a height between two times, and return these four."""
-    on, off, height, shape = -inf, inf, 1 + 0j, []
+    on = -inf
+    off = inf
+    height = 1 + 0j
+    shape = []
     factors = list(sp.Mul.make_args(summand))
     for factor in factors:
         if lines := _conditions(factor):
@@ -70,7 +73,8 @@ def _windowed(summand: sp.Expr) -> tuple[sp.Expr, float, float, complex]:
                 centre = -exponent[1] / 2 / exponent[2]
                 peak = exponent[0] + exponent[1] * centre / 2 + 1e-14 * abs(exponent[0])
                 reach = sqrt(max(peak + _UNDERFLOW, 0) / -exponent[2])
-                on, off = max(on, centre - reach), min(off, centre + reach)
+                on = max(on, centre - reach)
+                off = min(off, centre + reach)
     return sp.Mul(*shape), on, max(on, off), height
 
 
@@ -89,7 +93,8 @@ def _conditions(factor: sp.Expr) -> list[Any]:
 def _staircase(windows: list[tuple[float, float, complex]]) -> tuple[Array, Array]:
     """Return the times at which a sum of windows changes, and its levels between them."""
     on, off, heights = map(np.array, zip(*windows, strict=True))
-    switches, changes = np.append(on, off), np.append(heights, -heights)
+    switches = np.append(on, off)
+    changes = np.append(heights, -heights)
     order = np.argsort(switches, kind="stable")
     levels = changes[order].cumsum()[:-1]
     levels[abs(levels) < 1e-15 * abs(heights).max()] = 0
@@ -100,7 +105,8 @@ def _staircase(windows: list[tuple[float, float, complex]]) -> tuple[Array, Arra
 
 def _patient(shape: sp.Expr) -> Callable[[Array], Any]:
     """Cope with a user's function that takes no arrays, and with a gap like that of sin(t)/t."""
-    formula, general = _elementary(shape), cache(lambda: numeric_function([shape], [t]))
+    formula = _elementary(shape)
+    general = cache(lambda: numeric_function([shape], [t]))
 
     def function(times: Any) -> Any:
         if formula:
@@ -133,7 +139,8 @@ def _elementary(formula: sp.Basic) -> Any:
     if formula.is_Number or formula.is_NumberSymbol or formula is sp.I:
         number = 1j if formula is sp.I else float(formula)
         return lambda _: number
-    operation, parts = ELEMENTARY.get(type(formula)), [*map(_elementary, formula.args)]
+    operation = ELEMENTARY.get(type(formula))
+    parts = [*map(_elementary, formula.args)]
     if operation is None or not all(parts):
         return None
     if operation.nin == 1:
@@ -143,7 +150,8 @@ def _elementary(formula: sp.Basic) -> Any:
 
 def margin(inequality: sp.Basic) -> tuple[float, ...] | None:
     """Return the `polynomial` by which the greater side of `inequality` exceeds the lesser."""
-    greater, lesser = polynomial(inequality.gts), polynomial(inequality.lts)
+    greater = polynomial(inequality.gts)
+    lesser = polynomial(inequality.lts)
     return greater and lesser and _sum(greater, tuple(-c for c in lesser))
 
 

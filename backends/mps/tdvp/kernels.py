@@ -20,7 +20,10 @@ def _couple(
     height, _, width = core.shape
     for a in range(height):
         for k in range(len(values)):
-            v, u, row, column = places[k, 0], places[k, 1], places[k, 2], places[k, 3]
+            v = places[k, 0]
+            u = places[k, 1]
+            row = places[k, 2]
+            column = places[k, 3]
             source = core[a, column] if v == 0 else acted[v - 1, a, column]
             target = done[a, row] if u == 0 else crossing[a, row, u - 1]
             value = values[k]
@@ -114,12 +117,17 @@ def evolve(
     hessenberg = np.zeros((MOST_VECTORS + 1, MOST_VECTORS + 1), core.dtype)
     work = np.zeros((3, MOST_VECTORS + 1), core.dtype)
     crossing = np.empty((height, size, len(right) // width, width), core.dtype)
-    result, remaining, rate = core.copy().reshape(-1), time, 0.0
+    result = core.copy().reshape(-1)
+    remaining = time
+    rate = 0.0
     while remaining != 0:
         norm = _normalise(result)
         for i in range(len(result)):
             basis[0, i] = result[i]
-        step, count, error, leading = remaining, 0, np.inf, 1.0
+        step = remaining
+        count = 0
+        error = np.inf
+        leading = 1.0
         while error > tol:
             if count < MOST_VECTORS:
                 new = basis[count + 1]

@@ -24,7 +24,8 @@ _NODES = 0.5 + np.array([-1, 1]) / sqrt(12)
 _MIXTURES = 0.5 + np.array([[1, -1], [-1, 1]]) / sqrt(3)
 
 # The step times the largest rate is limited, since a bond's step back amplifies what decays.
-_STIFFEST, _STIFFEST_UNCHECKED = 20, 10
+_STIFFEST = 20
+_STIFFEST_UNCHECKED = 10
 _SHORTEST = 1e-9  # the step times the largest coefficient
 _MOST_UNCHECKED = 14  # steps in a row
 _THREADED_RANK = 200  # below it, BLAS threads cost more than they bring

@@ -84,8 +84,10 @@ class Sweeper:
         threshold: float,
         rank: float,
     ) -> None:
-        self._generator, self._dtype = generator, cores[0].dtype
-        self._threshold, self._rank = threshold, rank
+        self._generator = generator
+        self._dtype = cores[0].dtype
+        self._threshold = threshold
+        self._rank = rank
         sites = [part.site for part in generator]
         tops = [top for site in sites for top in site.tops]
         self._is_small = MOST_QUANTA not in tops and prod(top + 1 for top in tops) <= MOST_ENTRIES
@@ -126,12 +128,16 @@ class Sweeper:
             DivergenceError: If the numbers overflow.
         """
         new = copy(self)
-        new.cores, new.quanta, new._tails = [*self.cores], [*self.quanta], [*self._tails]
-        new._environments, new._traces = [*self._environments], [*self._traces]
+        new.cores = [*self.cores]
+        new.quanta = [*self.quanta]
+        new._tails = [*self._tails]
+        new._environments = [*self._environments]
+        new._traces = [*self._traces]
         new.stiffness = 0.0
         for is_back, values in zip((False, True), amplitudes, strict=True):
             if new._amplitudes is None or not np.array_equal(values, new._amplitudes):
-                new._amplitudes, new._couplings = values, {}
+                new._amplitudes = values
+                new._couplings = {}
                 for i in new._order(not is_back)[:-1]:
                     new._pass(i, _facing(new.cores[i], not is_back), not is_back)
             new._sweep(time / 2, is_back)
@@ -165,7 +171,8 @@ class Sweeper:
 
     def _coupling(self, i: int, is_back: bool) -> _Coupling:
         if (key := (i, self.quanta[i], is_back)) not in self._couplings:
-            entries, shape = self._entries(i, self.quanta[i]), self._generator[i].weights.shape
+            entries = self._entries(i, self.quanta[i])
+            shape = self._generator[i].weights.shape
             sides = [entries.before, shape[2] - 1 - entries.after][:: -1 if is_back else 1]
             assert self._amplitudes is not None
             self._couplings[key] = _Coupling(
@@ -195,11 +202,14 @@ class Sweeper:
 
     def _evolved(self, i: int, core: Array, ahead: Array, time: float, is_back: bool) -> Array:
         """Return the core after `time`, with as many quanta as it then needs."""
-        site, behind = self._generator[i].site, self._environments[i + is_back]
+        site = self._generator[i].site
+        behind = self._environments[i + is_back]
         while time:
             # Levels are judged without their discount, which would hide a strongly displaced mode.
             # The exponential must be as exact, or its own error would pass for weight up there.
-            count, stride, coupling = self.quanta[i], self._strides[i], self._coupling(i, is_back)
+            count = self.quanta[i]
+            stride = self._strides[i]
+            coupling = self._coupling(i, is_back)
             faintest = site.discount**-count if site.grows else 1
             evolved, _ = self._exponential(core, behind, coupling, ahead, time, faintest)
             if not site.grows:
@@ -236,7 +246,8 @@ class Sweeper:
 
     def _pass(self, i: int, basis: Array, is_back: bool) -> Array:
         """Carry the generator and the trace across a site, and return the new environment."""
-        acted, rank = self._acted(i, basis, is_back), basis.shape[2]
+        acted = self._acted(i, basis, is_back)
+        rank = basis.shape[2]
         columns = _matrix(basis)
         blocks = (columns.conj().T @ acted.reshape(len(acted), -1)).reshape(rank, -1, rank)
         # `_acted` counts the channels from the side ahead, and the environment from behind.
@@ -249,8 +260,10 @@ class Sweeper:
 
     def _basis(self, i: int, core: Array, room: int, is_back: bool) -> Array:
         """Return the basis of the bond ahead of `core`, beyond which there are `room` states."""
-        matrix, bond = _matrix(core), i - is_back
-        self._tails[bond], norm = 0.0, _norm(matrix)
+        matrix = _matrix(core)
+        bond = i - is_back
+        self._tails[bond] = 0.0
+        norm = _norm(matrix)
         fewest = max(LEAST_RANK, room * self._is_small)
         if len(matrix) <= min(fewest, self._rank):
             return np.eye(len(matrix), dtype=core.dtype).reshape(*core.shape[:2], -1)
@@ -259,7 +272,8 @@ class Sweeper:
         # The second vector keeps all that is seen when the sites ahead are traced out.
         kept = [self._trace(i, is_back).conj(), matrix @ self._traces[i + (not is_back)]]
         kept = kept if self._rank > 2 * len(kept) else []
-        count, basis = len(kept), _orthonormal(np.column_stack([*kept, matrix]))
+        count = len(kept)
+        basis = _orthonormal(np.column_stack([*kept, matrix]))
         vectors, weights, _ = trains.svd(basis[:, count:].conj().T @ matrix)
         least = max(self._threshold, _UNSATURATED * self.tail) * norm
         needed = count + int(np.count_nonzero(weights > least))
@@ -293,7 +307,8 @@ def _norm(array: Array) -> float:
 def _orthonormal(matrix: Array) -> Array:
     """Return the Q of a QR decomposition. The libraries' wrappers slow a run by up to 30%."""
     factor, expand = _householder(matrix.dtype)
-    rank, work = min(matrix.shape), 64 * matrix.shape[1]
+    rank = min(matrix.shape)
+    work = 64 * matrix.shape[1]
     packed, scalars, _, _ = factor(matrix, work)
     return np.asarray(expand(packed[:, :rank], scalars, work)[0])
 
@@ -306,7 +321,8 @@ def _householder(dtype: np.dtype[np.generic]) -> Any:
 @cache
 def _passing(channels: int, dtype: np.dtype[np.generic]) -> _Coupling:
     """Return the coupling of a bond, where every channel just goes on."""
-    own, zeros = np.arange(channels), np.zeros(channels, int)
+    own = np.arange(channels)
+    zeros = np.zeros(channels, int)
     return _Coupling(
         np.column_stack([own, own[::-1], zeros, zeros]), np.ones(channels, dtype), channels
     )

@@ -21,13 +21,18 @@ class Boundary:
         share = tables.basis
         assert isinstance(share, FockShare)
         ranks.require_same("equation", np.append(tables.rates, np.sort(abs(tables.entries.values))))
-        self._share, self._ranks, self._count = share, ranks, len(tables.ladders)
+        self._share = share
+        self._ranks = ranks
+        self._count = len(tables.ladders)
         self._links = links = share.leaving_links(tables.ladders)
-        self._sources, self._owners = links.sources, share.partition.owners(links.targets)
+        self._sources = links.sources
+        self._owners = share.partition.owners(links.targets)
 
     def reach(self, sectors: Sectors, reached: Array) -> Array:
         """Return, for each node and sector, whether those `reached` on any rank lead there."""
-        count, links, told = reached.shape[1], self._links, np.zeros_like(reached)
+        count = reached.shape[1]
+        links = self._links
+        told = np.zeros_like(reached)
         while True:
             sectors.flood(reached)
             own, origins = np.nonzero((reached & ~told)[self._sources])
@@ -49,11 +54,13 @@ class Boundary:
                 vector, or −1 if it has none. These are the columns of the result, and its rows are
                 node·width + element.
         """
-        links, parts = self._links, []
+        links = self._links
+        parts = []
         order = np.argsort(links.terms, kind="stable")
         cuts = links.terms[order].searchsorted(np.arange(self._count + 1))
         for term in range(self._count):
-            own, inside = order[cuts[term] : cuts[term + 1]], np.flatnonzero(entries.terms == term)
+            own = order[cuts[term] : cuts[term + 1]]
+            inside = np.flatnonzero(entries.terms == term)
             require_memory(150 * len(own) * len(inside), "linking the ranks", SMALLER)
             sources = np.add.outer(self._sources[own] * np.int64(width), entries.columns[inside])
             columns = number(sources.ravel()).reshape(sources.shape)

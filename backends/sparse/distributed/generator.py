@@ -36,7 +36,8 @@ class SharedGenerator(Generator):
     is_whole = False
 
     def __init__(self, equation: Equation, seed: HierarchyState, ranks: Ranks) -> None:
-        self._ranks, tables = ranks, compile_tables(equation, seed.basis)
+        self._ranks = ranks
+        tables = compile_tables(equation, seed.basis)
         doubled = is_doubled(equation, tables, seed, ranks)
         threads = min(thread_limit(), ranks.cores)
         super().__init__(
@@ -59,7 +60,9 @@ class SharedGenerator(Generator):
 
     def _incoming(self, first: int) -> list[Array]:
         """Return the channel, row, column and value of the real entries from other ranks."""
-        folding, locate, entries = self.folding, self.placement.locate, self.folding.entries()
+        folding = self.folding
+        locate = self.placement.locate
+        entries = self.folding.entries()
 
         def own(coordinates: Array) -> Array:
             return np.where((places := locate(coordinates)) < 0, -1, first + places)

@@ -27,9 +27,12 @@ class Halo:
     """Fetches the `entries`, ascending, of vectors whose parts begin at `starts`."""
 
     def __init__(self, ranks: Ranks, starts: Array, entries: Array) -> None:
-        self.ranks, self.starts, self.entries = ranks, starts, entries
+        self.ranks = ranks
+        self.starts = starts
+        self.entries = entries
         self.owners = np.searchsorted(starts, entries, "right") - 1
-        places, askers = entries - starts[self.owners], np.full(len(entries), ranks.rank)
+        places = entries - starts[self.owners]
+        askers = np.full(len(entries), ranks.rank)
         self._places, askers = ranks.deliver(self.owners, places, askers)
         self._sent, self._received = (
             np.bincount(others, minlength=ranks.size) for others in (askers, self.owners)
@@ -72,7 +75,8 @@ class SplitMatrix:
     def __init__(self, ranks: Ranks, starts: Array, local: Any, remote: Any, columns: Array):
         used, numbers = np.unique(remote.indices, return_inverse=True)
         shape = remote.shape[0], len(used)
-        self.local, self.halo = local, Halo(ranks, starts, columns[used])
+        self.local = local
+        self.halo = Halo(ranks, starts, columns[used])
         self.remote = scipy.sparse.csr_array((remote.data, numbers, remote.indptr), shape)
 
     def __matmul__(self, vector: Array) -> Array:
@@ -83,7 +87,8 @@ class SplitMatrix:
 
     def __abs__(self) -> "SplitMatrix":
         magnitudes = copy(self)
-        magnitudes.local, magnitudes.remote = abs(self.local), abs(self.remote)
+        magnitudes.local = abs(self.local)
+        magnitudes.remote = abs(self.remote)
         return magnitudes
 
     def part(self, rows: slice, columns: Array) -> "SplitMatrix":
@@ -98,7 +103,8 @@ class SplitMatrix:
 
         `other` holds the rows from `first` on, and `middle` mixes them within each rank.
         """
-        halo, ranks = self.halo, self.halo.ranks
+        halo = self.halo
+        ranks = self.halo.ranks
         product = self.local[:, first : first + middle.shape[0]] @ (middle @ other.local)
         if ranks.size == 1:
             return product

@@ -21,7 +21,9 @@ def own_nodes(equation: Equation, basis: FockBasis, ranks: Ranks) -> FockShare:
 
 def localised(state: HierarchyState, nodes: FockShare, ranks: Ranks) -> HierarchyState:
     """Return the entries of `state` in this rank's `nodes`, from whichever rank holds them."""
-    indices, values, elements = state.indices, state.values, state.space.dimension**2
+    indices = state.indices
+    values = state.values
+    elements = state.space.dimension**2
     if state.share:
         owners = nodes.partition.owners(indices // elements)
         indices, values = joined([ranks.deliver(owners, indices, values)])
@@ -33,9 +35,11 @@ def localised(state: HierarchyState, nodes: FockShare, ranks: Ranks) -> Hierarch
 
 def published(state: HierarchyState, ranks: Ranks) -> HierarchyState:
     """Return a `localised` state as users get it: on the whole basis, with the common levels."""
-    nodes, elements = state.basis, state.space.dimension**2
+    nodes = state.basis
+    elements = state.space.dimension**2
     assert isinstance(nodes, FockShare)
-    indices, basis = nodes.whole_indices(state.indices, elements), nodes.partition.basis
+    indices = nodes.whole_indices(state.indices, elements)
+    basis = nodes.partition.basis
     if ranks.size == 1:
         return replace(state, basis=basis, indices=indices)
     is_common = (nodes.levels <= COMMON_LEVELS)[state.indices // elements]

@@ -37,7 +37,8 @@ def read_vector(
         return None
     functionals = [readout.expectation(s, layout.space, rho0.basis) for s in numbers]
     functionals += [readout.auxiliary(s, layout.space, rho0.basis) for s in matrices]
-    parts, count = [], 0
+    parts = []
+    count = 0
     for size, rows, indices, weights in functionals:
         weights = weights * layout.scale(indices) / 2
         for places, phase in zip(layout.positions(indices), (1 + 1j, 1 - 1j), strict=True):
@@ -49,7 +50,8 @@ def read_vector(
     matrix = scipy.sparse.csr_array((values, (rows, places)), shape=(count, len(columns)))
 
     drives = list(dict.fromkeys(function for function in layout.functions if function != 1))
-    evaluate, samples = evaluator(drives), np.linspace(start, times[-1], 99)[1:-1]
+    evaluate = evaluator(drives)
+    samples = np.linspace(start, times[-1], 99)[1:-1]
     amplitudes = [np.append(1.0, evaluate(time).view(float) if drives else []) for time in samples]
     inputs = layout.vector(rho0), times, columns, matrix.indices, matrix.data
     options = np.array([start, rtol]), np.array(str(drives)), np.array(amplitudes)

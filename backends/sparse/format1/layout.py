@@ -29,7 +29,8 @@ class ReleasedLayout:
     """The terms, scales, mirror and positions of a run from `seed`."""
 
     def __init__(self, seed: HierarchyState) -> None:
-        self.equation, self.basis = seed.equation, seed.basis
+        self.equation = seed.equation
+        self.basis = seed.basis
         self.space = SystemSpace(seed.equation.system_modes)
         self.elements = self.space.dimension**2
         self._tabulate()
@@ -40,7 +41,9 @@ class ReleasedLayout:
 
     def _tabulate(self) -> None:
         """Find the `rates`, and the `entries` on the system of each ladder and function."""
-        slots, d, size = self.basis.slots, self.space.dimension, self.elements
+        slots = self.basis.slots
+        d = self.space.dimension
+        size = self.elements
         self.rates = np.zeros(len(slots), dtype=complex)
         groups: dict[Any, list[tuple[Array, Array]]] = {}
         for sandwich, coefficient in self.equation.rhs.terms.items():
@@ -56,7 +59,8 @@ class ReleasedLayout:
                 else:
                     summand = keys.ravel(), (value * a.values[:, None] * b.values).ravel()
                     groups.setdefault((tuple(sorted(ladder)), function), []).append(summand)
-        self.ladders, self.functions = [b for b, _ in groups], [f for _, f in groups]
+        self.ladders = [b for b, _ in groups]
+        self.functions = [f for _, f in groups]
         stack = [(i * size**2 + k, v) for i, group in enumerate(groups.values()) for k, v in group]
         keys, parts = map(np.concatenate, zip((np.zeros(0, int), np.zeros(0)), *stack, strict=True))
         keys, inverse = np.unique(keys, return_inverse=True)
@@ -79,17 +83,14 @@ class ReleasedLayout:
             strength = np.sqrt(abs(absorbing * creating)) or abs(self.rates[slot])
             if strength and (absorbing or creating):
                 scales[slot] = 1j * strength / absorbing if absorbing else 1j * creating / strength
-        mirror, partners, caps = (
-            self.equation.mirror(),
-            np.arange(len(scales)),
-            self.basis.counts.caps,
-        )
+        mirror = self.equation.mirror()
+        partners = np.arange(len(scales))
+        caps = self.basis.counts.caps
         for mode, (other, factor) in (mirror or {}).items():
-            slot, partner = (
-                self.basis.slots[mode, False],
-                self.basis.slots[other, mode.is_fermionic],
-            )
-            partners[slot], partners[partner] = partner, slot
+            slot = self.basis.slots[mode, False]
+            partner = self.basis.slots[other, mode.is_fermionic]
+            partners[slot] = partner
+            partners[partner] = slot
             if slot == partner:
                 scales[slot] = abs(scales[slot]) / np.sqrt(complex(factor))
             elif slot < partner:
@@ -98,43 +99,51 @@ class ReleasedLayout:
 
     def _fold(self, seed: HierarchyState) -> None:
         """Find the mirror of nodes and elements, and scale the `entries`."""
-        d, size, nodes = self.space.dimension, self.elements, np.arange(self.basis.size)
+        d = self.space.dimension
+        size = self.elements
+        nodes = np.arange(self.basis.size)
         self.node_scales = np.exp(self.basis.weigh(np.log(self.scales)))
         self.element_mirror: Array = np.arange(size).reshape(d, d).T.ravel()
         is_hermitian = self.partners is not None
         if is_hermitian:
             self.node_mirror = self.basis.moved(nodes, self.basis, self.partners)
             own, image = self._pairs(seed.indices)
-            z, mirrored = seed.values / self.scale(own), seed.at(image) / self.scale(image)
+            z = seed.values / self.scale(own)
+            mirrored = seed.at(image) / self.scale(image)
             is_hermitian = abs(z - mirrored.conj()).max() <= 1e-12 * abs(z).max()
         factors = np.ones(len(self.ladders), dtype=complex)
         for term, ladder in enumerate(self.ladders):
             for slot, p, q in ladder:
                 factors[term] *= self.scales[slot] ** (q - p)
-        diagonal, (terms, rows, columns, values) = np.arange(size), self.entries
+        diagonal = np.arange(size)
+        (terms, rows, columns, values) = self.entries
         stacks = [
             (terms, rows, columns, values * factors[terms]),
             (np.full(size, len(factors)), diagonal, diagonal, np.full(size, -1j)),
         ]
         if not is_hermitian:
-            self.node_mirror, self.element_mirror = nodes, np.roll(np.arange(2 * size), size)
+            self.node_mirror = nodes
+            self.element_mirror = np.roll(np.arange(2 * size), size)
             stacks += [(k, i + size, j + size, v.conj()) for k, i, j, v in stacks]
         self.entries = tuple(map(np.concatenate, zip(*stacks, strict=True)))
         self.on_site = np.array([not ladder for ladder in self.ladders] + [False])
 
     def _reach(self, seed: HierarchyState) -> tuple[Array, Array]:
         """Return which sectors of each node the seed reaches, and the sector of each element."""
-        (terms, rows, columns, _), width = self.entries, len(self.element_mirror)
+        (terms, rows, columns, _) = self.entries
+        width = len(self.element_mirror)
         edges = np.array([rows, columns])[:, self.on_site[terms]]
         edges = np.hstack([edges, self.element_mirror[edges]])
         graph = scipy.sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), (width, width))
         count, sectors = connected_components(graph, directed=False)
-        count, sectors = np.int64(count), sectors.astype(np.int64)
+        count = np.int64(count)
+        sectors = sectors.astype(np.int64)
         moves = np.unique((terms * count + sectors[columns]) * count + sectors[rows])
         starts = np.searchsorted(moves // count**2, np.arange(len(self.ladders) + 1))
         links, own = members(starts, self.links.terms)
         nodes, elements = np.divmod(np.concatenate(self._pairs(seed.indices)), width)
-        root, seeded = self.basis.size * count, np.unique(nodes * count + sectors[elements])
+        root = self.basis.size * count
+        seeded = np.unique(nodes * count + sectors[elements])
         sources = self.links.sources[links] * count + moves[own] // count % count
         targets = self.links.targets[links] * count + moves[own] % count
         ends = np.append(sources, np.full(len(seeded), root)), np.append(targets, seeded)
@@ -151,21 +160,25 @@ class ReleasedLayout:
         words = np.ascontiguousarray(np.packbits(reached[nodes], axis=1))
         keys = words.view(f"V{words.shape[1]}").ravel()
         _, examples, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        held, patterns = reached[nodes[examples]][:, sectors], np.zeros(len(reached), np.int64)
+        held = reached[nodes[examples]][:, sectors]
+        patterns = np.zeros(len(reached), np.int64)
         patterns[nodes] = inverse
         leaders = np.minimum(nodes, self.node_mirror[nodes])
         groups = 3 * patterns[leaders] + np.sign(nodes - self.node_mirror[nodes]) + 1
         order = np.lexsort((leaders, self.basis.levels[nodes], groups))
-        nodes, groups = nodes[order], groups[order]
+        nodes = nodes[order]
+        groups = groups[order]
         ranks = np.arange(len(nodes)) - np.searchsorted(groups, groups)
         is_wide = ranks < np.bincount(groups)[groups] // LANES * LANES
         order = np.argsort(~is_wide, kind="stable")
         nodes, is_wide, lanes = nodes[order], is_wide[order], (ranks % LANES * is_wide)[order]
 
         lengths = held.sum(axis=1)[patterns[nodes]]
-        starts, self.size = np.cumsum(lengths) - lengths * (1 + lanes), int(lengths.sum())
+        starts = np.cumsum(lengths) - lengths * (1 + lanes)
+        self.size = int(lengths.sum())
         self.bases, self.shapes, self.blocks = np.zeros((3, len(reached)), dtype=np.int64)
-        self.bases[nodes], self.shapes[nodes] = starts + lanes, 2 * patterns[nodes] + 2 - is_wide
+        self.bases[nodes] = starts + lanes
+        self.shapes[nodes] = 2 * patterns[nodes] + 2 - is_wide
         self.offsets = np.full((2 * len(held) + 1, len(sectors)), -1)
         for first, stride in ((1, LANES), (2, 1)):
             self.offsets[first::2] = np.where(held, stride * (held.cumsum(axis=1) - 1), -1)
@@ -181,7 +194,8 @@ class ReleasedLayout:
         return np.asarray(self.node_scales[indices // self.elements])
 
     def _pairs(self, indices: Array) -> tuple[Array, Array]:
-        (nodes, own), width = np.divmod(indices, self.elements), len(self.element_mirror)
+        (nodes, own) = np.divmod(indices, self.elements)
+        width = len(self.element_mirror)
         return nodes * width + own, self.node_mirror[nodes] * width + self.element_mirror[own]
 
     def positions(self, indices: Array) -> list[Array]:
@@ -193,8 +207,10 @@ class ReleasedLayout:
     def vector(self, state: HierarchyState) -> Array:
         """Return the real coordinates of the seed."""
         own, image = self.positions(state.indices)
-        z, vector = state.values / self.scale(state.indices), np.zeros(self.size)
-        vector[image], vector[own] = z.real - z.imag, z.real + z.imag
+        z = state.values / self.scale(state.indices)
+        vector = np.zeros(self.size)
+        vector[image] = z.real - z.imag
+        vector[own] = z.real + z.imag
         return vector
 
     def state(self, vector: Array) -> HierarchyState:

@@ -10,11 +10,14 @@ from dqme.backends.sparse.format1.layout import LANES, ROUND_OFF, ReleasedLayout
 def plan_arrays(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, ...]:
     """Return the tables of that release's product with the generator."""
     kinds, parts, part_rows, part_columns, values, channels = _real_parts(layout, drives)
-    rates, shapes, offsets = layout.basis.weigh(layout.rates), layout.shapes, layout.offsets
+    rates = layout.basis.weigh(layout.rates)
+    shapes = layout.shapes
+    offsets = layout.offsets
     numbers, targets, sources, weights = _real_links(layout, kinds, rates)
 
     is_wide = layout.on_site[kinds // 4][numbers] & (shapes[targets] % 2 == 1)
-    kept, n = np.flatnonzero(~is_wide | (layout.bases[targets] % LANES == 0)), len(offsets)
+    kept = np.flatnonzero(~is_wide | (layout.bases[targets] % LANES == 0))
+    n = len(offsets)
     keys = (numbers * n + shapes[targets]) * n + shapes[sources]
     stencils, stencil_of = np.unique(keys[kept], return_inverse=True)
     owners, own = members(np.searchsorted(parts, np.arange(len(kinds) + 1)), stencils // n**2)
@@ -26,12 +29,16 @@ def plan_arrays(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, .
     is_used = np.diff(bounds)[stencil_of] > 0
     run_keys = layout.blocks[targets[kept[is_used]]] * len(stencils) + stencil_of[is_used]
     order = np.argsort(run_keys, kind="stable")
-    kept, run_keys = kept[is_used][order], run_keys[order]
+    kept = kept[is_used][order]
+    run_keys = run_keys[order]
     cuts = np.flatnonzero(np.diff(run_keys, prepend=-1, append=-2))
     blocks, stencil_of = np.divmod(run_keys[cuts[:-1]], max(len(stencils), 1))
-    heads, lengths = kept[cuts[:-1]], np.count_nonzero(offsets >= 0, axis=1)
+    heads = kept[cuts[:-1]]
+    lengths = np.count_nonzero(offsets >= 0, axis=1)
     ends = shapes[targets[heads]], shapes[sources[heads]]
-    count, size, copied = np.diff(cuts), np.diff(bounds)[stencil_of], sum(lengths[e] for e in ends)
+    count = np.diff(cuts)
+    size = np.diff(bounds)[stencil_of]
+    copied = sum(lengths[e] for e in ends)
     pays = 1.5 * np.ceil(count / LANES) * size + 1.5 * count * copied < count * size
     methods = np.select([is_wide[heads], pays], [1, 2], 0)
     fields = [cuts[:-1], cuts[1:], bounds[stencil_of], bounds[stencil_of + 1]]
@@ -61,7 +68,8 @@ def _real_parts(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, .
         if function != 1:
             first = 1 + 2 * drives.index(function)
             channels[term] = first, -1 if sp.sympify(function).is_real else first + 1
-    (terms, rows, columns, entries), pieces = layout.entries, []
+    (terms, rows, columns, entries) = layout.entries
+    pieces = []
     for quadrature, values in enumerate((entries, 1j * entries)):
         for mirrored, real in enumerate((values.real, values.imag)):
             kept = (channels[terms, quadrature] >= 0) & (abs(real) > ROUND_OFF * abs(values))
@@ -77,7 +85,9 @@ def _real_parts(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, .
 
 def _real_links(layout: ReleasedLayout, kinds: Array, rates: Array) -> tuple[Array, ...]:
     """Return the part, target, source and weight of each link between nodes within reach."""
-    links, is_live, last = layout.links, layout.shapes > 0, len(layout.ladders)
+    links = layout.links
+    is_live = layout.shapes > 0
+    last = len(layout.ladders)
     kept = np.flatnonzero(is_live[links.targets] & is_live[links.sources])
     kept = kept[np.argsort(links.sources[kept], kind="stable")]
     rotating = np.flatnonzero(is_live & (abs(rates.imag) > ROUND_OFF * abs(rates)))

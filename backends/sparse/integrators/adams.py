@@ -36,7 +36,9 @@ ROWS = DIFFERENCES + _HIGHEST_ORDER + 1
 
 _RATES_PER_E_FOLD = 32
 _FIRST_STEP = 1e-4  # of a panel; shorter steps may err as much as this one
-_GRACE, _GRACE_STEPS = 0.01, 12  # the same for the first steps on a panel, which may follow a kink
+# The same for the first steps on a panel, which may follow a kink.
+_GRACE = 0.01
+_GRACE_STEPS = 12
 _ROUND_OFF = 1e-15
 
 # What lasts from one step to the next: the proposed length and order, the number of differences,
@@ -83,7 +85,8 @@ class Adams:
     """
 
     def __init__(self, space: VectorSpace, columns: Array) -> None:
-        self._space, padded = space, np.zeros(space.workspace.vectors.shape[1])
+        self._space = space
+        padded = np.zeros(space.workspace.vectors.shape[1])
         padded[: space.operator.size] = -space.operator.plan.diagonal
         rates = padded.reshape(-1, LANES)
         is_new = np.append(True, (rates[1:] != rates[:-1]).any(axis=1))
@@ -111,35 +114,50 @@ class Adams:
 
 @lean_kernel
 def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcome:
-    panels, control, ages, sums = stretch.panels, tables.control[0], tables.ages, space.sums[-1]
-    time, done, products, square = stretch.start, 0, 0, 0.0
-    panel, failures, renewed = locate(panels.edges, time), 0, 0
+    panels = stretch.panels
+    control = tables.control[0]
+    ages = tables.ages
+    sums = space.sums[-1]
+    time = stretch.start
+    done = 0
+    products = 0
+    square = 0.0
+    panel = locate(panels.edges, time)
+    failures = 0
+    renewed = 0
     is_jump = control.known == 0 or (panels.jumps[panel] and time == panels.edges[panel])
     if not is_jump:
         renewed = control.known  # a call ends with an accepted step, which is not yet entered
     while True:
-        low, high = panels.edges[panel], panels.edges[panel + 1]
+        low = panels.edges[panel]
+        high = panels.edges[panel + 1]
         if is_jump:
             if products == 0:
                 _copy(space, STATE, TRIAL)
             set_amplitudes(panels, panel, time, space.amplitudes)
             perform(space, MULTIPLY, TRIAL, SLOPE, 0)
             control.order = control.known = renewed = 1
-            control.length, control.weighed_length = (high - low) * _FIRST_STEP, 0.0
+            control.length = (high - low) * _FIRST_STEP
+            control.weighed_length = 0.0
             control.taken = 0
-        end, shortest = min(high, stretch.end), 5e-16 * max(abs(low), abs(high))
+        end = min(high, stretch.end)
+        shortest = 5e-16 * max(abs(low), abs(high))
         # The steps on a panel must be enough to reveal its polynomials.
         longest = (high - low) / max(panels.degrees[panel] / 2, 1.0)
         length = max(min(control.length, longest), shortest)
         reached = end if length >= end - time - shortest else time + min(length, (end - time) / 2)
-        is_shortest, length = control.length <= shortest, reached - time
+        is_shortest = control.length <= shortest
+        length = reached - time
 
         _set_weights(space, tables, length)
         set_amplitudes(panels, panel, reached, space.amplitudes)
         perform(space, PREDICT, control.order, renewed, 0)
         perform(space, MULTIPLY, TRIAL, SLOPE, 0)
         perform(space, CORRECT, control.order, 0, 0)
-        square, products, renewed, is_jump = sums[3], products + 2, 0, False
+        square = sums[3]
+        products = products + 2
+        renewed = 0
+        is_jump = False
         least = _GRACE if control.taken < _GRACE_STEPS else _FIRST_STEP
         allowed = stretch.error_rates[panel] * max(length, (high - low) * least)
         allowed = max(allowed, _ROUND_OFF * sqrt(square), 1e-300)
@@ -154,10 +172,12 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
             done += 1
         renewed = control.known = min(control.known, control.order + 1, _HIGHEST_ORDER) + 1
         for j in range(renewed - 1, 0, -1):
-            ages[j], space.factors[1, j - 1] = ages[j - 1] + length, space.factors[0, j - 1]
+            ages[j] = ages[j - 1] + length
+            space.factors[1, j - 1] = space.factors[0, j - 1]
         control.repeats += 1
         control.taken = 0 if reached == high else control.taken + 1
-        time, failures = reached, 0
+        time = reached
+        failures = 0
         _adapt(control, length, sums, allowed, failures)
         perform(space, MULTIPLY, TRIAL, SLOPE, 0)
         if time == stretch.end or products >= stretch.products or not square < stretch.ceiling:
@@ -170,29 +190,31 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
 
 @subroutine
 def _copy(space: Workspace, source: int, target: int) -> None:
-    space.factors[0, source], space.factors[0, target] = 1.0, 0.0
+    space.factors[0, source] = 1.0
+    space.factors[0, target] = 0.0
     perform(space, COMBINE, target, source, source + 1)
 
 
 @subroutine
 def _set_weights(space: Workspace, tables: _AdamsTables, length: float) -> None:
     """Make the weights of a step, unless a run of equal steps has left them as they are."""
-    control, (rates, classes, moments, integrals) = tables.control[0], tables.steps
+    control = tables.control[0]
+    (rates, classes, moments, integrals) = tables.steps
     set_ratios(tables.ages, control.known, length, space.factors[0])
     if length != control.weighed_length:
-        control.weighed_length, control.repeats = length, 0
+        control.weighed_length = length
+        control.repeats = 0
         set_moments(rates, length, moments)
     elif control.repeats > control.order + 1 and control.order <= control.weighed_order:
         return
-    control.weighed_order, count = control.order, control.order + 1
+    control.weighed_order = control.order
+    count = control.order + 1
     integrate(tables.ages, length, length, moments, tables.polynomial, integrals[:count])
     for pattern in range(len(space.weights)):
         own = classes[pattern * LANES :]
         for j in range(count + 1):
-            values, weights = (
-                integrals[j - 1] if j else moments[-1],
-                space.weights[pattern, DECAY + j],
-            )
+            values = integrals[j - 1] if j else moments[-1]
+            weights = space.weights[pattern, DECAY + j]
             for lane in range(LANES):
                 weights[lane] = values[own[lane]]
 
@@ -202,11 +224,13 @@ def _interpolate(
     space: Workspace, tables: _AdamsTables, length: float, part: float, columns: Array, row: Array
 ) -> None:
     """Fill `row` with the `columns` after the first `part` of the step that was just tried."""
-    (rates, classes, moments, integrals), order = tables.outputs, tables.control[0].order
+    (rates, classes, moments, integrals) = tables.outputs
+    order = tables.control[0].order
     set_moments(rates, part, moments)
     integrate(tables.ages, length, part, moments, tables.polynomial, integrals[: order + 1])
     for i in range(len(columns)):
-        column, own = columns[i], classes[i]
+        column = columns[i]
+        own = classes[i]
         total = moments[-1, own] * space.vectors[STATE, column]
         for j in range(order):
             difference = space.factors[0, j] * space.vectors[DIFFERENCES + j, column]
@@ -223,13 +247,17 @@ def _error(square: float, order: int) -> float:
 @subroutine
 def _adapt(control: Any, length: float, squares: Array, allowed: float, failures: int) -> None:
     """Choose the order that allows the longest step, and that step."""
-    order, known = control.order, control.known - (failures == 0)
-    best, gain, highest = order, 0.0, min(order + 1, known, _HIGHEST_ORDER)
+    order = control.order
+    known = control.known - (failures == 0)
+    best = order
+    gain = 0.0
+    highest = min(order + 1, known, _HIGHEST_ORDER)
     for k in range(max(order - 1, 1), highest + 1):
         error = max(_error(squares[k - order + 1], k) / allowed, 1e-30)
         own = (3 * error) ** (-1 / k)
         if own > gain:
-            best, gain = k, own
+            best = k
+            gain = own
     if failures:
         # Repeated failures mean a kink, which a long history only smears.
         control.order = min(best, order) if failures < 3 else 1

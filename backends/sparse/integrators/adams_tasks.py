@@ -24,9 +24,14 @@ def predict(space: Workspace, block: int, thread: int) -> None:
     The first row of factors has their ratios. If renewed is not 0, the trial first becomes the
     state and its slope enters that many differences, with the last step's ratios in the second row.
     """
-    v, f, w, patterns = space.vectors, space.factors, space.weights, space.patterns
-    (start, end), width = extent(space.plan.blocks, block), v.shape[1]
-    order, renewed = space.task[1], space.task[2]
+    v = space.vectors
+    f = space.factors
+    w = space.weights
+    patterns = space.patterns
+    (start, end) = extent(space.plan.blocks, block)
+    width = v.shape[1]
+    order = space.task[1]
+    renewed = space.task[2]
     for i in range(start, end, LANES):
         own = patterns[i // LANES] * w.shape[1] * LANES
         y = load(v, (TRIAL if renewed else STATE) * width + i)
@@ -37,7 +42,8 @@ def predict(space: Workspace, block: int, thread: int) -> None:
                 old = load(v, (DIFFERENCES + j) * width + i)
                 store(v, (DIFFERENCES + j) * width + i, new)
                 new = multiply_add(-f[1, j], old, new)
-        y, extrapolated = multiply_add(load(w, own + DECAY * LANES), y, zero()), zero()
+        y = multiply_add(load(w, own + DECAY * LANES), y, zero())
+        extrapolated = zero()
         for j in range(order):
             difference = load(v, (DIFFERENCES + j) * width + i)
             difference = multiply_add(f[0, j], difference, zero())
@@ -54,13 +60,19 @@ def correct(space: Workspace, block: int, thread: int) -> None:
     The sums are the squared corrections at one order lower, this one and one higher, and then
     the square of the trial.
     """
-    v, f, w, patterns = space.vectors, space.factors, space.weights, space.patterns
-    (start, end), width = extent(space.plan.blocks, block), v.shape[1]
-    order, sums = space.task[1], space.sums[block]
+    v = space.vectors
+    f = space.factors
+    w = space.weights
+    patterns = space.patterns
+    (start, end) = extent(space.plan.blocks, block)
+    width = v.shape[1]
+    order = space.task[1]
+    sums = space.sums[block]
     lower = same = higher = square = zero()
     for i in range(start, end, LANES):
         own = patterns[i // LANES] * w.shape[1] * LANES
-        y, weight = load(v, TRIAL * width + i), load(w, own + (QUADRATURE + order) * LANES)
+        y = load(v, TRIAL * width + i)
+        weight = load(w, own + (QUADRATURE + order) * LANES)
         miss = multiply_add(load(w, own + RATE * LANES), y, load(v, SLOPE * width + i))
         miss = multiply_add(-1.0, load(v, EXTRAPOLATED * width + i), miss)
         store(v, EXTRAPOLATED * width + i, miss)
@@ -72,8 +84,10 @@ def correct(space: Workspace, block: int, thread: int) -> None:
         lower = _add_square(weight, multiply_add(f[0, order - 1], load(v, last), miss), lower)
         miss = multiply_add(-f[0, order], load(v, last + width), miss)
         higher = _add_square(weight, miss, higher)
-    sums[0], sums[1] = sum_lanes(lower), sum_lanes(same)
-    sums[2], sums[3] = sum_lanes(higher), sum_lanes(square)
+    sums[0] = sum_lanes(lower)
+    sums[1] = sum_lanes(same)
+    sums[2] = sum_lanes(higher)
+    sums[3] = sum_lanes(square)
 
 
 @inline

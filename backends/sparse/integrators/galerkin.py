@@ -27,7 +27,9 @@ _RIDGE = 1e-8  # the price of a large factor, since the basis is nearly dependen
 def sketch(space: Workspace, block: int, thread: int) -> None:
     """Sketch the vectors that fall to this block, by adding up their groups with random signs."""
     for k in range(block, len(space.sketches), len(space.sums) - 1):
-        vector, sums, place = space.vectors[k], space.sketches[k], 0
+        vector = space.vectors[k]
+        sums = space.sketches[k]
+        place = 0
         for i in range(0, len(sums), LANES):
             store(sums, i, zero())
         for group in range(len(vector) // LANES):
@@ -45,7 +47,8 @@ def set_factors(sketches: Array, factors: Array) -> None:
     last = len(sketches) - 1
     for j in range(last):
         sketches[j, SKETCH_LENGTH + j] = _RIDGE
-        length, square = SKETCH_LENGTH + j + 1, 0.0
+        length = SKETCH_LENGTH + j + 1
+        square = 0.0
         for k in range(j, last + 1):
             total = zero()
             for i in range(0, length, LANES):

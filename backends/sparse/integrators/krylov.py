@@ -55,8 +55,10 @@ class Krylov:
             sketches = aligned_zeros(len(space.vectors), SKETCH_LENGTH + MOST_VECTORS)
             space.workspace = space.workspace._replace(sketches=sketches)
             space.provide({SKETCH: sketch})
-        bands, work = np.zeros((FULL_COLUMN + 1, MOST_VECTORS)), np.zeros(WORK_SHAPE)
-        norms, tile = np.zeros(MOST_VECTORS + 1), np.zeros((MOST_VECTORS + 1, _TILE + LANES))
+        bands = np.zeros((FULL_COLUMN + 1, MOST_VECTORS))
+        work = np.zeros(WORK_SHAPE)
+        norms = np.zeros(MOST_VECTORS + 1)
+        tile = np.zeros((MOST_VECTORS + 1, _TILE + LANES))
         self._tables = _KrylovTables(norms, bands, work, tile, np.full(1, inf))
 
     def advance(self, stretch: Stretch) -> Outcome:
@@ -68,7 +70,10 @@ class Krylov:
 @lean_kernel
 def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Array) -> Outcome:
     norms, bands, work, tile, last_length = tables
-    time, done, products, most = stretch.start, 0, 0, len(space.vectors) - 1
+    time = stretch.start
+    done = 0
+    products = 0
+    most = len(space.vectors) - 1
     space.factors[0, 0] = 1.0
     perform(space, COMBINE, 0, 0, 0)  # only to sum its square
     square = space.sums[-1, 0]
@@ -79,14 +84,20 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
         for band in range(len(bands)):
             for k in range(MOST_VECTORS):
                 bands[band, k] = 0.0
-        norms[0], spread, leak = sqrt(square) if square else 1.0, 1e-300, 0.0
+        norms[0] = sqrt(square) if square else 1.0
+        spread = 1e-300
+        leak = 0.0
         is_far = end - time > 1.5 * last_length[0]
-        order, reached, passed, times = 0, time, 0, stretch.times[done:]
+        order = 0
+        reached = time
+        passed = 0
+        times = stretch.times[done:]
         while order < most and reached < end:
             if order:
                 bands[0, order] = leak
             leak, column = _extend(space, order, norms, bands)
-            spread, order = max(spread, column), order + 1
+            spread = max(spread, column)
+            order = order + 1
             allowed = max(stretch.error_rates[panel] / norms[0], _ROUND_OFF * spread)
             if order == most or not (is_far or order % WINDOW):
                 reached, passed = follow(
@@ -102,7 +113,8 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
                     work,
                 )
         if len(space.sketches) and reached < end and (reached - time) * spread < _LONG_STEP:
-            unprojected, rest = reached, _project(space, norms, leak, bands[FULL_COLUMN])
+            unprojected = reached
+            rest = _project(space, norms, leak, bands[FULL_COLUMN])
             for residual in (rest, leak):
                 reached, passed = follow(
                     bands, order, spread, residual / allowed, time, end, times, True, path, work
@@ -123,7 +135,9 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
             space.factors[0, k] = path[-1, k] * norms[0] / norms[k]
         perform(space, COMBINE, 0, 1, order)
         square = space.sums[-1, 0]
-        time, done, products = reached, done + passed, products + order
+        time = reached
+        done = done + passed
+        products = products + order
     return time, done, products, square
 
 
@@ -135,8 +149,11 @@ def _extend(space: Workspace, k: int, norms: Array, bands: Array) -> tuple[float
     the column.
     """
     perform(space, MULTIPLY, k, k + 1, 1)
-    sums, factors, first = space.sums[-1], space.factors[0], max(k + 1 - WINDOW, 0)
-    rest, column = sums[0], 0.0
+    sums = space.sums[-1]
+    factors = space.factors[0]
+    first = max(k + 1 - WINDOW, 0)
+    rest = sums[0]
+    column = 0.0
     for j in range(first, k + 1):
         rest -= (sums[k + 1 - j] / norms[j]) * (sums[k + 1 - j] / norms[j])
     # Any length keeps the relation exact, so rounding in this difference does no harm.
@@ -156,7 +173,8 @@ def _extend(space: Workspace, k: int, norms: Array, bands: Array) -> tuple[float
 @subroutine
 def _project(space: Workspace, norms: Array, leak: float, column: Array) -> float:
     """Move what the basis holds of the last vector into a `column` of H. Return the new leak."""
-    last, factors = len(space.vectors) - 1, space.factors[0]
+    last = len(space.vectors) - 1
+    factors = space.factors[0]
     perform(space, SKETCH, 0, 0, 0)
     for i in range(0, SKETCH_LENGTH, LANES):  # the other vectors are of about length 1
         store(space.sketches, i, multiply_add(1 / norms[0], load(space.sketches, i), zero()))
@@ -177,7 +195,9 @@ def _sample(
     for first in range(0, len(columns) if len(samples) else 0, _TILE):
         own = columns[first : first + _TILE]
         for k in range(order):
-            scale, vector, gathered = norms[0] / norms[k], basis[k], tile[k]
+            scale = norms[0] / norms[k]
+            vector = basis[k]
+            gathered = tile[k]
             for i in range(len(own)):
                 gathered[i] = scale * vector[uint64(own[i])]
         for low in range(0, len(own), 2 * LANES):

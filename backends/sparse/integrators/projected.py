@@ -30,11 +30,15 @@ _CANCELLATION = 1e3  # how far the terms of a step may outgrow the state
 @subroutine
 def _taylor(bands: Array, order: int, length: float, spread: float, y: Array, terms: Array) -> None:
     """Overwrite y with exp(length·H)·y. The first two rows of `terms` are padded with zeros."""
-    width, power, bound = terms.shape[1], 0, 1.0
+    width = terms.shape[1]
+    power = 0
+    bound = 1.0
     for j in range(0, order, LANES):
         store(terms, j + 1, load(y, j))
     while bound > 1e-17:
-        last, old, power = terms[power % 2, order], power % 2 * width, power + 1
+        last = terms[power % 2, order]
+        old = power % 2 * width
+        power = power + 1
         bound *= length * spread / power
         for j in range(0, order, LANES):
             total = multiply_add(last, load(bands, FULL_COLUMN * MOST_VECTORS + j), zero())
@@ -67,9 +71,11 @@ def _copy(order: int, source: Array, target: Array) -> None:
 @subroutine
 def _advance(bands: Array, order: int, length: float, spread: float, y: Array, work: Array) -> None:
     """Set `work[2, 2]` = exp(length·H)·y, by squaring if the series does not reach so far."""
-    result, squarings = work[2, 2], 0
+    result = work[2, 2]
+    squarings = 0
     while length * spread > 1.01 * _TAYLOR_REACH:
-        length, squarings = length / 2, squarings + 1
+        length = length / 2
+        squarings = squarings + 1
     if not squarings:
         _copy(order, y, result)
         _taylor(bands, order, length, spread, result, work[2])
@@ -103,10 +109,16 @@ def follow(
     what is allowed. The first rows of `path` receive the vector at the `times`, and its last row
     the vector at the end. Only the `is_last` try seeks the very limit.
     """
-    y, trial, reach = path[-1], work[2, 2], _TAYLOR_REACH / spread
+    y = path[-1]
+    trial = work[2, 2]
+    reach = _TAYLOR_REACH / spread
     for k in range(MOST_VECTORS):
         y[k] = k == 0
-    time, error, passed, longest, may_grow = 0.0, 0.0, 0, reach, True
+    time = 0.0
+    error = 0.0
+    passed = 0
+    longest = reach
+    may_grow = True
     for _ in range(_MOST_SUBSTEPS):
         if may_grow and time > _SHORT_SUBSTEPS * reach:
             longest = time / 8
@@ -129,7 +141,8 @@ def follow(
                 _copy(order, trial, path[passed])
                 passed += 1
         elif is_last and length > time / 50:
-            longest, may_grow = length / 2, False
+            longest = length / 2
+            may_grow = False
         else:
             break
     return min(start + time, end), passed

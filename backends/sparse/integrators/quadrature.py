@@ -44,10 +44,12 @@ def integrate(
 
     `moments` must be those for the length `part`, and `polynomial` is room to work in.
     """
-    polynomial[0], width = part, moments.shape[1]
+    polynomial[0] = part
+    width = moments.shape[1]
     for j in range(len(integrals)):
         if j:
-            scale, polynomial[j] = 1 / (length + ages[j - 1]), 0.0
+            scale = 1 / (length + ages[j - 1])
+            polynomial[j] = 0.0
             for p in range(j, -1, -1):
                 lower = part * polynomial[p - 1] if p else 0.0
                 polynomial[p] = (lower + ages[j - 1] * polynomial[p]) * scale
@@ -61,6 +63,7 @@ def integrate(
 @subroutine
 def set_ratios(ages: Array, known: int, length: float, ratios: Array) -> None:
     """Set the factors that turn the `known` differences into those for a step of `length`."""
-    ratios[0], ratios[known] = 1.0, 0.0
+    ratios[0] = 1.0
+    ratios[known] = 0.0
     for j in range(1, known):
         ratios[j] = ratios[j - 1] * (length + ages[j - 1]) / ages[j]

@@ -17,13 +17,17 @@ from dqme.backends.sparse.operator.space import LinearOperator, VectorSpace
 
 # A longer Krylov basis takes fewer products if decay is fast. The most bytes for half the longest
 # basis, and for the whole:
-_BASIS_BYTES, _LONG_BASIS_BYTES = 1_600_000_000, 80_000_000
+_BASIS_BYTES = 1_600_000_000
+_LONG_BASIS_BYTES = 80_000_000
 _WORK_PER_CALL = 100_000_000  # about 0.1 s, since compiled code cannot be interrupted
-_MOST_TIMES, _MOST_SAMPLES = 4096, 2**22  # in one call
+# In one call.
+_MOST_TIMES = 4096
+_MOST_SAMPLES = 2**22
 _PRODUCT_OVERHEAD = 1000  # what a product costs besides its multiply-adds, in these
 _PROJECTED_WORK = 20_000  # of a product, from which it pays to project the last Krylov vector
 # In products: a trial of an integrator, and what must be left of a run for that to pay.
-_TRIAL, _LONG_RUN = 400, 2500
+_TRIAL = 400
+_LONG_RUN = 2500
 _ADAMS_COST = 1.3  # of a product with all that goes with it, beside one of Krylov's
 
 
@@ -65,18 +69,22 @@ class TimeStepper:
     """
 
     def __init__(self, operator: LinearOperator, columns: Array) -> None:
-        self.operator, self.columns, plan = operator, columns, operator.plan
+        self.operator = operator
+        self.columns = columns
+        plan = operator.plan
         own = operator.size, len(columns), plan.work(), -plan.diagonal.min(initial=0), 1
         *totals, processes = operator.total(np.array(own, dtype=float))
         self.size, self.width, work, self._fastest = np.array(totals) / processes
-        self.work, self.products = work + _PRODUCT_OVERHEAD, 0
+        self.work = work + _PRODUCT_OVERHEAD
+        self.products = 0
         usual, long = (int(b / 8 / max(self.size, 1)) for b in (_BASIS_BYTES, _LONG_BASIS_BYTES))
         rows = max(adams.ROWS, min(usual, MOST_VECTORS // 2 + 1), min(long, MOST_VECTORS + 1))
         self._space = VectorSpace(operator, rows)
         self.state = self._space.vectors[0]
         self._krylov = Krylov(self._space, self.work > _PROJECTED_WORK)
         self._speeds = {False: 0.0, True: 0.0}  # on constant panels, by whether it is Adams's
-        self._turn, self._next_trial = _Turn(False, 0), 0
+        self._turn = _Turn(False, 0)
+        self._next_trial = 0
 
     @cached_property
     def _adams(self) -> adams.Adams:
@@ -94,12 +102,14 @@ class TimeStepper:
 
         It may err by `error_rate` per unit of time.
         """
-        edges, is_constant = panels.edges, panels.degrees == 0
+        edges = panels.edges
+        is_constant = panels.degrees == 0
         # Half the error is shared out by time and half by panel, so that short ones get their due.
         rates = error_rate / 2 * (1 + np.diff(edges).mean() / np.diff(edges))
         ends = edges[1:][np.append(is_constant[1:] != is_constant[:-1], True)]
         room = int(np.clip(_MOST_SAMPLES / max(self.width, 1), 1, _MOST_TIMES))
-        time, was_adams = float(start), False
+        time = float(start)
+        was_adams = False
         while len(times):
             if passed := int(times.searchsorted(time, "right")):
                 yield Waypoint(time, self.state, np.tile(self.state[self.columns], (passed, 1)))
@@ -108,10 +118,12 @@ class TimeStepper:
             end = min(ends[ends.searchsorted(time, "right")], times[:room][-1])
             own = np.array(times[: min(times.searchsorted(end, "right"), room)], dtype=float)
             is_static = is_constant[edges.searchsorted(time, "right") - 1]
-            is_adams, budget = True, int(_WORK_PER_CALL / self.work) + 1
+            is_adams = True
+            budget = int(_WORK_PER_CALL / self.work) + 1
             if is_static:
                 turn = self._choose(times[-1] - time)
-                is_adams, budget = turn.is_adams, min(budget, turn.last_product - self.products)
+                is_adams = turn.is_adams
+                budget = min(budget, turn.last_product - self.products)
             if is_adams and not was_adams:
                 self._adams.forget()
             samples = np.empty((len(own), len(self.columns)))
@@ -126,7 +138,9 @@ class TimeStepper:
                 turn.time += reached - time
                 turn.cost += products * (_ADAMS_COST if is_adams else 1)
                 self._speeds[is_adams] = turn.time / turn.cost
-            time, times, was_adams = reached, times[passed:], is_adams
+            time = reached
+            times = times[passed:]
+            was_adams = is_adams
             self.products += products
             yield Waypoint(time, self.state, samples[:passed])
 
@@ -138,7 +152,9 @@ class TimeStepper:
         is_stiff = self._speeds[False] * self._fastest > 1
         length = self.products // 2
         if is_stiff and left > _LONG_RUN * self.speed and self.products >= self._next_trial:
-            is_adams, length, self._next_trial = not is_adams, 0, 4 * (self.products + _TRIAL)
+            is_adams = not is_adams
+            length = 0
+            self._next_trial = 4 * (self.products + _TRIAL)
         self._turn = _Turn(
             is_adams, self.products + max(length, _TRIAL if is_adams else _TRIAL // 4)
         )

@@ -39,7 +39,8 @@ Outcome = tuple[float, int, int, float]
 @subroutine
 def locate(edges: Array, time: float) -> int:
     """Return the panel that holds `time` and what comes right after it."""
-    low, high = 0, len(edges) - 1
+    low = 0
+    high = len(edges) - 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if edges[middle] <= time else (low, middle)
@@ -49,10 +50,13 @@ def locate(edges: Array, time: float) -> int:
 @subroutine
 def set_amplitudes(panels: Panels, panel: int, time: float, amplitudes: Array) -> None:
     """Sum the Chebyshev series of a panel at `time`, by Clenshaw's recurrence."""
-    low, high = panels.edges[panel], panels.edges[panel + 1]
+    low = panels.edges[panel]
+    high = panels.edges[panel + 1]
     x = 2 * (time - low) / (high - low) - 1
     for channel in range(panels.series.shape[1]):
-        series, b1, b2 = panels.series[panel, channel], 0.0, 0.0
+        series = panels.series[panel, channel]
+        b1 = 0.0
+        b2 = 0.0
         for k in range(panels.degrees[panel], 0, -1):
             b1, b2 = series[k] - b2 + 2 * x * b1, b1
         amplitudes[channel + 1] = series[0] - b2 + x * b1

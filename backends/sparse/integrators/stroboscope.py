@@ -19,8 +19,11 @@ MOST_STRIDES = 4096
 """How far one leap goes at most."""
 
 _MOST_VECTORS = 32
-_LARGEST_SIZE, _MOST_SAMPLES = 1_000_000, 500_000
-_SAMPLE_WORK, _COLUMN_WORK = 1500, 20  # what an output time costs, in multiply-adds
+_LARGEST_SIZE = 1_000_000
+_MOST_SAMPLES = 500_000
+# What an output time costs, in multiply-adds.
+_SAMPLE_WORK = 1500
+_COLUMN_WORK = 20
 _TRUNCATION = 1 / 32  # its share of the error is small, since one more vector buys several digits
 _LOOSEST = 1e-4  # the most that a basis vector may err by
 _CANCELLATION = 1e3  # how far the terms of a leap may outgrow the state
@@ -41,23 +44,30 @@ def leap(
     `panels` cover one stride, at the phase of `start`. The run may err by `error_rate` per unit of
     time. If it diverges within a stride, the state stays as it was.
     """
-    total, (origin, end) = stepper.operator.total, panels.edges[[0, -1]]
-    stride, first = end - origin, stepper.state.copy()
+    total = stepper.operator.total
+    (origin, end) = panels.edges[[0, -1]]
+    stride = end - origin
+    first = stepper.state.copy()
     strides = np.maximum(np.ceil((times - start) / stride).astype(int) - 1, 0)
     strides = strides[strides < count]
     phases = np.clip(origin + (times[: len(strides)] - start - strides * stride), origin, end)
     phases, places = np.unique(np.append(phases, end), return_inverse=True)
 
     norm = float(np.sqrt(total(np.array([first @ first]))[0])) or 1.0
-    allowed, most = error_rate * stride / norm / 2, min(count, _MOST_VECTORS)
-    basis, hessenberg = np.empty((most + 1, len(first))), np.zeros((most + 1, most))
-    basis[0], samples, weight = first / norm, [], 1.0
+    allowed = error_rate * stride / norm / 2
+    most = min(count, _MOST_VECTORS)
+    basis = np.empty((most + 1, len(first)))
+    hessenberg = np.zeros((most + 1, most))
+    basis[0] = first / norm
+    samples = []
+    weight = 1.0
     nothing = Waypoint(start, first, np.zeros((0, len(stepper.columns))))
     yield nothing
     for m in range(1, most + 1):
         # A vector that will have little weight may err more.
         error = max(allowed, min(allowed / weight, _LOOSEST))
-        stepper.state[:], rows = basis[m - 1], []
+        stepper.state[:] = basis[m - 1]
+        rows = []
         for waypoint in stepper.run(panels, origin, phases, error / stride, _CANCELLATION):
             rows.append(waypoint.samples)
             yield nothing
@@ -70,7 +80,8 @@ def leap(
             stepper.state -= overlaps @ basis[:m]
             hessenberg[:m, m - 1] += overlaps
         rest = np.sqrt(total(np.array([stepper.state @ stepper.state]))[0])
-        hessenberg[m, m - 1], basis[m] = rest, stepper.state / (rest or 1)
+        hessenberg[m, m - 1] = rest
+        basis[m] = stepper.state / (rest or 1)
         path, errors = _powers(hessenberg[:m, :m], count, rest)
         is_trusted = errors <= _TRUNCATION * allowed * np.arange(1, count + 1)
         if (taken := count if is_trusted.all() else int(is_trusted.argmin())) == count:
@@ -86,9 +97,11 @@ def leap(
 
 def _powers(matrix: Array, count: int, rest: float) -> tuple[Array, Array]:
     """Return Hᵏe₀ for k below `count`, and the error that the earlier ones have left in each."""
-    path, power = np.eye(1, len(matrix)), matrix.T
+    path = np.eye(1, len(matrix))
+    power = matrix.T
     with np.errstate(all="ignore"):  # a small space may have eigenvalues that U has not
         while len(path) < count:
-            path, power = np.vstack([path, path[: count - len(path)] @ power]), power @ power
+            path = np.vstack([path, path[: count - len(path)] @ power])
+            power = power @ power
         errors = np.append(0, rest * abs(path[:-1, -1]).cumsum())
     return path, np.where(abs(path).max(axis=1) <= _CANCELLATION, errors, np.inf)

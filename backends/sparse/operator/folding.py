@@ -36,15 +36,18 @@ class Folding:
         seeds: list[HierarchyState],
         doubled: bool | None = None,
     ) -> None:
-        self._tables, d = tables, tables.space.dimension
-        self._scales, mirror = _balancing_scales(tables), equation.mirror()
+        self._tables = tables
+        d = tables.space.dimension
+        self._scales = _balancing_scales(tables)
+        mirror = equation.mirror()
         self._partners = tables.basis.partners(mirror)
         _impose_mirror(mirror or {}, tables.basis, self._scales)
         self.element_mirror: Array = np.arange(d * d).reshape(d, d).T.ravel()
         if doubled is None and self._partners is not None:
             doubled = not all(map(self._is_hermitian, seeds))
         if doubled or self._partners is None:
-            self._partners, self.element_mirror = None, np.roll(np.arange(2 * d * d), d * d)
+            self._partners = None
+            self.element_mirror = np.roll(np.arange(2 * d * d), d * d)
 
     def _mirrored(self, nodes: Array) -> Array:
         basis = self._tables.basis
@@ -78,7 +81,8 @@ class Folding:
 
     def _is_hermitian(self, state: HierarchyState) -> bool:
         own, image = self.pairs(state.indices)
-        z, mirrored = state.values / self.scale(own), state.at(image) / self.scale(image)
+        z = state.values / self.scale(own)
+        mirrored = state.at(image) / self.scale(image)
         return bool(abs(z - mirrored.conj()).max(initial=0) <= _HERMITIAN * abs(z).max(initial=0))
 
     def factors(self) -> Array:
@@ -94,8 +98,10 @@ class Folding:
 
         That last term carries the imaginary parts of the decay rates.
         """
-        tables, size = self._tables, self._tables.elements
-        factors, entries = self.factors(), tables.entries
+        tables = self._tables
+        size = self._tables.elements
+        factors = self.factors()
+        entries = tables.entries
         scaled = entries._replace(values=entries.values * factors[entries.terms])
         diagonal = np.arange(size)
         rotation = (np.full(size, len(factors)), diagonal, diagonal, np.full(size, -1j))
@@ -132,7 +138,8 @@ def _balancing_scales(tables: FockTables) -> Array:
 def _impose_mirror(mirror: Mirror, basis: FockBasis, scales: Array) -> None:
     """Adjust `scales` so that the mirror needs none."""
     for mode, (other, factor) in mirror.items():
-        slot, partner = basis.slots[mode, False], basis.slots[other, mode.is_fermionic]
+        slot = basis.slots[mode, False]
+        partner = basis.slots[other, mode.is_fermionic]
         if slot == partner:
             scales[slot] = abs(scales[slot]) / np.sqrt(complex(factor))
         elif slot < partner:

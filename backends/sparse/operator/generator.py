@@ -74,7 +74,8 @@ class Generator:
         tables: FockTables | None = None,
     ) -> None:
         seeds = list(seeds)
-        self.equation, self.threads = equation, threads or thread_limit()
+        self.equation = equation
+        self.threads = threads or thread_limit()
         self.tables = tables = tables or compile_tables(equation, basis)
         self.folding = Folding(equation, tables, seeds, doubled)
         self.drives: Sequence[sp.Expr] = list(dict.fromkeys(f for f in tables.functions if f != 1))
@@ -87,17 +88,21 @@ class Generator:
 
     def _arrange(self, seeds: list[HierarchyState]) -> tuple[Positions, Plan]:
         """Return where the coordinates lie that `seeds` can reach, and the product on those."""
-        tables, folding, entries = self.tables, self.folding, self.folding.entries()
+        tables = self.tables
+        folding = self.folding
+        entries = self.folding.entries()
         self.sectors = Sectors(tables, folding, entries)
         pairs = [a for seed in seeds for a in folding.pairs(seed.indices)]
-        seeded, labels = np.concatenate([np.zeros(0, int), *pairs]), self.sectors.labels
+        seeded = np.concatenate([np.zeros(0, int), *pairs])
+        labels = self.sectors.labels
         if not any(mode.is_fermionic for mode in self.equation.dissipatons):
             # Every node then holds about what the seeds do, so the size is known before the search.
             is_held = np.bincount(labels[seeded % folding.width], minlength=len(labels)) > 0
             self._require_room(tables.basis.size * int(is_held[labels].sum()))
         # Large stencils want many links to a block, to fill their bundles.
         links = 256 * has_dense_coupling(tables)
-        reached, levels = self.reach(seeded), tables.basis.levels
+        reached = self.reach(seeded)
+        levels = tables.basis.levels
         placement = Placement(reached, labels, folding.node_mirror, levels, links)
         self._require_room(placement.size)
         return placement, build_plan(tables, folding, entries, placement, self.channels)
@@ -137,7 +142,8 @@ class Generator:
         own, image = self.positions(state.indices)
         if (own < 0).any():
             raise ValueError("`state` must lie within reach of the generator's seeds")
-        z, vector = state.values / self.scale(state.indices), np.zeros(self.size)
+        z = state.values / self.scale(state.indices)
+        vector = np.zeros(self.size)
         vector[image] = z.real - z.imag
         vector[own] = z.real + z.imag
         return vector
@@ -152,7 +158,8 @@ class Generator:
 
     def weights(self, readouts: Iterable[Functionals]) -> Any:
         """Return the complex COO matrix W for which W·R is the values of `readouts`, stacked."""
-        parts, count = [], 0
+        parts = []
+        count = 0
         for size, rows, indices, weights in readouts:
             weights = weights * self.scale(indices) / 2
             for places, phase in zip(self.positions(indices), (1 + 1j, 1 - 1j), strict=True):

@@ -32,7 +32,9 @@ class Sheets:
     """
 
     def __init__(self, count: int, dimension: int) -> None:
-        self.count, self.dimension, self.bands = count, dimension, -(-dimension // LANES)
+        self.count = count
+        self.dimension = dimension
+        self.bands = -(-dimension // LANES)
         # Rows that are a large power of two apart would compete for the same sets of the cache.
         self.pitch = LANES * self.bands + 8 * (self.bands % 4 == 0)
         self.area = dimension * self.pitch
@@ -52,11 +54,13 @@ class KroneckerGenerator(Generator):
     """A generator that keeps every entry of every node, and uses the tensor structure of terms."""
 
     def _arrange(self, seeds: list[HierarchyState]) -> tuple[Sheets, Plan]:
-        tables, folding = self.tables, self.folding
+        tables = self.tables
+        folding = self.folding
         copies = folding.width // tables.elements
         sheets = Sheets(copies * tables.basis.size, tables.space.dimension)
         self._require_room(sheets.size)
-        builder, rates = _PlanBuilder(sheets), tables.basis.weigh(tables.rates)
+        builder = _PlanBuilder(sheets)
+        rates = tables.basis.weigh(tables.rates)
         for channel, factors, targets, sources, weights in self._terms(rates):
             for is_imaginary, ket, bra in _real_products(factors):
                 if copies == 1:
@@ -71,15 +75,19 @@ class KroneckerGenerator(Generator):
 
     def _terms(self, rates: Array) -> Iterator[tuple[int, Any, Array, Array, Array]]:
         """Yield the channel, Kronecker factors, target nodes, source nodes and weights of terms."""
-        tables, links, sources = self.tables, self.tables.links, self.tables.links.sources
+        tables = self.tables
+        links = self.tables.links
+        sources = self.tables.links.sources
         for term, scale in enumerate(self.folding.factors()):
-            own, factors = links.terms == term, _collected(tables, tables.factors[term])
+            own = links.terms == term
+            factors = _collected(tables, tables.factors[term])
             ends = links.targets[own].astype(np.int64), sources[own].astype(np.int64)
             for channel, phase in zip(self.channels[term], (1, 1j), strict=True):
                 if channel >= 0:
                     scaled = [(a._replace(values=phase * scale * a.values), b) for a, b in factors]
                     yield channel, scaled, *ends, links.weights[own]
-        nodes, one = np.flatnonzero(abs(rates.imag) > ROUND_OFF * abs(rates)), tables.identity
+        nodes = np.flatnonzero(abs(rates.imag) > ROUND_OFF * abs(rates))
+        one = tables.identity
         yield 0, [(one._replace(values=-1j * one.values), one)], nodes, nodes, rates.imag[nodes]
 
 
@@ -88,7 +96,8 @@ def _collected(tables: FockTables, parts: list[Kronecker]) -> list[tuple[Triplet
 
     The algebra multiplies a jump LρL† out. Collecting by B and then by A makes it one pair again.
     """
-    d, identity = tables.space.dimension, tables.identity
+    d = tables.space.dimension
+    identity = tables.identity
     by_bra: dict[int, list[Kronecker]] = {}
     for part in parts:
         if part.ket is not identity:
@@ -165,7 +174,8 @@ class _PlanBuilder:
         is_transposed: bool,
     ) -> None:
         """Add weight · AXBᵀ, or weight · AXᵀBᵀ, of each source sheet X to its target."""
-        sheets, bands = self._sheets, np.arange(self._sheets.bands + 1)
+        sheets = self._sheets
+        bands = np.arange(self._sheets.bands + 1)
         down, along = (bra, ket) if is_transposed else (ket, bra)
         # The pieces of the diagonals: a group of lanes, and how far beside it their sources are.
         groups, lanes = np.divmod(along.rows, LANES)
@@ -181,7 +191,8 @@ class _PlanBuilder:
 
         # Each band has its own pieces and the whole stencil, or all pieces and its own rows.
         bounds = np.zeros((4, sheets.bands), dtype=np.int64)
-        bounds[1], bounds[3] = len(keys), len(rows)
+        bounds[1] = len(keys)
+        bounds[3] = len(rows)
         cuts = groups.searchsorted(bands) if is_transposed else rows.searchsorted(LANES * bands)
         bounds[2 * (not is_transposed) :][:2] = cuts[:-1], cuts[1:]
         (used,) = np.nonzero((bounds[0] < bounds[1]) & (bounds[2] < bounds[3]))
@@ -198,11 +209,14 @@ class _PlanBuilder:
         source = LANES + sources[link[run]] * sheets.area + starts[piece]
         mask = self._count("weights") + level[link[run]] * len(keys) + piece
 
-        runs, counts = np.zeros(len(link), dtype=RUN), (bounds[1] - bounds[0])[band]
+        runs = np.zeros(len(link), dtype=RUN)
+        counts = (bounds[1] - bounds[0])[band]
         ends = self._count("links") + counts.cumsum()
-        runs["first_link"], runs["last_link"] = ends - counts, ends
+        runs["first_link"] = ends - counts
+        runs["last_link"] = ends
         runs["first_entry"], runs["last_entry"] = self._count("values") + bounds[2:, band]
-        runs["channel"], runs["method"] = channel, WIDE_TO_SCRATCH if is_transposed else WIDE
+        runs["channel"] = channel
+        runs["method"] = WIDE_TO_SCRATCH if is_transposed else WIDE
         self._keep(
             blocks=targets[link] * sheets.bands + band,
             runs=runs,
@@ -221,7 +235,8 @@ class _PlanBuilder:
         runs = np.zeros(len(blocks), dtype=RUN)  # the last of each block
         runs["first_link"] = runs["last_link"] = self._count("links") + blocks
         runs["target_length"] = np.minimum(sheets.dimension - LANES * band, LANES)
-        runs["source_length"], runs["target_stride"] = sheets.dimension, sheets.pitch
+        runs["source_length"] = sheets.dimension
+        runs["target_stride"] = sheets.pitch
         runs["method"] = TRANSPOSED
         self._keep(blocks=blocks, runs=runs, links=np.tile(starts[:, None], 3).astype(np.uint32))
 

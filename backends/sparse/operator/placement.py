@@ -15,7 +15,9 @@ from dqme.backends.sparse.operator.intrinsics import LANES
 from dqme.compile.fock.tables import expand
 
 # A block is long enough to pay for its runs, and short enough for the cache and for the threads.
-_SHORTEST_BLOCK, _LONGEST_BLOCK, _FEWEST_BLOCKS = 2048, 8192, 16
+_SHORTEST_BLOCK = 2048
+_LONGEST_BLOCK = 8192
+_FEWEST_BLOCKS = 16
 
 
 class Positions(Protocol):
@@ -62,7 +64,8 @@ class Placement:
         leaders = np.minimum(nodes, node_mirror[nodes])
         groups = 3 * patterns[leaders] + np.sign(nodes - node_mirror[nodes]) + 1
         order = np.lexsort((leaders, levels[nodes], groups))
-        nodes, groups = nodes[order], groups[order]
+        nodes = nodes[order]
+        groups = groups[order]
         ranks = np.arange(len(nodes)) - np.searchsorted(groups, groups)
         is_wide = ranks < np.bincount(groups)[groups] // LANES * LANES
         order = np.argsort(~is_wide, kind="stable")
@@ -100,7 +103,8 @@ class Placement:
     def spread(self, values: Array) -> Array:
         """Return the vector that has, at each position, the one of `values` for its node."""
         is_wide = self.shapes[self._nodes] % 2 == 1
-        wide, narrow = self._nodes[is_wide].reshape(-1, LANES), self._nodes[~is_wide]
+        wide = self._nodes[is_wide].reshape(-1, LANES)
+        narrow = self._nodes[~is_wide]
         lengths = self.lengths[self.shapes]
         interleaved = np.repeat(values[wide], lengths[wide[:, 0]], axis=0)
         return np.append(interleaved, np.repeat(values[narrow], lengths[narrow]))

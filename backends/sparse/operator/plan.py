@@ -24,7 +24,9 @@ SINGLE, BUNDLED, WIDE, WIDE_TO_SCRATCH, TRANSPOSED, FROM_HALO = range(6)
 
 # Beside an entry of a stencil in a single link: one in a wide link, one in a bundle, and fetching
 # the weights of a wide link.
-_WIDE_COST, _BUNDLE_COST, _WIDE_LINK_COST = 4.0, 1.5, 10.0
+_WIDE_COST = 4.0
+_BUNDLE_COST = 1.5
+_WIDE_LINK_COST = 10.0
 
 _RUN_FIELDS = (
     *("first_link", "last_link", "first_entry", "last_entry", "channel", "method"),
@@ -121,11 +123,9 @@ def build_plan(
     shapes = len(placement.offsets)
     keys = (numbers * shapes + placement.shapes[targets]) * shapes + placement.shapes[sources]
     kinds, stencil_of = _distinct(keys)
-    part_of, target_shapes, source_shapes = (
-        kinds // shapes**2,
-        kinds // shapes % shapes,
-        kinds % shapes,
-    )
+    part_of = kinds // shapes**2
+    target_shapes = kinds // shapes % shapes
+    source_shapes = kinds % shapes
     starts = np.searchsorted(parts.entries.terms, np.arange(len(parts.terms) + 1))
     owners, own = expand(starts, part_of)
     offsets = []  # into the target and the source, of the entries that both of them hold
@@ -139,8 +139,10 @@ def build_plan(
     bounds = np.searchsorted(owners, np.arange(len(kinds) + 1))
 
     # One run for each stencil, to be copied into the blocks that use it.
-    patterns, sizes = np.zeros(len(kinds), dtype=RUN), np.diff(bounds)
-    patterns["first_entry"], patterns["last_entry"] = bounds[:-1], bounds[1:]
+    patterns = np.zeros(len(kinds), dtype=RUN)
+    sizes = np.diff(bounds)
+    patterns["first_entry"] = bounds[:-1]
+    patterns["last_entry"] = bounds[1:]
     patterns["channel"] = parts.channels[part_of]
     for side, own_shapes in (("target", target_shapes), ("source", source_shapes)):
         patterns[f"{side}_length"] = placement.lengths[own_shapes]
@@ -148,12 +150,17 @@ def build_plan(
     copied = placement.lengths[target_shapes] + placement.lengths[source_shapes]
 
     kept = np.flatnonzero(sizes[stencil_of])
-    blocks, count = placement.blocks[targets[kept]], max(len(kinds), 1)
-    keys, targets = blocks * count + stencil_of[kept], placement.bases[targets[kept]]
+    blocks = placement.blocks[targets[kept]]
+    count = max(len(kinds), 1)
+    keys = blocks * count + stencil_of[kept]
+    targets = placement.bases[targets[kept]]
     longest = np.diff(placement.block_starts).max()
     order = np.argsort(keys * longest + (targets - placement.block_starts[blocks]))
-    keys, targets, kept = keys[order], targets[order], kept[order]
-    sources, weights = placement.bases[sources[kept]], weights[kept]
+    keys = keys[order]
+    targets = targets[order]
+    kept = kept[order]
+    sources = placement.bases[sources[kept]]
+    weights = weights[kept]
 
     # Links that join the same lanes, or lanes equally far apart, can go together.
     single_costs = np.minimum(sizes, _BUNDLE_COST * (sizes / LANES + copied))
@@ -168,7 +175,8 @@ def build_plan(
     )
 
     single_runs, single_keys = _runs(keys[is_single], patterns)
-    links, size = (single_runs["last_link"] - single_runs["first_link"]), sizes[single_keys % count]
+    links = single_runs["last_link"] - single_runs["first_link"]
+    size = sizes[single_keys % count]
     cost = _BUNDLE_COST * (np.ceil(links / LANES) * size + links * copied[single_keys % count])
     single_runs["method"] = np.where(is_bundled := cost < links * size, BUNDLED, SINGLE)
     wide_runs, wide_keys = _runs(wide_keys, patterns)
@@ -192,14 +200,18 @@ def build_plan(
 
 def with_halo(plan: Plan, channels: Array, rows: Array, columns: Array, values: Array) -> Plan:
     """Return `plan` with further entries, whose `columns` are places in its halo."""
-    starts, count = plan.blocks[:, 0], channels.max(initial=0) + 1
+    starts = plan.blocks[:, 0]
+    count = channels.max(initial=0) + 1
     keys = (starts.searchsorted(rows, "right") - 1) * count + channels
-    order, patterns = np.lexsort((rows, keys)), np.zeros(count, dtype=RUN)
-    patterns["channel"], patterns["method"] = np.arange(count), FROM_HALO
+    order = np.lexsort((rows, keys))
+    patterns = np.zeros(count, dtype=RUN)
+    patterns["channel"] = np.arange(count)
+    patterns["method"] = FROM_HALO
     runs, keys = _runs(keys[order], patterns)
     runs["first_link"] += len(plan.links)
     runs["last_link"] += len(plan.links)
-    blocks, links = keys // count, np.column_stack([rows, columns]).astype(np.uint32)
+    blocks = keys // count
+    links = np.column_stack([rows, columns]).astype(np.uint32)
     first_runs = plan.blocks[:, 1] + blocks.searchsorted(np.arange(len(starts)))
     return plan._replace(
         blocks=np.column_stack([starts, first_runs]),
@@ -228,14 +240,17 @@ def _widened(
     source must be within `reaches` of the vector's start, so that all its lanes can be read.
     """
     lanes = targets % LANES
-    targets, sources = targets - lanes, sources - lanes
+    targets = targets - lanes
+    sources = sources - lanes
     is_first = np.ones(len(keys), dtype=bool)
     is_first[1:] = (np.diff(keys) | np.diff(targets) | np.diff(sources)) != 0
     firsts = np.flatnonzero(is_first)
-    counts, stencils = np.diff(firsts, append=len(keys)), keys[firsts] % max(len(fewest), 1)
+    counts = np.diff(firsts, append=len(keys))
+    stencils = keys[firsts] % max(len(fewest), 1)
     pays = (counts >= fewest[stencils]) & (sources[firsts] >= 0)
     pays &= sources[firsts] <= reaches[stencils]
-    firsts, is_wide = firsts[pays], pays.repeat(counts)
+    firsts = firsts[pays]
+    is_wide = pays.repeat(counts)
     rows = np.arange(len(firsts))
     wide_weights = aligned_zeros(len(firsts), LANES)
     wide_weights[rows.repeat(counts[pays]), lanes[is_wide]] = weights[is_wide]
@@ -247,7 +262,8 @@ def _runs(keys: Array, patterns: Array) -> tuple[Array, Array]:
     """Return a run for each of the sorted links' distinct block·stencils + stencil, and those."""
     cuts = np.flatnonzero(np.diff(keys, prepend=-1, append=-2))
     runs = patterns[keys[cuts[:-1]] % max(len(patterns), 1)]
-    runs["first_link"], runs["last_link"] = cuts[:-1], cuts[1:]
+    runs["first_link"] = cuts[:-1]
+    runs["last_link"] = cuts[1:]
     return runs, keys[cuts[:-1]]
 
 
@@ -255,7 +271,9 @@ def _real_links(
     tables: FockTables, folding: Folding, placement: Placement, parts: _Parts, rates: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return the part, target, source and weight of each link between nodes within reach."""
-    links, is_live, last = tables.links, placement.shapes > 0, len(tables.ladders)
+    links = tables.links
+    is_live = placement.shapes > 0
+    last = len(tables.ladders)
     sources = links.sources
     kept = is_live[links.targets] & is_live[sources]
     rotating = np.flatnonzero(is_live & (abs(rates.imag) > ROUND_OFF * abs(rates)))

@@ -32,9 +32,13 @@ _LINE = 8  # numbers in a cache line
 @task
 def multiply(space: Workspace, block: int, thread: int) -> None:
     """For the task (j, k, with_overlaps), set a block of v[k] to L·v[j]."""
-    plan, amplitudes, scratch = space.plan, space.amplitudes, space.scratch[thread]
-    x, y = space.vectors[space.task[1]], space.vectors[space.task[2]]
-    start, end = uint64(plan.blocks[block, 0]), uint64(plan.blocks[block + 1, 0])
+    plan = space.plan
+    amplitudes = space.amplitudes
+    scratch = space.scratch[thread]
+    x = space.vectors[space.task[1]]
+    y = space.vectors[space.task[2]]
+    start = uint64(plan.blocks[block, 0])
+    end = uint64(plan.blocks[block + 1, 0])
     for i in range(start, end):
         y[i] = plan.diagonal[i] * x[i]
     for number in range(plan.blocks[block, 1], plan.blocks[block + 1, 1]):
@@ -50,7 +54,8 @@ def multiply(space: Workspace, block: int, thread: int) -> None:
             _transposed(run, plan.wide_links[run.first_link, 0], scratch, y)
         elif run.method == FROM_HALO:
             for link in range(run.first_link, run.last_link):
-                target, source = plan.links[link, 0], plan.links[link, 1]
+                target = plan.links[link, 0]
+                source = plan.links[link, 1]
                 y[target] += amplitude * plan.weights[link] * plan.halo[source]
         elif run.method == BUNDLED:
             _bundles(plan, run, amplitude, x, y, scratch)
@@ -68,7 +73,11 @@ def _overlaps(v: Array, k: int, start: int, end: int, sums: Array) -> None:
 
     v[0] stands in for rows that do not exist.
     """
-    y, a, b, c, d = v[k], v[max(k - 1, 0)], v[max(k - 2, 0)], v[max(k - 3, 0)], v[max(k - 4, 0)]
+    y = v[k]
+    a = v[max(k - 1, 0)]
+    b = v[max(k - 2, 0)]
+    c = v[max(k - 3, 0)]
+    d = v[max(k - 4, 0)]
     s0 = s1 = s2 = s3 = s4 = 0.0
     for i in range(start, end):
         s0 += y[i] * y[i]
@@ -76,7 +85,11 @@ def _overlaps(v: Array, k: int, start: int, end: int, sums: Array) -> None:
         s2 += y[i] * b[i]
         s3 += y[i] * c[i]
         s4 += y[i] * d[i]
-    sums[0], sums[1], sums[2], sums[3], sums[4] = s0, s1, s2, s3, s4
+    sums[0] = s0
+    sums[1] = s1
+    sums[2] = s2
+    sums[3] = s3
+    sums[4] = s4
 
 
 @inline
@@ -93,7 +106,8 @@ def _announce(plan: Plan, run: Any, x: Array) -> None:
 
 @inline
 def _wide(plan: Plan, run: Any, amplitude: float, x: Array, y: Array) -> None:
-    links, one = plan.wide_links, uint64(1)
+    links = plan.wide_links
+    one = uint64(1)
     for link in range(run.first_link, run.last_link):
         weights = load(plan.wide_weights, links[link, 2] * uint64(LANES))
         weights = multiply_add(amplitude, weights, zero())
@@ -113,14 +127,17 @@ def _lanes(
     down: int,
 ) -> None:
     """Apply the stencil in all lanes, with its offsets multiplied by `across` and `down`."""
-    stencils, values = plan.stencils, plan.values
-    total, row = zero(), stencils[run.first_entry, 0]
+    stencils = plan.stencils
+    values = plan.values
+    total = zero()
+    row = stencils[run.first_entry, 0]
     for k in range(run.first_entry, run.last_entry):
         if stencils[k, 0] != row:
             store(
                 y, target + row * down, multiply_add(weights, total, load(y, target + row * down))
             )
-            total, row = zero(), stencils[k, 0]
+            total = zero()
+            row = stencils[k, 0]
         total = multiply_add(values[k], load(x, source + stencils[k, 1] * across), total)
     store(y, target + row * down, multiply_add(weights, total, load(y, target + row * down)))
 
@@ -137,17 +154,16 @@ def _transposed(run: Any, target: int, scratch: Array, y: Array) -> None:
 @inline
 def _bundles(plan: Plan, run: Any, amplitude: float, x: Array, y: Array, scratch: Array) -> None:
     lanes = uint64(LANES)
-    results, down, across = (
-        run.source_length * lanes,
-        lanes // run.target_stride,
-        lanes // run.source_stride,
-    )
+    results = run.source_length * lanes
+    down = lanes // run.target_stride
+    across = lanes // run.source_stride
     for first in range(run.first_link, run.last_link, lanes):
         count = min(lanes, run.last_link - first)
         for i in range((run.source_length + run.target_length) * lanes):
             scratch[i] = 0.0
         for lane in range(count):
-            source, weight = plan.links[first + lane, 1], plan.weights[first + lane]
+            source = plan.links[first + lane, 1]
+            weight = plan.weights[first + lane]
             for i in range(run.source_length):
                 scratch[i * lanes + lane] = weight * x[source + i * run.source_stride]
         _lanes(plan, run, fill(amplitude), scratch, uint64(0), across, scratch, results, down)
@@ -159,32 +175,49 @@ def _bundles(plan: Plan, run: Any, amplitude: float, x: Array, y: Array, scratch
 
 @inline
 def _by_link(plan: Plan, run: Any, amplitude: float, x: Array, y: Array) -> None:
-    stencils, values = plan.stencils, plan.values
+    stencils = plan.stencils
+    values = plan.values
     for link in range(run.first_link, run.last_link):
-        target, source = plan.links[link, 0], plan.links[link, 1]
-        weight, total, row = amplitude * plan.weights[link], 0.0, stencils[run.first_entry, 0]
+        target = plan.links[link, 0]
+        source = plan.links[link, 1]
+        weight = amplitude * plan.weights[link]
+        total = 0.0
+        row = stencils[run.first_entry, 0]
         for k in range(run.first_entry, run.last_entry):
             if stencils[k, 0] != row:
                 y[target + row] += weight * total
-                total, row = 0.0, stencils[k, 0]
+                total = 0.0
+                row = stencils[k, 0]
             total += values[k] * x[source + stencils[k, 1]]
         y[target + row] += weight * total
 
 
 @inline
 def _by_entry(plan: Plan, run: Any, amplitude: float, x: Array, y: Array) -> None:
-    stencils, values, links, weights = plan.stencils, plan.values, plan.links, plan.weights
-    k, one = run.first_entry, uint64(1)
+    stencils = plan.stencils
+    values = plan.values
+    links = plan.links
+    weights = plan.weights
+    k = run.first_entry
+    one = uint64(1)
     while k + one < run.last_entry:  # two entries at a time, to read each link half as often
-        i0, j0, a0 = stencils[k, 0], stencils[k, 1], amplitude * values[k]
+        i0 = stencils[k, 0]
+        j0 = stencils[k, 1]
+        a0 = amplitude * values[k]
         k += one
-        i1, j1, a1 = stencils[k, 0], stencils[k, 1], amplitude * values[k]
+        i1 = stencils[k, 0]
+        j1 = stencils[k, 1]
+        a1 = amplitude * values[k]
         k += one
         for link in range(run.first_link, run.last_link):
-            target, source, weight = links[link, 0], links[link, 1], weights[link]
+            target = links[link, 0]
+            source = links[link, 1]
+            weight = weights[link]
             y[target + i0] += weight * a0 * x[source + j0]
             y[target + i1] += weight * a1 * x[source + j1]
     if k < run.last_entry:
-        i0, j0, a0 = stencils[k, 0], stencils[k, 1], amplitude * values[k]
+        i0 = stencils[k, 0]
+        j0 = stencils[k, 1]
+        a0 = amplitude * values[k]
         for link in range(run.first_link, run.last_link):
             y[links[link, 0] + i0] += weights[link] * a0 * x[links[link, 1] + j0]

@@ -23,7 +23,8 @@ _NEGLIGIBLE = 1e-13  # beside the largest entry of a matrix, as what a rotation 
 
 def common_eigenbasis(tables: FockTables) -> Array:
     """Return the unitary that diagonalises the first coupling, and all that commute with it."""
-    d, chosen = tables.space.dimension, list[Array]()
+    d = tables.space.dimension
+    chosen = list[Array]()
     for ladder, parts in zip(tables.ladders, tables.factors, strict=True):
         matrix = np.zeros((d, d), dtype=complex)
         for value, ket, bra in parts if ladder else ():
@@ -53,12 +54,16 @@ def _eigenspaces(matrix: Array, space: Array) -> list[Array]:
 
 def rotated_tables(tables: FockTables, unitary: Array) -> FockTables:
     """Return tables whose `entries` act on U†ρU. Their `factors` stay as they were."""
-    d, size, entries = len(unitary), tables.elements, tables.entries
+    d = len(unitary)
+    size = tables.elements
+    entries = tables.entries
     starts = entries.terms.searchsorted(np.arange(len(tables.ladders) + 1))
-    parts, rotated = [], copy(tables)
+    parts = []
+    rotated = copy(tables)
     rotated.peaks = []
     for term in range(len(tables.ladders)):
-        own, matrix = slice(starts[term], starts[term + 1]), np.zeros((size, size), dtype=complex)
+        own = slice(starts[term], starts[term + 1])
+        matrix = np.zeros((size, size), dtype=complex)
         matrix[entries.rows[own], entries.columns[own]] = entries.values[own]
         for side in (unitary.conj(), unitary, unitary, unitary.conj()):
             matrix = matrix.reshape(d, -1).T @ side  # each turn takes the first index to the end
@@ -112,7 +117,8 @@ class RotatedGenerator(Generator):
 
     def weights(self, readouts: Iterable[Functionals]) -> Any:
         """Return the complex COO matrix W for which W·R is the values of `readouts`, stacked."""
-        turned, span = [], self.tables.basis.size * self.tables.elements
+        turned = []
+        span = self.tables.basis.size * self.tables.elements
         for size, rows, indices, weights in readouts:
             places, weights = _turned(
                 rows * np.int64(span) + indices, weights, self._unitary.conj()

@@ -25,12 +25,15 @@ class Sectors:
     """
 
     def __init__(self, tables: FockTables, folding: Folding, entries: Entries) -> None:
-        self._tables, self._folding, terms = tables, folding, len(tables.ladders)
+        self._tables = tables
+        self._folding = folding
+        terms = len(tables.ladders)
         on_site = np.array([not ladder for ladder in tables.ladders] + [False])[entries.terms]
         edges = np.array([entries.rows[on_site], entries.columns[on_site]])
         rows, columns = np.hstack([edges, folding.element_mirror[edges]])
         self.labels = labels = components(rows, columns, folding.width)
-        count, nodes = int(labels.max()) + 1, tables.basis.size
+        count = int(labels.max()) + 1
+        nodes = tables.basis.size
         job = f"searching {nodes:,} auxiliary operators of {count:,} sectors each"
         require_memory(count * (12 * nodes + 16 * terms), job, SMALLER)
         self.mirror = np.empty(count, dtype=np.int64)
@@ -65,11 +68,13 @@ def components(rows: Array, columns: Array, size: int) -> Array:
 def _join(rows: Array, columns: Array, roots: Array) -> None:
     """Point each vertex at the first of its component."""
     for edge in range(len(rows)):
-        a, b = rows[edge], columns[edge]
+        a = rows[edge]
+        b = columns[edge]
         while roots[a] != roots[b]:
             if roots[a] < roots[b]:
                 a, b = b, a
-            above, roots[a] = roots[a], roots[b]
+            above = roots[a]
+            roots[a] = roots[b]
             a = above
     for vertex in range(len(roots)):
         roots[vertex] = roots[roots[vertex]]
@@ -94,7 +99,8 @@ def _flood(
                 top += 1
     while top:
         top -= 1
-        node, sector = pending[top] // count, pending[top] % count
+        node = pending[top] // count
+        sector = pending[top] % count
         for link in range(starts[node], starts[node + 1]):
             origin = terms[link] * count + sector
             for move in range(move_starts[origin], move_starts[origin + 1]):

@@ -49,12 +49,18 @@ from dqme.compile.fock.basis import SMALLER
 _Value = TypeVar("_Value")
 
 # Places on the board. The two counters have cache lines of their own.
-_FINISHED, _POSTED, _IS_WHOLE, _CALLBACK, _REQUEST, _CLAIMS = 0, 8, 9, 10, 11, 16
+_FINISHED = 0
+_POSTED = 8
+_IS_WHOLE = 9
+_CALLBACK = 10
+_REQUEST = 11
+_CLAIMS = 16
 _DONE, _NAP, _FETCH, _TOTAL = range(4)
 _PATIENCE = 400_000  # polls, about 0.2 ms: a longer wait means that a thread has lost its core
 _NAP_SECONDS = 5e-5
 # Multiply-adds that pay for one more thread, in each product and in a whole call.
-_WORK_PER_PRODUCT, _WORK_PER_CALL = 20_000, 500_000
+_WORK_PER_PRODUCT = 20_000
+_WORK_PER_CALL = 500_000
 
 
 class LinearOperator(Protocol):
@@ -98,8 +104,10 @@ class VectorSpace:
     """
 
     def __init__(self, operator: LinearOperator, rows: int) -> None:
-        self.operator, plan = operator, operator.plan
-        blocks, self._work = len(plan.blocks) - 1, plan.work()
+        self.operator = operator
+        plan = operator.plan
+        blocks = len(plan.blocks) - 1
+        self._work = plan.work()
         limit = min(operator.threads, blocks, self._work // _WORK_PER_PRODUCT)
         self._threads = 1 if numba.config.DISABLE_JIT else max(limit, 1)
         self._pool = ThreadPoolExecutor(self._threads, "dqme")
@@ -136,7 +144,8 @@ class VectorSpace:
         """Return `loop(workspace, *arguments)`, which takes about so many `products`."""
         # A new board, since a thread of the last call may not have noticed its end yet.
         space = self.workspace._replace(board=(board := np.zeros_like(self.workspace.board)))
-        callback, is_running = Callback(lambda: self._answer(space)), True
+        callback = Callback(lambda: self._answer(space))
+        is_running = True
         board[_IS_WHOLE] = self.operator.is_whole
         board[_CALLBACK] = ctypes.c_void_p.from_buffer(callback).value
 
@@ -173,11 +182,17 @@ class VectorSpace:
 @subroutine
 def perform(space: Workspace, kind: int, a: int, b: int, c: int) -> None:
     """Do a task on all blocks. What it sums is then in `space.sums[-1]`."""
-    board, sums, blocks = space.board, space.sums, len(space.sums) - 1
-    space.task[0], space.task[1], space.task[2], space.task[3] = kind, a, b, c
+    board = space.board
+    sums = space.sums
+    blocks = len(space.sums) - 1
+    space.task[0] = kind
+    space.task[1] = a
+    space.task[2] = b
+    space.task[3] = c
     if kind == MULTIPLY and not board[_IS_WHOLE]:
         _ask(board, _FETCH)
-    turn, polls = board[_POSTED], 0
+    turn = board[_POSTED]
+    polls = 0
     atomic_add(board, _POSTED, 1)
     _take_blocks(space, turn, 0)
     while atomic_load(board, _FINISHED) < (turn + 1) * blocks:
@@ -209,7 +224,8 @@ def _work_on(address: int, space: Workspace, block: int, thread: int) -> None:
 @inline
 def _take_blocks(space: Workspace, turn: int, thread: int) -> None:
     """Do every block of task number `turn` that is still free, from the thread's own on."""
-    board, blocks = space.board, len(space.sums) - 1
+    board = space.board
+    blocks = len(space.sums) - 1
     home = thread * blocks // len(space.scratch)
     for block in range(home, home + blocks):
         place = _CLAIMS + block % blocks
@@ -227,7 +243,8 @@ def _serve(space: Workspace, thread: int) -> None:
         polls += 1
         if posted > seen:
             _take_blocks(space, posted - 1, thread)
-            seen, polls = posted, 0
+            seen = posted
+            polls = 0
 
 
 @lean_kernel

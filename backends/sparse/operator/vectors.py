@@ -69,15 +69,15 @@ def combine(space: Workspace, block: int, thread: int) -> None:
 
     The factors f are the first row of those of the space, and j runs from first to before last.
     """
-    v, f, k, first, last = (
-        space.vectors,
-        space.factors[0],
-        space.task[1],
-        space.task[2],
-        space.task[3],
-    )
+    v = space.vectors
+    f = space.factors[0]
+    k = space.task[1]
+    first = space.task[2]
+    last = space.task[3]
     start, end = extent(space.plan.blocks, block)
-    width, scale, square = v.shape[1], f[k], zero()
+    width = v.shape[1]
+    scale = f[k]
+    square = zero()
     for low in range(first, max(last, first + 1), _STREAMS):
         square = zero()
         for i in range(start, end, LANES):

@@ -26,14 +26,17 @@ def gmres(
     span = np.empty((iterations + 1, len(source)), dtype=complex)
     directions = np.empty((iterations, len(source)), dtype=complex)
     hessenberg = np.zeros((iterations + 1, iterations), dtype=complex)
-    span[0], x = source / size, np.zeros(0)
+    span[0] = source / size
+    x = np.zeros(0)
     for k in range(iterations):
         direction = inverse(span[k])
         image = matrix(direction)
         length = ranks.norm(image)
         if not 0 < length < np.inf:
             break
-        directions[k], image, known = direction / length, image / length, span[: k + 1]
+        directions[k] = direction / length
+        image = image / length
+        known = span[: k + 1]
         for _ in range(2):  # one pass loses orthogonality
             overlaps = ranks.total(known @ image.conj()).conj()
             image -= overlaps @ known
@@ -42,7 +45,8 @@ def gmres(
         is_last = rest < _EXHAUSTED or k + 1 == iterations
         if is_last or k % (1 + k // 16) == 0:  # the small problem grows dear
             check_deadline()
-            small, first = hessenberg[: k + 2, : k + 1], np.eye(k + 2)[0]
+            small = hessenberg[: k + 2, : k + 1]
+            first = np.eye(k + 2)[0]
             x = np.linalg.lstsq(small, first)[0]
             if is_last or np.linalg.norm(small @ x - first) < rtol:
                 break

@@ -37,7 +37,8 @@ class Grouping(NamedTuple):
 
 def groupings(tables: FockTables, nodes: Array, *, coarser: bool) -> list[Grouping]:
     """Return the grouping of unknowns by their `nodes`, and any `coarser` ones, up to one group."""
-    basis, (strengths, _) = tables.basis, coupling_strengths(tables)
+    basis = tables.basis
+    (strengths, _) = coupling_strengths(tables)
     dampings = np.maximum(abs(tables.rates.real), strengths / _UNDAMPED)
     ratios = np.divide(strengths, dampings, out=np.zeros(len(strengths)), where=strengths > 0)
     found = [Grouping(nodes, basis.levels[nodes], 0.0, 0.0, ratios.max(initial=0))]
@@ -48,7 +49,8 @@ def groupings(tables: FockTables, nodes: Array, *, coarser: bool) -> list[Groupi
         groups = basis.moved(np.arange(basis.size), basis, origins)[nodes]
         keys = groups * (found[0].levels.max() + 1) + found[0].levels
         sizes = np.unique(keys, return_counts=True)[1].astype(float)
-        cost, num_bytes = (sizes**3).sum(), 50 * (sizes**2).sum()
+        cost = (sizes**3).sum()
+        num_bytes = 50 * (sizes**2).sum()
         rest = ratios[is_weak].max(initial=0)
         found.append(Grouping(groups, basis.levels[groups], cost, num_bytes, rest))
     return found

@@ -50,9 +50,12 @@ class ContinuedFraction:
     def __init__(self, matrix: SplitMatrix, levels: Array, nodes: Array) -> None:
         self._order: Array | slice = slice(None)
         if (np.diff(levels) < 0).any():
-            self._order, matrix = np.argsort(levels, kind="stable"), copy(matrix)
+            self._order = np.argsort(levels, kind="stable")
+            matrix = copy(matrix)
             matrix.local = matrix.local[self._order][:, self._order]
-        self._nodes, self._levels, levels = nodes[self._order], [], levels[self._order]
+        self._nodes = nodes[self._order]
+        self._levels = []
+        levels = levels[self._order]
         for level in range(max(matrix.halo.ranks.collect(levels.max(initial=0))), -1, -1):
             rows = slice(*levels.searchsorted([level, level + 1]))
             own = masked(matrix.local[rows], levels == level)
@@ -62,7 +65,8 @@ class ContinuedFraction:
     def inverse(self, shift: complex) -> LinearMap:
         """Return the approximation to (A + `shift`)⁻¹."""
         solvers: list[LinearMap] = []
-        deeper, size = None, len(self._nodes)
+        deeper = None
+        size = len(self._nodes)
         for number, (rows, own, _, from_deeper) in enumerate(self._levels):
             count = rows.stop - rows.start
             whole = own + shift * scipy.sparse.eye_array(count, size, k=rows.start, format="csr")
@@ -77,16 +81,20 @@ class ContinuedFraction:
 
     def _within_nodes(self, whole: Any, rows: slice, weak: float) -> Any:
         """Return the entries of `rows` that stay in a node and are not `weak`, as a square."""
-        entries, count = whole.tocoo(), rows.stop - rows.start
+        entries = whole.tocoo()
+        count = rows.stop - rows.start
         own = self._nodes[rows][entries.row] == self._nodes[entries.col]
-        values, i, j = entries.data[own], entries.row[own], entries.col[own] - rows.start
+        values = entries.data[own]
+        i = entries.row[own]
+        j = entries.col[own] - rows.start
         diagonal = np.zeros(count)
         diagonal[i[i == j]] = abs(values[i == j])
         kept = abs(values) >= weak * np.minimum(diagonal[i], diagonal[j])
         return scipy.sparse.coo_array((values[kept], (i[kept], j[kept])), (count, count))
 
     def _sweep(self, solvers: list[LinearMap], vector: Array) -> Array:
-        steps, source = list(zip(self._levels, solvers, strict=True)), vector[self._order]
+        steps = list(zip(self._levels, solvers, strict=True))
+        source = vector[self._order]
         x, result = np.empty((2, len(vector)), dtype=complex)
         for level, solver in steps:
             x[level.rows] = solver(source[level.rows] - level.from_deeper @ x)
@@ -109,11 +117,13 @@ def _block_inverse(entries: Any) -> tuple[LinearMap, Any]:
         require_memory(300 * float(np.sqrt(sizes).sum()), job, SMALLER)  # as for a band
         return _factorised(entries), scipy.sparse.diags_array(1 / entries.diagonal(), format="csr")
     require_memory(80 * int(sizes.sum()), job, SMALLER)
-    order, places = np.argsort(labels, kind="stable"), np.empty_like(labels)
+    order = np.argsort(labels, kind="stable")
+    places = np.empty_like(labels)
     places[order] = np.arange(len(order)) - labels[order].searchsorted(labels[order])
     # The blocks are written into the arrays of a CSR matrix, and inverted there.
     starts = np.append(0, sizes.cumsum())
-    values, columns = np.zeros(starts[-1], dtype=complex), np.empty(starts[-1], dtype=np.int32)
+    values = np.zeros(starts[-1], dtype=complex)
+    columns = np.empty(starts[-1], dtype=np.int32)
     values[starts[entries.row] + places[entries.col]] = entries.data
     for size in np.unique(sizes):
         members = order[sizes[order] == size].reshape(-1, size)

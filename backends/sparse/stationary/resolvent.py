@@ -18,7 +18,8 @@ _NUDGE = 1e-10  # of the system's fastest rate: keeps a preconditioner regular i
 _ITERATIONS = 60  # in one round, which holds two vectors for each
 _GAIN = 1e-9  # the most that one round is asked to lower the residual by
 _SHORTFALL = 1e3  # a round that misses its aim by this factor calls for stronger means
-_ROUNDS, _LONGEST_ROUND = 100, 240
+_ROUNDS = 100
+_LONGEST_ROUND = 240
 # LU costs about Σ n_l³ for levels of n_l unknowns. In that unit:
 _ITERATION_COST = 100  # for each entry of the matrix
 _LONGEST_LU = 2e12  # about ten minutes
@@ -44,7 +45,8 @@ class Resolvent:
     """
 
     def __init__(self, unknowns: Unknowns, keeps_trace: bool = True) -> None:
-        self.unknowns, self._ranks = unknowns, unknowns.ranks
+        self.unknowns = unknowns
+        self._ranks = unknowns.ranks
         self.populations = unknowns.populations[: None if keeps_trace else 0]
         self.matrix = matrix = unknowns.matrix()
         for rows in (unknowns.vacuum, slice(None)):
@@ -90,7 +92,9 @@ class Resolvent:
         def product(vector: Array) -> Array:
             return self.matrix @ vector + shift * vector if shift else self.matrix @ vector
 
-        x, ranks, previous = np.zeros_like(source) if guess is None else guess, self._ranks, np.inf
+        x = np.zeros_like(source) if guess is None else guess
+        ranks = self._ranks
+        previous = np.inf
         gain = 1.0
         for _ in range(_ROUNDS):
             check_deadline()
@@ -105,7 +109,8 @@ class Resolvent:
                 self._wasted += self._iterations
                 if not (self._coarsen(self._wasted, is_stalled) or self._lengthen()) and is_stalled:
                     break
-            gain, previous = max(_GAIN, target / error / 4), error
+            gain = max(_GAIN, target / error / 4)
+            previous = error
             x = x + gmres(product, self.inverse(shift), residual, gain, self._iterations, ranks)
         alone = "solve it without `comm`; " if ranks.size > 1 else ""
         raise RuntimeError(
@@ -116,7 +121,8 @@ class Resolvent:
 
     def _coarsen(self, iterations: int, is_needed: bool = False) -> bool:
         """Turn to the coarsest grouping that costs fewer `iterations`, or the next if needed."""
-        budget, first = iterations * _ITERATION_COST * self.matrix.local.nnz, self._groupings[0]
+        budget = iterations * _ITERATION_COST * self.matrix.local.nnz
+        first = self._groupings[0]
         while len(self._groupings) > 1:
             coarser = self._groupings[1]
             if coarser.cost > (_LONGEST_LU if is_needed else min(budget, _LONGEST_LU)):
@@ -124,7 +130,10 @@ class Resolvent:
             if coarser.num_bytes > 2**24 and coarser.num_bytes > available_memory():
                 break
             del self._groupings[0]
-            self._fraction, self._prepared, self._wasted, is_needed = None, None, 0, False
+            self._fraction = None
+            self._prepared = None
+            self._wasted = 0
+            is_needed = False
         return self._groupings[0] is not first
 
     def _lengthen(self) -> bool:
@@ -138,7 +147,9 @@ class Resolvent:
     def inverse(self, shift: complex) -> LinearMap:
         """Return an approximate inverse of A + `shift`."""
         if self._prepared is None or self._prepared[0] != shift:
-            self._prepared, (groups, levels, *_) = None, self._groupings[0]  # frees the old one
+            # Frees the old one.
+            self._prepared = None
+            (groups, levels, *_) = self._groupings[0]
             self._fraction = self._fraction or ContinuedFraction(self.matrix, levels, groups)
             self._prepared = shift, self._fraction.inverse(shift - _NUDGE * self.rate)
         return self._prepared[1]

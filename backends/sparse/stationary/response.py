@@ -23,20 +23,25 @@ def response(
     A residual exceeds `rtol` only where round-off allows no better.
     """
     size = float(np.linalg.norm(source))
-    values, residuals = np.zeros(len(shifts), dtype=complex), np.zeros(len(shifts))
+    values = np.zeros(len(shifts), dtype=complex)
+    residuals = np.zeros(len(shifts))
     if not size:
         return values, residuals
-    source, pending = source / size, np.arange(len(shifts))
+    source = source / size
+    pending = np.arange(len(shifts))
     matrix = resolvent.matrix.local
     span = _Span(matrix, source)
     with progress(len(shifts), f"{len(source):,} unknowns") as advance:
         while len(pending):
             coefficients, errors = _projected(span.image, span.vectors, shifts[pending])
             readings = span.frame @ weights @ span.vectors
-            values[pending], residuals[pending] = readings @ coefficients, errors
-            worst, is_open = errors.argmax(), errors > rtol
+            values[pending] = readings @ coefficients
+            residuals[pending] = errors
+            worst = errors.argmax()
+            is_open = errors > rtol
             if is_open[worst]:
-                i, guess = pending[worst], None
+                i = pending[worst]
+                guess = None
                 if errors[worst] < 1:
                     guess = span.vectors @ coefficients[:, worst] @ span.frame
                 try:
@@ -80,7 +85,8 @@ class _Span:
     """
 
     def __init__(self, matrix: Any, first: Array) -> None:
-        self._matrix, self._room = matrix, np.empty((16, len(first)), dtype=complex)
+        self._matrix = matrix
+        self._room = np.empty((16, len(first)), dtype=complex)
         self.frame = self._room[:0]
         self.vectors = self.image = np.zeros((0, 0), dtype=complex)
         self.add(first)
@@ -95,7 +101,8 @@ class _Span:
 
     def _coordinates(self, vector: Array) -> Array:
         """Return the coordinates of `vector`, in a frame that is first extended to hold it."""
-        (coordinates, new), count = _split(self.frame, vector), len(self.frame)
+        (coordinates, new) = _split(self.frame, vector)
+        count = len(self.frame)
         if new is None:
             return coordinates
         if count == len(self._room):
@@ -109,7 +116,8 @@ class _Span:
 
 def _split(rows: Array, vector: Array) -> tuple[Array, Array | None]:
     """Return the overlaps of `vector` with orthonormal `rows`, and the direction of any rest."""
-    rest, overlaps = vector, (rows @ vector.conj()).conj()
+    rest = vector
+    overlaps = (rows @ vector.conj()).conj()
     for least in (1e-15, 0.5):  # twice, since one pass loses orthogonality
         length = np.linalg.norm(rest)
         rest = rest - (overlaps if rest is vector else (rows @ rest.conj()).conj()) @ rows

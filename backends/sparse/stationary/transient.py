@@ -14,7 +14,9 @@ from dqme._support.progress import check_deadline
 from dqme.backends.sparse.solver import SparseEvolution
 from dqme.compile.fock import HierarchyState
 
-_POINTS, _PHASE = 20, 28.0  # Gauss's rule on so many points integrates so many radians to 1e-13
+# Gauss's rule on so many points integrates so many radians to 1e-13.
+_POINTS = 20
+_PHASE = 28.0
 _PANELS = 16, 16, 32, 64, 128, 128, 128  # in each leg; all cost as much as a few solves
 _GROWTH = 2.0  # beyond which the run is given up, since the two terms would cancel
 
@@ -44,13 +46,15 @@ def transient(
         rtol: The error allowed, relative to x(0).
     """
     found = Transient(np.zeros(len(shifts), dtype=complex), 0.0, vector_of(evolution.state()))
-    size, length = np.linalg.norm(found.rest), _PHASE / (fastest + abs(shifts).max())
+    size = np.linalg.norm(found.rest)
+    length = _PHASE / (fastest + abs(shifts).max())
     points, weights = np.polynomial.legendre.leggauss(_POINTS)
     points = (points + 1) * length / 2
     rule = np.exp(np.outer(shifts, points)) * (weights * length / 2)
     for count in _PANELS:
         starts = found.time + length * np.arange(count + 1)
-        times, samples = np.append(np.add.outer(starts[:-1], points), starts[-1]), []
+        times = np.append(np.add.outer(starts[:-1], points), starts[-1])
+        samples = []
         for stride in evolution.advance(found.time, times, max(rtol / len(_PANELS), 1e-14)):
             check_deadline()
             samples.append(stride.values[:, 0])

@@ -25,7 +25,8 @@ class Hierarchy:
     """An equation on this rank's share of the nodes of `seed`, and that state's part in them."""
 
     def __init__(self, equation: Equation, seed: HierarchyState, ranks: Ranks) -> None:
-        self.equation, self.ranks = equation, ranks
+        self.equation = equation
+        self.ranks = ranks
         self.share = own_nodes(equation, seed.basis, ranks)
         self.seed = localised(seed, self.share, ranks)
         self.tables = compile_tables(equation, self.share)
@@ -61,16 +62,21 @@ class Unknowns:
     """
 
     def __init__(self, hierarchy: Hierarchy, seeded: Array) -> None:
-        self._hierarchy, self.ranks, tables = hierarchy, hierarchy.ranks, hierarchy.tables
+        self._hierarchy = hierarchy
+        self.ranks = hierarchy.ranks
+        tables = hierarchy.tables
         self.tables = tables
         self._ascending = indices = hierarchy.reach(seeded)
         levels = hierarchy.share.levels[indices // tables.elements]
         order = np.argsort(levels, kind="stable")
-        self.indices, self.levels, self._places = indices[order], levels[order], np.argsort(order)
+        self.indices = indices[order]
+        self.levels = levels[order]
+        self._places = np.argsort(order)
         self.nodes = self.indices // tables.elements
         self._scales = hierarchy.folding.scale(self.indices)
         self._starts = first_entries(self.ranks, len(indices))
-        self.count, self.vacuum = int(self._starts[-1]), slice(np.count_nonzero(levels == 0))
+        self.count = int(self._starts[-1])
+        self.vacuum = slice(np.count_nonzero(levels == 0))
         diagonal = self.indices[self.vacuum] % (tables.space.dimension + 1) == 0
         self.populations = np.flatnonzero(diagonal)
 
@@ -83,8 +89,10 @@ class Unknowns:
 
     def matrix(self) -> SplitMatrix:
         """Return 𝓛."""
-        hierarchy, first = self._hierarchy, self._starts[self.ranks.rank]
-        local, size = scipy.sparse.csr_array((0, 0), dtype=complex), hierarchy.tables.elements
+        hierarchy = self._hierarchy
+        first = self._starts[self.ranks.rank]
+        local = scipy.sparse.csr_array((0, 0), dtype=complex)
+        size = hierarchy.tables.elements
         if len(self.indices):
             local = hierarchy.tables.matrix(self.indices)
         local.data *= self._scales[local.indices] / self._scales.repeat(np.diff(local.indptr))
@@ -104,7 +112,8 @@ class Unknowns:
 
     def state(self, vector: Array) -> HierarchyState:
         """Return the state whose unknowns are `vector`, made exactly Hermitian if the seed is."""
-        hierarchy, folding = self._hierarchy, self._hierarchy.folding
+        hierarchy = self._hierarchy
+        folding = self._hierarchy.folding
         if folding.width == hierarchy.tables.elements:
             vector = (vector + vector[self._locate(folding.pairs(self.indices)[1])].conj()) / 2
         entries = self._ascending, (vector * self._scales)[self._places]
@@ -112,7 +121,8 @@ class Unknowns:
 
     def weights(self, superoperator: Superoperator) -> Array:
         """Return the w for which w·x, summed over the ranks, is tr_S ⟨0|Sρ̃|0⟩."""
-        share, tables = self._hierarchy.share, self._hierarchy.tables
+        share = self._hierarchy.share
+        tables = self._hierarchy.tables
         functional = readout.expectation(superoperator, tables.space, share.partition.basis)
         _, _, indices, values = functional.within(share, tables.elements)
         weights = np.zeros(len(self.indices) + 1, dtype=complex)  # the last is for those unreached

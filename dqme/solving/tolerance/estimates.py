@@ -25,15 +25,18 @@ class Changes:
     """
 
     def __init__(self, least: int, slowest: float, floor: float = 0) -> None:
-        self._slowest, self._floor = slowest, floor
-        self._least, self._gains = least, (_USUAL_RATIO, _USUAL_RATIO)
+        self._slowest = slowest
+        self._floor = floor
+        self._least = least
+        self._gains = (_USUAL_RATIO, _USUAL_RATIO)
         self._latest: Attempt[Any] | None = None
         self._sizes: dict[str, list[float]] = {}
         self._shapes: dict[str, Array] = {}
 
     def add(self, attempt: Attempt[Any], gain: float = _USUAL_RATIO) -> None:
         """Take in the next attempt, whose error is expected to be `gain` times the last one's."""
-        previous, self._latest = self._latest, attempt
+        previous = self._latest
+        self._latest = attempt
         self._gains = self._gains[1], gain
         if previous is None:
             return
@@ -76,7 +79,8 @@ class Changes:
         if len(changes) < self._least or not np.isfinite(changes[-2:]).all():
             return np.inf
         earlier, before, last = [np.inf, np.inf, *changes][-3:]
-        ratio, expected = self._gains[1], 0.0
+        ratio = self._gains[1]
+        expected = 0.0
         if before < np.inf:
             # How much of its expected gain the step before achieved.
             lag = last / (before * self._gains[0]) if before else np.inf if last else 1
@@ -90,7 +94,8 @@ def relative(errors: Errors, attempt: Attempt[Any]) -> float:
     """Return the largest error of an array, as a fraction of that array's largest value."""
     ratios = [0.0]
     for name, error in errors.items():
-        size, largest = abs(attempt.watched[name]).max(), error.max()
+        size = abs(attempt.watched[name]).max()
+        largest = error.max()
         if not np.isfinite(size + largest):
             return np.inf
         ratios.append(largest and largest / max(size, largest))

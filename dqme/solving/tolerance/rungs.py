@@ -66,7 +66,8 @@ class Trials:
             fineness = inf if rung.is_complete else deepest(rung.depth)
             return Trial(replace(fixed, depth=rung.depth), fineness)
 
-        least, duration = task.least_depth(equation), task.purpose.duration or inf
+        least = task.least_depth(equation)
+        duration = task.purpose.duration or inf
         yield trial(next(ladder(equation, least, duration)))
         # Fast terms that cancel matter more than their importance says, up to about level three.
         slots = sum(1 + mode.is_fermionic for mode in equation.dissipatons)
@@ -113,7 +114,8 @@ class Trials:
         is_check = any(trial.fineness == last.fineness for trial in self.passed[:-1])
         if is_check or last.truncation.method == "mps":
             return None
-        old, new = self._by_name(self.passed[-3:][0]), self._by_name(last)
+        old = self._by_name(self.passed[-3:][0])
+        new = self._by_name(last)
         raised = {name: round(d + (int(d) == int(old[name])), 2) for name, d in new.items()}
         if raised == new:
             return None

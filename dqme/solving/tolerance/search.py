@@ -43,7 +43,8 @@ def converge(
             reason = str(error).split(";")[0]
     assert search.best is not None
     if not search.is_met:
-        depth, rank = deepest(search.best.truncation.depth), search.best.truncation.rank
+        depth = deepest(search.best.truncation.depth)
+        rank = search.best.truncation.rank
         place = f"at rank {rank} " if rank else f"at depth {depth:g} " if depth else ""
         warn(
             f"`tol={tol:g}` is not met: {place}the estimated error is {search.estimate:.2g}, "
@@ -66,25 +67,34 @@ class _Refinement(Generic[Answer]):
     def __init__(
         self, attempt: Attempter[Answer], task: Task, tol: float, show: Callable[[str], object]
     ) -> None:
-        self._attempt, self._task, self._tol, self._show = attempt, task, tol, show
-        self._methods, self._rtol = list(task.methods), min(task.rtol, max(tol / 1000, 1e-14))
+        self._attempt = attempt
+        self._task = task
+        self._tol = tol
+        self._show = show
+        self._methods = list(task.methods)
+        self._rtol = min(task.rtol, max(tol / 1000, 1e-14))
         self._skipped: float = 0
         self._is_uniform = False
         self._fit_errors: Errors | None = None
         self.best: Outcome[Answer] | None = None
-        self.estimate, self.is_met = np.inf, False
+        self.estimate = np.inf
+        self.is_met = False
 
     def refine(self, equation: Equation) -> None:
         """Try ever finer fits of the baths, until the answer has settled."""
-        tol, purpose = self._tol, self._task.purpose
+        tol = self._tol
+        purpose = self._task.purpose
         if not equation.can_refit or not purpose.refit:
             self._offer(self._truncate(equation.fitted_for(purpose, tol), tol), may_end=True)
             return
         # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
         least = 2 if purpose.resolution == np.inf and not purpose.frequencies else 1
-        trusted, finest = _CAUTION * tol, max(_FINEST_FIT * tol, 1e-10)
-        aim, reached = min(trusted * _FIT_STEP**least, 0.3), np.inf
-        changes, outcome = Changes(least, slowest=0.5), None
+        trusted = _CAUTION * tol
+        finest = max(_FINEST_FIT * tol, 1e-10)
+        aim = min(trusted * _FIT_STEP**least, 0.3)
+        reached = np.inf
+        changes = Changes(least, slowest=0.5)
+        outcome = None
         while reached > finest and not self.is_met:
             self._show("fitting the baths")
             fitted = equation.fitted_for(purpose, aim)
@@ -92,7 +102,8 @@ class _Refinement(Generic[Answer]):
                 break
             # A fit knows its own error only roughly, and so its gain over the one before.
             gain = float(np.clip(2 * fitted.fit_error / reached, 0.03, 0.5))
-            reached, aim = fitted.fit_error, min(aim, fitted.fit_error) / _FIT_STEP
+            reached = fitted.fit_error
+            aim = min(aim, fitted.fit_error) / _FIT_STEP
             try:
                 outcome = self._truncate(fitted, max(tol, reached / 3) / 2)
             except RuntimeError:  # a coarse fit may have no steady state to find
@@ -115,7 +126,8 @@ class _Refinement(Generic[Answer]):
         A quantity that has fallen with every fit, like a current at equilibrium, is taken for zero
         if the search `spares_zeros`.
         """
-        attempt, shares = outcome.attempt, {"the truncation": outcome.errors}
+        attempt = outcome.attempt
+        shares = {"the truncation": outcome.errors}
         sizes = {name: abs(values).max() for name, values in attempt.watched.items()}
         if own := outcome.equation.fit_error:
             # With too few fits to compare, the last one's own estimate must do.
@@ -138,7 +150,8 @@ class _Refinement(Generic[Answer]):
                 factor = _TRAIN_NOISE if outcome.truncation.method == "mps" else 1
                 errors = {n: np.maximum(e, factor * attempt.noise[n]) for n, e in errors.items()}
             self.best = replace(outcome, errors=errors, note=f"estimated relative error: {parts}")
-            self.estimate, self.is_met = estimate, may_end and estimate <= self._tol
+            self.estimate = estimate
+            self.is_met = may_end and estimate <= self._tol
 
     def _truncate(self, fitted: Equation, tol: float) -> Outcome[Answer]:
         """Return the outcome of the first truncation within `tol`, by the first method that can."""
@@ -156,9 +169,12 @@ class _Refinement(Generic[Answer]):
         trials = Trials(fitted, self._task, fixed, self._tol, self._skipped)
         trials.states = self.best.attempt.states if self.best else None
         trials.is_uniform = self._is_uniform
-        changes, seconds, trial = Changes(2, slowest=0.9, floor=1), np.inf, trials.next()
+        changes = Changes(2, slowest=0.9, floor=1)
+        seconds = np.inf
+        trial = trials.next()
         while True:
-            began, before = time.process_time(), seconds
+            began = time.process_time()
+            before = seconds
             attempt, rtol = self._resolved(fitted, trial.truncation, trial.rtol or self._rtol)
             seconds = time.process_time() - began
             if trials.has_turned_uneven and changes.are_upset_by(attempt):
@@ -169,7 +185,8 @@ class _Refinement(Generic[Answer]):
                 continue
             changes.add(attempt)
             trials.states = attempt.states
-            errors, is_complete = changes.errors(), attempt.is_complete or trial.is_complete
+            errors = changes.errors()
+            is_complete = attempt.is_complete or trial.is_complete
             if is_complete:
                 errors = {name: np.zeros(error.shape) for name, error in errors.items()}
             outcome = Outcome(attempt, fitted, trial.truncation, rtol, errors)

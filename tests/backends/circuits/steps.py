@@ -26,7 +26,9 @@ from dqme.models import BosonBath, FermionBath, embed
 from tests.backends.circuits.programs import applied
 from tests.reference import complex_normal, hermitian
 
-s, c, d = Spin("s"), Fermion("c"), Fermion("d")
+s = Spin("s")
+c = Fermion("c")
+d = Fermion("d")
 
 
 def boson_bath(coupling, terms=1, seed=1, unit=1.0):
@@ -56,7 +58,8 @@ def orbitals(*baths):
 
 
 def three_levels():
-    rng, levels = np.random.default_rng(3), Levels("a", 3)
+    rng = np.random.default_rng(3)
+    levels = Levels("a", 3)
     h, q = (levels.operator(hermitian(rng, 3)) for _ in range(2))
     return embed(h, [boson_bath(q)]) + dissipator(levels.operator(complex_normal(rng, 3, 3)) / 2)
 
@@ -69,7 +72,8 @@ def cavity():
 
 def unusual():
     """Dissipatons that feed each other, are raised by two, and decay at a rate set by the spin."""
-    a, b = BosonDissipaton("a"), BosonDissipaton("b")
+    a = BosonDissipaton("a")
+    b = BosonDissipaton("b")
     bath = -(1 + 0.3 * s.z) * a.n - (2 + 1j) * b.n + 0.4j * a.dag() * b
     raising = 0.3 * a.dag() ** 2 * anticommutator(s.x, rho) + 0.2 * b.dag() * s.z * rho
     return closed(s.x) + bath * rho + raising - 0.5j * a * commutator(s.y, rho) - 0.3 * rho
@@ -88,7 +92,8 @@ def interleaved():
 
 
 def switched_coupling():
-    b, ramp = BosonDissipaton("b"), sp.cos(2 * t) + sp.Rational(1, 2)
+    b = BosonDissipaton("b")
+    ramp = sp.cos(2 * t) + sp.Rational(1, 2)
     coupling = -0.6j * (b + b.dag()) * commutator(s.z, rho)
     coupling -= 0.4 * b.dag() * anticommutator(s.z, rho)
     return spin_in_bath() + (-(1 + 0.5j) * b.n * rho + ramp * coupling)

@@ -49,7 +49,8 @@ def closed(hamiltonian):
 @pytest.mark.parametrize("drive", [0, sp.sin(t) * S.x + t * S.y])
 def test_the_loaded_file_gives_the_same_state(version, build, drive):
     program = build(small_model(HAMILTONIAN + drive), RHO0, dt=0.2, steps=2)
-    text, expected = program.to_qasm(version), post_selected(program.circuit, 3)
+    text = program.to_qasm(version)
+    expected = post_selected(program.circuit, 3)
     loaded = post_selected(load(text), 3)
     assert_parallel(loaded, expected)
     assert np.linalg.norm(loaded) == pytest.approx(np.linalg.norm(expected))
@@ -61,7 +62,8 @@ def test_the_loaded_file_gives_the_same_state(version, build, drive):
 def test_amplified_and_readout_circuits_are_exported(version):
     program = lcu_trotter(small_model(HAMILTONIAN + t * S.x), RHO0, dt=0.2, steps=2, epsilon=0.7)
     readout = amplify(program, rounds=1).readout(OBSERVABLES)
-    text, circuit = readout.to_qasm(version)[-1], readout.circuits[-1]
+    text = readout.to_qasm(version)[-1]
+    circuit = readout.circuits[-1]
     assert load(text).cregs == circuit.cregs
     assert abs(post_selected(load(text), 0)) == pytest.approx(abs(post_selected(circuit, 0)))
 
@@ -78,7 +80,8 @@ def test_a_file_grows_by_about_a_line_a_step(build):
 
 @VERSIONS
 def test_a_tiny_angle_survives(version):
-    a, b = Spin("a"), Spin("b")
+    a = Spin("a")
+    b = Spin("b")
     encoded = closed(1e-7 * a.x * b.x)
     program = lcu_trotter(encoded, [1, 0, 0, 0], dt=1, steps=1)
     state = encoded.reduced(post_selected(load(program.to_qasm(version)), 4))
@@ -87,7 +90,8 @@ def test_a_tiny_angle_survives(version):
 
 @VERSIONS
 def test_two_qubit_rotations_need_no_legacy_gates(version):
-    a, b = Spin("a"), Spin("b")
+    a = Spin("a")
+    b = Spin("b")
     encoded = closed(0.2 * a.x * b.x + 0.5 * a.y * b.y)
     program = lcu_trotter(encoded, [1, 0, 0, 0], dt=1, steps=1, order=1)
     state = encoded.reduced(post_selected(load(program.to_qasm(version)), 4))

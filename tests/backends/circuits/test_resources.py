@@ -11,7 +11,8 @@ from tests.backends.circuits.programs import RHO0, S, small_model
 def test_counts_are_those_of_the_unrolled_circuit(build, rounds):
     plain = build(small_model(), RHO0, dt=0.1, steps=12)
     program = plain if rounds is None else amplify(plain, rounds=rounds)
-    resources, circuit = program.resources(), program.circuit
+    resources = program.resources()
+    circuit = program.circuit
     gates = circuit.count_ops()
     assert set(gates) <= {"rx", "ry", "rz", "h", "s", "sdg", "x", "cx", "measure"}
     assert resources.qubits == circuit.num_qubits

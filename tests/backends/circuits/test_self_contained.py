@@ -10,7 +10,8 @@ from dqme import dilated_trotter, embed, encode, simulate, t
 from tests.backends.circuits.direct.collisions import A, B, collisions
 from tests.backends.circuits.programs import RHO0, S, assert_parallel, small_model
 
-DIRECT, OBSERVABLES = collisions(0.4, 2), {"z": A.z, "y": B.y}
+DIRECT = collisions(0.4, 2)
+OBSERVABLES = {"z": A.z, "y": B.y}
 
 
 def closed_program():

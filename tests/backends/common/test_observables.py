@@ -14,7 +14,8 @@ def reality(equation, *observables):
 
 @pytest.mark.parametrize("unit", [1e-13, 1, 1e13])
 def test_hermitian_operators_are_real(unit):
-    s, equation = Spin("s"), spin_boson().equation
+    s = Spin("s")
+    equation = spin_boson().equation
     assert all(reality(equation, unit * s.y, rho * s.x, s.plus * rho * s.minus, np.eye(2), 0))
     assert not any(reality(equation, unit * s.plus, 1j * s.z, s.x * rho * s.y, s.z + 1e-9j * s.x))
 

@@ -18,7 +18,8 @@ def test_the_first_unphysical_time_and_the_cure_are_named(coherence):
 
 
 def test_error_bars_excuse_a_sampled_value():
-    values, errors = np.array([1.3, 1.3]), np.array([0.1, 0.01])
+    values = np.array([1.3, 1.3])
+    errors = np.array([0.1, 0.01])
     with pytest.warns(UnphysicalWarning, match="t = 1, where 'z' is 1.3"):
         warn_if_unphysical(
             Result(np.arange(2.0), {"z": values}, errors={"z": errors}), ranges={"z": (-1, 1)}

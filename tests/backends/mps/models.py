@@ -7,7 +7,9 @@ import dqme
 from dqme import dissipator, rho, t
 from tests.reference import complex_normal, hermitian, random_density_matrix
 
-s, c, a = dqme.Spin("s"), dqme.Fermion("c"), dqme.Boson("a", 2)
+s = dqme.Spin("s")
+c = dqme.Fermion("c")
+a = dqme.Boson("a", 2)
 
 
 def boson_bath(rng, coupling):
@@ -76,7 +78,8 @@ def driven(rng):
 
 def by_hand(rng):
     """Dissipatons that act on each other, and neither trace nor Hermiticity."""
-    b, (x, y, z) = dqme.BosonDissipaton("b"), 0.2 * complex_normal(rng, 3)
+    b = dqme.BosonDissipaton("b")
+    (x, y, z) = 0.2 * complex_normal(rng, 3)
     rhs = -1j * dqme.commutator(s.x, rho) - b[0].n * rho - (1 + 1j) * b[1].n * rho
     rhs += x * b[0].dag() * s.z * rho + y * b[0] ** 2 * rho * s.y + z * b[1].dag() * b[0] * rho
     return dqme.Equation(rhs + 0.3 * b[1] * s.x * rho * s.z), [0, 1], b[0] * b[1] * s.z * rho

@@ -18,7 +18,8 @@ from tests.reference import complex_normal
 
 
 def test_fermions_between_two_leads_follow_their_one_particle_equations():
-    case, times = fermion_chain(10), [1, 2]
+    case = fermion_chain(10)
+    times = [1, 2]
     result = dqme.solve(case.equation, case.rho0, times, observables=case.observables, rank=20)
     assert result.states is None
     expected = one_particle_occupations(case, times)
@@ -26,10 +27,12 @@ def test_fermions_between_two_leads_follow_their_one_particle_equations():
 
 
 def test_a_greens_function_of_a_long_chain():
-    rng, count = np.random.default_rng(0), 12
+    rng = np.random.default_rng(0)
+    count = 12
     hopping = np.diag(complex_normal(rng, count - 1), 1) / 2
     h = sum(hopping[i, i + 1] * c[i].dag() * c[i + 1] for i in range(count - 1))
-    equation, rho0 = dqme.embed(h + h.dag()), [(1 + c[i].n) / 3 for i in range(count)]
+    equation = dqme.embed(h + h.dag())
+    rho0 = [(1 + c[i].n) / 3 for i in range(count)]
     values = dqme.correlation(equation, c[6], c[4].dag(), [1.5], rho0=rho0, rank=12)
     propagator = scipy.linalg.expm(-1.5j * (hopping + hopping.conj().T))
     assert values[0] == pytest.approx(propagator[6, 4] / 3, abs=1e-4)
@@ -55,7 +58,8 @@ def test_an_entangled_ket(modes):
     order = [modes[i] for i in (0, 4, 8, 2, 6, 1, 5, 3, 7)]
     h = sum(hop(rng, first, second) for first, second in pairwise(order))
     equation = dqme.embed(h)
-    space, ket = SystemSpace(equation.system_modes), np.zeros(2**9, complex)
+    space = SystemSpace(equation.system_modes)
+    ket = np.zeros(2**9, complex)
     ket[[0b100100001, 0b010100001, 0b100010010]] = [0.6, 0.48j, -0.64]
     observable = modes[0].dag() * modes[1] + modes[4].dag() * modes[4]
     result = dqme.solve(equation, ket, [0, 0.2], observables={"o": observable}, rank=32)
@@ -65,7 +69,8 @@ def test_an_entangled_ket(modes):
 
 
 def test_each_bath_sits_by_its_site_and_the_operator_is_narrow():
-    rng, order = np.random.default_rng(0), (0, 3, 1, 4, 2)
+    rng = np.random.default_rng(0)
+    order = (0, 3, 1, 4, 2)
     h = sum(s[i].z * s[j].z + s[i].x for i, j in pairwise(order))
     equation = dqme.embed(h, [boson_bath(rng, s[i].z) for i in range(5)])
     chain = chain_for(equation, None)
@@ -80,9 +85,7 @@ def test_each_bath_sits_by_its_site_and_the_operator_is_narrow():
 
 
 def test_more_modes_than_an_array_has_axes():
-    equation, rho0 = (
-        dqme.embed(sum(s[i].x for i in range(70))),
-        [s[i].ketbra(0, 0) for i in range(70)],
-    )
+    equation = dqme.embed(sum(s[i].x for i in range(70)))
+    rho0 = [s[i].ketbra(0, 0) for i in range(70)]
     result = dqme.solve(equation, rho0, [0.05], observables={"z": s[66].z}, rank=6)
     assert result.expect["z"] == pytest.approx(np.cos(0.1), abs=1e-5)

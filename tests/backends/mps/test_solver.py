@@ -52,7 +52,8 @@ def test_a_saved_state_goes_on_under_another_equation(model, first):
     else:  # without Hermiticity, conjugate dissipatons get a site each
         other += 0.1j * dqme.Levels("s", 3).ketbra(0, 1) * dqme.rho
     saved = both(equation, rho0, [0.7], n_max=2, keep_final_state=True)
-    state, options = saved[first == "sparse"].final_state, {"observables": {"o": observable}}
+    state = saved[first == "sparse"].final_state
+    options = {"observables": {"o": observable}}
     with pytest.warns(UserWarning) if model is bosons else nullcontext():
         train = dqme.solve(other, state, TIMES, method="mps", **options)
         sparse = dqme.solve(other, saved[1].final_state, TIMES, **options)
@@ -204,7 +205,8 @@ def test_a_dissipaton_that_runs_out_of_levels_is_reported():
     [([1 - 0.3j], [0.5], 1e-11), ([0.2, 0.1], [0.01 + 1j, 0.01 - 1j], 1e-4)],
 )
 def test_numerical_errors_fill_no_levels(eta, gamma, rtol):
-    equation, times = dqme.embed(0.5 * s.x, dqme.BosonBath(s.z, eta, gamma)), np.linspace(0, 10, 41)
+    equation = dqme.embed(0.5 * s.x, dqme.BosonBath(s.z, eta, gamma))
+    times = np.linspace(0, 10, 41)
     result = dqme.solve(equation, [0.6, 0.8j], times, rank=12, rtol=rtol)
     assert result.solver.reached["n_max"]["b_0"] < 60
     expected = dqme.solve(equation, [0.6, 0.8j], times, depth=60, rtol=1e-13).states
@@ -220,7 +222,8 @@ def test_a_search_that_outgrows_the_sparse_solver_goes_on_in_a_train():
 
 
 def test_a_dissipaton_that_is_raised_in_pairs_grows():
-    b, rho = dqme.BosonDissipaton("b"), dqme.rho
+    b = dqme.BosonDissipaton("b")
+    rho = dqme.rho
     rhs = -1j * (1 + 0.1 * b**2 + 0.1 * b.dag() ** 2) * dqme.commutator(s.x + s.z, rho)
     equation = dqme.Equation(rhs - 0.5 * b.n * rho)
     expected = dqme.solve(equation, [1, 0], [2], n_max=30).states

@@ -11,8 +11,11 @@ from tests.reference import complex_normal, hermitian
 
 def lopsided(seed):
     """Both statistics and several dissipatons in one term, without any symmetry."""
-    s, c = dqme.Spin("s"), dqme.Fermion("c")
-    b, f, g = dqme.BosonDissipaton("b"), dqme.FermionDissipaton("f"), dqme.FermionDissipaton("g")
+    s = dqme.Spin("s")
+    c = dqme.Fermion("c")
+    b = dqme.BosonDissipaton("b")
+    f = dqme.FermionDissipaton("f")
+    g = dqme.FermionDissipaton("g")
     terms = [
         s.x * rho * s.y,
         c.n * rho,
@@ -36,7 +39,8 @@ def lopsided(seed):
 
 def chain(seed, sites=3, terms=2):
     """Sites with a dense complex H, and on each a bath with a conjugate pair of exponents."""
-    rng, levels = np.random.default_rng(seed), dqme.Levels("s", sites)
+    rng = np.random.default_rng(seed)
+    levels = dqme.Levels("s", sites)
     gamma = [1 + 0.7j, 1 - 0.7j, *range(3, terms + 1)]
     baths = [
         dqme.BosonBath(levels.ketbra(i, i), 0.2 + 0.05 * complex_normal(rng, terms), gamma)

@@ -31,7 +31,8 @@ def switched_bath():
 
 @pytest.mark.parametrize("equation", [driven_level(30), switched_bath()], ids=["level", "spin"])
 def test_the_error_is_below_rtol(equation):
-    times, start = np.linspace(0, 3, 7), np.diag([0.0, 1.0])
+    times = np.linspace(0, 3, 7)
+    start = np.diag([0.0, 1.0])
 
     # Both generators are affine in these functions, so a few matrices give all the others.
     def functions(x):
@@ -126,7 +127,8 @@ def test_a_drive_may_be_the_derivative_of_a_pulse_given_later():
 
 
 RNG = np.random.default_rng(8)
-STARTS, HEIGHTS = np.arange(60) / 6 + RNG.uniform(0, 0.1, 60), RNG.normal(size=60)
+STARTS = np.arange(60) / 6 + RNG.uniform(0, 0.1, 60)
+HEIGHTS = RNG.normal(size=60)
 KNOTS = np.linspace(1, 9, 41)
 TRAINS = {
     "Heavisides": lambda a, b: sp.Heaviside(t - a) - sp.Heaviside(t - b),

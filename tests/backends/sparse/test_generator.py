@@ -26,13 +26,15 @@ def generator_for(equation, matrix, n_max=None, depth=None):
 
 
 def rotating_drive():
-    levels, phase = dqme.Levels("s", 3), sp.exp(2 * sp.I * dqme.t)
+    levels = dqme.Levels("s", 3)
+    phase = sp.exp(2 * sp.I * dqme.t)
     drive = phase * levels.ketbra(0, 1)
     return chain(2) - 1j * dqme.commutator(drive + drive.dag(), dqme.rho)
 
 
 def dense_coupling():
-    rng, levels = np.random.default_rng(3), dqme.Levels("s", 6)
+    rng = np.random.default_rng(3)
+    levels = dqme.Levels("s", 6)
     hamiltonian, coupling = (levels.operator(hermitian(rng, 6) / 3) for _ in range(2))
     return dqme.embed(hamiltonian, [dqme.BosonBath(coupling, [0.2j, 0.3], [1 + 1j, 2])])
 
@@ -98,7 +100,9 @@ def applied(generator, vector, time):
 
 def large_system():
     """27 levels with complex one- and two-sided terms, a drive, and an oscillating bath."""
-    rng, levels, a = np.random.default_rng(5), dqme.Levels("s", 3), dqme.Boson("a", 8)
+    rng = np.random.default_rng(5)
+    levels = dqme.Levels("s", 3)
+    a = dqme.Boson("a", 8)
     x, y, z = (levels.operator(hermitian(rng, 3)) for _ in range(3))
     hop = (0.3 + 0.2j) * a * x * sp.exp(sp.I * dqme.t)
     bath = dqme.BosonBath(y + 1j * (a - a.dag()), [0.2 + 0.1j, 0.1], [1 + 2j, 1 - 2j])
@@ -108,7 +112,9 @@ def large_system():
 
 def nearly_equal_jumps():
     """27 levels, with terms whose left factors are proportional, or very nearly so."""
-    rng, levels, a = np.random.default_rng(8), dqme.Levels("s", 3), dqme.Boson("a", 8)
+    rng = np.random.default_rng(8)
+    levels = dqme.Levels("s", 3)
+    a = dqme.Boson("a", 8)
     x = levels.operator(complex_normal(rng, 3, 3))
     sandwiches = [x * dqme.rho * a, 2j * x * dqme.rho * a.n]
     sandwiches.append((x + 1e-8 * levels.ketbra(1, 2)) * dqme.rho * a.dag())
@@ -116,7 +122,8 @@ def nearly_equal_jumps():
 
 
 def commuting_couplings():
-    rng, levels = np.random.default_rng(6), dqme.Levels("s", 5)
+    rng = np.random.default_rng(6)
+    levels = dqme.Levels("s", 5)
     sites = np.linalg.eigh(hermitian(rng, 5))[1].T
     couplings = [levels.operator(np.outer(site, site.conj())) for site in sites]
     baths = [dqme.BosonBath(q, [0.2 - 0.1j, 0.1], [1 + 1j, 1 - 1j]) for q in couplings]
@@ -134,7 +141,8 @@ def commuting_couplings():
     ],
 )
 def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
-    equation, matrix = make(), draw(np.random.default_rng(1), d)
+    equation = make()
+    matrix = draw(np.random.default_rng(1), d)
     seed = HierarchyState.from_matrix(
         equation, FockBasis(equation.dissipatons, None, depth), matrix
     )
@@ -142,9 +150,11 @@ def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
     assert type(generator) is kind
     plain = dqme.sparse_matrix(equation, time=0.4, depth=depth)
     everywhere = np.arange(plain.shape[0])
-    vector, expected = generator.vector(seed), seed.at(everywhere)
+    vector = generator.vector(seed)
+    expected = seed.at(everywhere)
     for _ in range(5):
-        vector, expected = applied(generator, vector, 0.4), plain @ expected
+        vector = applied(generator, vector, 0.4)
+        expected = plain @ expected
     size = abs(expected).max()
     np.testing.assert_allclose(generator.state(vector).at(everywhere), expected, atol=1e-12 * size)
     reduced = readout.auxiliary(equation.resolve(1), generator.tables.space, seed.basis)

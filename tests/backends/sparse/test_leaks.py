@@ -5,7 +5,9 @@ import qutip
 import dqme
 from dqme import dissipator
 
-a, b, s = dqme.Boson("a", 3), dqme.Boson("b", 2), dqme.Spin("s")
+a = dqme.Boson("a", 3)
+b = dqme.Boson("b", 2)
+s = dqme.Spin("s")
 THERMAL = 0.3 * dissipator(a) + 0.1 * dissipator(a.dag())
 
 
@@ -20,7 +22,9 @@ def test_steady_states_and_spectra_of_pumped_bosons_are_qutips():
     equation = dqme.embed(hamiltonian) + sum(map(dissipator, jumps))
     A = qutip.destroy(4) & qutip.qeye(3)
     H, c_ops = model(A, qutip.qeye(4) & qutip.destroy(3))
-    state, times, frequencies = qutip.steadystate(H, c_ops), [0, 1, 2], np.array([-1.0, 0.4])
+    state = qutip.steadystate(H, c_ops)
+    times = [0, 1, 2]
+    frequencies = np.array([-1.0, 0.4])
     np.testing.assert_allclose(dqme.steady_state(equation).state, state.full(), atol=1e-10)
     options = {"atol": 1e-11, "rtol": 1e-10}
     expected = qutip.mesolve(H, A * state, times, c_ops, e_ops=A.dag(), options=options).expect[0]

@@ -16,7 +16,8 @@ from dqme.backends.sparse.operator.generator import Generator
 from tests.backends.sparse.equations import count_products
 from tests.reference import hermitian
 
-RNG, LEVELS = np.random.default_rng(2), dqme.Levels("s", 3)
+RNG = np.random.default_rng(2)
+LEVELS = dqme.Levels("s", 3)
 H, V, Q = (LEVELS.operator(hermitian(RNG, 3) / 2) for _ in range(3))
 
 
@@ -27,7 +28,8 @@ def reduced(vectors):
 @pytest.mark.parametrize("rtol", [1e-4, 1e-9])
 def test_a_hundred_periods_with_fast_decay_take_few_products(monkeypatch, rtol):
     equation = dqme.embed(H, dqme.BosonBath(Q, [0.01 - 0.003j, 5], [0.4, 1000]))
-    times, matrix = np.linspace(0, 600, 8), dqme.sparse_matrix(equation, depth=3).toarray()
+    times = np.linspace(0, 600, 8)
+    matrix = dqme.sparse_matrix(equation, depth=3).toarray()
     step = scipy.linalg.expm(times[1] * matrix)
     expected = reduced([np.linalg.matrix_power(step, k)[:, 0] for k in range(8)])
     states, products = count_products(monkeypatch, equation, [1, 0, 0], times, depth=3, rtol=rtol)
@@ -37,12 +39,14 @@ def test_a_hundred_periods_with_fast_decay_take_few_products(monkeypatch, rtol):
 
 @pytest.mark.parametrize(("rtol", "unit"), [(1e-4, 1), (1e-10, 1), (1e-7, 1e-9)])
 def test_projected_steps_are_longer_and_as_accurate(monkeypatch, rtol, unit):
-    eta, gamma = np.array([0.4 - 0.2j, 0.3, 0.5, 1]), np.array([1, 6, 20, 70])
+    eta = np.array([0.4 - 0.2j, 0.3, 0.5, 1])
+    gamma = np.array([1, 6, 20, 70])
     equation = dqme.embed(unit * H, dqme.BosonBath(Q, unit**2 * eta, unit * gamma))
     matrix = dqme.sparse_matrix(dqme.embed(H, dqme.BosonBath(Q, eta, gamma)), depth=8)
     start = np.eye(1, matrix.shape[0])[0]
     expected = reduced(scipy.sparse.linalg.expm_multiply(matrix, start, 0, 4, 9))
-    counts, arguments = [], (equation, [1, 0, 0], np.linspace(0, 4, 9) / unit)
+    counts = []
+    arguments = (equation, [1, 0, 0], np.linspace(0, 4, 9) / unit)
     for work in (0, np.inf):
         monkeypatch.setattr(stepper, "_PROJECTED_WORK", work)
         states, products = count_products(monkeypatch, *arguments, depth=8, rtol=rtol)
@@ -63,7 +67,9 @@ def test_a_period_is_reused(monkeypatch, drive, period):
         dqme.sparse_matrix(e, depth=2).toarray()
         for e in (static, static - 1j * dqme.commutator(V, dqme.rho))
     )
-    function, start, phases = sp.lambdify(t, drive, "numpy"), 0.3, np.array([0.1, 0.55, 1]) * period
+    function = sp.lambdify(t, drive, "numpy")
+    start = 0.3
+    phases = np.array([0.1, 0.55, 1]) * period
     maps = scipy.integrate.solve_ivp(
         lambda x, y: ((a + function(x) * (b - a)) @ y.reshape(a.shape)).ravel(),
         (start, start + period),
@@ -82,8 +88,10 @@ def test_a_period_is_reused(monkeypatch, drive, period):
 
 
 def test_leaps_that_find_no_small_space_still_arrive():
-    rng, levels = np.random.default_rng(4), dqme.Levels("s", 8)
-    matrix, times = hermitian(rng, 8), np.array([3.3, 100, 170.1])
+    rng = np.random.default_rng(4)
+    levels = dqme.Levels("s", 8)
+    matrix = hermitian(rng, 8)
+    times = np.array([3.3, 100, 170.1])
     states = dqme.solve(
         dqme.embed((1 + sp.cos(5 * t)) * levels.operator(matrix)), np.eye(8)[0], times
     ).states
@@ -128,7 +136,9 @@ def test_a_function_that_is_complex_only_between_the_outputs_keeps_its_imaginary
 
 
 def test_a_rotating_drive_acts_on_a_state_that_is_not_hermitian():
-    field, kick, ket = (0.5 - 0.3j) * LEVELS.ketbra(0, 1), V + 1j * Q, np.array([0.6, 0.8j, 0])
+    field = (0.5 - 0.3j) * LEVELS.ketbra(0, 1)
+    kick = V + 1j * Q
+    ket = np.array([0.6, 0.8j, 0])
     drive = sp.exp(2 * sp.I * t) * field
     equation = dqme.embed(H + drive + drive.dag())
     start = dqme.solve(equation, ket, [0], keep_final_state=True).final_state.apply(kick)

@@ -7,7 +7,9 @@ import pytest
 from dqme import BosonDissipaton, FermionDissipaton
 from dqme.compile.fock import FockBasis
 
-A, B, F = BosonDissipaton("a").mode, BosonDissipaton("b").mode, FermionDissipaton("f").mode
+A = BosonDissipaton("a").mode
+B = BosonDissipaton("b").mode
+F = FermionDissipaton("f").mode
 
 
 def occupations(caps, depth):
@@ -19,7 +21,8 @@ def occupations(caps, depth):
     [(2, None, (2, 2, 1, 1)), (None, 3, (3, 3, 1, 1)), ({"a": 1, "b": 4}, 3, (1, 3, 1, 1))],
 )
 def test_nodes_are_the_occupations_in_lexicographic_order(n_max, depth, caps):
-    basis, listed = FockBasis([F, B, A], n_max, depth), occupations(caps, depth or 99)
+    basis = FockBasis([F, B, A], n_max, depth)
+    listed = occupations(caps, depth or 99)
     assert [basis.node({A: a, B: b, F: f}, {F: g}) for a, b, f, g in listed] == [*range(basis.size)]
     weights = np.array([1, 10j, 100, 1000])
     np.testing.assert_array_equal(basis.weigh(weights), np.array(listed) @ weights)
@@ -42,7 +45,8 @@ def test_each_dissipaton_spends_a_share_of_its_own_depth(depths):
 
 
 def test_moving_to_another_truncation():
-    old, new = occupations((3, 3), 3), occupations((2, 2), 4)
+    old = occupations((3, 3), 3)
+    new = occupations((2, 2), 4)
     moved = FockBasis([A, B], None, 3).moved(np.arange(len(old)), FockBasis([A, B], 2, None))
     assert moved.tolist() == [new.index(n) if n in new else -1 for n in old]
     wider = FockBasis([B], None, 3).moved(np.arange(4), FockBasis([A, B, F], None, 2))

@@ -56,7 +56,8 @@ def test_a_finite_hierarchy_ends_the_ladder():
 
 
 def test_depths_are_given_by_bath_by_dissipaton_or_by_name():
-    first, second = dqme.BosonBath(S.z, [1, 1], [1, 2]), dqme.BosonBath(S.x, [1], [3])
+    first = dqme.BosonBath(S.z, [1, 1], [1, 2])
+    second = dqme.BosonBath(S.x, [1], [3])
     equation = dqme.embed(S.x, [first, second])
     assert named_depths(equation, {first: 4, second: 4.0}) == 4
     assert named_depths(equation, {"b_1": 1.5, first: 4, equation.dissipatons[2]: 2}) == {
@@ -78,18 +79,21 @@ def test_depths_are_given_by_bath_by_dissipaton_or_by_name():
 
 
 def test_importance_needs_far_fewer_nodes_than_a_uniform_depth():
-    equation, times = drude(), np.linspace(0, 10, 21)
+    equation = drude()
+    times = np.linspace(0, 10, 21)
 
     def states(depth):
         return dqme.solve(equation, S.ketbra(0, 0), times, depth=depth, rtol=1e-6).states
 
-    reference, rung = states(18), next(rung for rung in ladder(equation) if rung.nodes > 140)
+    reference = states(18)
+    rung = next(rung for rung in ladder(equation) if rung.nodes > 140)
     assert 3 * rung.nodes < FockBasis(equation.dissipatons, None, 9).size
     assert abs(states(rung.depth) - reference).max() < 1e-3 < abs(states(9) - reference).max()
 
 
 def test_a_depth_for_each_bath_is_solved_saved_and_repeated(tmp_path):
-    first, second = dqme.BosonBath(S.z, [0.3 - 0.1j], [1]), dqme.BosonBath(S.x, [0.2], [2])
+    first = dqme.BosonBath(S.z, [0.3 - 0.1j], [1])
+    second = dqme.BosonBath(S.x, [0.2], [2])
     job = dqme.embed(S.x, [first, second]), S.ketbra(0, 0), [0, 1, 2]
     alone = dqme.solve(dqme.embed(S.x, first), *job[1:], depth=3)
     np.testing.assert_allclose(

@@ -16,8 +16,10 @@ def triples(sources, links, targets):
 @pytest.mark.parametrize(("depth", "parts"), [(5, 2), (5, 7), (1, 12)])
 def test_the_shares_hold_each_node_and_link_once(depth, parts):
     basis = FockBasis(EQUATION.dissipatons, None, depth)
-    partition, nodes = Partition(EQUATION, basis, parts), np.arange(basis.size)
-    owners, found = partition.owners(nodes), []
+    partition = Partition(EQUATION, basis, parts)
+    nodes = np.arange(basis.size)
+    owners = partition.owners(nodes)
+    found = []
     assert owners[0] == 0
     assert np.bincount(owners).max() <= basis.size / parts + 2
     np.testing.assert_array_equal(
@@ -26,7 +28,8 @@ def test_the_shares_hold_each_node_and_link_once(depth, parts):
     for part in range(parts):
         share = FockShare(partition, part)
         np.testing.assert_array_equal(share.members, np.flatnonzero(owners == part))
-        inner, outer = share.links(LADDERS), share.leaving_links(LADDERS)
+        inner = share.links(LADDERS)
+        outer = share.leaving_links(LADDERS)
         assert part not in owners[outer.targets]
         found += triples(share.members, inner, share.members[inner.targets])
         found += triples(share.members, outer, outer.targets)

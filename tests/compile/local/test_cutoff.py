@@ -6,13 +6,16 @@ import scipy.linalg
 import dqme
 from dqme import dissipator, rho
 
-a, s = dqme.Boson("a", 3), dqme.Spin("s")
+a = dqme.Boson("a", 3)
+s = dqme.Spin("s")
 PUMPED = dqme.embed(a.n) + 0.3 * dissipator(a) + 0.1 * dissipator(a.dag())
 
 
 def test_the_matrix_is_qutips():
     jump = (0.3 + 0.1j) * a.dag() ** 2 * s.minus + 0.2 * a.dag() + 0.4 * s.z * a
-    A, minus, z = qutip.destroy(4), qutip.sigmam(), qutip.sigmaz()
+    A = qutip.destroy(4)
+    minus = qutip.sigmam()
+    z = qutip.sigmaz()
     twin = (0.3 + 0.1j) * (A.dag() ** 2 & minus) + 0.2 * (A.dag() & qutip.qeye(2)) + 0.4 * (A & z)
     stacked = qutip.lindblad_dissipator(twin).full().reshape(8, 8, 8, 8)  # by columns
     matrix = dqme.sparse_matrix(dqme.Equation(dissipator(jump))).toarray()
@@ -29,7 +32,9 @@ def test_the_pauli_sum_keeps_the_trace(code):
 
 
 def test_terms_with_dissipatons_keep_the_trace():
-    b, f, c = dqme.BosonDissipaton("b"), dqme.FermionDissipaton("f"), dqme.Fermion("c")
+    b = dqme.BosonDissipaton("b")
+    f = dqme.FermionDissipaton("f")
+    c = dqme.Fermion("c")
     lowered = f * rho
     odd = a.dag() * lowered * c.dag() * a - c.dag() * a * a.dag() * lowered
     equation = dqme.Equation(b * dissipator(a.dag()) + 0.7j * odd + odd.dag())

@@ -8,7 +8,9 @@ from dqme.compile.local.space import SystemSpace, density_matrix
 from dqme.models import FermionBath, embed
 from tests.reference import dense_operator
 
-s, c, levels = Spin("s"), Fermion("c"), Levels("d", 3)
+s = Spin("s")
+c = Fermion("c")
+levels = Levels("d", 3)
 
 
 def test_matrices_match_the_dense_construction():

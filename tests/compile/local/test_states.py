@@ -7,7 +7,8 @@ import dqme
 from dqme.compile.local.space import density_matrix
 from dqme.compile.local.states import state_factors
 
-s, c = dqme.Spin("s"), dqme.Fermion("c")
+s = dqme.Spin("s")
+c = dqme.Fermion("c")
 SMALL = dqme.embed(s[0].x + s[1].x + c[0].n + c[1].n)
 PAIR = (c[0].n + c[1].n - 2 * c[0].n * c[1].n + 1j * c[0].dag() * c[1] - 1j * c[1].dag() * c[0]) / 2
 

@@ -20,7 +20,9 @@ from dqme.compile import BosonCode, PauliSum, compare_encodings, encode
 from dqme.models import BosonBath, FermionBath, embed
 from tests.reference import dense_states, hermitian, random_density_matrix
 
-s, b, c = Spin("s"), BosonDissipaton("b"), Fermion("c")
+s = Spin("s")
+b = BosonDissipaton("b")
+c = Fermion("c")
 
 
 def evolve(encoded, rho0, time):
@@ -44,7 +46,8 @@ def test_every_boson_code_gives_the_dense_dynamics(code):
     drive = (0.3 + 0.2j) * s.plus * a
     bath = BosonBath(s.operator(hermitian(rng, 2)), [0.3 - 0.1j], [0.8])
     equation = embed(s.y + a.n + drive + drive.dag(), bath) + 0.2 * dissipator(a)
-    rho0, encoded = random_density_matrix(rng, 6), encode(equation, n_max=2, boson_code=code)
+    rho0 = random_density_matrix(rng, 6)
+    encoded = encode(equation, n_max=2, boson_code=code)
     expected = dense_states(equation, rho0, [0.7], n_max=2)[0]
     np.testing.assert_allclose(encoded.reduced(evolve(encoded, rho0, 0.7)), expected, atol=1e-11)
 
@@ -97,7 +100,8 @@ def test_cancelled_strings_leave_no_round_off():
 def test_binding_is_by_name_and_equals_compiling():
     z, a, eta = sp.symbols("z a eta", real=True)
     equation = embed(z * s.z + a * s.x, BosonBath(s.z, [eta - sp.I * a], [1]))
-    encoded, values = encode(equation, n_max=2), {"z": 1, "a": 0.3, "eta": 0.5}
+    encoded = encode(equation, n_max=2)
+    values = {"z": 1, "a": 0.3, "eta": 0.5}
     direct = encode(equation.subs(values), n_max=2).generator.to_sparse()
     for bound in (encoded.bind(**values), encoded.bind({z: 1}).bind(a=0.3, eta=0.5)):
         assert abs(bound.generator.to_sparse() - direct).max() < 1e-14
@@ -108,7 +112,8 @@ def test_binding_is_by_name_and_equals_compiling():
 
 
 def test_arrays_bind_and_are_copied():
-    g, values = sp.IndexedBase("g"), np.array([1.0, 2.0])
+    g = sp.IndexedBase("g")
+    values = np.array([1.0, 2.0])
     bound = encode(embed(g[0] * s.x + g[1] * s.z)).bind(g=values)
     values[:] = 0
     assert bound.equation == embed(s.x + 2 * s.z)

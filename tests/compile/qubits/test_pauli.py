@@ -30,8 +30,10 @@ def dense(pauli_sum):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_arithmetic_matches_matrices(seed):
-    a, b = random_sum(seed), random_sum(seed + 10)
-    x, y = dense(a), dense(b)
+    a = random_sum(seed)
+    b = random_sum(seed + 10)
+    x = dense(a)
+    y = dense(b)
     np.testing.assert_allclose(
         dense(a * b - 2j * a.dag() + 1), x @ y - 2j * x.conj().T + np.eye(8), atol=1e-12
     )
@@ -54,7 +56,8 @@ def test_the_empty_sum_exports():
     assert PauliSum({}, 2).to_sparse().nnz == 0
 
 
-g, w = sp.Symbol("g"), sp.Symbol("ω\n'", positive=True)
+g = sp.Symbol("g")
+w = sp.Symbol("ω\n'", positive=True)
 COEFFICIENTS = [
     3,
     0.1,
@@ -153,7 +156,8 @@ def subtrees(tree):
 
 
 def test_fuzzed_files_load_or_are_refused_by_name(tmp_path):
-    path, rng = tmp_path / "sum.json", random.Random(0)
+    path = tmp_path / "sum.json"
+    rng = random.Random(0)
     SYMBOLIC.save(path)
     content = json.loads(path.read_text())
     parts = [*subtrees(content["terms"]), None, [], {}, -1, 10**400]

@@ -10,7 +10,8 @@ from dqme.models.damped.modes import Forcing, bosonic_modes, fermionic_modes
 from dqme.models.damped.response import kernel
 from dqme.models.damped.transitions import transitions
 
-s, c = Spin("s"), Fermion("c")
+s = Spin("s")
+c = Fermion("c")
 FORCING = Forcing(np.array([0.3 + 1j, 0.3 - 1j]), np.full((2, 1), 0.5), 10.0)
 
 
@@ -28,7 +29,8 @@ def propagator(modes, dt, time):
 
 
 def assert_physical(modes, dt):
-    drift, noise = modes.drift, modes.inputs @ modes.inputs.conj().T
+    drift = modes.drift
+    noise = modes.inputs @ modes.inputs.conj().T
     balance = np.eye(3) - drift @ drift.conj().T if dt else drift + drift.conj().T
     np.testing.assert_allclose(balance, noise, atol=1e-10)
 

@@ -5,8 +5,10 @@ import sympy as sp
 import dqme
 from dqme import Boson, BosonBath, Fermion, FermionBath, Spin, dissipator, embed, physical_model, t
 
-s, c = Spin("s"), Fermion("c")
-UP, TIMES = s.ketbra(0, 0), np.linspace(0, 4, 5)
+s = Spin("s")
+c = Fermion("c")
+UP = s.ketbra(0, 0)
+TIMES = np.linspace(0, 4, 5)
 
 
 def solved(model, rho0, observable):
@@ -41,7 +43,8 @@ def test_the_choice_does_not_depend_on_the_unit_of_energy(unit):
         bath = BosonBath(s.z, [0.2 * x**2, 0.05 * x**2], [(0.5 + 1j) * x, (0.7 - 1j) * x])
         return physical_model(embed(x * s.x, bath), 5 / x, dt=0.2 / x)
 
-    first, second = chosen(1.0), chosen(unit)
+    first = chosen(1.0)
+    second = chosen(unit)
     assert first.modes == second.modes
     assert first.error == pytest.approx(second.error, rel=1e-2)
 
@@ -87,14 +90,16 @@ def test_a_coupling_that_is_on_for_a_moment_gets_its_modes():
 def test_the_sidebands_of_a_drive_are_heard():
     bath = BosonBath(s.x, [0.01, 0.01], [0.1 + 6j, 0.1 + 2j])
     equation = embed((1 + 3 * sp.cos(4 * t)) * s.z, bath)
-    model, options = physical_model(equation, 20), {"times": [10, 20], "observables": {"p": UP}}
+    model = physical_model(equation, 20)
+    options = {"times": [10, 20], "observables": {"p": UP}}
     found = dqme.solve(model.equation, model.initial_state(UP), **options)
     wanted = dqme.solve(equation, UP, depth=3, **options)
     assert found.expect["p"] == pytest.approx(wanted.expect["p"], abs=1e-2)
 
 
 def test_an_initial_state_is_read_as_the_solver_reads_it():
-    qutip, levels = pytest.importorskip("qutip"), dqme.Levels("levels", 3)
+    qutip = pytest.importorskip("qutip")
+    levels = dqme.Levels("levels", 3)
     model = physical_model(embed(s.x + levels.ketbra(1, 1), BosonBath(s.z, [0.1], [1])), 1)
     assert model.initial_state([0.5, levels.ketbra(0, 0), 1 + s.z])[0] == 0.5
     with pytest.raises(ValueError, match=r"dimensions \[3, 2\]"):

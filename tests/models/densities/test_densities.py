@@ -40,7 +40,8 @@ def test_reorganisation_energy(J, energy):
 
 @pytest.mark.parametrize("omega", [np.linspace(25, 0.05, 500), np.geomspace(1e-3, 25, 200)])
 def test_a_table_gives_the_bath_of_its_formula(omega):
-    J, times = Ohmic(0.1, 1), np.linspace(0, 50, 200)
+    J = Ohmic(0.1, 1)
+    times = np.linspace(0, 50, 200)
     bath = bosons(SpectralDensity.from_table(omega, J(omega)), 0.5)
     assert distance(bath.correlation(times), bosons(J, 0.5).correlation(times)) < 2e-3
 

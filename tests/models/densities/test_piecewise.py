@@ -24,7 +24,8 @@ def test_closed_forms_at_all_times(function, edges, exact):
 
 @pytest.mark.parametrize("angle", [0.01, 0.8, np.pi / 2, 3])
 def test_laplace_and_cauchy_transforms_throughout_the_half_plane(angle):
-    z, rate = Y * np.exp(1j * angle), 0.5 + 2j
+    z = Y * np.exp(1j * angle)
+    rate = 0.5 + 2j
     decay = Piecewise(lambda x: np.exp(-rate * x)[:, None], np.array([0.0, 80]), 1e-11)
     assert decay.fourier(-z)[:, 0] == pytest.approx(1 / (rate - 1j * z), rel=1e-8, abs=0)
     band = Piecewise(lambda x: np.sqrt(1 - x**2)[:, None], np.array([-1.0, 1]), 1e-11)

@@ -9,7 +9,8 @@ from scipy.special import expit
 from dqme.algebra import Fermion, Spin
 from dqme.models import BosonBath, FermionBath
 
-SPIN, ORBITAL = Spin("s"), Fermion("c")
+SPIN = Spin("s")
+ORBITAL = Fermion("c")
 
 
 def bosons(J, temperature, **options):

@@ -48,7 +48,8 @@ def beam_splitter(a: Qubits, b: Qubits, angle: float, *, is_empty: bool = False)
         frame = Entangler(a[0], X, b[0], X)
         return [frame, Rotation(a[0], Y, angle), Rotation(b[0], Y, -angle), frame]
     adding, adder = _up_to_signs(_adder(a, b), [*b, *a])
-    sums, size = 1 << len(a), 1 << len(b)
+    sums = 1 << len(a)
+    size = 1 << len(b)
     hop = np.kron(_lowering(sums).T, _lowering(size))
     turned = (adder @ expm(angle * (hop - hop.T))).reshape(sums, size, -1)
     if is_empty:
@@ -79,7 +80,8 @@ def fermionic_step(isometry: _Complex, modes: Qubits, ancilla: int) -> list[Oper
     The modes are a Jordan-Wigner line, and only neighbours meet. The ancilla is at its end, where
     no string passes over it, and is reset after it has served as e and again after f.
     """
-    rows, sweep = isometry.copy(), []
+    rows = isometry.copy()
+    sweep = []
     for i in range(len(modes) - 1):  # gathers w in the last mode
         turn = _givens(rows[i + 1, -1].conj(), rows[i, -1].conj())
         rows[[i + 1, i]] = turn.matrix @ rows[[i + 1, i]]
@@ -126,7 +128,9 @@ class _Givens(NamedTuple):
 
     @property
     def matrix(self) -> _Complex:
-        cos, sin, shift = math.cos(self.angle), math.sin(self.angle), np.exp(1j * self.phase)
+        cos = math.cos(self.angle)
+        sin = math.sin(self.angle)
+        shift = np.exp(1j * self.phase)
         return np.array([[cos, sin * shift], [-sin, cos * shift]])
 
     def gates(self, a: Qubits, b: Qubits, empty: Qubits | None = None) -> list[Operation]:
@@ -144,7 +148,8 @@ def _network(
     isometry: _Complex, pairs: Sequence[tuple[int, int, int]], modes: Sequence[Qubits]
 ) -> list[Operation]:
     """Return the gates that clear, for each (row, i, j), that row's entry j into its entry i."""
-    rows, gates = isometry.copy(), []
+    rows = isometry.copy()
+    gates = []
     empty = modes[-1] if len(modes) > len(rows) else None
     for row, i, j in pairs:
         if abs(rows[row, j]) > _NEGLIGIBLE:
@@ -177,10 +182,12 @@ def _closed(rotations: Iterator[_Multiplexed]) -> list[Operation]:
     for rotation in rotations:
         if previous is not None:  # the CZ that it lacks is a full turn in some sectors of this one
             sectors = np.arange(len(rotation.angles))
-            last, other = len(rotation.controls) - 1, rotation.controls.index(previous)
+            last = len(rotation.controls) - 1
+            other = rotation.controls.index(previous)
             both = (sectors >> last) & (sectors >> other)
             rotation = rotation._replace(angles=rotation.angles + 2 * np.pi * both)
-        gates, previous = gates + rotation.open(), rotation.target
+        gates = gates + rotation.open()
+        previous = rotation.target
     return [*gates, Entangler(rotation.controls[-1], Z, rotation.target, Z)]
 
 
@@ -190,7 +197,9 @@ def _up_to_signs(
     """Return gates that are the rotations up to the signs of the rows, and their matrix."""
     states = np.arange(1 << len(qubits))
     bit = {qubit: states >> place & 1 for place, qubit in enumerate(qubits)}
-    gates, matrix, signs = [], np.eye(len(states)), np.ones(len(states))
+    gates = []
+    matrix = np.eye(len(states))
+    signs = np.ones(len(states))
     for rotation in rotations:
         sector = sum(bit[qubit] << place for place, qubit in enumerate(rotation.controls))
         partner = states ^ 1 << list(qubits).index(rotation.target)
@@ -203,7 +212,8 @@ def _up_to_signs(
         sines = np.sin(angles / 2) * (2 * bit[rotation.target] - 1)
         missing = 1 - 2 * bit[rotation.target] * bit[rotation.controls[-1]]
         matrix = np.cos(angles / 2)[:, None] * matrix + sines[:, None] * matrix[partner]
-        matrix, signs = missing[:, None] * matrix, missing * signs
+        matrix = missing[:, None] * matrix
+        signs = missing * signs
     return gates, matrix
 
 
@@ -224,10 +234,12 @@ def _orthogonal(turns: _Real, dense: Qubits, controls: Qubits) -> Iterator[_Mult
     factors = [cossin(turn, p=half, q=half, separate=True) for turn in turns]
     after, angles, before = (np.array(part) for part in zip(*factors, strict=True))
     # Reflections are moved into the first angle, until all four blocks are rotations.
-    late, early = np.sign(np.linalg.det(after)), np.sign(np.linalg.det(before))
+    late = np.sign(np.linalg.det(after))
+    early = np.sign(np.linalg.det(before))
     after[..., 0] *= late[..., None]
     before[:, :, 0] *= early[..., None]
-    cos, sin = np.cos(angles[:, 0]), np.sin(angles[:, 0])
+    cos = np.cos(angles[:, 0])
+    sin = np.sin(angles[:, 0])
     angles[:, 0] = np.arctan2(late[:, 1] * sin * early[:, 0], late[:, 0] * cos * early[:, 0])
     *lower, top = dense
     yield from _orthogonal(before.reshape(-1, half, half), lower, [top, *controls])

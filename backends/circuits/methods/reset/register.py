@@ -119,7 +119,8 @@ class Register:
         self.jump_ancillas = [beside[home] for home in homes]
 
     def _take(self, name: str, levels: int) -> range:
-        width, start = (levels - 1).bit_length(), len(self.labels)
+        width = (levels - 1).bit_length()
+        start = len(self.labels)
         self.labels += [name + f" bit {bit}" * (width > 1) for bit in range(width)]
         return range(start, len(self.labels))
 
@@ -160,7 +161,8 @@ class Register:
         """Return |row⟩⟨column| on `qubits`."""
         result = self.string()
         for bit, qubit in enumerate(qubits):
-            ket, bra = row >> bit & 1, column >> bit & 1
+            ket = row >> bit & 1
+            bra = column >> bit & 1
             x, y, z = (self.string((qubit, letter)) for letter in "XYZ")
             sign = 1 - 2 * ket
             result *= (self.string() + z * sign if ket == bra else x + y * (1j * sign)) * 0.5
@@ -176,7 +178,8 @@ class Register:
         return PauliSum(terms, self.num_qubits)
 
     def _factor(self, factor: Factor) -> PauliSum:
-        qubits, entries = self.system[factor.mode], local_entries(factor, factor.mode.size)
+        qubits = self.system[factor.mode]
+        entries = local_entries(factor, factor.mode.size)
         parts = (self.ketbra(qubits, row, column) * value for row, column, value in entries)
         string = self._strings[factor.mode] if factor.is_odd else []
         return self.string(*((q, "Z") for q in string)) * sum(parts, self.string(weight=0))
@@ -187,7 +190,8 @@ class Register:
 
     def fermion(self, index: int, weights: Iterable[complex]) -> PauliSum:
         """Return Σ w_k a_k over the modes of the fermionic set `index`."""
-        line, result = self.line(index), self.string(weight=0)
+        line = self.line(index)
+        result = self.string(weight=0)
         for k, weight in enumerate(weights):
             string = self.string(*((q, "Z") for q in line[:k]), weight=complex(weight))
             result = result + string * self.ketbra(line[k : k + 1], 0, 1)

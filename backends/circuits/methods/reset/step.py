@@ -50,7 +50,8 @@ def reset_step(
     dt: float,
 ) -> Step:
     """Return the step. Its blocks run from one kick to the end of the next."""
-    clock, energy = Clock(), register.pauli_sum(hamiltonian)
+    clock = Clock()
+    energy = register.pauli_sum(hamiltonian)
     collisions = [_Collision(register, index, *jump) for index, jump in enumerate(jumps)]
 
     def system(begin: float, end: float) -> QuantumCircuit:
@@ -84,9 +85,11 @@ def lead_current(register: Register, index: int, modes: ModeSet, dt: float) -> P
     It is the mean of what the last kick has moved and what the next one would, divided by `dt`.
     That also holds for modes that forget everything within a step.
     """
-    (coupling,), strength = modes.couplings, float(abs(modes.strengths[0, 0]))
+    (coupling,) = modes.couplings
+    strength = float(abs(modes.strengths[0, 0]))
     down = register.pauli_sum(coupling)
-    now, later = register.fermion(index, [1]), register.fermion(index, modes.drift[0])
+    now = register.fermion(index, [1])
+    later = register.fermion(index, modes.drift[0])
     tunnelling = down.dag() * (now + later) * (strength / 2)
     refill = later.dag() * later + float(abs(modes.inputs[0, 1]) ** 2) - now.dag() * now
     both = register.pauli_sum(coupling * coupling.dag() + coupling.dag() * coupling)
@@ -94,7 +97,8 @@ def lead_current(register: Register, index: int, modes: ModeSet, dt: float) -> P
 
 
 def _damping(register: Register, index: int, modes: ModeSet) -> list[Operation]:
-    isometry, ancilla = np.hstack([modes.drift, modes.inputs]), register.set_ancillas[index]
+    isometry = np.hstack([modes.drift, modes.inputs])
+    ancilla = register.set_ancillas[index]
     if modes.filling is None:
         return bosonic_step(isometry, register.damped[index], ancilla)
     return fermionic_step(isometry, register.line(index), ancilla[0])
@@ -143,11 +147,14 @@ class _Collision:
     """
 
     def __init__(self, register: Register, index: int, rate: Coefficient, jump: Operator) -> None:
-        self._rate, self._ancilla = rate, register.jump_ancillas[index]
+        self._rate = rate
+        self._ancilla = register.jump_ancillas[index]
         on_qubits = register.jump(index, jump)
         half = on_qubits * register.ketbra([self._ancilla], 1, 0)
-        self._energy, self._words = half + half.dag(), list(words_of(on_qubits))
-        self.span, pairs = _exact_span(jump), combinations(words_of(self._energy), 2)
+        self._energy = half + half.dag()
+        self._words = list(words_of(on_qubits))
+        self.span = _exact_span(jump)
+        pairs = combinations(words_of(self._energy), 2)
         self.is_exact = bool(self.span) and not any(anticommute(*pair) for pair in pairs)
 
     def _turn(self, dose: float) -> float:

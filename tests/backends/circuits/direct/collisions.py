@@ -10,7 +10,8 @@ from dqme import PauliSum, Spin, dissipator, embed, t
 from dqme.backends.circuits import DirectProgram, Step
 from dqme.compile import encode
 
-A, B = Spin("a"), Spin("b")
+A = Spin("a")
+B = Spin("b")
 HAMILTONIAN = 0.5 * A.x + 0.3 * A.z * B.z + (0.4 + 0.2 * t) * B.y
 EQUATION = embed(HAMILTONIAN) + 0.6 * dissipator(A.plus) + 0.3 * dissipator(B.plus)
 RHO0 = (1 - A.z) / 2 * (1 + 0.6 * B.z) / 2

@@ -24,7 +24,8 @@ def system_state(state):
 
 
 def noise_model():
-    model, damping = NoiseModel(), amplitude_damping_error(0.03)
+    model = NoiseModel()
+    damping = amplitude_damping_error(0.03)
     model.add_all_qubit_quantum_error(depolarizing_error(0.02, 2).compose(damping, [1]), "cz")
     model.add_all_qubit_quantum_error(depolarizing_error(0.01, 1), ["sx", "reset"])
     model.add_quantum_error(damping, "measure", [0])
@@ -77,7 +78,8 @@ def test_noise_acts_as_it_does_in_aer():
 
 
 def test_error_bars_are_the_scatter_of_repeated_runs():
-    readout, rng = PROGRAM.readout(OBSERVABLES), np.random.default_rng(2)
+    readout = PROGRAM.readout(OBSERVABLES)
+    rng = np.random.default_rng(2)
     distributions = readout.distributions(None, None)
 
     def counts(probabilities):
@@ -123,7 +125,8 @@ def test_an_observable_may_depend_on_the_time():
 
 
 def test_resources_are_those_of_the_circuit():
-    resources, gates = PROGRAM.resources(error=0.01), PROGRAM.circuit.count_ops()
+    resources = PROGRAM.resources(error=0.01)
+    gates = PROGRAM.circuit.count_ops()
     assert (resources.cx, resources.resets) == (gates["cx"], gates["reset"])
     assert (resources.qubits, resources.ancillas, resources.measurements) == (4, 2, 0)
     assert (resources.log10_success, resources.log10_shots) == (0, 4)

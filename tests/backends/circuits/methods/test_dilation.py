@@ -39,7 +39,8 @@ def best_rate(encoded):
 @pytest.mark.parametrize("name", STATIC)
 def test_the_step_is_of_second_order(name):
     original = STATIC[name]()
-    vector, errors = random_vector(original), []
+    vector = random_vector(original)
+    errors = []
     for dt in (4e-3, 2e-3):
         encoded, step = Dilation().step(original, dt=dt, steps=1)
         errors.append(distance(stepped(step, vector), evolved(encoded, vector, dt)))
@@ -50,7 +51,8 @@ def test_the_step_is_of_second_order(name):
 @pytest.mark.parametrize("name", DRIVEN)
 def test_time_dependence_keeps_second_order(name):
     original = DRIVEN[name]()
-    vector, errors = random_vector(original), []
+    vector = random_vector(original)
+    errors = []
     for steps in (4, 8):
         encoded, step = Dilation().step(original, dt=0.4 / steps, steps=steps)
         errors.append(distance(stepped(step, vector, steps), integrated(encoded, vector, 0.4)))
@@ -58,7 +60,8 @@ def test_time_dependence_keeps_second_order(name):
 
 
 def test_the_scales_leave_the_reduced_state_alone():
-    equation, up = spin_in_bath(2), np.diag([1.0, 0.0])
+    equation = spin_in_bath(2)
+    up = np.diag([1.0, 0.0])
     encoded, step = Dilation().step(encode(equation, n_max=3), dt=0.02, steps=30)
     assert encoded.equation != equation
     state = encoded.reduced(stepped(step, encoded.state(up), 30))

@@ -29,7 +29,8 @@ from tests.backends.circuits.steps import (
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_step_is_of_first_order(name, order):
     encoded = STATIC[name]()
-    vector, errors = random_vector(encoded), []
+    vector = random_vector(encoded)
+    errors = []
     for dt in (2e-3, 1e-3):
         step = lcu_step(encoded, dt=dt, epsilon=1e-3, order=order)
         errors.append(distance(stepped(step, vector), evolved(encoded, vector, dt)))
@@ -38,9 +39,12 @@ def test_the_step_is_of_first_order(name, order):
 
 
 def test_the_step_is_the_papers():
-    encoded, epsilon = STATIC["spin-boson"](), 0.4
-    vector, generator = random_vector(encoded), encoded.generator.to_sparse().toarray()
-    h, decay = (generator + generator.conj().T) / 2, (generator - generator.conj().T) / 2j
+    encoded = STATIC["spin-boson"]()
+    epsilon = 0.4
+    vector = random_vector(encoded)
+    generator = encoded.generator.to_sparse().toarray()
+    h = (generator + generator.conj().T) / 2
+    decay = (generator - generator.conj().T) / 2j
     dt = 1e-3
     paper = sinm(epsilon * (np.eye(len(h)) + dt * decay)) @ expm(-1j * dt * h) @ vector
     step = lcu_step(encoded, dt=dt, epsilon=epsilon, order=2)
@@ -50,7 +54,8 @@ def test_the_step_is_the_papers():
 
 def test_the_error_is_of_second_order_in_epsilon():
     encoded = STATIC["spin-boson"]()
-    vector, dt = random_vector(encoded), 1e-6
+    vector = random_vector(encoded)
+    dt = 1e-6
     steps = [lcu_step(encoded, dt=dt, epsilon=epsilon, order=2) for epsilon in (0.2, 0.1)]
     coarse, fine = (distance(stepped(step, vector), evolved(encoded, vector, dt)) for step in steps)
     assert coarse / fine == pytest.approx(4, rel=0.02)

@@ -24,13 +24,15 @@ def check_exponential(labels, values):
     """Check that a piece applies exp(D − λ_max) exactly, and return its number of CX."""
     piece = Piece(dict.fromkeys(map(word, labels), 1.0), 0, Ladders())
     matrix = sum(value * Pauli(p).to_matrix() for p, value in zip(labels, values, strict=True))
-    size, ancilla = len(matrix), len(labels[0])
+    size = len(matrix)
+    ancilla = len(labels[0])
     largest = np.linalg.eigvalsh(matrix)[-1]
     assert piece.ceilings(values) == pytest.approx([largest], abs=1e-12)
 
     operations = piece.operations(piece.angles(values, piece.ceilings(values)).tolist(), ancilla)
     (circuit,) = blocks_of(operations, ancilla + 1)
-    block, exact = Operator(circuit).data[:size, :size], expm(matrix - largest * np.eye(size))
+    block = Operator(circuit).data[:size, :size]
+    exact = expm(matrix - largest * np.eye(size))
     phase = np.vdot(block, exact)
     np.testing.assert_allclose(block * phase / abs(phase), exact, atol=1e-11)
     return circuit.count_ops()["cx"]
@@ -50,7 +52,8 @@ def test_any_words_are_dilated_exactly(num_qubits, count, degenerate):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kept", [1.0, 0.15, 0.0])
 def test_free_fermions_are_found_in_any_encoding_and_with_zero_modes(seed, kept):
-    rng, labels = np.random.default_rng(seed), fermion_pairs(4, 5, seed)
+    rng = np.random.default_rng(seed)
+    labels = fermion_pairs(4, 5, seed)
     values = 0.3 * rng.normal(size=len(labels)) * (rng.random(len(labels)) < kept)
     assert count_modes([word(label) for label in labels]) == 4
     # A general matrix of this size needs 113 CX, besides its Clifford frame.

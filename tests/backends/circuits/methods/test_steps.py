@@ -49,7 +49,8 @@ def reloaded(step):
 
 def check_free(build, equation, dt, **values):
     encoded = encode(equation, n_max=1)
-    vector, free = random_vector(encoded), reloaded(build(encoded, dt))
+    vector = random_vector(encoded)
+    free = reloaded(build(encoded, dt))
     bound = stepped(build(encoded.bind(**values), dt), vector, 3)
     assert distance(bound, vector) > 0.01
     assert distance(stepped(free, vector, 3, **values), bound) < 1e-12
@@ -69,7 +70,8 @@ def test_a_rate_can_stay_free_in_the_lcu_step():
 def test_the_elements_of_an_array_can_stay_free():
     field = sp.IndexedBase("h", real=True)
     encoded = encode(closed(field[0] * s.x + field[1] * sp.cos(t) * s.z))
-    vector, bound = random_vector(encoded), dilated(encoded.bind(h=[0.3, 0.8]), 0.2)
+    vector = random_vector(encoded)
+    bound = dilated(encoded.bind(h=[0.3, 0.8]), 0.2)
     free = stepped(dilated(encoded, 0.2), vector, **{"h[0]": 0.3, "h[1]": 0.8})
     assert distance(free, stepped(bound, vector)) < 1e-12
 

@@ -58,7 +58,8 @@ def test_the_stated_error_covers_the_true_one():
 def test_sampled_runs_add_their_errors():
     program = dilated_trotter(small_model(), RHO0, dt=0.5, steps=1)
     options = {"observables": {"z": S.z}, "shots": 4000, "seed": 1}
-    result, single = extrapolate(program, **options), simulate(program, **options)
+    result = extrapolate(program, **options)
+    single = simulate(program, **options)
     exact = np.diff(np.diag(exact_states([0.5])[0]))[0].real
     assert abs(result.expect["z"][0] + exact) < 4 * result.errors["z"][0]
     assert result.errors["z"][0] > 1.2 * single.errors["z"][0]

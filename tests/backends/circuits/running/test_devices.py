@@ -14,7 +14,8 @@ from dqme.backends.circuits.resources import side_by_side
 from dqme.backends.circuits.running import devices
 from tests.backends.circuits.direct.collisions import A, B, collisions
 
-PROGRAM, OBSERVABLES = collisions(0.4, 2), {"z": A.z, "x": A.x, "y": B.y}
+PROGRAM = collisions(0.4, 2)
+OBSERVABLES = {"z": A.z, "x": A.x, "y": B.y}
 STAR = [pair for q in (1, 2, 3, 4) for pair in ([0, q], [q, 0])]
 
 
@@ -50,7 +51,8 @@ def test_jobs_are_split_at_the_backends_limits():
             jobs.append((len(circuits), shots, options["seed_simulator"]))
             return super().run(circuits, shots=shots, **options)
 
-    backend, jobs = Limited(target=star().target), []
+    backend = Limited(target=star().target)
+    jobs = []
     backend.options.set_validator("shots", (1, 400))
     options = {"observables": OBSERVABLES, "times": [0.4, 0.8], "seed": 2}
     result = simulate(PROGRAM, shots=1000, backend=backend, **options)
@@ -110,7 +112,9 @@ def test_an_ibm_backend_runs_through_its_service(monkeypatch):
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
     from qiskit_ibm_runtime.fake_provider.local_service import QiskitRuntimeLocalService
 
-    fake, local, jobs = FakeManilaV2(), QiskitRuntimeLocalService(), []
+    fake = FakeManilaV2()
+    local = QiskitRuntimeLocalService()
+    jobs = []
 
     def run(backend, options, program, **rest):
         jobs.append((len(program.items), program.shots))

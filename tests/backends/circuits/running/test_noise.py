@@ -10,7 +10,8 @@ DIRECT = collisions(0.4, 2)
 
 
 def depolarising(gates, width, qubits=None):
-    model, error = NoiseModel(), depolarizing_error(0.05, width)
+    model = NoiseModel()
+    error = depolarizing_error(0.05, width)
     if qubits:
         model.add_quantum_error(error, gates, qubits)
     else:

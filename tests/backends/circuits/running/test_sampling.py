@@ -34,7 +34,8 @@ def assert_within_errors(sampled, program, observables, largest):
             errors = part(sampled.errors[name])
             assert np.all(abs(part(sampled.expect[name] - values)) <= 4 * errors)
             assert np.all(errors < largest)
-    shots, success = sampled.shots[-1], 10**exact.log10_success
+    shots = sampled.shots[-1]
+    success = 10**exact.log10_success
     spread = np.sqrt(shots * success * (1 - success))
     assert abs(sampled.accepted_shots[-1] - shots * success) <= 4 * spread
     assert 10**sampled.log10_success == pytest.approx(sampled.accepted_shots[-1] / shots)
@@ -43,7 +44,8 @@ def assert_within_errors(sampled, program, observables, largest):
 def device(num_qubits, **connectivity):
     """A noiseless backend with its own gates, and a list that collects the circuits it runs."""
     generic = GenericBackendV2(num_qubits, ["rz", "sx", "x", "cz"], seed=0, **connectivity)
-    backend, seen = AerSimulator(target=generic.target), []
+    backend = AerSimulator(target=generic.target)
+    seen = []
     run = backend.run
     backend.run = lambda circuits, **options: seen.extend(circuits) or run(circuits, **options)
     return backend, seen
@@ -85,7 +87,8 @@ def test_infinitely_many_shots_give_the_exact_values():
 def test_error_bars_are_the_scatter_of_repeated_runs():
     program = lcu_trotter(small_model(), RHO0, dt=0.4, steps=1, epsilon=1)
     turning = sp.cos(3 * t) * S.x + sp.sin(3 * t) * S.z
-    readout, rng = program.readout(OBSERVABLES | {"turning": turning}), np.random.default_rng(3)
+    readout = program.readout(OBSERVABLES | {"turning": turning})
+    rng = np.random.default_rng(3)
     tables = list(ideal_counts(readout, lambda p: p))
 
     def run():
@@ -104,7 +107,8 @@ def test_error_bars_are_the_scatter_of_repeated_runs():
 
 
 def test_counts_of_exported_circuits_in_either_bit_order(program):
-    readout, aer = program.readout({"y": S.y}), AerSimulator(seed_simulator=4)
+    readout = program.readout({"y": S.y})
+    aer = AerSimulator(seed_simulator=4)
     circuits = [
         qasm2.loads(text).decompose(["prepare", "step*", "readout"]) for text in readout.to_qasm(2)
     ]
@@ -114,7 +118,8 @@ def test_counts_of_exported_circuits_in_either_bit_order(program):
         {tuple(map(int, bits.replace(" ", "")[::-1])): n for bits, n in table.items()}
         for table in counts
     ]
-    first, second = readout.result(tuples), readout.result(counts)
+    first = readout.result(tuples)
+    second = readout.result(counts)
     for name in ("expect", "errors", "shots", "accepted_shots", "log10_success"):
         np.testing.assert_equal(getattr(first, name), getattr(second, name))
 
@@ -138,11 +143,13 @@ def test_noise_acts_on_gates_and_on_readout(program):
         options = {"observables": {"z": S.z}, "shots": 2000, "seed": 6}
         return 10 ** simulate(program, noise_model=noise_model, **options).log10_success
 
-    gates, misread = NoiseModel(), NoiseModel()
+    gates = NoiseModel()
+    misread = NoiseModel()
     # The program holds no sx gate until it is translated to the model's basis.
     gates.add_all_qubit_quantum_error(depolarizing_error(0.01, 1), ["sx"])
     misread.add_all_qubit_readout_error(ReadoutError([[0.95, 0.05], [0, 1]]))
-    ideal, checks = success(None), program.resources().measurements
+    ideal = success(None)
+    checks = program.resources().measurements
     assert success(gates) < 0.9 * ideal
     assert success(misread) == pytest.approx(ideal * 0.95**checks, abs=0.04)
 

@@ -23,7 +23,8 @@ from tests.reference import dense_generator, dense_states
 
 BUILDERS = pytest.mark.parametrize("build", [lcu_trotter, dilated_trotter])
 # ⟨σz⟩ of the low-temperature spin-boson model at n_max=3, from a direct exponential.
-TIMES, SIGMA_Z = [1, 2, 5, 10], [0.058579, 0.103690, -0.180823, -0.452824]
+TIMES = [1, 2, 5, 10]
+SIGMA_Z = [0.058579, 0.103690, -0.180823, -0.452824]
 
 
 @BUILDERS

@@ -7,9 +7,11 @@ from dqme.backends.circuits.synthesis.phases import clifford_phase
 
 
 def test_the_phase_is_that_of_a_state_vector():
-    rng, phases = np.random.default_rng(0), set()
+    rng = np.random.default_rng(0)
+    phases = set()
     for _ in range(100):
-        gates, circuit = [], QuantumCircuit(4)
+        gates = []
+        circuit = QuantumCircuit(4)
         for name in rng.choice(["h", "s", "sdg", "cx"], 40):
             gates.append((name, rng.permutation(4)[: 1 + (name == "cx")].tolist()))
             getattr(circuit, name)(*gates[-1][1])

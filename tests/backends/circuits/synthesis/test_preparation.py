@@ -55,7 +55,9 @@ def test_one_excitation_over_many_qubits_takes_few_gates():
 
 @pytest.mark.parametrize("code", ["binary", "gray", "unary"])
 def test_a_mixed_state_in_every_boson_code(code):
-    a, s, b = Boson("a", 2), Spin("s"), BosonDissipaton("b")
+    a = Boson("a", 2)
+    s = Spin("s")
+    b = BosonDissipaton("b")
     equation = Equation(-1j * commutator(a.n + s.z, rho) - b.n * rho)
     encoded = encode(equation, n_max=2, boson_code=code)
     product = (0.25 * a.ketbra(1, 1) + 0.75 * a.ketbra(2, 2)) * (1 + 0.6 * s.y - 0.3 * s.z) / 2
@@ -87,7 +89,8 @@ def test_a_pure_state_is_prepared_once_on_each_side():
 @pytest.mark.parametrize("code", ["jordan-wigner", "bravyi-kitaev"])
 def test_a_product_state_of_a_large_system(code):
     fermions = [Fermion(f"c{i}") for i in range(60)]
-    s, sites = Spin("s"), [Levels(f"site{i}", 3) for i in range(20)]
+    s = Spin("s")
+    sites = [Levels(f"site{i}", 3) for i in range(20)]
     encoded = closed(
         [s.z, *(c.n for c in fermions), *(x.ketbra(1, 1) for x in sites)], fermion_code=code
     )
@@ -111,7 +114,9 @@ def test_a_product_state_of_a_large_system(code):
 @pytest.mark.parametrize("size", [2, 40])
 def test_what_is_no_state_is_refused_at_any_size(size):
     spins = [Spin(f"s{i}") for i in range(size)]
-    encoded, z, mixed = closed([s.z for s in spins]), spins[1].z, 0.5**size
+    encoded = closed([s.z for s in spins])
+    z = spins[1].z
+    mixed = 0.5**size
     for rho0, message in [
         ((1 + z) / 2, "trace 1"),
         (z, "trace 1"),

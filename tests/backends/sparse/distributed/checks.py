@@ -19,7 +19,8 @@ from dqme.backends.sparse.distributed.generator import SharedGenerator
 from dqme.backends.sparse.stationary import resolvent
 from tests.backends.sparse.equations import chain, lopsided
 
-S, TIMES = dqme.Spin("s"), np.linspace(0, 1, 4)
+S = dqme.Spin("s")
+TIMES = np.linspace(0, 1, 4)
 UP = S.ketbra(0, 0)
 CHECKS = {}
 
@@ -39,7 +40,8 @@ def spin(hamiltonian=S.x + 0.3 * S.z):
 
 
 def junction():
-    a, b = dqme.Fermion("a"), dqme.Fermion("b")
+    a = dqme.Fermion("a")
+    b = dqme.Fermion("b")
     leads = [
         dqme.FermionBath(c, [0.1 + 0.02j, 0.03j], [1 - mu, 3 - mu], [0.1, 0.03j], [1 + mu, 3 + mu])
         for c, mu in ((a, 0.5j), (b, -0.4j))
@@ -99,7 +101,8 @@ def steady_states(comm, folder):
     jobs = [(equation, observables, 2), (spin()[0], {"x": S.x}, 4)]
     for equation, observables, depth in jobs[comm.size - 2 :]:
         job = partial(dqme.steady_state, equation, observables=observables, depth=depth)
-        shared, alone = job(comm=comm), job()
+        shared = job(comm=comm)
+        alone = job()
         assert_allclose(shared.state, alone.state, atol=1e-11)
         assert shared.expect == pytest.approx(alone.expect, abs=1e-11)
         assert_allclose(shared.values, alone.at(shared.indices), atol=1e-11)
@@ -109,7 +112,8 @@ def steady_states(comm, folder):
 @check(2)
 def the_preconditioner_is_that_of_one_rank(comm, folder):
     def corrections(**options):
-        found, gmres = [], resolvent.gmres
+        found = []
+        gmres = resolvent.gmres
 
         def record(matrix, inverse, source, rtol, iterations, ranks):
             found.append(ranks.norm(inverse(source)) / ranks.norm(source))
@@ -124,7 +128,8 @@ def the_preconditioner_is_that_of_one_rank(comm, folder):
 
 @check(2)
 def a_share_starts_another_run(comm, folder):
-    (equation, bath), (quenched, _) = spin(), spin(S.y)
+    (equation, bath) = spin()
+    (quenched, _) = spin(S.y)
     shared, alone = (dqme.steady_state(equation, depth=3, comm=c) for c in (comm, None))
     assert_allclose(shared.auxiliary(bath.coupling_energy), alone.auxiliary(bath.coupling_energy))
     after = dqme.solve(quenched, shared.apply(S.x), TIMES, depth=4, comm=comm)
@@ -163,8 +168,10 @@ def a_search_for_tol(comm, folder):
 
 @check(3)
 def a_checkpoint_resumes_on_other_ranks(comm, folder):
-    equation, times = spin()[0], np.linspace(0, 2, 5)
-    save, pair = checkpoint.Checkpoint.save, comm.Split(comm.rank < 2)
+    equation = spin()[0]
+    times = np.linspace(0, 2, 5)
+    save = checkpoint.Checkpoint.save
+    pair = comm.Split(comm.rank < 2)
 
     def run(comm, path, **options):
         steady = dqme.steady_state(spin(S.y + S.z)[0], depth=3, comm=comm)
@@ -192,7 +199,9 @@ def a_checkpoint_resumes_on_other_ranks(comm, folder):
 
 @check(2)
 def an_error_on_one_rank_reaches_all(comm, folder):
-    equation, fetch, calls = spin()[0], SharedGenerator.fetch, iter(range(10**6))
+    equation = spin()[0]
+    fetch = SharedGenerator.fetch
+    calls = iter(range(10**6))
     run = partial(dqme.solve, depth=2, comm=comm)
 
     def faulty(*arguments):
@@ -227,7 +236,8 @@ def main(folder):
     from mpi4py import MPI
 
     warnings.simplefilter("error")
-    world, report = MPI.COMM_WORLD, {}
+    world = MPI.COMM_WORLD
+    report = {}
     sizes = sorted({size for _, size in CHECKS.values() if size <= world.size})
     comms = {size: world.Split(world.rank < size) for size in sizes}
     for name, (function, size) in CHECKS.items():

@@ -25,7 +25,9 @@ def overlap(first, second):
 @pytest.mark.parametrize("angle", [1e-7, -0.9])
 def test_beam_splitter_is_the_exponential(p, q, angle):
     hop = np.kron(lowering(q), lowering(p).T)
-    wanted, a, b = expm(angle * (hop - hop.T)), range(p), range(p, p + q)
+    wanted = expm(angle * (hop - hop.T))
+    a = range(p)
+    b = range(p, p + q)
     found = Operator(with_resets(beam_splitter(a, b, angle), p + q))
     assert found.equiv(wanted, rtol=0, atol=1e-12)
     cheap = Operator(with_resets(beam_splitter(a, b, angle, is_empty=True), p + q)).data
@@ -35,7 +37,8 @@ def test_beam_splitter_is_the_exponential(p, q, angle):
 @pytest.mark.parametrize("qubits", [1, 2, 3, 4])
 def test_quadrature_frame_diagonalises_the_position(qubits):
     gates, diagonal = quadrature_frame(range(qubits))
-    frame, a = Operator(with_resets(gates, qubits)).data, lowering(qubits)
+    frame = Operator(with_resets(gates, qubits)).data
+    a = lowering(qubits)
     wanted = np.kron(np.diag(diagonal), [[0, 1], [1, 0]])
     np.testing.assert_allclose(frame @ (a + a.T) @ frame.conj().T, wanted, atol=1e-12)
 
@@ -48,13 +51,15 @@ def one_body(state, annihilators):
 
 def test_fermionic_step_moves_the_one_body_matrix():
     isometry = unitary_group.rvs(5, random_state=1)[:3]
-    z, down = np.diag([1, -1]), lowering(1)
+    z = np.diag([1, -1])
+    down = lowering(1)
     modes = [
         np.kron(np.kron(np.eye(2 ** (3 - k)), down), [1, z, np.kron(z, z)][k]) for k in range(3)
     ]
     state = np.kron(np.diag([1, 0]), random_density_matrix(8, seed=2).data)
     circuit = with_resets(fermionic_step(isometry, range(3), 3), 4)
-    step, gain = isometry[:, :3], isometry[:, 4]
+    step = isometry[:, :3]
+    gain = isometry[:, 4]
     wanted = step @ one_body(state, modes) @ step.conj().T + np.outer(gain, gain.conj())
     found = one_body(DensityMatrix(state).evolve(circuit).data, modes)
     np.testing.assert_allclose(found, wanted, atol=1e-12)
