@@ -63,8 +63,13 @@ class BathLike(Protocol):
 
 
 @dataclass(frozen=True)
-class Purpose:
-    """What a run asks of the baths' fits. `Equation.fitted` explains each entry."""
+class FitRequirements:
+    """What a run asks of the baths' fits. `Equation.fitted` explains the entries.
+
+    Attributes:
+        earlier: The jobs that lead up to this run and are done again with the same fits. Each is
+            an equation, and what its own run asks.
+    """
 
     duration: float
     frequencies: tuple[float, ...] = ()
@@ -73,6 +78,7 @@ class Purpose:
     after: Equation | None = None
     refit: bool = True
     counts_energy: bool = False
+    earlier: tuple[tuple[Equation, FitRequirements], ...] = ()
 
 
 class Equation(printing.Printable):
@@ -190,11 +196,13 @@ class Equation(printing.Printable):
             refit: False keeps the baths' own exponentials, for a caller who names dissipatons.
         """
         return self.fitted_for(
-            Purpose(duration, tuple(frequencies), resolution, start, after, refit, counts_energy),
+            FitRequirements(
+                duration, tuple(frequencies), resolution, start, after, refit, counts_energy
+            ),
             tol,
         )
 
-    def fitted_for(self, purpose: Purpose, tol: float | None) -> Equation:
+    def fitted_for(self, purpose: FitRequirements, tol: float | None) -> Equation:
         """Return what `fitted` does, with the run described by one value."""
         return self
 

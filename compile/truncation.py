@@ -20,19 +20,25 @@ class Truncation:
     Attributes:
         n_max: The most quanta in each bosonic dissipaton, for all or by name.
         depth: The most dissipatons in all, counting both sides, or a depth for each.
-        rank: The largest bond dimension of a tensor train.
-        method: How the state is stored: node by node, or as a tensor train.
+        bond_dim: The largest bond dimension of a matrix product state (MPS).
+        method: How the state is stored: one auxiliary operator at a time, or as an MPS.
     """
 
     n_max: Cutoff = None
     depth: Depth = None
-    rank: int | None = None
+    bond_dim: int | None = None
     method: Method = "sparse"
+
+    @property
+    def rank(self) -> int | None:
+        """Another name for `bond_dim`."""
+        return self.bond_dim
 
     @property
     def limits(self) -> dict[str, Any]:
         """The limits that are set, by the name of their argument."""
-        return {k: v for k, v in vars(self).items() if v is not None and k != "method"}
+        limits = {"n_max": self.n_max, "depth": self.depth, "rank": self.bond_dim}
+        return {name: limit for name, limit in limits.items() if limit is not None}
 
 
 def largest(limit: Depth | Cutoff) -> int | None:

@@ -55,7 +55,7 @@ from .models import (
     embed as embed,
     units as units,
 )
-from .models.damped import PhysicalModel as PhysicalModel, physical_model as physical_model
+from .models.pseudomodes import PhysicalModel as PhysicalModel, physical_model as physical_model
 from .resets import ResetProgram as ResetProgram, reset_trotter as reset_trotter
 from .solving.correlations import correlation as correlation
 from .solving.dynamics import solve as solve

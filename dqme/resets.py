@@ -19,8 +19,8 @@ from dqme.backends.circuits.program import checked_steps
 from dqme.compile import PauliSum
 from dqme.compile.local.states import StateFactor, state_factors
 from dqme.models.baths import FermionBath
-from dqme.models.damped.choice import ModeCounts, ModeCutoffs, physical_model, require_equation
-from dqme.models.damped.physical import PhysicalModel
+from dqme.models.pseudomodes.choice import ModeCounts, ModeCutoffs, physical_model, require_equation
+from dqme.models.pseudomodes.physical import PhysicalModel
 
 _LARGEST_TURN = 2.0  # radians in a step
 

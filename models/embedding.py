@@ -21,7 +21,7 @@ from dqme.algebra import (
 )
 from dqme.algebra.bundles import bundled
 from dqme.algebra.dissipatons import renamed
-from dqme.algebra.equation import FOREIGN_BATH, Purpose
+from dqme.algebra.equation import FOREIGN_BATH, FitRequirements
 from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
 from dqme.models.baths import Bath
@@ -192,7 +192,7 @@ class Embedding(Equation):
         edited.outline  # noqa: B018
         return edited
 
-    def fitted_for(self, purpose: Purpose, tol: float | None) -> Equation:
+    def fitted_for(self, purpose: FitRequirements, tol: float | None) -> Equation:
         """Return the equation with its baths fitted for its Hamiltonian, once and for all."""
         if self._is_fitted:
             return self

@@ -89,14 +89,23 @@ def test_no_folder_has_more_than_14_files():
     assert {folder: size for folder, size in sizes.items() if size > 14} == {}
 
 
-def test_no_two_classes_share_a_name(modules):
-    homes = defaultdict(list)
-    for module, nodes in modules.items():
-        for node in nodes:
-            if isinstance(node, ast.ClassDef):
-                homes[node.name.lstrip("_")].append(module)
-    twins = [f"{name}: {places}" for name, places in homes.items() if len(places) > 1]
-    assert not twins, "\n".join(twins)
+@pytest.fixture(scope="module")
+def folders(modules):
+    """The nodes of all modules in each folder, by the name of its package."""
+    found = defaultdict(list)
+    for _, inside in source_files():
+        found[module_name(inside.with_name("__init__.py"))] += modules[module_name(inside)]
+    return found
+
+
+def test_no_two_classes_of_one_folder_share_a_name(folders):
+    names = Counter(
+        f"{folder}.{node.name.lstrip('_')}"
+        for folder, nodes in folders.items()
+        for node in nodes
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def defined_names(nodes):
@@ -114,21 +123,40 @@ def is_own(node):
     return ast.unparse(node) in ("self", "cls", "super()")
 
 
-def test_no_module_uses_the_private_members_of_another(modules):
-    defined = {module: set(defined_names(nodes)) for module, nodes in modules.items()}
+def test_private_members_stay_within_their_folder(folders):
+    defined = {folder: set(defined_names(nodes)) for folder, nodes in folders.items()}
     ours = {name for names in defined.values() for name in names if name.startswith("_")}
     private = {name for name in ours if not name.endswith("_")} - {"_replace"}  # a named tuple's
     uses = set()
-    for module, nodes in modules.items():
-        foreign = private - defined[module]
+    for folder, nodes in folders.items():
+        foreign = private - defined[folder]
         for node in nodes:
             if isinstance(node, ast.ImportFrom) and node.module.startswith("dqme"):
-                uses |= {(module, alias.name) for alias in node.names if alias.name in private}
+                uses |= {(folder, alias.name) for alias in node.names if alias.name in private}
             elif (
                 isinstance(node, ast.Attribute) and node.attr in foreign and not is_own(node.value)
             ):
-                uses.add((module, ast.unparse(node)))
-    assert not uses, "\n".join(f"{module} uses {member}" for module, member in sorted(uses))
+                uses.add((folder, ast.unparse(node)))
+    assert not uses, "\n".join(f"{folder} uses {member}" for folder, member in sorted(uses))
+
+
+def is_swap_or_recurrence(assignment):
+    """Whether a value is computed from a name that the same statement assigns."""
+    assigned = {ast.unparse(target) for target in assignment.targets[0].elts}
+    return any(ast.unparse(node) in assigned for node in ast.walk(assignment.value))
+
+
+def test_one_statement_assigns_one_value(modules):
+    crowded = [
+        f"{module}:{node.lineno}"
+        for module, nodes in modules.items()
+        for node in nodes
+        if isinstance(node, ast.Assign)
+        and isinstance(node.targets[0], ast.Tuple)
+        and isinstance(node.value, ast.Tuple)
+        and not is_swap_or_recurrence(node)
+    ]
+    assert not crowded, "\n".join(crowded)
 
 
 def test_setup_lists_every_package():

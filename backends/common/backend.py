@@ -52,13 +52,15 @@ class Stride(NamedTuple):
     values: Array
 
 
-class Suspicion(str):
+class TruncationWarning(str):
     """A warning that the truncation may be too low, which a search that meets `tol` disproves."""
 
 
 def gravest(*warnings: str) -> str:
     """Return the first of the `warnings` that is more than a suspicion, or else the first one."""
-    return min(filter(None, warnings), key=lambda text: isinstance(text, Suspicion), default="")
+    return min(
+        filter(None, warnings), key=lambda text: isinstance(text, TruncationWarning), default=""
+    )
 
 
 class Evolution(Protocol):

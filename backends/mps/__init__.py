@@ -1,6 +1,6 @@
 """The hierarchy as a tensor train, for problems that are too large to store."""
 
-from dqme.backends.mps.solver import TrainBackend, default_rtol, is_small, refinements
+from dqme.backends.mps.solver import MPSBackend, default_rtol, is_small, refinements
 from dqme.backends.mps.state import TrainState
 
-__all__ = ["TrainBackend", "TrainState", "default_rtol", "is_small", "refinements"]
+__all__ = ["MPSBackend", "TrainState", "default_rtol", "is_small", "refinements"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
-from dqme.backends.common.backend import Stride, Suspicion
+from dqme.backends.common.backend import Stride, TruncationWarning
 from dqme.backends.common.drives import find_panels
 from dqme.backends.common.inputs import dimension
 from dqme.backends.mps import trains
@@ -47,7 +47,7 @@ class TrainEvolution:
         self._stepper = Stepper(equation, state.chain, state.parity)
         self._readout = TrainReadout(state.chain, numbers, matrices)
         resolution, self._dilution = _resolution(state, numbers)
-        cores = trains.rounded(state.cores, state.truncation.rank)
+        cores = trains.rounded(state.cores, state.truncation.bond_dim)
         self._state = replace(state, cores=cores, resolution=resolution)
         self._sweeper: Sweeper | None = None
         self._norm = float(np.linalg.norm(self._state.cores[0]))
@@ -87,7 +87,7 @@ class TrainEvolution:
                 "the bath's exponentials"
             )
         if self._tail > _LARGEST_TAIL:
-            return Suspicion(
+            return TruncationWarning(
                 f"the tensor train has not converged at rank {self._rank}, where it cuts off "
                 f"singular values of {self._tail:.2g}: raise `rank`, or give `tol`"
             )
@@ -144,7 +144,7 @@ class TrainEvolution:
             state.quanta,
             self._readout.least_quanta,
             max(rtol / self._dilution, trains.ROUND_OFF),
-            state.truncation.rank or inf,
+            state.truncation.bond_dim or inf,
         )
         return sweeper.stepped(0, amplitudes).stepped(0, amplitudes)
 

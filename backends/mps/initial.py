@@ -32,7 +32,7 @@ def initial_state(
         return TrainState(equation, truncation, chain, *from_blocks(chain, blocks))
 
     if isinstance(rho0, State):
-        blocks = _saved_blocks(rho0, equation, chain, truncation.rank)
+        blocks = _saved_blocks(rho0, equation, chain, truncation.bond_dim)
         resolution = rho0.resolution if isinstance(rho0, TrainState) else np.inf
         return replace(assembled(blocks), time=rho0.time, resolution=resolution).compressed()
     if space.dimension > _SMALL_KET and not space.operators(rho0):

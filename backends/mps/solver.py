@@ -18,7 +18,7 @@ from dqme.compile.truncation import Truncation
 _RANK_RATIO = 1.5
 
 
-class TrainBackend:
+class MPSBackend:
     """Stores the hierarchy as a tensor train, whose ranks and cutoffs follow `rtol`."""
 
     largest_matrix = LARGEST_MATRIX
@@ -52,7 +52,7 @@ def default_rtol(equation: Equation, truncation: Truncation, exact: float) -> fl
     """Return `exact` for a small hierarchy, and else an `rtol` that `rank` is unlikely to beat."""
     if is_small(equation, truncation.n_max):
         return exact
-    return max(exact, 1e-4 * min(LEAST_RANK / (truncation.rank or LEAST_RANK), 1) ** 2)
+    return max(exact, 1e-4 * min(LEAST_RANK / (truncation.bond_dim or LEAST_RANK), 1) ** 2)
 
 
 def refinements(fixed: Truncation, tol: float) -> Iterator[tuple[Truncation, float]]:
@@ -60,12 +60,12 @@ def refinements(fixed: Truncation, tol: float) -> Iterator[tuple[Truncation, flo
 
     They end at a fixed rank, which at least two lower ranks lead up to.
     """
-    most = fixed.rank or inf
+    most = fixed.bond_dim or inf
     first = min(LEAST_RANK, most / _RANK_RATIO**2)
     for rung in count():
         rank = max(round(first * _RANK_RATIO**rung), 1)
         rank = int(most) if rank * 1.15 > most else rank
         rtol = max(tol / 10 / 3 ** min(rung, 6), 1e-13)
-        yield replace(fixed, method="mps", rank=rank), rtol
+        yield replace(fixed, method="mps", bond_dim=rank), rtol
         if rank == most:
             return

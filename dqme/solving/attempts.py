@@ -6,7 +6,7 @@ from typing import Generic, TypeAlias, TypeVar
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation
-from dqme.algebra.equation import Purpose
+from dqme.algebra.equation import FitRequirements
 from dqme.compile.truncation import Truncation
 
 Answer = TypeVar("Answer")
@@ -17,14 +17,16 @@ class Task:
     """What a search for `tol` must respect.
 
     Attributes:
-        purpose: What the job asks of the baths.
+        requirements: What the job asks of the baths.
+        fit: Returns the equation with its baths fitted to a tolerance, for these requirements.
         least_depth: Given a fitted equation, the least depth that holds all that is asked for.
         methods: The backends that may do it, in the order in which to try them.
         fixed: The limits that the user has set. Under `tol` only a tensor train has any.
         rtol: The most error that is allowed to the time steps, or to a linear solver.
     """
 
-    purpose: Purpose
+    requirements: FitRequirements
+    fit: Callable[[float], Equation]
     least_depth: Callable[[Equation], int]
     methods: tuple[str, ...]
     fixed: Truncation
@@ -42,6 +44,8 @@ class Attempt(Generic[Answer]):
         is_complete: Whether the truncation cut nothing off.
         unknowns: How many numbers the state held.
         warning: The backend's warning, if it does not trust the run.
+        inherited: For each watched array, the absolute error that comes with an initial state
+            which cannot be made again. No finer attempt reduces it.
     """
 
     result: Answer
@@ -50,6 +54,7 @@ class Attempt(Generic[Answer]):
     is_complete: bool
     unknowns: int
     warning: str = ""
+    inherited: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def states(self) -> Array | None:

@@ -99,11 +99,11 @@ def correlation(
     )
     origin = Origin.of(request, rho0)
     begin = inputs.start_time(request.equation, rho0, start)
-    purpose = run_over(begin, *delays)
+    requirements = run_over(begin, *delays)
     require_memory(64 * prod(shape), f"keeping {prod(shape):,} values", "ask for fewer `times`")
-    request.warn_of_faults((begin, begin + purpose.duration))
+    request.warn_of_faults((begin, begin + requirements.duration))
     if rho0 is None:  # a steady state has had all the time
-        purpose = replace(purpose, duration=inf)
+        requirements = replace(requirements, duration=inf)
 
     def attempt(
         fitted: Equation, truncation: Truncation, rtol: float
@@ -116,7 +116,7 @@ def correlation(
         facts = pathway.is_complete, pathway.unknowns, pathway.warning
         return Attempt((steady, pathway), watched, {"correlation": pathway.noise}, *facts)
 
-    outcome = request.run(attempt, purpose, FIRST_DEPTH)
+    outcome = request.run(attempt, requirements, FIRST_DEPTH)
     steady, pathway = outcome.attempt.result
     if steady:
         warn_of(steady)

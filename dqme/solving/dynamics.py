@@ -277,7 +277,12 @@ class _Dynamics:
             "start": self.start,
             "observables": numbers.static,
             "auxiliaries": matrices.static,
-            "truncation": vars(truncation),
+            "truncation": {
+                "n_max": truncation.n_max,
+                "depth": truncation.depth,
+                "rank": truncation.bond_dim,
+                "method": truncation.method,
+            },
             "rtol": rtol,
         }
         span = self.start, float(self.times[-1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dqme._support.jit import Array
 from dqme._support.progress import deadline
 from dqme._support.ranks import current_ranks
 from dqme.algebra import BathOperator, Equation, ObservableLike, StateLike, Superoperator
-from dqme.algebra.equation import Purpose
+from dqme.algebra.equation import FitRequirements
 from dqme.algebra.expressions import Expression
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Backend, State, registered
@@ -98,7 +99,7 @@ class SolverRequest:
             warn(fault)
 
     def run(
-        self, attempt: Attempter[Answer], purpose: Purpose, least_depth: int = 1
+        self, attempt: Attempter[Answer], requirements: FitRequirements, least_depth: int = 1
     ) -> Outcome[Answer]:
         """Return the one attempt that was asked for, or the first that meets `tol`."""
 
@@ -109,15 +110,16 @@ class SolverRequest:
         def first_depth(fitted: Equation) -> int:
             return max([least_depth, *(_depth(fitted.resolve(o)) for o in self._operators)])
 
-        purpose = replace(
-            purpose, after=self.after, refit=self._refit, counts_energy=self.counts_energy
+        requirements = replace(
+            requirements, after=self.after, refit=self._refit, counts_energy=self.counts_energy
         )
         rtol = self._rtol or DEFAULT_RTOL
         with deadline(self._time_limit):
             if self.tol is None:
-                outcome = self._single(guarded, self.equation.fitted_for(purpose, None), rtol)
+                outcome = self._single(guarded, self.equation.fitted_for(requirements, None), rtol)
             else:
-                task = Task(purpose, first_depth, self._methods, self._truncation, rtol)
+                fit = partial(self.equation.fitted_for, requirements)
+                task = Task(requirements, fit, first_depth, self._methods, self._truncation, rtol)
                 outcome = converge(self.equation, guarded, task, self.tol)
         if self.after:
             inputs.warn_if_other_baths(self.after, outcome.equation)
@@ -152,12 +154,12 @@ def _by_default(
     if saved and is_open:
         own = saved.truncation
         if (given.method == "mps") == (own.method == "mps"):
-            return replace(own, method=given.method, rank=given.rank or own.rank), None
+            return replace(own, method=given.method, bond_dim=given.bond_dim or own.bond_dim), None
         given = replace(given, n_max=own.n_max)
     if given.method == "mps":
         from dqme.backends.mps import is_small
 
-        return given, None if given.rank or is_small(equation, given.n_max) else DEFAULT_TOL
+        return given, None if given.bond_dim or is_small(equation, given.n_max) else DEFAULT_TOL
     is_endless = equation.can_refit or any(not b.is_fermionic for b in equation.dissipatons)
     return given, DEFAULT_TOL if is_endless and not given.limits else None
 
@@ -193,16 +195,16 @@ def _names_dissipatons(truncation: Truncation, operators: Iterable[object]) -> b
 def backend_for(truncation: Truncation) -> Backend:
     """Return the backend that stores the state as `truncation` says."""
     if truncation.method == "mps":
-        from dqme.backends.mps import TrainBackend
+        from dqme.backends.mps import MPSBackend
 
-        return TrainBackend()
+        return MPSBackend()
     return registered.get(truncation.method) or SparseBackend()
 
 
-def run_over(start: float, *delays: Array) -> Purpose:
-    """Return the purpose of a run from `start`, through each grid of `delays` in turn."""
+def run_over(start: float, *delays: Array) -> FitRequirements:
+    """Return the requirements of a run from `start`, through each grid of `delays` in turn."""
     first = min(grid[grid > 0].min(initial=np.inf) for grid in delays)
-    return Purpose(sum(grid[-1] for grid in delays), resolution=float(first), start=start)
+    return FitRequirements(sum(grid[-1] for grid in delays), resolution=float(first), start=start)
 
 
 def _depth(superoperator: Superoperator) -> int:

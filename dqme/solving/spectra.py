@@ -17,7 +17,7 @@ from dqme.algebra import (
     as_operator,
     rho,
 )
-from dqme.algebra.equation import Purpose
+from dqme.algebra.equation import FitRequirements
 from dqme.algebra.expressions import as_expression
 from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.algebra.matrices.interchange import is_matrix
@@ -198,7 +198,7 @@ def _spectrum(
         reduced = [m / (np.linalg.norm(m) or 1) for m in (state.auxiliary(), kicked.auxiliary())]
         return Attempt((found, steady, reduced), watched, noise, is_complete, found.unknowns)
 
-    outcome = request.run(attempt, Purpose(inf, tuple(grid)), FIRST_DEPTH)
+    outcome = request.run(attempt, FitRequirements(inf, tuple(grid)), FIRST_DEPTH)
     (values, residuals, noise, _), steady, reduced = outcome.attempt.result
     if steady:
         warn_of(steady)

@@ -11,7 +11,7 @@ from dqme._support.checks import real_number, warn
 from dqme._support.memory import require_memory
 from dqme._support.ranks import Communicator, collective, current_ranks
 from dqme.algebra import Equation, ObservableLike, Observables, StateLike
-from dqme.algebra.equation import Purpose
+from dqme.algebra.equation import FitRequirements
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.leaks import warn_if_cut_off
@@ -150,7 +150,7 @@ def steady_state(
         solved.append(fitted)
         return found
 
-    outcome = request.run(attempt, Purpose(inf), FIRST_DEPTH)
+    outcome = request.run(attempt, FitRequirements(inf), FIRST_DEPTH)
     state = outcome.attempt.result.state
     watched = outcome.attempt.watched
     warn_of(outcome.attempt.result)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqme.algebra.equation import Purpose
+from dqme.algebra.equation import FitRequirements
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.fitting.source import Source
 from dqme.models.refitting.lines import Lines
@@ -45,7 +45,7 @@ class Listener:
     Args:
         source: The bath.
         lines: The transitions that its coupling drives.
-        purpose: What the run asks.
+        requirements: What the run asks.
         potentials: The chemical potentials of all leads.
         ignores_shift: Whether Q² is a number, so that a constant in Im K does nothing.
     """
@@ -54,15 +54,15 @@ class Listener:
         self,
         source: Source,
         lines: Lines,
-        purpose: Purpose,
+        requirements: FitRequirements,
         potentials: list[float],
         ignores_shift: bool,
     ) -> None:
         self.source = source
         self.ignores_shift = ignores_shift
         self.response = response = source.response
-        self._duration = purpose.duration
-        self.is_stationary = purpose.duration == np.inf
+        self._duration = requirements.duration
+        self.is_stationary = requirements.duration == np.inf
         self._contours: dict[float, Contour] = {}
         self.centre = source.mu or 0.0
         temperature = source.temperature or 0.0
@@ -80,10 +80,12 @@ class Listener:
         reach = float(np.ptp([*lines.frequencies, *edge])) / (1 + response.is_paired)
         reach += (self.lines.spreads + widths).max()
         # A spectrum at a frequency far from the lines looks at times that short.
-        detunings = np.abs(np.subtract.outer(purpose.frequencies, lines.frequencies)).min(axis=1)
-        self._bandwidth = 3 * max(reach, 1 / purpose.resolution, *detunings)
+        detunings = np.abs(np.subtract.outer(requirements.frequencies, lines.frequencies)).min(
+            axis=1
+        )
+        self._bandwidth = 3 * max(reach, 1 / requirements.resolution, *detunings)
         self._energy = self._edge_width = None
-        if purpose.counts_energy:  # to which all frequencies contribute
+        if requirements.counts_energy:  # to which all frequencies contribute
             self._energy = max(reach, temperature)
             self._bandwidth = max(self._bandwidth, 3 * response.scale)
         if edge and self.is_stationary:

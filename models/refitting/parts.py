@@ -8,7 +8,7 @@ import numpy as np
 
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
-from dqme.algebra.equation import Purpose
+from dqme.algebra.equation import FitRequirements
 from dqme.models.baths import Bath
 from dqme.models.baths.base import Contact
 from dqme.models.fitting.decomposition import Decomposition
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 def refitted(
     system: Superoperator,
     parts: list[Part],
-    purpose: Purpose,
+    requirements: FitRequirements,
     tol: float | None,
     earlier: list[Part],
     is_open: bool,
@@ -43,7 +43,7 @@ def refitted(
     Args:
         system: The terms of the equation that no bath brings.
         parts: One part for each bath.
-        purpose: What the run asks.
+        requirements: What the run asks.
         tol: The error that the baths may cause, or None for the default.
         earlier: The parts of the state that the run starts from, if any.
         is_open: Whether the baths that allow it may change.
@@ -52,7 +52,7 @@ def refitted(
     corrections = []
     complaints = []
     error = 0.0
-    for owners, listener in _listeners(system, parts, purpose):
+    for owners, listener in _listeners(system, parts, requirements):
         if not (is_open and listener.source.can_refit):
             own = [b.decomposition for o, b in parts if o == owners[0] and b.decomposition]
             complaints.append(complaint(listener, own, is_new=False))
@@ -105,7 +105,7 @@ def _shift(response: Response, contact: Contact, frequency: float) -> float:
 
 
 def _listeners(
-    system: Superoperator, parts: list[Part], purpose: Purpose
+    system: Superoperator, parts: list[Part], requirements: FitRequirements
 ) -> Iterator[tuple[list[int], Listener]]:
     """Yield the places of baths that can share a fit, and what hears them."""
     groups: list[tuple[list[int], Source]] = []
@@ -126,12 +126,14 @@ def _listeners(
         for contact in baths[owner].contacts
         if source.response.is_paired
     ]
-    levels = SystemLevels(system, shifts, (purpose.start, purpose.start + purpose.duration))
+    levels = SystemLevels(
+        system, shifts, (requirements.start, requirements.start + requirements.duration)
+    )
     potentials = [source.mu for _, source in groups if source.mu is not None]
     for owners, source in groups:
         couplings = [c.operator for owner in owners for c in baths[owner].contacts]
         lines = merged([levels.lines(q) for q in couplings])
-        if len(lines.frequencies) and purpose.duration:
+        if len(lines.frequencies) and requirements.duration:
             squares = (q * q for q in couplings)
             ignores_shift = source.response.is_paired and not any(any(q.terms) for q in squares)
-            yield owners, Listener(source, lines, purpose, potentials, ignores_shift)
+            yield owners, Listener(source, lines, requirements, potentials, ignores_shift)

@@ -67,7 +67,7 @@ class Trials:
             return Trial(replace(fixed, depth=rung.depth), fineness)
 
         least = task.least_depth(equation)
-        duration = task.purpose.duration or inf
+        duration = task.requirements.duration or inf
         yield trial(next(ladder(equation, least, duration)))
         # Fast terms that cancel matter more than their importance says, up to about level three.
         slots = sum(1 + mode.is_fermionic for mode in equation.dissipatons)
@@ -126,7 +126,7 @@ class Trials:
 def _trains(equation: Equation, fixed: Truncation, tol: float) -> Iterator[Trial]:
     from dqme.backends.mps import is_small, refinements
 
-    if fixed.rank is None and is_small(equation, fixed.n_max):
+    if fixed.bond_dim is None and is_small(equation, fixed.n_max):
         yield Trial(fixed, inf, tol / 100)
     for place, (truncation, rtol) in enumerate(refinements(fixed, tol)):
         yield Trial(truncation, place, rtol)

@@ -11,7 +11,7 @@ from dqme._support.checks import warn
 from dqme._support.memory import TooLargeError
 from dqme._support.progress import TimeLimitError, agreed, status
 from dqme.algebra import Equation
-from dqme.backends.common.backend import Suspicion
+from dqme.backends.common.backend import TruncationWarning
 from dqme.compile.truncation import Truncation
 from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
 from dqme.solving.tolerance.estimates import Changes, Errors, relative
@@ -44,13 +44,13 @@ def converge(
     assert search.best is not None
     if not search.is_met:
         depth = deepest(search.best.truncation.depth)
-        rank = search.best.truncation.rank
+        rank = search.best.truncation.bond_dim
         place = f"at rank {rank} " if rank else f"at depth {depth:g} " if depth else ""
         warn(
             f"`tol={tol:g}` is not met: {place}the estimated error is {search.estimate:.2g}, "
             f"and {reason}"
         )
-    elif (warning := search.best.attempt.warning) and not isinstance(warning, Suspicion):
+    elif (warning := search.best.attempt.warning) and not isinstance(warning, TruncationWarning):
         warn(warning)
     return search.best
 
@@ -83,12 +83,12 @@ class _Refinement(Generic[Answer]):
     def refine(self, equation: Equation) -> None:
         """Try ever finer fits of the baths, until the answer has settled."""
         tol = self._tol
-        purpose = self._task.purpose
-        if not equation.can_refit or not purpose.refit:
-            self._offer(self._truncate(equation.fitted_for(purpose, tol), tol), may_end=True)
+        requirements = self._task.requirements
+        if not equation.can_refit or not requirements.refit:
+            self._offer(self._truncate(self._task.fit(tol), tol), may_end=True)
             return
         # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
-        least = 2 if purpose.resolution == np.inf and not purpose.frequencies else 1
+        least = 2 if requirements.resolution == np.inf and not requirements.frequencies else 1
         trusted = _CAUTION * tol
         finest = max(_FINEST_FIT * tol, 1e-10)
         aim = min(trusted * _FIT_STEP**least, 0.3)
@@ -97,7 +97,7 @@ class _Refinement(Generic[Answer]):
         outcome = None
         while reached > finest and not self.is_met:
             self._show("fitting the baths")
-            fitted = equation.fitted_for(purpose, aim)
+            fitted = self._task.fit(aim)
             if fitted.fit_error > reached / 1.5:  # as at the noise of a table
                 break
             # A fit knows its own error only roughly, and so its gain over the one before.

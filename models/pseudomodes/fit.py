@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from dqme.models.damped.response import Exponentials, Frequencies, imaginary_part, kernel
 from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.pseudomodes.response import Exponentials, Frequencies, imaginary_part, kernel
 
 _DIFFERENCE = 1e-6
 _RIDGE = 3e-4  # of the tolerance: keeps poles apart, and those that do not matter finite

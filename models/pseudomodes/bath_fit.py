@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dqme.models.damped.channels import Channels
-from dqme.models.damped.fit import FitProblem, Oscillators
-from dqme.models.damped.modes import Forcing
-from dqme.models.damped.response import Frequencies
-from dqme.models.damped.transitions import CouplingSpectrum
 from dqme.models.densities.arrays import Reals
+from dqme.models.pseudomodes.channels import Channels
+from dqme.models.pseudomodes.fit import FitProblem, Oscillators
+from dqme.models.pseudomodes.modes import Forcing
+from dqme.models.pseudomodes.response import Frequencies
+from dqme.models.pseudomodes.transitions import CouplingSpectrum
 
 _MOST_MODES = 10
 _WEAKEST_EFFECT = 0.1

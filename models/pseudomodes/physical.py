@@ -24,11 +24,11 @@ from dqme.algebra import (
 )
 from dqme.algebra.expressions import Expression, total
 from dqme.algebra.matrices.arrays import as_array, require_tensor_order
-from dqme.models.damped.bath import DampedBath
-from dqme.models.damped.bath_fit import BathFit
-from dqme.models.damped.lindblad import Jump
-from dqme.models.damped.modes import DampedModes, chopped
-from dqme.models.damped.response import imaginary_part
+from dqme.models.pseudomodes.bath import DampedBath
+from dqme.models.pseudomodes.bath_fit import BathFit
+from dqme.models.pseudomodes.lindblad import Jump
+from dqme.models.pseudomodes.modes import DampedModes, chopped
+from dqme.models.pseudomodes.response import imaginary_part
 
 
 @dataclass(frozen=True, eq=False, repr=False)

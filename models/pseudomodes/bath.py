@@ -7,17 +7,17 @@ from itertools import islice
 import numpy as np
 
 from dqme.algebra import Operator
-from dqme.models.damped.bath_fit import BathFit
-from dqme.models.damped.channels import Channels
-from dqme.models.damped.fit import Oscillators
-from dqme.models.damped.modes import (
+from dqme.models.densities.arrays import Reals
+from dqme.models.pseudomodes.bath_fit import BathFit
+from dqme.models.pseudomodes.channels import Channels
+from dqme.models.pseudomodes.fit import Oscillators
+from dqme.models.pseudomodes.modes import (
     DampedModes,
     Forcing,
     bosonic_modes,
     cutoff_errors,
     fermionic_modes,
 )
-from dqme.models.densities.arrays import Reals
 
 MOST_LEVELS = 64
 

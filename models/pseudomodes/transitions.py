@@ -14,8 +14,8 @@ import numpy as np
 from dqme._support.memory import require_memory
 from dqme.algebra import Mode, Monomial, Operator
 from dqme.algebra.scalars import is_number
-from dqme.models.damped.probes import PROBES, midpoints, term_sizes, values_at
 from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.pseudomodes.probes import PROBES, midpoints, term_sizes, values_at
 
 _MOST_STATES = 64
 _MOST_DRIVEN_STATES = 16

@@ -8,8 +8,8 @@ from scipy.linalg import eigvals, hessenberg
 from scipy.special import gammainc
 
 from dqme.algebra import Operator
-from dqme.models.damped.fit import Oscillators, decay_sum, noise_strength
 from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.pseudomodes.fit import Oscillators, decay_sum, noise_strength
 
 _NEGLIGIBLE = 1e-12
 _MOST_MIRRORED_ZEROS = 6

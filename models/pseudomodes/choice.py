@@ -11,13 +11,13 @@ from dqme._support.checks import listed, real_number, warn, whole_number
 from dqme.algebra import Equation, Mode, Operator
 from dqme.algebra.expressions import total
 from dqme.algebra.modes import as_mode
-from dqme.models.damped.bath import MOST_LEVELS, damped_bath
-from dqme.models.damped.bath_fit import BathFit, fit_bath, line_widths
-from dqme.models.damped.channels import Channels, channels
-from dqme.models.damped.lindblad import Jump, lindblad_form
-from dqme.models.damped.physical import PhysicalModel, describe, mode_names
-from dqme.models.damped.probes import term_sizes
-from dqme.models.damped.transitions import CouplingSpectrum, transitions
+from dqme.models.pseudomodes.bath import MOST_LEVELS, damped_bath
+from dqme.models.pseudomodes.bath_fit import BathFit, fit_bath, line_widths
+from dqme.models.pseudomodes.channels import Channels, channels
+from dqme.models.pseudomodes.lindblad import Jump, lindblad_form
+from dqme.models.pseudomodes.physical import PhysicalModel, describe, mode_names
+from dqme.models.pseudomodes.probes import term_sizes
+from dqme.models.pseudomodes.transitions import CouplingSpectrum, transitions
 
 ModeCounts = int | Sequence[int | None] | None
 """The number of damped modes: one number for every bath, or a list with one for each."""

@@ -11,9 +11,9 @@ from dqme.algebra import Mode, Operator, commutator
 from dqme.algebra.expressions import total
 from dqme.models.baths import Bath, BosonBath, CorrelatedBath, FermionBath
 from dqme.models.baths.exchange import ExchangeBath
-from dqme.models.damped.probes import term_sizes
-from dqme.models.damped.response import Exponentials, imaginary_part
 from dqme.models.densities.arrays import Complexes
+from dqme.models.pseudomodes.probes import term_sizes
+from dqme.models.pseudomodes.response import Exponentials, imaginary_part
 
 _ROUND_OFF = 1e-9
 

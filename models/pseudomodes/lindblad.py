@@ -13,8 +13,8 @@ from dqme.algebra.coefficients import is_round_off
 from dqme.algebra.monomials import adjoint
 from dqme.algebra.scalars import as_coefficient, is_number, multiply, to_sympy
 from dqme.models.baths.exchange import ExchangeBath
-from dqme.models.damped.probes import probed
 from dqme.models.embedding import embed
+from dqme.models.pseudomodes.probes import probed
 
 _CURE = "`dilated_trotter` takes any equation"
 _ROUND_OFF = 1e-10

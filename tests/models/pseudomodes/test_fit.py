@@ -5,10 +5,10 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 from dqme import Fermion, Spin, t
-from dqme.models.damped.fit import Oscillators
-from dqme.models.damped.modes import Forcing, bosonic_modes, fermionic_modes
-from dqme.models.damped.response import kernel
-from dqme.models.damped.transitions import transitions
+from dqme.models.pseudomodes.fit import Oscillators
+from dqme.models.pseudomodes.modes import Forcing, bosonic_modes, fermionic_modes
+from dqme.models.pseudomodes.response import kernel
+from dqme.models.pseudomodes.transitions import transitions
 
 s = Spin("s")
 c = Fermion("c")
