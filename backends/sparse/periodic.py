@@ -15,9 +15,9 @@ from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme._support.progress import check_deadline
 from dqme.algebra import Equation
+from dqme.backends.common.backend import Stationary
 from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.propagation import propagate
-from dqme.backends.sparse.steady import Stationary
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.local.space import SystemSpace
@@ -54,7 +54,18 @@ def periodic_state(
                 "or with a decoupled level. Choose the state that the run starts from with `rho0`"
             )
         error = max(error, distance)
-    return Stationary(state, np.zeros(0), np.zeros(0), error, False, len(state.values))
+    return Stationary(
+        state,
+        np.zeros(0),
+        np.zeros(0),
+        error,
+        False,
+        len(state.values),
+        state.auxiliary(),
+        error,
+        basis.is_complete,
+        start is None,
+    )
 
 
 def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, float]:

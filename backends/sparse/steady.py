@@ -8,7 +8,8 @@ import numpy as np
 from dqme._support.jit import Array
 from dqme._support.ranks import ALONE, Ranks
 from dqme.algebra import Equation, Superoperator
-from dqme.backends.sparse.solver import SparseEvolution
+from dqme.backends.common.backend import Stationary
+from dqme.backends.sparse.evolution import SparseEvolution
 from dqme.backends.sparse.stationary.resolvent import Resolvent
 from dqme.backends.sparse.stationary.response import response
 from dqme.backends.sparse.stationary.transient import Transient, transient
@@ -16,31 +17,13 @@ from dqme.backends.sparse.stationary.unknowns import Hierarchy, Unknowns
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import SystemSpace
 
+__all__ = ["LaplaceValues", "Stationary", "stationary", "transform"]
+
 _VANISHED = 1e-7  # a random start holds less of a second steady state once in 1e14 tries
 _NOISE = 1e-13
 # For which a run in time saves more than it costs.
 _FEWEST_UNKNOWNS = 300
 _FEWEST_SHIFTS = 4
-
-
-class Stationary(NamedTuple):
-    """The solution of 𝓛ρ̃ = 0.
-
-    Attributes:
-        state: ρ̃.
-        values: The value of each observable.
-        noise: What round-off may have cost each.
-        round_off: What it has cost the reduced state.
-        repels: Whether growth outweighs decay.
-        unknowns: How many there were.
-    """
-
-    state: HierarchyState
-    values: Array
-    noise: Array
-    round_off: float
-    repels: bool
-    unknowns: int
 
 
 class LaplaceValues(NamedTuple):
@@ -81,13 +64,18 @@ def stationary(
     if not is_unique:
         _require_unique(resolvent)
     vector, error = _refined(resolvent)
+    state = unknowns.state(vector)
     return Stationary(
-        unknowns.state(vector),
+        state,
         ranks.total(np.array([w @ vector for w in weights])),
         (_NOISE + error) * np.array([ranks.norm(w) for w in weights]),
         error,
         resolvent.growth > _NOISE * resolvent.rate,
         unknowns.count,
+        state.auxiliary(),
+        error,
+        basis.is_complete,
+        start is None or is_unique,
     )
 
 

@@ -1,6 +1,7 @@
 """The periodic state of a driven equation, and means over its period."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.common import inputs
+from dqme.backends.common.backend import Backend, Stationary, SteadyProblem
 from dqme.backends.common.drives import evaluator, find_panels
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import follow
+from dqme.backends.common.stationary import solve_steady
 from dqme.backends.sparse.matrix import sparse_matrix
-from dqme.backends.sparse.periodic import RTOL, periodic_state
-from dqme.backends.sparse.solver import SparseEvolution
-from dqme.backends.sparse.steady import Stationary, stationary
+from dqme.backends.sparse.periodic import RTOL
+from dqme.backends.sparse.solver import SparseBackend
 from dqme.compile.fock import FockBasis, HierarchyState
 
 _MISMATCH = 1e-6  # of a drive with itself a period later
@@ -46,24 +48,36 @@ def over_a_period(
     start: HierarchyState | None,
     period: float,
 ) -> Stationary:
-    """Return the periodic state, with each observable's value at t = 0 and its mean as `values`."""
-    if drives := inputs.drives(equation.rhs):
-        found = periodic_state(equation, basis, start, period)
-        found = found._replace(repels=not equation.dissipatons and _grows(equation, period))
-    else:
-        found = stationary(equation, basis, [], start)
+    """Return `solve_periodic` on the sparse backend."""
+    truncation = HierarchyState.from_matrix(equation, basis, np.ones(1)).truncation
+    problem = SteadyProblem(equation, truncation, observables, RTOL, start, period)
+    return solve_periodic(SparseBackend(), problem)
+
+
+def solve_periodic(backend: Backend, problem: SteadyProblem) -> Stationary:
+    """Return the periodic state, with each observable's value at t = 0 and its mean as `values`.
+
+    The observables may depend on the time.
+    """
+    equation = problem.equation
+    observables = problem.observables
+    period = problem.period
+    assert period is not None
+    readings = Readings(observables)
+    found = solve_steady(backend, replace(problem, observables=readings.static))
+    if (drives := inputs.drives(equation.rhs)) and not equation.dissipatons:
+        found = found._replace(repels=_grows(equation, period))
     if not observables:
         return found
-    readings = Readings(observables)
     drives = list(dict.fromkeys(drives + [f for o in observables for f in inputs.drives(o)]))
     panels = list(pairwise(find_panels(drives, 0.0, period).edges))
     pieces = 1
     means = np.inf
     while True:
         times, weights = _quadrature(panels, pieces)
-        run = SparseEvolution(equation, found.state, readings.static, [])
-        values = np.array(readings.combined(follow(run, 0.0, times, RTOL), times))
-        noise = np.array(readings.errors((RTOL + found.round_off) * run.sensitivities, times))
+        run = backend.evolution(equation, found.state, readings.static, [])
+        values = np.array(readings.combined(follow(run, 0.0, times, problem.rtol), times))
+        noise = np.array(readings.errors(problem.rtol * run.sensitivities + found.noise, times))
         change = abs(values @ weights / period - means)
         means = values @ weights / period
         if (change <= 10 * noise).all() or (pieces := 2 * pieces) > _MOST_PIECES:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme._support.progress import check_deadline
-from dqme.backends.sparse.solver import SparseEvolution
+from dqme.backends.sparse.evolution import SparseEvolution
 from dqme.compile.fock import HierarchyState
 
 # Gauss's rule on so many points integrates so many radians to 1e-13.
@@ -41,7 +41,7 @@ def transient(
     Args:
         evolution: x(t), with the one number to transform.
         vector_of: Gives the unknowns of a state.
-        shifts: The s, with real parts that are equal and not positive.
+        shifts: The s, with real parts that are not positive.
         fastest: A bound on the eigenvalues of 𝓛.
         rtol: The error allowed, relative to x(0).
     """
@@ -64,6 +64,6 @@ def transient(
         panels = zip(starts, np.concatenate(samples)[:-1].reshape(count, _POINTS), strict=False)
         values = sum((np.exp(shifts * start) * (rule @ row) for start, row in panels), found.values)
         found = Transient(values, starts[-1], rest)
-        if np.linalg.norm(rest) * np.exp(shifts[0].real * found.time) < rtol * size:
+        if np.linalg.norm(rest) * np.exp(shifts.real.max() * found.time) < rtol * size:
             break
     return found

@@ -1,0 +1,110 @@
+"""The evolution of the sparse backend."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+
+import numpy as np
+
+from dqme._support.jit import Array
+from dqme._support.ranks import ALONE, Ranks
+from dqme.algebra import Equation, Superoperator
+from dqme.algebra.drives import NotRealError
+from dqme.backends.common.backend import State, Stride
+from dqme.backends.sparse.distributed.generator import SharedGenerator
+from dqme.backends.sparse.distributed.states import localised, own_nodes, published
+from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.sparse.operator.selection import fastest_generator
+from dqme.backends.sparse.propagation import propagate
+from dqme.compile.fock import HierarchyState, readout
+from dqme.compile.local.space import SystemSpace
+
+_ROUND_OFF = 1e-13
+
+
+class SparseEvolution:
+    """A hierarchy on its way through time, in the real coordinates of a `Generator`.
+
+    Each of the `ranks` holds its own nodes, and gets all values.
+    """
+
+    reached: Mapping[str, object] = MappingProxyType({})
+    warning = ""
+
+    def __init__(
+        self,
+        equation: Equation,
+        state: HierarchyState,
+        numbers: Sequence[Superoperator],
+        matrices: Sequence[Superoperator],
+        ranks: Ranks = ALONE,
+    ) -> None:
+        space = SystemSpace(equation.system_modes)
+        basis = state.basis
+        self._readouts = [readout.expectation(s, space, basis) for s in numbers]
+        self._readouts += [readout.auxiliary(s, space, basis) for s in matrices]
+        self._equation = equation
+        self._ranks = ranks
+        self.is_complete = basis.is_complete
+        self._set_up(equation.with_real_drives(), state)
+
+    def _set_up(self, equation: Equation, state: HierarchyState) -> None:
+        ranks = self._ranks
+        basis = state.basis
+        readouts = self._readouts
+        is_zero = ranks.size == 1 and not state.values.any()  # a generator needs a seed
+        if ranks.size > 1:
+            nodes = own_nodes(equation, basis, ranks)
+            state = localised(state, nodes, ranks)
+            readouts = [whole.within(nodes, state.space.dimension**2) for whole in readouts]
+            generator: Generator = SharedGenerator(equation, state, ranks)
+        else:
+            seed = HierarchyState.from_matrix(equation, basis, np.ones(1)) if is_zero else state
+            generator = fastest_generator(equation, seed)
+        self._generator = generator
+        self._time = state.time
+        self._weights = weights = generator.weights(readouts)
+        self._vector = np.zeros(generator.size) if is_zero else generator.vector(state)
+        self.unknowns = int(ranks.total(generator.size))
+        squares = np.bincount(weights.row, abs(weights.data) ** 2, weights.shape[0])
+        self.sensitivities = np.sqrt(ranks.total(squares.astype(float)))
+
+    def advance(self, start: float, times: Array, rtol: float) -> Iterator[Stride]:
+        """Go from `start` through `times`, erring by `rtol` in all."""
+        self._ranks.require_same("`times`", np.append(start, times))
+        self._time = start
+        end = times[-1]
+        try:
+            arguments = self._generator, self._vector, times, self._weights
+            for step in propagate(*arguments, start=start, rtol=rtol):
+                self._time = float(step.time)
+                self._vector = step.vector
+                times = times[len(step.samples) :]
+                yield Stride(self._time, step.samples)
+        except NotRealError:
+            self._set_up(self._equation, self.state())
+            yield from self.advance(self._time, times, rtol)
+        if self._time != end:  # it has diverged
+            self._vector = np.full_like(self._vector, np.nan)
+
+    def state(self) -> HierarchyState:
+        """Return the state after the latest stride, or this rank's share of it."""
+        state = self._generator.state(self._vector)
+        state = replace(state, equation=self._equation, time=self._time)
+        return published(state, self._ranks) if self._ranks.size > 1 else state
+
+    def restart(self, state: State) -> bool:
+        """Start again from `state` if the same coordinates can hold it, which saves the set-up."""
+        assert isinstance(state, HierarchyState)
+        try:
+            vector = self._generator.vector(state)
+        except ValueError:  # it lies out of reach
+            return False
+        # Coordinates that were made for Hermitian states do not give any other back.
+        held = self._generator.state(vector)
+        misfit = (held.values - state.at(held.indices)) / self._generator.scale(held.indices)
+        if not np.linalg.norm(misfit) <= _ROUND_OFF * np.linalg.norm(vector):
+            return False
+        self._vector = vector
+        self._time = state.time
+        return True
