@@ -23,6 +23,8 @@ TimeFunction: TypeAlias = Callable[[float], complex]
 Interpolation: TypeAlias = Literal["cubic", "linear", "step"]
 
 _COMPLEX_PARTS = sp.conjugate, sp.re, sp.im, sp.Abs, sp.arg
+_SPOT_CHECKS = 4  # times at which a call with an array is compared with calls one by one
+_SAME_VALUE = 1e-12  # relative: NumPy's functions round otherwise on arrays
 
 
 class SampledPulse:
@@ -79,19 +81,28 @@ _serials = count()
 
 
 class Signal(sp.Atom):  # type: ignore[misc]
-    """A callable as a leaf of a SymPy expression. Equal signals have the very same callable."""
+    """A callable as a leaf of a SymPy expression. Equal signals have the very same callable.
 
-    __slots__ = ("__weakref__", "function", "name", "serial")
+    Attributes:
+        function: The callable.
+        name: What it is called in print.
+        breakpoints: The times at which the user says that it jumps or has a narrow feature.
+    """
 
-    def __new__(cls, function: Callable[..., Any], name: str) -> Any:
-        """Return the one signal of `function` under `name`."""
+    __slots__ = ("__weakref__", "breakpoints", "function", "name", "serial")
+
+    def __new__(
+        cls, function: Callable[..., Any], name: str, breakpoints: tuple[float, ...] = ()
+    ) -> Any:
+        """Return the one signal of `function` with this `name` and these `breakpoints`."""
         # Each look-up of a bound method makes a new object.
         parts = (function.__self__, function.__func__) if inspect.ismethod(function) else None
-        key = (*map(id, parts or (function, None)), name)
+        key = (*map(id, parts or (function, None)), name, breakpoints)
         if (signal := _signals.get(key)) is None:
             signal = _signals[key] = super().__new__(cls)
             signal.function = function
             signal.name = name
+            signal.breakpoints = breakpoints
             signal.serial = next(_serials)
         return signal
 
@@ -99,7 +110,9 @@ class Signal(sp.Atom):  # type: ignore[misc]
         return (self.serial,)
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
-        return Signal, (self.function, self.name)
+        if self.breakpoints:
+            return Signal, (self.function, self.name, self.breakpoints)
+        return Signal, (self.function, self.name)  # as the digests in stored sweeps have it
 
     def _sympystr(self, printer: object) -> str:
         return str(self.name)
@@ -110,7 +123,7 @@ class Signal(sp.Atom):  # type: ignore[misc]
         if isinstance(self.function, SampledPulse | _TakenAsReal):
             return self.function(times)
         flat = times.ravel()
-        values = self._all_at_once(flat) if flat.size > 4 else None
+        values = self._all_at_once(flat) if flat.size > _SPOT_CHECKS else None
         if values is None:
             values = np.array([self._value(time) for time in flat.tolist()], dtype=complex)
         return (values if values.imag.any() else values.real).reshape(times.shape)
@@ -138,7 +151,8 @@ class Signal(sp.Atom):  # type: ignore[misc]
             return None
         spots = [0, len(times) // 2, -1, int(abs(values).argmax())]
         singles = [self._value(time) for time in times[spots].tolist()]
-        return values if abs(values[spots] - singles).max() <= 1e-12 * abs(values).max() else None
+        mismatch = abs(values[spots] - singles).max()
+        return values if mismatch <= _SAME_VALUE * abs(values).max() else None
 
 
 class Drive(sp.Function):  # type: ignore[misc]
@@ -186,6 +200,7 @@ def drive(
     *,
     interpolation: Interpolation = "cubic",
     name: str | None = None,
+    breakpoints: ArrayLike = (),
 ) -> sp.Expr:
     """Return a Python function or a sampled pulse as a coefficient f(t).
 
@@ -199,6 +214,9 @@ def drive(
             the next time. Steps take one more time than samples, or else the last step is as long
             as the one before it.
         name: What to call the drive in print.
+        breakpoints: The times at which a function jumps, has a kink, or peaks. A function is
+            sampled all over the run and closely around each output time, so only a short pulse
+            far from any output time needs them.
 
     Examples:
         >>> import dqme, math
@@ -209,7 +227,10 @@ def drive(
         >>> (pulse * s.x).subs({dqme.t: 2.5})
         0.5 s.x
     """
+    named = real_array(breakpoints, "breakpoints") if np.size(breakpoints) else np.zeros(0)
     if not callable(source):
+        if len(named):
+            raise TypeError("`breakpoints` go with a function; those of samples are their `times`")
         return Drive(Signal(_sampled(source, times, interpolation), name or "pulse"), t)
     if times is not None:
         raise TypeError("`times` must come with samples, but `source` is a function")
@@ -226,7 +247,7 @@ def drive(
             f"a drive must be a function of the time alone, but `{name}` takes "
             f"{inspect.signature(source)}; fix the other arguments with a `lambda`"
         ) from None
-    return Drive(Signal(source, name), t)
+    return Drive(Signal(source, name, tuple(np.unique(named).tolist())), t)
 
 
 def _sampled(samples: Any, times: ArrayLike | None, interpolation: str) -> SampledPulse:
@@ -257,9 +278,12 @@ def python_functions(coefficients: Iterable[Coefficient]) -> list[Callable[..., 
     """Return the callables in `coefficients`, whose names do not tell whether they have changed."""
     found = {}
     for coefficient in coefficients:
-        for node in () if is_plain(coefficient) else sp.preorder_traversal(coefficient):
-            function = node.function if isinstance(node, Signal) else getattr(node, "_imp_", None)
-            if function is not None:
+        for part in () if is_plain(coefficient) else sp.preorder_traversal(coefficient):
+            if isinstance(part, Signal) and part.breakpoints:
+                found[id(part)] = part.values  # a method, whose digest has the breakpoints too
+            elif isinstance(part, Signal):
+                found[id(part.function)] = part.function
+            elif (function := getattr(part, "_imp_", None)) is not None:
                 found[id(function)] = function
     return list(found.values())
 
@@ -272,17 +296,23 @@ def real_stand_ins(coefficients: Iterable[Coefficient]) -> dict[Signal, Signal]:
     formulas = sp.Tuple(*(c for c in coefficients if not is_plain(c) and c.has(Signal)))
     signals = formulas.atoms(Signal) - sp.Tuple(*formulas.atoms(*_COMPLEX_PARTS)).atoms(Signal)
     functions = (signal for signal in signals if not isinstance(signal.function, SampledPulse))
-    return {signal: Signal(_TakenAsReal(signal), signal.name) for signal in functions}
+    return {f: Signal(_TakenAsReal(f), f.name, f.breakpoints) for f in functions}
 
 
-def sample_times(coefficients: Iterable[Coefficient]) -> NDArray[np.float64]:
-    """Return the sorted times at which a sampled pulse passes from one polynomial to the next."""
+def known_breakpoints(
+    coefficients: Iterable[Coefficient], *, of_samples: bool = True
+) -> NDArray[np.float64]:
+    """Return the breakpoints of functions, sorted, with or without the times `of_samples`."""
     found = [np.zeros(0)]
     for call in set().union(*(c.atoms(Drive) for c in coefficients if not is_plain(c))):
-        pulse = call.args[0].function
-        time = call.args[1]
-        if isinstance(pulse, SampledPulse) and time.free_symbols == {t} and time.is_polynomial(t):
+        signal, time = call.args
+        is_pulse = of_samples and isinstance(signal.function, SampledPulse)
+        own = signal.function.times if is_pulse else np.array(signal.breakpoints)
+        if len(own) and time.free_symbols == {t} and time.is_polynomial(t):
             *higher, speed, offset = sp.Poly(time, t).all_coeffs()
             if not higher:
-                found.append((pulse.times - float(offset)) / float(speed))
+                found.append((own - float(offset)) / float(speed))
     return np.unique(np.concatenate(found))
+
+
+sample_times = known_breakpoints

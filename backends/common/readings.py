@@ -9,7 +9,7 @@ from dqme._support.jit import Array
 from dqme.algebra import Superoperator
 from dqme.algebra.coefficients import split_time
 from dqme.algebra.expressions import total
-from dqme.backends.common.drives import evaluator
+from dqme.algebra.sampling import evaluator
 
 
 class Readings:

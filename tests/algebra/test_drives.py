@@ -9,7 +9,7 @@ from scipy.integrate import quad
 import dqme
 from dqme.algebra import drive, t
 from dqme.algebra.coefficients import numeric_function
-from dqme.algebra.drives import python_functions, sample_times
+from dqme.algebra.drives import known_breakpoints, python_functions
 
 s = dqme.Spin("s")
 TIMES = np.linspace(0, 3, 7)
@@ -65,7 +65,7 @@ def test_samples_are_interpolated_and_vanish_outside():
     for edges in ([0, 1], [0, 1, 2]):
         steps = drive([5, 7], edges, interpolation="step")
         np.testing.assert_allclose(values(steps, [0, 0.9, 1, 1.9, 2.1]), [5, 5, 7, 7, 0])
-    np.testing.assert_allclose(sample_times([2 * linear.subs(t, 2 * t - 1), 1.0]), [0.5, 1, 2])
+    np.testing.assert_allclose(known_breakpoints([2 * linear.subs(t, 2 * t - 1), 1.0]), [0.5, 1, 2])
 
 
 def test_drives_survive_a_pickle_and_show_their_functions():

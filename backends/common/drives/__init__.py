@@ -1,7 +1,5 @@
-"""The functions of time in an equation: their values, their features, and polynomials for them."""
+"""The earlier place of `dqme.algebra.sampling`."""
 
-from dqme.backends.common.drives.landmarks import find_period
-from dqme.backends.common.drives.panels import Panels, find_panels
-from dqme.backends.common.drives.values import evaluator
+from dqme.algebra.sampling import Panels, evaluator, find_panels, find_period
 
 __all__ = ["Panels", "evaluator", "find_panels", "find_period"]

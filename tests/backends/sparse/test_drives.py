@@ -8,7 +8,7 @@ from sympy.utilities.lambdify import implemented_function
 
 import dqme
 from dqme import t
-from dqme.backends.common.drives import find_panels, find_period
+from dqme.algebra.sampling import find_panels, find_period
 from dqme.compile.local.merging import fewest_drives
 from dqme.compile.local.products import driven_products
 from tests.backends.sparse.equations import count_products, spin_bath

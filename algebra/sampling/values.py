@@ -4,26 +4,38 @@ from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from itertools import zip_longest
 from math import inf, sqrt
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike, NDArray
 from sympy.core.cache import cacheit
 
-from dqme._support.jit import Array
 from dqme.algebra.bundles import unbundled
 from dqme.algebra.coefficients import numeric_function, t
 
-_UNDERFLOW = 750
+Array: TypeAlias = NDArray[Any]
+Evaluator: TypeAlias = Callable[[ArrayLike], Array]
+"""A function from times to one row of complex values for each drive."""
+
+_UNDERFLOW = 750  # exp(−750) is 0 in floats
+_ROUND_OFF = 1e-15
+_SMALLEST_TIME = 1e-100  # stands in for t = 0 at a gap, and its square is still a float
 
 ELEMENTARY: dict[type, np.ufunc] = {
-    **{sp.Add: np.add, sp.Mul: np.multiply, sp.Pow: np.power},
-    **{sp.exp: np.exp, sp.sin: np.sin, sp.cos: np.cos, sp.cosh: np.cosh, sp.tanh: np.tanh},
+    sp.Add: np.add,
+    sp.Mul: np.multiply,
+    sp.Pow: np.power,
+    sp.exp: np.exp,
+    sp.sin: np.sin,
+    sp.cos: np.cos,
+    sp.cosh: np.cosh,
+    sp.tanh: np.tanh,
 }
 """The operations of most pulses. Each has its narrow features where an argument is 0 or turns."""
 
 
-def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
+def evaluator(drives: Sequence[sp.Expr]) -> Evaluator:
     """Return a function from a time, or a list of them, to one row of values for each drive.
 
     Summands that differ only in when they are switched on and off are added up beforehand, and
@@ -34,19 +46,19 @@ def evaluator(drives: Sequence[sp.Expr]) -> Callable[[Any], Array]:
         for summand in sp.Add.make_args(unbundled(drive)):
             shape, on, off, height = _windowed(summand)
             windows.setdefault((row, shape), []).append((on, off, height))
-    parts = [(row, _patient(shape), *_staircase(own)) for (row, shape), own in windows.items()]
+    parts = [(row, _tolerant(shape), *_staircase(own)) for (row, shape), own in windows.items()]
 
     def evaluate(times: Any) -> Array:
         flat = np.ravel(times).astype(float)
         order = np.argsort(flat, kind="stable")
-        flat, rows = flat[order], np.zeros((len(drives), len(flat)), dtype=complex)
+        flat = flat[order]
+        rows = np.zeros((len(drives), len(flat)), dtype=complex)
         for row, shape, switches, levels in parts:
             cuts = flat.searchsorted(switches)
             heights = levels.repeat(np.diff(cuts))
             if len(inside := heights.nonzero()[0]):
-                rows[row, order[cuts[0] + inside]] += heights[inside] * shape(
-                    flat[cuts[0] + inside]
-                )
+                places = cuts[0] + inside
+                rows[row, order[places]] += heights[inside] * shape(flat[places])
         return rows.reshape(len(drives), *np.shape(times))
 
     return evaluate
@@ -71,7 +83,7 @@ def _windowed(summand: sp.Expr) -> tuple[sp.Expr, float, float, complex]:
             exponent = polynomial(factor.args[0]) if isinstance(factor, sp.exp) else None
             if exponent and len(exponent) == 3 and exponent[2] < 0:  # a Gaussian soon underflows
                 centre = -exponent[1] / 2 / exponent[2]
-                peak = exponent[0] + exponent[1] * centre / 2 + 1e-14 * abs(exponent[0])
+                peak = exponent[0] + exponent[1] * centre / 2 + 10 * _ROUND_OFF * abs(exponent[0])
                 reach = sqrt(max(peak + _UNDERFLOW, 0) / -exponent[2])
                 on = max(on, centre - reach)
                 off = min(off, centre + reach)
@@ -97,13 +109,13 @@ def _staircase(windows: list[tuple[float, float, complex]]) -> tuple[Array, Arra
     changes = np.append(heights, -heights)
     order = np.argsort(switches, kind="stable")
     levels = changes[order].cumsum()[:-1]
-    levels[abs(levels) < 1e-15 * abs(heights).max()] = 0
+    levels[abs(levels) < _ROUND_OFF * abs(heights).max()] = 0
     used = np.flatnonzero(levels)
     first, last = (used[0], used[-1] + 1) if len(used) else (0, 0)
     return switches[order][first : last + 1], levels[first:last]
 
 
-def _patient(shape: sp.Expr) -> Callable[[Array], Any]:
+def _tolerant(shape: sp.Expr) -> Callable[[Array], Any]:
     """Cope with a user's function that takes no arrays, and with a gap like that of sin(t)/t."""
     formula = _elementary(shape)
     general = cache(lambda: numeric_function([shape], [t]))
@@ -124,7 +136,7 @@ def _patient(shape: sp.Expr) -> Callable[[Array], Any]:
             ) from None
         except (TypeError, ValueError):
             if np.ndim(times) == 0:
-                return function(times + 2 * np.spacing(max(abs(times), 1e-100)))
+                return function(times + 2 * np.spacing(max(abs(times), _SMALLEST_TIME)))
         if len(times) == 1:
             return evaluate(times[0])
         return np.hstack([evaluate(half) for half in np.array_split(times, 2)])
