@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
@@ -19,7 +19,7 @@ from dqme.algebra.coefficients import refuse_unbound
 from dqme.backends.circuits.angles import bound_step
 from dqme.backends.circuits.qasm import to_qasm
 from dqme.backends.circuits.readout import Readout, Runs
-from dqme.backends.circuits.resources import Odds, Resources
+from dqme.backends.circuits.resources import Resources, SuccessProbability
 from dqme.backends.circuits.running.layout import device_resources
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Schedule
@@ -35,8 +35,9 @@ _MOST_STEPS = 10**14  # beyond that, floats cannot tell the times of the steps a
 class Program(ABC):
     """A state preparation and `steps` time steps. The data qubits come first, the ancillas last.
 
-    `reset_trotter`, `dilated_trotter` and `lcu_trotter` make programs. A new method subclasses
-    `StepMethod` or `DirectProgram`, from `dqme.backends.circuits`.
+    The gates may depend on the initial state, and may differ from step to step: `schedule` alone
+    says what runs up to each time. A new method subclasses `StepMethod` or `DirectProgram`, from
+    `dqme.backends.circuits`.
 
     Attributes:
         method: The name of the function that made the program.
@@ -44,7 +45,8 @@ class Program(ABC):
         labels: What each data qubit holds.
         steps: The number of time steps.
         preparation: The gates that make the initial state from |0…0⟩.
-        time_step: The gates of one step.
+        time_step: The step that is repeated. It has no blocks if the steps differ.
+        step_times: The time at which each step ends, or None if all have the length `dt`.
         epsilon: The ε of `lcu_trotter`, or None.
         rounds: The rounds of amplitude amplification, or None.
         note: Advice on using the program.
@@ -66,6 +68,7 @@ class Program(ABC):
     steps: int
     preparation: QuantumCircuit
     time_step: Step
+    step_times: tuple[float, ...] | None = None
     epsilon: float | None = None
     rounds: int | None = None
     note: str = ""
@@ -79,9 +82,15 @@ class Program(ABC):
     def schedule(self, steps: int) -> Schedule:
         """Return the preparation and the first `steps` steps, not unrolled."""
 
-    @abstractmethod
     def rebuilt(self, steps: int, epsilon: float | None = None) -> "Program":
-        """Return the same evolution by the same method in `steps` steps, at `epsilon` if given."""
+        """Return the same evolution by the same method in `steps` steps, at `epsilon` if given.
+
+        Raises:
+            ValueError: If the method has no time step to choose.
+        """
+        raise ValueError(
+            f"{self.method} has no time step to change; for a smaller error lower its `tol`"
+        )
 
     @abstractmethod
     def readout(self, observables: Observables, *, times: ArrayLike | None = None) -> Readout:
@@ -89,7 +98,7 @@ class Program(ABC):
 
         Args:
             observables: Operators by name.
-            times: Increasing multiples of `dt`; by default the last time only.
+            times: Increasing times at which steps end; by default the last time only.
 
         Raises:
             ValueError: If a time is not that of a step, or an observable acts on an unknown mode.
@@ -106,11 +115,11 @@ class Program(ABC):
         """Return what the gates give after each of `stops` steps, without shots."""
 
     @abstractmethod
-    def odds(self, steps: int) -> Odds:
+    def odds(self, steps: int) -> SuccessProbability:
         """Return how likely a run of `steps` steps is to succeed, and to measure something."""
 
     def with_odds(self, simulate: bool | None) -> Self:
-        """Return the program with its `odds` simulated, if asked to or if that is affordable."""
+        """Return the program with its success probability simulated, if asked to or affordable."""
         return self
 
     def warn_if_unreliable(self, method: str | None) -> None:  # noqa: B027 (optional)
@@ -118,7 +127,7 @@ class Program(ABC):
 
     @property
     def dt(self) -> float:
-        """The length of a step."""
+        """The length of a step, or the mean length if there are `step_times`."""
         return self.time_step.dt
 
     @cached_property
@@ -179,7 +188,7 @@ class Program(ABC):
         """
         error = real_number(error, "error", "positive")
         run = self.schedule(self.steps)
-        odds = self.with_odds(simulate).odds(self.steps)
+        success = self.with_odds(simulate).odds(self.steps)
         gates = run.count_ops()
         return Resources(
             qubits=run.num_qubits,
@@ -191,10 +200,10 @@ class Program(ABC):
             measurements=run.num_measurements,
             resets=gates["reset"],
             depth=run.depth(),
-            log10_success=odds.log10_success,
-            is_simulated=odds.is_simulated,
+            log10_success=success.log10_success,
+            is_simulated=success.is_simulated,
             error=error,
-            log10_shots=math.log10(odds.shots) - 2 * math.log10(error) - odds.log10_signal,
+            log10_shots=math.log10(success.shots) - 2 * math.log10(error) - success.log10_signal,
             note=self.note,
             device=None
             if backend is None
@@ -206,12 +215,14 @@ class Program(ABC):
         if times is None:
             return [self.steps]
         array = time_grid(times)
-        steps = np.rint(array / self.dt).clip(0, self.steps)
-        for time in array[abs(array / self.dt - steps) > _GRID_TOLERANCE][:1]:
-            raise ValueError(
-                f"`times` must be multiples of dt = {self.dt:g} from 0 to "
-                f"{self.steps * self.dt:g}, but holds {time:g}"
-            )
+        if self.step_times is None:
+            steps = np.rint(array / self.dt).clip(0, self.steps)
+            allowed = f"multiples of dt = {self.dt:g} from 0 to {self.steps * self.dt:g}"
+        else:
+            steps = np.rint(np.interp(array, [0, *self.step_times], range(self.steps + 1)))
+            allowed = "0 or among the times that the program was made for"
+        for time in array[abs(array - self._times(steps)) > _GRID_TOLERANCE * self.dt][:1]:
+            raise ValueError(f"`times` must be {allowed}, but holds {time:g}")
         if (np.diff(steps) == 0).any():
             raise ValueError(f"`times` must not repeat a step, but is {array}")
         if self.rounds is not None and steps[0] != self.steps:
@@ -227,7 +238,13 @@ class Program(ABC):
     def result(self, stops: Sequence[int], **fields: Any) -> Result:
         """Return a `Result` of this program, with `fields` found after each of `stops` steps."""
         note = "; ".join(self.note.splitlines())
-        return Result(np.array(stops) * self.dt, method=self.method, note=note, **fields)
+        return Result(self._times(stops), method=self.method, note=note, **fields)
+
+    def _times(self, stops: ArrayLike) -> NDArray[np.float64]:
+        """Return the time after each of these numbers of steps."""
+        if self.step_times is None:
+            return np.asarray(stops) * self.dt
+        return np.array([0.0, *self.step_times])[np.asarray(stops, dtype=int)]
 
     def __repr__(self) -> str:
         title = f"Program({self._summary(self.steps)}, {self.schedule(1).num_qubits} qubits)"

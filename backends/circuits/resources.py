@@ -8,7 +8,7 @@ from dqme.backends.circuits.running.layout import DeviceResources
 from dqme.backends.common.result import power_of_ten
 
 
-class Odds(NamedTuple):
+class SuccessProbability(NamedTuple):
     """How many of a program's shots count.
 
     Attributes:
@@ -26,8 +26,13 @@ class Odds(NamedTuple):
     def __str__(self) -> str:
         if self.is_simulated and not self.log10_signal:
             return "no post-selection: every shot counts"
+        if self.is_simulated and not self.log10_success:
+            return "no post-selection"
         source = "simulated" if self.is_simulated else "estimate"
         return f"success probability {power_of_ten(self.log10_success)} ({source})"
+
+
+Odds = SuccessProbability
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,10 +7,12 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
-from dqme.compile.qubits.strings import MaskSum, bit_masks
+from dqme.compile.qubits.words import masks_of, word_of_string
 
 if TYPE_CHECKING:
     from openfermion import FermionOperator, QubitOperator
+
+_MaskSum = dict[tuple[int, int], complex]
 
 
 class BosonCode(ABC):
@@ -97,12 +99,13 @@ class FermionCode(ABC):
     def transform(self, operator: FermionOperator, num_modes: int) -> QubitOperator:
         """Return an OpenFermion `FermionOperator` as a `QubitOperator`."""
 
-    def annihilator(self, index: int, num_modes: int) -> MaskSum:
-        """Return the strings of one annihilator."""
+    def annihilator(self, index: int, num_modes: int) -> _MaskSum:
+        """Return one annihilator, with each string as the masks of its X or Y, and its Z or Y."""
         from openfermion import FermionOperator
 
         image = self.transform(FermionOperator(((index, 0),)), num_modes)
-        return {bit_masks(string): complex(weight) for string, weight in image.terms.items()}
+        terms = image.terms.items()
+        return {masks_of(word_of_string(string)): complex(weight) for string, weight in terms}
 
 
 class JordanWigner(FermionCode):
@@ -117,10 +120,10 @@ class JordanWigner(FermionCode):
         return jordan_wigner(operator)
 
     @cached_property
-    def _second_of_two(self) -> MaskSum:
+    def _second_of_two(self) -> _MaskSum:
         return super().annihilator(1, 2)
 
-    def annihilator(self, index: int, num_modes: int) -> MaskSum:
+    def annihilator(self, index: int, num_modes: int) -> _MaskSum:
         """Stretch the image of the second of two modes, which is far faster on long strings."""
         string = (1 << index) - 1
         return {

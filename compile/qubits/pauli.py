@@ -33,11 +33,26 @@ from dqme.algebra.scalars import (
 )
 from dqme.compile.qubits import pauli_file
 from dqme.compile.qubits.binding import LinearForm, named_values
-from dqme.compile.qubits.strings import PauliString, bit_masks, spell
+from dqme.compile.qubits.words import (
+    PauliString,
+    masks_of,
+    quarter_turns,
+    row_entries,
+    spell,
+    string_of,
+    word_of_string,
+)
 
 if TYPE_CHECKING:
     from openfermion import QubitOperator
     from qiskit.quantum_info import SparsePauliOp
+
+_POWERS_OF_I = (1, sp.I, -1, -sp.I)
+_COUNTABLE_QUBITS = 10_000  # beyond that, even the number 2**n takes long to handle
+# What building a sparse matrix takes at its peak, for each row and for each entry.
+_BYTES_PER_ROW = 48
+_BYTES_PER_ENTRY = 32
+_QISKIT_BYTES_PER_LETTER = 4
 
 
 class PauliSum(SumOfTerms):
@@ -112,11 +127,14 @@ class PauliSum(SumOfTerms):
             factor = as_coefficient(other)
             return self._map(lambda value: multiply(value, factor))
         other = self._operand(other)
-        terms: dict[PauliString, Coefficient] = {}
-        for first, x in self.terms.items():
-            for second, y in other.terms.items():
-                string, phase = _string_product(first, second)
-                accumulate(terms, string, multiply(multiply(x, y), phase))
+        right_terms = [(word_of_string(string), value) for string, value in other.terms.items()]
+        product: dict[int, Coefficient] = {}
+        for string, x in self.terms.items():
+            left = word_of_string(string)
+            for right, y in right_terms:
+                phase = _POWERS_OF_I[quarter_turns(left, right)]
+                accumulate(product, left ^ right, multiply(multiply(x, y), phase))
+        terms = {string_of(word): value for word, value in product.items()}
         return self.from_checked(terms, max(self.num_qubits, other.num_qubits))
 
     __rmul__ = __mul__
@@ -183,7 +201,8 @@ class PauliSum(SumOfTerms):
         """Return a Qiskit `SparsePauliOp` on the same qubits. Its labels read from the right."""
         from qiskit.quantum_info import SparsePauliOp
 
-        require_memory(4 * len(self) * self.num_qubits, "the SparsePauliOp", "use `to_openfermion`")
+        size = _QISKIT_BYTES_PER_LETTER * len(self) * self.num_qubits
+        require_memory(size, "the SparsePauliOp", "use `to_openfermion`")
         terms = [
             ("".join(letter for _, letter in string), [qubit for qubit, _ in string], value)
             for string, value in zip(self.terms, self._numbers(), strict=True)
@@ -206,20 +225,20 @@ class PauliSum(SumOfTerms):
 
     def to_sparse(self) -> scipy.sparse.csr_array:
         """Return the matrix in Qiskit's bit order: qubit 0 is the least significant bit."""
-        size: Any = 2**self.num_qubits if self.num_qubits < 10_000 else math.inf
+        size: Any = 2**self.num_qubits if self.num_qubits < _COUNTABLE_QUBITS else math.inf
         job = f"a matrix on {self.num_qubits:,} qubits"
         cure = "`solve` needs no such matrix"
-        require_memory(48 * size, job, cure)
-        groups = defaultdict(list)
+        require_memory(_BYTES_PER_ROW * size, job, cure)
+        groups = defaultdict(list)  # strings that flip the same bits fill the same entries
         for string, value in zip(self.terms, self._numbers(), strict=True):
-            x, z = bit_masks(string)
-            groups[x].append((z, value * (1, -1j, -1, 1j)[(x & z).bit_count() % 4]))
-        require_memory(size * (48 + 32 * len(groups)), job, cure)
+            word = word_of_string(string)
+            groups[masks_of(word)[0]].append((word, value))
+        require_memory(size * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * len(groups)), job, cure)
         rows = np.arange(size)
         data = np.zeros((len(groups), size), complex)
-        for values, strings in zip(data, groups.values(), strict=True):
-            for z, value in strings:
-                values += np.where(np.bitwise_count(rows & z) & 1, -value, value)
+        for entries, terms in zip(data, groups.values(), strict=True):
+            for word, value in terms:
+                entries += value * row_entries(word, rows)
         row, group = data.T.nonzero()
         columns = row ^ np.array(list(groups), int)[group]
         return scipy.sparse.csr_array((data[group, row], (row, columns)), shape=(size, size))
@@ -242,16 +261,3 @@ class PauliSum(SumOfTerms):
             latex = " ".join(f"{letter}_{{{qubit}}}" for qubit, letter in string)
             label = printing.Label(spell(string), latex)
             yield printing.Term(value, label if string else ())
-
-
-def _string_product(first: PauliString, second: PauliString) -> tuple[PauliString, Coefficient]:
-    letters = dict(first)
-    turns = 0
-    for qubit, b in second:
-        a = letters.pop(qubit, None)
-        if a is None:
-            letters[qubit] = b
-        elif a != b:
-            (letters[qubit],) = set("XYZ") - {a, b}
-            turns += 1 if a + b in "XYZX" else -1
-    return tuple(sorted(letters.items())), (1, sp.I, -1, -sp.I)[turns % 4]

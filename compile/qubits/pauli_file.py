@@ -16,7 +16,7 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 from dqme._support.files import PathLike, atomic_write
 from dqme.algebra import Coefficient
 from dqme.algebra.scalars import as_coefficient
-from dqme.compile.qubits.strings import PauliString, spell
+from dqme.compile.qubits.words import PauliString, spell
 
 FORMAT = "dqme.PauliSum"
 VERSION = 1

@@ -17,7 +17,7 @@ from dqme.compile.local.products import products
 from dqme.compile.qubits.codes import BosonCode
 from dqme.compile.qubits.layout import SIDES, Layout, Side
 from dqme.compile.qubits.pauli import PauliSum
-from dqme.compile.qubits.strings import MaskSum, PauliString, from_masks
+from dqme.compile.qubits.words import PauliString, WordSum, string_of
 
 _Key = TypeVar("_Key")
 _Strings = list[tuple[PauliString, Coefficient]]
@@ -41,10 +41,10 @@ def _sum(values: list[Coefficient]) -> Coefficient:
     exact = []
     for value in values:
         if is_inexact(value):
-            real = real + value.real
-            real_size = real_size + abs(value.real)
-            imag = imag + value.imag
-            imag_size = imag_size + abs(value.imag)
+            real += value.real
+            real_size += abs(value.real)
+            imag += value.imag
+            imag_size += abs(value.imag)
         else:
             exact.append(value)
     number = complex(
@@ -72,7 +72,8 @@ def _coded_entries(factor: Factor, levels: int, code: BosonCode, exact: bool) ->
 @lru_cache(maxsize=256)  # on the words themselves, since a user's code may equal a different one
 def _local_strings(entries: _Entries, exact: bool) -> _Strings:
     """Return one factor on qubits numbered from 0."""
-    unit, half = (sp.I, sp.S.Half) if exact else (1j, 0.5)
+    unit = sp.I if exact else 1j
+    half = sp.S.Half if exact else 0.5
     strings: _Strings = []
     for ket, bra, support, value in entries:
         phases = [value * half ** len(support) * unit**power for power in range(4)]
@@ -87,20 +88,15 @@ def _local_strings(entries: _Entries, exact: bool) -> _Strings:
     return _collect(strings)
 
 
-@lru_cache(maxsize=1)
-def _all_z(num_qubits: int) -> PauliString:
-    return tuple((qubit, "Z") for qubit in range(num_qubits))
-
-
 class _Transform:
     """The work of one `to_pauli_sum`, in which each distinct factor is encoded once."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._pieces: dict[tuple[Monomial, Side, bool], _Products] = {}
-        self._masks: dict[Monomial, MaskSum] = {}  # the two sides hold mostly the same monomials
+        self._words: dict[Monomial, WordSum] = {}  # the two sides hold mostly the same monomials
         self._locals: dict[Hashable, _Strings] = {}  # modes of one kind and size share these
-        self._numbers: dict[Hashable, tuple[int, ...]] = {(): (), (0, 0, 0): ()}
+        self._numbers: dict[Hashable, tuple[int, ...]] = {(): (), (0, 0): ()}
         self._parts: list[PauliString] = []
 
     def terms(self, superoperator: Superoperator) -> dict[PauliString, Coefficient]:
@@ -148,17 +144,15 @@ class _Transform:
     def _fermions(self, factors: Monomial, side: Side, exact: bool) -> Iterator[Any]:
         layout = self._layout
         offset = layout.fermion_offset(side)
-        zs = _all_z(layout.num_qubits)
-        if (masks := self._masks.get(factors)) is None:
+        if (words := self._words.get(factors)) is None:
             powers = [(layout.fermions[f.mode], f.p, f.q) for f in factors]
-            masks = self._masks[factors] = layout.register.product(powers)
-        for (x, z), weight in masks.items():
-            x = x << offset
-            z = z << offset
+            words = self._words[factors] = layout.register.product(powers)
+        for word, weight in words.items():
+            word <<= 2 * offset
             # With the length, because the hash of 1 << n repeats every 61 bits.
-            key = (x, z, (x | z).bit_length())
+            key = (word, word.bit_length())
             if (numbers := self._numbers.get(key)) is None:
-                numbers = self._add_part(key, from_masks(x, z, zs))
+                numbers = self._add_part(key, string_of(word))
             yield numbers, _exactly(weight) if exact else weight
 
 

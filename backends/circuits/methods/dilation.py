@@ -20,8 +20,8 @@ from dqme.backends.circuits.synthesis.gates import blocks_of
 from dqme.backends.circuits.synthesis.ladders import Ladders
 from dqme.backends.circuits.synthesis.network import rotation_network
 from dqme.backends.circuits.synthesis.operations import Angle, Operation, mirrored
-from dqme.backends.circuits.synthesis.words import commuting_sets, generators
 from dqme.compile import Encoded
+from dqme.compile.qubits.words import commuting_sets, generators
 
 # How many steps of a time-dependent run are looked at, to choose the scales and to report μ.
 _TIMES_FOR_SCALES = 32

@@ -19,8 +19,8 @@ from dqme.backends.circuits.synthesis.operations import (
     Rotation,
     mirrored,
 )
-from dqme.backends.circuits.synthesis.words import X, word_of
 from dqme.compile import Encoded
+from dqme.compile.qubits.words import X, word_of
 
 
 def lcu_trotter(

@@ -20,8 +20,8 @@ from dqme.algebra.scalars import (
     to_sympy,
 )
 from dqme.backends.circuits.synthesis.network import fits_one_search
-from dqme.backends.circuits.synthesis.words import word_of_string
 from dqme.compile import Encoded
+from dqme.compile.qubits.words import word_of_string
 
 Terms = dict[int, Coefficient]
 """The real coefficient of each Pauli word."""

@@ -21,8 +21,8 @@ from dqme.backends.circuits.synthesis.operations import (
     undone,
 )
 from dqme.backends.circuits.synthesis.subalgebra import Subalgebra
-from dqme.backends.circuits.synthesis.words import Y, centre, flips, generators, support, word_of
 from dqme.compile import Encoded
+from dqme.compile.qubits.words import Y, centre, flips, generators, support, word_of
 
 _MOST_CX = 2048
 

@@ -44,9 +44,10 @@ def amplify(program: Program, *, rounds: int | None = None) -> Program:
     if rounds is not None:
         return replace(program.with_odds(None), rounds=whole_number(rounds, "rounds", 0))
     program = replace(program, rounds=None)
-    if (odds := program.odds(program.steps)).log10_success < _LEAST_LOG10_SUCCESS:
+    success = program.odds(program.steps)
+    if success.log10_success < _LEAST_LOG10_SUCCESS:
         raise ValueError(
-            f"amplification would take over a million rounds, at a {odds}; "
+            f"amplification would take over a million rounds, at a {success}; "
             + (program.note or "use a shorter time")
         )
     try:

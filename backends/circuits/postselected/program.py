@@ -17,7 +17,7 @@ from dqme.backends.circuits.postselected.initial import InitialState, initial_st
 from dqme.backends.circuits.postselected.projection import Projection
 from dqme.backends.circuits.postselected.readout import RatioReadout, read_amplitudes
 from dqme.backends.circuits.program import Program, checked_steps, require_program
-from dqme.backends.circuits.resources import Odds
+from dqme.backends.circuits.resources import SuccessProbability
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Block, Schedule, named_blocks
 from dqme.backends.circuits.step import Step
@@ -131,14 +131,16 @@ class PostSelectedProgram(Program):
         """Return a `Result` that also names the cutoff."""
         return super().result(stops, n_max=self.encoded.n_max, **fields)
 
-    def odds(self, steps: int) -> Odds:
-        """Return the odds: simulated if known, and else estimated with ‖ρ̃(t)‖ = ‖ρ̃(0)‖."""
+    def odds(self, steps: int) -> SuccessProbability:
+        """Return the success probability: simulated, or else estimated with ‖ρ̃(t)‖ = ‖ρ̃(0)‖."""
         log10_scale = 2 * steps * self.time_step.log_scale / math.log(10)
         plain = min(0.0, log10_scale) if self.simulated_log10 is None else self.simulated_log10
         success = grover.amplified_log10(plain, self.rounds or 0)
         # The amplitude of the reference outcome is the trace, which is conserved.
         signal = log10_scale + self.start.log_overlap / math.log(10) + success - plain
-        return Odds(success, self.simulated_log10 is not None, signal, _SHOTS_AT_UNIT_ERROR)
+        return SuccessProbability(
+            success, self.simulated_log10 is not None, signal, _SHOTS_AT_UNIT_ERROR
+        )
 
     def with_odds(self, simulate: bool | None) -> Self:
         """Return the program knowing its success probability, if asked to or if affordable."""

@@ -20,7 +20,7 @@ from dqme.backends.circuits.synthesis.operations import (
     simplified,
 )
 from dqme.backends.circuits.synthesis.phases import clifford_phase
-from dqme.backends.circuits.synthesis.words import X, Y, Z
+from dqme.compile.qubits.words import X, Y, Z
 
 _CLIFFORDS: dict[str, Axes] = {"h": (0, Z, X, -Y), "s": (0, Y, Z, -X), "sdg": (0, -Y, Z, X)}
 _TO_CONTROL = {X: ("h",), Y: ("sdg", "h"), Z: ()}

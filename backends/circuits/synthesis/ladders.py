@@ -6,7 +6,7 @@ from itertools import pairwise
 from operator import or_
 
 from dqme.backends.circuits.synthesis.operations import Entangler, conjugated, gathering
-from dqme.backends.circuits.synthesis.words import (
+from dqme.compile.qubits.words import (
     X,
     Y,
     Z,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cossin
 
 from dqme.backends.circuits.synthesis.operations import Angle, Entangler, Rotation
-from dqme.backends.circuits.synthesis.words import Y, Z, set_bits
+from dqme.compile.qubits.words import Y, Z, set_bits
 
 Controls = Sequence[tuple[int, int]]
 """Qubits from the lowest bit up, each with the letter whose eigenvalue −1 counts as 1."""

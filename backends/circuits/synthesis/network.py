@@ -14,7 +14,7 @@ from dqme.backends.circuits.synthesis.operations import (
     conjugated,
 )
 from dqme.backends.circuits.synthesis.search import shortest_trip
-from dqme.backends.circuits.synthesis.words import (
+from dqme.compile.qubits.words import (
     X,
     Y,
     Z,

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from qiskit.circuit import ParameterExpression
 
-from dqme.backends.circuits.synthesis.words import MATRICES, X, Z, letter_at, qubits_in
+from dqme.compile.qubits.words import MATRICES, X, Z, letter_at, qubits_in
 
 Angle: TypeAlias = "float | ParameterExpression"
 # A one-qubit Clifford: entry σ is the letter that σ turns into, negative for a minus sign.

@@ -7,7 +7,7 @@ quadratic form modulo 4. The bits can be summed over one at a time.
 import math
 from collections.abc import Iterable, Sequence
 
-from dqme.backends.circuits.synthesis.words import set_bits
+from dqme.compile.qubits.words import set_bits
 
 
 def clifford_phase(gates: Iterable[tuple[str, Sequence[int]]], num_qubits: int) -> float:

@@ -15,7 +15,7 @@ from qiskit import QuantumCircuit
 
 from dqme.backends.circuits.synthesis.multiplexors import multiplexor, walsh_angles
 from dqme.backends.circuits.synthesis.operations import Entangler
-from dqme.backends.circuits.synthesis.words import X, Y, Z, set_bits
+from dqme.compile.qubits.words import X, Y, Z, set_bits
 
 Amplitudes = dict[int, complex]
 """The non-zero amplitudes of a state by basis index, in any normalisation."""

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dqme.backends.circuits.synthesis.operations import Entangler, conjugated
-from dqme.backends.circuits.synthesis.words import X, Y, Z, letter_at
+from dqme.compile.qubits.words import X, Y, Z, letter_at
 
 _LETTERS = np.array([X, Z, Y], dtype=np.uint8)
 

@@ -16,7 +16,7 @@ from dqme.backends.circuits.synthesis.operations import (
     conjugated,
     gathering,
 )
-from dqme.backends.circuits.synthesis.words import (
+from dqme.compile.qubits.words import (
     Z,
     anticommute,
     generators,

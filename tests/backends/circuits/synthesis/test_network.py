@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from dqme.backends.circuits.synthesis.gates import blocks_of
 from dqme.backends.circuits.synthesis.network import rotation_network
 from dqme.backends.circuits.synthesis.operations import mirrored
-from dqme.backends.circuits.synthesis.words import LETTERS, word_of
+from dqme.compile.qubits.words import LETTERS, word_of
 
 
 def word(label):
