@@ -4,8 +4,6 @@ The closed forms use SciPy's quadrature, which shares nothing with the package's
 """
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -16,14 +14,6 @@ import dqme
 
 SPIN = dqme.Spin("s")
 LEVEL = dqme.Fermion("c")
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    tol: float
-    run: Callable  # from tol to the values and their stated errors
-    exact: np.ndarray
 
 
 def log_uniform(rng, low, high):
@@ -261,12 +251,3 @@ def landauer(rng):
         return settled(lambda: dqme.embed(LEVEL.n, [left, right]), left.current)(tol)
 
     return f"current, {kind}({height:g}, {width:g}), T={T:g}, V={bias:g}", run, exact
-
-
-KINDS = (dephasing, rate, gibbs, oscillator, landauer)
-
-
-def case(seed):
-    rng = np.random.default_rng(seed)
-    name, run, exact = KINDS[seed % len(KINDS)](rng)
-    return Case(name, float(rng.choice([1e-2, 1e-3, 1e-3])), run, np.asarray(exact))
