@@ -1,6 +1,6 @@
 """Fitting the baths of an equation for its system, and judging those that must stay."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ def refitted(
     tol: float | None,
     earlier: list[Part],
     is_open: bool,
+    earlier_systems: Sequence[Superoperator] = (),
 ) -> tuple[list[Part], float]:
     """Return the parts fitted for `system`, and the error that their fits are estimated to cause.
 
