@@ -69,6 +69,8 @@ class FitRequirements:
     Attributes:
         earlier: The jobs that lead up to this run and are done again with the same fits. Each is
             an equation, and what its own run asks.
+        outputs: The times at which the state is read, if they are known.
+        coarser: The last, coarser fit for the same run, from which a new fit starts.
     """
 
     duration: float
@@ -79,6 +81,8 @@ class FitRequirements:
     refit: bool = True
     counts_energy: bool = False
     earlier: tuple[tuple[Equation, FitRequirements], ...] = ()
+    outputs: tuple[float, ...] = ()
+    coarser: Equation | None = None
 
 
 class Equation(printing.Printable):

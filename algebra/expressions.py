@@ -5,12 +5,13 @@ from __future__ import annotations
 import cmath
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from itertools import repeat
+from itertools import chain, repeat
 from numbers import Integral
 from typing import (
     Any,
     ClassVar,
     Generic,
+    NamedTuple,
     NoReturn,
     Self,
     TypeAlias,
@@ -171,8 +172,7 @@ class Expression(SumOfTerms, ABC, Generic[Key]):
         return kind._multiply(self, other)
 
     def __rmul__(self, other: complex | TimeFunction) -> Self:
-        if callable(other) and not is_scalar(other) and not hasattr(other, "shape"):
-            other = drive(other)
+        other = _as_factor(other)
         if not _is_operand(other):
             return NotImplemented
         factor = as_coefficient(other)
@@ -301,6 +301,20 @@ class Operator(Expression[Monomial]):
         return trace(self.terms, matrix_modes(self.modes))
 
 
+class Jump(NamedTuple):
+    """The term `rate`·(LρL† − ½{L†L, ρ}) of the `operator` L. The rate may depend on the time."""
+
+    rate: Coefficient
+    operator: Operator
+
+
+class LindbladTerms(NamedTuple):
+    """A superoperator as the `jumps` that `dissipator` was given, plus the `rest`."""
+
+    jumps: tuple[Jump, ...]
+    rest: Superoperator
+
+
 class Superoperator(Expression[Sandwich]):
     """A linear map ρ ↦ Σ c·AρB. Build one by multiplying `rho` with operators.
 
@@ -312,6 +326,32 @@ class Superoperator(Expression[Sandwich]):
     """
 
     _generality = 1
+    _lindblad: LindbladTerms | None = None
+    """How it was written, if with `dissipator`. Sums, multiples and `subs` keep this."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Stored sweeps know an equation by this state, which is its value and not its history.
+        return {name: value for name, value in vars(self).items() if name != "_lindblad"}
+
+    def __rmul__(self, other: complex | TimeFunction) -> Self:
+        factor = _as_factor(other)
+        scaled = super().__rmul__(factor)
+        if self._lindblad and scaled is not NotImplemented:
+            jumps, rest = self._lindblad
+            factor = as_coefficient(factor)
+            jumps = tuple(Jump(multiply(rate, factor), operator) for rate, operator in jumps)
+            scaled._lindblad = LindbladTerms(jumps, rest.__rmul__(factor))
+        return scaled
+
+    def subs(self, mapping: SymbolValues) -> Self:
+        """Return the superoperator with values for its symbols, as `Operator.subs` does."""
+        substitute = Substitution(mapping)
+        result = self.map(substitute)
+        if self._lindblad:
+            jumps, rest = self._lindblad
+            jumps = tuple(Jump(substitute(rate), jump.map(substitute)) for rate, jump in jumps)
+            result._lindblad = LindbladTerms(jumps, rest.map(substitute))
+        return result
 
     @staticmethod
     def _word(key: Sandwich) -> Word:
@@ -352,8 +392,8 @@ class Superoperator(Expression[Sandwich]):
         """Return the adjoint, with ρ taken as Hermitian: (AρB)† = B†ρA†."""
         terms = {}
         for (left, right), value in self.terms.items():
-            (a, x) = adjoint(right)
-            (b, y) = adjoint(left)
+            a, x = adjoint(right)
+            b, y = adjoint(left)
             check_word((RHO, *b))
             terms[a, b] = multiply(conjugate(value), x * y)
         return self._trusted(terms, self._modes)  # type: ignore[no-any-return]
@@ -412,6 +452,12 @@ def merged_modes(expressions: Iterable[Expression[Any]]) -> dict[str, Mode]:
     return merged
 
 
+def _as_factor(value: Any) -> Any:
+    """Return a Python function of the time as a coefficient, and anything else as it is."""
+    is_function = callable(value) and not is_scalar(value) and not hasattr(value, "shape")
+    return drive(value) if is_function else value
+
+
 def _is_operand(value: object) -> bool:
     if isinstance(value, Expression) or is_scalar(value):
         return True
@@ -450,7 +496,17 @@ def total(summands: Iterable[Any]) -> Any:
     for part in parts[1:]:
         for key, value in kind._lift(part).items():
             accumulate(terms, key, value)
-    return kind._trusted(terms, merged_modes(parts))
+    result = kind._trusted(terms, merged_modes(parts))
+    if isinstance(result, Superoperator) and any(getattr(p, "_lindblad", None) for p in parts):
+        written = [lindblad_terms(part) for part in parts if isinstance(part, Superoperator)]
+        jumps = tuple(chain.from_iterable(part.jumps for part in written))
+        result._lindblad = LindbladTerms(jumps, total(part.rest for part in written))
+    return result
+
+
+def lindblad_terms(superoperator: Superoperator) -> LindbladTerms:
+    """Return the jumps with which `superoperator` was written, and its other terms."""
+    return superoperator._lindblad or LindbladTerms((), superoperator)
 
 
 rho = Superoperator({((), ()): 1})
@@ -468,5 +524,8 @@ def dissipator(jump: OperatorLike) -> Any:
         >>> dqme.dissipator(dqme.Fermion("c"))
         c ρ c† - 1/2 c† c ρ - 1/2 ρ c† c
     """
-    down: Any = as_expression(jump, "`jump`")
-    return down * rho * down.dag() - anticommutator(down.dag() * down, rho) / 2
+    operator: Any = as_expression(jump, "`jump`")
+    term = operator * rho * operator.dag() - anticommutator(operator.dag() * operator, rho) / 2
+    if isinstance(term, Superoperator):  # one with an open index has no single jump
+        term._lindblad = LindbladTerms((Jump(1, operator),), Superoperator({}))
+    return term

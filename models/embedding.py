@@ -20,6 +20,7 @@ from dqme.algebra import (
     rho,
 )
 from dqme.algebra.bundles import bundled
+from dqme.algebra.coefficients import is_round_off
 from dqme.algebra.dissipatons import renamed
 from dqme.algebra.equation import FOREIGN_BATH, FitRequirements
 from dqme.algebra.expressions import Expression, as_expression, total
@@ -61,6 +62,22 @@ def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()
         if not isinstance(bath, Bath):
             raise TypeError(f"`baths` must be baths, such as `BosonBath`, but one is {bath!r}")
     return Embedding(hamiltonian, listed)
+
+
+def system_terms(equation: Equation) -> Superoperator | None:
+    """Return what `equation` holds beside the baths from `embed`, if its baths are all the rest.
+
+    That is None for an equation whose dissipatons were written, added to or rescaled by hand.
+    """
+    if not isinstance(equation, Embedding) or not isinstance(equation._system, Superoperator):
+        return None
+    if equation._edited_rhs is not None:
+        # Symbols that got their values after `embed` leave round-off in the difference.
+        expected = equation._assembled
+        difference = (equation._edited_rhs - expected).terms.items()
+        if not all(is_round_off(c, expected.terms.get(key, 0)) for key, c in difference):
+            return None
+    return equation._system
 
 
 class Embedding(Equation):
@@ -185,7 +202,7 @@ class Embedding(Equation):
     __radd__ = __add__
 
     def _edited(self, changes: dict[str, Any], rhs: Any) -> Self:
-        # Another system may hear the baths elsewhere, so they are judged again.
+        # Another system has other Bohr frequencies, so the fits are judged again.
         edited = self._changed(**changes, _is_fitted=not any(b.source for _, b in self._parts))
         if rhs is not None:
             return edited._with(rhs)
@@ -203,7 +220,8 @@ class Embedding(Equation):
         parts = [Part(owner, self._bound(bath)) for owner, bath in self._parts]
         earlier = purpose.after._parts if isinstance(purpose.after, Embedding) else []
         is_open = self._is_open and purpose.refit and (purpose.after is None or bool(earlier))
-        fitted, error = refitted(self._system, parts, purpose, tol, earlier, is_open)
+        systems = [equation._system_terms() for equation, _ in purpose.earlier]
+        fitted, error = refitted(self._system, parts, purpose, tol, earlier, is_open, systems)
         if fitted == parts:
             return self._with(self._rhs)._settled(error)
         changes = {"_hamiltonian": self.hamiltonian, "_parts": fitted, "_values": ()}
