@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
 from typing import Any, Literal, TypeAlias
 from weakref import WeakValueDictionary
@@ -12,7 +13,7 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from dqme._support.checks import real_array
-from dqme.algebra.scalars import Coefficient, is_plain, to_sympy
+from dqme.algebra.scalars import Coefficient, as_coefficient, is_plain, is_scalar, to_sympy
 
 t = sp.Symbol("t", real=True)
 """The time. A coefficient that holds it makes an equation time-dependent."""
@@ -155,10 +156,25 @@ class Signal(sp.Atom):  # type: ignore[misc]
         return values if mismatch <= _SAME_VALUE * abs(values).max() else None
 
 
-class Drive(sp.Function):  # type: ignore[misc]
-    """The value of a `Signal` at a time, which may be any expression: `Drive(signal, t - 3)`."""
+class _SignalCall(sp.Function):  # type: ignore[misc]
+    """An expression whose first arguments are a `Signal` and a time."""
 
     is_commutative = True
+
+    def _eval_evalf(self, precision: int) -> None:
+        return None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.args[0].name}({printer.doprint(self.args[1])})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        name = "".join(c for c in self.args[0].name if c.isalnum() or c == "'")
+        power = f"^{{{exp}}}" if exp else ""
+        return rf"\operatorname{{{name}}}{power}\left({printer.doprint(self.args[1])}\right)"
+
+
+class Drive(_SignalCall):
+    """The value of a `Signal` at a time, which may be any expression: `Drive(signal, t - 3)`."""
 
     def __new__(cls, signal: Signal, time: Coefficient, **options: Any) -> Any:
         """Return the value if `time` is a number, ahead of SymPy's cache, which would keep it."""
@@ -171,27 +187,54 @@ class Drive(sp.Function):  # type: ignore[misc]
         is_real_pulse = isinstance(source, SampledPulse) and np.isrealobj(source.values)
         return is_real_pulse or isinstance(source, _TakenAsReal) or None
 
-    def _eval_evalf(self, precision: int) -> None:
-        return None
-
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
         signal, time = self.args
-        pulse = signal.function
-        if not isinstance(pulse, SampledPulse) or pulse.order >= pulse.degree:
-            raise ValueError(
-                f"the drive `{signal.name}` has no known derivative: write it as a formula in "
-                "`dqme.t`, or as samples with a cubic or linear interpolation"
-            )
-        slope = SampledPulse(pulse.values, pulse.times, pulse.degree, pulse.order + 1)
-        return Drive(Signal(slope, f"{signal.name}'"), time) * time.diff(symbol)
+        return Drive(_slope(signal), time) * time.diff(symbol)
 
-    def _sympystr(self, printer: Any) -> str:
-        return f"{self.args[0].name}({printer.doprint(self.args[1])})"
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        name = "".join(c for c in self.args[0].name if c.isalnum() or c == "'")
-        power = f"^{{{exp}}}" if exp else ""
-        return rf"\operatorname{{{name}}}{power}\left({printer.doprint(self.args[1])}\right)"
+class SymbolicPulse(_SignalCall):
+    """A pulse whose samples hold symbols: `SymbolicPulse(signal, time, *samples)`.
+
+    The `signal` is a `SampledPulse` that gives only the times and the interpolation.
+    """
+
+    def __new__(cls, signal: Signal, time: Coefficient, *samples: Any, **options: Any) -> Any:
+        """Return an ordinary `Drive` once the samples are numbers."""
+        if all(to_sympy(sample).is_number for sample in samples):
+            return Drive(_with_samples(signal, tuple(map(complex, samples))), time)
+        return super().__new__(cls, signal, time, *samples, **options)
+
+    def _eval_is_real(self) -> bool | None:
+        return all(sample.is_real for sample in self.args[2:]) or None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        signal, time, *samples = self.args
+        derivative = sp.S.Zero
+        if time.has(symbol):
+            derivative += SymbolicPulse(_slope(signal), time, *samples) * time.diff(symbol)
+        if any(sample.has(symbol) for sample in samples):  # a pulse is linear in its samples
+            derivative += SymbolicPulse(signal, time, *(sample.diff(symbol) for sample in samples))
+        return derivative
+
+
+@lru_cache(maxsize=256)  # all terms of an equation must get the very same signal
+def _with_samples(signal: Signal, samples: tuple[complex, ...]) -> Signal:
+    values = np.array(samples)
+    values = values if values.imag.any() else values.real.copy()
+    shape = signal.function
+    return Signal(SampledPulse(values, shape.times, shape.degree, shape.order), signal.name)
+
+
+@lru_cache(maxsize=256)
+def _slope(signal: Signal) -> Signal:
+    pulse = signal.function
+    if not isinstance(pulse, SampledPulse) or pulse.order >= pulse.degree:
+        raise ValueError(
+            f"the drive `{signal.name}` has no known derivative: write it as a formula in "
+            "`dqme.t`, or as samples with a cubic or linear interpolation"
+        )
+    slope = SampledPulse(pulse.values, pulse.times, pulse.degree, pulse.order + 1)
+    return Signal(slope, f"{signal.name}'")
 
 
 def drive(
@@ -208,7 +251,8 @@ def drive(
     `.subs(dqme.t, dqme.t - 3)` delays it. A function may also multiply an operator directly.
 
     Args:
-        source: A real or complex function of the time, or the samples of a pulse.
+        source: A real or complex function of the time, or the samples of a pulse, which may
+            hold symbols.
         times: The ascending times of the samples. The pulse is 0 before and after them.
         interpolation: A "cubic" spline, "linear" pieces, or a "step" that holds each sample until
             the next time. Steps take one more time than samples, or else the last step is as long
@@ -231,7 +275,7 @@ def drive(
     if not callable(source):
         if len(named):
             raise TypeError("`breakpoints` go with a function; those of samples are their `times`")
-        return Drive(Signal(_sampled(source, times, interpolation), name or "pulse"), t)
+        return _pulse(source, times, interpolation, name or "pulse")
     if times is not None:
         raise TypeError("`times` must come with samples, but `source` is a function")
     if isinstance(source, sp.FunctionClass | sp.Lambda):
@@ -248,6 +292,17 @@ def drive(
             f"{inspect.signature(source)}; fix the other arguments with a `lambda`"
         ) from None
     return Drive(Signal(source, name, tuple(np.unique(named).tolist())), t)
+
+
+def _pulse(samples: Any, times: ArrayLike | None, interpolation: str, name: str) -> sp.Expr:
+    array = np.asarray(samples)
+    if array.dtype != object or array.ndim != 1 or not all(map(is_scalar, array)):
+        return Drive(Signal(_sampled(samples, times, interpolation), name), t)
+    formulas = [to_sympy(as_coefficient(sample)) for sample in array]
+    if any(formula.has(t) for formula in formulas):
+        raise ValueError("the samples of a pulse must not depend on the time")
+    shape = Signal(_sampled(np.zeros(len(array)), times, interpolation), name)
+    return SymbolicPulse(shape, t, *formulas)
 
 
 def _sampled(samples: Any, times: ArrayLike | None, interpolation: str) -> SampledPulse:

@@ -111,3 +111,22 @@ def test_observables_may_hold_python_functions():
     found = dqme.solve(dqme.embed(s.z), [1, 0], TIMES, observables=observables).expect
     assert np.isrealobj(found["real"])
     np.testing.assert_allclose([*found.values()], [np.cos(TIMES), 1j * TIMES])
+
+
+@pytest.mark.parametrize("interpolation", ["cubic", "linear", "step"])
+def test_the_samples_may_be_symbols(interpolation):
+    a = sp.Symbol("a", real=True)
+    b = sp.IndexedBase("b")
+    options = {"times": [0, 1, 2, 3], "interpolation": interpolation}
+    pulse = drive([0, a, 2 * b[0], a * b[1]], **options)
+    bound = dqme.embed(pulse * s.plus + (pulse * s.plus).dag() + a * s.z)
+    bound = bound.subs({a: 0.5}).subs({b: [0.3j, 1 - 1j]})
+    numeric = drive([0, 0.5, 0.6j, 0.5 - 0.5j], **options) * s.plus
+    found, expected = (
+        dqme.solve(equation, [1, 0], [3]).states
+        for equation in (bound, dqme.embed(numeric + numeric.dag() + 0.5 * s.z))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    np.testing.assert_allclose(values(pulse.diff(b[0])), values(drive([0, 0, 2, 0], **options)))
+    with pytest.raises(ValueError, match="unbound: a, b"):
+        dqme.solve(dqme.embed(pulse * s.x), [1, 0], [3])
