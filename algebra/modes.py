@@ -11,7 +11,7 @@ from typing import Any, Self
 from dqme._support.checks import whole_number
 from dqme.algebra.expressions import Operator, total
 from dqme.algebra.indexed.expression import IndexedExpression, from_factor
-from dqme.algebra.matrices.arrays import MatrixLike, matrix_entries
+from dqme.algebra.matrices.arrays import MatrixLike, array_on, matrix_entries
 from dqme.algebra.monomials import Factor, Kind, Mode, as_mode as as_mode, ketbra_expansion
 from dqme.algebra.scalars import as_coefficient, is_scalar
 
@@ -59,8 +59,8 @@ class _FiniteMode(NamedMode):
         return ketbra(self.mode, i, j)  # type: ignore[no-any-return]
 
     def operator(self, matrix: MatrixLike) -> Operator:
-        """Return Σ M_ij |i⟩⟨j| for a NumPy, SciPy, SymPy or QuTiP matrix M."""
-        entries = matrix_entries(matrix, self.mode.size)
+        """Return Σ M_ij |i⟩⟨j| for a NumPy, SciPy, SymPy, QuTiP or Qiskit matrix M."""
+        entries = matrix_entries(array_on(matrix, [self.mode], "matrix"), self.mode.size)
         parts = (value * self.ketbra(i, j) for i, j, value in entries)
         return total([0 * self.ketbra(0, 0), *parts])  # type: ignore[no-any-return]
 

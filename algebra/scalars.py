@@ -6,6 +6,7 @@ never pass through SymPy.
 
 import cmath
 import sys
+from collections import defaultdict
 from collections.abc import Hashable
 from fractions import Fraction
 from functools import lru_cache
@@ -121,7 +122,7 @@ def multiply(a: Coefficient, b: Coefficient) -> Coefficient:
     # Not `expand`: that turns a pulse exp(-(t - 50)**2) into factors that overflow.
     firsts = sp.Add.make_args(to_sympy(a))
     seconds = sp.Add.make_args(to_sympy(b))
-    return _from_sympy(sp.Add(*(x * y for x in firsts for y in seconds)))
+    return _sum([x * y for x in firsts for y in seconds])
 
 
 def add(a: Coefficient, b: Coefficient) -> Coefficient:
@@ -133,7 +134,25 @@ def add(a: Coefficient, b: Coefficient) -> Coefficient:
         return 0 if abs(total) <= ROUND_OFF * abs(to_plain(a)) else total
     if type(a) is int and type(b) is int:
         return a + b
-    return _from_sympy(to_sympy(a) + to_sympy(b))
+    return _sum([*sp.Add.make_args(to_sympy(a)), *sp.Add.make_args(to_sympy(b))])
+
+
+def _sum(summands: list[sp.Expr]) -> Coefficient:
+    """Return the sum, without the terms whose floats have cancelled but for their round-off."""
+    total = sp.Add(*summands)
+    terms = sp.Add.make_args(total)
+    if len(terms) >= len(summands) or not any(term.as_coeff_Mul()[0].is_Float for term in terms):
+        return _from_sympy(total)
+    sizes: dict[sp.Expr, float] = defaultdict(float)
+    for summand in summands:
+        number, rest = summand.as_coeff_Mul()
+        sizes[rest] += abs(float(number))
+    kept = []
+    for term in terms:
+        number, rest = term.as_coeff_Mul()
+        if not number.is_Float or abs(float(number)) > ROUND_OFF * sizes[rest]:
+            kept.append(term)
+    return _from_sympy(total if len(kept) == len(terms) else sp.Add(*kept))
 
 
 def reciprocal(value: Coefficient) -> Coefficient:

@@ -13,10 +13,18 @@ from dqme.algebra.drives import drive
 from dqme.algebra.expressions import Expression, Operator, OperatorLike, Superoperator, total
 from dqme.algebra.fields import BathOperator
 from dqme.algebra.indexed.expression import from_factor
-from dqme.algebra.matrices.arrays import MatrixLike, matrix_entries, require_tensor_order
+from dqme.algebra.matrices.arrays import (
+    MatrixLike,
+    array_on,
+    class_names,
+    is_from_qiskit,
+    matrix_entries,
+    require_tensor_order,
+)
 from dqme.algebra.matrices.entries import expand_entries, listed_modes, matrix_modes
 from dqme.algebra.modes import Fermion, NamedMode, Spin
 from dqme.algebra.monomials import Factor, Kind, Mode, ModeLike, as_mode
+from dqme.algebra.scalars import multiply
 
 StateLike: TypeAlias = Expression[Any] | Sequence[Expression[Any]] | MatrixLike
 """A state of the system: an operator, a list of its factors, a ket or a density matrix."""
@@ -42,12 +50,14 @@ def as_operator(source: MatrixLike | ForeignOperator, modes: _Modes | None = Non
 
     Args:
         source: A NumPy, SciPy or SymPy matrix; a QuTiP operator, superoperator or `QobjEvo`; a
-            Qiskit `SparsePauliOp`, whose parameters become real symbols; or OpenFermion's
+            Qiskit `SparsePauliOp`, whose parameters become real symbols, `SparseObservable`,
+            `Pauli`, `Operator` or state, which becomes its density matrix; or OpenFermion's
             `FermionOperator`, `BosonOperator`, `QubitOperator`, `MajoranaOperator`,
             `InteractionOperator`, `QuadraticHamiltonian` or `DiagonalCoulombHamiltonian`.
         modes: For a library's operator, the mode that stands for each index: a list, or one mode
             whose family is used. The defaults are `Fermion("c")` and `Spin("q")`. For a matrix,
             one mode or a list in `np.kron` order; fermions are Jordan-Wigner ordered as listed.
+            Qiskit's qubit 0, the rightmost in its labels, is the first mode.
 
     Returns:
         An `Operator`, or a `Superoperator` for one of QuTiP's.
@@ -62,7 +72,7 @@ def as_operator(source: MatrixLike | ForeignOperator, modes: _Modes | None = Non
         c† c s.z
     """
     # By name, since importing OpenFermion and Qiskit takes seconds.
-    classes = {base.__name__ for base in type(source).__mro__}
+    classes = class_names(source)
     for name, (kind, read) in _READERS.items():
         if name in classes:
             return _from_terms(read(source), modes, kind)
@@ -71,26 +81,51 @@ def as_operator(source: MatrixLike | ForeignOperator, modes: _Modes | None = Non
             "`source` must be a matrix, or an operator of OpenFermion, Qiskit or QuTiP, "
             f"but is of type {type(source).__name__}"
         )
+    if is_from_qiskit(source):
+        modes = _qubits(source, modes)
     if modes is None:
         raise TypeError("`modes` must be given for a matrix")
     listed = matrix_modes((), modes)
-    if "QobjEvo" in classes:
+    if "QobjEvo" in classes or _is_qutip_list(source):
         return total(_from_qobjevo(source, listed))
     if getattr(source, "issuper", False):
         return _from_superoperator(source, listed)
-    require_tensor_order(source, listed, "matrix")
+    array = array_on(source, listed, "matrix")
+    if "Statevector" in classes:
+        array = np.outer(array, array.conj())
     size = prod(mode.size for mode in listed)
-    entries = {(None, row, column): value for row, column, value in matrix_entries(source, size)}
+    entries = {(None, row, column): value for row, column, value in matrix_entries(array, size)}
     return Operator({key: v for (_, key), v in expand_entries(entries, listed).items()}, listed)
 
 
 def is_matrix(value: Any) -> bool:
     """Return whether `value` is meant as a matrix, of any library or as nested lists."""
-    return isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
+    has_shape = bool(getattr(value, "shape", ()))
+    return has_shape or isinstance(value, list | tuple) or is_from_qiskit(value)
+
+
+def _qubits(source: Any, modes: _Modes | None) -> _Modes | None:
+    """Return a spin for each of Qiskit's qubits, where `modes` is a family of them or nothing."""
+    count = getattr(source, "num_qubits", None)
+    if count and (modes is None or (isinstance(modes, Spin | Fermion) and count > 1)):
+        family = Spin("q") if modes is None else modes
+        return [family[qubit] for qubit in range(count)]
+    return modes
+
+
+def _is_qutip_list(source: Any) -> bool:
+    """Return whether `source` is of the form `[H0, [H1, f]]`."""
+    if not isinstance(source, list) or not source:
+        return False
+    first = source[0][0] if isinstance(source[0], list) and source[0] else source[0]
+    return bool(class_names(first, "qutip."))
 
 
 def _pauli_terms(source: Any) -> _Terms:
-    for text, qubits, value in source.to_sparse_list():
+    from qiskit.quantum_info import SparsePauliOp
+
+    paulis = source.as_paulis() if hasattr(source, "as_paulis") else SparsePauliOp(source)
+    for text, qubits, value in paulis.to_sparse_list():
         if hasattr(value, "parameters"):
             value = sp.sympify(value.sympify(), strict=True)
             value = value.xreplace({s: sp.Symbol(s.name, real=True) for s in value.free_symbols})
@@ -120,6 +155,8 @@ def _coulomb_terms(source: Any) -> _Terms:
 
 _READERS: dict[str, tuple[Kind, Callable[[Any], _Terms]]] = {
     "SparsePauliOp": (Kind.SPIN, _pauli_terms),
+    "SparseObservable": (Kind.SPIN, _pauli_terms),
+    "Pauli": (Kind.SPIN, _pauli_terms),
     "QubitOperator": (Kind.SPIN, lambda source: source.terms.items()),
     "FermionOperator": (Kind.FERMION, lambda source: source.terms.items()),
     "BosonOperator": (Kind.BOSON, lambda source: source.terms.items()),
@@ -164,13 +201,38 @@ def _from_terms(terms: _Terms, modes: _Modes | None, kind: Kind) -> Any:
 
 
 def _from_qobjevo(source: Any, modes: Sequence[Mode]) -> Iterator[Any]:
-    for part in source.to_list():
+    import qutip
+
+    for part in qutip.QobjEvo(source).to_list():
         if isinstance(part, list) and hasattr(part[0], "dims"):
-            yield drive(part[1]) * as_operator(part[0], modes)
+            yield _from_coefficient(part[1]) * as_operator(part[0], modes)
         elif hasattr(part, "dims"):
             yield as_operator(part, modes)
         else:
             raise TypeError("a `QobjEvo` must be a sum of operators with coefficients")
+
+
+def _from_coefficient(coefficient: Any) -> sp.Expr:
+    """Return QuTiP's function of time, with conjugates, sums and products of it as such.
+
+    `dag` and `liouvillian` wrap a function, which would then pass for another one. Only its pickle
+    shows what is inside. One that cannot be read there still has the right values.
+    """
+    kind = type(coefficient).__name__
+    state = coefficient.__reduce__()[-1]
+    state = state if isinstance(state, tuple) else ()
+    parts = [_from_coefficient(part) for part in state if "Coefficient" in class_names(part)]
+    match kind, parts:
+        case "ConjCoefficient", [inner]:
+            return inner.conjugate()
+        case "NormCoefficient", [inner]:
+            return multiply(inner, inner.conjugate())
+        case "MulCoefficient", [first, second]:
+            return multiply(first, second)
+        case "SumCoefficient", [first, second]:
+            return first + second
+    has_samples = kind == "InterCoefficient" and state and isinstance(state[0], np.ndarray)
+    return drive(coefficient, breakpoints=state[0] if has_samples else ())
 
 
 def _from_superoperator(source: Any, modes: Sequence[Mode]) -> Superoperator:

@@ -25,6 +25,7 @@ _PARTS = 16
 _ROUNDS = 14
 _PROBES_NEAR_OUTPUTS = 2048  # of each of three kinds, shared among the output times
 _NEAREST = 1e-9  # of the time to the next output: no probe comes closer to an output
+_MOST_NAMED_PEAKS = 1000  # more breakpoints are the times of samples, and resolve any peak
 _MOST_HARMONICS = 32
 _SAME_FREQUENCY = 1e-15
 
@@ -59,7 +60,8 @@ def find_features(drives: Sequence[sp.Expr], grid: Array) -> Features:
                     is_switch.setdefault(part, False)
 
     switches = [known_breakpoints(drives)]
-    peaks = [grid[[0, -1]], known_breakpoints(drives, of_samples=False)]
+    named = known_breakpoints(drives, of_samples=False)
+    peaks = [grid[[0, -1]], named if len(named) <= _MOST_NAMED_PEAKS else named[:0]]
     for part in is_switch:
         zeros, extrema = _zeros_and_extrema(part, grid)
         (switches if is_switch[part] else peaks).append(zeros)

@@ -15,7 +15,7 @@ from dqme._support.memory import require_memory
 from dqme.algebra import Equation, Kind, Mode, Monomial, Operator, StateLike, Superoperator
 from dqme.algebra.coefficients import parameters
 from dqme.algebra.expressions import Expression, as_expression
-from dqme.algebra.matrices.arrays import as_array, require_tensor_order
+from dqme.algebra.matrices.arrays import array_on
 from dqme.algebra.matrices.entries import BasisLevels, action, basis_levels
 from dqme.algebra.monomials import (
     adjoint,
@@ -163,10 +163,11 @@ class SystemSpace:
 
     def array(self, rho0: StateLike) -> NDArray[np.complex128]:
         """Return `rho0` as a vector or a matrix of the system's size."""
+        entries = array_on(rho0, self.modes, "rho0")
         try:
             if isinstance(rho0, str) or is_scalar(rho0) or rho0 is None:
                 raise TypeError
-            array = np.asarray(as_array(rho0), dtype=complex)
+            array = np.asarray(entries, dtype=complex)
         except (TypeError, ValueError):
             raise TypeError(
                 f"`rho0` must be an operator expression, a ket or a matrix, but is {rho0!r}"
@@ -177,7 +178,6 @@ class SystemSpace:
                 f"`rho0` must be a ket or a matrix of size {size}, for the modes {self}, "
                 f"but has the shape {array.shape}"
             )
-        require_tensor_order(rho0, self.modes, "rho0")
         if not np.isfinite(array).all():
             raise ValueError("`rho0` must be finite, but holds NaN or infinity")
         return array if array.shape == (size, size) else array.ravel()

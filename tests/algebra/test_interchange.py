@@ -4,9 +4,12 @@ import pytest
 import qutip
 import scipy.sparse
 import sympy as sp
+from qiskit import QuantumCircuit, quantum_info as qi
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
+from scipy.linalg import expm
 
+from dqme import embed, solve
 from dqme.algebra import (
     Boson,
     Equation,
@@ -148,3 +151,91 @@ def test_qutip_superoperators():
 def test_a_qobjevo_brings_its_drives():
     source = qutip.QobjEvo([qutip.sigmaz(), [qutip.sigmax(), lambda t: t**2]])
     assert as_operator(source, q).subs({"t": 3}) == q.z + 9 * q.x
+
+
+def solved(hamiltonian, rho0, observable, times=(0,)):
+    equation = hamiltonian if isinstance(hamiltonian, Equation) else embed(hamiltonian)
+    return solve(equation, rho0, times, observables={"o": observable}).expect["o"]
+
+
+def test_qiskits_qubit_0_is_the_first_mode():
+    hamiltonian = as_operator(SparsePauliOp(["IZ", "ZI"], [1, 2]))
+    state = qi.Statevector.from_label("01")
+    assert solved(hamiltonian, state, as_operator(SparsePauliOp("IZ"))) == pytest.approx([-1])
+    assert as_operator(state) == (1 - q[0].z) * (1 + q[1].z) / 4
+    assert as_operator(qi.Pauli("-iXZ")) == -1j * q[0].z * q[1].x
+    assert as_operator(qi.SparseObservable("1X")) == q[0].x * (1 - q[1].z) / 2
+    assert as_operator(qi.Operator.from_label("XZ"), Spin("r")) == Spin("r")[0].z * Spin("r")[1].x
+
+
+@pytest.mark.parametrize("as_state", [qi.Statevector, qi.DensityMatrix])
+@pytest.mark.parametrize("as_observable", [qi.Operator, SparsePauliOp.from_operator])
+def test_qiskits_states_and_operators_evolve_as_they_do_there(as_state, as_observable):
+    hamiltonian = qi.random_hermitian(8, seed=1)
+    observable = qi.random_hermitian(8, seed=2)
+    state = as_state(qi.random_statevector(8, seed=3))
+    expected = state.evolve(expm(-0.7j * hamiltonian.data)).expectation_value(observable)
+    for source in (hamiltonian, SparsePauliOp.from_operator(hamiltonian)):
+        found = solved(as_operator(source), state, as_observable(observable), [0.7])
+        assert found == pytest.approx([expected], abs=1e-6)
+
+
+def test_qiskits_subsystems_of_any_size():
+    levels = Levels("l", 4)
+    assert solved(0 * levels.ketbra(0, 0), qi.Statevector([0, 1, 0, 0]), levels.ketbra(1, 1)) == 1
+    assert levels.operator(qi.Operator(np.diag([0, 1, 0, 0]))) == levels.ketbra(1, 1)
+    three = Levels("l", 3)
+    both = three.ketbra(1, 1) * (1 + q.z) / 2
+    assert solved(both, qi.Statevector.from_int(1, (3, 2)), both) == pytest.approx([1])
+    with pytest.raises(ValueError, match="in that order"):
+        solved(both, qi.Statevector.from_int(1, (2, 3)), both)
+
+
+@pytest.mark.parametrize(
+    ("rho0", "name"),
+    [
+        (QuantumCircuit(2), "QuantumCircuit"),
+        (qi.SuperOp(np.eye(4) / 4), "SuperOp"),
+        (qi.PauliList(["II"]), "PauliList"),
+        (qutip.operator_to_vector(qutip.fock_dm(2, 0)), "vectorised QuTiP"),
+    ],
+)
+def test_what_is_no_state_is_refused_by_name(rho0, name):
+    with pytest.raises(TypeError, match=name):
+        solved(q[0].z + q[1].z, rho0, q[0].z)
+
+
+def rotating(t):
+    return (0.5 + 0.3j * t) * np.exp(-1j * t)
+
+
+LOWERING = qutip.QobjEvo([qutip.sigmam(), rotating])
+GRID = np.linspace(0, 2, 21)
+DRIVEN = {
+    "with its adjoint": LOWERING + LOWERING.dag(),
+    "two functions": [[qutip.sigmam(), rotating], [qutip.sigmap(), lambda t: np.conj(rotating(t))]],
+    "samples": qutip.QobjEvo(
+        [[qutip.sigmam(), rotating(GRID)], [qutip.sigmap(), rotating(GRID).conj()]], tlist=GRID
+    ),
+}
+
+
+@pytest.mark.parametrize("hamiltonian", DRIVEN.values(), ids=DRIVEN)
+def test_a_driven_qobjevo_runs_as_in_mesolve(hamiltonian):
+    times = [0, 1, 2]
+    options = {"e_ops": [qutip.sigmay()], "options": {"atol": 1e-10, "rtol": 1e-9}}
+    up = qutip.basis(2, 0)
+    expected = qutip.mesolve(hamiltonian, up, times, **options).expect[0]
+    found = solved(as_operator(hamiltonian, q), up, q.y, times)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+    liouvillian = qutip.liouvillian(qutip.QobjEvo(hamiltonian), [0.6 * LOWERING + qutip.sigmaz()])
+    expected = qutip.mesolve(liouvillian, up, times, **options).expect[0]
+    equation = Equation(as_operator(liouvillian, q))
+    assert equation.preserves_trace() and equation.preserves_hermiticity()
+    np.testing.assert_allclose(solved(equation, up, q.y, times), expected, atol=1e-6)
+
+
+def test_the_adjoint_of_a_qobjevo_holds_the_conjugate_function():
+    operator = as_operator(LOWERING + LOWERING.dag(), q)
+    assert operator == operator.dag()
