@@ -14,6 +14,7 @@ from dqme.models.baths.couplings import system_operator
 from dqme.models.baths.decomposable import Decomposable
 from dqme.models.baths.dissipatons import BosonicTerm, scale
 from dqme.models.baths.exponents import checked_exponents, exponential_sum, pair_exponents
+from dqme.models.densities.arrays import checked_energy
 from dqme.models.fitting.environments import DensityLike, boson_source
 from dqme.models.fitting.request import FitRequest
 
@@ -152,7 +153,7 @@ class BosonBath(Decomposable[BosonicTerm]):
                 f"but are {omega}"
             )
         with np.errstate(over="ignore", divide="ignore"):
-            n = 1 / np.expm1(omega / real_number(temperature, "temperature", "non-negative"))
+            n = 1 / np.expm1(omega / checked_energy(temperature, "temperature", "non-negative"))
         return cls(coupling, np.append(g**2 * (n + 1), g**2 * n), 1j * np.append(omega, -omega))
 
     def _curves(self) -> Curves:

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dqme._support.checks import real_number
 from dqme.algebra import Coefficient, OperatorLike
 from dqme.algebra.coefficients import split_symbols
 from dqme.algebra.expressions import total
@@ -18,6 +17,7 @@ from dqme.models.baths.base import Bath, Contact, Curves, Exponents
 from dqme.models.baths.couplings import system_operator
 from dqme.models.baths.dissipatons import BosonicTerm, scale
 from dqme.models.baths.exponents import checked_exponents, exponential_sum, pair_exponents
+from dqme.models.densities.arrays import checked_energy
 from dqme.models.densities.matrices import independent_densities
 from dqme.models.densities.thermal import StackedCorrelation
 from dqme.models.fitting.environments import DensityLike, as_density
@@ -143,7 +143,7 @@ class CorrelatedBath(Bath[BosonicTerm]):
         if len(densities) == 1:
             bath.source = Source.of_density(densities[0], temperature, None, request)
         else:
-            temperature = real_number(temperature, "temperature", "non-negative")
+            temperature = checked_energy(temperature, "temperature", "non-negative")
             stacked = partial(StackedCorrelation, densities, temperature, request.accuracy)
             bath.source = Source(stacked, request, len(densities), temperature)
         return bath

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from dqme.algebra import Coefficient
 from dqme.algebra.scalars import add, as_coefficient, conjugate, is_number, is_plain, to_plain
+from dqme.models.densities.arrays import LARGEST_ENERGY
+
+_REAL = 1e-13  # of its real part: an imaginary part of an exponent that is round-off
 
 
 def coefficient_array(values: Any, name: str, ndim: int = 1) -> NDArray[Any]:
@@ -43,7 +46,18 @@ def checked_exponents(
                 f"`gamma{suffix}` must not have a negative real part, which makes e^(−γt) grow, "
                 f"but gamma{suffix}[{k}] is {rate}"
             )
+    _require_at_most(gamma, LARGEST_ENERGY, f"gamma{suffix}")
+    _require_at_most(eta, LARGEST_ENERGY**2, f"eta{suffix}")
     return eta, gamma
+
+
+def _require_at_most(values: NDArray[Any], largest: float, name: str) -> None:
+    for value in values.ravel().tolist():
+        if is_number(value) and abs(to_plain(value)) > largest:
+            raise ValueError(
+                f"`{name}` must be at most {largest:g} in size, but holds {value}: "
+                "choose a larger unit of energy"
+            )
 
 
 def exponential_sum(eta: NDArray[Any], gamma: NDArray[Any], t: ArrayLike) -> Any:
@@ -70,7 +84,7 @@ def _identity(gamma: Coefficient) -> Hashable:
         return sp.expand(gamma)  # type: ignore[no-any-return]
     real = (number := to_plain(gamma)).real
     imag = number.imag
-    return f"{real + 0.0:.12e}", f"{imag if abs(imag) > 1e-13 * real else 0.0:.12e}"
+    return f"{real + 0.0:.12e}", f"{imag if abs(imag) > _REAL * real else 0.0:.12e}"
 
 
 def pair_exponents(

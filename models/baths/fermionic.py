@@ -4,13 +4,13 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
-from dqme._support.checks import real_number
 from dqme.algebra import BathOperator, OperatorLike
 from dqme.algebra.scalars import conjugate, multiply, square_root
 from dqme.models.baths.base import Exponents
 from dqme.models.baths.dissipatons import FermionicTerm, scale
 from dqme.models.baths.exchange import ExchangeBath
 from dqme.models.baths.exponents import pair_exponents
+from dqme.models.densities.arrays import checked_energy
 from dqme.models.fitting.environments import DensityLike, as_density
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
@@ -54,7 +54,7 @@ class FermionBath(ExchangeBath[FermionicTerm]):
     ) -> None:
         super().__init__(coupling, eta_plus, gamma_plus, eta_minus, gamma_minus)
         if mu is not None:
-            self._mu = real_number(mu, "mu")
+            self._mu = checked_energy(mu, "mu")
 
     def _terms_of(self, exponents: Exponents) -> list[FermionicTerm]:
         terms = []
@@ -92,7 +92,7 @@ class FermionBath(ExchangeBath[FermionicTerm]):
             ValueError: If J is negative, not finite, or does not fall off, or if `method` does not
                 apply to it.
         """
-        mu = real_number(mu, "mu")
+        mu = checked_energy(mu, "mu")
         request = FitRequest.checked(terms, tol, method)
         bath = cls._empty(coupling)
         bath.source = Source.of_density(as_density(J, temperature, mu), temperature, mu, request)

@@ -3,13 +3,13 @@
 from functools import partial
 from typing import Any, Self
 
-from dqme._support.checks import real_number
 from dqme.algebra import OperatorLike
 from dqme.algebra.scalars import conjugate
 from dqme.models.baths.base import Exponents
 from dqme.models.baths.dissipatons import BosonicTerm, scale
 from dqme.models.baths.exchange import ExchangeBath
 from dqme.models.baths.exponents import pair_exponents
+from dqme.models.densities.arrays import checked_energy
 from dqme.models.densities.thermal import ThermalCorrelation
 from dqme.models.fitting.environments import (
     DensityLike,
@@ -75,7 +75,7 @@ class RotatingWaveBath(ExchangeBath[BosonicTerm]):
             array([0.27, 0.73])
         """
         density = as_density(J, temperature, None).for_bosons()
-        temperature = real_number(temperature, "temperature", "non-negative")
+        temperature = checked_energy(temperature, "temperature", "non-negative")
         bath = cls._empty(coupling)
         request = FitRequest.checked(terms, tol, method)
         if not density.is_zero:

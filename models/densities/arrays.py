@@ -2,13 +2,31 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dqme._support.checks import real_number
+
 Reals = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+
+LARGEST_ENERGY = 1e60  # in any unit, so that the fourth power of one is still a float
+_ROUND_OFF = 1e-12
+
+
+def checked_energy(
+    value: Any, name: str, sign: Literal["positive", "non-negative"] | None = None
+) -> float:
+    """Return an energy, a rate or a temperature as a float, or refuse it."""
+    number = real_number(value, name, sign)
+    if abs(number) > LARGEST_ENERGY:
+        raise ValueError(
+            f"`{name}` must be at most {LARGEST_ENERGY:g} in size, but is {value}: "
+            "choose a larger unit of energy"
+        )
+    return number
 
 
 def evaluate(function: Callable[[Any], Any], points: Reals) -> Complexes:
@@ -42,6 +60,6 @@ def evaluate(function: Callable[[Any], Any], points: Reals) -> Complexes:
 
 def without_round_off(values: Complexes) -> Complexes:
     """Zero each real or imaginary part that is rounding error, as it would cost Pauli terms."""
-    floor = 1e-12 * np.abs(values)
+    floor = _ROUND_OFF * np.abs(values)
     real, imag = (np.where(np.abs(part) > floor, part, 0) for part in (values.real, values.imag))
     return np.asarray(real + 1j * imag)

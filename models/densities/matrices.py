@@ -88,7 +88,7 @@ def _as_density(entry: Any) -> SpectralDensity:
 def _frequencies(diagonal: list[SpectralDensity]) -> Reals:
     """Return frequencies that miss no feature of these densities."""
     edges = np.unique(
-        np.concatenate([survey(J, J.landmarks, {0.0}, (1,), 1e-7).edges for J in diagonal])
+        np.concatenate([survey(J, J.breakpoints, {0.0}, (1,), 1e-7).edges for J in diagonal])
     )
     if not len(edges):
         raise ValueError("`J` must have some weight at ω > 0, but is zero")

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from dqme._support.checks import real_number, warn
 from dqme._support.files import PathLike
-from dqme.models.densities.arrays import Reals, evaluate
+from dqme.models.densities.arrays import Reals, checked_energy, evaluate
 from dqme.models.densities.piecewise import Piecewise
 from dqme.models.densities.survey import survey
+from dqme.models.densities.tabulated import scatter, warn_of_a_bridged_gap
 from dqme.models.tables.columns import (
     Columns,
     LineWeight,
@@ -22,7 +23,14 @@ from dqme.models.tables.columns import (
     read_lines,
 )
 
-_NEGLIGIBLE_AT_ZERO = 2e-3  # of a table's peak
+NEAR_ZERO = 1e-40  # a frequency that stands for 0 in any unit, where a formula may be 0/0
+_NEGLIGIBLE_AT_ZERO = 2e-3  # of a table's peak: a J(0) that is set to 0 without a warning
+_MEANT_AT_ZERO = 0.05  # of its peak: a J(0) that is no background, and is left as it is
+_NEAR_THE_ORIGIN = 0.01  # of its range: a table that starts here is meant to start at 0
+_LEVEL = 1.05  # a J that grows by less over the lowest decade does not vanish at 0
+_REAL = 1e-9  # of the largest |J|: an imaginary part that is round-off
+_ACCURACY = 1e-11  # of the reorganisation energy
+_UNDERFLOW = 1e4  # cutoffs, where e^(−x) is 0 and a power of x may overflow
 
 
 class SpectralDensity:
@@ -46,7 +54,7 @@ class SpectralDensity:
     """
 
     _poles: tuple[complex, ...] | None = None
-    _landmarks: Reals = np.empty(0)
+    _landmarks: Reals = np.empty(0)  # the breakpoints, under the name that stored sweeps hash
     _is_zero = False
 
     __array_ufunc__ = None  # so that a NumPy number times J is a spectral density
@@ -64,7 +72,8 @@ class SpectralDensity:
         """Interpolate a table of J(ω) by shape-preserving cubics, with J = 0 outside it.
 
         For a bosonic bath, a table that starts at or near ω = 0 is made to start at J(0) = 0,
-        with a warning if that is a noticeable change.
+        with a warning if that is a noticeable change. A gap needs rows with J = 0: a stretch
+        without rows is interpolated like any other, and draws a warning.
 
         Args:
             omega: The frequencies, ascending or descending, evenly spaced or not.
@@ -81,7 +90,7 @@ class SpectralDensity:
             >>> print(J(1), J(5))
             0.5 0.0
         """
-        return _Table(*checked_table("omega", omega, values, real=True, unit=unit))
+        return _given_table(*checked_table("omega", omega, values, real=True, unit=unit))
 
     @staticmethod
     def from_file(
@@ -106,7 +115,7 @@ class SpectralDensity:
             >>> print(round(J(5 * meV) / meV, 6))
             2.0
         """
-        return _Table(*read_density(path, columns, decimal, unit))
+        return _given_table(*read_density(path, columns, decimal, unit))
 
     @staticmethod
     def from_lines(
@@ -157,9 +166,21 @@ class SpectralDensity:
         return self._poles
 
     @property
-    def landmarks(self) -> Reals:
+    def breakpoints(self) -> Reals:
         """Frequencies that a search for the features of J must not step over."""
         return self._landmarks
+
+    landmarks = breakpoints  # its name in release 0.2
+
+    @property
+    def _is_data(self) -> bool:
+        """Whether J holds a table."""
+        return False
+
+    @property
+    def _noise(self) -> float:
+        """The scatter of a table, relative to the peak of J."""
+        return 0.0
 
     @property
     def is_zero(self) -> bool:
@@ -172,9 +193,10 @@ class SpectralDensity:
 
     def _formula(self, omega: Any) -> Any:
         values = evaluate(self._function, omega)
-        if np.any(
-            np.abs(values.imag) > 1e-9 * np.nan_to_num(np.abs(values), posinf=0).max(initial=0)
-        ):
+        if not values.imag.any():
+            return values.real
+        largest = np.nan_to_num(np.abs(values), posinf=0).max(initial=0)
+        if np.any(np.abs(values.imag) > _REAL * largest):
             where = np.nanargmax(np.abs(values.imag))
             raise ValueError(
                 f"`J` must be real, but J({omega.flat[where]:.4g}) is {values.flat[where]:.4g}"
@@ -193,17 +215,18 @@ class SpectralDensity:
     def reorganisation_energy(self) -> float:
         """The reorganisation energy λ = (1/π) ∫₀^∞ J(ω)/ω dω."""
         J = self.for_bosons()
-        edges = survey(J, J._landmarks, {0.0}, (1,), 1e-11).edges
+        edges = survey(J, J.breakpoints, {0.0}, (1,), _ACCURACY).edges
         if not len(edges):
             return 0.0
-        lower, upper = np.nan_to_num(J(np.array([1e-40, 1e-39])), posinf=0)
-        if lower > 0 and upper < 1.05 * lower:
+        lower, upper = np.nan_to_num(J(NEAR_ZERO * np.array([1, 10])), posinf=0)
+        if lower > 0 and upper < _LEVEL * lower:
             return np.inf
 
         def integrand(omega: Reals) -> Any:
             return (np.nan_to_num(J(omega), posinf=0, neginf=0) / omega)[:, None]
 
-        return float(Piecewise(integrand, edges, 1e-11).fourier(np.zeros(1)).real.item() / np.pi)
+        integral = Piecewise(integrand, edges, _ACCURACY).fourier(np.zeros(1))
+        return float(integral.real.item() / np.pi)
 
     def __add__(self, other: "SpectralDensity") -> "SpectralDensity":
         if not isinstance(other, SpectralDensity):
@@ -242,8 +265,8 @@ class Drude(SpectralDensity):
     """
 
     def __init__(self, lam: float, gamma: float) -> None:
-        self.lam = real_number(lam, "lam", "non-negative")
-        self.gamma = real_number(gamma, "gamma", "positive")
+        self.lam = checked_energy(lam, "lam", "non-negative")
+        self.gamma = checked_energy(gamma, "gamma", "positive")
         self._poles = (-1j * self.gamma,)
         self._is_zero = self.lam == 0
 
@@ -267,9 +290,9 @@ class Brownian(SpectralDensity):
     """
 
     def __init__(self, lam: float, omega0: float, zeta: float) -> None:
-        self.lam = real_number(lam, "lam", "non-negative")
-        self.omega0 = real_number(omega0, "omega0", "positive")
-        self.zeta = real_number(zeta, "zeta", "positive")
+        self.lam = checked_energy(lam, "lam", "non-negative")
+        self.omega0 = checked_energy(omega0, "omega0", "positive")
+        self.zeta = checked_energy(zeta, "zeta", "positive")
         half = self.zeta / (2 * self.omega0)
         fast = half + np.sqrt(complex(half**2 - 1))
         slow = fast.conjugate() if half < 1 else 1 / fast
@@ -298,9 +321,9 @@ class Lorentzian(SpectralDensity):
     """
 
     def __init__(self, gamma: float, width: float, center: float = 0) -> None:
-        self.gamma = real_number(gamma, "gamma", "non-negative")
-        self.width = real_number(width, "width", "positive")
-        self.center = real_number(center, "center")
+        self.gamma = checked_energy(gamma, "gamma", "non-negative")
+        self.width = checked_energy(width, "width", "positive")
+        self.center = checked_energy(center, "center")
         self._poles = (self.center - 1j * self.width,)
         self._landmarks = np.array([self.center])
         self._is_zero = self.gamma == 0
@@ -324,13 +347,13 @@ class Ohmic(SpectralDensity):
     """
 
     def __init__(self, alpha: float, cutoff: float, s: float = 1) -> None:
-        self.alpha = real_number(alpha, "alpha", "non-negative")
-        self.cutoff = real_number(cutoff, "cutoff", "positive")
+        self.alpha = checked_energy(alpha, "alpha", "non-negative")
+        self.cutoff = checked_energy(cutoff, "cutoff", "positive")
         self.s = real_number(s, "s", "positive")
         self._is_zero = self.alpha == 0
 
     def _formula(self, omega: Any) -> Any:
-        x = np.clip(omega / self.cutoff, 0, 1e4)  # far above, the power could overflow
+        x = np.clip(omega / self.cutoff, 0, _UNDERFLOW)
         return self.alpha * self.cutoff * x**self.s * np.exp(-x)
 
 
@@ -341,7 +364,7 @@ class _Sum(SpectralDensity):
             for outer, part in parts
             for inner, density in (part._parts if isinstance(part, _Sum) else [(1.0, part)])
         ]
-        self._landmarks = np.concatenate([part._landmarks for _, part in parts])
+        self._landmarks = np.concatenate([part.breakpoints for _, part in parts])
         self._is_zero = all(factor == 0 or part._is_zero for factor, part in parts)
         if all(part._poles is not None for _, part in parts):
             orders: Counter[complex] = Counter()
@@ -352,11 +375,28 @@ class _Sum(SpectralDensity):
     def _formula(self, omega: Any) -> Any:
         return sum(factor * part._formula(omega) for factor, part in self._parts)
 
+    @property
+    def _is_data(self) -> bool:
+        return any(factor and part._is_data for factor, part in self._parts)
+
+    @property
+    def _noise(self) -> float:
+        if not self._is_data:
+            return 0.0
+        rows = self.breakpoints
+        scatters = [factor * part._noise * part(rows).max() for factor, part in self._parts]
+        return float(np.linalg.norm(scatters) / (self(rows).max() or 1))
+
     def for_bosons(self) -> SpectralDensity:
         return _Sum([(factor, part.for_bosons()) for factor, part in self._parts])
 
     def __repr__(self) -> str:
         return " + ".join(f"{c!r} * " * (c != 1) + repr(part) for c, part in self._parts)
+
+
+def _given_table(omega: Reals, values: Reals) -> SpectralDensity:
+    warn_of_a_bridged_gap(omega, values)
+    return _Table(omega, values)
 
 
 class _Table(SpectralDensity):
@@ -375,14 +415,22 @@ class _Table(SpectralDensity):
     def _formula(self, omega: Any) -> Any:
         return self._height * np.nan_to_num(self._cubic(omega / self._unit))
 
+    @property
+    def _is_data(self) -> bool:
+        return True
+
+    @property
+    def _noise(self) -> float:
+        return scatter(self.breakpoints, self._values) / float(self._height)
+
     def for_bosons(self) -> SpectralDensity:
         """Start at J(0) = 0: a gap there would add a slow tail to C(t), and noise an infinity."""
-        above = self._landmarks > 0
-        omega = self._landmarks[above]
+        above = self.breakpoints > 0
+        omega = self.breakpoints[above]
         values = self._values[above]
-        if len(omega) < 2 or abs(self(0)) > 0.05 * self._height:
+        if len(omega) < 2 or abs(self(0)) > _MEANT_AT_ZERO * self._height:
             return self
-        if omega[0] > max(2 * (omega[1] - omega[0]), 0.01 * omega[-1]):
+        if omega[0] > max(2 * (omega[1] - omega[0]), _NEAR_THE_ORIGIN * omega[-1]):
             return self
         if (share := abs(self(0)) / self._height) > _NEGLIGIBLE_AT_ZERO:
             warn(
@@ -393,4 +441,4 @@ class _Table(SpectralDensity):
         return _Table(np.append(0, omega), np.append(0, values))
 
     def __repr__(self) -> str:
-        return f"<table of J(ω) from ω = {self._landmarks[0]:g} to {self._landmarks[-1]:g}>"
+        return f"<table of J(ω) from ω = {self.breakpoints[0]:g} to {self.breakpoints[-1]:g}>"

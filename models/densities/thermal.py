@@ -1,17 +1,56 @@
-"""Correlation functions that are the Fourier integrals of a spectrum."""
+"""Correlation functions that are the Fourier integrals of a spectrum.
+
+C(t) and K(z) have a quadrature each. That of C(t) must be right beside its peak. That of K(z) must
+be right also where the spectrum is tiny, since a rate may depend on nothing else.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from dqme._support.checks import warn
 from dqme.models.densities.arrays import Complexes, Reals, evaluate
-from dqme.models.densities.correlations import SPIKE, Correlation
+from dqme.models.densities.cauchy import CauchyIntegral
+from dqme.models.densities.correlations import SAME, SPIKE, Correlation
 from dqme.models.densities.piecewise import Piecewise
-from dqme.models.densities.shapes import SpectralDensity
-from dqme.models.densities.survey import survey
+from dqme.models.densities.shapes import NEAR_ZERO, SpectralDensity
+from dqme.models.densities.survey import Survey, detailed_survey, survey
+
+_THERMAL_EDGES = (3, 12, 48)  # of T from μ: at the last, the occupation is below round-off
+_LEAST_POWER = 0.02  # of ω in J·coth(ω/2T)·ω, below which its integral counts as divergent
+_INFRARED_CUT = 1e-12  # of the first panel, from where such an integral is taken
+_INFRARED_DECADES = 30  # accuracies that each factor e below that cut may add, for a mere trace
+_ROUGH = 1000  # accuracies by which the quadrature may miss without a warning
+_MEDIAN = 0.499  # just off a half, where round-off would choose between two equal peaks
+_MOST_BREAKPOINTS = 5000  # that end a panel each: a longer table is finer than its features
+_FEATURE_ACCURACY = 1e-4  # at which a panel holds about one peak or one step
+# Times over the inverse width: from before any change to beyond the slowest algebraic tail.
+_PROBES = np.logspace(-12, 36, 289)
+_DIVERGENT_PROBES = np.logspace(0, 18, 181)  # in units of the spike's duration
+
+
+def bose_factors(omega: Reals, temperature: float) -> tuple[Reals, Reals]:
+    """Return 1 + n and n at ω > 0, each right beside its own size."""
+    with np.errstate(divide="ignore", over="ignore"):
+        exponents = -omega / temperature
+    emission = -1 / np.expm1(exponents)
+    return emission, emission * np.exp(exponents)
+
+
+def fermi_factors(omega: Reals, temperature: float) -> tuple[Reals, Reals]:
+    """Return 1 − f and f at the energies ω from μ, each right beside its own size."""
+    if temperature == 0:
+        return np.heaviside(omega, 0.5), np.heaviside(-omega, 0.5)
+    with np.errstate(over="ignore"):
+        return expit(omega / temperature), expit(-omega / temperature)
+
+
+def _finite(values: Any) -> Reals:
+    """Return 0 at the points that the survey found harmless."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 class ThermalCorrelation(Correlation):
@@ -29,66 +68,82 @@ class ThermalCorrelation(Correlation):
         is_rotating: bool = False,
     ) -> None:
         self.is_paired = mu is None and not is_rotating
-        self._is_bose = mu is None
+        self.is_data = density._is_data
         self.density = density
         self.temperature = temperature
         self.mu = mu or 0.0
-        sides = (1,) if self._is_bose else (1, -1)
-        found = survey(density, density.landmarks, {0.0, self.mu}, sides, accuracy)
-        if not len(found.edges):
+        self._is_bose = mu is None
+        self._sides = (1,) if self._is_bose else (1, -1)
+        self._bulk = survey(density, density.breakpoints, {0.0, self.mu}, self._sides, accuracy)
+        if not len(self._bulk.edges):
             raise ValueError(
                 f"`J` must have some weight{' at ω > 0' * self._is_bose}, but is zero or not "
                 "finite at every frequency tried: give a very narrow band as a table"
             )
-        thermal = self.mu + temperature * np.outer(sides, [3, 12, 48]).ravel()
-        edges = np.union1d(found.edges, np.clip(thermal, found.edges[0], found.edges[-1]))
+        self._edges = self._with_thermal_edges(self._bulk.edges)
+        self._integrate(accuracy)
+        self._find_scales()
+
+    def _with_thermal_edges(self, edges: Reals) -> Reals:
+        thermal = self.mu + self.temperature * np.outer(self._sides, _THERMAL_EDGES).ravel()
+        return np.union1d(edges, np.clip(thermal, edges[0], edges[-1]))
+
+    def _integrate(self, accuracy: float) -> None:
+        """Resolve the integrands of C(t), or refuse a J for which it does not exist."""
+        edges = self._edges
         # J(0) > 0 makes C infinite, but may be a mere trace, like the tail of a Gaussian peak.
-        infrared = self._is_bose and self._low_power() + (temperature == 0) < 0.02
-        if infrared:
-            edges[0] = 1e-12 * edges[1]
-        self._edges = edges
+        is_infrared = self._is_bose and self._low_power() + (self.temperature == 0) < _LEAST_POWER
+        if is_infrared:
+            edges[0] = _INFRARED_CUT * edges[1]
+        self._infrared_cut = edges[0] if is_infrared else 0.0
         self._panels = Piecewise(self._integrands, edges, accuracy)
-        self.landmarks = self._panels.centres
-        weights = self._panels.weights
-        if infrared and edges[0] * self._integrands(edges[:1]).max() > 30 * accuracy * sum(weights):
+        trace = _INFRARED_DECADES * accuracy * self._panels.weights.sum()
+        if is_infrared and edges[0] * self._integrands(edges[:1]).max() > trace:
             raise ValueError(
                 f"`J` of a bosonic bath must vanish at ω = 0, but goes as ω^{self._low_power():.2g}"
                 ", for which C(t) is infinite"
             )
-        if self._panels.unresolved > 1000 * accuracy:
+        if self._panels.unresolved > _ROUGH * accuracy:
             warn(
                 "`J` is too rough or too singular to be integrated to better than "
                 f"{self._panels.unresolved:.1g}, which the stated error leaves out"
             )
 
-        median = partial(np.quantile, q=0.499, weights=weights, method="inverted_cdf")
+    def _find_scales(self) -> None:
+        """Take the centre and the width of the spectrum from the medians of its weight."""
+        self.breakpoints = self._panels.centres
+        tail = self._bulk.tail
+        weights = self._panels.weights
+        median = partial(np.quantile, q=_MEDIAN, weights=weights, method="inverted_cdf")
         if not self.is_paired:
-            self.carrier = self.mu if found.tail else float(median(self.landmarks))
-        self.divergent = found.tail > 0
+            self.carrier = self.mu if tail else float(median(self.breakpoints))
+        self.divergent = tail > 0
         if self.divergent:
-            self.scale = found.tail
-            self.probes = SPIKE / found.tail * np.logspace(0, 18, 181)
+            self.scale = tail
+            self.probes = SPIKE / tail * _DIVERGENT_PROBES
         else:
-            width = float(median(np.abs(self.landmarks - self.carrier))) or np.ptp(edges)
-            self.scale = width
-            self.probes = np.append(0, np.logspace(-12, 36, 289) / width)
-
-    def _finite_density(self, omega: Reals) -> Reals:
-        """Return J, and 0 at the points that the survey found harmless."""
-        return np.asarray(np.nan_to_num(self.density(omega), posinf=0, neginf=0))
+            distances = np.abs(self.breakpoints - self.carrier)
+            self.scale = float(median(distances)) or np.ptp(self._edges)
+            self.probes = np.append(0, _PROBES / self.scale)
 
     def _low_power(self) -> float:
         """Return s, where J goes as ω^s at the lowest frequencies."""
-        lower, upper = np.abs(self._finite_density(np.array([1e-40, 1e-39])))
+        lower, upper = np.abs(_finite(self.density(NEAR_ZERO * np.array([1, 10]))))
         return round(float(np.log10(upper / lower)), 6) if lower and upper else np.inf
+
+    def _densities(self, omega: Reals) -> Reals:
+        """Return J as a column. For bosons a negative ω stands for absorption at |ω|."""
+        return _finite(self.density(np.abs(omega) if self._is_bose else omega))[:, None]
 
     def _step(self, omega: Reals) -> Reals:
         """Return tanh((ω − μ)/2T)."""
         if self.temperature == 0:
             return np.sign(omega - self.mu)
-        return np.tanh((omega - self.mu) / (2 * self.temperature))
+        with np.errstate(over="ignore"):
+            return np.tanh((omega - self.mu) / (2 * self.temperature))
 
     def _integrands(self, omega: Reals) -> Reals:
+        """Return the factors of e^(−iωt) in C, or if paired those of cos ωt and of −i sin ωt."""
         step = self._step(omega)
         if self.is_paired:
             factors = [1 / step, np.ones_like(step)]
@@ -96,7 +151,8 @@ class ThermalCorrelation(Correlation):
             factors = [(1 / step + 1) / 2, (1 / step - 1) / 2]
         else:
             factors = [(1 + step) / 2, (1 - step) / 2]
-        return np.asarray(np.column_stack(factors) * self._finite_density(omega)[:, None] / np.pi)
+        densities = self._densities(omega)
+        return np.hstack([factor[:, None] * densities for factor in factors]) / np.pi
 
     def __call__(self, times: Reals) -> Complexes:
         """Return the columns at these times."""
@@ -106,25 +162,60 @@ class ThermalCorrelation(Correlation):
         even, odd = np.hsplit(values, 2)
         return np.asarray(even.real + 1j * odd.imag)
 
-    def spectrum(self, omega: Reals) -> Reals:
-        """Return 2J(ω)(1 + n(ω)) with J odd, or 2J f⁻ and 2J f⁺."""
+    def rough_spectrum(self, omega: Reals) -> Reals:
+        """Return the spectrum from the integrands of C(t), in whose tails digits cancel."""
         if not self._is_bose:
             return 2 * np.pi * self._integrands(omega)
+        integrands = self._integrands(np.maximum(np.abs(omega), NEAR_ZERO))
         if not self.is_paired:
-            return 2 * np.pi * self._integrands(np.maximum(omega, 1e-40)) * (omega > 0)[:, None]
-        even, odd = np.hsplit(self._integrands(np.maximum(np.abs(omega), 1e-40)), 2)
+            return 2 * np.pi * integrands * (omega > 0)[:, None]
+        even, odd = np.hsplit(integrands, 2)
         return np.asarray(np.pi * (even + np.sign(omega)[:, None] * odd))
 
+    def spectrum(self, omega: Reals) -> Reals:
+        """Return 2J(1 + n) and 2Jn, which if paired lie at ω and −ω, or 2J(1 − f) and 2Jf."""
+        if not self._is_bose:
+            factors = fermi_factors(omega - self.mu, self.temperature)
+        else:
+            omega = np.where(omega == 0, NEAR_ZERO, omega)
+            emission, absorption = bose_factors(np.abs(omega), self.temperature)
+            factors = emission * (omega > 0), absorption * (omega > 0)
+            if self.is_paired:
+                factor = np.where(omega > 0, emission, absorption)
+                return 2 * factor[:, None] * self._densities(omega)
+        densities = self._densities(omega)
+        return 2 * np.hstack([factor[:, None] * densities for factor in factors])
+
     @cached_property
-    def _fine_panels(self) -> Piecewise:
-        """The spectrum, right also where it is tiny. With one column it is folded onto ω > 0."""
-        knots = self.density.landmarks[:: 1 + len(self.density.landmarks) // 5000]
-        edges = np.union1d(self._edges, np.clip(knots, self._edges[0], self._edges[-1]))
-        return Piecewise(self._integrands, edges, 1e-9, locally=True)
+    def _details(self) -> Survey:
+        return detailed_survey(self.density, self._bulk, {0.0, self.mu}, self._sides)
+
+    @cached_property
+    def _cauchy(self) -> CauchyIntegral:
+        edges = self._details.edges
+        breakpoints = self.density.breakpoints
+        breakpoints = breakpoints[:: 1 + len(breakpoints) // _MOST_BREAKPOINTS]
+        edges = np.union1d(edges, np.clip(breakpoints, edges[0], edges[-1]))
+        edges = np.union1d(self._with_thermal_edges(edges), [self._infrared_cut])
+        if self.is_paired:
+            edges = np.union1d(edges, -edges)
+
+        def spectrum(omega: Reals) -> Reals:
+            return self.spectrum(omega) * (np.abs(omega) >= self._infrared_cut)[:, None]
+
+        return CauchyIntegral(spectrum, edges, self.scale)
+
+    def transform(self, z: Complexes) -> Complexes:
+        """Return K(z) = (i/2π) ∫ S(ω)/(z − ω) dω of each column, whose real part tends to S/2."""
+        values = 0.5j / np.pi * self._cauchy(z)
+        if (is_real := z.imag == 0).any():
+            values.real[is_real] = self.spectrum(z.real[is_real]) / 2
+        return values
 
     def features(self) -> tuple[Reals, Reals]:
         """Return frequencies that cover the spectrum, and the scale on which it changes at each."""
-        coarse = Piecewise(self._integrands, self._edges, 1e-4, locally=True)
+        edges = np.union1d(self._edges, self._details.peaks)
+        coarse = Piecewise(self._integrands, edges, _FEATURE_ACCURACY, locally=True)
         order = np.argsort(coarse.centres)
         centres = coarse.centres[order]
         halves = np.pad(coarse.halves[order], 1)
@@ -134,45 +225,86 @@ class ThermalCorrelation(Correlation):
             return np.append(centres, -centres), np.tile(scales, 2)
         return centres, scales
 
-    def transform(self, z: Complexes) -> Complexes:
-        """Return K(z) = (i/2π) ∫ S(ω)/(z − ω) dω of each column."""
-        if not self.is_paired:
-            return 1j * self._fine_panels.cauchy(z)
-        above, below = np.split(self._fine_panels.cauchy(np.concatenate([z, -z])), 2)
-        even = np.hsplit(above - below, 2)[0]
-        odd = np.hsplit(above + below, 2)[1]
-        return np.asarray(0.5j * (even + odd))
+    @property
+    def noise(self) -> float:
+        """The scatter of a table or the round-off of a formula, relative to the peak."""
+        return max(self.density._noise, self._cauchy.noise)
+
+    def equals(self, other: Correlation) -> bool:
+        """Return whether both spectra agree at the nodes of both quadratures."""
+        if not isinstance(other, ThermalCorrelation) or self.is_paired != other.is_paired:
+            return False
+        omega = np.append(self._cauchy.nodes, other._cauchy.nodes)
+        ours = self.spectrum(omega)
+        theirs = other.spectrum(omega)
+        tiny = float(np.finfo(float).tiny)
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=SAME, atol=tiny)
+
+
+def _folded(spectrum: Callable[[Reals], Reals], omega: Reals) -> Reals:
+    """Return the integrands of cos ωt and of −i sin ωt in C(t), from a spectrum on both sides."""
+    emission = spectrum(omega)
+    absorption = spectrum(-omega)
+    return np.hstack([emission + absorption, emission - absorption]) / (2 * np.pi)
 
 
 class NoiseCorrelation(ThermalCorrelation):
     """C(t) = (1/2π) ∫ S(ω) e^(−iωt) dω over |ω| ≤ `highest`, with or without detailed balance."""
 
     def __init__(self, spectrum: Callable[[Any], Any], highest: float, accuracy: float) -> None:
-        self._noise = spectrum
+        self._given = spectrum
         self._highest = highest
-        super().__init__(SpectralDensity(self._even), 0.0, None, accuracy)
+        super().__init__(SpectralDensity(self._both_sides), 0.0, None, accuracy)
 
-    def _sides(self, omega: Reals) -> Reals:
-        inside = np.minimum(omega, self._highest)
-        values = np.array([evaluate(self._noise, side * inside).real for side in (1, -1)])
-        return np.asarray(np.nan_to_num(values, posinf=0) * (omega <= self._highest))
+    def spectrum(self, omega: Reals) -> Reals:
+        """Return S as a column."""
+        values = evaluate(self._given, np.clip(omega, -self._highest, self._highest)).real
+        return np.asarray(_finite(values) * (np.abs(omega) <= self._highest))[..., None]
 
-    def _even(self, omega: Reals) -> Any:
-        return self._sides(omega).sum(axis=0)
+    def _both_sides(self, omega: Any) -> Any:
+        omega = np.asarray(omega)
+        return (self.spectrum(omega) + self.spectrum(-omega))[..., 0]
 
     def _integrands(self, omega: Reals) -> Reals:
-        return np.asarray(self._sides(omega).T @ [[1, 1], [1, -1]] / (2 * np.pi))
+        return _folded(self.spectrum, omega)
 
 
 class StackedCorrelation(ThermalCorrelation):
-    """The correlation functions of several spectral densities at one temperature, as columns."""
+    """The correlation functions of several spectral densities in one equilibrium, as columns.
+
+    Args:
+        densities: The spectral densities.
+        temperature: The temperature.
+        accuracy: The relative error allowed to the quadrature of C(t).
+        mu: The chemical potential, or None for bosons.
+        absorbing: For bosons, the densities that multiply n, if they differ from those that
+            multiply 1 + n, as they do for a complex matrix J.
+    """
 
     def __init__(
-        self, densities: Sequence[SpectralDensity], temperature: float, accuracy: float
+        self,
+        densities: Sequence[SpectralDensity],
+        temperature: float,
+        accuracy: float,
+        mu: float | None = None,
+        absorbing: Sequence[SpectralDensity] = (),
     ) -> None:
-        self._densities = densities
-        super().__init__(sum(densities[1:], densities[0]), temperature, None, accuracy)
+        self._emitting = densities
+        self._absorbing = absorbing
+        total = sum([*densities[1:], *absorbing], densities[0])
+        super().__init__(total, temperature, mu, accuracy)
+
+    def _densities(self, omega: Reals) -> Reals:
+        points = np.abs(omega) if self._is_bose else omega
+        values = np.column_stack([J(points) for J in self._emitting])
+        if self._absorbing and (is_negative := omega < 0).any():
+            values[is_negative] = np.column_stack([J(-omega[is_negative]) for J in self._absorbing])
+        return _finite(values)
 
     def _integrands(self, omega: Reals) -> Reals:
-        values = np.nan_to_num([J(omega) for J in self._densities], posinf=0, neginf=0).T / np.pi
+        if self._absorbing:
+            return _folded(self.spectrum, omega)
+        if not self.is_paired:
+            return super()._integrands(omega)
+        values = self._densities(omega) / np.pi
         return np.hstack([values / self._step(omega)[:, None], values])

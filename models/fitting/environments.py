@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dqme._support.checks import real_number
-from dqme.models.densities.arrays import Complexes
+from dqme.models.densities.arrays import Complexes, checked_energy
 from dqme.models.densities.given import given_correlation
 from dqme.models.densities.shapes import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
 from dqme.models.densities.thermal import NoiseCorrelation
@@ -37,7 +36,7 @@ def require_environment(environment: Environment, bosonic: bool) -> None:
 def as_density(J: Any, temperature: float, mu: float | None) -> SpectralDensity:
     """Return a spectral density, a function, a flat band's height or a QuTiP environment as one."""
     if isinstance(J, Real) and mu is not None:
-        return SpectralDensity(partial(np.full_like, fill_value=real_number(J, "J", "positive")))
+        return SpectralDensity(partial(np.full_like, fill_value=checked_energy(J, "J", "positive")))
     ancestry = _ancestry(J)
     if not ancestry & {"BosonicEnvironment", "FermionicEnvironment"}:
         return J if isinstance(J, SpectralDensity) else SpectralDensity(J)

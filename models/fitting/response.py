@@ -10,7 +10,7 @@ from dqme.models.fitting.decomposition import Decomposition, Reference
 
 
 class Response:
-    """K(z) in the upper half plane, with a column for each column of C.
+    """K(z) on and above the real axis, with a column for each column of C.
 
     Args:
         reference: The true correlation function.
@@ -18,7 +18,8 @@ class Response:
 
     Attributes:
         is_paired: Whether the coupling is Hermitian, so that rates are real or in conjugate pairs.
-        scale: A frequency that is typical of the bath.
+        centre: The frequency that the spectrum is centred on, or 0 if it is paired.
+        scale: About the width of the spectrum.
     """
 
     def __init__(self, reference: Reference, tail: Decomposition | None) -> None:
@@ -26,6 +27,7 @@ class Response:
         self._correlation = reference.correlation
         self._tail = tail
         self.is_paired = self._correlation.is_paired
+        self.centre = self._correlation.carrier
         self.scale = self._correlation.scale
 
     def __call__(self, z: Complexes) -> Complexes:
@@ -49,13 +51,3 @@ class Response:
             return self._correlation.features()
         omega = self._reference.samples.spectrum()[0]
         return omega, 2 * np.gradient(omega)
-
-    @cached_property
-    def _signature(self) -> Complexes:
-        return self(self._correlation.carrier + self.scale * np.array([0.01j, 0.3 + 0.1j, -3 + 1j]))
-
-    def resembles(self, other: "Response") -> bool:
-        """Return whether both are the same function, made twice."""
-        ours = self._signature
-        theirs = other._signature
-        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0)

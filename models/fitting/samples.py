@@ -108,11 +108,11 @@ class Samples:
     def spectrum(self) -> tuple[Reals, Reals]:
         """Return frequencies that resolve the noise spectrum, and the spectrum there."""
         offsets = np.geomspace(1 / self.window, 1 / self.first, 60)
-        marks = self.correlation.landmarks - self.correlation.carrier
+        marks = self.correlation.breakpoints - self.correlation.carrier
         marks = marks[(np.abs(marks) > offsets[0]) & (np.abs(marks) < offsets[-1])]
         grid = np.unique(np.concatenate([-offsets, offsets, marks[:: len(marks) // 200 + 1]]))
         grid = np.unique(grid + self.correlation.carrier)
-        return refine(self.correlation.spectrum, grid, self.floor)
+        return refine(self.correlation.rough_spectrum, grid, self.floor)
 
 
 def refine(function: Callable[[Reals], Any], grid: Reals, floor: float) -> tuple[Reals, Any]:

@@ -1,5 +1,6 @@
 """What a bath was made from, kept so that it can be fitted again once the system is known."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -7,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dqme._support.checks import real_number
-from dqme.models.densities.correlations import Correlation
-from dqme.models.densities.shapes import Lorentzian, SpectralDensity
+from dqme.models.densities.arrays import checked_energy
+from dqme.models.densities.correlations import SAME, Correlation
+from dqme.models.densities.shapes import NEAR_ZERO, Lorentzian, SpectralDensity
 from dqme.models.densities.thermal import ThermalCorrelation
 from dqme.models.fitting.decompose import decompose
 from dqme.models.fitting.decomposition import Decomposition, Reference
@@ -18,7 +19,14 @@ from dqme.models.fitting.request import EXPANSIONS, FITS, FitRequest
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.search import MAX_TERMS
 
-_WIDE = 1e12
+_WIDE = 1e12  # times its largest energy: the cutoff of a flat band, which no result can show
+_FAR = np.array([-1e39, -1e30, 1e30, 1e39])  # frequencies beyond any structure, in any unit
+_LEVEL = 1e-9  # of its height: how little a flat band varies among those
+_DECAYED = 1e-7  # of its peak: a table of C(t) that ends above this is continued by its fit
+_NOISE_PEAKS = 5  # standard deviations that the largest of many noisy rows may reach
+_AUDIBLE = 1e-9  # of the peak: less noise than this hinders no fit
+_ROUND_OFF = 1e-12
+_GROWTH = 8  # a pole expansion is lengthened by one term in this many, or by one at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +66,7 @@ class Source:
         cls, density: SpectralDensity, temperature: float, mu: float | None, request: FitRequest
     ) -> "Source":
         """Return the source of a bath in equilibrium; `mu` is None for bosons."""
-        temperature = real_number(temperature, "temperature", "non-negative")
+        temperature = checked_energy(temperature, "temperature", "non-negative")
         density = density.for_bosons() if mu is None else _with_edges(density, temperature, mu)
         expansion = None
         if density.poles is not None and temperature > 0:
@@ -87,21 +95,59 @@ class Source:
     def response(self) -> Response:
         """The true K(z)."""
         assert self.reference is not None
-        is_cut = self.reference.correlation.end < np.inf and self.reference.samples.leftover > 1e-7
-        return Response(self.reference, self.decomposition if is_cut else None)
+        return Response(self.reference, self.decomposition if self._leftover > _DECAYED else None)
+
+    @property
+    def _leftover(self) -> float:
+        """How large C(t) still is where its table ends, relative to its peak."""
+        if self.reference is None or self.reference.correlation.end == np.inf:
+            return 0.0
+        return self.reference.samples.leftover
+
+    @property
+    def is_data(self) -> bool:
+        """Whether the function comes from a table, and not from a formula."""
+        return self.reference is not None and self.reference.correlation.is_data
+
+    @property
+    def noise(self) -> float:
+        """The scatter of a table or the round-off of a formula, relative to the peak."""
+        return self.reference.correlation.noise if self.reference else 0.0
+
+    @property
+    def limitation(self) -> str | None:
+        """What in the user's input may keep a fit from getting finer, as a clause for a warning."""
+        if self.reference is None:
+            return None
+        if self._leftover > max(self.noise * _NOISE_PEAKS, _DECAYED):
+            return (
+                f"its table ends at t = {self.reference.correlation.end:g}, where C(t) is still "
+                f"{self._leftover:.1g} of its peak"
+            )
+        if self.noise < _AUDIBLE:
+            return None
+        if self.is_data:
+            return f"its table scatters about a smooth curve by {self.noise:.1g} of its peak"
+        return f"its formula is rough or loses digits, by {self.noise:.1g} of its weight"
 
     def resembles(self, other: "Source") -> bool:
-        """Return whether both have the same correlation function."""
+        """Return whether both are the same function, at the same T and μ, perhaps made twice."""
+        if self is other:
+            return True
         if self.reference is None or other.reference is None:
             return self.reference is other.reference
-        return self is other or self.response.resembles(other.response)
+        return (
+            _is_same(self.temperature, other.temperature)
+            and _is_same(self.mu, other.mu)
+            and self.reference.correlation.equals(other.reference.correlation)
+        )
 
     def decompositions(self) -> Iterator[Decomposition]:
         """Yield `decomposition`, and then ever longer ones if it is a pole expansion."""
         yield self.decomposition
         terms = len(self.decomposition.gamma)
         while self.request.method in EXPANSIONS and terms < MAX_TERMS:
-            terms += 1 + terms // 8
+            terms += 1 + terms // _GROWTH
             yield self._decomposed(replace(self.request, terms=terms, tol=np.inf))
 
     @cached_property
@@ -118,15 +164,22 @@ class Source:
             return found
         assert self.expansion is not None
         # Re ∫ C dt is T J′(0).
-        whole = self.expansion.temperature * self.expansion.density(1e-40) / 1e-40
+        whole = self.expansion.temperature * self.expansion.density(NEAR_ZERO) / NEAR_ZERO
         dropped = whole - np.sum(found.amplitudes[:, 0] / found.gamma).real
-        return replace(found, terminator=np.array([dropped * (abs(dropped) > 1e-12 * whole) + 0j]))
+        weight = dropped * (abs(dropped) > _ROUND_OFF * whole)
+        return replace(found, terminator=np.array([weight + 0j]))
+
+
+def _is_same(first: float | None, second: float | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return math.isclose(first, second, rel_tol=SAME)
 
 
 def _with_edges(density: SpectralDensity, temperature: float, mu: float) -> SpectralDensity:
     """Return a lead's J, with a band that is flat to infinity cut off where nothing can tell."""
-    far = density(np.array([-1e39, -1e30, 1e30, 1e39]))
-    if not (np.isfinite(far).all() and far.min() > 0 and np.ptp(far) <= 1e-9 * far.max()):
+    far = density(_FAR)
+    if not (np.isfinite(far).all() and far.min() > 0 and np.ptp(far) <= _LEVEL * far.max()):
         return density
     envelope = Lorentzian(1, _WIDE * max(far.max(), temperature, abs(mu)), mu)
     return SpectralDensity(partial(_product, density, envelope))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from dqme.models import Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
-from tests.models.fitting.helpers import bosons, distance, fermions
+from dqme.models import BosonBath, Brownian, Drude, Lorentzian, Ohmic, SpectralDensity
+from tests.models.fitting.helpers import SPIN, bosons, distance, fermions
 
 
 def test_formulas():
@@ -53,9 +53,40 @@ def test_noise_in_a_table_is_neither_negative_weight_nor_an_infrared_divergence(
     assert bosons(SpectralDensity.from_table(omega, noisy), 0.3, tol=0.02).num_dissipatons <= 4
 
 
+@pytest.mark.parametrize("shape", [lambda w: abs(w) / np.sqrt(w**2 - 1), np.ones_like])
+def test_a_table_without_rows_in_its_gap_draws_a_warning(shape, tmp_path):
+    band = np.linspace(1.01, 5, 200)
+    omega = np.append(-band[::-1], band)
+    path = tmp_path / "J.txt"
+    np.savetxt(path, np.column_stack([omega, shape(omega)]))
+    with pytest.warns(UserWarning, match="no rows between ω = -1.01 and 1.01"):
+        SpectralDensity.from_file(path)
+    with pytest.warns(UserWarning, match="add a row with J = 0"):
+        SpectralDensity.from_table(omega, shape(omega))
+    cured = SpectralDensity.from_table(
+        np.insert(omega, 200, [-1, 1]), np.insert(shape(omega), 200, [0, 0])
+    )
+    assert not cured(np.linspace(-1, 1, 9)).any()
+
+
+def test_a_logarithmic_grid_or_a_change_of_step_is_no_gap():
+    band = np.geomspace(1e-4, 5, 400)
+    for omega in np.append(-band[::-1], band), np.append(np.linspace(0, 1, 99), np.arange(2, 9)):
+        J = SpectralDensity.from_table(omega, 1 / (1 + omega**2))
+        assert J(0) == pytest.approx(1)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
+        (lambda: bosons(Drude(1, 1), 1e300), "`temperature` must be at most"),
+        (lambda: fermions(0.1, 1, mu=-1e300), "`mu` must be at most"),
+        (lambda: fermions(1e300, 1), "`J` must be at most"),
+        (lambda: Drude(1, 1e300), "`gamma` must be at most"),
+        (lambda: Ohmic(1, 1e300), "`cutoff` must be at most"),
+        (lambda: BosonBath(SPIN.z, [1], [1e300]), "`gamma` must be at most"),
+        (lambda: BosonBath(SPIN.z, [1e300j], [1]), "`eta` must be at most"),
+        (lambda: BosonBath.from_modes([1], [1], SPIN.z, 1e300), "`temperature` must be at most"),
         (lambda: Drude(-0.1, 1), "`lam` must be non-negative, but is -0.1"),
         (lambda: Brownian(0.1, 1, 0), "`zeta` must be positive"),
         (lambda: Lorentzian(1, np.nan), "`width` must be finite"),

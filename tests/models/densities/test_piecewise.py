@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import j0, j1
 
+from dqme.models.densities.cauchy import CauchyIntegral
 from dqme.models.densities.piecewise import Piecewise
 
 Y = np.geomspace(1e-6, 1e7, 300)
@@ -28,6 +29,6 @@ def test_laplace_and_cauchy_transforms_throughout_the_half_plane(angle):
     rate = 0.5 + 2j
     decay = Piecewise(lambda x: np.exp(-rate * x)[:, None], np.array([0.0, 80]), 1e-11)
     assert decay.fourier(-z)[:, 0] == pytest.approx(1 / (rate - 1j * z), rel=1e-8, abs=0)
-    band = Piecewise(lambda x: np.sqrt(1 - x**2)[:, None], np.array([-1.0, 1]), 1e-11)
+    band = CauchyIntegral(lambda x: np.sqrt(1 - x**2)[:, None], np.array([-1.0, 1]), 1)
     exact = np.pi / (z + np.sqrt(z - 1) * np.sqrt(z + 1))
-    assert band.cauchy(z)[:, 0] == pytest.approx(exact, rel=1e-8, abs=0)
+    assert band(z)[:, 0] == pytest.approx(exact, rel=1e-12, abs=0)
