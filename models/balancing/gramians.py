@@ -1,0 +1,135 @@
+"""Balancing a bath against the motion of its system.
+
+The system's past fills the dissipatons with amplitudes of the covariance P, and an amplitude z
+shifts the phase of its future by a variance z†Wz. In a balanced basis both Gramians are the same
+diagonal matrix of Hankel values σ_k, so dissipaton k alone carries a phase σ_k from the past to the
+future. See Moore, IEEE Trans. Autom. Control 26, 17 (1981).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cholesky, svd
+from scipy.sparse.csgraph import connected_components
+
+from dqme.models.balancing.motion import Motion
+from dqme.models.balancing.state_space import StateSpace
+from dqme.models.densities.arrays import Complexes, Reals
+
+# Added to a Gramian's unit diagonal, so that round-off moves no vector by more than 1e-8.
+_REGULARISATION = 1e-8
+
+
+class Gramians(NamedTuple):
+    """The `reachability` P and the `observability` W, on the slots of a bath."""
+
+    reachability: Complexes
+    observability: Complexes
+
+    @classmethod
+    def of(cls, bath: StateSpace, motions: Sequence[Motion], duration: float) -> "Gramians":
+        """Return them for a sum of exponentials, given the motion of each channel's operator.
+
+        Nothing is remembered for longer than the `duration` of the run.
+        """
+        rates = bath.decay.diagonal() + 1 / duration
+        filled = np.zeros_like(bath.decay)
+        felt = np.zeros_like(bath.decay)
+        for motion, lowering, raising in zip(motions, bath.lowering, bath.raising, strict=True):
+            filled += np.outer(raising, raising.conj()) * _covariance(rates, motion)
+            felt += np.outer(lowering.conj(), lowering) * _covariance(rates.conj(), motion)
+        # The fields act on the right of ρ̃ as well.
+        mirror = bath.mirror
+        return cls(
+            (filled + mirror @ filled.conj() @ mirror.conj().T) / 2,
+            (felt + mirror.T @ felt.conj() @ mirror.conj()) / 2,
+        )
+
+    @property
+    def phases(self) -> Reals:
+        """√(P_kk W_kk), which in a balanced basis is the Hankel value σ_k."""
+        return np.sqrt(abs(self.reachability.diagonal() * self.observability.diagonal()))
+
+    def within(self, vectors: Complexes) -> "Gramians":
+        """Return them in the basis of the columns `vectors`, which span some of the slots."""
+        inverse = np.linalg.pinv(vectors)
+        return Gramians(
+            inverse @ self.reachability @ inverse.conj().T,
+            vectors.conj().T @ self.observability @ vectors,
+        )
+
+
+def _covariance(rates: Complexes, motion: Motion) -> Complexes:
+    """Return ⟨z_j z_k*⟩ for ż_k = −γ_k z_k + O(t)."""
+    responses = motion.weight / (rates + motion.width - 1j * motion.frequency)
+    return np.asarray(np.add.outer(responses, responses.conj()) / np.add.outer(rates, rates.conj()))
+
+
+def balance(
+    bath: StateSpace, gramians: Gramians, may_mix: NDArray[np.bool_]
+) -> tuple[Complexes, Reals]:
+    """Return the T of the balanced dissipatons x, with b = Tx, and their Hankel values.
+
+    Only the slots that `may_mix` are mixed. Those that share no field are not, so the equation
+    keeps what it conserves.
+    """
+    size = len(bath.decay)
+    transform = np.zeros((size, size), dtype=complex)
+    hankel = np.zeros(size)
+    is_linked = (gramians.reachability != 0) | (gramians.observability != 0)
+    count, labels = connected_components(is_linked & np.outer(may_mix, may_mix), directed=False)
+    partners = abs(bath.mirror).argmax(axis=0)
+    for label in range(count):
+        slots = np.flatnonzero(labels == label)
+        images = np.sort(partners[slots])
+        if images[0] < slots[0]:
+            continue
+        if images[0] == slots[0]:
+            vectors = _real_vectors(bath.mirror, slots)
+            own = Gramians(*(gramian.real for gramian in gramians.within(vectors)))
+        else:
+            vectors = np.eye(size, dtype=complex)[:, slots]
+            own = gramians.within(vectors)
+        columns, values = _square_root_method(own)
+        columns = _with_fixed_phases(vectors @ columns, bath.lowering)
+        transform[:, images] = bath.mirror @ columns.conj()
+        transform[:, slots] = columns
+        hankel[slots] = hankel[images] = values
+    modes = len(bath.modes)
+    return transform[:modes, :modes], hankel[:modes]
+
+
+def _real_vectors(mirror: Complexes, slots: Sequence[int]) -> Complexes:
+    """Return a basis of `slots` with Mz* = z, in which the bath's matrices are real."""
+    vectors = []
+    for slot in slots:
+        unit = np.eye(len(mirror))[slot]
+        image = mirror[:, slot]
+        partner = abs(image).argmax()
+        if partner == slot:
+            vectors.append(np.sqrt(image))
+        elif partner > slot:
+            vectors += [unit + image, 1j * (unit - image)]
+    return np.transpose(vectors)
+
+
+def _square_root_method(gramians: Gramians) -> tuple[Complexes, Reals]:
+    """Return the balanced vectors as columns, and their Hankel values in descending order."""
+    reachable, observable = map(_root, gramians)
+    _, hankel, right = svd(observable.conj().T @ reachable)
+    return reachable @ right.conj().T / np.sqrt(hankel), hankel
+
+
+def _root(gramian: Complexes) -> Complexes:
+    """Return an L with LL† = `gramian`, as precise whatever the scales of the dissipatons."""
+    scales = np.sqrt(gramian.diagonal().real)
+    correlations = gramian / np.outer(scales, scales) + _REGULARISATION * np.eye(len(scales))
+    return np.asarray(scales[:, None] * cholesky(correlations, lower=True))
+
+
+def _with_fixed_phases(columns: Complexes, lowering: Complexes) -> Complexes:
+    """Return `columns` with a positive share in the first field that holds them."""
+    shares = next(row for row in lowering @ columns if row.any())
+    return np.asarray(columns * np.exp(-1j * np.angle(shares)))
