@@ -9,8 +9,8 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
+from dqme.algebra.sampling import find_panels
 from dqme.backends.common.backend import Stride, TruncationWarning
-from dqme.backends.common.drives import find_panels
 from dqme.backends.common.inputs import dimension
 from dqme.backends.mps import trains
 from dqme.backends.mps.chain import MOST_QUANTA
@@ -103,7 +103,7 @@ class TrainEvolution:
         now = float(start)
         done = 0
         drives = self._stepper.drives if times[-1] > start else []
-        panels = find_panels(drives, start, float(times[-1]))
+        panels = find_panels(drives, start, float(times[-1]), times)
         while True:
             passed = int(np.searchsorted(times, now, "right")) - done
             row = self._values() if passed else self.sensitivities

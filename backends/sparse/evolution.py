@@ -7,6 +7,8 @@ from types import MappingProxyType
 import numpy as np
 
 from dqme._support.jit import Array
+from dqme._support.memory import require_memory
+from dqme._support.progress import check_deadline
 from dqme._support.ranks import ALONE, Ranks
 from dqme.algebra import Equation, Superoperator
 from dqme.algebra.drives import NotRealError
@@ -16,10 +18,12 @@ from dqme.backends.sparse.distributed.states import localised, own_nodes, publis
 from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.operator.selection import fastest_generator
 from dqme.backends.sparse.propagation import propagate
-from dqme.compile.fock import HierarchyState, readout
+from dqme.compile.fock import FockTables, HierarchyState, readout
+from dqme.compile.fock.basis import SMALLER
 from dqme.compile.local.space import SystemSpace
 
 _ROUND_OFF = 1e-13
+_BYTES_PER_SAMPLE = 48  # a complex number, and two copies on its way from the integrator
 
 
 class SparseEvolution:
@@ -63,7 +67,8 @@ class SparseEvolution:
             generator = fastest_generator(equation, seed)
         self._generator = generator
         self._time = state.time
-        self._weights = weights = generator.weights(readouts)
+        weights = generator.weights(readouts)
+        self._weights = weights
         self._vector = np.zeros(generator.size) if is_zero else generator.vector(state)
         self.unknowns = int(ranks.total(generator.size))
         squares = np.bincount(weights.row, abs(weights.data) ** 2, weights.shape[0])
@@ -108,3 +113,31 @@ class SparseEvolution:
         self._vector = vector
         self._time = state.time
         return True
+
+
+def states_at(
+    equation: Equation, state: HierarchyState, start: float, times: Array, rtol: float
+) -> tuple[Array, Array]:
+    """Return the indices that `state` reaches, and a row of its entries there at each of `times`.
+
+    The right side of `equation` is taken as it stands, so its bosons must be `cut_off` already.
+    The rows are NaN from where the run diverges.
+    """
+    if not state.values.any():
+        return state.indices, np.zeros((len(times), len(state.indices)), dtype=complex)
+    tables = FockTables(equation.rhs, state.space, state.basis)
+    generator = Generator(equation, state.basis, [state], tables=tables)
+    indices = generator.indices()
+    count = len(indices)
+    job = f"keeping {count:,} unknowns at each of {len(times):,} times"
+    require_memory(_BYTES_PER_SAMPLE * count * len(times), job, SMALLER)
+    entries = readout.Functionals(count, np.arange(count), indices, np.ones(count, dtype=complex))
+    weights = generator.weights([entries])
+    values = np.full((len(times), count), np.nan, dtype=complex)
+    done = 0
+    vector = generator.vector(state)
+    for waypoint in propagate(generator, vector, times, weights, start=start, rtol=rtol):
+        check_deadline()
+        values[done : done + len(waypoint.samples)] = waypoint.samples
+        done += len(waypoint.samples)
+    return indices, values

@@ -1,105 +1,216 @@
 """The state that one period of a driven equation leaves unchanged.
 
-With P the map of a period, GMRES solves (1 − P)δ = Px − x for the correction δ to a state x. Most
-of the hierarchy decays within a period, so it takes about one period for each slow mode, however
-slow that is. Every conserved quantity, the trace among them, keeps the value that it has in x.
+With P the Floquet propagator, the states x, Px, P²x, … of a run span a Krylov space, in which
+Arnoldi's method looks for the state of trace 1 with the least ‖(1 − P)x‖. Most of the hierarchy
+decays within a period, so it takes about one period for each slow mode, however slow that is.
+Every conserved quantity keeps its ratio to the trace all over that space, so the answer is the
+periodic state that x leads to.
 """
 
 from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme._support.progress import check_deadline
 from dqme.algebra import Equation
-from dqme.backends.common.backend import Stationary
+from dqme.backends.common.backend import NOT_UNIQUE, Stationary, SteadyProblem
 from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.propagation import propagate
-from dqme.compile.fock import FockBasis, HierarchyState
+from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.local.space import SystemSpace
 
-RTOL = 1e-11
-"""The error allowed to the integration of one period."""
+RTOL = 1e-10
+"""The error allowed to one period at first. It will do unless a mode takes many to relax."""
 
-_VECTORS = 100
+_FINEST_RTOL = 1e-14  # about what round-off leaves of one period
+_MOST_VECTORS = 100
 _RESTARTS = 10
-_DIFFERENT = 1e-5
+_DRIFT_SAFETY = 4  # other conserved quantities may drift this much more than the trace
+_RESOLVED = 30  # times the error of a period: a mode that loses less in one counts as conserved
 
 
-def periodic_state(
-    equation: Equation, basis: FockBasis, start: HierarchyState | None, period: float
-) -> Stationary:
-    """Return the one periodic state at t = 0, or that which `start` leads to if it is given.
+class _FixedPoint(NamedTuple):
+    """A `vector` x, its `residual` ‖(1 − P)x‖ with the error of P, and the least loss `gap`.
+
+    The gap is the smallest singular value of 1 − P on the traceless states that were met.
+    """
+
+    vector: Array
+    residual: float
+    gap: float
+
+    @property
+    def error(self) -> float:
+        """The estimated norm of the error of `vector`."""
+        return self.residual / self.gap
+
+
+class _FloquetMap:
+    """The Floquet propagator P, on the real coordinates of all that `seed` can reach.
+
+    Attributes:
+        generator: The coordinates.
+        seed: Those of the seed, scaled to trace 1.
+        trace: The vector that takes the real part of the trace.
+    """
+
+    def __init__(self, seed: HierarchyState, period: float) -> None:
+        trace = np.real_if_close(seed.auxiliary().trace())
+        if not abs(trace):
+            raise ValueError("`rho0` must be a density matrix, but has no populations")
+        seed = replace(seed, values=seed.values / trace)
+        self.generator = Generator(seed.equation, seed.basis, [seed])
+        self.seed = self.generator.vector(seed)
+        identity = readout.expectation(seed.equation.resolve(1), seed.space, seed.basis)
+        self.trace = self.generator.weights([identity]).toarray()[0].real
+        self._times = np.array([period])
+
+    def __call__(self, vector: Array, rtol: float) -> Array:
+        """Return the `vector` one period later."""
+        check_deadline()
+        no_readout = scipy.sparse.coo_array((1, len(vector)))
+        waypoints = propagate(self.generator, vector, self._times, no_readout, rtol=rtol)
+        (last,) = deque(waypoints, maxlen=1)
+        if last.time != self._times[0]:
+            raise RuntimeError("the equation diverges within one period: raise the truncation")
+        return np.array(last.vector)
+
+    def reduced(self, vector: Array) -> Array:
+        """Return the reduced state of a `vector`."""
+        return self.generator.state(vector).auxiliary()
+
+
+def periodic_state(problem: SteadyProblem, basis: FockBasis) -> Stationary:
+    """Return the periodic state at t = 0, on `basis`.
 
     Raises:
-        ValueError: If no `start` is given and there are several.
+        ValueError: If the problem has no `start` and there are several.
         RuntimeError: If the solver does not converge.
     """
-    space = SystemSpace(equation.system_modes)
-    mixed = np.eye(space.dimension) / space.dimension
-    state, error = _fixed_point(start or HierarchyState.from_matrix(equation, basis, mixed), period)
-    if start is None:
-        ket = np.random.default_rng(0).normal(size=2 * space.dimension).view(complex)
-        random = np.outer(ket, ket.conj()) * np.equal.outer(space.parity, space.parity)
-        seed = HierarchyState.from_matrix(equation, basis, random / random.trace().real)
-        other, other_error = _fixed_point(seed, period)
-        distance = abs(other.auxiliary() - state.auxiliary()).max()
-        if distance > _DIFFERENT + 10 * (error + other_error):
-            raise ValueError(
-                "the periodic state is not unique: something is conserved, as under pure dephasing "
-                "or with a decoupled level. Choose the state that the run starts from with `rho0`"
-            )
-        error = max(error, distance)
+    equation = problem.equation
+    assert problem.period is not None
+    if isinstance(problem.start, HierarchyState):
+        floquet = _FloquetMap(problem.start, problem.period)
+        # Nothing but the finest steps can tell whether it has settled, or only moves slowly.
+        found = _fixed_point(floquet, _FixedPoint(floquet.seed, np.inf, 1.0), _FINEST_RTOL)
+        is_unique = False
+    else:
+        seeds = _mixed_and_generic(equation, basis)[: 1 if problem.is_unique else 2]
+        maps = [_FloquetMap(seed, problem.period) for seed in seeds]
+        floquet = maps[0]
+        found, is_unique = _common_fixed_point(maps, problem.rtol)
+    state = floquet.generator.state(found.vector)
+    values = np.zeros(len(problem.observables), dtype=complex)
+    noise = np.zeros(len(values))
+    for i, observable in enumerate(problem.observables):
+        functional = readout.expectation(observable, state.space, basis)
+        weights = floquet.generator.weights([functional]).toarray()[0]
+        values[i] = weights @ found.vector
+        noise[i] = found.error * np.linalg.norm(weights)
     return Stationary(
-        state,
-        np.zeros(0),
-        np.zeros(0),
-        error,
-        False,
-        len(state.values),
-        state.auxiliary(),
-        error,
-        basis.is_complete,
-        start is None,
+        state=state,
+        values=values,
+        noise=noise,
+        round_off=found.error if found.error > problem.rtol else 0.0,
+        repels=False,
+        unknowns=len(state.values),
+        reduced=state.auxiliary(),
+        reduced_noise=found.error,
+        is_complete=basis.is_complete,
+        is_unique=is_unique,
     )
 
 
-def _fixed_point(seed: HierarchyState, period: float) -> tuple[HierarchyState, float]:
-    """Return the periodic state, and how far one more correction has moved it."""
-    generator = Generator(seed.equation, seed.basis, [seed])
-    size = generator.size
-    nothing = scipy.sparse.coo_array((1, generator.size))
-    require_memory(8 * _VECTORS * size, f"solving for {size:,} unknowns", SMALLER)
+def _mixed_and_generic(equation: Equation, basis: FockBasis) -> list[HierarchyState]:
+    """Return the maximally mixed state of the system, and one that no symmetry singles out."""
+    space = SystemSpace(equation.system_modes)
+    ket = np.random.default_rng(0).normal(size=2 * space.dimension).view(complex)
+    generic = np.outer(ket, ket.conj()) * np.equal.outer(space.parity, space.parity)
+    matrices = [np.eye(space.dimension), generic]
+    return [HierarchyState.from_matrix(equation, basis, matrix) for matrix in matrices]
 
-    def loss(x: Array) -> Array:
-        """Return (1 − P)x."""
-        check_deadline()
-        (last,) = deque(propagate(generator, x, np.array([period]), nothing, rtol=RTOL), maxlen=1)
-        if last.time != period:
-            raise RuntimeError("the equation diverges within one period: raise the truncation")
-        return np.asarray(x - last.vector)
 
-    if not (trace := abs(seed.auxiliary().trace())):
-        raise ValueError("`rho0` must be a density matrix, but has no populations")
-    vector = generator.vector(seed) / trace
-    operator = LinearOperator((size, size), loss, dtype=float)
-    floor = RTOL / 100
-    for gain in (1e-8, 1e-4):  # the second round measures and mends what the first has left
-        residual = -loss(vector)
-        # Round-off lets what is conserved drift, which GMRES would cancel by changing its value.
-        drift = abs(generator.state(residual).auxiliary().trace())
-        atol = floor * np.linalg.norm(vector) + 10 * drift
-        options = {"rtol": gain, "atol": atol, "restart": _VECTORS, "maxiter": _RESTARTS}
-        correction, failed = gmres(operator, residual, **options)
-        vector = vector + correction
-    if failed:
-        raise RuntimeError(
-            f"no periodic state is found for {size:,} unknowns, as can happen if many modes are "
-            "barely damped: follow the dynamics in time"
-        )
-    moved = abs(generator.state(correction).auxiliary()).max()
-    return generator.state(vector), float(moved)
+def _common_fixed_point(maps: list[_FloquetMap], rtol: float) -> tuple[_FixedPoint, bool]:
+    """Return the fixed point of the first of the `maps`, which the seeds of all must lead to.
+
+    Also return whether the first `RTOL` has shown that, so that a later search can do without
+    the other seeds. Alone, one seed might seem settled at that accuracy while it still moves.
+    """
+    points = [_FixedPoint(floquet.seed, np.inf, 1.0) for floquet in maps]
+    for period_rtol in (RTOL, _FINEST_RTOL):
+        points = [_fixed_point(*pair, period_rtol) for pair in zip(maps, points, strict=True)]
+        gap = min(point.gap for point in points)
+        points = [point._replace(gap=gap) for point in points]
+        difference = maps[0].reduced(points[0].vector) - maps[-1].reduced(points[-1].vector)
+        have_met = abs(difference).max() <= _RESOLVED * (points[0].error + points[-1].error)
+        if have_met and points[0].error <= rtol:
+            break
+    if not have_met:
+        raise ValueError(NOT_UNIQUE)
+    return points[0], period_rtol == RTOL
+
+
+def _fixed_point(floquet: _FloquetMap, guess: _FixedPoint, rtol: float) -> _FixedPoint:
+    """Return the fixed point that `guess` leads to, with periods that each err by `rtol`."""
+    for _ in range(_RESTARTS):
+        found, is_converged = _arnoldi(floquet, guess.vector, rtol)
+        guess = found._replace(gap=min(found.gap, guess.gap))
+        if is_converged:
+            return guess
+    raise RuntimeError(
+        f"no periodic state is found for {len(guess.vector):,} unknowns, as can happen if many "
+        "modes are barely damped: follow the dynamics in time"
+    )
+
+
+def _arnoldi(floquet: _FloquetMap, start: Array, rtol: float) -> tuple[_FixedPoint, bool]:
+    """Return the best state in the Krylov space of `start`, and whether none could be better."""
+    size = len(start)
+    require_memory(8 * (_MOST_VECTORS + 1) * size, f"solving for {size:,} unknowns", SMALLER)
+    basis = np.empty((_MOST_VECTORS + 1, size))
+    basis[0] = start / np.linalg.norm(start)
+    loss = np.eye(_MOST_VECTORS + 1, _MOST_VECTORS)  # 1 − P in that basis
+    period_error = rtol
+    best = _FixedPoint(np.array([np.linalg.norm(start)]), np.inf, 1.0)
+    is_converged = False
+    for count in range(1, _MOST_VECTORS + 1):
+        known = basis[:count]
+        image = floquet(known[-1], rtol)
+        drift = abs(floquet.trace @ (image - known[-1])) / np.linalg.norm(floquet.trace)
+        period_error = max(period_error, rtol + _DRIFT_SAFETY * float(drift))
+        for _ in range(2):  # one pass loses orthogonality
+            overlaps = known @ image
+            image -= overlaps @ known
+            loss[:count, count - 1] -= overlaps
+        rest = float(np.linalg.norm(image))
+        loss[count, count - 1] = -rest
+        candidate = _least_loss(loss[: count + 1, :count], known @ floquet.trace)
+        # Round-off has brought in a second periodic state, which the start does not lead to.
+        is_converged = candidate.gap < _RESOLVED * period_error
+        if is_converged:
+            break
+        best = candidate
+        is_converged = min(best.residual / np.linalg.norm(best.vector), rest) <= period_error
+        if is_converged:
+            break
+        basis[count] = image / rest
+    vector = best.vector @ basis[: len(best.vector)]
+    residual = best.residual + period_error * float(np.linalg.norm(vector))
+    return _FixedPoint(vector, residual, best.gap), is_converged
+
+
+def _least_loss(loss: Array, traces: Array) -> _FixedPoint:
+    """Return the y with the least ‖`loss` y‖, among those with `traces`·y = 1."""
+    particular = traces / (traces @ traces)
+    traceless = scipy.linalg.null_space(traces[None])
+    weights, _, _, singular_values = np.linalg.lstsq(loss @ traceless, -loss @ particular)
+    solution = particular + traceless @ weights
+    residual = float(np.linalg.norm(loss @ solution))
+    return _FixedPoint(solution, residual, float(singular_values.min(initial=1)))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dqme._support.jit import Array
-from dqme.backends.common.drives import find_panels, find_period
+from dqme.algebra.sampling import find_panels, find_period
 from dqme.backends.sparse.integrators.stepper import TimeStepper, Waypoint
 from dqme.backends.sparse.integrators.stroboscope import MOST_STRIDES, leap, pays
 from dqme.backends.sparse.operator.space import LinearOperator
@@ -74,7 +74,9 @@ def _waypoints(
     if count >= _FEWEST_STRIDES and pays(stepper, count * _PRODUCTS_PER_STRIDE, len(times)):
         yield from _leaps(stepper, start, stride, times, error_rate, ceiling)
         return
-    for waypoint in stepper.run(find_panels(drives, start, end), start, times, error_rate, ceiling):
+    for waypoint in stepper.run(
+        find_panels(drives, start, end, times), start, times, error_rate, ceiling
+    ):
         yield waypoint
         times = times[len(waypoint.samples) :]
         if not drives and stepper.products > 2 * _PRODUCTS_PER_STRIDE:
@@ -112,7 +114,9 @@ def _leaps(
             stride *= _GROWTH
             panels = find_panels(drives, origin, origin + stride)
     if end - time > stride:
-        yield from stepper.run(find_panels(drives, time, end), time, times, error_rate, ceiling)
+        yield from stepper.run(
+            find_panels(drives, time, end, times), time, times, error_rate, ceiling
+        )
         return
     phases = np.minimum(origin + (times - time), panels.edges[-1])
     for waypoint in stepper.run(panels, origin, phases, error_rate, ceiling):

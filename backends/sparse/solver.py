@@ -17,7 +17,6 @@ from dqme.backends.common.backend import (
     SteadyProblem,
 )
 from dqme.backends.common.inputs import drives
-from dqme.backends.common.running import follow
 from dqme.backends.sparse.distributed.states import joined
 from dqme.backends.sparse.evolution import SparseEvolution
 from dqme.backends.sparse.periodic import periodic_state
@@ -94,11 +93,7 @@ class SparseBackend:
         assert start is None or isinstance(start, HierarchyState)
         basis = start.basis if start else fock_basis(equation, problem.truncation)
         if problem.period and drives(equation.rhs):
-            found = periodic_state(equation, basis, start, problem.period)
-            run = SparseEvolution(equation, found.state, problem.observables, [equation.resolve(1)])
-            count = len(problem.observables)
-            values = follow(run, 0.0, np.zeros(1), problem.rtol)[0, :count]
-            return found._replace(values=values, noise=found.round_off * run.sensitivities[:count])
+            return periodic_state(problem, basis)
         ranks = current_ranks()
         return stationary(equation, basis, problem.observables, start, ranks, problem.is_unique)
 

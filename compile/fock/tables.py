@@ -53,9 +53,16 @@ def ranges(first: Array, last: Array) -> tuple[Array, Array]:
 def add_up(places: Array, summands: Array) -> tuple[Array, Array]:
     """Return the distinct `places`, ascending, and the sum at each, unless it cancels."""
     places, inverse = np.unique(places, return_inverse=True)
-    sums = np.bincount(inverse, summands.real) + 1j * np.bincount(inverse, summands.imag)
+    # Each part cancels by itself, or large energies would leave their round-off beside a slow rate.
+    real, imaginary = (_sums(inverse, part) for part in (summands.real, summands.imag))
+    sums = real + 1j * imaginary
     kept = abs(sums) > ROUND_OFF * np.bincount(inverse, abs(summands))
     return places[kept], sums[kept]
+
+
+def _sums(groups: Array, summands: Array) -> Array:
+    sums = np.bincount(groups, summands)
+    return np.where(abs(sums) > ROUND_OFF * np.bincount(groups, abs(summands)), sums, 0)
 
 
 class FockTables:

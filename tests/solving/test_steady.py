@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -10,10 +13,14 @@ from qutip.solver.heom import HEOMSolver
 from dqme import solve, sparse_matrix, steady_state
 from dqme.algebra import Equation, Fermion, Levels, Spin, commutator, dissipator, rho, t
 from dqme.backends.common.physical import UnphysicalWarning
-from dqme.backends.sparse.stationary import preconditioner, resolvent
+from dqme.backends.sparse.solver import SparseBackend, fock_basis
+from dqme.backends.sparse.stationary import preconditioner
+from dqme.backends.sparse.stationary.resolvent import Effort
+from dqme.backends.sparse.steady import PseudoInverse, stationary
 from dqme.compile import encode
+from dqme.compile.truncation import Truncation
 from dqme.models import BosonBath, FermionBath, Lorentzian, embed, exciton_dimer, spin_boson
-from tests.reference import bosonic_twin, dense_generator, fermionic_twin, hermitian
+from tests.reference import bosonic_twin, complex_normal, dense_generator, fermionic_twin, hermitian
 
 s = Spin("s")
 c = Fermion("c")
@@ -30,11 +37,16 @@ def phonons(coupling, strength=0.1):
     return BosonBath(coupling, strength * np.array([1 - 0.4j, 0.3]), [1.0, 4.0])
 
 
-@pytest.fixture(params=["iterative", "direct"])
-def method(request, monkeypatch):
-    """Allow one way of solving, whatever the size."""
-    monkeypatch.setattr(resolvent, "_ITERATION_COST", 0 if request.param == "iterative" else 1e9)
-    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0 if request.param == "iterative" else np.inf)
+ONLY_GMRES = Effort(iteration_cost=0, longest_lu=0)
+ONLY_LU = Effort(iteration_cost=1e9, longest_lu=np.inf)
+either_solver = pytest.mark.parametrize("effort", [ONLY_GMRES, ONLY_LU], ids=["GMRES", "LU"])
+
+
+def solved(equation, depth, effort, rho0=None):
+    """Return the reduced steady state, as the linear solver finds it with this `effort`."""
+    truncation = Truncation(depth=depth)
+    start = None if rho0 is None else SparseBackend().prepare(equation, rho0, truncation)
+    return stationary(equation, fock_basis(equation, truncation), [], start, effort=effort).reduced
 
 
 def test_driven_decay_is_not_transposed():
@@ -69,12 +81,12 @@ def test_the_resonant_level_carries_landauers_current(unit):
     assert steady.expect["right"] / unit == pytest.approx(-landauer, rel=1e-8)
 
 
-@pytest.mark.usefixtures("method")
+@either_solver
 @pytest.mark.parametrize("twin", [bosonic_twin, lambda seed: fermionic_twin(seed, phonon=True)])
-def test_random_models_agree_with_qutip(twin):
+def test_random_models_agree_with_qutip(twin, effort):
     model = twin(3)
     expected = HEOMSolver(model.qutip_hamiltonian, model.qutip_baths, 2).steady_state()[0].full()
-    np.testing.assert_allclose(steady_state(model.equation, depth=2).state, expected, atol=1e-10)
+    np.testing.assert_allclose(solved(model.equation, 2, effort), expected, atol=1e-10)
 
 
 def test_an_encoded_equation_gives_the_dense_null_vector():
@@ -149,31 +161,25 @@ def sparse_null_state(equation, size, depth):
     return scipy.sparse.linalg.spsolve(matrix.tocsc(), source)[: size**2].reshape(size, size)
 
 
-def test_a_system_too_large_for_dense_blocks(monkeypatch):
-    monkeypatch.setattr(resolvent, "_ITERATION_COST", 0)
-    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
+def test_a_system_too_large_for_dense_blocks():
     rng = np.random.default_rng(1)
     q = Levels("q", 11)
-    assert q.mode.size**2 > preconditioner._LARGEST_DENSE_BLOCK
     equation = embed(
         q.operator(hermitian(rng, 11) / 4), phonons(q.operator(hermitian(rng, 11) / 4))
     )
     expected = sparse_null_state(equation, 11, 2)
-    np.testing.assert_allclose(steady_state(equation, depth=2).state, expected, atol=1e-11)
+    np.testing.assert_allclose(solved(equation, 2, ONLY_GMRES), expected, atol=1e-11)
 
 
-def test_a_stalled_iteration_turns_to_lu_or_raises(monkeypatch):
+def test_a_stalled_iteration_turns_to_lu_or_raises():
     equation = spin_boson(lam=0.5, zeta=0.05).equation
-    monkeypatch.setattr(resolvent, "_ITERATION_COST", 1)
-    monkeypatch.setattr(resolvent, "_ITERATIONS", 2)
-    monkeypatch.setattr(resolvent, "_LONGEST_ROUND", 2)
     expected = sparse_null_state(equation, 2, 8)
-    np.testing.assert_allclose(steady_state(equation, depth=8).state, expected, atol=1e-9)
-    monkeypatch.setattr(resolvent, "_LONGEST_LU", 0)
+    short_rounds = Effort(iteration_cost=1, iterations=2, longest_round=2)
+    np.testing.assert_allclose(solved(equation, 8, short_rounds), expected, atol=1e-9)
     with pytest.raises(RuntimeError, match="does not converge"):
-        steady_state(equation, depth=8)
-    monkeypatch.setattr(resolvent, "_LONGEST_ROUND", 240)  # all that is left to several ranks
-    np.testing.assert_allclose(steady_state(equation, depth=8).state, expected, atol=1e-9)
+        solved(equation, 8, short_rounds._replace(longest_lu=0))
+    longer_rounds = Effort(iterations=2, longest_lu=0)  # all that is left to several ranks
+    np.testing.assert_allclose(solved(equation, 8, longer_rounds), expected, atol=1e-9)
 
 
 def test_a_barely_damped_mode_is_factorised_with_the_system(monkeypatch):
@@ -185,14 +191,11 @@ def test_a_barely_damped_mode_is_factorised_with_the_system(monkeypatch):
         return splu(matrix, **options)
 
     monkeypatch.setattr(preconditioner, "splu", recorded)
-    monkeypatch.setattr(resolvent, "_FIRST_BET", 10)
-    monkeypatch.setattr(resolvent, "_ROUNDS", 5)
-    s = Spin("s")
     bath = BosonBath(s.z, [0.8, 0.1, -0.01, -0.002], [0.03 + 1j, 0.03 - 1j, 3, 9])
     equation = embed((s.x + s.z) / 2, bath)
-    steady = steady_state(equation, depth=10)
-    assert 0 < max(sizes) < len(steady.values) / 4
-    np.testing.assert_allclose(steady.state, sparse_null_state(equation, 2, 10), atol=1e-9)
+    reduced = solved(equation, 10, Effort(first_bet=10, rounds=5))
+    assert 0 < max(sizes) < sparse_matrix(equation, depth=10).shape[0] / 4
+    np.testing.assert_allclose(reduced, sparse_null_state(equation, 2, 10), atol=1e-9)
 
 
 def dark_state():
@@ -213,12 +216,12 @@ DEGENERATE = {
 }
 
 
-@pytest.mark.usefixtures("method")
+@either_solver
 @pytest.mark.parametrize("name", DEGENERATE)
-def test_a_steady_state_that_is_not_unique_is_refused(name):
+def test_a_steady_state_that_is_not_unique_is_refused(name, effort):
     for unit in (1, 1e13, 1e-13):
         with pytest.raises(ValueError, match="not unique"):
-            steady_state(Equation(unit * DEGENERATE[name]().rhs), depth=3)
+            solved(Equation(unit * DEGENERATE[name]().rhs), 3, effort)
 
 
 def test_rho0_chooses_a_conserved_number():
@@ -227,19 +230,96 @@ def test_rho0_chooses_a_conserved_number():
     steady = steady_state(model.equation, rho0=model.rho0, **options)
     late = solve(model.equation, model.rho0, [150], **options)
     np.testing.assert_allclose(steady.state, late.states[0], atol=1e-7)
-    with pytest.raises(ValueError, match="not unique"):
-        steady_state(model.equation, rho0=np.eye(3) / 3, **options)
+    mixed = steady_state(model.equation, rho0=np.eye(3) / 3, **options)
+    late = solve(model.equation, np.eye(3) / 3, [150], **options)
+    np.testing.assert_allclose(mixed.state, late.states[0], atol=1e-7)
 
 
-@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize("unit", [1e-13, 1, 1e13])
+def test_a_level_with_two_ways_to_decay_fills_both(unit):
+    q = Levels("q", 3)
+    equation = Equation(unit * (3 * dissipator(q.ketbra(0, 2)) + dissipator(q.ketbra(1, 2))))
+    steady = steady_state(equation, rho0=[0, 0, 1])
+    np.testing.assert_allclose(steady.state, np.diag([0.75, 0.25, 0]), atol=1e-12)
+
+
+@either_solver
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_rho0_leads_to_the_mean_of_its_run_over_all_time(name, effort):
+    equation = DEGENERATE[name]()
+    matrix = sparse_matrix(equation, depth=2).toarray()
+    modes = equation.system_modes
+    size = np.prod([mode.size for mode in modes])
+    ket = complex_normal(np.random.default_rng(5), size)
+    rho0 = np.outer(ket, ket.conj()) / np.vdot(ket, ket)
+    if modes[0].is_fermionic:
+        rho0 = np.diag(rho0.diagonal())
+    right = scipy.linalg.null_space(matrix, rcond=1e-11)
+    left = scipy.linalg.null_space(matrix.T, rcond=1e-11).T
+    projector = (right @ np.linalg.solve(left @ right, left))[: size**2, : size**2]
+    expected = (projector @ rho0.ravel()).reshape(size, size)
+    np.testing.assert_allclose(solved(equation, 2, effort, rho0), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("lifetime", "dephasing"), [(1e5, 0), (1e5, 0.37), (1e9, 0)])
+def test_a_long_lived_qubit_relaxes_beside_a_spin_that_never_does(lifetime, dephasing):
+    """At 5 GHz, in units of ns."""
+    other = Spin("w")
+    decay = (dissipator(s.minus) + dissipator(s.plus) / 4) / lifetime + dephasing * dissipator(s.z)
+    equation = embed(5 * np.pi * s.z + 0.1 * s.z * other.z) + decay
+    rho0 = [(1 + 0.6 * s.z + 0.8 * s.x) / 2, (1 + 0.3 * other.z) / 2]
+    steady = steady_state(equation, rho0=rho0, observables={"qubit": s.z, "other": other.z})
+    assert steady.expect == pytest.approx({"qubit": -0.6, "other": 0.3}, abs=1e-7)
+
+
+def test_the_pseudo_inverse_gives_the_integral_of_a_relaxation():
+    equation = embed(s.z + 0.5 * s.x, phonons(s.z))
+    steady = steady_state(equation, depth=3)
+    integral = PseudoInverse(equation, steady, 1e-12)([steady.apply(s.x * rho * s.x)] * 2)
+    matrix = sparse_matrix(equation, depth=3)
+    everywhere = np.arange(matrix.shape[0])
+    source = 2 * (steady.apply(s.x * rho * s.x).at(everywhere) - steady.at(everywhere))
+    np.testing.assert_allclose(matrix @ integral.at(everywhere), -source, atol=1e-11)
+    assert abs(integral.auxiliary().trace()) < 1e-11
+
+
+CRAMPED = """
+import resource, dqme
+c, a = dqme.Fermion("c"), dqme.Boson("a", 9)
+leads = [
+    dqme.FermionBath.from_spectral_density(0.002, c, 0.1, mu=mu, terms=4)
+    for mu in (0.5, -0.5)
+]
+equation = dqme.embed(c.n + a.n + c.n * (a + a.dag()), leads)
+dqme.steady_state(equation, depth=2)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 700_000_000,) * 2)
+for depth in range(3, 9):
+    try:
+        print(dqme.steady_state(equation, depth=depth))
+    except ValueError as error:
+        print(error)
+        break
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_a_hierarchy_beyond_the_address_space_is_refused_with_its_size():
+    printed = subprocess.check_output([sys.executable, "-Wignore", "-c", CRAMPED], text=True)
+    assert "depth=3" in printed
+    assert " unknowns needs " in printed.splitlines()[-1]
+
+
+@either_solver
 @pytest.mark.parametrize(
     ("hamiltonian", "coupling", "strength"), [(s.z, s.x, 1e-11), (s.z + 1e-3 * s.x, s.z, 1e-3)]
 )
-def test_slow_relaxation_is_not_taken_for_conservation(hamiltonian, coupling, strength):
+def test_slow_relaxation_is_not_taken_for_conservation(hamiltonian, coupling, strength, effort):
     bath = phonons(coupling, strength)
     up, down = (np.sum(bath.eta / (bath.gamma + 2j * sign)).real for sign in (1, -1))
-    steady = steady_state(embed(hamiltonian, bath), observables={"z": s.z}, depth=3)
-    assert steady.expect["z"] == pytest.approx((up - down) / (up + down), rel=1e-7 + 10 * strength)
+    z = solved(embed(hamiltonian, bath), 3, effort).diagonal().real @ [1, -1]
+    assert z == pytest.approx((up - down) / (up + down), rel=1e-7 + 10 * strength)
 
 
 def test_accuracy_lost_to_round_off_is_reported():

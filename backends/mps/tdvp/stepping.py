@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation
-from dqme.backends.common.drives import evaluator
+from dqme.algebra.sampling import evaluator
 from dqme.backends.mps import trains
 from dqme.backends.mps.chain import Chain
 from dqme.backends.mps.operators import operator_train, real_part

@@ -4,7 +4,9 @@ The entries of a vector are numbered through all ranks in turn. Those that a ran
 ranks are its halo.
 """
 
+from collections.abc import Callable
 from copy import copy
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,10 @@ from dqme._support.jit import Array, lean_kernel
 from dqme._support.ranks import Ranks, messages
 from dqme.backends.sparse.operator.intrinsics import prefetch
 
+EntryFilter = Callable[[Array, Array], Array]
+
 _AHEAD = 256  # entries
+_PIECE_WORK = 2**22  # multiplications in one piece of a product, which bounds its memory
 
 
 def first_entries(ranks: Ranks, size: int) -> Array:
@@ -98,14 +103,16 @@ class SplitMatrix:
         remote = masked(self.remote[rows], halo.fetch(columns))
         return SplitMatrix(halo.ranks, halo.starts, local, remote, halo.entries)
 
-    def through(self, middle: Any, other: "SplitMatrix", first: int) -> Any:
+    def through(self, middle: Any, other: "SplitMatrix", first: int, is_wanted: EntryFilter) -> Any:
         """Return the local part of this matrix times `middle` times `other`, in CSR form.
 
-        `other` holds the rows from `first` on, and `middle` mixes them within each rank.
+        `other` holds the rows from `first` on, and `middle` mixes them within each rank. Entries
+        for which `is_wanted(rows, columns)` is false may be left out.
         """
         halo = self.halo
         ranks = self.halo.ranks
-        product = self.local[:, first : first + middle.shape[0]] @ (middle @ other.local)
+        left = self.local[:, first : first + middle.shape[0]]
+        product = _filtered_product(left, middle, other.local, is_wanted)
         if ranks.size == 1:
             return product
         # The paths that lead to another rank and back are finished there.
@@ -122,8 +129,28 @@ class SplitMatrix:
         return product + self.remote @ scipy.sparse.csr_array((values[read], places), shape)
 
 
+def _filtered_product(left: Any, middle: Any, right: Any, is_wanted: EntryFilter) -> Any:
+    """Return the wanted entries of a product of CSR matrices, which may be too large as a whole."""
+    work = _row_sums(left, _row_sums(middle, np.diff(right.indptr))).cumsum()
+    cuts = work.searchsorted(np.arange(_PIECE_WORK, work.max(initial=0), _PIECE_WORK))
+    pieces = []
+    for start, stop in pairwise([0, *np.unique(cuts), left.shape[0]]):
+        piece = left[start:stop] @ middle @ right
+        rows = np.repeat(np.arange(start, stop), np.diff(piece.indptr))
+        pieces.append(_with_entries(piece, is_wanted(rows, piece.indices)))
+    return scipy.sparse.vstack(pieces, format="csr")
+
+
+def _row_sums(matrix: Any, weights: Array) -> Array:
+    """Return for each row of a CSR matrix the sum of the `weights` of its columns."""
+    return np.diff(np.append(0, weights[matrix.indices].cumsum())[matrix.indptr])
+
+
 def masked(matrix: Any, columns: Array) -> Any:
     """Return a CSR matrix without the entries in those `columns` that are false."""
-    kept = columns[matrix.indices]
+    return _with_entries(matrix, columns[matrix.indices])
+
+
+def _with_entries(matrix: Any, kept: Array) -> Any:
     starts = np.append(0, kept.cumsum())[matrix.indptr].astype(matrix.indptr.dtype)
     return scipy.sparse.csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)

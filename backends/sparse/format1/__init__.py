@@ -13,7 +13,7 @@ import scipy.sparse
 from dqme._support.checks import warn
 from dqme._support.jit import Array
 from dqme.algebra import Superoperator
-from dqme.backends.common.drives import evaluator
+from dqme.algebra.sampling import evaluator
 from dqme.backends.sparse.format1.layout import ReleasedLayout
 from dqme.backends.sparse.format1.plan import plan_arrays
 from dqme.compile.fock import HierarchyState, readout

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dqme._support.jit import Array
-from dqme.backends.common.drives import Panels
+from dqme.algebra.sampling import Panels
 from dqme.backends.sparse.integrators import adams
 from dqme.backends.sparse.integrators.krylov import Krylov
 from dqme.backends.sparse.integrators.projected import MOST_VECTORS
@@ -59,6 +59,7 @@ class TimeStepper:
     Args:
         operator: L.
         columns: The positions whose values are wanted at the output times.
+        projects: Whether Krylov steps project their last vector. By default, if that pays.
 
     Attributes:
         state: The vector that is propagated, in place.
@@ -68,7 +69,9 @@ class TimeStepper:
         products: How many have been taken.
     """
 
-    def __init__(self, operator: LinearOperator, columns: Array) -> None:
+    def __init__(
+        self, operator: LinearOperator, columns: Array, projects: bool | None = None
+    ) -> None:
         self.operator = operator
         self.columns = columns
         plan = operator.plan
@@ -81,7 +84,9 @@ class TimeStepper:
         rows = max(adams.ROWS, min(usual, MOST_VECTORS // 2 + 1), min(long, MOST_VECTORS + 1))
         self._space = VectorSpace(operator, rows)
         self.state = self._space.vectors[0]
-        self._krylov = Krylov(self._space, self.work > _PROJECTED_WORK)
+        if projects is None:
+            projects = bool(self.work > _PROJECTED_WORK)
+        self._krylov = Krylov(self._space, projects)
         self._speeds = {False: 0.0, True: 0.0}  # on constant panels, by whether it is Adams's
         self._turn = _Turn(False, 0)
         self._next_trial = 0

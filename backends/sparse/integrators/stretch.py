@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dqme._support.jit import Array, subroutine
-from dqme.backends.common.drives import Panels
+from dqme.algebra.sampling import Panels
 
 
 class Stretch(NamedTuple):

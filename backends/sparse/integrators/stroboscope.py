@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dqme._support.jit import Array
-from dqme.backends.common.drives import Panels
+from dqme.algebra.sampling import Panels
 from dqme.backends.sparse.integrators.stepper import TimeStepper, Waypoint
 
 MOST_STRIDES = 4096

@@ -15,7 +15,11 @@ from dqme._support.ranks import Ranks
 
 LinearMap = Callable[[Array], Array]
 
-_EXHAUSTED = 1e-14
+BYTES_PER_ITERATION = 32
+"""For each unknown, since an iteration keeps two complex vectors."""
+
+_EXHAUSTED = 1e-14  # the share of a new vector that is only round-off
+_DENSE_CHECKS = 16  # iterations, after which the small problem is solved ever more rarely
 
 
 def gmres(
@@ -41,9 +45,10 @@ def gmres(
             overlaps = ranks.total(known @ image.conj()).conj()
             image -= overlaps @ known
             hessenberg[: k + 1, k] += overlaps
-        hessenberg[k + 1, k] = rest = ranks.norm(image)
+        rest = ranks.norm(image)
+        hessenberg[k + 1, k] = rest
         is_last = rest < _EXHAUSTED or k + 1 == iterations
-        if is_last or k % (1 + k // 16) == 0:  # the small problem grows dear
+        if is_last or k % (1 + k // _DENSE_CHECKS) == 0:
             check_deadline()
             small = hessenberg[: k + 2, : k + 1]
             first = np.eye(k + 2)[0]

@@ -1,6 +1,7 @@
 """Approximate inverses of a hierarchy."""
 
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,30 @@ from dqme.compile.fock.basis import SMALLER
 
 _LARGEST_DENSE_BLOCK = 100
 _WEAK = 0.1  # of the diagonal: a deep node does without such entries
+_PIVOT_THRESHOLD = 0.01  # a diagonal entry is the pivot down to this share of its column
+_BYTES_PER_ENTRY = 20  # of a complex CSR matrix
+_INVERSION_COPIES = 4  # of the dense blocks, while they are inverted
+_BAND_BYTES = 300  # of sparse factors, for each unknown and unit of √(size of its block)
+
+
+def preconditioner_bytes(matrix: SplitMatrix, nodes: Array) -> float:
+    """Return about the memory that a `ContinuedFraction` of `matrix` takes, if its blocks fill.
+
+    Args:
+        matrix: A.
+        nodes: The node of each unknown.
+    """
+    sizes = np.bincount(nodes).astype(float)
+    is_dense = sizes <= _LARGEST_DENSE_BLOCK
+    inverses = _BYTES_PER_ENTRY * (sizes[is_dense] ** 2).sum()
+    copies = 2 * _BYTES_PER_ENTRY * matrix.local.nnz  # its parts by level, and its magnitudes
+    return float(inverses + copies)
 
 
 def _factorised(matrix: Any) -> LinearMap:
     """Return the exact inverse of `matrix`, by sparse LU."""
     # The pattern is nearly symmetric, and SuperLU's defaults would fill in several times more.
-    factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT_THRESHOLD)
     return factors.solve  # type: ignore[no-any-return]
 
 
@@ -71,7 +90,8 @@ class ContinuedFraction:
             count = rows.stop - rows.start
             whole = own + shift * scipy.sparse.eye_array(count, size, k=rows.start, format="csr")
             if deeper is not None:
-                whole -= from_deeper.through(*deeper, rows.stop)
+                within = partial(self._within_groups, first_row=rows.start)
+                whole -= from_deeper.through(*deeper, rows.stop, within)
             # The rates of the system come from the two first levels, which must be exact.
             weak = _WEAK if number + 2 < len(self._levels) else 0
             solver, approximation = _block_inverse(self._within_nodes(whole, rows, weak))
@@ -79,11 +99,15 @@ class ContinuedFraction:
             deeper = approximation, self._levels[number].from_shallower
         return lambda vector: self._sweep(solvers, vector)
 
+    def _within_groups(self, rows: Array, columns: Array, first_row: int) -> Array:
+        """Return which entries join two unknowns of one ADO, with `rows` from `first_row` on."""
+        return np.asarray(self._nodes[first_row + rows] == self._nodes[columns])
+
     def _within_nodes(self, whole: Any, rows: slice, weak: float) -> Any:
         """Return the entries of `rows` that stay in a node and are not `weak`, as a square."""
         entries = whole.tocoo()
         count = rows.stop - rows.start
-        own = self._nodes[rows][entries.row] == self._nodes[entries.col]
+        own = self._within_groups(entries.row, entries.col, rows.start)
         values = entries.data[own]
         i = entries.row[own]
         j = entries.col[own] - rows.start
@@ -114,9 +138,9 @@ def _block_inverse(entries: Any) -> tuple[LinearMap, Any]:
     sizes = np.bincount(labels)[labels]
     job = f"preconditioning {len(sizes):,} unknowns"
     if sizes.max(initial=0) > _LARGEST_DENSE_BLOCK:
-        require_memory(300 * float(np.sqrt(sizes).sum()), job, SMALLER)  # as for a band
+        require_memory(_BAND_BYTES * float(np.sqrt(sizes).sum()), job, SMALLER)
         return _factorised(entries), scipy.sparse.diags_array(1 / entries.diagonal(), format="csr")
-    require_memory(80 * int(sizes.sum()), job, SMALLER)
+    require_memory(_INVERSION_COPIES * _BYTES_PER_ENTRY * int(sizes.sum()), job, SMALLER)
     order = np.argsort(labels, kind="stable")
     places = np.empty_like(labels)
     places[order] = np.arange(len(order)) - labels[order].searchsorted(labels[order])

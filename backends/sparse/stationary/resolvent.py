@@ -1,30 +1,50 @@
 """Linear systems (𝓛 + s)x = b, on the part of a hierarchy that one state can reach."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from dqme._support.jit import Array
-from dqme._support.memory import available_memory
+from dqme._support.memory import TooLargeError, require_memory
 from dqme._support.progress import check_deadline
-from dqme.backends.sparse.stationary.gmres import LinearMap, gmres
+from dqme.backends.sparse.stationary.gmres import BYTES_PER_ITERATION, LinearMap, gmres
 from dqme.backends.sparse.stationary.grouping import groupings
-from dqme.backends.sparse.stationary.preconditioner import ContinuedFraction
-from dqme.backends.sparse.stationary.unknowns import Unknowns
+from dqme.backends.sparse.stationary.preconditioner import ContinuedFraction, preconditioner_bytes
+from dqme.backends.sparse.stationary.unknowns import ITERATIONS, Unknowns
+from dqme.compile.fock.basis import SMALLER
 
 _ROUND_OFF = 4 * float(np.finfo(float).eps)
 _NUDGE = 1e-10  # of the system's fastest rate: keeps a preconditioner regular if A is singular
-_ITERATIONS = 60  # in one round, which holds two vectors for each
 _GAIN = 1e-9  # the most that one round is asked to lower the residual by
+_OVERSHOOT = 4  # a round aims this far below the target, so that one more is seldom needed
 _SHORTFALL = 1e3  # a round that misses its aim by this factor calls for stronger means
-_ROUNDS = 100
-_LONGEST_ROUND = 240
-# LU costs about Σ n_l³ for levels of n_l unknowns. In that unit:
-_ITERATION_COST = 100  # for each entry of the matrix
-_LONGEST_LU = 2e12  # about ten minutes
-_FIRST_BET = 50  # iterations: an LU that costs fewer is taken at once
 _HARD = 8.0  # coupling over damping, from which many more iterations are likely
+_HARD_BET = 4  # by which such coupling raises the first bet
+
+
+class Effort(NamedTuple):
+    """How the work is shared between GMRES and LU, which costs Σ n³ for levels of n unknowns.
+
+    Attributes:
+        iterations: The iterations in a round of GMRES, at first.
+        longest_round: The most iterations in a round.
+        rounds: The most rounds.
+        iteration_cost: What an iteration costs for each entry of the matrix, in the unit of LU.
+        first_bet: An LU that costs fewer iterations than this is taken at once.
+        longest_lu: The greatest cost of an LU. The default is about ten minutes.
+    """
+
+    iterations: int = ITERATIONS
+    longest_round: int = 4 * ITERATIONS
+    rounds: int = 100
+    iteration_cost: float = 100
+    first_bet: int = 50
+    longest_lu: float = 2e12
+
+
+DEFAULT_EFFORT = Effort()
 
 
 class Resolvent:
@@ -36,43 +56,64 @@ class Resolvent:
     Args:
         unknowns: The space of x, with an equation that does not depend on the time.
         keeps_trace: Whether 𝓛 does. If not, A = 𝓛.
+        effort: How to share the work.
 
     Attributes:
         matrix: A.
         rate: σ.
         populations: The unknowns that sum to the trace.
         growth: The mean real part of the eigenvalues of 𝓛. If it is positive, some mode grows.
+
+    Raises:
+        TooLargeError: If the iteration and its preconditioner would not fit the memory.
     """
 
-    def __init__(self, unknowns: Unknowns, keeps_trace: bool = True) -> None:
+    def __init__(
+        self, unknowns: Unknowns, keeps_trace: bool = True, effort: Effort = DEFAULT_EFFORT
+    ) -> None:
         self.unknowns = unknowns
         self._ranks = unknowns.ranks
-        self.populations = unknowns.populations[: None if keeps_trace else 0]
-        self.matrix = matrix = unknowns.matrix()
-        for rows in (unknowns.vacuum, slice(None)):
-            largest = (abs(m[rows].data).max(initial=0) for m in (matrix.local, matrix.remote))
-            if rate := max(self._ranks.collect(max(largest))):
-                break
-        self.rate = float(rate or 1)
-        self.growth = self._ranks.total(matrix.local.diagonal().real.sum()) / unknowns.count
-        first = np.repeat(self.populations[:1], len(self.populations))
-        border = (np.full(len(first), self.rate), (first, self.populations))
-        matrix.local -= scipy.sparse.csr_array(border, matrix.local.shape)
-        self._magnitudes = abs(matrix)
+        self.effort = effort
+        self._iterations = min(effort.iterations, unknowns.count)
+        self.populations = unknowns.populations if keeps_trace else unknowns.populations[:0]
+        self.matrix = unknowns.matrix()
+        needed = self._round_bytes(self._iterations)
+        needed += preconditioner_bytes(self.matrix, unknowns.nodes)
+        require_memory(needed, f"solving for {unknowns.count:,} unknowns", SMALLER)
 
-        # Groups would lie across the ranks.
-        self._groupings = groupings(unknowns.tables, unknowns.nodes, coarser=self._ranks.size == 1)
+        self.rate = self._largest_entry(unknowns.vacuum) or self._largest_entry(slice(None)) or 1.0
+        self.growth = self._ranks.total(self.matrix.local.diagonal().real.sum()) / unknowns.count
+        first_row = np.repeat(self.populations[:1], len(self.populations))
+        border = (np.full(len(first_row), self.rate), (first_row, self.populations))
+        self.matrix.local -= scipy.sparse.csr_array(border, self.matrix.local.shape)
+        self._magnitudes = abs(self.matrix)
+
+        is_alone = self._ranks.size == 1  # or coarser groups would lie across the ranks
+        self._groupings = groupings(unknowns.tables, unknowns.nodes, coarser=is_alone)
         self._fraction: ContinuedFraction | None = None
         self._prepared: tuple[complex, LinearMap] | None = None
-        self._iterations = min(_ITERATIONS, unknowns.count)
         self._wasted = 0  # iterations in rounds that have fallen short
-        self._coarsen(_FIRST_BET * (4 if self._groupings[0].excess > _HARD else 1))
+        is_hard = self._groupings[0].excess > _HARD
+        self._coarsen(effort.first_bet * (_HARD_BET if is_hard else 1))
+
+    def _largest_entry(self, rows: slice) -> float:
+        parts = (self.matrix.local, self.matrix.remote)
+        own = max(abs(part[rows].data).max(initial=0) for part in parts)
+        return float(max(self._ranks.collect(own)))
+
+    def _round_bytes(self, iterations: int) -> int:
+        return BYTES_PER_ITERATION * iterations * len(self.unknowns.levels)
 
     def source(self) -> Array:
         """Return the b for which Ax = b says that 𝓛x = 0 and tr x = 1."""
         source = np.zeros(len(self.unknowns.levels), dtype=complex)
         source[self.populations[:1]] = -self.rate
         return source
+
+    def round_off(self, x: Array, source: Array, shift: complex = 0) -> float:
+        """Return the norm below which the residual of `x` is only round-off."""
+        summands = self._magnitudes @ abs(x) + abs(shift * x) + abs(source)
+        return _ROUND_OFF * self._ranks.norm(summands)
 
     def solve(
         self,
@@ -89,29 +130,29 @@ class Resolvent:
             RuntimeError: If the iteration stalls and LU is out of reach.
         """
 
-        def product(vector: Array) -> Array:
+        def shifted(vector: Array) -> Array:
             return self.matrix @ vector + shift * vector if shift else self.matrix @ vector
 
         x = np.zeros_like(source) if guess is None else guess
         ranks = self._ranks
         previous = np.inf
         gain = 1.0
-        for _ in range(_ROUNDS):
+        for _ in range(self.effort.rounds):
             check_deadline()
-            residual = source - product(x)
+            residual = source - shifted(x)
             error = ranks.norm(residual)
-            summands = self._magnitudes @ abs(x) + abs(shift * x) + abs(source)
-            target = max(atol, _ROUND_OFF * ranks.norm(summands))
+            target = max(atol, self.round_off(x, source, shift))
             if error <= target or suffices(x):
                 return x
             is_stalled = not error < previous / 2
             if is_stalled or error > _SHORTFALL * gain * previous:
                 self._wasted += self._iterations
-                if not (self._coarsen(self._wasted, is_stalled) or self._lengthen()) and is_stalled:
+                is_stronger = self._coarsen(self._wasted, is_stalled) or self._lengthen()
+                if is_stalled and not is_stronger:
                     break
-            gain = max(_GAIN, target / error / 4)
+            gain = max(_GAIN, target / error / _OVERSHOOT)
             previous = error
-            x = x + gmres(product, self.inverse(shift), residual, gain, self._iterations, ranks)
+            x = x + gmres(shifted, self.inverse(shift), residual, gain, self._iterations, ranks)
         alone = "solve it without `comm`; " if ranks.size > 1 else ""
         raise RuntimeError(
             f"the linear solver does not converge on {self.unknowns.count:,} unknowns, as can "
@@ -121,13 +162,14 @@ class Resolvent:
 
     def _coarsen(self, iterations: int, is_needed: bool = False) -> bool:
         """Turn to the coarsest grouping that costs fewer `iterations`, or the next if needed."""
-        budget = iterations * _ITERATION_COST * self.matrix.local.nnz
+        longest = self.effort.longest_lu
+        budget = min(iterations * self.effort.iteration_cost * self.matrix.local.nnz, longest)
         first = self._groupings[0]
         while len(self._groupings) > 1:
             coarser = self._groupings[1]
-            if coarser.cost > (_LONGEST_LU if is_needed else min(budget, _LONGEST_LU)):
+            if coarser.cost > (longest if is_needed else budget):
                 break
-            if coarser.num_bytes > 2**24 and coarser.num_bytes > available_memory():
+            if not _fits(coarser.num_bytes + self._round_bytes(self._iterations)):
                 break
             del self._groupings[0]
             self._fraction = None
@@ -138,18 +180,28 @@ class Resolvent:
 
     def _lengthen(self) -> bool:
         """Double the iterations of a round, if that is allowed and fits the memory of all ranks."""
-        longer = min(2 * self._iterations, _LONGEST_ROUND, self.unknowns.count)
-        fits = 32 * longer * len(self.unknowns.levels) < available_memory()
-        if is_longer := longer > self._iterations and all(self._ranks.collect(fits)):
-            self._iterations = longer
-        return is_longer
+        longer = min(2 * self._iterations, self.effort.longest_round, self.unknowns.count)
+        if longer <= self._iterations:
+            return False
+        if not all(self._ranks.collect(_fits(self._round_bytes(longer)))):
+            return False
+        self._iterations = longer
+        return True
 
     def inverse(self, shift: complex) -> LinearMap:
         """Return an approximate inverse of A + `shift`."""
         if self._prepared is None or self._prepared[0] != shift:
-            # Frees the old one.
-            self._prepared = None
-            (groups, levels, *_) = self._groupings[0]
-            self._fraction = self._fraction or ContinuedFraction(self.matrix, levels, groups)
+            self._prepared = None  # frees the old one first
+            grouping = self._groupings[0]
+            if self._fraction is None:
+                self._fraction = ContinuedFraction(self.matrix, grouping.levels, grouping.groups)
             self._prepared = shift, self._fraction.inverse(shift - _NUDGE * self.rate)
         return self._prepared[1]
+
+
+def _fits(num_bytes: float) -> bool:
+    try:
+        require_memory(num_bytes, "a stronger solver", SMALLER)
+    except TooLargeError:
+        return False
+    return True

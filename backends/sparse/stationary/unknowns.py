@@ -1,10 +1,13 @@
 """The entries of a hierarchy as the unknowns of a linear system."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import scipy.sparse
 
 from dqme._support.jit import Array
-from dqme._support.memory import require_memory
+from dqme._support.memory import TooLargeError, available_memory, require_memory
 from dqme._support.ranks import Ranks
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.sparse.distributed.boundary import Boundary
@@ -14,11 +17,25 @@ from dqme.backends.sparse.distributed.states import localised, own_nodes, publis
 from dqme.backends.sparse.operator.folding import Folding
 from dqme.backends.sparse.operator.generator import compile_tables
 from dqme.backends.sparse.operator.sectors import Sectors
-from dqme.compile.fock import HierarchyState, readout
+from dqme.backends.sparse.stationary.gmres import BYTES_PER_ITERATION
+from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.tables import Entries
 
-_BYTES_PER_UNKNOWN = 32 * 60  # the vectors of one round of GMRES
+ITERATIONS = 60
+"""The usual length of a round of GMRES, whose vectors take most of the memory."""
+
+
+@contextmanager
+def refusing_memory_errors(basis: FockBasis) -> Iterator[None]:
+    """Turn a failed allocation into a `TooLargeError`, since the fill of an LU is only guessed."""
+    try:
+        yield
+    except MemoryError:
+        raise TooLargeError(
+            f"solving for {basis.size:,} auxiliary operators needs more than the "
+            f"{available_memory() / 1e9:.3g} GB of memory that is free; {SMALLER}"
+        ) from None
 
 
 class Hierarchy:
@@ -41,7 +58,7 @@ class Hierarchy:
         reached = self.boundary.reach(self.sectors, seeded)
         labels = self.sectors.labels[: self.tables.elements]
         count = int(reached.sum(axis=0)[labels].sum())
-        needed = _BYTES_PER_UNKNOWN * count + len(reached) * len(labels)
+        needed = BYTES_PER_ITERATION * ITERATIONS * count + len(reached) * len(labels)
         require_memory(needed, f"solving for {count:,} unknowns", SMALLER)
         return np.flatnonzero(reached[:, labels])
 
@@ -66,7 +83,8 @@ class Unknowns:
         self.ranks = hierarchy.ranks
         tables = hierarchy.tables
         self.tables = tables
-        self._ascending = indices = hierarchy.reach(seeded)
+        indices = hierarchy.reach(seeded)
+        self._ascending = indices
         levels = hierarchy.share.levels[indices // tables.elements]
         order = np.argsort(levels, kind="stable")
         self.indices = indices[order]

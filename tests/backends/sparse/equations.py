@@ -54,10 +54,8 @@ def spin_bath(strength=0.3, gamma=1.0):
     return s, dqme.BosonBath(s.z, [strength * (1 - 0.3j)], [gamma])
 
 
-def count_products(monkeypatch, *arguments, **options):
+def count_products(monkeypatch, *arguments, stepper=TimeStepper, **options):
     """Return the states of a run, and how many products it took."""
     made = []
-    monkeypatch.setattr(
-        propagation, "TimeStepper", lambda *a: made.append(TimeStepper(*a)) or made[-1]
-    )
-    return dqme.solve(*arguments, **options).states, sum(stepper.products for stepper in made)
+    monkeypatch.setattr(propagation, "TimeStepper", lambda *a: made.append(stepper(*a)) or made[-1])
+    return dqme.solve(*arguments, **options).states, sum(each.products for each in made)

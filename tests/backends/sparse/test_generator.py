@@ -7,7 +7,7 @@ import pytest
 import sympy as sp
 
 import dqme
-from dqme.backends.common.drives import evaluator
+from dqme.algebra.sampling import evaluator
 from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.operator.kronecker import KroneckerGenerator
 from dqme.backends.sparse.operator.rotation import RotatedGenerator

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ import sympy as sp
 
 import dqme
 from dqme import t
-from dqme.backends.sparse.integrators import stepper
+from dqme.backends.sparse.evolution import states_at
+from dqme.backends.sparse.integrators.stepper import TimeStepper
 from dqme.backends.sparse.operator.generator import Generator
 from tests.backends.sparse.equations import count_products
 from tests.reference import hermitian
@@ -47,9 +49,11 @@ def test_projected_steps_are_longer_and_as_accurate(monkeypatch, rtol, unit):
     expected = reduced(scipy.sparse.linalg.expm_multiply(matrix, start, 0, 4, 9))
     counts = []
     arguments = (equation, [1, 0, 0], np.linspace(0, 4, 9) / unit)
-    for work in (0, np.inf):
-        monkeypatch.setattr(stepper, "_PROJECTED_WORK", work)
-        states, products = count_products(monkeypatch, *arguments, depth=8, rtol=rtol)
+    for projects in (True, False):
+        stepper = partial(TimeStepper, projects=projects)
+        states, products = count_products(
+            monkeypatch, *arguments, stepper=stepper, depth=8, rtol=rtol
+        )
         assert abs(states - expected).max() < rtol
         counts.append(products)
     assert counts[0] < 0.85 * counts[1]
@@ -85,6 +89,17 @@ def test_a_period_is_reused(monkeypatch, drive, period):
     states, products = count_products(monkeypatch, equation, [1, 0, 0], times, depth=2, start=start)
     np.testing.assert_allclose(states, reduced(expected), atol=1e-8)
     assert products < 20_000  # stepping takes some hundreds for each of the 300 periods
+
+
+def test_the_whole_hierarchy_is_sampled_in_one_run():
+    equation = dqme.embed(H, dqme.BosonBath(Q, [0.2j + 0.3], [1]))
+    start = dqme.solve(equation, [1, 0, 0], [1], depth=3, keep_final_state=True).final_state
+    kicked = start.apply(V + 1j * Q)
+    matrix = dqme.sparse_matrix(equation, depth=3).toarray()
+    indices, values = states_at(equation, kicked, 1.0, np.array([1, 1.5, 4]), 1e-10)
+    vector = kicked.at(np.arange(len(matrix)))
+    expected = [(scipy.linalg.expm(delay * matrix) @ vector)[indices] for delay in (0, 0.5, 3)]
+    np.testing.assert_allclose(values, expected, atol=1e-9)
 
 
 def test_leaps_that_find_no_small_space_still_arrive():

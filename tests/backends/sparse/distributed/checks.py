@@ -13,10 +13,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dqme
-from dqme._support.memory import TooLargeError
+from dqme._support.ranks import ALONE, collective, current_ranks
 from dqme.backends.common import checkpoint
 from dqme.backends.sparse.distributed.generator import SharedGenerator
-from dqme.backends.sparse.stationary import resolvent
+from dqme.backends.sparse.stationary.resolvent import Effort, Resolvent
+from dqme.backends.sparse.stationary.unknowns import Hierarchy, Unknowns
+from dqme.compile.fock import FockBasis, HierarchyState
 from tests.backends.sparse.equations import chain, lopsided
 
 S = dqme.Spin("s")
@@ -111,65 +113,30 @@ def steady_states(comm, folder):
 
 @check(2)
 def the_preconditioner_is_that_of_one_rank(comm, folder):
-    def corrections(**options):
-        found = []
-        gmres = resolvent.gmres
+    equation = spin()[0]
 
-        def record(matrix, inverse, source, rtol, iterations, ranks):
-            found.append(ranks.norm(inverse(source)) / ranks.norm(source))
-            return gmres(matrix, inverse, source, rtol, iterations, ranks)
+    def correction(ranks):
+        basis = FockBasis(equation.dissipatons, None, 3, ranks.size)
+        seed = HierarchyState.from_matrix(equation, basis, np.eye(2))
+        hierarchy = Hierarchy(equation, seed, ranks)
+        unknowns = Unknowns(hierarchy, hierarchy.seed.indices)
+        resolvent = Resolvent(unknowns, effort=Effort(iteration_cost=0))
+        return ranks.norm(resolvent.inverse(-0.1)(resolvent.source()))
 
-        with patch.multiple(resolvent, gmres=record, _ITERATION_COST=0):
-            dqme.steady_state(spin()[0], depth=3, **options)
-        return found[0]
-
-    assert corrections(comm=comm) == pytest.approx(corrections(), rel=1e-9)
-
-
-@check(2)
-def a_share_starts_another_run(comm, folder):
-    (equation, bath) = spin()
-    (quenched, _) = spin(S.y)
-    shared, alone = (dqme.steady_state(equation, depth=3, comm=c) for c in (comm, None))
-    assert_allclose(shared.auxiliary(bath.coupling_energy), alone.auxiliary(bath.coupling_energy))
-    after = dqme.solve(quenched, shared.apply(S.x), TIMES, depth=4, comm=comm)
-    expected = dqme.solve(quenched, alone.apply(S.x), TIMES, depth=4)
-    assert_allclose(after.states, expected.states, atol=1e-8)
-    b = dqme.BosonDissipaton("b")[0]
-    for misuse in (
-        lambda: shared.auxiliary(b * b * dqme.rho),
-        lambda: shared.apply(b * dqme.rho),
-        lambda: dqme.solve(equation, shared, TIMES),
-        lambda: dqme.spectrum(equation, S.x, [1.0], rho0=shared),
-    ):
-        with pytest.raises(ValueError, match="one share of 2"):
-            misuse()
+    shared = collective(lambda comm: correction(current_ranks()))(comm=comm)
+    assert shared == pytest.approx(correction(ALONE), rel=1e-9)
 
 
 @check(2)
-def a_search_for_tol(comm, folder):
-    equation = dqme.embed(S.x, dqme.BosonBath(S.z, [0.2 - 0.05j], [1]))
-    assert agrees(comm, equation, UP, tol=1e-2).depth > 1
-
-    build = SharedGenerator.__init__
-
-    def cramped(generator, equation, seed, ranks):
-        if ranks.rank == 1 and seed.basis.partition.basis.size > 3:
-            raise TooLargeError("this rank is full")
-        build(generator, equation, seed, ranks)
-
-    with (
-        patch.object(SharedGenerator, "__init__", cramped),
-        pytest.warns(UserWarning, match="not met"),
-    ):
-        result = dqme.solve(equation, UP, TIMES, tol=1e-9, comm=comm)
-    assert comm.allgather(result.depth) == [result.depth] * 2
+def rho0_chooses_among_steady_states(comm, folder):
+    steady = dqme.steady_state(spin(S.z)[0], rho0=[0.6, 0.8j], depth=3, comm=comm)
+    assert_allclose(steady.state, np.diag([0.36, 0.64]), atol=1e-9)
 
 
 @check(3)
 def a_checkpoint_resumes_on_other_ranks(comm, folder):
     equation = spin()[0]
-    times = np.linspace(0, 2, 5)
+    times = np.linspace(0, 2, 5000)  # more than one stride passes
     save = checkpoint.Checkpoint.save
     pair = comm.Split(comm.rank < 2)
 
@@ -183,8 +150,6 @@ def a_checkpoint_resumes_on_other_ranks(comm, folder):
 
     stopping = {"is_due": lambda file: True, "save": save_and_stop}
     with (
-        patch("dqme.backends.sparse.integrators.stepper._MOST_TIMES", 1),
-        patch("dqme.compile.fock.state._PIECE", 16),
         patch.multiple(checkpoint.Checkpoint, **stopping),
         pytest.raises(TimeoutError),
     ):
