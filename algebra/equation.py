@@ -9,7 +9,6 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
-import numpy as np
 import sympy as sp
 
 from dqme._support.checks import listed
@@ -45,7 +44,13 @@ from dqme.algebra.scalars import (
     multiply,
     reciprocal,
 )
-from dqme.algebra.symmetry import Mirror, find_mirror, hermiticity_faults, trace_faults
+from dqme.algebra.symmetry import (
+    Mirror,
+    conservation_faults,
+    find_mirror,
+    hermiticity_faults,
+    trace_faults,
+)
 
 STAND_IN = "bath-"
 """How the keys of baths, and the names of their own dissipatons, begin."""
@@ -402,24 +407,13 @@ class Equation(printing.Printable):
         return not hermiticity_faults(self.rhs)
 
     def faults(self, *, span: tuple[float, float] | None = None) -> list[str]:
-        """Return a message, with the terms at fault, for each conservation law that is broken.
+        """Return a message for each broken conservation law, and for dissipatons that grow.
 
         Args:
-            span: The first and last time of a run. A drive that may be complex, such as a Python
-                function, is sampled there; otherwise it is taken to be real.
+            span: The first and last time of a run. The drives are sampled there; otherwise they
+                are taken to be real.
         """
-        rhs = self.rhs
-        messages = []
-        unbound = self.free_symbols or undefined_functions(rhs.terms.values())
-        times = np.linspace(*span, 259)[1:-1] if span and not unbound else None
-        for law, reason, culprits in (
-            ("the trace", "these terms do not cancel under it", trace_faults(rhs)),
-            ("Hermiticity", "these terms lack their adjoints", hermiticity_faults(rhs, times)),
-        ):
-            if culprits:
-                terms = Superoperator({key: rhs.terms[key] for key in culprits})
-                messages.append(f"the equation does not preserve {law}; {reason}: {terms}")
-        return messages
+        return conservation_faults(self.rhs, span)
 
     def mirror(self) -> Mirror | None:
         """Return the pairing of dissipatons under which ρ̃ stays Hermitian, or `None`.

@@ -19,7 +19,7 @@ from dqme.algebra.modes import ketbra
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.direct.readout import DirectReadout, Strings
 from dqme.backends.circuits.program import Program
-from dqme.backends.circuits.resources import Odds
+from dqme.backends.circuits.resources import SuccessProbability
 from dqme.backends.circuits.running.density import DensityState
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Block, Schedule, named_blocks
@@ -53,9 +53,9 @@ class DirectProgram(Program):
         """Return the preparation and the first `steps` steps, opened and closed."""
         return Schedule((*self._opened(steps).parts, self._closing(steps)))
 
-    def odds(self, steps: int) -> Odds:
+    def odds(self, steps: int) -> SuccessProbability:
         """Return certainty: every shot counts."""
-        return Odds(0.0, True, 0.0, 1.0)
+        return SuccessProbability(0.0, True, 0.0, 1.0)
 
     def readout(self, observables: Observables, *, times: ArrayLike | None = None) -> DirectReadout:
         """Return the circuits that measure `observables`, with commuting strings in one."""

@@ -20,7 +20,7 @@ from dqme.backends.circuits.synthesis.operations import (
     Rotation,
     undone,
 )
-from dqme.backends.circuits.synthesis.words import X, Y, Z
+from dqme.compile.qubits.words import X, Y, Z
 
 Qubits = Sequence[int]
 _Real = NDArray[np.float64]

@@ -19,7 +19,8 @@ from dqme.algebra.coefficients import numeric_function
 from dqme.algebra.scalars import is_number, to_plain
 from dqme.backends.circuits.synthesis.network import rotation_network
 from dqme.backends.circuits.synthesis.operations import Angle, Entangler, Operation, Rotation
-from dqme.backends.circuits.synthesis.words import (
+from dqme.compile import PauliSum
+from dqme.compile.qubits.words import (
     X,
     Y,
     Z,
@@ -31,7 +32,6 @@ from dqme.backends.circuits.synthesis.words import (
     weight,
     word_of_string,
 )
-from dqme.compile import PauliSum
 
 _MOST_EXACT_QUBITS = 3
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

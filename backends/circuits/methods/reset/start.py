@@ -13,8 +13,8 @@ from dqme.backends.circuits.methods.reset.register import ModeSet, Register
 from dqme.backends.circuits.synthesis.gates import with_resets
 from dqme.backends.circuits.synthesis.operations import Entangler, Measurement, Operation, Rotation
 from dqme.backends.circuits.synthesis.preparation import prepare
-from dqme.backends.circuits.synthesis.words import X, Y, Z
 from dqme.compile.local.states import StateFactor
+from dqme.compile.qubits.words import X, Y, Z
 
 _NEGLIGIBLE = 1e-13
 

@@ -36,8 +36,8 @@ from dqme.backends.circuits.methods.reset.splitting import (
 from dqme.backends.circuits.step import Step
 from dqme.backends.circuits.synthesis.gates import with_resets
 from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Operation, undone
-from dqme.backends.circuits.synthesis.words import anticommute
 from dqme.compile import PauliSum
+from dqme.compile.qubits.words import anticommute
 
 _MOST_JUMP_STATES = 256
 
