@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-# What a pass over a density matrix costs beside its arithmetic, in products for each entry.
+# What a pass over a density matrix costs beside its arithmetic, in multiplications for each entry.
 _PASS = 40
-# Of the Kraus operators for an ancilla's whole life.
+# The limits on the Kraus operators for an ancilla's whole life.
 _MOST_ENTRIES = 2**21
 _MOST_OPERATORS = 64
+_SMALL_CHANNEL = 4  # qubits, on which a product of channels costs less than a call of NumPy
 _NEGLIGIBLE = 1e-8  # of a Kraus operator, which acts by its square
 
 
@@ -32,7 +33,7 @@ class KrausMap(NamedTuple):
         extra = tuple(qubit for qubit in other.inputs if qubit not in self.outputs)
         kraus = np.kron(self.kraus, np.eye(1 << len(extra))) if extra else self.kraus
         held = self.outputs + extra
-        (rank, _, columns) = kraus.shape
+        rank, _, columns = kraus.shape
         tensor = kraus.reshape(rank, *(2,) * len(held), columns)
         places = [1 + held.index(qubit) for qubit in other.inputs]
         tensor = np.moveaxis(tensor, places, range(1, 1 + len(places)))
@@ -47,7 +48,7 @@ class KrausMap(NamedTuple):
         )
 
 
-def products(rank: int, rows: int, columns: int) -> tuple[float, float]:
+def costs(rank: int, rows: int, columns: int) -> tuple[float, float]:
     """The work for each entry of ρ to apply Kraus operators one by one, and as one matrix."""
     return rank * (rows * (1 + rows / columns) + _PASS / 4), rows**2
 
@@ -92,7 +93,10 @@ def _composed(episode: Sequence[KrausMap]) -> KrausMap:
     """Join neighbours first, so that the few large operators are multiplied few times."""
     runs = [episode[0]]
     for channel in episode[1:]:
-        if len({*runs[-1].inputs, *runs[-1].outputs, *channel.inputs, *channel.outputs}) <= 4:
+        if (
+            len({*runs[-1].inputs, *runs[-1].outputs, *channel.inputs, *channel.outputs})
+            <= _SMALL_CHANNEL
+        ):
             channel = runs.pop().then(channel)
         runs.append(channel)
     return reduce(KrausMap.then, runs)
@@ -101,5 +105,5 @@ def _composed(episode: Sequence[KrausMap]) -> KrausMap:
 def _gains(first: KrausMap, second: KrausMap) -> bool:
     """Whether two channels are applied faster as one."""
     size = 2 ** len({*first.inputs, *first.outputs, *second.inputs, *second.outputs})
-    apart = sum(min(products(*channel.kraus.shape)) for channel in (first, second))
-    return min(products(len(first.kraus) * len(second.kraus), size, size)) <= apart + _PASS
+    apart = sum(min(costs(*channel.kraus.shape)) for channel in (first, second))
+    return min(costs(len(first.kraus) * len(second.kraus), size, size)) <= apart + _PASS

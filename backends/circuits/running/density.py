@@ -14,7 +14,7 @@ from qiskit.circuit import Parameter
 
 from dqme._support.memory import TooLargeError, require_memory
 from dqme.backends.circuits.angles import with_drives
-from dqme.backends.circuits.running.channels import KrausMap, fused, products
+from dqme.backends.circuits.running.channels import KrausMap, costs, fused
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Block
 
@@ -105,12 +105,12 @@ class DensityState:
                 yield error, qubits[::-1]
 
     def _through(self, channel: KrausMap) -> "DensityState":
-        (_, rows, columns) = channel.kraus.shape
+        _, rows, columns = channel.kraus.shape
         acted = _axes(channel.inputs)
         rest = tuple(axis for axis in self.axes if axis not in acted)
         _require_room(len(rest) // 2 + len(channel.outputs), self.most_qubits)
         new = _axes(channel.outputs)
-        (one_by_one, at_once) = products(*channel.kraus.shape)
+        one_by_one, at_once = costs(*channel.kraus.shape)
         if at_once <= one_by_one:
             matrix = np.einsum("kac,kbd->abcd", channel.kraus, channel.kraus.conj())
             tensor = matrix.reshape(rows**2, -1) @ self._ordered(acted + rest, columns**2)

@@ -17,6 +17,7 @@ from dqme.backends.circuits.schedule import Schedule
 # Level 2 merges swaps with the gates beside them, but deletes rotations below about 5e-5.
 _SMALLEST_SAFE_ANGLE = 1e-3
 _ROUND_OFF = 1e-13
+# Limits on the work of fitting a circuit, which keep it to a few seconds.
 _MOST_TRIALS = 8
 _GATES_IN_ALL_TRIALS = 100_000
 _MOST_COUNTED_GATES = 50_000
@@ -107,7 +108,7 @@ def _best_place(circuit: QuantumCircuit, target: Target) -> dict[int, int]:
 
     Qiskit's own choice looks at the gates alone, and may take a qubit that dephases within a shot.
     """
-    gates = _gates(circuit)
+    gates = gate_counts(circuit)
     duration = _duration(circuit, target)
     used = sorted({qubit for _, qubits in gates for qubit in qubits})
     pattern = rustworkx.PyDiGraph()
@@ -138,7 +139,7 @@ def device_resources(
     (circuit,) = fit_to_device([schedule(counted).to_circuit()], backend, 0)
     scale = steps / counted
     target = backend.target
-    gates = _gates(circuit)
+    gates = gate_counts(circuit)
     duration = _duration(circuit, target)
     qubits = sorted({qubit for _, acted in gates for qubit in acted})
     properties = [target.qubit_properties[q] for q in qubits] if target.qubit_properties else []
@@ -155,7 +156,7 @@ def device_resources(
         duration=duration and scale * duration,
         t1=t1,
         t2=t2,
-        faults=scale * _faults(gates, duration, target, dict(zip(qubits, qubits, strict=True))),
+        faults=scale * expected_faults(circuit, target),
         is_extrapolated=counted < steps,
     )
 
@@ -169,7 +170,15 @@ def _has_small_angles(circuit: QuantumCircuit) -> bool:
     return total > (0 if is_checked else _SMALLEST_SAFE_ANGLE)
 
 
-def _gates(circuit: QuantumCircuit) -> _Gates:
+def expected_faults(circuit: QuantumCircuit, target: Target) -> float:
+    """Return the mean number of faults in a shot of a fitted circuit, by the calibration."""
+    gates = gate_counts(circuit)
+    in_place = {qubit: qubit for _, qubits in gates for qubit in qubits}
+    return _faults(gates, _duration(circuit, target), target, in_place)
+
+
+def gate_counts(circuit: QuantumCircuit) -> _Gates:
+    """Return how often each gate acts on each list of qubits."""
     index = {qubit: position for position, qubit in enumerate(circuit.qubits)}
     return Counter((gate.name, tuple(index[q] for q in gate.qubits)) for gate in circuit.data)
 

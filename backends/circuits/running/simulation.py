@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +15,8 @@ from dqme._support.checks import whole_number
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Observables
 from dqme.backends.circuits.program import Program, require_program
-from dqme.backends.circuits.readout import CURE
-from dqme.backends.circuits.running.devices import backend_of, sample_on_device
+from dqme.backends.circuits.readout import CURE, Readout
+from dqme.backends.circuits.running.devices import Device
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.running.sampling import random_generator, sample_locally
 from dqme.backends.common.leaks import warn_if_cut_off
@@ -56,13 +56,14 @@ def simulate(
             experiment of its own.
         seed: Makes a sampled run repeatable. A `sampler` takes its own seed.
         method: "statevector", "matrix_product_state", "density_matrix", or "unitary" to multiply a
-            post-selected step's gates only once. By default the fastest that holds the whole state.
+            post-selected step's gates only once, or "blocks" for a `qsvt` program without
+            `shots`. By default the fastest that holds the whole state.
         noise_model: An Aer `NoiseModel`. The circuits are translated to the gates that it has
             errors for. A post-selected program needs `shots` with it.
         sampler: A Qiskit `BaseSamplerV2` to run on, in place of Aer.
         backend: A Qiskit backend whose gate set and connectivity the circuits are fitted to, by
             default the sampler's. Without a sampler the circuits run on it directly. Jobs are
-            split at its limits.
+            split at its limits. The noise model of an `AerSimulator` acts as `noise_model` does.
 
     Returns:
         The values and `log10_success`; the reduced states of an exact run; the standard errors
@@ -83,40 +84,103 @@ def simulate(
         >>> bool(abs(sampled.expect["z"][0] + 0.24) < 4 * sampled.errors["z"][0])
         True
     """
+    runs = simulate_with_more_noise(
+        program,
+        [1],
+        observables=observables,
+        shots=shots,
+        times=times,
+        seed=seed,
+        method=method,
+        noise_model=noise_model,
+        sampler=sampler,
+        backend=backend,
+    )
+    return runs.results[0]
+
+
+class NoisyRuns(NamedTuple):
+    """The `results` at several scales of the noise, and the mean `faults` in a shot at scale 1."""
+
+    results: list[Result]
+    faults: float = 0.0
+
+
+def simulate_with_more_noise(
+    program: Program,
+    scales: Sequence[int],
+    *,
+    observables: Observables | None = None,
+    shots: int | None = None,
+    times: ArrayLike | None = None,
+    seed: int | None = None,
+    method: str | None = None,
+    noise_model: "NoiseModel | None" = None,
+    sampler: BaseSamplerV2 | None = None,
+    backend: BackendV2 | None = None,
+) -> NoisyRuns:
+    """Return what `simulate` gives with the noise times each of the odd `scales`.
+
+    The faults are counted only where there are several scales.
+    """
     require_program(program)
     program.warn_if_unreliable(method)
-    on_device = sampler is not None or backend is not None
-    noise = None if noise_model is None else Noise(noise_model)
-    if shots is None:
-        if on_device:
+    if sampler is not None or backend is not None:
+        if shots is None:
             raise ValueError("`shots` must be given with a `sampler` or `backend`")
-        result = exact_run(program, observables, times, method, noise)
-        warn_if_unphysical(result, cure=CURE)
-        warn_if_cut_off(program.equation, np.asarray(result.states))
-        return _with_note(result, noise.note) if noise else result
+        if method is not None or noise_model is not None:
+            raise ValueError("`method` and `noise_model` must be set on the `sampler` or `backend`")
+        readout = _checked_readout(program, observables, times, shots)
+        return _on_device(Device(sampler, backend), readout, scales, int(shots), seed)
+
+    noise = None if noise_model is None else Noise(noise_model)
+    scaled = [noise.scaled(scale) if noise else None for scale in scales]
+    if shots is None:
+        results = [exact_run(program, observables, times, method, own) for own in scaled]
+        warn_if_unphysical(results[0], cure=CURE)
+        warn_if_cut_off(program.equation, np.asarray(results[0].states))
+    else:
+        rng = random_generator(seed)
+        readout = _checked_readout(program, observables, times, shots)
+        counts = (sample_locally(readout, int(shots), rng, method, own) for own in scaled)
+        results = list(map(readout.result, counts))
+    if not noise:
+        return NoisyRuns(results)
+    faults = 0.0
+    if len(scales) > 1:
+        for block, count in program.schedule(program.stops(times)[-1]).census().items():
+            faults += count * noise.faults(noise.translated(block.circuit))
+    return NoisyRuns([_with_note(result, noise.note) for result in results], faults)
+
+
+def _on_device(
+    device: Device, readout: Readout, scales: Sequence[int], shots: int, seed: int | None
+) -> NoisyRuns:
+    rng = random_generator(seed)
+    circuits = device.fitted(readout.circuits, rng)
+    counts = device.counts_with_more_noise(circuits, scales, shots, rng)
+    results = [_with_note(readout.result(tables), device.note) for tables in counts]
+    return NoisyRuns(results, device.faults(circuits[-1]) if len(scales) > 1 else 0.0)
+
+
+def _checked_readout(
+    program: Program, observables: Observables | None, times: ArrayLike | None, shots: int
+) -> Readout:
+    """Return the readout, unless so many `shots` are too many, or too few to measure anything."""
     if (shots := whole_number(shots, "shots", 1)) > _MOST_SHOTS:
         raise ValueError(
             f"`shots` must be at most {_MOST_SHOTS:.0e}, which take hours on a simulator and days "
             f"on a device, but is {Decimal(shots):.3g}; without `shots` the result is exact"
         )
-    if on_device and (method is not None or noise_model is not None):
-        raise ValueError("`method` and `noise_model` must be set on the `sampler` or `backend`")
-    rng = random_generator(seed)
     readout = program.readout({} if observables is None else observables, times=times)
     _require_finite_run(program, readout.runs.stops[-1])
-    odds = program.odds(readout.runs.stops[-1])
-    if odds.log10_signal + math.log10(shots) < 0:
+    success = program.odds(readout.runs.stops[-1])
+    if success.log10_signal + math.log10(shots) < 0:
         raise ValueError(
-            f"`shots` must be well above {power_of_ten(-odds.log10_signal)} to measure anything, "
-            f"but is {shots}: {odds}; {program.note or '`amplify` raises it'}"
+            f"`shots` must be well above {power_of_ten(-success.log10_signal)} to measure "
+            f"anything, but is {shots}: {success}; {program.note or '`amplify` raises it'}"
         )
-    if not on_device:
-        result = readout.result(sample_locally(readout, shots, rng, method, noise))
-        return _with_note(result, noise.note) if noise else result
-    backend = backend_of(sampler, backend)
-    result = readout.result(sample_on_device(readout.circuits, shots, rng, sampler, backend))
-    name = type(sampler).__name__ if backend is None else backend.name
-    return _with_note(result, f"run on {name}")
+    return readout
 
 
 def _with_note(result: Result, source: str) -> Result:

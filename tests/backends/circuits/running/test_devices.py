@@ -4,12 +4,13 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import QubitProperties, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
-from dqme import simulate
+from dqme import dissipator, embed, reset_trotter, simulate
 from dqme.backends.circuits.resources import side_by_side
 from dqme.backends.circuits.running import devices
 from tests.backends.circuits.direct.collisions import A, B, collisions
@@ -41,6 +42,20 @@ def test_aers_sampler_is_fitted_to_its_own_backend():
     noisy = simulate(PROGRAM, observables={"z": A.z}, shots=500, sampler=sampler)
     assert noisy.shots == [500]
     assert backend.name in noisy.note
+
+
+def test_a_sampler_that_resets_once_for_all_shots_is_refused():
+    decay = reset_trotter(embed(0 * A.z) + dissipator(A.minus), [1, 0], dt=1, steps=1)
+    options = {"observables": {"z": A.z}, "shots": 4000}
+    with pytest.raises(ValueError, match="StatevectorSampler"):
+        simulate(decay, sampler=StatevectorSampler(), **options)
+    sampler = BackendSamplerV2(backend=AerSimulator(), options={"seed_simulator": 1})
+    result = simulate(decay, sampler=sampler, **options)
+    assert result.expect["z"][0] == pytest.approx(2 / np.e - 1, abs=0.05)
+    rotation = reset_trotter(embed(A.x), [1, 0], dt=1, steps=1)
+    result = simulate(rotation, sampler=StatevectorSampler(seed=1), **options)
+    assert result.expect["z"][0] == pytest.approx(np.cos(2), abs=0.05)
+    assert result.note.startswith("run on StatevectorSampler")
 
 
 def test_jobs_are_split_at_the_backends_limits():
@@ -91,8 +106,8 @@ def test_a_qubit_that_dephases_quickly_is_avoided():
     assert_near_exact(simulate(PROGRAM, observables=OBSERVABLES, shots=300, seed=1, backend=quiet))
 
 
-def test_a_long_run_is_costed_from_its_first_steps(monkeypatch):
-    monkeypatch.setattr("dqme.backends.circuits.running.layout._MOST_COUNTED_GATES", 500)
+@pytest.mark.slow
+def test_a_long_run_is_costed_from_its_first_steps():
     backend = AerSimulator(target=Target.from_configuration(["u", "cx", "reset"], 4))
     resources = collisions(1e-2, 10**9).resources(backend=backend)
     assert resources.device.is_extrapolated
@@ -107,7 +122,7 @@ def test_a_device_without_resets_is_refused():
 
 
 @pytest.mark.slow
-def test_an_ibm_backend_runs_through_its_service(monkeypatch):
+def test_an_ibm_backend_runs_through_its_service():
     runtime = pytest.importorskip("qiskit_ibm_runtime")
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
     from qiskit_ibm_runtime.fake_provider.local_service import QiskitRuntimeLocalService
@@ -125,9 +140,10 @@ def test_an_ibm_backend_runs_through_its_service(monkeypatch):
     calibration = json.loads(Path(fake.dirname, fake.props_filename).read_text())
     client = Mock(backend_properties=lambda *args, **options: calibration)
     backend = runtime.IBMBackend(configuration, Mock(_run_executor=run), client)
-    monkeypatch.setattr(devices, "_IBM_EXECUTIONS", 2000)
     result = simulate(PROGRAM, observables=OBSERVABLES, shots=2000, backend=backend, seed=3)
-    assert jobs == [(1, 1500), (1, 1500), (2, 500)]
+    assert jobs == [(2, 2000)]  # `max_shots` is not enforced
+    split = [(len(batch), shots) for batch, shots in devices.batches(3, 14 * 10**6, None, backend)]
+    assert split == [(1, 10**7)] * 3 + [(2, 4 * 10**6), (1, 4 * 10**6)]
     assert_near_exact(result, slack=0.2)
     assert np.all(result.shots == 4000)
     assert PROGRAM.resources(backend=backend).device.t1 > 1e-5

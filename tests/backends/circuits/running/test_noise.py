@@ -1,6 +1,17 @@
+import numpy as np
 import pytest
+from qiskit.circuit.library import RZZGate
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import (
+    NoiseModel,
+    PauliLindbladError,
+    QuantumError,
+    depolarizing_error,
+    kraus_error,
+    pauli_error,
+)
+from qiskit_aer.primitives import SamplerV2
 
 from dqme import dilated_trotter, simulate
 from tests.backends.circuits.direct.collisions import A, collisions
@@ -71,3 +82,55 @@ def test_a_result_names_its_noisy_gates(shots):
     result = simulate(DIRECT, noise_model=depolarising("cz", 2), shots=shots)
     assert result.note == "simulated with errors on cz"
     assert not simulate(DIRECT, shots=shots).note
+
+
+@pytest.mark.parametrize("gate", ["cz", "ecr"])
+@pytest.mark.parametrize(
+    "device",
+    [
+        lambda model: {"backend": AerSimulator(noise_model=model)},
+        lambda model: {
+            "sampler": SamplerV2(seed=1, options={"backend_options": {"noise_model": model}})
+        },
+        lambda model: {
+            "sampler": SamplerV2(seed=1, options={"run_options": {"noise_model": model}})
+        },
+    ],
+    ids=["backend", "backend_options", "run_options"],
+)
+def test_the_model_of_a_simulator_acts_as_a_noise_model(gate, device):
+    model = depolarising(gate, 2)
+    result = simulate(DIRECT, observables={"z": A.z}, shots=40_000, seed=1, **device(model))
+    assert abs(result.expect["z"][0] - last(model)) < 3 * result.errors["z"][0]
+    assert abs(last(None) - last(model)) > 8 * result.errors["z"][0]
+    assert result.note == f"run on aer_simulator, simulated with errors on {gate}"
+
+
+def test_a_simulator_whose_errors_would_not_fire_is_refused():
+    device = GenericBackendV2(4, ["rz", "sx", "cx"], coupling_map=[[0, 1], [1, 2], [2, 3]], seed=1)
+    for backend in (
+        AerSimulator(noise_model=depolarising("swap", 2)),
+        AerSimulator(target=device.target, noise_model=depolarising("cz", 2)),
+    ):
+        with pytest.raises(ValueError, match="would never fire"):
+            simulate(DIRECT, observables={"z": A.z}, shots=10, backend=backend)
+
+
+FLIP = (1 - np.exp(-0.2)) / 2
+
+
+@pytest.mark.parametrize(
+    ("error", "plain"),
+    [
+        (PauliLindbladError(["XI"], [0.1]), pauli_error([("XI", FLIP), ("II", 1 - FLIP)])),
+        (QuantumError([(RZZGate(0.3), 1)]), kraus_error([RZZGate(0.3).to_matrix()])),
+    ],
+)
+def test_any_kind_of_error_is_taken(error, plain):
+    values = []
+    for own in (error, plain):
+        model = NoiseModel()
+        model.add_all_qubit_quantum_error(own, "cx")
+        values.append(last(model))
+    assert values[0] == pytest.approx(values[1], abs=1e-12)
+    assert abs(values[0] - last(None)) > 1e-3
