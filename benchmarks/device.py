@@ -37,7 +37,7 @@ def plot(exact, runs, title, path):
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     for axes, name in zip(figure.subplots(1, 2), exact.expect, strict=True):
         axes.plot(exact.times, exact.expect[name], "k-", label="classical solver")
-        for (label, run), marker in zip(runs.items(), "+os", strict=True):
+        for (label, run), marker in zip(runs.items(), "+oxs", strict=True):
             errors = run.errors.get(name)
             axes.errorbar(run.times, run.expect[name], errors, fmt=marker, ms=4, label=label)
         axes.set(xlabel="t", ylabel=f"$P_{name[1]}$")
@@ -70,17 +70,22 @@ def main():
 
     times = grid[10::10]
     shots = options.shots
+    on_device = {"times": times, "shots": shots, "seed": 1, "backend": backend}
     runs = {
         "no noise": dqme.simulate(program, observables=observables, times=times),
-        "gate and readout noise": dqme.simulate(
-            program, observables=observables, times=times, shots=shots, seed=1, backend=backend
+        "gate and readout noise": dqme.simulate(program, observables=observables, **on_device),
+        "extrapolated to zero noise": dqme.extrapolate(
+            program, observables=observables, over="noise", **on_device
         ),
-        "and idle qubits' decay": with_idling(program, observables, times, shots, backend),
+        "with idle qubits' decay": with_idling(program, observables, times, shots, backend),
     }
-    print_header("run", *(f"largest error in {name}" for name in observables))
+    print_header(
+        "run", *(f"largest error in {name}" for name in observables), "largest stated error"
+    )
     for label, run in runs.items():
         errors = (abs(run.expect[name] - exact.expect[name][10::10]).max() for name in observables)
-        print_row(label, *(f"{error:.3f}" for error in errors))
+        stated = np.max([*run.errors.values()], initial=0)
+        print_row(label, *(f"{error:.3f}" for error in (*errors, stated)))
     if options.figure:
         plot(exact, runs, f"The Anderson model on {backend.name}", options.figure)
 

@@ -93,17 +93,19 @@ def _composed(episode: Sequence[KrausMap]) -> KrausMap:
     """Join neighbours first, so that the few large operators are multiplied few times."""
     runs = [episode[0]]
     for channel in episode[1:]:
-        if (
-            len({*runs[-1].inputs, *runs[-1].outputs, *channel.inputs, *channel.outputs})
-            <= _SMALL_CHANNEL
-        ):
+        if _width(runs[-1], channel) <= _SMALL_CHANNEL:
             channel = runs.pop().then(channel)
         runs.append(channel)
     return reduce(KrausMap.then, runs)
 
 
+def _width(first: KrausMap, second: KrausMap) -> int:
+    """The number of qubits that two channels act on."""
+    return len({*first.inputs, *first.outputs, *second.inputs, *second.outputs})
+
+
 def _gains(first: KrausMap, second: KrausMap) -> bool:
     """Whether two channels are applied faster as one."""
-    size = 2 ** len({*first.inputs, *first.outputs, *second.inputs, *second.outputs})
+    size = 2 ** _width(first, second)
     apart = sum(min(costs(*channel.kraus.shape)) for channel in (first, second))
     return min(costs(len(first.kraus) * len(second.kraus), size, size)) <= apart + _PASS
