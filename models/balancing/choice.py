@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from dqme.algebra import Equation
+from dqme.algebra import Equation, Superoperator
 from dqme.algebra.equation import FitRequirements
 from dqme.models.balancing.depths import count_ados, depths_for
 from dqme.models.balancing.equation import Balanced, Basis, Block, blocks, rebased
 from dqme.models.balancing.gramians import Gramians, balance
 from dqme.models.balancing.motion import motions
 from dqme.models.baths import BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath
+from dqme.models.bohr_frequencies import Span
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.embedding import Embedding
-from dqme.models.refitting.lines import SystemLevels
 
 _LINEAR_BATHS = (BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath)
 
@@ -61,22 +61,24 @@ def balanced(
         return None
     jobs = [(equation, requirements), *requirements.earlier]
     duration = sum(own.duration for _, own in jobs) or np.inf
-    systems = [
-        SystemLevels(each._system_terms(), [], (own.start, own.start + own.duration))
-        for each, own in jobs
-    ]
+    systems = [(each._system_terms(), (own.start, own.start + own.duration)) for each, own in jobs]
     found = [own for fit in fits if (own := _balanced_fit(fit, systems, duration))]
     if len(found) < len(fits):
         return None
     hankel = np.concatenate([own.hankel for own in found])
     plain = np.concatenate([own.plain for own in found])
     is_fermionic = [mode.is_fermionic for mode in modes]
-    if only_if_better and _gain(plain, hankel, is_fermionic) < _LEAST_GAIN:
+    is_better = _gain(plain, hankel, is_fermionic) >= _LEAST_GAIN
+    if only_if_better and not is_better:
         return None
-    return rebased(equation, Basis(block_diag(*(own.transform for own in found)), hankel), fits)
+    result = rebased(equation, Basis(block_diag(*(own.transform for own in found)), hankel), fits)
+    result.is_better = is_better
+    return result
 
 
-def _balanced_fit(fit: Block, systems: list[SystemLevels], duration: float) -> _BalancedFit | None:
+def _balanced_fit(
+    fit: Block, systems: list[tuple[Superoperator, Span]], duration: float
+) -> _BalancedFit | None:
     if (bath := fit.state_space) is None:
         return None
     rates = bath.decay.diagonal().real

@@ -12,7 +12,6 @@ from dqme.algebra.dissipatons import rescaled
 from dqme.algebra.expressions import Expression, total
 from dqme.algebra.fields import Field
 from dqme.algebra.scalars import conjugate
-from dqme.models.balancing.depths import ever_finer, importance
 from dqme.models.balancing.state_space import Channel, StateSpace
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.embedding import Embedding
@@ -120,8 +119,10 @@ class Balanced(Embedding):
 
     Attributes:
         basis: The basis.
+        is_better: Whether `balanced` expects it to be cheaper to solve than the plain equation.
     """
 
+    is_better = False
     basis: Basis
     _mixing: Mixing
     _state_spaces: Mapping[Mode, StateSpace]
@@ -133,16 +134,6 @@ class Balanced(Embedding):
         names = (self._mixing.names.get(mode, mode).name for mode in plain)
         known = dict(zip(names, self.basis.hankel.tolist(), strict=False))
         return {mode.name: known.get(mode.name, max(known.values())) for mode in self.dissipatons}
-
-    @property
-    def importances(self) -> dict[str, float]:
-        """The factor by which one quantum of each dissipaton lowers an ADO's importance."""
-        return {name: importance(value) for name, value in self.hankel_values.items()}
-
-    def depths(self, least: int = 1) -> Iterator[dict[str, float]]:
-        """Yield ever finer values for `depth`, which give each dissipaton at least `least`."""
-        is_fermionic = [mode.is_fermionic for mode in self.dissipatons]
-        return ever_finer(self.hankel_values, is_fermionic, least)
 
     def dissipatons_of(self, bath: Any) -> tuple[Mode, ...]:
         """Return the dissipatons that stand for `bath` in this equation."""

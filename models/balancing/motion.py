@@ -1,12 +1,16 @@
-"""How fast the operators that couple to a bath move, which is all that balancing asks."""
+"""How fast the operators that couple to a bath move, which is all that balancing asks of them."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from dqme.algebra import Coefficient, Monomial, Operator, Superoperator
 from dqme.models.balancing.state_space import StateSpace
-from dqme.models.refitting.lines import Lines, SystemLevels
+from dqme.models.bohr_frequencies import BohrSpectrum, Resolution, Span, SystemLevels
+
+_Terms = tuple[tuple[Monomial, Coefficient], ...]
 
 
 class Motion(NamedTuple):
@@ -23,29 +27,46 @@ class Motion(NamedTuple):
     width: float
 
 
-def motions(bath: StateSpace, systems: Sequence[SystemLevels], duration: float) -> list[Motion]:
-    """Return the motion of each channel's operator, under any of the `systems`.
+def motions(
+    bath: StateSpace, systems: Sequence[tuple[Superoperator, Span]], duration: float
+) -> list[Motion]:
+    """Return the motion of each channel's operator.
 
     ω and κ are the mean and the standard deviation of its Bohr frequencies. Where these are
     narrow, κ is the resolution of the run, or else the slowest decay of the bath.
+
+    Args:
+        bath: The bath.
+        systems: The terms that no bath brings, and when they hold, for the run and those before.
+        duration: How long these runs last together.
     """
     least_width = 1 / duration or bath.decay.diagonal().real.min()
+    hamiltonians = [(_hamiltonian(system), span) for system, span in systems]
     found = []
     for field, operator in bath.channels:
-        lines = Lines(*np.hstack([system.lines(operator) for system in systems]))
-        motion = _moments(lines, is_hermitian=field == field.dag())
+        coupling = tuple(operator.terms.items())
+        spectra = [_spectrum(hamiltonian, coupling, span) for hamiltonian, span in hamiltonians]
+        motion = _moments(BohrSpectrum.joined(spectra, Resolution()), field == field.dag())
         found.append(motion._replace(width=max(motion.width, least_width)))
     return found
 
 
-def _moments(lines: Lines, is_hermitian: bool) -> Motion:
-    frequencies, strengths, spreads = lines
-    if not strengths.any():
+def _hamiltonian(system: Superoperator) -> _Terms:
+    """Return the H of the terms −iHρ."""
+    return tuple((left, 1j * value) for (left, right), value in system.terms.items() if not right)
+
+
+@lru_cache(maxsize=32)  # a search asks again for each of its fits
+def _spectrum(hamiltonian: _Terms, coupling: _Terms, span: Span) -> BohrSpectrum:
+    levels = SystemLevels(Operator(dict(hamiltonian)), span)
+    return levels.spectrum([Operator(dict(coupling))], Resolution(), centred=True)
+
+
+def _moments(spectrum: BohrSpectrum, is_hermitian: bool) -> Motion:
+    if not len(spectrum.frequencies):
         return Motion(0.0, 0.0, 0.0)
-    # The strength at ω = 0 is the square of a difference of eigenvalues, twice an amplitude.
-    is_static = (frequencies == 0) & is_hermitian
-    strengths = np.where(is_static, strengths / 4, strengths)
-    weight = strengths[is_static].max(initial=0) + strengths[~is_static].max(initial=0)
-    mean = 0.0 if is_hermitian else np.average(frequencies, weights=strengths)
-    variance = np.average((frequencies - mean) ** 2 + spreads**2, weights=strengths)
-    return Motion(float(weight), float(mean), float(np.sqrt(variance)))
+    strengths = spectrum.strengths[:, 0]
+    mean = 0.0 if is_hermitian else np.average(spectrum.frequencies, weights=strengths)
+    variance = np.average((spectrum.frequencies - mean) ** 2, weights=strengths)
+    width = np.hypot(np.sqrt(variance), spectrum.blur)
+    return Motion(float(spectrum.total[0]), float(mean), float(width))

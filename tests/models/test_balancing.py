@@ -1,14 +1,14 @@
 """A balanced basis is the same physics, and needs fewer auxiliary density operators."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 import sympy as sp
 
 import dqme
+from dqme import rho
 from dqme.algebra.equation import FitRequirements
-from dqme.models.balancing import balanced
+from dqme.models.balancing import Basis, balanced, in_basis, in_basis_of
+from dqme.models.balancing.depths import depths_for
 
 s = dqme.Spin("s")
 c = dqme.Fermion("c")
@@ -21,10 +21,15 @@ PLUS = ([0.2 + 0.1j, -0.05j, 0.1], [1 - 0.3j, 2 + 0.5j, 0.6])
 MINUS = ([0.25, 0.1 - 0.03j], [1 + 0.3j, 2 - 0.5j])
 
 
-def spin_boson(strength, power=1, unit=1, offset=0):
-    density = dqme.Ohmic(np.pi * strength / 2, 10 * unit, power)
+def spin_boson(strength):
+    density = dqme.Ohmic(np.pi * strength / 2, 10)
     bath = dqme.BosonBath.from_spectral_density(density, s.z, 0)
-    return dqme.embed(unit * s.x / 2 + offset, bath)
+    return dqme.embed(s.x / 2, bath)
+
+
+def depths(equation, threshold):
+    values = depths_for(equation.basis.hankel, threshold)
+    return dict(zip(equation.hankel_values, values.tolist(), strict=True))
 
 
 def with_terminator():
@@ -81,14 +86,167 @@ def test_a_uniform_depth_gives_the_same_physics(model):
 
 def test_strong_coupling_at_zero_temperature_takes_few_operators():
     plain = spin_boson(0.8).fitted(tol=1e-4, duration=20)
-    mixed = balanced(plain, FitRequirements(20), only_if_better=True)
+    mixed = balanced(plain, FitRequirements(20))
     exact = [0.8999, 0.8517, 0.8059, 0.7481]
 
     errors = []
-    for depth in islice(mixed.depths(), 4, 7):
+    for threshold in (1e-5, 1e-6, 1e-7):
+        depth = depths(mixed, threshold)
         result = dqme.solve(mixed, UP, [2, 5, 10, 20], observables={"z": s.z}, depth=depth)
         errors.append(abs(result.expect["z"] - exact).max())
 
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] < 1e-3
     assert result.solver.unknowns < 10_000
+
+
+@pytest.mark.parametrize(
+    ("density", "temperature", "is_better"),
+    [
+        (dqme.Ohmic(0.8, 10), 0, True),
+        (dqme.Ohmic(0.3, 10, 0.5), 0, True),
+        (dqme.Brownian(0.1, 1, 0.1), 0.1, False),
+        (dqme.Drude(0.25, 0.25), 2, False),
+    ],
+)
+def test_it_is_preferred_where_exponentials_are_alike(density, temperature, is_better):
+    bath = dqme.BosonBath.from_spectral_density(density, s.z, temperature)
+    plain = dqme.embed(s.x / 2, bath).fitted(tol=1e-3, duration=20)
+    assert balanced(plain, FitRequirements(20)).is_better is is_better
+
+
+def test_the_basis_does_not_depend_on_the_unit_or_the_zero_of_energy():
+    def lead_and_phonons(unit, zero):
+        eta_plus, gamma_plus = map(np.array, PLUS)
+        eta_minus, gamma_minus = map(np.array, MINUS)
+        plus = unit**2 * eta_plus, unit * (gamma_plus - 1j * zero)
+        minus = unit**2 * eta_minus, unit * (gamma_minus + 1j * zero)
+        phonons = dqme.BosonBath(c.n, unit**2 * np.array(ETA), unit * np.array(GAMMA))
+        baths = [dqme.FermionBath(c, *plus, *minus), phonons]
+        equation = dqme.embed(unit * ((0.4 + zero) * c.n + 7 * zero), baths)
+        return balanced(equation, FitRequirements(2 / unit))
+
+    usual = lead_and_phonons(1, 0).basis
+    moved = lead_and_phonons(1e6, 50).basis
+    np.testing.assert_allclose(moved.hankel, usual.hankel, rtol=1e-6)
+    np.testing.assert_allclose(moved.transform, usual.transform, rtol=1e-5, atol=1e-8)
+
+
+def test_round_off_in_a_fit_does_not_move_the_basis():
+    (bath,) = spin_boson(0.5).fitted(tol=1e-5, duration=20).baths
+    first, second = (
+        balanced(dqme.embed(s.x / 2, dqme.BosonBath(s.z, bath.eta, bath.gamma * factor)), RUN)
+        for factor in (1, 1 + 1e-15)
+    )
+    for key, value in first.rhs.terms.items():
+        assert second.rhs.terms[key] == pytest.approx(value, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*(depth|terms|physical)")
+def test_green_functions_and_steady_currents_are_the_same():
+    lead = dqme.FermionBath.from_spectral_density(dqme.Lorentzian(0.3, 2), c, 0.2, mu=0.5, terms=3)
+    drain = dqme.FermionBath(c, [0.05], [1], [0.15], [1])
+    plain = dqme.embed(0.2 * c.n, [lead, drain]).fitted()
+    mixed = balanced(plain, FitRequirements(np.inf))
+
+    def answers(equation):
+        by_bath = {lead: 2, drain: 1}
+        steady = dqme.steady_state(equation, observables={"I": lead.current}, depth=by_bath)
+        density = dqme.spectral_function(equation, c, [-0.3, 0.4], depth=2)
+        return [steady.expect["I"], *density]
+
+    np.testing.assert_allclose(answers(mixed), answers(plain), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*(depth|terms|physical)")
+@pytest.mark.parametrize("model", [with_terminator, leads_and_phonons])
+def test_observables_and_added_terms_may_hold_the_plain_dissipatons(model):
+    hamiltonian, baths = model()
+    plain = dqme.embed(hamiltonian, baths).fitted(duration=2)
+    mixed = balanced(plain, RUN)
+    first, second = baths[0].dissipatons("b")[:2]
+    pair = first * rho * second.dag() if baths[0].fields[0].is_odd else first * second * rho
+    loss = -0.3 * first.n * rho - 0.2 * second.dag() * first * rho
+    scaled = mixed.rescaled({mixed.dissipatons[0]: 2 - 1j})
+
+    def answer(equation):
+        job = {"observables": {"pair": pair, "heat": baths[0].heat_current}, "depth": 2}
+        with pytest.warns(UserWarning, match="Hermiticity"):
+            return list(dqme.solve(equation + loss, UP, TIMES, **job, rtol=1e-10).expect.values())
+
+    expected = answer(plain)
+    np.testing.assert_allclose(answer(mixed), expected, atol=1e-8)
+    np.testing.assert_allclose(answer(scaled), expected, atol=1e-8)
+
+
+def test_a_product_of_plain_and_balanced_dissipatons_is_refused():
+    mixed = balanced(dqme.embed(s.x, dqme.BosonBath(s.z, ETA, GAMMA)), RUN)
+    product = dqme.BosonDissipaton("b_0") * dqme.BosonDissipaton("x_0").dag()
+    with pytest.raises(ValueError, match="both plain and balanced"):
+        mixed.resolve(product)
+
+
+@pytest.mark.filterwarnings("ignore:.*(depth|physical|exponents differ)")
+@pytest.mark.parametrize(
+    "baths",
+    [
+        [dqme.BosonBath(s.x, ETA, GAMMA)],
+        [dqme.BosonBath(s.z, 2 * np.array(ETA), GAMMA)],
+        [dqme.BosonBath(s.z, ETA, GAMMA), dqme.BosonBath(s.y, [0.1, 0.05j], [1, 2])],
+    ],
+)
+def test_another_equation_follows_a_state_into_its_basis(baths):
+    before = dqme.embed(s.x / 2, dqme.BosonBath(s.z, ETA, GAMMA))
+    after = dqme.embed(s.y + s.z, baths)
+
+    def quench(first):
+        state = dqme.solve(first, UP, [1], depth=3, keep_final_state=True, rtol=1e-10).final_state
+        return dqme.solve(in_basis_of(after, first), state, [2], depth=3, rtol=1e-10).states
+
+    np.testing.assert_allclose(quench(balanced(before, RUN)), quench(before), atol=1e-8)
+
+
+def test_a_stored_basis_gives_the_same_equation_and_another_is_refused():
+    plain = dqme.embed(s.x, dqme.BosonBath(s.z, ETA, GAMMA))
+    mixed = balanced(plain, RUN)
+    other = balanced(plain, FitRequirements(0.1))
+
+    assert in_basis(plain, Basis(*(array.copy() for array in mixed.basis))) == mixed
+    assert in_basis_of(mixed, mixed + dqme.dissipator(s.minus)) is mixed
+    for unlike in (other, plain):
+        with pytest.raises(ValueError, match="another basis"):
+            in_basis_of(mixed, unlike)
+
+
+@pytest.mark.filterwarnings("ignore:.*(n_max|rank|bond)")
+def test_an_mps_and_qubits_take_a_balanced_equation():
+    plain = dqme.embed(s.x / 2, dqme.BosonBath(s.z, [0.05 - 0.02j, 0.03], [1, 2]))
+    mixed = balanced(plain, RUN)
+    expected = dqme.solve(plain, UP, TIMES, depth=6).states
+
+    by_mps = dqme.solve(mixed, UP, TIMES, method="mps", n_max=3).states
+    by_qubits = dqme.solve(dqme.encode(mixed, n_max=3), UP, TIMES).states
+
+    np.testing.assert_allclose(by_mps, expected, atol=2e-4)
+    np.testing.assert_allclose(by_qubits, expected, atol=2e-4)
+
+
+def test_a_rotating_wave_bath_still_conserves_its_quanta():
+    plain = dqme.embed(
+        s.z / 2, dqme.RotatingWaveBath(s.minus, [0.1, 0.05j], [1 - 0.3j, 2 + 0.5j], *MINUS)
+    )
+    mixed = balanced(plain, RUN)
+    unknowns = [dqme.solve(e, UP, [0.1], depth=2).solver.unknowns for e in (plain, mixed)]
+    assert unknowns[1] == unknowns[0]
+
+
+def test_where_it_does_not_apply():
+    b = dqme.BosonDissipaton("b")
+    by_hand = dqme.Equation(-b.n * rho - 1j * (b + b.dag()) * dqme.commutator(s.z, rho))
+    symbolic = dqme.embed(s.x, dqme.BosonBath(s.z, [sp.Symbol("eta")], [1]))
+    undamped = dqme.embed(s.x, dqme.BosonBath.from_modes([1], [0.2], s.z, 0))
+
+    for equation in (by_hand, symbolic, dqme.embed(s.x), spin_boson(0.1)):
+        assert balanced(equation, RUN) is None
+    assert balanced(undamped, FitRequirements(np.inf)) is None
+    assert balanced(undamped, RUN) is not None
