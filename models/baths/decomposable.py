@@ -13,9 +13,9 @@ from dqme.models.fitting.environments import (
     environment_source,
     require_environment,
 )
+from dqme.models.fitting.in_time.undamped import undamped_exponents
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
-from dqme.models.fitting.undamped import undamped_exponents
 from dqme.models.tables.columns import Columns, Unit, read_exponents
 
 

@@ -13,6 +13,7 @@ Reals = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
 LARGEST_ENERGY = 1e60  # in any unit, so that the fourth power of one is still a float
+TINY = 1e-300  # keeps a divisor from being zero
 _ROUND_OFF = 1e-12
 
 

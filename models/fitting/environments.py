@@ -19,6 +19,9 @@ Environment: TypeAlias = Any
 DensityLike: TypeAlias = SpectralDensity | Callable[[Any], Any] | object
 """A `SpectralDensity`, a function of ω, or a QuTiP environment."""
 
+# Where a tabulated C(t) is read, in units of its `tMax`: evenly, and finely where it starts.
+_TABLE_TIMES = np.union1d(np.linspace(0, 1, 8001), np.geomspace(1e-6, 1e-2, 300))
+
 
 def _ancestry(value: Any) -> set[str]:
     return {base.__name__ for base in type(value).__mro__ if base.__module__.startswith("qutip.")}
@@ -98,8 +101,7 @@ def environment_source(environment: Environment, bosonic: bool, request: FitRequ
         if not bosonic:
             C = environment.correlation_function_plus, environment.correlation_function_minus
         elif getattr(environment, "tMax", None):
-            shares = np.union1d(np.linspace(0, 1, 8001), np.geomspace(1e-6, 1e-2, 300))
-            times = shares * environment.tMax
+            times = _TABLE_TIMES * environment.tMax
             C = times, environment.correlation_function(times)
         else:
             C = environment.correlation_function

@@ -10,7 +10,10 @@ from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.densities.shapes import SpectralDensity
 
 MAX_POLES = 500
-_CIRCLE = np.exp(2j * np.pi * (np.arange(128) + 0.5) / 128)
+_CIRCLE_POINTS = 128  # of the trapezoidal rule, whose error falls as (radius/clearance)^points
+_CIRCLE = np.exp(2j * np.pi * (np.arange(_CIRCLE_POINTS) + 0.5) / _CIRCLE_POINTS)
+_GAP_MARGIN = 3  # on the distance of two poles, which leaves a ninth of the tolerance to it
+_WIDEST_GAP = 0.02  # of a pole's distance from the axis
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class PoleExpansion:
         # with an error of order d². Keep them as far apart as the tolerance allows.
         gaps = -poles.imag
         gaps[len(self.poles) :] = np.pi * self.temperature
-        gaps *= min(np.sqrt(tol) / 3, 0.02)
+        gaps *= min(np.sqrt(tol) / _GAP_MARGIN, _WIDEST_GAP)
         kept, residues = _residues(integrand, poles, gaps, terms)
         return 1j * kept, -2j * residues
 
@@ -99,11 +102,12 @@ def _residues(
         gap = gaps[inside].min()
         distances = np.abs(poles - centre)
         outer = distances[~inside].min(initial=-centre.imag)
+        # The circle keeps clear of the poles inside it and of those outside.
         radius = max(outer / 2, np.sqrt(outer * distances[inside].max()))
         powers = np.arange(len(members))
         moments = _CIRCLE ** (powers[:, None] + 1) @ function(centre + radius * _CIRCLE)
         offsets = -1j * gap * (powers - powers.mean())
         moved[members] = centre + offsets
         shares = np.linalg.solve((offsets / radius) ** powers[:, None], moments)
-        residues.update(zip(members, shares * radius / len(_CIRCLE), strict=True))
+        residues.update(zip(members, shares * radius / _CIRCLE_POINTS, strict=True))
     return moved, np.array([residues[k] for k in range(kept)])

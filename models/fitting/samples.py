@@ -8,7 +8,41 @@ import numpy as np
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.densities.correlations import SPIKE, Correlation
 
-_MAX_POINTS = 1200
+_UNDERFLOW = -60  # an exponent below which a term cannot matter
+
+# Sizes of C, in units of its peak or of the floor.
+_GONE = 3  # times below the floor: C has died away
+_CHANGED = 10  # floors: C has begun to change
+_SURELY_CHANGED = 0.03
+_BULK = 0.1  # C has lost most of its size
+_BULK_MARGIN = 3  # times the time at which it has
+_LEAST_REVIVAL = 100  # times below the floor: a smaller rise is the quadrature's
+
+# The fitting grid.
+_POINTS_PER_DECADE = 10
+_SPARE_POINTS = 20  # on top of those, for a grid of few decades
+_EVEN_POINTS = 80  # across the bulk, where a fit could swing between those of a logarithmic grid
+_MOST_REVIVALS = 30
+_SHIFT = 0.9987  # keeps the grid off the probes, which belong to the checking grid
+_ORIGIN = 1e-6  # of the first time: stands for t = 0, which is a probe
+
+# The checking grid.
+_CHECKS = (0.11, 0.37, 0.62, 0.87)  # in each gap, unevenly so as not to keep step with C
+_LATE_CHECKS = 40  # over the two decades after the fitting grid
+_BEYOND_A_TABLE = np.geomspace(1, 100, 200)  # times its length
+_LAST_STRETCH = 0.95  # of a table's length, from which on C is what is left over
+_LATE_STRETCH = 0.7  # and from which on it bounds what a fit may do beyond the end
+
+# Refinement.
+_MOST_POINTS = 1200
+_MOST_ROUNDS = 16
+_CUT = 0.47  # of a gap: not a half, which could stay in step with an oscillation
+_NARROWEST_GAP = 1e-10  # of its place, as at a jump
+_SURPRISE = 0.1  # of the values nearby, by which a straight line may miss
+_FAINT_SURPRISE = 0.3  # of the floor, by which it may miss anywhere
+_SPECTRUM_POINTS = 60  # on each side of the carrier
+_MOST_BREAKPOINTS = 200
+
 # Gauss's rule on [0, 1] in u = t^(1/4), which tames a logarithm at t = 0.
 _U, _DU = np.polynomial.legendre.leggauss(32)
 _SPIKE_RULE = ((1 + _U) / 2) ** 4, 2 * _DU * ((1 + _U) / 2) ** 3
@@ -17,7 +51,7 @@ _SPIKE_RULE = ((1 + _U) / 2) ** 4, 2 * _DU * ((1 + _U) / 2) ** 3
 def decays(rates: Complexes, times: Reals) -> Complexes:
     """Return the matrix e^(−rates[k] t), without the subnormal numbers that slow arithmetic."""
     exponents = np.multiply.outer(times, -rates)
-    alive = exponents.real > -60
+    alive = exponents.real > _UNDERFLOW
     return np.asarray(np.exp(exponents, out=np.zeros_like(exponents), where=alive))
 
 
@@ -48,28 +82,19 @@ class Samples:
         self.peak = float(np.abs(probed).max())
         probed /= self.peak
         sizes = np.abs(probed).max(axis=1)
-        self.window = probes[min(np.flatnonzero(sizes > floor / 3)[-1] + 1, len(probes) - 1)]
-        changed = np.abs(probed - probed[0]).max(axis=1) > min(10 * floor, 0.03)
-        self.first = probes[0] or probes[max(int(np.argmax(changed)), 1)] / 10
-        self.bulk = min(3 * probes[np.flatnonzero(sizes > 0.1)[-1]] or self.window, probes[-1])
-        last = min(10 * self.window, probes[-1])
+        self._find_times(probed, sizes)
+        self.leftover = float(sizes[probes >= _LAST_STRETCH * probes[-1]].max())
+        self._ceiling = float(sizes[probes >= _LATE_STRETCH * probes[-1]].max())
 
-        count = round(10 * np.log10(last / self.first)) + 20
-        revivals = 1 + np.flatnonzero(sizes[1:-1] > np.maximum(sizes[:-2], sizes[2:]) + floor / 100)
-        revivals = revivals[np.argsort(-sizes[revivals])[:30]]
-        # Where C is quiet, a fit could swing between the points of a logarithmic grid.
-        even = np.linspace(probes[0], 2 * self.bulk, 80)[1:]
-        # The small shifts keep the grid off the probes, which belong to the checking grid.
-        grid = 0.9987 * np.hstack([np.geomspace(self.first, last, count), probes[revivals], even])
-        grid = np.union1d(grid[grid < last], [] if probes[0] else [1e-6 * self.first])
-        grid, values = refine(self.baseband, grid, floor)
+        last = min(10 * self.window, probes[-1])  # a decade later, so that a fit dies away too
+        grid, values = refine(self.baseband, self._first_grid(sizes, last), floor)
 
-        gaps = grid[:-1, None] + np.diff(grid)[:, None] * [0.11, 0.37, 0.62, 0.87]
-        late = np.geomspace(last, min(100 * last, probes[-1]), 40)
+        gaps = grid[:-1, None] + np.diff(grid)[:, None] * _CHECKS
+        late = np.geomspace(last, min(100 * last, probes[-1]), _LATE_CHECKS)
         extra = np.concatenate([gaps[gaps > probes[0]], late])
         self._check_times = np.concatenate([probes, extra])
         self._check_values = np.concatenate([probed, self.baseband(extra)])
-        higher = np.abs(self._check_values).max()
+        higher = np.abs(self._check_values).max()  # the true peak may lie between two probes
         self.peak *= higher
         self._check_values /= higher
 
@@ -78,8 +103,29 @@ class Samples:
         self._spike_weights = SPIKE * weights
         self.times = np.concatenate([self._spike_times, grid])
         self.values = self.merged(np.vstack([self.baseband(self._spike_times), values / higher]))
-        self.leftover = float(sizes[probes >= 0.95 * probes[-1]].max())
-        self._ceiling = float(sizes[probes >= 0.7 * probes[-1]].max())
+
+    def _find_times(self, probed: Complexes, sizes: Reals) -> None:
+        """Set `first`, `bulk` and `window` from C at the probes, and its largest column there."""
+        probes = self.correlation.probes
+        last_alive = np.flatnonzero(sizes > self.floor / _GONE)[-1]
+        self.window = probes[min(last_alive + 1, len(probes) - 1)]
+        changes = np.abs(probed - probed[0]).max(axis=1)
+        first_change = int(np.argmax(changes > min(_CHANGED * self.floor, _SURELY_CHANGED)))
+        self.first = probes[0] or probes[max(first_change, 1)] / 10  # a decade before
+        last_large = np.flatnonzero(sizes > _BULK)[-1]
+        self.bulk = min(_BULK_MARGIN * probes[last_large] or self.window, probes[-1])
+
+    def _first_grid(self, sizes: Reals, last: float) -> Reals:
+        """Return logarithmic times up to `last`, even ones in the bulk, and those of revivals."""
+        probes = self.correlation.probes
+        count = round(_POINTS_PER_DECADE * np.log10(last / self.first)) + _SPARE_POINTS
+        logarithmic = np.geomspace(self.first, last, count)
+        even = np.linspace(probes[0], 2 * self.bulk, _EVEN_POINTS)[1:]
+        neighbours = np.maximum(sizes[:-2], sizes[2:])
+        revivals = 1 + np.flatnonzero(sizes[1:-1] > neighbours + self.floor / _LEAST_REVIVAL)
+        revivals = revivals[np.argsort(-sizes[revivals])[:_MOST_REVIVALS]]
+        grid = _SHIFT * np.hstack([logarithmic, probes[revivals], even])
+        return np.union1d(grid[grid < last], [] if probes[0] else [_ORIGIN * self.first])
 
     def merged(self, rows: Complexes) -> Complexes:
         """Turn a row for each of `times` into a row for each of `values`."""
@@ -102,15 +148,16 @@ class Samples:
         if np.isinf(self.correlation.end):  # a tail that outlasts the probes is missed in full
             return float(max(error, self.leftover))
         # Past the end of a table, a fit must at least not grow.
-        beyond = decays(rates, self.correlation.end * np.geomspace(1, 100, 200)) @ amplitudes
+        beyond = decays(rates, self.correlation.end * _BEYOND_A_TABLE) @ amplitudes
         return float(max(error, np.abs(beyond).max() - self._ceiling))
 
     def spectrum(self) -> tuple[Reals, Reals]:
         """Return frequencies that resolve the noise spectrum, and the spectrum there."""
-        offsets = np.geomspace(1 / self.window, 1 / self.first, 60)
+        offsets = np.geomspace(1 / self.window, 1 / self.first, _SPECTRUM_POINTS)
         marks = self.correlation.breakpoints - self.correlation.carrier
         marks = marks[(np.abs(marks) > offsets[0]) & (np.abs(marks) < offsets[-1])]
-        grid = np.unique(np.concatenate([-offsets, offsets, marks[:: len(marks) // 200 + 1]]))
+        marks = marks[:: len(marks) // _MOST_BREAKPOINTS + 1]
+        grid = np.unique(np.concatenate([-offsets, offsets, marks]))
         grid = np.unique(grid + self.correlation.carrier)
         return refine(self.correlation.rough_spectrum, grid, self.floor)
 
@@ -122,18 +169,18 @@ def refine(function: Callable[[Reals], Any], grid: Reals, floor: float) -> tuple
     """
     values = function(grid)
     surprise = np.full(len(grid) - 1, np.inf)
-    for _ in range(16):
-        budget = min(max(_MAX_POINTS - len(grid), 0) // 2, np.count_nonzero(surprise))
+    for _ in range(_MOST_ROUNDS):
+        budget = min(max(_MOST_POINTS - len(grid), 0) // 2, np.count_nonzero(surprise))
         gaps = np.sort(np.argsort(-surprise, kind="stable")[:budget])
-        gaps = gaps[grid[gaps + 1] - grid[gaps] > 1e-10 * np.abs(grid[gaps])]
+        gaps = gaps[grid[gaps + 1] - grid[gaps] > _NARROWEST_GAP * np.abs(grid[gaps])]
         if not len(gaps):
             break
-        share = 0.47  # not a half, which could stay in step with an oscillation
-        points = grid[gaps] + share * (grid[gaps + 1] - grid[gaps])
+        points = grid[gaps] + _CUT * (grid[gaps + 1] - grid[gaps])
         found = function(points)
-        missed = np.abs(found - (1 - share) * values[gaps] - share * values[gaps + 1]).max(axis=1)
+        missed = np.abs(found - (1 - _CUT) * values[gaps] - _CUT * values[gaps + 1]).max(axis=1)
         nearby = np.abs([found, values[gaps], values[gaps + 1]]).max(axis=(0, 2))
-        missed[missed < np.maximum(0.1 * nearby, 0.3 * floor * np.abs(values).max())] = 0
+        faint = _FAINT_SURPRISE * floor * np.abs(values).max()
+        missed[missed < np.maximum(_SURPRISE * nearby, faint)] = 0
         surprise[gaps] = missed
         surprise = np.insert(surprise, gaps + 1, missed)
         grid = np.insert(grid, gaps + 1, points)

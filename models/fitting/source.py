@@ -12,12 +12,12 @@ from dqme.models.densities.arrays import checked_energy
 from dqme.models.densities.correlations import SAME, Correlation
 from dqme.models.densities.shapes import NEAR_ZERO, Lorentzian, SpectralDensity
 from dqme.models.densities.thermal import ThermalCorrelation
-from dqme.models.fitting.decompose import decompose
 from dqme.models.fitting.decomposition import Decomposition, Reference
+from dqme.models.fitting.greedy import MAX_TERMS
+from dqme.models.fitting.in_time.decompose import decompose, warn_if_missed
 from dqme.models.fitting.poles import PoleExpansion
 from dqme.models.fitting.request import EXPANSIONS, FITS, FitRequest
 from dqme.models.fitting.response import Response
-from dqme.models.fitting.search import MAX_TERMS
 
 _WIDE = 1e12  # times its largest energy: the cutoff of a flat band, which no result can show
 _FAR = np.array([-1e39, -1e30, 1e30, 1e39])  # frequencies beyond any structure, in any unit
@@ -160,6 +160,7 @@ class Source:
             rates = (self.temperature or 1.0) * np.arange(1, 1 + (request.terms or 1)) + 0j
             return Decomposition(rates, np.zeros((len(rates), self.columns), complex), "zero", None)
         found = decompose(self.reference, request, self.expansion)
+        warn_if_missed(found, request, lambda: self.limitation)
         if not request.terminator:
             return found
         assert self.expansion is not None

@@ -8,11 +8,20 @@ import numpy as np
 
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.densities.given import GivenCorrelation
-from dqme.models.fitting.guesses import esprit_factors, esprit_modes
+from dqme.models.fitting.in_time.guesses import esprit_factors, esprit_modes
 
 _Function = Callable[[Reals], Complexes]
-_SAMPLES = 400
+_SAMPLES = 400  # of an even grid, which can show a quarter as many exponentials
+_FEWEST_ROWS = 9  # of a table, to show two
 _EXACT = 1e-8  # of the peak: how well the exponentials must match
+_RANK = 1e-11  # of the largest singular value: a smaller one is round-off
+_ROUND_OFF = 1e-12  # of the peak, in an amplitude
+_ALIVE = 1e-6  # of the peak: a C that is still larger at late times has not decayed
+_ALL_SCALES = np.logspace(-30, 30, 241)  # of time, among which C changes first
+_CHANGED = 10  # C has changed once it has by this many times less than its peak
+_LATE = np.logspace(11, 12, 20)  # times that scale
+_STEPS = (4, 1, 16, 1 / 8, 128)  # times that scale, which suit slow and fast modes in turn
+_CHECKS = 100  # random times, up to four lengths of the grid
 
 
 def undamped_exponents(given: GivenCorrelation) -> tuple[Complexes, Complexes] | None:
@@ -31,20 +40,20 @@ def _function_grids(C: _Function) -> Iterator[tuple[Reals, Reals]]:
     """Yield even grids, each with other times to check at, unless C decays."""
     initial = C(np.zeros(1))
     peak = abs(initial).max()
-    trials = np.logspace(-30, 30, 241)
-    scale = next((t for t in trials if abs(C(np.array([t])) - initial).max() > peak / 10), 1.0)
-    if abs(C(scale * np.logspace(11, 12, 20))).max() > 1e-6 * peak:
+    changed = (t for t in _ALL_SCALES if abs(C(np.array([t])) - initial).max() > peak / _CHANGED)
+    scale = next(changed, 1.0)
+    if abs(C(scale * _LATE)).max() > _ALIVE * peak:
         # Off the grid, an aliased frequency shows.
-        checks = _SAMPLES * np.random.default_rng(0).uniform(0, 4, 100)
-        for step in scale * np.array([4, 1, 16, 1 / 8, 128]):
+        checks = _SAMPLES * np.random.default_rng(0).uniform(0, 4, _CHECKS)
+        for step in scale * np.array(_STEPS):
             yield step * np.arange(_SAMPLES), step * checks
 
 
 def _table_grids(C: _Function, times: Reals) -> Iterator[tuple[Reals, Reals]]:
     """Yield even grids among the `times`, each with all of them to check at, unless C decays."""
-    if len(times) > 8 and times[0] == 0 and np.ptp(np.diff(times)) < _EXACT * times[1]:
+    if len(times) >= _FEWEST_ROWS and times[0] == 0 and np.ptp(np.diff(times)) < _EXACT * times[1]:
         sizes = abs(C(times))
-        if sizes[-len(times) // 4 :].max() >= 1e-6 * sizes.max():
+        if sizes[-len(times) // 4 :].max() >= _ALIVE * sizes.max():
             yield times[:: max(len(times) // _SAMPLES, 1)], times
             yield times[:_SAMPLES], times
 
@@ -55,7 +64,7 @@ def _exact_sum(
     """Find the exponentials on an even `grid` by ESPRIT, and accept them if they meet `checks`."""
     values = C(grid)
     sizes, modes = esprit_modes(values, len(grid) // 2, is_paired)
-    count = np.count_nonzero(sizes > 1e-11 * sizes[0])
+    count = np.count_nonzero(sizes > _RANK * sizes[0])
     if not 0 < count <= len(grid) // 4:
         return None
     rates = -np.log(esprit_factors(modes[:, :count]) + 0j) / grid[1]
@@ -65,7 +74,7 @@ def _exact_sum(
         return None
     amplitudes: Any = np.linalg.lstsq(np.exp(-np.outer(grid, rates)), values)[0]
     peak = abs(values).max()
-    amplitudes[abs(amplitudes) < 1e-12 * peak] = 0
+    amplitudes[abs(amplitudes) < _ROUND_OFF * peak] = 0
     error = abs(np.exp(-np.outer(checks, rates)) @ amplitudes - C(checks)).max()
     used = amplitudes.any(axis=1)
     return (rates[used], amplitudes[used]) if error <= _EXACT * peak else None

@@ -1,0 +1,1 @@
+"""Fits of exponentials to C(t) itself, which know no system."""
