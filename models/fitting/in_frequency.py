@@ -27,6 +27,7 @@ from dqme.models.fitting.descent import (
 )
 
 _RIDGE = 0.1  # an amplitude of 1/_RIDGE times its natural size costs as much as the error allowed
+_RELIEF = 3  # by which a safeguard is loosened at a time
 _SLOWEST = 0.03  # of the height of the points: they cannot tell a slower rate from this one
 _FAR = 1e6  # times the farthest point: where the spectrum is that of the terminator alone
 _FAR_WEIGHT = (
@@ -116,8 +117,7 @@ class PoleProblem(VariableProjection[PoleFit]):
         given: The rates, and the amplitudes with κ as their last row, that the bath has already.
 
     Attributes:
-        ridge: The weight of the penalty on amplitudes, in units of their natural size.
-        fastest: The largest rate that the points can tell from the terminator.
+        fastest: The largest rate allowed, since a faster one only makes the equation stiff.
     """
 
     damping = Damping(tries=4, stiffening=8, easing=5, least_gain=0.01)
@@ -133,7 +133,7 @@ class PoleProblem(VariableProjection[PoleFit]):
         self.z = z = points.z
         self.tol = tol
         self.is_paired = is_paired
-        self.ridge = _RIDGE
+        self._ridge = _RIDGE
         self.fastest = np.abs(z).max()
         self._log_natural = np.log(natural)
         self._curve = np.sort(z)
@@ -165,7 +165,7 @@ class PoleProblem(VariableProjection[PoleFit]):
     def penalties(self, rates: Complexes) -> Reals:
         """Return the weight p of the penalty on the amplitude of each rate."""
         sizes = np.abs(rates) if self.is_paired else rates.real
-        return np.asarray(self.ridge * np.exp(-np.interp(np.log(sizes), *self._log_natural)))
+        return np.asarray(self._ridge * np.exp(-np.interp(np.log(sizes), *self._log_natural)))
 
     def fit(self, free: Complexes, like: PoleFit | None = None) -> PoleFit:
         """Solve for the amplitudes at fixed rates. `like` tells where the spectrum touches 0."""
@@ -215,10 +215,21 @@ class PoleProblem(VariableProjection[PoleFit]):
         count = len(self.z)
         return residual[:count] + 1j * residual[count : 2 * count]
 
-    def penalty_share(self, fit: PoleFit) -> float:
-        """Return the share of the cost that is the penalty on amplitudes."""
+    def relax(self, fit: PoleFit) -> bool:
+        """Loosen a safeguard if it is what holds `fit` back, and return whether one was.
+
+        A sharp feature of K may need more than the natural amplitudes, and a fit that must be right
+        at the outermost points needs poles beyond them.
+        """
         penalty = np.linalg.norm(self.penalties(fit.rates)[:, None] * fit.amplitudes[:-1]) ** 2
-        return float(penalty / fit.cost)
+        if penalty > fit.cost / 2:
+            self._ridge /= _RELIEF
+            return True
+        worst = self.z[np.abs(self.misfits(fit)).max(axis=0).argmax()]
+        if _RELIEF * abs(worst) > self.fastest and fit.rates.real.max(initial=0) >= self.fastest:
+            self.fastest *= _RELIEF**2
+            return True
+        return False
 
     def normal_equations(self, fit: PoleFit, directions: Complexes) -> tuple[Reals, Reals]:
         """Return JᵀJ and Jᵀr, summed over the columns."""

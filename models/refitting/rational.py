@@ -26,8 +26,6 @@ _WITHIN_REACH = 3  # tolerances: the most that a thorough look gains on a quick 
 _PROGRESS = 2  # by which a further pole should lower the cost at least
 _PATIENCE = 5  # sizes that may pass without such progress, before the fit has met its data's noise
 _AS_GOOD = 1.5  # times the least error: a smaller fit within this is preferred if none meets `tol`
-_PENALTY_SHARE = 0.5  # of the cost, from which on the penalty and not the size holds a fit back
-_RELIEF = 3  # by which the penalty then shrinks
 
 _MOST_PLACES = 40  # along the axis at which candidates lie
 _WIDTHS = (1.5, 6)  # of the height of the points: a narrow and a broad candidate at each place
@@ -128,9 +126,7 @@ class PoleSearch:
                 starts = [fit, *beams.starts(terms, problem, self._candidates, _THOROUGH)]
                 beams.polish(terms, problem, starts, _THOROUGH)
                 fit = beams[terms][0]
-            # A sharp feature of K may need more than the natural amplitudes.
-            while fit.error > self._tol and problem.penalty_share(fit) > _PENALTY_SHARE:
-                problem.ridge /= _RELIEF
+            while fit.error > self._tol and problem.relax(fit):
                 fit = self._quick_look(beams, [problem.fit(fit.free, fit)])
             yield fit
             costs.append(fit.cost)

@@ -1,7 +1,7 @@
 """The best fit to C(t) that is found for one exponential, for two, and so on.
 
-This is the greedy search of `fitting/greedy.py`, with further starts at each size: the rates of ESPRIT,
-those of a pole expansion, and the most useful poles of the spectrum.
+This is the greedy search of `fitting/greedy.py`, with further starts at each size: the rates of
+ESPRIT, those of a pole expansion, and the most useful poles of the spectrum.
 """
 
 from collections.abc import Callable, Iterator

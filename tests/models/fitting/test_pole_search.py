@@ -41,6 +41,7 @@ def search(K, tol, is_paired, natural=1.0):
 
 def relative_error(fit, K):
     z = wedge(701)
+    z = z[np.abs(z) < 300]  # between its outermost points an even grid holds no fit down
     misfit = rational(fit.rates, fit.amplitudes, z) - K(z)
     return (np.abs(misfit).max(axis=1) / np.abs(K(z)).max(axis=1)).max()
 
