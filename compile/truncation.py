@@ -1,13 +1,13 @@
 """What a classical solver keeps of an infinite hierarchy."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dqme.compile.local.factors import Cutoff
 
 Depth = int | Mapping[Any, float] | None
-"""The most dissipatons in a node: one number, or one for each bath, dissipaton or its name."""
+"""The highest tier of the HEOM: one number, or one for each bath, dissipaton or its name."""
 
 Method = str
 """The name of a backend: "sparse", "mps", or one that has been registered."""
@@ -39,6 +39,16 @@ class Truncation:
         """The limits that are set, by the name of their argument."""
         limits = {"n_max": self.n_max, "depth": self.depth, "rank": self.bond_dim}
         return {name: limit for name, limit in limits.items() if limit is not None}
+
+    def within(self, names: Collection[str]) -> "Truncation":
+        """Return the same limits for an equation that has only the modes with these `names`."""
+
+        def kept(limit: Any) -> Any:
+            if not isinstance(limit, Mapping):
+                return limit
+            return {name: value for name, value in limit.items() if name in names}
+
+        return replace(self, n_max=kept(self.n_max), depth=kept(self.depth))
 
 
 def largest(limit: Depth | Cutoff) -> int | None:

@@ -1,28 +1,39 @@
 """The energy that a bath has taken up, resolved in frequency."""
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dqme._support.checks import real_array, time_grid, warn
+from dqme._support.convergence import Limit, settle
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Equation, StateLike, rho
 from dqme.backends.common import inputs
-from dqme.backends.common.backend import State
-from dqme.compile.local.factors import Cutoff
-from dqme.compile.truncation import Depth, Method, Truncation
+from dqme.backends.common.backend import State, gravest
+from dqme.backends.common.physical import UnphysicalWarning
 from dqme.models.baths import Bath
-from dqme.models.baths.quanta import exchanges
+from dqme.models.baths.quanta import Exchange, exchanges
 from dqme.solving.arrays import Computed
-from dqme.solving.correlations import correlation
-from dqme.solving.request import DEFAULT_TOL
+from dqme.solving.attempts import Attempt
+from dqme.solving.job import Job, Run, run_over
+from dqme.solving.options import DEFAULT_TOL, Keywords, Options, takes_options
+from dqme.solving.pathways import CURE, Pathway
+from dqme.solving.states.steps import FIRST_DEPTH
 
-_FEWEST_INTERVALS = 32
-_MOST_INTERVALS = 1024
+_INTERVALS = (32, 64, 128, 256, 512, 1024)  # of the grids in time, each of which costs a run
+_SPLINE_DEGREE = 5
+_GAIN = 1 / 16  # of halving the steps; a quintic spline gains 1/64 once it has resolved the data
+_GAUSS_POINTS = 8  # in a panel of the Fourier integral
+_RADIANS_PER_PANEL = 4  # which those points integrate to round-off
+_BYTES_PER_PANEL = 400  # and frequency: the complex phases at its points, and their temporaries
 
 
+@takes_options
 def absorbed_energy(
     equation: Equation,
     rho0: StateLike,
@@ -30,14 +41,8 @@ def absorbed_energy(
     bath: Bath[Any],
     frequencies: ArrayLike,
     *,
-    n_max: Cutoff = None,
-    depth: Depth = None,
-    tol: float = DEFAULT_TOL,
-    rtol: float | None = None,
-    time_limit: float | None = None,
     start: float | None = None,
-    method: Method | None = None,
-    rank: int | None = None,
+    **options: Unpack[Keywords],
 ) -> Computed:
     """Return ω·ΔN(ω, t), the energy per unit frequency that `bath` has gained since the start.
 
@@ -56,15 +61,9 @@ def absorbed_energy(
         bath: One of the baths that `embed` was given.
         frequencies: The frequencies ω of the bath's modes. For a lead they are energies, not
             measured from its chemical potential.
-        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, as in HEOM, or a depth for each bath.
-        tol: The relative error allowed to the integrals, and to the correlation functions unless
-            their truncation is given.
-        rtol: The error allowed to the time integration.
-        time_limit: The most seconds to spend on each correlation function.
         start: The time at which the state is `rho0`, as for `solve`.
-        method: `"sparse"` or `"mps"`, as for `solve`.
-        rank: The largest bond dimension of a tensor train.
+        **options: `tol`, `rtol`, `depth`, `n_max`, `method`, `bond_dim`, `time_limit` and `remake`,
+            as for `solve`. `tol` covers the integrals too, so it may come with a truncation.
 
     Returns:
         The values, with a row for each time and a column for each frequency. The array also has
@@ -88,56 +87,102 @@ def absorbed_energy(
     if own is None:
         raise ValueError(f"`bath` must be one that `embed` was given, but is {bath!r}")
     omega = real_array(frequencies, "frequencies")
-    tol = inputs.tolerance(tol, "tol")
+    given = Options.checked(options)
+    tol = given.tol or DEFAULT_TOL
+    ways = exchanges(own, omega)
+    operators = [operator for way in ways for operator in (way.later, way.earlier)]
+    job = Job(equation, rho0, operators, replace(given, tol=None if given.has_limits else tol))
     start = inputs.start_time(equation, rho0, start)
     spans = time_grid(times, start) - start
-    ways = exchanges(own, omega)
-    options = Truncation(n_max, depth, rank).limits or {"tol": tol}
-    options |= {"start": start, "rtol": rtol, "time_limit": time_limit, "method": method}
+    job.warn_of_faults((start, start + 2 * spans[-1]))
+    integrals = _Integrals(ways, omega, start, spans, min(tol, DEFAULT_TOL), job.origin.is_odd)
+    delays = integrals.grid(_INTERVALS[0])
+    outcome = job.run(integrals.attempt, run_over(start, delays, delays), FIRST_DEPTH)
 
-    values = coarse = inherited = np.zeros((len(spans), len(omega)))
-    intervals = _FEWEST_INTERVALS
-    while spans[-1]:
-        # An uneven grid cannot fall in step with an oscillation, and is finer in the transient.
-        grid = spans[-1] * np.polyval([0.5, 0.5, 0], np.linspace(0, 1, intervals + 1))
-        values, coarse, inherited = np.zeros((3, len(spans), len(omega)))
-        for later, earlier, weights, shifts in ways:
-            kicks = [rho, earlier]
-            delays = [grid, grid]
-            found = correlation(equation, later, kicks, delays, rho0=rho0, **options)
-            for total, step in ((values, 1), (coarse, 2)):
-                integrals = _triangles(grid[::step], found[::step, ::step], spans, shifts.ravel())
-                terms = weights * integrals.reshape(-1, *shifts.shape)
-                total += omega * terms.real.sum(axis=1) / np.pi
-            if found.errors is not None:
-                bound = _triangles(grid, found.errors, spans, np.zeros(1))
-                inherited += abs(omega * bound) * abs(weights).sum(0) / np.pi
-        if abs(values - coarse).max() <= tol * abs(values).max():
-            break
-        if intervals == _MOST_INTERVALS:
-            warn(
-                f"{intervals} steps in time are too few to meet `tol`; the error is about "
-                f"{abs(values - coarse).max() / abs(values).max():.0e}: ask for earlier `times`"
-            )
-            break
-        intervals *= 2
-    result = values.view(Computed)
-    result.errors = abs(values - coarse) + inherited
-    if spans[-1]:
-        result.equation = found.equation
-        result.settings = found.settings
+    limit, escape = outcome.attempt.result
+    if escape < np.inf:
+        warn(f"a correlation function leaves the physical range: {CURE}", UnphysicalWarning)
+    elif not limit.error <= tol * abs(limit.values).max():
+        warn(f"{_INTERVALS[-1]} steps in time are too few to meet `tol`: ask for earlier `times`")
+    settings = job.settings(outcome) | ({"tol": tol} if tol < DEFAULT_TOL else {})
+    result = Computed.of(outcome, settings)
+    result.errors = np.full(result.shape, limit.error) + outcome.errors.get("energy", 0)
     return result
+
+
+@dataclass(frozen=True)
+class _Integrals:
+    """The double integrals over the times from `start` to each of its `spans` later."""
+
+    ways: list[Exchange]
+    omega: Array
+    start: float
+    spans: Array
+    tol: float
+    is_odd: bool
+
+    def grid(self, intervals: int) -> Array:
+        """Return uneven times, which no oscillation falls in step with, finer in the transient."""
+        even = np.linspace(0, 1, intervals + 1)
+        return np.asarray(self.spans[-1] * even * (1 + even) / 2)
+
+    def attempt(self, run: Run) -> Attempt[tuple[Limit, float]]:
+        """Integrate on ever finer grids, for one fit and one truncation."""
+        pathways: list[Pathway] = []
+        zero = np.zeros((len(self.spans), len(self.omega)))
+        limit = Limit(zero, 0.0, True)
+        if self.spans[-1] and self.ways:
+            approximations = self._approximations(run, pathways)
+            limit = settle(approximations, _GAIN, lambda values: self.tol / 2 * abs(values).max())
+        weight = sum(abs(self.omega * way.weights).sum(axis=0).max() for way in self.ways)
+        noise = max((pathway.noise for pathway in pathways), default=0.0)
+        return Attempt(
+            result=(limit, min((pathway.escape for pathway in pathways), default=np.inf)),
+            watched={"energy": limit.values},
+            noise={"energy": noise * weight * self.spans[-1] ** 2 / (2 * np.pi)},
+            is_complete=all(pathway.is_complete for pathway in pathways),
+            unknowns=max((pathway.unknowns for pathway in pathways), default=0),
+            warning=gravest(*(pathway.warning for pathway in pathways)),
+        )
+
+    def _approximations(self, run: Run, pathways: list[Pathway]) -> Iterator[Array]:
+        """Yield the energies from ever finer grids, and add to the `pathways` that were run."""
+        for intervals in _INTERVALS:
+            grid = self.grid(intervals)
+            tables = []
+            for way in self.ways:
+                pathway = Pathway(run, way.later, [rho, way.earlier], [grid, grid], self.is_odd)
+                pathways.append(pathway)
+                tables.append(pathway.values(run.state, self.start))
+            if not np.isfinite(tables).all():
+                yield np.full((len(self.spans), len(self.omega)), np.nan)
+                return
+            # The first tables hold two coarser grids as well.
+            for step in (4, 2, 1) if intervals == _INTERVALS[0] else (1,):
+                yield self._energies(grid[::step], [table[::step, ::step] for table in tables])
+            if any(pathway.escape < np.inf for pathway in pathways):  # no grid would mend that
+                return
+
+    def _energies(self, grid: Array, tables: list[Array]) -> Array:
+        energies = np.zeros((len(self.spans), len(self.omega)))
+        for way, table in zip(self.ways, tables, strict=True):
+            integrals = _triangles(grid, table, self.spans, way.frequencies.ravel())
+            terms = way.weights * integrals.reshape(-1, *way.frequencies.shape)
+            energies += self.omega * terms.real.sum(axis=1) / np.pi
+        return energies
 
 
 def _triangles(grid: Array, table: Array, spans: Array, omega: Array) -> Array:
     """Return ∫∫ e^(−iωτ) G(s, τ) over s + τ ≤ each span, from `table[s, τ]` of G on `grid`."""
     from scipy.interpolate import RectBivariateSpline, make_interp_spline
 
-    sums = make_interp_spline(grid, table, k=5).antiderivative()(grid)
-    parts = [RectBivariateSpline(grid, grid, part, kx=5, ky=5) for part in (sums.real, sums.imag)]
-    panels = len(grid) + int(abs(omega).max() * grid[-1] / 4)
-    require_memory(400 * panels * len(omega), "the Fourier integral", "ask for fewer `frequencies`")
-    points, weights = np.polynomial.legendre.leggauss(8)
+    sums = make_interp_spline(grid, table, k=_SPLINE_DEGREE).antiderivative()(grid)
+    spline = partial(RectBivariateSpline, grid, grid, kx=_SPLINE_DEGREE, ky=_SPLINE_DEGREE)
+    parts = [spline(sums.real), spline(sums.imag)]
+    panels = len(grid) + int(abs(omega).max() * grid[-1] / _RADIANS_PER_PANEL)
+    size = _BYTES_PER_PANEL * panels * len(omega)
+    require_memory(size, "the Fourier integral", "ask for fewer `frequencies`")
+    points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
     nodes = np.add.outer(np.arange(panels), (points + 1) / 2).ravel() / panels
     rows = []
     for span in spans:

@@ -13,9 +13,10 @@ import pytest
 
 import dqme
 from dqme.sweeps.first_release import FirstRelease
-from tests.released import calls
+from tests.released import calls, calls_0_2
 
 FILES = Path(__file__).parent / "released" / "0.1.0"
+FILES_0_2 = FILES.with_name("0.2.0")
 
 
 def test_a_pauli_sum():
@@ -141,6 +142,66 @@ def test_a_spectral_density_still_names_the_same_point(tmp_path):
     assert dqme.sweep(lambda J: 0, grid, path=tmp_path, executor=Forbidden(), check_function=False)
 
 
+def test_the_pauli_sum_of_0_2():
+    stored = dqme.PauliSum.load(FILES_0_2 / "pauli.json")
+    pair = stored, calls_0_2.pauli_sum()
+    matrices = [pauli.bind(level=0.7, t=0.4).to_sparse().toarray() for pauli in pair]
+    np.testing.assert_allclose(*matrices, atol=1e-13)
+
+
+def test_the_results_of_0_2():
+    searched = dqme.Result.load(FILES_0_2 / "searched.npz")
+    z = calls_0_2.searched().expect["⟨σz⟩"]
+    np.testing.assert_allclose(searched.expect["⟨σz⟩"], z, atol=2e-3)
+    assert 0 < searched.errors["⟨σz⟩"].max() < 1e-3 and "depth" in searched.settings
+
+    train = dqme.Result.load(FILES_0_2 / "train.npz")
+    equation = dqme.embed(calls.s.z + calls.s.x, calls_0_2.GIVEN)
+    again = dqme.solve(equation, calls.UP, train.times, **train.settings)
+    assert train.settings["rank"] == again.settings["rank"] == 8
+    np.testing.assert_allclose(again.states, train.states, atol=1e-5)
+
+    sampled = dqme.Result.load(FILES_0_2 / "sampled.npz")
+    assert sampled.times.tolist() == [1, 2] and sampled.shots.tolist() == [500, 500]
+    assert (sampled.errors["n"] > 0).all()
+
+
+def test_the_sweep_of_0_2_is_reused(tmp_path):
+    values = dqme.sweep(
+        calls_0_2.point,
+        {"bias": [0.0, 0.5]},
+        path=shutil.copytree(FILES_0_2 / "sweep", tmp_path / "sweep"),
+        executor=Forbidden(),
+        check_function=sys.version_info[:2] == (3, 11),
+    )
+    np.testing.assert_allclose(values["z"][1], calls_0_2.point(0.5).expect["z"], atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "last"), [("sparse", 0.112116), ("fitted", -0.560532), ("train", -0.409551)]
+)
+def test_a_killed_run_of_0_2_goes_on(name, last, tmp_path):
+    with np.load(FILES_0_2 / f"killed-{name}.npz") as archive:
+        arrays = dict(archive)
+    arrays["values"][1] = arrays["values"][0]  # a mark, which a new run would not have
+    np.savez(tmp_path / "killed.npz", **arrays)
+    for _ in ("from the old format", "from the new one"):
+        z = calls_0_2.KILLED[name](tmp_path / "killed.npz").expect["z"]
+        assert z[1] == pytest.approx(1)
+        assert z[-1] == pytest.approx(last, abs=2e-6)
+
+
+def test_a_checkpoint_of_0_2_is_refused_for_another_bath(tmp_path):
+    s = calls.s
+    path = shutil.copy(FILES_0_2 / "killed-fitted.npz", tmp_path)
+    stronger = dqme.BosonBath.from_spectral_density(dqme.Drude(0.1, 1), s.z, temperature=1)
+    equation = dqme.embed(calls_0_2.DRIVEN, stronger)
+    with pytest.raises(ValueError, match="another `equation`"):
+        times = calls_0_2.LONG * 12
+        dqme.solve(equation, calls.UP, times, observables={"z": s.z}, depth=5, checkpoint=path)
+
+
 def parameters(name):
     """Return the parameters of a public name, or none if it is not a function or a class."""
     thing = dqme
@@ -173,8 +234,9 @@ def broken_promises(name, promised):
             yield f"{name} now requires `{p.name}`"
 
 
-def test_names_and_arguments():
+@pytest.mark.parametrize("folder", [FILES, FILES_0_2], ids=lambda folder: folder.name)
+def test_names_and_arguments(folder):
     for package in "backends.circuits", "backends.sparse":
         import_module(f"dqme.{package}")
-    interface = json.loads((FILES / "interface.json").read_text(encoding="utf-8"))
+    interface = json.loads((folder / "interface.json").read_text(encoding="utf-8"))
     assert [fault for item in interface.items() for fault in broken_promises(*item)] == []

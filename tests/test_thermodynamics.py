@@ -154,6 +154,18 @@ def test_the_first_law_is_exact_with_two_fitted_leads():
     assert weights @ found["inflow"][1:-1] == pytest.approx(change, rel=1e-9)
 
 
+def test_the_heat_current_of_a_smooth_band_starts_at_zero():
+    def band(w):
+        return 0.1 * np.exp(-(((w + 0.38) / 1.5) ** 2))
+
+    lead = dqme.FermionBath.from_spectral_density(band, c, 0, mu=-0.98)
+    times = np.linspace(0, 4.3, 5)
+    result = dqme.solve(
+        dqme.embed(0.08 * c.n, lead), [1, 0], times, observables={"Q": lead.heat_current}
+    )
+    assert result.expect["Q"][0] == 0 and abs(result.expect["Q"]).max() > 5e-3
+
+
 def test_the_noise_through_a_level_matches_landauer():
     equation, lead = level_between_leads()
     expected = landauer(lambda w, t, f, g: t * (f * (1 - f) + g * (1 - g) + (1 - t) * (f - g) ** 2))

@@ -8,6 +8,8 @@ from dqme._support.progress import TimeLimitError, progress
 from dqme.backends.common.backend import Evolution
 from dqme.backends.common.checkpoint import Checkpoint, Snapshot
 
+_BYTES_PER_VALUE = 48  # a complex number, and the two copies that a verb makes of it
+
 
 def follow(
     evolution: Evolution,
@@ -33,7 +35,7 @@ def follow(
     width = len(evolution.sensitivities)
     span = float(times[-1]) - start
     job = f"keeping {width:,} numbers at each of {len(times):,} times"
-    require_memory(48 * width * len(times), job, "ask for fewer `times`")
+    require_memory(_BYTES_PER_VALUE * width * len(times), job, "ask for fewer `times`")
     values = np.empty((len(times), width), dtype=complex)
     now, done = (resumed.time, len(resumed.values)) if resumed else (start, 0)
     if resumed:
@@ -51,7 +53,7 @@ def follow(
         for stride in evolution.advance(now, times[done:], rtol):
             values[done : done + len(stride.values)] = stride.values
             now = stride.time
-            done = done + len(stride.values)
+            done += len(stride.values)
             is_over = done == len(times)
             if is_over or (checkpoint and now > start and checkpoint.is_due()):
                 save()

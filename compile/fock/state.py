@@ -14,17 +14,18 @@ from dqme.algebra.scalars import to_plain
 from dqme.compile.fock import readout
 from dqme.compile.fock.basis import FockBasis, Slot
 from dqme.compile.fock.tables import FockTables
+from dqme.compile.history import recorded
 from dqme.compile.local.factors import named_cutoffs
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.truncation import Truncation, in_brief
 
 COMMON_LEVELS = 1
-"""Every rank holds the nodes with up to this many dissipatons, besides those of its share."""
+"""Every rank holds the tiers up to this one, besides its share of the others."""
 
 MIXED = 1e-4
-"""The least share of the squared norm that counts for a parity; a truncated train leaks less."""
+"""The least share of the squared norm that counts for a parity; a truncated MPS leaks less."""
 
-_PIECE = 2**20
+_PIECE = 2**20  # entries in each array of a checkpoint, so that a rank can read its part alone
 
 
 class Share(NamedTuple):
@@ -46,7 +47,7 @@ class HierarchyState:
         time: When a run reached it, if one did.
         tol: The tolerance of the search that found it, which runs from it then take too.
         share: After a run with `comm`, which rank's share this is. Every share has the reduced
-            state and the nodes with one dissipaton, and together they can start another run.
+            state and the first tier, and together they can start another run.
 
     Examples:
         >>> import dqme
@@ -156,6 +157,7 @@ class HierarchyState:
         places = np.searchsorted(self.indices, indices).clip(max=len(self.indices) - 1)
         return np.where(self.indices[places] == indices, self.values[places], 0)
 
+    @recorded
     def apply(self, superoperator: ObservableLike) -> "HierarchyState":
         """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
         resolved = self._resolve(superoperator)

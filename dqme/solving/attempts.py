@@ -19,14 +19,15 @@ class Task:
     Attributes:
         requirements: What the job asks of the baths.
         fit: Returns the equation with its baths fitted to a tolerance, for these requirements.
+            It may also be given a coarser fit to start from.
         least_depth: Given a fitted equation, the least depth that holds all that is asked for.
         methods: The backends that may do it, in the order in which to try them.
-        fixed: The limits that the user has set. Under `tol` only a tensor train has any.
+        fixed: The limits that the user has set. Under `tol` only an MPS has any.
         rtol: The most error that is allowed to the time steps, or to a linear solver.
     """
 
     requirements: FitRequirements
-    fit: Callable[[float], Equation]
+    fit: Callable[..., Equation]
     least_depth: Callable[[Equation], int]
     methods: tuple[str, ...]
     fixed: Truncation

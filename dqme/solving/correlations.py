@@ -7,7 +7,7 @@ the dissipatons carry the memory that the quantum regression theorem would lose.
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf, prod
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,23 +15,24 @@ from numpy.typing import ArrayLike
 from dqme._support.checks import time_grid, warn
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
-from dqme.algebra import BathOperator, Equation, ObservableLike, StateLike
-from dqme.algebra.expressions import Expression
+from dqme.algebra import Equation, ObservableLike, StateLike
 from dqme.backends.common import inputs
-from dqme.backends.common.backend import State
+from dqme.backends.common.backend import State, Stationary
 from dqme.backends.common.leaks import warn_if_populated
 from dqme.backends.common.physical import UnphysicalWarning
-from dqme.backends.sparse.steady import Stationary
-from dqme.compile.local.factors import Cutoff
 from dqme.compile.qubits.encoding import Encoded
-from dqme.compile.truncation import Depth, Method, Truncation
 from dqme.solving.arrays import Computed
 from dqme.solving.attempts import Attempt
-from dqme.solving.pathways import CURE, Origin, Pathway
-from dqme.solving.request import SolverRequest, run_over
-from dqme.solving.steady import FIRST_DEPTH, warn_of
+from dqme.solving.job import Job, Run, run_over
+from dqme.solving.options import Keywords, Options, takes_options
+from dqme.solving.pathways import CURE, Pathway, is_list_of_operators
+from dqme.solving.states.steps import FIRST_DEPTH
+from dqme.solving.steady import warn_of
+
+_BYTES_PER_VALUE = 64  # a complex number, in each of the attempts that a search compares
 
 
+@takes_options
 def correlation(
     equation: Equation | Encoded,
     a: ObservableLike,
@@ -39,14 +40,8 @@ def correlation(
     times: ArrayLike | Sequence[ArrayLike],
     *,
     rho0: StateLike | State | None = None,
-    n_max: Cutoff = None,
-    depth: Depth = None,
-    tol: float | None = None,
-    rtol: float | None = None,
-    time_limit: float | None = None,
     start: float | None = None,
-    method: Method | None = None,
-    rank: int | None = None,
+    **options: Unpack[Keywords],
 ) -> Computed:
     """Return ⟨A(t)B(0)⟩ = tr_S ⟨0|A U(t) Bρ̃|0⟩, where U evolves the whole hierarchy.
 
@@ -62,15 +57,10 @@ def correlation(
         times: The delays, ascending from 0 or later. If `b` is a list, the delays after each B:
             a list of them, or one number.
         rho0: The state on which the first B acts, as for `solve`. By default the steady state.
-        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, as in HEOM, or a depth for each bath.
-        tol: In place of a truncation: the error allowed, as a fraction of the largest value.
-        rtol: The error allowed to the time integration, relative to Bρ̃.
-        time_limit: The most seconds to spend. A search for `tol` then gives its best result.
         start: When the first B acts: by default at 0, but a state that was saved under drives
             goes on under them from its own time.
-        method: `"sparse"` or `"mps"`, as for `solve`. A steady state is found by the first.
-        rank: The largest bond dimension of a tensor train.
+        **options: `tol`, `rtol`, `depth`, `n_max`, `method`, `bond_dim`, `time_limit` and `remake`,
+            as for `solve`.
 
     Returns:
         The complex values, with one axis for each list of delays. The array also has `errors`,
@@ -93,49 +83,47 @@ def correlation(
         array([0.1042, 0.1842, 0.1755])
     """
     kicks, delays, shape = _intervals(b, times)
-    method = method or ("sparse" if rho0 is None and rank is None else None)
-    request = SolverRequest(
-        equation, rho0, [a, *kicks], n_max, depth, tol, rtol, time_limit, method, rank
-    )
-    origin = Origin.of(request, rho0)
-    begin = inputs.start_time(request.equation, rho0, start)
-    requirements = run_over(begin, *delays)
-    require_memory(64 * prod(shape), f"keeping {prod(shape):,} values", "ask for fewer `times`")
-    request.warn_of_faults((begin, begin + requirements.duration))
+    job = Job(equation, rho0, [a, *kicks], Options.checked(options))
+    job.start_from_steady_state()
+    start = inputs.start_time(job.equation, rho0, start)
+    requirements = run_over(start, *delays)
+    count = prod(shape)
+    require_memory(_BYTES_PER_VALUE * count, f"keeping {count:,} values", "ask for fewer `times`")
+    job.warn_of_faults((start, start + requirements.duration))
     if rho0 is None:  # a steady state has had all the time
         requirements = replace(requirements, duration=inf)
 
-    def attempt(
-        fitted: Equation, truncation: Truncation, rtol: float
-    ) -> Attempt[tuple[Stationary | None, Pathway]]:
+    def attempt(run: Run) -> Attempt[tuple[Stationary | None, Pathway]]:
         for kick in kicks:  # the spike itself is left out, but some have no finite rest
-            fitted.contact(a, kick)
-        pathway = Pathway(fitted, truncation, rtol, a, kicks, delays, origin.is_odd)
-        state, steady = origin.state(fitted, truncation)
-        watched = {"correlation": pathway.values(state, begin).reshape(shape)}
-        facts = pathway.is_complete, pathway.unknowns, pathway.warning
-        return Attempt((steady, pathway), watched, {"correlation": pathway.noise}, *facts)
+            run.equation.contact(a, kick)
+        pathway = Pathway(run, a, kicks, delays, job.origin.is_odd)
+        values = pathway.values(run.state, start)
+        return Attempt(
+            result=(run.start.steady, pathway),
+            watched={"correlation": values.reshape(shape)},
+            noise={"correlation": pathway.noise},
+            is_complete=pathway.is_complete,
+            unknowns=pathway.unknowns,
+            warning=pathway.warning,
+        )
 
-    outcome = request.run(attempt, requirements, FIRST_DEPTH)
+    outcome = job.run(attempt, requirements, FIRST_DEPTH)
     steady, pathway = outcome.attempt.result
     if steady:
         warn_of(steady)
-    if steady or request.tol is not None:
-        warn_if_populated(pathway.top_levels, request.tol)
+    if steady or job.tol is not None:
+        warn_if_populated(pathway.top_levels, job.tol)
     if (escape := pathway.escape) < inf:
         message = f"the correlation function leaves the physical range at t = {escape:.6g}: {CURE}"
         warn(message, UnphysicalWarning)
-    return Computed.of(outcome)
+    return Computed.of(outcome, job.settings(outcome))
 
 
 def _intervals(b: Any, times: Any) -> tuple[list[Any], list[Array], tuple[int, ...]]:
     """Return the operators, the delays after each, and the shape of the result."""
-    is_list = isinstance(b, list | tuple) and any(
-        isinstance(item, Expression | BathOperator) or len(getattr(item, "shape", ())) == 2
-        for item in b
-    )
-    if not is_list:
-        return [b], [grid := time_grid(times)], grid.shape
+    if not is_list_of_operators(b):
+        grid = time_grid(times)
+        return [b], [grid], grid.shape
     if not isinstance(times, list | tuple | np.ndarray) or len(times) != len(b):
         raise ValueError(
             f"`times` must be a list with the delays after each of the {len(b)} operators in `b`, "

@@ -1,9 +1,7 @@
 """The reduced dynamics of an equation."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,55 +10,44 @@ from dqme._support.checks import time_grid
 from dqme._support.files import PathLike, writable_path
 from dqme._support.jit import Array
 from dqme._support.ranks import Communicator, collective
-from dqme.algebra import (
-    BathOperator,
-    Equation,
-    Factor,
-    Mode,
-    Observables,
-    Operator,
-    StateLike,
-    Superoperator,
-)
+from dqme.algebra import Equation, Observables, StateLike
 from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
-from dqme.backends.common.checkpoint import CURE, CURE_FOR_FITS, Checkpoint, Format1, Snapshot
+from dqme.backends.common.checkpoint import Format1, Snapshot
 from dqme.backends.common.leaks import raised_bosons, warn_if_populated
-from dqme.backends.common.observables import named, resolve_observables
+from dqme.backends.common.observables import named
 from dqme.backends.common.physical import warn_if_unphysical
-from dqme.backends.common.readings import Readings
 from dqme.backends.common.result import Result, SolverDetails
 from dqme.backends.common.running import apparent_size, follow
-from dqme.compile.fock import Depth, HierarchyState
-from dqme.compile.local.factors import Cutoff
-from dqme.compile.local.space import SystemSpace
+from dqme.compile.history import own_copy, with_history
 from dqme.compile.qubits.encoding import Encoded
-from dqme.compile.truncation import Method, Truncation
-from dqme.solving.attempts import Attempt
-from dqme.solving.initial import Initial
-from dqme.solving.request import SolverRequest, backend_for, run_over
+from dqme.solving.attempts import Attempt, Outcome
+from dqme.solving.checkpoints import format1, format2
+from dqme.solving.checkpoints.journal import Journal
+from dqme.solving.checkpoints.problem import describe_job
+from dqme.solving.job import Job, Run, run_over
+from dqme.solving.options import Keywords, Options, takes_options
+from dqme.solving.states.frozen import is_exact
+from dqme.solving.states.initial import of_parity
+from dqme.solving.states.steps import Evolved, dissipatons_in
+from dqme.solving.trajectory import Readout, Trajectory
 
 
 @collective
+@takes_options
 def solve(
     equation: Equation | Encoded,
     rho0: StateLike | State,
     times: ArrayLike,
     *,
     observables: Observables | None = None,
-    n_max: Cutoff = None,
-    depth: Depth = None,
-    tol: float | None = None,
-    rtol: float | None = None,
-    time_limit: float | None = None,
     start: float | None = None,
     auxiliaries: Observables | None = None,
     keep_final_state: bool = False,
     checkpoint: PathLike | None = None,
-    method: Method | None = None,
-    rank: int | None = None,
     comm: Communicator = None,
+    **options: Unpack[Keywords],
 ) -> Result:
     """Integrate dρ̃/dt = 𝓛(t)ρ̃, and return ⟨O⟩(t) = tr_S ⟨0|Oρ̃(t)|0⟩ and the reduced states.
 
@@ -75,27 +62,33 @@ def solve(
         times: The times of the output, ascending. They need not begin at `start`.
         observables: By name, operators or matrices on the system, or quantities of a bath. They
             may depend on the time.
-        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, counting both sides, as in HEOM. A dict gives each
-            bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
-        tol: The error allowed to each observable (or, without any, to the reduced state), as a
-            fraction of its largest value. It covers the baths, the truncation and the time steps.
-        rtol: The error allowed to the time integration over the whole run, relative to `rho0`:
-            by default 1e-8. A tensor train keeps all that has this relative weight, and by default
-            what suits its `rank`.
-        time_limit: The most seconds to spend. A search for `tol` then gives its best result.
         start: The time at which the state is `rho0`: by default 0, but a state that was saved
             under drives goes on under them from its own time.
         auxiliaries: By name, superoperators S such as `b1 * b2 * rho`, for the matrices
             ⟨0|Sρ̃(t)|0⟩ in `Result.auxiliaries`.
         keep_final_state: Whether to keep the whole of ρ̃ at the last time in `Result.final_state`.
-        checkpoint: A file in which to save the run as it goes. If the file exists, the run goes
-            on from it.
-        method: `"sparse"` stores the hierarchy node by node, and `"mps"` as a tensor train. By
-            default it is the first, and a search for `tol` that outgrows it goes on in the second.
-        rank: The largest bond dimension of the tensor train.
+        checkpoint: A file in which to save the run or the search as it goes. If the file exists,
+            the job goes on from it.
         comm: An mpi4py communicator, whose ranks share the hierarchy. Each must make the same
             call, and each gets the result.
+        **options: The options below, which every classical verb takes with the same meaning.
+
+    Other Parameters:
+        tol (float): The error allowed to each observable (or, without any, to the reduced state),
+            as a fraction of its largest value. It covers the baths, the truncation and the time
+            steps.
+        rtol (float): The error allowed to the time integration or to a linear solver, relative to
+            the state: by default 1e-8. An MPS keeps all that has this relative weight, and by
+            default what suits its `bond_dim`.
+        depth (int | dict): The highest tier of the HEOM: the most dissipatons in all, counting both
+            sides. A dict gives each bath its own depth, and keeps Σ n_bath/depth_bath ≤ 1.
+        n_max (int | dict): The most quanta in each bosonic dissipaton, for all or by mode.
+        method (str): `"sparse"` stores each auxiliary operator, and `"mps"` a matrix product state.
+            By default it is the first, and a search that outgrows it goes on in the second.
+        bond_dim (int): The largest bond dimension of the MPS. `rank` is another name for it.
+        time_limit (float): The most seconds to spend. A search then gives its best result.
+        remake (bool): Whether a saved `rho0` is made again with each fit and truncation, as if one
+            call did both jobs. By default it is, if a search found it or this call searches.
 
     Returns:
         The result. With `tol`, its `errors` estimate the total error. Its `equation` and
@@ -119,209 +112,162 @@ def solve(
     """
     observables = named(observables, "observables")
     auxiliaries = {str(name): value for name, value in named(auxiliaries, "auxiliaries").items()}
+    if rho0 is None:
+        raise TypeError("`rho0` must be a state, but is None")
     operators = [*observables.values(), *auxiliaries.values()]
-    may_search = checkpoint is None
-    request = SolverRequest(
-        equation, rho0, operators, n_max, depth, tol, rtol, time_limit, method, rank, may_search
-    )
-    start = inputs.start_time(request.equation, rho0, start, time_grid(times, -np.inf))
+    job = Job(equation, rho0, operators, Options.checked(options))
+    for operator in operators:
+        require_even_for_leads(operator, job.origin.is_odd)
+    start = inputs.start_time(job.equation, rho0, start, time_grid(times, -np.inf))
     grid = time_grid(times, start)
-    if checkpoint is not None and request.tol is not None:
-        raise ValueError(
-            "a `checkpoint` holds one run, so it must come with `depth`, `n_max` or `rank` and "
-            "without `tol`, which chooses the truncation over several runs"
-        )
-    if request.tol is not None and not observables:
-        request.require_states()
-    path = None if checkpoint is None else writable_path(checkpoint)
-    initial = Initial.of(request.equation, rho0)
-    problem = _Dynamics(
-        request, initial, grid, start, observables, auxiliaries, keep_final_state, path
-    )
-    request.warn_of_faults((start, grid[-1]))
-    outcome = request.run(problem.attempt, run_over(start, grid - start))
-
-    result, is_physical, top_levels = outcome.attempt.result
-    assert result.solver is not None
-    final = result.final_state and replace(result.final_state, tol=request.tol)
-    result = replace(
-        result,
-        errors={name: outcome.errors[name] for name in result.expect if name in outcome.errors},
-        note=outcome.note,
-        solver=replace(result.solver, settings=outcome.settings, final_state=final),
-    )
-    if is_physical or not np.isfinite(result.states if result.states is not None else 0).all():
-        if outcome.equation.dissipatons:
-            warn_if_unphysical(result)
-        else:
-            warn_if_unphysical(result, cure="check the signs of the rates")
-        warn_if_populated(top_levels, request.tol)
+    if job.tol is not None and not observables:
+        job.require_states()
+    journal = None
+    if checkpoint is not None:
+        path = writable_path(checkpoint)
+        # In lists, since their order is that of the stored values.
+        readings = {"observables": [*observables.items()], "auxiliaries": [*auxiliaries.items()]}
+        problem = describe_job(job, grid, start, **readings)
+        journal = Journal(path, problem, job.equation, (start, float(grid[-1])))
+    dynamics = _Dynamics(job, grid, start, observables, auxiliaries, keep_final_state, journal)
+    job.warn_of_faults((start, grid[-1]))
+    outcome = job.run(dynamics.attempt, run_over(start, grid - start), memory=journal)
+    result = dynamics.result(outcome)
+    _warn_of(result, outcome.attempt.result, job.tol)
     return result
 
 
-class _Run(NamedTuple):
-    """A result, whether it began as a density matrix, and the most in each boson's top level."""
-
-    result: Result
-    is_physical: bool
-    top_levels: dict[Mode, float]
+def _warn_of(result: Result, trajectory: Trajectory, tol: float | None) -> None:
+    """Warn if a run has left the physical range, or has filled the top level of a boson."""
+    has_diverged = result.states is not None and not np.isfinite(result.states).all()
+    if not (trajectory.is_physical or has_diverged):
+        return
+    if result.equation.dissipatons:
+        warn_if_unphysical(result)
+    else:
+        warn_if_unphysical(result, cure="check the signs of the rates")
+    bosons = raised_bosons(result.equation)
+    warn_if_populated(dict(zip(bosons, trajectory.top_levels, strict=True)), tol)
 
 
 @dataclass(frozen=True)
 class _Dynamics:
     """The arguments of `solve` that hold for any fit and truncation."""
 
-    request: SolverRequest
-    initial: Initial
+    job: Job
     times: Array
     start: float
     observables: Observables
     auxiliaries: Observables
     keep_final_state: bool
-    checkpoint: Path | None
+    journal: Journal | None
 
-    def attempt(self, equation: Equation, truncation: Truncation, rtol: float) -> Attempt[_Run]:
+    def attempt(self, run: Run) -> Attempt[Trajectory]:
         """Solve the problem for one fit and one truncation."""
-        backend = backend_for(truncation)
-        bosons = raised_bosons(equation)
-        observables = resolve_observables(equation, self.observables)
-        for value in (*self.observables.values(), *self.auxiliaries.values()):
-            require_even_for_leads(value, self.initial.is_odd)
-        state = self.initial.state(equation, truncation)
-        d = inputs.dimension(equation)
-        is_physical = state.is_density_matrix()
-        has_states = d <= backend.largest_matrix
-        if not has_states and not observables:
-            raise ValueError(
-                f"`observables` must be given, since the system's {d:,} levels are too many for "
-                "its reduced state"
-            )
-        tops = [equation.resolve(_top_level(mode)) for mode in bosons]
-        bare = self._without_fields(equation)
-        numbers = Readings(
-            [*(o.superoperator for o in observables.values()), *bare.values(), *tops]
+        readout = Readout(
+            run.equation,
+            self.observables,
+            self.auxiliaries,
+            has_states=inputs.dimension(run.equation) <= run.backend.largest_matrix,
+            is_uncorrelated=not self.job.is_correlated,
         )
-        matrices = Readings(map(equation.resolve, [*[1] * has_states, *self.auxiliaries.values()]))
-        evolving = self.initial.evolving(equation)
+        evolving = of_parity(run.equation, self.job.origin.is_odd)
+        saved = self._resumed(run, evolving, readout)
+        state = saved.state if saved else run.state
+        evolution = run.backend.evolution(
+            evolving, state, readout.numbers.static, readout.matrices.static
+        )
+        file = self.journal.file if self.journal else None
+        values = follow(evolution, self.start, self.times, run.rtol, file, saved)
 
-        file, saved = self._checkpoint(evolving, state, truncation, rtol, numbers, matrices)
-        evolution = backend.evolution(
-            evolving, saved.state if saved else state, numbers.static, matrices.static
-        )
-        values = follow(evolution, self.start, self.times, rtol, file, saved)
-
-        count = len(numbers.static)
-        columns = iter(numbers.combined(values[:, :count], self.times))
-        expect = {name: next(columns) for name in observables}
-        expect |= {n: np.where(self.times == self.start, next(columns), expect[n]) for n in bare}
-        expect = {n: observables[n].cast(v) if is_physical else v.copy() for n, v in expect.items()}
-        top_levels = {mode: next(columns).real.max() for mode in bosons}
-        shape = (len(self.times), len(matrices.static), *[d if matrices.static else 0] * 2)
-        operators = matrices.combined(values[:, count:].reshape(shape), self.times)
-        states = operators.pop(0) if has_states else None
-        details = SolverDetails(
-            equation=equation,
-            unknowns=evolution.unknowns,
-            reached=dict(evolution.reached),
-            auxiliaries=dict(zip(self.auxiliaries, operators, strict=True)),
-            final_state=evolution.state() if self.keep_final_state else None,
-        )
-        result = Result(self.times, expect, states, method=truncation.method, solver=details)
-        run = _Run(result, is_physical, top_levels)
-        error = rtol * (1 if is_physical else apparent_size(evolution, values))
-        errors = numbers.errors(error * evolution.sensitivities[:count], self.times)
-        noise = dict(zip(observables, errors, strict=False)) or {"state": error}
-        watched = expect or {"state": np.asarray(states)}
-        if self.request.counts_energy and equation.fit_error and self.times[-1] > self.start:
-            # The jump of an energy current at the start hears all frequencies, and never settles.
-            later = np.arange(len(self.times)).clip(min=np.sum(self.times == self.start))
-            watched = {name: values[later] for name, values in watched.items()}
+        is_physical = run.state.is_density_matrix()
+        trajectory = readout.trajectory(evolution, values, self.times, self.start, is_physical)
+        if self.keep_final_state:
+            trajectory = replace(trajectory, final_state=evolution.state())
+        size = 1 if is_physical else apparent_size(evolution, values)
         return Attempt(
-            run, watched, noise, evolution.is_complete, evolution.unknowns, evolution.warning
+            result=trajectory,
+            watched=self._watched(trajectory, run.equation),
+            noise=readout.noise(evolution, run.rtol * size, self.times),
+            is_complete=evolution.is_complete,
+            unknowns=evolution.unknowns,
+            warning=evolution.warning,
         )
 
-    def _without_fields(self, equation: Equation) -> dict[str, Superoperator]:
-        """Return what is left of each quantity of a bath at an uncorrelated start.
+    def _watched(self, trajectory: Trajectory, equation: Equation) -> dict[str, Array]:
+        watched = trajectory.expect or {"state": np.asarray(trajectory.states)}
+        if self.job.counts_energy and equation.fit_error and self.times[-1] > self.start:
+            # The jump of an energy current at the start needs all frequencies, and never settles.
+            later = np.arange(len(self.times)).clip(min=np.sum(self.times == self.start))
+            return {name: values[later] for name, values in watched.items()}
+        return watched
 
-        A field has no mean then, but a terminator takes the bath's fast part to have answered.
-        An energy current may jump at the start, as Drude's does. Its fit covers that instant, and
-        the first law needs the value after the jump.
-        """
-        request = self.request
-        if not equation.fit_error or request.after is not None or request.counts_energy:
-            return {}
-        return {
-            name: equation.resolve(operator.terms.get((), 0))
-            for name, operator in self.observables.items()
-            if isinstance(operator, BathOperator) and max(map(len, operator.terms)) == 1
-        }
+    def _resumed(self, run: Run, evolving: Equation, readout: Readout) -> Snapshot | None:
+        """Return how far the checkpoint has come with this run, if it holds it."""
+        if self.journal is None:
+            return None
+        saved = self.journal.resume(run)
+        file = self.journal.file
+        if file.released is None:
+            return saved
+        if isinstance(file.released, Format1):
+            numbers = [run.equation.resolve(value) for value in self.observables.values()]
+            matrices = [run.equation.resolve(value) for value in (1, *self.auxiliaries.values())]
+            saved = format1.converted(file.released, run, numbers, matrices, self.times, self.start)
+            if saved is None:
+                raise format1.refusal(file.path, self.job.equation)
+            return saved
+        assert self.job.origin.root is not None
+        readings = [readout.numbers.static, readout.matrices.static]
+        problem = format2.describe_run(
+            evolving,
+            self.job.origin.root,
+            self.times,
+            self.start,
+            readings,
+            run.truncation,
+            run.rtol,
+        )
+        file.require_same(problem, file.released.problem)
+        return self.journal.snapshot(run)
 
-    def _checkpoint(
-        self,
-        equation: Equation,
-        state: State,
-        truncation: Truncation,
-        rtol: float,
-        numbers: Readings,
-        matrices: Readings,
-    ) -> tuple[Checkpoint | None, Snapshot | None]:
-        """Return the checkpoint of this physical problem, if one is wanted, and what it holds."""
-        if self.checkpoint is None:
-            return None, None
-        from dqme.solving.identity import describe
+    def result(self, outcome: Outcome[Trajectory]) -> Result:
+        """Return what the user gets of the attempt that was chosen."""
+        trajectory = outcome.attempt.result
+        details = SolverDetails(
+            settings=self.job.settings(outcome),
+            equation=outcome.equation,
+            unknowns=outcome.attempt.unknowns,
+            reached=trajectory.reached,
+            auxiliaries=trajectory.auxiliaries,
+            final_state=self._final_state(outcome) if self.keep_final_state else None,
+        )
+        errors = {name: outcome.errors[name] for name in trajectory.expect if outcome.errors}
+        return Result(
+            self.times,
+            trajectory.expect,
+            trajectory.states,
+            errors,
+            method=outcome.truncation.method,
+            note=outcome.note,
+            solver=details,
+        )
 
-        problem = {
-            "equation": equation,
-            "rho0": [self.initial.base, *self.initial.factors],
-            "times": self.times,
-            "start": self.start,
-            "observables": numbers.static,
-            "auxiliaries": matrices.static,
-            "truncation": {
-                "n_max": truncation.n_max,
-                "depth": truncation.depth,
-                "rank": truncation.bond_dim,
-                "method": truncation.method,
-            },
-            "rtol": rtol,
-        }
-        span = self.start, float(self.times[-1])
-        file = Checkpoint(self.checkpoint, {k: describe(v, span) for k, v in problem.items()})
-        restore = partial(backend_for(truncation).restore, equation, truncation=truncation)
-        return file, file.load(restore, partial(self._converted, state, rtol))
-
-    def _converted(self, rho0: State, rtol: float, file: Format1) -> Snapshot:
-        """Return what release 0.1.0 has saved of this run."""
-        from dqme.backends.sparse.format1 import read_vector
-
-        equation = rho0.equation
-        state = None
-        numbers = [equation.resolve(value) for value in self.observables.values()]
-        matrices = [equation.resolve(value) for value in (1, *self.auxiliaries.values())]
-        if isinstance(rho0, HierarchyState) and not any(map(inputs.drives, numbers + matrices)):
-            run = rho0, numbers, matrices, self.times, self.start, rtol
-            state = read_vector(file.run, file.vector, *run)
-        if state is None:
-            cure = CURE
-            if self.request.equation.can_refit:
-                cure = (
-                    "release 0.1.0 wrote it, and baths are now fitted differently. To finish that "
-                    f"run with its own fit, solve `equation.fitted(refit=False)`; or else {cure}"
-                )
-            elif any(bath.source for bath in self.request.equation.baths):
-                cure = CURE_FOR_FITS
-            raise ValueError(
-                f"{self.checkpoint} is the checkpoint of a run with another equation, state, "
-                f"times, observables or tolerance; {cure}"
-            )
-        # That release did not watch the top levels of the bosons.
-        space = SystemSpace(equation.system_modes)
-        count = len(numbers)
-        diagonals = file.values[:, count :: space.dimension + 1][:, : space.dimension]
-        tops = [diagonals @ (space.levels[a] == a.size - 1) for a in raised_bosons(equation)]
-        values = np.column_stack([file.values[:, :count], *tops, file.values[:, count:]])
-        return Snapshot(file.time, values, replace(state, time=file.time))
-
-
-def _top_level(mode: Mode) -> Operator:
-    return Operator({(Factor(mode, mode.size - 1, mode.size - 1, True),): 1})
+    def _final_state(self, outcome: Outcome[Trajectory]) -> State:
+        """Return the state at the last time, with the history of how it was made."""
+        state: Any = outcome.attempt.result.final_state
+        if state is None:  # the attempt comes from a checkpoint, which holds only the latest state
+            start = self.job.origin.start(outcome.equation, outcome.truncation, outcome.rtol)
+            run = Run(outcome.equation, outcome.truncation, outcome.rtol, start)
+            state = self.attempt(run).result.final_state
+        state = replace(state, tol=self.job.tol)
+        read = [o for o in self.observables.values() if not dissipatons_in([o])]
+        step = Evolved(
+            equation=outcome.equation,
+            given=self.job.equation,
+            start=self.start,
+            end=float(self.times[-1]),
+            is_odd=self.job.origin.is_odd,
+            observables=tuple(own_copy(read)),
+        )
+        return with_history(state, self.job.history(step, is_exact(state)))  # type: ignore[no-any-return]

@@ -2,70 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from math import inf, prod
-from typing import NamedTuple
 
 import numpy as np
 
 from dqme._support.jit import Array
-from dqme._support.memory import TooLargeError
 from dqme._support.progress import progress
 from dqme.algebra import (
+    BathOperator,
     Equation,
     Mode,
     Monomial,
     ObservableLike,
     Operator,
-    StateLike,
     Superoperator,
 )
+from dqme.algebra.expressions import Expression
 from dqme.algebra.fields.operator import require_even_for_leads
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import Evolution, State, gravest
 from dqme.backends.common.leaks import raised_bosons, top_populations
 from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import apparent_size, follow
-from dqme.backends.sparse.solver import SparseEvolution
-from dqme.backends.sparse.steady import Stationary
+from dqme.backends.sparse.evolution import SparseEvolution
 from dqme.compile.local.space import SystemSpace
-from dqme.compile.truncation import Truncation
-from dqme.solving.initial import Initial, has_odd_parity
-from dqme.solving.request import SolverRequest, backend_for
-from dqme.solving.steady import attempt_steady, require_steady_state
+from dqme.solving.job import Run
+from dqme.solving.states.initial import has_odd_parity
 
 SLACK = 0.05
+"""The share by which a usable truncation may overstep a physical bound."""
+
 CURE = "raise `n_max` or `depth` until it settles, or check the bath's exponentials"
-
-
-class Origin(NamedTuple):
-    """The state on which the first operator acts: `initial`, or else the steady state."""
-
-    initial: Initial | None
-
-    @classmethod
-    def of(cls, request: SolverRequest, rho0: StateLike | State | None) -> "Origin":
-        """Return a user's `rho0`, or check that a steady state can be found in its place."""
-        if rho0 is not None:
-            return cls(Initial.of(request.equation, rho0))
-        require_steady_state(request.equation, cure="give `rho0`")
-        return cls(None)
-
-    @property
-    def is_odd(self) -> bool:
-        """Whether it is odd in fermions."""
-        return self.initial is not None and self.initial.is_odd
-
-    def state(self, equation: Equation, truncation: Truncation) -> tuple[State, Stationary | None]:
-        """Return the state under `truncation`, and the record of its search if it is steady."""
-        if self.initial:
-            return self.initial.state(equation, truncation), None
-        is_bosonic = not all(mode.is_fermionic for mode in equation.dissipatons)
-        if truncation.method == "mps" and truncation.n_max is None and is_bosonic:
-            raise TooLargeError(
-                "a tensor train finds no steady state; give `rho0`, such as the `final_state` of a "
-                "long run, or `n_max`, under which the sparse solver then finds it"
-            )
-        found = attempt_steady(equation, Truncation(truncation.n_max, truncation.depth)).result
-        return backend_for(truncation).prepare(equation, found.state, truncation), found
 
 
 class Pathway:
@@ -82,19 +48,17 @@ class Pathway:
 
     def __init__(
         self,
-        equation: Equation,
-        truncation: Truncation,
-        rtol: float,
+        run: Run,
         a: ObservableLike,
         kicks: Sequence[ObservableLike],
         delays: Sequence[Array],
         is_odd: bool,
     ) -> None:
-        self._equation = equation
-        self._backend = backend_for(truncation)
+        self._equation = equation = run.equation
+        self._backend = run.backend
         self._kicks = kicks
         self._delays = delays
-        self._rtol = rtol / len(kicks)
+        self._rtol = run.rtol / len(kicks)
         self._resolved = [equation.resolve(kick) for kick in kicks]
         self._evolving = []
         for kick, resolved in zip(kicks, self._resolved, strict=True):
@@ -105,7 +69,8 @@ class Pathway:
         self._readings = Readings([equation.resolve(a)])
         is_small = inputs.dimension(equation) <= self._backend.largest_matrix
         self._matrices = [equation.resolve(1)] * is_small
-        self._bound = prod(_norm_bound(equation, s) for s in self._resolved) if is_small else inf
+        bounds = (_norm_bound(equation, resolved) for resolved in self._resolved)
+        self._bound = prod(bounds) if is_small else inf
         self.noise = 0.0
         self.escape = inf
         self.unknowns = 0
@@ -194,3 +159,11 @@ def _norm_bound(equation: Equation, superoperator: Superoperator) -> float:
 
     bounds = (norm(Operator(left)) * norm(Operator({right: 1})) for right, left in groups.items())
     return sum(bounds) or inf
+
+
+def is_list_of_operators(value: object) -> bool:
+    """Return whether `value` holds several operators, and is not one matrix as nested lists."""
+    return isinstance(value, list | tuple) and any(
+        isinstance(item, Expression | BathOperator) or len(getattr(item, "shape", ())) == 2
+        for item in value
+    )

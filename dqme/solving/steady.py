@@ -1,47 +1,71 @@
 """Steady states."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from math import inf
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dqme._support.checks import real_number, warn
-from dqme._support.memory import require_memory
 from dqme._support.ranks import Communicator, collective, current_ranks
 from dqme.algebra import Equation, ObservableLike, Observables, StateLike
 from dqme.algebra.equation import FitRequirements
 from dqme.backends.common import inputs
-from dqme.backends.common.backend import State
+from dqme.backends.common.backend import State, Stationary, SteadyProblem
 from dqme.backends.common.leaks import warn_if_cut_off
 from dqme.backends.common.observables import named, resolve_observables
 from dqme.backends.common.physical import UnphysicalWarning, warn_if_unphysical
 from dqme.backends.common.result import Result
-from dqme.backends.sparse.solver import SparseBackend, fock_basis
-from dqme.backends.sparse.steady import Stationary, stationary
-from dqme.compile.fock import Depth, HierarchyState
-from dqme.compile.local.factors import Cutoff
+from dqme.backends.common.stationary import solve_steady
+from dqme.backends.mps import TrainState
+from dqme.compile.fock import HierarchyState
+from dqme.compile.history import history_of, with_history
 from dqme.compile.qubits.encoding import Encoded
-from dqme.compile.truncation import Truncation, in_brief
-from dqme.solving.attempts import Attempt
-from dqme.solving.periodic import over_a_period, require_period
-from dqme.solving.request import SolverRequest
+from dqme.compile.truncation import in_brief
+from dqme.solving.attempts import Attempt, Outcome
+from dqme.solving.job import Job, Run
+from dqme.solving.options import Keywords, Options, takes_options
+from dqme.solving.periodic import require_period, solve_periodic
+from dqme.solving.states.frozen import is_exact
+from dqme.solving.states.steps import FIRST_DEPTH, Settled, require_room
 
-_ACCURACY = 1e-7
-FIRST_DEPTH = 2
-"""The least depth that holds cotunnelling."""
+_NOTICEABLE_ROUND_OFF = 1e-7  # ten times the default `rtol` of a run in time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SteadyState(HierarchyState):
+class _SteadyValues:
+    """What a steady state has besides the state, in whichever form a backend stores that."""
+
+    expect: dict[str, Any] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+    average: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    period: float | None = None
+
+
+def _converted(state: Any, kind: Any, **attributes: Any) -> Any:
+    """Return `state` as an instance of a class that it derives from, or that derives from it."""
+    names = {each.name for each in fields(kind)} & {each.name for each in fields(state)}
+    return kind(**{name: getattr(state, name) for name in names} | attributes)
+
+
+def _summary(steady: Any, size: str) -> str:
+    limits = in_brief({**steady.truncation.limits, "period": steady.period})
+    errors = {name: f" ± {error:.2g}" for name, error in steady.errors.items()}
+    lines = (f"{name} = {value:.6g}{errors.get(name, '')}" for name, value in steady.expect.items())
+    return "\n  ".join([f"SteadyState({', '.join([size, *limits])})", *lines])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(_SteadyValues, HierarchyState):
     """The ρ̃ with 𝓛ρ̃ = 0, dissipatons included. It can be the `rho0` of a run.
 
     Attributes:
         expect: Each observable's value: a float if it is Hermitian, complex otherwise.
         errors: With `tol`, an estimate of the total error of each observable.
         average: Each observable's mean over a period. Without one it equals `expect`.
-        settings: The truncation with which `steady_state` finds it again on `equation`.
+        settings: The options with which `steady_state` finds it again on `equation`.
         period: The period, if it is the periodic state of a driven equation at t = 0.
 
     Examples:
@@ -52,12 +76,6 @@ class SteadyState(HierarchyState):
         array([0., 1.])
     """
 
-    expect: dict[str, Any] = field(default_factory=dict)
-    errors: dict[str, float] = field(default_factory=dict)
-    average: dict[str, Any] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
-    period: float | None = None
-
     @property
     def state(self) -> NDArray[np.complex128]:
         """The density matrix of the system."""
@@ -65,30 +83,40 @@ class SteadyState(HierarchyState):
 
     def apply(self, superoperator: ObservableLike) -> HierarchyState:
         """Return Sρ̃, which is steady no longer. An operator O stands for `O * rho`."""
-        entries = self.equation, self.basis, self.indices, self.values
-        plain = HierarchyState(*entries, time=self.time, tol=self.tol, share=self.share)
-        return plain.apply(superoperator)
+        plain: HierarchyState = _converted(self, HierarchyState)
+        return with_history(plain, history_of(self)).apply(superoperator)
 
     def __repr__(self) -> str:
-        limits = in_brief({**self.truncation.limits, "period": self.period})
-        heading = f"SteadyState({', '.join([f'{len(self.values):,} unknowns', *limits])})"
-        errors = {name: f" ± {error:.2g}" for name, error in self.errors.items()}
-        lines = (f"{name} = {v:.6g}{errors.get(name, '')}" for name, v in self.expect.items())
-        return "\n  ".join([heading, *lines])
+        return _summary(self, f"{len(self.values):,} unknowns")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyMPS(_SteadyValues, TrainState):
+    """A `SteadyState` that is stored as a matrix product state."""
+
+    @property
+    def state(self) -> NDArray[np.complex128]:
+        """The density matrix of the system."""
+        return self.auxiliary()
+
+    def apply(self, superoperator: ObservableLike) -> Any:
+        """Return Sρ̃, which is steady no longer. An operator O stands for `O * rho`."""
+        return with_history(_converted(self, TrainState), history_of(self)).apply(superoperator)
+
+    def __repr__(self) -> str:
+        return _summary(self, f"an MPS of {len(self.cores):,} sites")
 
 
 @collective
+@takes_options
 def steady_state(
     equation: Equation | Encoded,
     *,
     observables: Observables | None = None,
-    n_max: Cutoff = None,
-    depth: Depth = None,
-    tol: float | None = None,
-    time_limit: float | None = None,
     rho0: StateLike | State | None = None,
     period: float | None = None,
     comm: Communicator = None,
+    **options: Unpack[Keywords],
 ) -> SteadyState:
     """Solve 𝓛ρ̃ = 0 with tr_S ⟨0|ρ̃|0⟩ = 1, and check that there is no other solution.
 
@@ -97,21 +125,18 @@ def steady_state(
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.
         observables: By name, operators or matrices on the system, or quantities of a bath.
-        n_max: The most quanta in each bosonic dissipaton, for all or by mode.
-        depth: The most dissipatons in all, counting both sides, as in HEOM. A dict gives each
-            bath its own depth, and keeps the nodes with Σ n_bath/depth_bath ≤ 1.
-        tol: In place of a truncation: the error allowed to each observable (or, without any, to
-            the reduced state), as a fraction of its value. It is 1e-3 if one of them is needed.
-        time_limit: The most seconds to spend. A search for `tol` then gives its best result.
-        rho0: Where a conserved number allows several steady states, any state with the wanted
-            number. The search is kept to what it can reach.
+        rho0: If there are several steady states, the one that this state leads to is returned. If
+            it oscillates for ever, that is its mean over time.
         period: The period of the drives. `expect` then holds the values at whole periods, and
             `average` the means over one.
         comm: An mpi4py communicator, whose ranks share the hierarchy. Each must make the same
             call, and each gets the result.
+        **options: `tol`, `rtol`, `depth`, `n_max`, `method`, `bond_dim`, `time_limit` and `remake`,
+            as for `solve`.
 
     Returns:
-        The state, with `.expect[name]` and the system's density matrix `.state`.
+        The state, with `.expect[name]` and the system's density matrix `.state`. With
+        `method="mps"` it is a `TrainState` with the same attributes.
 
     Raises:
         ValueError: If the steady state is not unique, the equation depends on the time without a
@@ -131,93 +156,91 @@ def steady_state(
         -0.3333
     """
     observables = named(observables, "observables")
-    operators = list(observables.values())
-    request = SolverRequest(equation, rho0, operators, n_max, depth, tol, None, time_limit)
-    period = None if period is None else real_number(period, "period", "positive")
-    if period is not None and current_ranks().size > 1:
-        raise ValueError(
-            "a periodic state is found on one rank, so `period` must come without `comm`"
-        )
-    require_steady_state(request.equation, period)
-    request.warn_of_faults(None if period is None else (0, period))
+    job = Job(equation, rho0, list(observables.values()), Options.checked(options))
+    if period is None:
+        job.require_steady_state(cure="give its `period`, or use `solve`")
+    else:
+        period = real_number(period, "period", "positive")
+        if current_ranks().size > 1:
+            raise ValueError(
+                "a periodic state is found on one rank, so `period` must come without `comm`"
+            )
+        require_period(job.equation.outline.rhs, period, "`equation`")
+        job.require_steady_state(cure=None)
+    job.warn_of_faults(None if period is None else (0, period))
+    if job.tol is not None and not observables:
+        job.require_states()
+    with_one_solution: list[Equation] = []
 
-    solved: list[Equation] = []
-
-    def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[Stationary]:
+    def attempt(run: Run) -> Attempt[Stationary]:
         # What is conserved is so at any depth, so one check for each fit will do.
-        is_unique = any(fitted is other for other in solved)
-        found = attempt_steady(fitted, truncation, observables, rho0, period, is_unique)
-        solved.append(fitted)
+        is_unique = any(run.equation is other for other in with_one_solution)
+        found = _attempt(run, observables, period, is_unique)
+        if found.result.is_unique:
+            with_one_solution.append(run.equation)
         return found
 
-    outcome = request.run(attempt, FitRequirements(inf), FIRST_DEPTH)
-    state = outcome.attempt.result.state
-    watched = outcome.attempt.watched
-    warn_of(outcome.attempt.result)
-    warn_if_cut_off(outcome.equation, state.auxiliary(), request.tol)
-    return SteadyState(
-        outcome.equation,
-        state.basis,
-        state.indices,
-        state.values,
-        expect={name: watched[name][0].item() for name in observables},
-        errors={name: outcome.errors[name].max().item() for name in observables if outcome.errors},
-        average={name: watched[name][-1].item() for name in observables},
-        settings=outcome.truncation.limits,
-        period=period,
-        tol=request.tol,
-        share=state.share,
-    )
+    outcome = job.run(attempt, FitRequirements(inf), FIRST_DEPTH)
+    found = outcome.attempt.result
+    warn_of(found)
+    if found.reduced is not None:
+        warn_if_cut_off(outcome.equation, found.reduced, job.tol)
+    return _result(job, outcome, list(observables), period)
 
 
-def require_steady_state(
-    equation: Equation, period: float | None = None, cure: str = "give its `period`, or use `solve`"
-) -> None:
-    """Raise `ValueError` if `equation` can have no steady state, or none that fits the memory."""
-    outline = equation.outline
-    if period is None:
-        inputs.require_static(outline, "a steady state", cure)
-    else:
-        require_period(outline.rhs, period, "`equation`")
-    if not outline.preserves_trace():
-        raise ValueError(f"there is no steady state, since {outline.faults()[0]}")
-    job = f"a density matrix on {len(outline.system_modes)} modes"
-    require_memory(48 * inputs.dimension(outline) ** 2, job, "use fewer modes")
-
-
-def attempt_steady(
-    equation: Equation,
-    truncation: Truncation,
-    observables: Observables | None = None,
-    rho0: StateLike | State | None = None,
-    period: float | None = None,
-    is_unique: bool = False,
+def _attempt(
+    run: Run, observables: Observables, period: float | None, is_unique: bool
 ) -> Attempt[Stationary]:
     """Find the steady state for one fit and one truncation. With a period, watch the means too."""
-    resolved = resolve_observables(equation, observables)
+    resolved = resolve_observables(run.equation, observables)
     numbers = [observable.superoperator for observable in resolved.values()]
     for name, number in zip(resolved, numbers, strict=True):
         if period is not None:
             require_period(number, period, f"the observable {name!r}")
         elif inputs.drives(number):
             raise ValueError(f"the observable {name!r} must not depend on the time; give `period`")
-    if isinstance(rho0, State):
-        inputs.require_same_modes(rho0.equation, equation)
-    start = None if rho0 is None else SparseBackend().prepare(equation, rho0, truncation)
-    basis = start.basis if start else fock_basis(equation, truncation)
-    if period is None:
-        found = stationary(equation, basis, numbers, start, current_ranks(), is_unique)
-    else:
-        found = over_a_period(equation, basis, numbers, start, period)
-    values = (np.atleast_1d(value) for value in found.values)
-    watched = {name: o.cast(v) for (name, o), v in zip(resolved.items(), values, strict=True)}
-    return Attempt(
-        found,
-        watched or {"state": found.state.auxiliary()},
-        dict(zip(resolved, found.noise, strict=True)) or {"state": found.round_off},
-        basis.is_complete,
-        found.unknowns,
+    require_room(run.equation, run.truncation)
+    if not numbers and inputs.dimension(run.equation) > run.backend.largest_matrix:
+        raise ValueError("`observables` must be given, since the system is too large for its state")
+    problem = SteadyProblem(
+        run.equation, run.truncation, numbers, run.rtol, run.start.state, period, is_unique
     )
+    found = (solve_steady if period is None else solve_periodic)(run.backend, problem)
+    values = dict(zip(resolved, found.values, strict=True))
+    watched = {name: resolved[name].cast(np.atleast_1d(values[name])) for name in resolved}
+    return Attempt(
+        result=found,
+        watched=watched or {"state": np.asarray(found.reduced)},
+        noise=dict(zip(resolved, found.noise, strict=True)) or {"state": found.reduced_noise},
+        is_complete=found.is_complete,
+        unknowns=found.unknowns,
+        warning=found.warning,
+    )
+
+
+def _result(
+    job: Job, outcome: Outcome[Stationary], names: list[str], period: float | None
+) -> SteadyState:
+    """Return the state of `outcome` with its values, and with the history of how it was made."""
+    found = outcome.attempt.result
+    watched = outcome.attempt.watched
+    settings = job.settings(outcome)
+    if outcome.truncation.method == "sparse" and job.options.rtol is None:
+        del settings["rtol"]  # a direct solver needs none, and `sparse_matrix` takes the rest
+    steady: SteadyState = _converted(
+        found.state,
+        SteadyMPS if isinstance(found.state, TrainState) else SteadyState,
+        equation=outcome.equation,
+        expect={name: watched[name][0].item() for name in names},
+        errors={name: outcome.errors[name].max().item() for name in names if outcome.errors},
+        average={name: watched[name][-1].item() for name in names},
+        settings=settings,
+        period=period,
+        time=None,
+        tol=job.tol,
+    )
+    step = Settled(outcome.equation, job.equation, period, found.is_unique)
+    return with_history(steady, job.history(step, is_exact(steady)))
 
 
 def warn_of(found: Stationary) -> None:
@@ -225,9 +248,10 @@ def warn_of(found: Stationary) -> None:
     if found.repels:
         message = "the equation has growing solutions, so no run settles in its steady state"
         warn(f"{message}: check the signs of the rates", UnphysicalWarning)
-    if found.round_off > _ACCURACY:
+    if found.round_off > _NOTICEABLE_ROUND_OFF:
         warn(
             f"round-off leaves the steady state accurate to only about {found.round_off:.0e}: the "
             "relaxation is very slow beside the system's energies, or the coupling very strong"
         )
-    warn_if_unphysical(Result(np.array([inf]), {}, found.state.auxiliary()[None]))
+    if found.reduced is not None:
+        warn_if_unphysical(Result(np.array([inf]), {}, found.reduced[None]))

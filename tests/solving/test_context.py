@@ -1,5 +1,6 @@
 """Saved states know their time, results their settings, and every run its time limit."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -61,8 +62,18 @@ def test_arrays_meet_a_tolerance_and_say_how(verb):
     assert abs(values - exact).max() < 1e-4 * abs(exact).max() > values.errors.max()
     assert values.errors.shape == values.shape and exact.errors is None
     np.testing.assert_array_equal(verb(values.equation, **values.settings), values)
-    derived = 2 * values, values[1:], pickle.loads(pickle.dumps(values))
-    assert {type(array) for array in derived} == {np.ndarray} and np.isscalar(values.max())
+    assert type(2 * values) is np.ndarray and np.isscalar(values.max())
+    for same in (
+        values.copy(),
+        values.real,
+        copy.deepcopy(values),
+        pickle.loads(pickle.dumps(values)),
+    ):
+        np.testing.assert_array_equal(same.errors, values.errors)
+        assert same.settings == values.settings and same.equation == values.equation
+    for pick in (lambda a: a[1:], lambda a: a.T, lambda a: a.reshape(-1)[[1, 0]]):
+        np.testing.assert_array_equal(pick(values), pick(np.asarray(values)))
+        np.testing.assert_array_equal(pick(values).errors, pick(values.errors))
 
 
 def test_a_state_from_a_search_brings_its_tolerance_and_not_its_truncation():

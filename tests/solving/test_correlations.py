@@ -145,15 +145,14 @@ def test_even_functions_agree_with_a_dense_eigendecomposition():
 
 
 @pytest.mark.parametrize("broadening", [0, 0.3])
-def test_a_spectrum_that_begins_with_a_run_in_time(broadening, monkeypatch):
+def test_a_spectrum_that_begins_with_a_run_in_time(broadening):
     s = dqme.Spin("s")
     w = np.linspace(-3, 3, 7)
     bath = dqme.BosonBath(s.z, [0.02 - 0.01j, 0.01, 0.3], [1 + 1j, 1 - 1j, 20])
     equation = dqme.embed(s.x + 0.3 * s.z, bath)
     options = {"rho0": steady_state(equation, depth=6), "broadening": broadening}
     values = spectrum(equation, s.plus, w, **options)
-    monkeypatch.setattr("dqme.backends.sparse.steady._FEWEST_UNKNOWNS", np.inf)
-    expected = spectrum(equation, s.plus, w, **options)
+    expected = np.array([spectrum(equation, s.plus, x, **options) for x in w])  # one needs no run
     assert not np.array_equal(values, expected)
     np.testing.assert_allclose(values, expected, atol=1e-7 * expected.max())
 

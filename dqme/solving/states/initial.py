@@ -14,10 +14,12 @@ from dqme.backends.common import inputs
 from dqme.backends.common.backend import State
 from dqme.backends.common.inputs import dimension
 from dqme.compile.fock.state import MIXED
+from dqme.compile.history import own_copy
 from dqme.compile.local.cutoff import is_for_odd_states
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
 from dqme.compile.truncation import Truncation
-from dqme.solving.request import backend_for
+from dqme.models.balancing import in_basis_of
+from dqme.solving.options import backend_for
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Initial:
                 raise ValueError("`rho0` must be either even or odd in fermions, but is a mixture")
             # The signs for odd states break the trace, so they are not turned a second time.
             return cls(rho0, is_odd=share > 1 - MIXED and equation.outline.preserves_trace())
+        rho0 = own_copy(rho0)  # a state that comes of it may be made again much later
         if operators := SystemSpace(equation.system_modes).operators(rho0):
             if all(map(_is_hermitian, operators)):
                 return cls(rho0)
@@ -71,17 +74,23 @@ class Initial:
         return cls(mixed, factors, is_odd and not is_for_odd_states(equation.outline))
 
     def evolving(self, equation: Equation) -> Equation:
-        """Return the equation that it follows: beside fermionic baths, that of its parity."""
-        return equation.odd_parity() if self.is_odd and _has_leads(equation) else equation
+        """Return the equation that it follows."""
+        return of_parity(equation, self.is_odd)
 
     def state(self, equation: Equation, truncation: Truncation) -> State:
         """Return it as a state of the fitted `equation`, under `truncation`."""
         if isinstance(self.base, State):
             inputs.require_same_modes(self.base.equation, equation)
+            in_basis_of(equation, self.base.equation)  # refuses dissipatons of another meaning
         state = backend_for(truncation).prepare(equation, self.base, truncation)
         for factor in reversed(self.factors):
             state = state.apply(factor)
         return state
+
+
+def of_parity(equation: Equation, is_odd: bool) -> Equation:
+    """Return the equation that a state follows: beside fermionic baths, that of its parity."""
+    return equation.odd_parity() if is_odd and _has_leads(equation) else equation
 
 
 def has_odd_parity(superoperator: Superoperator, name: str) -> bool:

@@ -1,8 +1,11 @@
-"""The inputs of a run, described so that another process can tell whether its own are the same."""
+"""The inputs of a run, described so that another process can tell whether its own are the same.
+
+Files hold digests of these descriptions, so they must never change for a value that they cover.
+"""
 
 from collections.abc import Iterator, Mapping
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,22 +16,23 @@ from dqme.algebra.coefficients import split_time
 from dqme.algebra.drives import python_functions
 from dqme.algebra.matrices.arrays import as_array
 from dqme.algebra.matrices.interchange import is_matrix
+from dqme.algebra.sampling import evaluator
 from dqme.algebra.scalars import to_plain
 from dqme.backends.common.backend import State
-from dqme.backends.common.checkpoint import Description
-from dqme.backends.common.drives import evaluator
+from dqme.backends.common.checkpoint import ROUNDING, Description
 from dqme.compile.fock import HierarchyState
 from dqme.sweeps.fingerprint import fingerprint
 
-_SAMPLES = 1024
+_SAMPLES = 1024  # of a Python function, evenly over the run
 _LARGEST = 4096  # numbers of one array that are stored as they are
 
 
-def describe(value: Any, span: tuple[float, float]) -> Description:
+def describe(value: Any, span: tuple[float, float], rtol: float = ROUNDING) -> Description:
     """Return the description of an input of a run over the times in `span`."""
     parts = list(_parts(value, span))
     numbers = [np.zeros(0, complex), *(part for part in parts if not isinstance(part, str))]
-    return Description(repr([p for p in parts if isinstance(p, str)]), np.concatenate(numbers))
+    text = repr([part for part in parts if isinstance(part, str)])
+    return Description(text, np.concatenate(numbers), rtol)
 
 
 def _parts(value: Any, span: tuple[float, float]) -> Iterator[str | Array]:
@@ -54,31 +58,42 @@ def _parts(value: Any, span: tuple[float, float]) -> Iterator[str | Array]:
     elif isinstance(value, float | complex | int | np.number) or is_matrix(value):
         array = np.asarray(as_array(value), dtype=complex)
         yield str(array.shape)
-        yield (
-            array.ravel()
-            if array.size <= _LARGEST
-            else _sketch(array.ravel(), np.arange(array.size))
-        )
+        entries = array.ravel()
+        yield entries if array.size <= _LARGEST else _sketch(entries, np.arange(array.size))
     else:
         yield str(value)
 
 
-def _terms(
-    expression: Operator | Superoperator, span: tuple[float, float]
-) -> Iterator[str | Array]:
-    """Yield the terms in an order of their own, and not in that in which they were added up."""
+class Term(NamedTuple):
+    """A term of an expression: its `key`, with the coefficient `constant`·`drive`."""
+
+    name: str
+    key: Any
+    drive: Any
+    constant: complex
+
+
+def ordered_terms(expression: Operator | Superoperator) -> list[Term]:
+    """Return the terms in an order of their own, and not in that in which they were added up."""
     terms = []
     for key, coefficient in expression.terms.items():
         sides: Any = key if expression.has_rho else [key]
         for drive, constant in split_time(coefficient).items():
             # The name of a Python function says nothing; its code and what that reads do.
             code = fingerprint(functions) if (functions := python_functions([drive])) else ""
-            terms.append((f"{drive} {code} {list(map(_word, sides))}", constant, code and drive))
-    terms.sort(key=itemgetter(0))
-    yield from (name for name, _, _ in terms)
-    yield np.array([to_plain(constant) for _, constant, _ in terms], dtype=complex)
+            name = f"{drive} {code} {list(map(_word, sides))}"
+            terms.append(Term(name, key, drive, to_plain(constant)))
+    return sorted(terms, key=itemgetter(0))
+
+
+def _terms(
+    expression: Operator | Superoperator, span: tuple[float, float]
+) -> Iterator[str | Array]:
+    terms = ordered_terms(expression)
+    yield from (term.name for term in terms)
+    yield np.array([term.constant for term in terms], dtype=complex)
     # What a function reads from a file is in neither its code nor its variables.
-    if opaque := list(dict.fromkeys(drive for _, _, drive in terms if drive != "")):
+    if opaque := list(dict.fromkeys(t.drive for t in terms if python_functions([t.drive]))):
         yield evaluator(opaque)(np.linspace(*span, _SAMPLES + 2)[1:-1]).ravel()
 
 

@@ -1,0 +1,1 @@
+"""Checkpoints of `solve`: what tells one job from another, and the log of its search."""
