@@ -28,6 +28,7 @@ from dqme.models.fitting.descent import (
 
 _RIDGE = 0.1  # an amplitude of 1/_RIDGE times its natural size costs as much as the error allowed
 _RELIEF = 3  # by which a safeguard is loosened at a time
+_BEYOND = 100  # times the farthest point: a faster pole is a constant and a slope there
 _SLOWEST = 0.03  # of the height of the points: they cannot tell a slower rate from this one
 _FAR = 1e6  # times the farthest point: where the spectrum is that of the terminator alone
 _FAR_WEIGHT = (
@@ -226,8 +227,10 @@ class PoleProblem(VariableProjection[PoleFit]):
             self._ridge /= _RELIEF
             return True
         worst = self.z[np.abs(self.misfits(fit)).max(axis=0).argmax()]
-        if _RELIEF * abs(worst) > self.fastest and fit.rates.real.max(initial=0) >= self.fastest:
-            self.fastest *= _RELIEF**2
+        farthest = np.abs(self.z).max()
+        is_pressed = fit.rates.real.max(initial=0) > self.fastest / _RELIEF
+        if is_pressed and abs(worst) > farthest / _RELIEF and self.fastest < _BEYOND * farthest:
+            self.fastest *= _RELIEF
             return True
         return False
 

@@ -41,7 +41,7 @@ def search(K, tol, is_paired, natural=1.0):
 
 def relative_error(fit, K):
     z = wedge(701)
-    z = z[np.abs(z) < 300]  # between its outermost points an even grid holds no fit down
+    z = z[np.abs(np.log10(np.abs(z))) < 2]  # near its two ends a grid holds only at its points
     misfit = rational(fit.rates, fit.amplitudes, z) - K(z)
     return (np.abs(misfit).max(axis=1) / np.abs(K(z)).max(axis=1)).max()
 
