@@ -1,4 +1,6 @@
+import io
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +9,7 @@ from qiskit import qasm2, qasm3
 
 import dqme
 from dqme.cli import main
+from dqme.cli.arguments import METHODS
 
 MODEL_FILE = """
 import numpy as np, sympy as sp, dqme
@@ -59,6 +62,9 @@ def test_run_compares_the_backends_on_the_papers_circuit(capsys):
         ("--backend sparse", 1e-7),
         ("--backend mps", 1e-5),
         ("--method reset", 1e-2),
+        ("--method variational", 1e-2),
+        ("--method qite --tol 1e-3", 1e-3),
+        ("--method qsvt --tol 1e-4", 1e-4),
         ("--backend circuit --method dilated", 1e-2),
         ("--method dilated --shots 4000 --seed 1", 0.1),
     ],
@@ -67,8 +73,10 @@ def test_a_model_file_with_a_parameter_and_a_symbol(options, tolerance):
     assert main(f"run decay.py --set rate=0.8 --set bias=1 -o out {options}".split()) == 0
     table = np.loadtxt("out.csv", delimiter=",", skiprows=1, ndmin=2)
     assert table[-1, 0] == pytest.approx(1)
-    for column in table.T[1:3]:
-        np.testing.assert_allclose(column, np.exp(-0.8 * table[:, 0]), atol=tolerance)
+    names = Path("out.csv").read_text().splitlines()[0].split(",")
+    for name, column in zip(names[1:], table.T[1:], strict=True):
+        if not name.endswith("error"):
+            np.testing.assert_allclose(column, np.exp(-0.8 * table[:, 0]), atol=tolerance)
     assert Path("out.csv").read_text().startswith("t,'=up")
 
 
@@ -92,11 +100,12 @@ def test_a_truncation_replaces_the_models(option):
     assert table[-1, 1] == pytest.approx(-0.4753, abs=2e-4)
 
 
-def test_a_rank_chooses_the_tensor_train(capsys):
-    assert dqme_("run spin-boson --rank 12 --until 1") == 0
+@pytest.mark.parametrize("option", ["--bond-dim", "--rank"])
+def test_a_bond_dimension_chooses_the_mps(option, capsys):
+    assert dqme_(f"run spin-boson {option} 12 --until 1") == 0
     table = np.genfromtxt("spin-boson.csv", delimiter=",", names=True)
     assert table["sigma_z_mps"][-1] == pytest.approx(0.058591, abs=1e-3)
-    assert "rank=12" in capsys.readouterr().out
+    assert re.search("(bond_dim|rank)=12", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(("setting", "error"), [("", 2e-3), ("tol=1e-6", 2e-6)])
@@ -152,10 +161,41 @@ def test_qasm(capsys):
 def test_resources(capsys):
     assert main(["resources", "spin-boson", "--steps", "5"]) == 0
     assert "CX" in capsys.readouterr().out
-    assert dqme_("resources double-anderson --steps 4 --modes 1 --compare") == 0
-    head, *rows = capsys.readouterr().out.splitlines()
-    assert head.split() == ["lcu", "dilated", "reset"]
-    assert ["steps", "4", "4", "4"] in [row.split() for row in rows]
+    assert dqme_("resources double-anderson --steps 4 --modes 1 --compare --skip qsvt") == 0
+    printed = capsys.readouterr()
+    head, *rows = printed.out.splitlines()
+    assert head.split()[:3] == ["lcu", "dilated", "reset"]
+    assert ["steps", "4", "4", "4"] in [row.split()[:4] for row in rows]
+    assert "--method variational is left out" in printed.err
+    assert dqme_("resources rabi.py --method qsvt --clifford-t") == 0
+    assert "Toffoli gates" in capsys.readouterr().out
+
+
+def test_all_methods_are_compared_with_their_errors(capsys):
+    assert dqme_("resources decay.py --set bias=1 --compare") == 0
+    head, *lines = capsys.readouterr().out.splitlines()
+    assert head.split() == list(METHODS)
+    rows = {name: cells for name, *cells in (re.split(r"  +", line) for line in lines)}
+    assert {len(rows[name]) for name in ("qubits", "CX gates", "T gates", "shots")} == {
+        len(METHODS)
+    }
+    errors = dict(zip(METHODS, map(float, rows["error"]), strict=True))
+    assert max(errors.values()) < 1e-2
+    model = runpy.run_path("decay.py")["model"]()
+    encoded = dqme.encode(model.equation).bind(bias=1)
+    program = dqme.lcu_trotter(encoded, model.rho0, dt=0.05, steps=20)
+    result = dqme.simulate(program, observables=model.observables, times=[0.35, 0.65, 1])
+    error = abs(result.expect["=up"] - np.exp(-0.5 * result.times)).max()
+    assert errors["lcu"] == pytest.approx(error, rel=0.06)
+    assert rows["CX gates"][0] == f"{program.resources().cx:,}"
+
+
+def test_qasm_is_utf8_whatever_the_code_page(monkeypatch):
+    Path("greek.py").write_text(MODEL_FILE.replace("bias", "Δ"), encoding="utf-8")
+    output = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    monkeypatch.setattr("sys.stdout", output)
+    assert dqme_("qasm greek.py --steps 1") == 0
+    assert [p.name for p in qasm3.loads(output.buffer.getvalue().decode()).parameters] == ["Δ"]
 
 
 @pytest.mark.parametrize(
@@ -170,6 +210,9 @@ def test_resources(capsys):
         ("run spin-boson --dt 100", "time step"),
         ("run spin-boson --method dilated --order 1", "belong to --method lcu"),
         ("qasm spin-boson --modes 2", "belongs to --method reset"),
+        ("qasm spin-boson --method qsvt --dt 0.1", "takes --until and --tol"),
+        ("qasm anderson --method variational", "beyond 14 qubits"),
+        ("resources spin-boson --skip lcu", "without --compare"),
         ("run decay.py", "unbound: bias; use --set NAME=VALUE"),
         ("qasm decay.py --version 2", "values with --set, or use --version 3"),
         ("run spin-boson --shots 100", "on a device use --method dilated"),

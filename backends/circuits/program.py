@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -17,9 +18,10 @@ from dqme._support.checks import real_number, time_grid, whole_number
 from dqme.algebra import Equation, Observables, ScalarLike, SymbolValues
 from dqme.algebra.coefficients import refuse_unbound
 from dqme.backends.circuits.angles import bound_step
+from dqme.backends.circuits.fault_tolerant import clifford_t_cost
 from dqme.backends.circuits.qasm import to_qasm
 from dqme.backends.circuits.readout import Readout, Runs
-from dqme.backends.circuits.resources import Resources, SuccessProbability
+from dqme.backends.circuits.resources import Resources, SuccessProbability, Training
 from dqme.backends.circuits.running.layout import device_resources
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Schedule
@@ -28,6 +30,7 @@ from dqme.backends.common.result import Result
 from dqme.compile.qubits.binding import named_values
 
 _GRID_TOLERANCE = 1e-6  # of a step
+_CX_PER_TOFFOLI = 6
 _MOST_STEPS = 10**14  # beyond that, floats cannot tell the times of the steps apart
 
 
@@ -50,6 +53,7 @@ class Program(ABC):
         epsilon: The ε of `lcu_trotter`, or None.
         rounds: The rounds of amplitude amplification, or None.
         note: Advice on using the program.
+        training: What finding the angles takes on a device, if they are fitted to the state.
 
     Examples:
         >>> import dqme
@@ -72,6 +76,7 @@ class Program(ABC):
     epsilon: float | None = None
     rounds: int | None = None
     note: str = ""
+    training: Training | None = None
 
     @property
     @abstractmethod
@@ -86,10 +91,10 @@ class Program(ABC):
         """Return the same evolution by the same method in `steps` steps, at `epsilon` if given.
 
         Raises:
-            ValueError: If the method has no time step to choose.
+            ValueError: If a time step does not set the error of the method.
         """
         raise ValueError(
-            f"{self.method} has no time step to change; for a smaller error lower its `tol`"
+            f"the error of {self.method} does not follow a time step; for a smaller one lower `tol`"
         )
 
     @abstractmethod
@@ -137,7 +142,7 @@ class Program(ABC):
 
     @cached_property
     def circuit(self) -> QuantumCircuit:
-        """The whole run in one- and two-qubit gates, without a readout of the data qubits."""
+        """The whole run in elementary gates, without a readout of the data qubits."""
         return self.schedule(self.steps).to_circuit()
 
     def bind(self, values: SymbolValues | None = None, /, **named: ScalarLike | ArrayLike) -> Self:
@@ -172,7 +177,13 @@ class Program(ABC):
         return to_qasm(self.schedule(self.steps), self._header(self.steps), version, self_contained)
 
     def resources(
-        self, *, error: float = 0.01, simulate: bool | None = None, backend: BackendV2 | None = None
+        self,
+        *,
+        error: float = 0.01,
+        simulate: bool | None = None,
+        backend: BackendV2 | None = None,
+        clifford_t: bool = False,
+        synthesis_error: float | None = None,
     ) -> Resources:
         """Return the qubits, gates, depth, success probability and shots, without unrolling.
 
@@ -182,20 +193,32 @@ class Program(ABC):
                 default it is simulated if that takes no more than about ten seconds.
             backend: A Qiskit backend. The field `device` then has the native gates after routing,
                 and the duration beside the coherence times.
+            clifford_t: Whether to count the T and Toffoli gates on a fault-tolerant machine too.
+            synthesis_error: How far the Clifford and T gates may be from the whole circuit, in the
+                operator norm. By default it is `error`.
 
         Raises:
-            ValueError: If `error` is not positive, or a simulation is asked for and does not fit.
+            ValueError: If an error is not positive, or a simulation is asked for and does not fit.
         """
         error = real_number(error, "error", "positive")
+        if synthesis_error is not None and not clifford_t:
+            raise ValueError("`synthesis_error` must come with `clifford_t=True`")
         run = self.schedule(self.steps)
+        further: dict[str, Any] = {}
+        if clifford_t:
+            allowed = error if synthesis_error is None else synthesis_error
+            allowed = real_number(allowed, "synthesis_error", "positive")
+            further = clifford_t_cost(run, allowed)._asdict() | {"synthesis_error": allowed}
+        if backend is not None:
+            further["device"] = device_resources(self.schedule, self.steps, backend)
         success = self.with_odds(simulate).odds(self.steps)
         gates = run.count_ops()
         return Resources(
             qubits=run.num_qubits,
             ancillas=run.num_qubits - len(self.labels),
             steps=self.steps,
-            cx=gates["cx"],
-            cx_per_step=self.evolution.count_ops()["cx"] // self.steps,
+            cx=_count_cx(gates),
+            cx_per_step=_count_cx(self.evolution.count_ops()) // self.steps,
             rotations=gates["rx"] + gates["ry"] + gates["rz"],
             measurements=run.num_measurements,
             resets=gates["reset"],
@@ -205,9 +228,8 @@ class Program(ABC):
             error=error,
             log10_shots=math.log10(success.shots) - 2 * math.log10(error) - success.log10_signal,
             note=self.note,
-            device=None
-            if backend is None
-            else device_resources(self.schedule, self.steps, backend),
+            training=self.training,
+            **further,
         )
 
     def stops(self, times: ArrayLike | None) -> list[int]:
@@ -248,12 +270,16 @@ class Program(ABC):
 
     def __repr__(self) -> str:
         title = f"Program({self._summary(self.steps)}, {self.schedule(1).num_qubits} qubits)"
-        return "\n  ".join([title, str(self.odds(self.steps)), *self.note.splitlines()])
+        return "\n  ".join([title, *self._remarks(self.steps)])
 
     def _summary(self, steps: int) -> str:
         options = {"epsilon": self.epsilon, "rounds": self.rounds}
         given = (f"{name}={value:g}" for name, value in options.items() if value is not None)
         return ", ".join([self.method, f"{steps} steps of dt={self.dt:g}", *given])
+
+    def _remarks(self, steps: int) -> list[str]:
+        training = [str(self.training)] if self.training else []
+        return [str(self.odds(steps)), *self.note.splitlines(), *training]
 
     def _header(self, steps: int) -> list[str]:
         run = self.schedule(steps)
@@ -262,9 +288,13 @@ class Program(ABC):
         return [
             f"dqme: {self._summary(steps)}",
             *(rule if run.num_measurements else []),
-            *(str(self.odds(steps)), *self.note.splitlines()),
+            *self._remarks(steps),
             *(f"q[{qubit}]: {label}" for qubit, label in enumerate(labels)),
         ]
+
+
+def _count_cx(gates: Counter[str]) -> int:
+    return gates["cx"] + _CX_PER_TOFFOLI * gates["ccx"]
 
 
 def checked_steps(dt: float, steps: int) -> tuple[float, int]:

@@ -6,7 +6,7 @@ Qiskit's exporters round small angles, and write names and gates that readers re
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression
@@ -20,12 +20,17 @@ _RESERVED = re.compile(
     r"|qubit|creg|bool|bit|int|uint|float|angle|complex|array|void|duration|stretch|gphase|inv|pow"
     r"|ctrl|negctrl|dim|durationof|delay|reset|measure|barrier|true|false|im|dt|ns|us|µs|ms|sizeof"
     r"|pi|π|tau|τ|euler|ℇ|arccos|arcsin|arctan|ceiling|cos|exp|floor|log|mod|popcount|real|imag"
-    r"|rotl|rotr|sin|sqrt|tan|U|CX|c?[pxyzh]|[st](dg)?|sx|c?r[xyz]|c?swap|ccx|cnot|si|cu|c?phase|id|u[123]"
+    r"|rotl|rotr|sin|sqrt|tan|U|CX|c?[pxyzh]|[st](dg)?|sx|c?r[xyz]|c?swap|ccx|c?cnot|si|cu|c?phase|id|u[123]"
     r"|[cq]|(check|data|[apq])\d+|(un)?(prepare|(step|open|close)\d+)(_\d+)?|gather|readout|reflect_\w+"
 )
-# PennyLane knows all our gates, and Braket all but these two. They cannot be defined from U:
+# PennyLane knows all our gates, and Braket all but these three. They cannot be defined from U:
 # Braket's simulators apply `ctrl @` wrongly to some pairs of qubits.
 _GATE_DEFINITIONS = ["gate cx a0, a1 { cnot a0, a1; }", "gate sdg a0 { si a0; }"]
+_TOFFOLI_DEFINITION = "gate ccx a0, a1, a2 { ccnot a0, a1, a2; }"
+# The memory that writing takes: for a call, for each of its qubits, and for a gate spelled out.
+_BYTES_PER_CALL = 300
+_BYTES_PER_OPERAND = 30
+_BYTES_PER_GATE = 200
 
 
 def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contained: bool) -> str:
@@ -39,14 +44,8 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contai
     if self_contained and version != 3:
         raise ValueError(f"`version` must be 3 for a self-contained file, but is {version}")
     census = schedule.census()
-    require_memory(
-        sum(
-            count * (300 + 30 * len(block.qubits) + 200 * len(block.circuit) * self_contained)
-            for block, count in census.items()
-        ),
-        f"OpenQASM with {census.total():,} calls",
-        "export fewer steps",
-    )
+    size = sum(count * _bytes_per_run(block, self_contained) for block, count in census.items())
+    require_memory(size, f"OpenQASM with {census.total():,} calls", "export fewer steps")
     present = {parameter for block in census for parameter in block.circuit.parameters}
     free = {parameter.name for parameter in present - schedule.drives}
     if free and version == 2:
@@ -56,49 +55,71 @@ def to_qasm(schedule: Schedule, header: Iterable[str], version: int, self_contai
         )
     inputs = _input_names(free)
     renamed = [f"The input {new} is {old}." for old, new in inputs.items() if new != old]
-    registers = schedule.registers()
-    qubit = "q[{}]"
-    reset = "reset q[{}];"
-    if self_contained:
-        # Braket reports one register only, and PennyLane resets and measures only single qubits.
-        registers = [("c", max(1, schedule.num_measurements))]
-        qubit = "q{}"
-        # Braket's `reset` is wrong on an entangled qubit. The last bit is overwritten at the end.
-        reset = f"c[{registers[0][1] - 1}] = measure q{{0}}; reset q{{0}};"
-    lines = [f"OPENQASM {int(version)}.0;", *(f"// {_one_line(x)}" for x in [*header, *renamed])]
-    if version == 2:
-        lines += ['include "qelib1.inc";', f"qreg q[{schedule.num_qubits}];"]
-        lines += [f"creg {name}[{size}];" for name, size in registers]
-    else:
-        lines += _GATE_DEFINITIONS if self_contained else ['include "stdgates.inc";']
-        lines += [f"input float[64] {name};" for name in inputs.values()]
-        singles = [f"qubit q{index};" for index in range(schedule.num_qubits)]
-        lines += singles if self_contained else [f"qubit[{schedule.num_qubits}] q;"]
-        lines += [f"bit[{size}] {name};" for name, size in registers]
+    dialect = _dialect(schedule, version, self_contained, inputs.values())
+    lines = [f"OPENQASM {int(version)}.0;"]
+    lines += [f"// {_one_line(line)}" for line in [*header, *renamed]]
+    lines += dialect.declarations
     segments = {block: list(_segments(block)) for block in census}
     if not self_contained:
         gates = (part for part in chain(*segments.values()) if isinstance(part, _Gate))
         lines += [line for gate in gates for line in gate.definition()]
-    bits = (f"{name}[{index}]" for name, size in registers for index in range(size))
-    measure = "measure {0} -> {1};" if version == 2 else "{1} = measure {0};"
+    bits = (f"{name}[{index}]" for name, size in dialect.registers for index in range(size))
     calls: dict[_Gate, str] = {}
     for blocks, values in schedule.stages():
-        names = inputs | {p.name: f"({_number(value)})" for p, value in values.items()}
+        names = inputs | {drive.name: f"({_number(value)})" for drive, value in values.items()}
         statements = []
         for block in blocks:
             for part in segments[block]:
                 if isinstance(part, int):
-                    statements.append(reset.format(part))
+                    statements.append(dialect.reset.format(qubit=part))
                     continue
-                if values or part not in calls:  # only drives change a call
+                if part.arguments or part not in calls:  # only its arguments change a call
                     angles = [_arithmetic(angle, names) for angle in part.arguments]
                     calls[part] = part.inlined(angles) if self_contained else part.call(angles)
                 statements.append(calls[part])
-            statements += [
-                measure.format(qubit.format(q), next(bits)) for q in block.measured + block.checked
-            ]
-        lines += [("\n" if self_contained else " ").join(statements)] if statements else []
+            for qubit in block.measured + block.checked:
+                statements.append(dialect.measure.format(qubit=qubit, bit=next(bits)))
+        if statements:
+            lines.append(("\n" if self_contained else " ").join(statements))
     return "\n".join(lines) + "\n"
+
+
+def _bytes_per_run(block: Block, self_contained: bool) -> int:
+    spelled_out = len(block.circuit) if self_contained else 0
+    return _BYTES_PER_CALL + _BYTES_PER_OPERAND * len(block.qubits) + _BYTES_PER_GATE * spelled_out
+
+
+class _Dialect(NamedTuple):
+    """How a file begins, its classical registers, and the patterns of two statements."""
+
+    declarations: list[str]
+    registers: list[tuple[str, int]]
+    measure: str
+    reset: str
+
+
+def _dialect(
+    schedule: Schedule, version: int, self_contained: bool, inputs: Iterable[str]
+) -> _Dialect:
+    registers = schedule.registers()
+    if version == 2:
+        lines = ['include "qelib1.inc";', f"qreg q[{schedule.num_qubits}];"]
+        lines += [f"creg {name}[{size}];" for name, size in registers]
+        return _Dialect(lines, registers, "measure q[{qubit}] -> {bit};", "reset q[{qubit}];")
+    input_lines = [f"input float[64] {name};" for name in inputs]
+    if not self_contained:
+        lines = ['include "stdgates.inc";', *input_lines, f"qubit[{schedule.num_qubits}] q;"]
+        lines += [f"bit[{size}] {name};" for name, size in registers]
+        return _Dialect(lines, registers, "{bit} = measure q[{qubit}];", "reset q[{qubit}];")
+    # Braket reports one register only, and PennyLane resets and measures only single qubits.
+    width = max(1, schedule.num_measurements)
+    toffoli = [_TOFFOLI_DEFINITION] if schedule.count_ops()["ccx"] else []
+    lines = [*_GATE_DEFINITIONS, *toffoli, *input_lines]
+    lines += [f"qubit q{index};" for index in range(schedule.num_qubits)]
+    lines.append(f"bit[{width}] c;")
+    # Braket's `reset` is wrong on an entangled qubit. The last bit is overwritten at the end.
+    reset = f"c[{width - 1}] = measure q{{qubit}}; reset q{{qubit}};"
+    return _Dialect(lines, [("c", width)], "{bit} = measure q{qubit};", reset)
 
 
 def _segments(block: Block) -> Iterator["_Gate | int"]:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from dqme.backends.circuits.running.layout import DeviceResources
 from dqme.backends.common.result import power_of_ten
 
+_NAME_WIDTH = 21  # the first column of the table
+
 
 class SuccessProbability(NamedTuple):
     """How many of a program's shots count.
@@ -32,7 +34,36 @@ class SuccessProbability(NamedTuple):
         return f"success probability {power_of_ten(self.log10_success)} ({source})"
 
 
-Odds = SuccessProbability
+class Training(NamedTuple):
+    """What it takes to find the angles of a program from measurements.
+
+    Attributes:
+        circuits: The circuits that are run, with one for each basis that is measured in.
+        shots: Their shots in all. It is 0 for an estimator that gave exact means.
+        is_measured: Whether they were run. If not, the angles were found classically, and the
+            shots are an estimate of those that would keep the error.
+    """
+
+    circuits: int
+    shots: int
+    is_measured: bool
+
+    def rows(self) -> dict[str, str]:
+        """Return the lines of a table."""
+        shots = f"{self.shots:.2g}" if self.shots or not self.circuits else "none: exact means"
+        return {
+            "training circuits": f"{self.circuits:.2g}" + " (not run)" * (not self.is_measured),
+            "training shots": shots + " (estimate)" * (not self.is_measured),
+        }
+
+    def __str__(self) -> str:
+        circuits = f"{self.circuits:.2g} circuits"
+        if not self.is_measured:
+            return (
+                f"angles found classically; a device would run {circuits}, {self.shots:.0e} shots"
+            )
+        shots = f"{self.shots:.2g} shots" if self.shots else "exact means"
+        return f"angles measured by {circuits}, with {shots}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,8 +74,8 @@ class Resources:
         qubits: All qubits.
         ancillas: Those among them that are not data qubits.
         steps: The number of time steps.
-        cx: The CX gates of the whole run.
-        cx_per_step: The CX gates of one step.
+        cx: The CX gates of the whole run, with six for each Toffoli gate.
+        cx_per_step: The CX gates of one step, or their mean if the steps differ.
         rotations: The gates rx, ry and rz.
         measurements: The ancilla measurements.
         resets: The resets.
@@ -58,6 +89,11 @@ class Resources:
             that measure an observable with the eigenvalues ±1 to that error at the last time.
         note: Advice on the success probability.
         device: The cost on the `backend`, if one was given.
+        training: The cost of finding the angles, for a method that fits them to the state.
+        t_count: The T gates once each rotation is written in Clifford and T gates, if they were
+            asked for. Those within Toffoli gates are not among them.
+        toffoli_count: The Toffoli gates, likewise.
+        synthesis_error: How far that circuit is from this one, at most, in the operator norm.
     """
 
     qubits: int
@@ -75,10 +111,16 @@ class Resources:
     log10_shots: float
     note: str
     device: DeviceResources | None = None
+    training: Training | None = None
+    t_count: int | None = None
+    toffoli_count: int | None = None
+    synthesis_error: float | None = None
 
     def rows(self) -> dict[str, str]:
         """Return the lines of a table."""
-        source = " (simulated)" * bool(self.measurements) if self.is_simulated else " (estimate)"
+        source = " (simulated)" if self.measurements else ""
+        if not self.is_simulated:
+            source = " (estimate)"
         rows = {
             "qubits": f"{self.qubits:,} (ancillas: {self.ancillas})",
             "steps": f"{self.steps:,}",
@@ -90,10 +132,15 @@ class Resources:
             "success probability": f"{power_of_ten(self.log10_success)}{source}",
             "shots": f"{power_of_ten(self.log10_shots)} for an error of {self.error:g}",
         }
-        return {k: v for k, v in (rows | (self.device.rows() if self.device else {})).items() if v}
+        if self.t_count is not None:
+            rows["T gates"] = f"{self.t_count:,} for an error of {self.synthesis_error:g}"
+            rows["Toffoli gates"] = f"{self.toffoli_count:,}"
+        for further in (self.training, self.device):
+            rows |= further.rows() if further else {}
+        return {name: text for name, text in rows.items() if text}
 
     def __repr__(self) -> str:
-        rows = (f"{key:<21}{value}" for key, value in self.rows().items())
+        rows = (f"{key:<{_NAME_WIDTH}}{value}" for key, value in self.rows().items())
         return "\n".join([*rows, *self.note.splitlines()])
 
 

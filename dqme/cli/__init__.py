@@ -24,7 +24,8 @@ _OPTIONS = {
     "`dilated_trotter`": "--method dilated",
     "`reset_trotter`": "--method reset",
     '`method="mps"`': "--backend mps",
-    "`rank`": "--rank",
+    "`rank`": "--bond-dim",
+    "`bond_dim`": "--bond-dim",
     "`version=3`": "--version 3",
     "`.bind`": "--set",
     "`bind`": "--set",
@@ -32,6 +33,7 @@ _OPTIONS = {
     "`tol`": "--tol",
     "`depth`": "--depth",
 }
+_INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -49,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("dqme: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     return 0
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from dqme import __version__
 
 BUILT_IN = ("spin-boson", "anderson", "exciton-dimer", "double-anderson")
-METHODS = ("lcu", "dilated", "reset")
+METHODS = ("lcu", "dilated", "reset", "variational", "qite", "qsvt")
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -72,15 +72,15 @@ def _circuit_options() -> argparse.ArgumentParser:
         "--method",
         choices=METHODS,
         default="lcu",
-        help="the paper's step (default), a post-selected one that succeeds more often, or one "
-        "with resets that always does",
+        help="the paper's step (default), a post-selected one that succeeds more often, one with "
+        "resets that always does, or one of the paper's other propagators",
     )
     length("--until", type=_positive, metavar="T", help="the last time, in place of the model's")
     length("--steps", type=_count, metavar="N", help="the number of time steps")
     add("--dt", type=_positive, help="the time step")
     add("--epsilon", type=_positive, help="the angle of the LCU step")
     add("--order", type=int, choices=(1, 2), help="of the LCU step's product formula (default 2)")
-    add("--modes", type=_count, metavar="N", help="the damped modes of each bath, with resets")
+    add("--modes", type=_count, metavar="N", help="the pseudomodes of each bath, with resets")
     return parser
 
 
@@ -103,11 +103,17 @@ def build_parser() -> argparse.ArgumentParser:
         "--backend",
         choices=("both", "sparse", "mps", "circuit"),
         default="both",
-        help="the sparse solver, the tensor train, the circuit, or a solver and the circuit",
+        help="the sparse solver, the MPS solver, the circuit, or a solver and the circuit",
     )
     add("--time-limit", type=_positive, metavar="SECONDS", help="for the classical solver")
     add("--depth", type=_count, metavar="N", help="the most dissipatons in all (sparse only)")
-    add("--rank", type=_count, metavar="N", help="the largest bond dimension of the tensor train")
+    add(
+        "--bond-dim",
+        "--rank",
+        type=_count,
+        metavar="N",
+        help="the largest bond dimension of the MPS",
+    )
     add("--shots", type=_count, metavar="N", help="sample the circuit at its last time")
     add("--seed", type=int, help="for the sampling")
 
@@ -122,5 +128,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("resources", "count the qubits, gates and shots of the circuit", model, circuit)
     add("--error", type=_positive, default=0.01, help="the standard error wanted (default 0.01)")
-    add("--compare", action="store_true", help="show all the methods side by side")
+    add("--clifford-t", action="store_true", help="count the T and Toffoli gates too")
+    add("--compare", action="store_true", help="show all methods side by side, with their errors")
+    add(
+        "--skip",
+        choices=METHODS,
+        action="append",
+        default=[],
+        metavar="METHOD",
+        help="leave a method out of --compare; may be repeated",
+    )
     return parser

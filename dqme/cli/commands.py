@@ -1,12 +1,12 @@
 """The commands, each a function of the parsed options."""
 
+import io
+import sys
 from argparse import Namespace
 
 import dqme
-from dqme._support.checks import warn
 from dqme._support.files import atomic_write
 from dqme.cli import settings
-from dqme.cli.arguments import METHODS
 from dqme.cli.loading import load_model
 from dqme.cli.outputs import output_file
 from dqme.cli.running import run as run
@@ -37,6 +37,8 @@ def qasm(options: Namespace) -> None:
     program = settings.program(model, options)
     text = program.to_qasm(options.version, self_contained=options.self_contained)
     if not path:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # as OpenQASM is, whatever the code page
         print(text, end="")
         return
     with atomic_write(output_file(path)) as file:
@@ -46,27 +48,14 @@ def qasm(options: Namespace) -> None:
 
 def resources(options: Namespace) -> None:
     """Print what the circuit costs, or what that of each method does."""
-    from dqme.backends.circuits.resources import side_by_side
+    from dqme.cli.comparison import compare, side_by_side  # only now, as it loads Qiskit
 
     model = load_model(options.model, dict(options.set))
-    if not options.compare:
-        settings.refuse_other_methods_options(options)
-        program = settings.program(settings.timed(model, options), options)
-        print(program.resources(error=options.error))
+    if options.compare:
+        print(side_by_side(compare(model, options)))
         return
-    if options.steps and not options.dt:  # or each method would reach another time
-        options.dt = model.dt or model.times[-1] / options.steps
-    columns = {}
-    refusals = {}
-    for method in METHODS:
-        own = Namespace(**vars(options) | {"method": method})
-        try:
-            program = settings.program(settings.timed(model, own), own)
-            columns[method] = program.resources(error=options.error)
-        except ValueError as error:
-            refusals[method] = error
-    if not columns:
-        raise refusals["lcu"]
-    for method, refusal in refusals.items():
-        warn(f"--method {method} is left out: {refusal}")
-    print(side_by_side(columns))
+    if options.skip:
+        raise ValueError("--skip has no effect without --compare")
+    settings.refuse_other_methods_options(options)
+    program = settings.program(settings.timed(model, options), options)
+    print(program.resources(error=options.error, clifford_t=options.clifford_t))

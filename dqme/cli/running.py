@@ -16,7 +16,9 @@ from dqme.cli.loading import load_model
 from dqme.cli.outputs import table_and_picture
 
 _CIRCUIT_ONLY = ("shots", "epsilon", "order", "modes")
-_SOLVER_ONLY = ("depth", "rank", "time_limit")
+_SOLVER_ONLY = ("depth", "bond_dim", "time_limit")
+_FIGURE_INCHES = (6.4, 4)
+_DOTS_PER_INCH = 150
 
 
 def _refuse_idle_options(options: Namespace) -> None:
@@ -38,12 +40,14 @@ def _run_backends(model: dqme.Model, options: Namespace) -> dict[str, dqme.Resul
     # The circuit comes first: it is the one that may be too large, and should be refused at once.
     if options.backend in ("both", "circuit"):
         program = settings.program(model, options)
-        print(
-            f"circuit: {program.steps} steps of {program.dt:g} on {program.step.num_qubits} qubits"
-        )
-        if options.method == "reset":
+        qubits = program.schedule(program.steps).num_qubits
+        if program.time_step.blocks:
+            print(f"circuit: {program.steps} steps of {program.dt:g} on {qubits} qubits")
+        else:
+            print(f"circuit: {program.method} on {qubits} qubits")
+        if options.method not in ("lcu", "dilated"):
             print(program.note)
-        times = np.unique(np.rint(times / program.dt)) * program.dt
+        times = settings.readable_times(program, model, options)
         circuit = dqme.simulate(
             program,
             observables=model.observables,
@@ -80,12 +84,12 @@ def _side_by_side(results: dict[str, dqme.Result]) -> dqme.Result:
 def _save_plot(results: dict[str, dqme.Result], title: str, path: Path) -> None:
     from matplotlib.figure import Figure  # not pyplot, which would look for a screen
 
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    figure = Figure(figsize=_FIGURE_INCHES, layout="constrained")
     axes = figure.subplots()
     for result in results.values():
         result.plot(axes)
     axes.set_title(title, parse_math=False)
-    figure.savefig(path, format="png", dpi=150)
+    figure.savefig(path, format="png", dpi=_DOTS_PER_INCH)
 
 
 def run(options: Namespace) -> None:
@@ -126,5 +130,5 @@ def _summarise(
         if len(results) == 2 and solved.depth is not None and not solved.errors:
             print("only the sparse backend is truncated at that depth")
     if (circuit := results.get("circuit")) and circuit.log10_success is not None:
-        hint = "; for a device use --method reset" if options.method != "reset" else ""
+        hint = "; for a device use --method reset" if circuit.log10_success < 0 else ""
         print(f"success probability of the circuit: {power_of_ten(circuit.log10_success)}{hint}")

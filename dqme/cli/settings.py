@@ -9,16 +9,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import dqme
 from dqme.algebra import Kind
 
-_POINTS = 101
+_POINTS = 101  # the times that are recorded, if an option sets the last
 _DEFAULT_STEPS = 1000
-_RESET_STEPS = 100  # that method has no need of the short steps that suit the paper's
+_LONG_STEP_METHODS = ("reset", "qite")  # they have no need of the short steps that suit the paper's
+_LONG_STEPS = 100
+_METHODS_WITHOUT_STEPS = ("variational", "qsvt")
 _MOST_STEPS = 10**8  # a simulator would need days, and the OpenQASM text gigabytes
 _DEFAULT_N_MAX = 3  # the paper's
-_TRUNCATIONS = ("n_max", "depth", "rank", "tol")
+_TRUNCATIONS = ("n_max", "depth", "bond_dim", "tol")
 
 
 def timed(model: dqme.Model, options: Namespace) -> dqme.Model:
@@ -30,8 +33,8 @@ def timed(model: dqme.Model, options: Namespace) -> dqme.Model:
         raise ValueError("the model's `times` must go beyond 0, but end there; or give --until")
     if steps and options.command != "resources":
         require_few_steps(steps)
-    if options.method == "reset" and not options.dt and (dt or not steps):
-        dt = max(dt or 0, (model.times[-1] or duration) / _RESET_STEPS)
+    if options.method in _LONG_STEP_METHODS and not options.dt and (dt or not steps):
+        dt = max(dt or 0, (model.times[-1] or duration) / _LONG_STEPS)
     dt = dt or duration / (steps or _DEFAULT_STEPS)
     until = steps * dt if steps else until
     times = np.linspace(0, until, _POINTS) if until else model.times
@@ -54,7 +57,9 @@ def solver_arguments(model: dqme.Model, options: Namespace) -> dict[str, Any]:
     if options.backend == "both" and (options.tol or model.tol or options.method == "reset"):
         given.pop("n_max", None)  # which is then the circuit's
     if options.backend == "mps":
-        own.pop("depth", None)  # a tensor train has none
+        own.pop("depth", None)  # an MPS has none
+    if "bond_dim" in given:
+        given["rank"] = given.pop("bond_dim")
     method = None if options.backend == "both" else options.backend
     return (given or own) | {"method": method, "time_limit": options.time_limit}
 
@@ -85,6 +90,15 @@ def encoded(model: dqme.Model, options: Namespace) -> dqme.Encoded:
 
 def program(model: dqme.Model, options: Namespace) -> dqme.Program:
     """Return the model's circuit."""
+    accuracy = {"tol": options.tol} if options.tol else {}
+    if options.method == "variational":
+        return dqme.backends.circuits.variational(
+            encoded(model, options), model.rho0, model.times, **accuracy
+        )
+    if options.method == "qsvt":
+        return dqme.backends.circuits.qsvt(
+            encoded(model, options), model.rho0, model.times[-1], **accuracy
+        )
     assert model.dt is not None
     dt = model.dt
     steps = model.times[-1] / model.dt
@@ -98,9 +112,24 @@ def program(model: dqme.Model, options: Namespace) -> dqme.Program:
         return dqme.lcu_trotter(encoded(model, options), model.rho0, **length, **formula)
     if options.method == "dilated":
         return dqme.dilated_trotter(encoded(model, options), model.rho0, **length)
-    # The model's own cutoff is that of its dissipatons, and not of the damped modes.
+    if options.method == "qite":
+        return dqme.backends.circuits.qite_trotter(
+            encoded(model, options), model.rho0, **length, **accuracy
+        )
+    # The model's own cutoff is that of its dissipatons, and not of the pseudomodes.
     given = {name: value for name in ("tol", "modes", "n_max") if (value := vars(options)[name])}
     return dqme.reset_trotter(model.equation, model.rho0, **length, **given)
+
+
+def readable_times(
+    program: dqme.Program, model: dqme.Model, options: Namespace
+) -> NDArray[np.float64]:
+    """Return the times of the model, or the nearest ones at which the program can be read."""
+    if options.method == "qsvt":
+        return np.array([0, model.times[-1]])
+    if options.method in _METHODS_WITHOUT_STEPS:
+        return np.unique(model.times)
+    return np.asarray(np.unique(np.rint(model.times / program.dt)) * program.dt)
 
 
 def refuse_other_methods_options(options: Namespace) -> None:
@@ -109,6 +138,8 @@ def refuse_other_methods_options(options: Namespace) -> None:
         raise ValueError("--epsilon and --order belong to --method lcu")
     if options.method != "reset" and options.modes:
         raise ValueError("--modes belongs to --method reset")
+    if options.method in _METHODS_WITHOUT_STEPS and (options.dt or options.steps):
+        raise ValueError(f"--method {options.method} takes --until and --tol, and no time steps")
     codes = options.boson_code, options.fermion_code
     if options.method == "reset" and codes != ("binary", "jordan-wigner"):
         raise ValueError("--method reset has only the binary and the Jordan-Wigner code")

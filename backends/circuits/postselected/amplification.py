@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dqme._support.checks import whole_number
 from dqme._support.memory import TooLargeError
-from dqme.backends.circuits.postselected.program import PostSelectedProgram
+from dqme.backends.circuits.postselected.amplitudes import AmplitudeProgram
 from dqme.backends.circuits.program import Program, require_program
 
 _LEAST_LOG10_SUCCESS = -12  # a million rounds
@@ -39,7 +39,7 @@ def amplify(program: Program, *, rounds: int | None = None) -> Program:
         [0.07, 0.93]
     """
     require_program(program)
-    if not isinstance(program, PostSelectedProgram):
+    if not isinstance(program, AmplitudeProgram) or program.training is not None:
         raise ValueError(f"`program` must be post-selected, but {program.method} always succeeds")
     if rounds is not None:
         return replace(program.with_odds(None), rounds=whole_number(rounds, "rounds", 0))

@@ -5,6 +5,7 @@ ancilla measurement is replaced by adding the ancilla to a counter, which is mea
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from qiskit import QuantumCircuit, transpile
@@ -13,6 +14,7 @@ from qiskit.synthesis import synth_mcx_1_clean_kg24
 from dqme.backends.circuits.schedule import Block, Schedule
 
 _GATES = ["rx", "ry", "rz", "h", "s", "sdg", "x", "cx"]
+_LOG10_SMALL_ANGLE = -8  # below it, an angle is its own sine in double precision
 
 
 def amplified(preparation: QuantumCircuit, evolution: Schedule, rounds: int) -> Schedule:
@@ -30,9 +32,8 @@ def amplified(preparation: QuantumCircuit, evolution: Schedule, rounds: int) -> 
     gather = Block("gather", spread)
     counting = {block: _counting(block, counter) for block in census}
     undoing = {block: _inverse(counted) for block, counted in counting.items()}
-    order = [block for block, _ in replace(evolution, count=1)]
-    forth = replace(evolution, parts=tuple(counting[block] for block in order))
-    back = replace(evolution, parts=tuple(undoing[block] for block in order[::-1]), backwards=True)
+    forth = _translated(evolution, counting, is_reversed=False)
+    back = _translated(evolution, undoing, is_reversed=True)
     about_success = Block("reflect_success", _reflection(counter))
     about_start = Block("reflect_start", _reflection(range(counter.stop)))
     iterate = (about_success, gather, back, _inverse(start), about_start, start, forth, gather)
@@ -43,10 +44,19 @@ def amplified(preparation: QuantumCircuit, evolution: Schedule, rounds: int) -> 
 def amplified_log10(log10_success: float, rounds: int) -> float:
     """Return log₁₀ sin²((2·rounds + 1)θ), where sin²θ is the success probability before."""
     log10_angle = log10_success / 2 + math.log10(2 * rounds + 1)
-    if log10_angle < -8:
+    if log10_angle < _LOG10_SMALL_ANGLE:
         return 2 * log10_angle
     angle = math.asin(10 ** min(log10_success / 2, 0))
     return 2 * math.log10(abs(math.sin((2 * rounds + 1) * angle)))
+
+
+def _translated(run: Schedule, blocks: Mapping[Block, Block], is_reversed: bool) -> Schedule:
+    """Return `run` with other `blocks` in place of its own, from last to first if asked."""
+    parts = [
+        _translated(part, blocks, is_reversed) if isinstance(part, Schedule) else blocks[part]
+        for part in (run.parts if run.count else ())
+    ]
+    return replace(run, parts=tuple(parts[::-1] if is_reversed else parts), backwards=is_reversed)
 
 
 def _counting(block: Block, counter: range) -> Block:

@@ -2,31 +2,29 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from dqme._support.checks import warn, whole_number
-from dqme.algebra import Observables, ScalarLike, StateLike, SymbolValues
-from dqme.backends.circuits.postselected import grover
+from dqme.algebra import ScalarLike, StateLike, SymbolValues
+from dqme.backends.circuits.postselected.amplitudes import SHOTS_AT_UNIT_ERROR, AmplitudeProgram
 from dqme.backends.circuits.postselected.initial import InitialState, initial_state
 from dqme.backends.circuits.postselected.projection import Projection
-from dqme.backends.circuits.postselected.readout import RatioReadout, read_amplitudes
-from dqme.backends.circuits.program import Program, checked_steps, require_program
+from dqme.backends.circuits.program import checked_steps, require_program
 from dqme.backends.circuits.resources import SuccessProbability
-from dqme.backends.circuits.running.noise import Noise
-from dqme.backends.circuits.schedule import Block, Schedule, named_blocks
+from dqme.backends.circuits.schedule import Schedule, named_blocks
 from dqme.backends.circuits.step import Step
-from dqme.backends.common.result import Result
 from dqme.compile import Encoded
 
-_AFFORDABLE_SECONDS = 10
-# Three circuits, and the variance (1 + r²)/4 + r² of the readout at its worst, r = ±1.
-_SHOTS_AT_UNIT_ERROR = 3 * 1.5
+_AFFORDABLE_SECONDS = 10  # for a simulation that was not asked for
+# Aer's matrix product states drop singular values below 1e-8, whatever its options. Each step was
+# seen to lose about this much, divided by the amplitude that it keeps.
+_MPS_ERROR_PER_STEP = 1e-10
+_MPS_ERROR_TO_WARN_OF = 1e-4
 
 
 class StepMethod(ABC):
@@ -57,28 +55,22 @@ class StepMethod(ABC):
         self, encoded: Encoded, rho0: StateLike, *, dt: float, steps: int
     ) -> "PostSelectedProgram":
         """Return the program that takes `rho0` through `steps` steps of length `dt`."""
-        if not isinstance(encoded, Encoded):
-            raise TypeError(
-                f"`encoded` must be the result of `encode`, but is of type {type(encoded).__name__}"
-            )
+        require_encoded(encoded)
         dt, steps = checked_steps(dt, steps)
-        for fault in encoded.equation.faults(span=(0, dt * steps)):
-            warn(fault)
+        warn_of_faults(encoded, dt * steps)
         return _program(self, encoded, initial_state(encoded, rho0), dt, steps)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PostSelectedProgram(Program):
-    """A program that leaves |ρ̃(t)⟩/‖ρ̃(t)‖ on its data qubits if every ancilla reads 0.
+class PostSelectedProgram(AmplitudeProgram):
+    """A program that repeats one step, and measures its ancillas within each.
 
     Attributes:
-        encoded: The encoding that the circuit acts on. `dilated_trotter` rescales its dissipatons.
         step_method: What made the step, and makes it again at another length.
         start: The initial state.
         simulated_log10: log₁₀ of the success probability without amplification, if known.
     """
 
-    encoded: Encoded
     step_method: StepMethod
     start: InitialState
     simulated_log10: float | None = None
@@ -102,44 +94,22 @@ class PostSelectedProgram(Program):
             raise ValueError("a post-selected `Step` must have no `opening` and no `closing`")
         return Schedule(named_blocks("step", step.blocks, step.num_ancillas), self.steps, step)
 
-    def schedule(self, steps: int) -> Schedule:
-        """Return the first `steps` steps, within the amplification if there is one."""
-        evolution = replace(self.evolution, count=steps)
-        if self.rounds is None:
-            return Schedule((Block("prepare", self.preparation), evolution))
-        return grover.amplified(self.preparation, evolution, self.rounds)
+    def _evolution(self, steps: int) -> Schedule:
+        return replace(self.evolution, count=steps)
 
-    def readout(self, observables: Observables, *, times: ArrayLike | None = None) -> RatioReadout:
-        """Return the circuits that measure `observables` as ratios of amplitudes."""
-        return RatioReadout(self.runs(times), self.encoded, observables, self.dt)
+    def _states(self, stops: Sequence[int], method: str | None) -> Iterator[tuple[Any, float]]:
+        return self._projection(stops[-1]).states(stops, method)
 
-    def exact(
-        self,
-        observables: Observables,
-        stops: Sequence[int],
-        method: str | None,
-        noise: Noise | None,
-    ) -> Result:
-        """Return the result with every ancilla projected on 0."""
-        if noise:
-            raise ValueError(f"`shots` must be given with a `noise_model` for {self.method}")
-        states = self._projection(stops[-1]).states(stops, method)
-        fields = read_amplitudes(self.encoded, observables, self.dt * np.array(stops), states)
-        return self.result(stops, **fields)
-
-    def result(self, stops: Sequence[int], **fields: Any) -> Result:
-        """Return a `Result` that also names the cutoff."""
-        return super().result(stops, n_max=self.encoded.n_max, **fields)
-
-    def odds(self, steps: int) -> SuccessProbability:
-        """Return the success probability: simulated, or else estimated with ‖ρ̃(t)‖ = ‖ρ̃(0)‖."""
+    def _unamplified_success(self, steps: int) -> SuccessProbability:
+        """Return it as simulated, or else as estimated with ‖ρ̃(t)‖ = ‖ρ̃(0)‖."""
         log10_scale = 2 * steps * self.time_step.log_scale / math.log(10)
-        plain = min(0.0, log10_scale) if self.simulated_log10 is None else self.simulated_log10
-        success = grover.amplified_log10(plain, self.rounds or 0)
-        # The amplitude of the reference outcome is the trace, which is conserved.
-        signal = log10_scale + self.start.log_overlap / math.log(10) + success - plain
+        simulated = self.simulated_log10
         return SuccessProbability(
-            success, self.simulated_log10 is not None, signal, _SHOTS_AT_UNIT_ERROR
+            log10_success=min(0.0, log10_scale) if simulated is None else simulated,
+            is_simulated=simulated is not None,
+            # The amplitude of the reference outcome is the trace, which is conserved.
+            log10_signal=log10_scale + self.start.log_overlap / math.log(10),
+            shots=SHOTS_AT_UNIT_ERROR,
         )
 
     def with_odds(self, simulate: bool | None) -> Self:
@@ -158,9 +128,8 @@ class PostSelectedProgram(Program):
 
     def warn_if_unreliable(self, method: str | None) -> None:
         """Warn of a step that is too long, or too faint for a matrix product state."""
-        # Aer drops singular values below 1e-8 whatever its options, and an LCU step keeps only ε.
-        drift = 1e-10 * self.steps / (self.epsilon or 1)
-        if method == "matrix_product_state" and drift > 1e-4:
+        drift = _MPS_ERROR_PER_STEP * self.steps / (self.epsilon or 1)
+        if method == "matrix_product_state" and drift > _MPS_ERROR_TO_WARN_OF:
             warn(
                 f"a matrix product state may be off by {drift:.0e} over this run: "
                 "use fewer steps, a larger `epsilon`, or `dilated_trotter`",
@@ -169,7 +138,21 @@ class PostSelectedProgram(Program):
 
     def _projection(self, steps: int) -> Projection:
         step = self.evolution.parts if self.rounds is None else ()
-        return Projection(self.schedule(steps), self.preparation, step)
+        return Projection(self.schedule(steps), self.preparation, step, len(step))
+
+
+def require_encoded(encoded: Encoded) -> None:
+    """Refuse anything but an encoded equation."""
+    if not isinstance(encoded, Encoded):
+        raise TypeError(
+            f"`encoded` must be the result of `encode`, but is of type {type(encoded).__name__}"
+        )
+
+
+def warn_of_faults(encoded: Encoded, duration: float) -> None:
+    """Warn of each conservation law that the equation breaks during a run."""
+    for fault in encoded.equation.faults(span=(0, duration)):
+        warn(fault)
 
 
 def _program(

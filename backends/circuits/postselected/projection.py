@@ -21,29 +21,40 @@ _PROJECTOR = Instruction("diagonal", 1, 0, [1 + 0j, 0j])
 _PROJECTIONS_PER_JOB = 16
 _GATES_PER_JOB = 20_000
 _LARGEST_UNITARY = 11  # qubits
+_HOPELESS_QUBITS = 200  # more would overflow a float
+# Rough costs on one core, which only choose a method and tell seconds from hours.
+_GATES_PER_MATRIX_PRODUCT = 1 / 4
 _SECONDS_PER_GATE = 25e-6
 _SECONDS_PER_AMPLITUDE = 1e-9
 
 
 @dataclass(frozen=True)
 class Projection:
-    """A `run` with exact post-selection: its `preparation`, and then repetitions of `step`.
+    """A `run` with exact post-selection: its `preparation`, and then its steps.
 
-    `step` is empty for an amplified run, which can be read at its end only.
+    Attributes:
+        run: All the gates.
+        preparation: Those that make the initial state.
+        step: The blocks of the step, if the run repeats one.
+        blocks_per_step: How many blocks a step has, or 0 if the run is read at its end only.
     """
 
     run: Schedule
     preparation: QuantumCircuit
-    step: tuple[Any, ...]
+    step: tuple[Any, ...] = ()
+    blocks_per_step: int = 0
 
     def seconds(self) -> dict[str, float]:
         """Return the methods that hold the whole state, each with a rough time."""
         census = self.run.census()
-        size = 2.0 ** min(self.run.num_qubits, 200)
+        size = 2.0 ** min(self.run.num_qubits, _HOPELESS_QUBITS)
         gates = self.run.count_ops().total()
         seconds = {"statevector": gates * (_SECONDS_PER_GATE + size * _SECONDS_PER_AMPLITUDE)}
         if self.step and not self.run.drives and self.run.num_qubits <= _LARGEST_UNITARY:
-            passes = sum(len(block.circuit) for block in census) + census.total() / 4
+            passes = (
+                sum(len(block.circuit) for block in census)
+                + census.total() * _GATES_PER_MATRIX_PRODUCT
+            )
             seconds["unitary"] = passes * (_SECONDS_PER_GATE + size**2 * _SECONDS_PER_AMPLITUDE)
         return seconds
 
@@ -65,7 +76,7 @@ class Projection:
         require_fit(self.run.num_qubits, method)
         if method == "unitary":
             return _by_matrix(self.preparation, self.step, stops)
-        return _by_gates(self.run, len(self.step), stops, method)
+        return _by_gates(self.run, self.blocks_per_step, stops, method)
 
 
 def amplitudes(state: Any, indices: Sequence[int]) -> NDArray[np.complex128]:
@@ -103,7 +114,7 @@ def _by_gates(
                 projections += 1
             if done in ends or projections >= _PROJECTIONS_PER_JOB or len(job) >= _GATES_PER_JOB:
                 state, log10_probability, job = _run(job, projections, method)
-                log10_success = log10_success + log10_probability
+                log10_success += log10_probability
                 projections = 0
                 if done in ends:
                     yield state, log10_success
@@ -152,7 +163,7 @@ def _by_matrix(
                 state = corners[block] @ state
                 norm = np.linalg.norm(state)
                 state = state / norm
-                log10_success = log10_success + 2 * math.log10(norm)
+                log10_success += 2 * math.log10(norm)
             if done in wanted:
                 yield state, log10_success
             advance(1)

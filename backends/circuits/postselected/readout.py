@@ -48,12 +48,13 @@ class _Estimator(NamedTuple):
 class RatioReadout(Readout):
     """A time takes a reference circuit, two more for a Hermitian observable, four for another."""
 
-    def __init__(self, runs: Runs, encoded: Encoded, observables: Observables, dt: float) -> None:
+    def __init__(
+        self, runs: Runs, encoded: Encoded, observables: Observables, times: NDArray[np.float64]
+    ) -> None:
         self._encoded = encoded
         self._observables = resolve_observables(encoded.equation, observables)
         trace = encoded.readout(1)
         self._states = [dict.fromkeys(trace, 1 + 0j)]
-        times = dt * np.array(runs.stops)
         self._estimators = {}
         for name, observable in self._observables.items():
             parts = _parts(encoded, observable, times)

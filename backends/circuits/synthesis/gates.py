@@ -20,11 +20,12 @@ from dqme.backends.circuits.synthesis.operations import (
     simplified,
 )
 from dqme.backends.circuits.synthesis.phases import clifford_phase
-from dqme.compile.qubits.words import X, Y, Z
+from dqme.compile.qubits.words import X, Y, Z, letter_at, qubits_in
 
 _CLIFFORDS: dict[str, Axes] = {"h": (0, Z, X, -Y), "s": (0, Y, Z, -X), "sdg": (0, -Y, Z, X)}
 _TO_CONTROL = {X: ("h",), Y: ("sdg", "h"), Z: ()}
 _TO_TARGET = {X: (), Y: ("sdg",), Z: ("h",)}
+_FROM_TARGET = {X: (), Y: ("s",), Z: ("h",)}
 _ROTATIONS = {X: "rx", Y: "ry", Z: "rz"}
 
 
@@ -66,6 +67,20 @@ def with_resets(operations: Iterable[Operation], num_qubits: int) -> QuantumCirc
         else:
             circuit.compose(*blocks_of(run, num_qubits), inplace=True)
     return circuit
+
+
+def append_word(circuit: QuantumCircuit, word: int, control: int | None = None) -> None:
+    """Apply a Pauli word itself, phase included, where the `control` is 1 if there is one."""
+    for qubit in qubits_in(word):
+        letter = letter_at(word, qubit)
+        for name in _TO_TARGET[letter]:
+            getattr(circuit, name)(qubit)
+        if control is None:
+            circuit.x(qubit)
+        else:
+            circuit.cx(control, qubit)
+        for name in _FROM_TARGET[letter]:
+            getattr(circuit, name)(qubit)
 
 
 class _Speller:

@@ -5,6 +5,7 @@ so that one circuit serves a matrix that changes with time.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,14 +22,20 @@ _Complex = NDArray[np.complex128]
 _Real = NDArray[np.float64]
 
 
-def walsh_angles(turns: _Real) -> _Real:
-    """The angles for a `multiplexor` that turns by `turns[k]` where its controls read k."""
-    spectrum = turns.reshape((2,) * (len(turns).bit_length() - 1))
-    for axis in range(spectrum.ndim):  # the Walsh-Hadamard transform
+def walsh_transform(values: NDArray[Any]) -> NDArray[Any]:
+    """For each mask z, the mean over i of `values[i]` times the parity ±1 of the bits i & z."""
+    spectrum = values.reshape((2,) * (len(values).bit_length() - 1))
+    for axis in range(spectrum.ndim):
         even, odd = np.split(spectrum, 2, axis)
         spectrum = np.concatenate([even + odd, even - odd], axis) / 2
+    return spectrum.ravel()
+
+
+def walsh_angles(turns: _Real) -> _Real:
+    """The angles for a `multiplexor` that turns by `turns[k]` where its controls read k."""
     steps = np.arange(len(turns))
-    return np.asarray(spectrum.ravel()[steps ^ steps >> 1])
+    gray_code = steps ^ steps >> 1
+    return np.asarray(walsh_transform(turns)[gray_code])
 
 
 def unitary_angles(unitaries: _Complex) -> _Real:
