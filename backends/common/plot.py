@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
 from numpy.typing import NDArray
@@ -29,7 +30,11 @@ def plot_series(
             style = {"linestyle": "none", "marker": "o", "markersize": 4}
         if earlier:
             style |= {"color": earlier[0].get_color(), "linewidth": 2.5}
-        label = _label(f"{name} ({method})" if method else name)
+        remarks = [method] if method else []
+        if errors is not None and not np.isfinite(errors).all():
+            remarks.append("error unknown")
+            errors = np.where(np.isfinite(errors), errors, np.nan)
+        label = _label(f"{name} ({', '.join(remarks)})" if remarks else name)
         (line,) = ax.plot(times, values, label=label, gid=_TAG + name, **style)
         colour = line.get_color()
         if errors is not None and sampled:

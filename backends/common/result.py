@@ -2,7 +2,9 @@
 
 import csv
 import io
+import sys
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -33,7 +35,7 @@ class SolverDetails:
         settings: The truncation, method and `rtol` of the run, as keyword arguments.
         equation: The equation that was solved, with its baths as they were fitted.
         unknowns: How many numbers the state held.
-        reached: The sizes to which a tensor train has grown: its `rank` and `n_max`.
+        reached: The sizes to which an MPS has grown: its bond dimension `rank`, and `n_max`.
         auxiliaries: The operators of the hierarchy that were asked for, shaped like `states`.
         final_state: The whole hierarchy at the last time, if it was kept.
     """
@@ -91,7 +93,8 @@ class Result:
             computed, as in a sampled run.
         errors: Standard errors of a sampled run, or estimated errors of a converged or
             extrapolated one. For a complex observable the real and imaginary parts of an entry
-            may be the errors of the real and imaginary parts of the value.
+            may be the errors of the real and imaginary parts of the value. An error that could
+            not be estimated is infinite.
         method: What produced the result.
         note: Advice on reading the result.
         solver: The `SolverDetails`, if a classical solver produced it.
@@ -162,7 +165,7 @@ class Result:
 
     @property
     def depth(self) -> int | None:
-        """The most dissipatons in any node. A depth for each of them is in `settings`."""
+        """The highest tier of the hierarchy. A depth for each dissipaton is in `settings`."""
         return largest(self.settings.get("depth"))
 
     def _check_shapes(self) -> None:
@@ -184,10 +187,10 @@ class Result:
         limits = {"n_max": self.n_max, **self.settings, "method": None, "rtol": None}
         lines = [f"Result({', '.join(filter(None, [self.method, span, *in_brief(limits)]))})"]
         for name, values in self.expect.items():
-            error = f" ± {abs(self.errors[name][-1]):.2g}" if name in self.errors else ""
+            error = _plus_or_minus(self.errors[name][-1]) if name in self.errors else ""
             lines.append(f"{name}({last:.6g}) = {values[-1]:.6g}{error}")
         if self.solver and "rank" in self.solver.reached:
-            lines.append(f"largest rank {self.solver.reached['rank']}")
+            lines.append(f"largest bond dimension {self.solver.reached['rank']}")
         if self.log10_success is not None:
             lines.append(f"success probability {power_of_ten(self.log10_success)}")
         if self.shots is not None and self.accepted_shots is not None:
@@ -231,7 +234,8 @@ class Result:
         """Write the times, values and errors at full precision, one row for each time.
 
         A complex observable takes the columns `Re name` and `Im name`, and errors `name error`.
-        A name that a spreadsheet would take for a formula gets an apostrophe before it.
+        A name that a spreadsheet would take for a formula gets an apostrophe before it, and
+        a name that is taken gets a number, as in `t (2)`.
 
         Raises:
             ValueError: If no file can be written at `path`.
@@ -241,10 +245,11 @@ class Result:
             columns.append((label, values))
             if errors is not None:
                 columns.append((f"{label} error", errors))
+        labels = _distinct([_spreadsheet_text(label) for label, _ in columns])
         text = io.StringIO()
         # With "\r\n", its default, the writer quotes both kinds of line break inside a name.
         writer = csv.writer(text)
-        writer.writerow(_spreadsheet_text(label) for label, _ in columns)
+        writer.writerow(labels)
         writer.writerows(np.column_stack([values for _, values in columns]).tolist())
         with atomic_write(path) as file:
             file.write(text.getvalue().encode())
@@ -297,7 +302,21 @@ def _amended(kind: type[_Details], details: _Details | None, **given: Any) -> _D
 
 def power_of_ten(exponent: float) -> str:
     """Return 10**`exponent` as text, also beyond the range of a float."""
-    return f"{10**exponent:.3g}" if abs(exponent) < 15 else f"10^{exponent:.1f}"
+    return f"{10**exponent:.3g}" if abs(exponent) < sys.float_info.dig else f"10^{exponent:.1f}"
+
+
+def _plus_or_minus(error: complex) -> str:
+    return f" ± {abs(error):.2g}" if np.isfinite(error) else " ± unknown"
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """Return `labels` with a number after each one that repeats an earlier one."""
+    taken: list[str] = []
+    for label in labels:
+        numbered = (f"{label} ({number})" for number in count(2))
+        free = (name for name in numbered if name not in taken and name not in labels)
+        taken.append(next(free) if label in taken else label)
+    return taken
 
 
 def _spreadsheet_text(name: str) -> str:

@@ -11,6 +11,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+_MOST_NAMES = 12  # in a message
+
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the line of the user's code that called the package."""
@@ -22,7 +24,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def listed(things: Iterable[object]) -> str:
     """Return the sorted names of `things` for a message, abridged if they are many."""
     names = sorted(map(str, things))
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    rest = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def whole_number(value: Any, name: str, minimum: int) -> int:

@@ -1,34 +1,15 @@
-"""Compiling kernels with Numba, and keeping their machine code between processes.
+"""Compiling kernels with Numba."""
 
-Numba's own cache looks only at the file of the kernel, so it outlives a change in what the kernel
-calls. It also writes into the installed package, where pip leaves it behind. Here machine code is
-filed in the user's cache folder, under a digest of all that went into it.
-"""
-
-import dis
-import hashlib
 import inspect
-import os
-import pickle
-import re
-import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding
 import numba
 import numpy as np
-from numba.core.caching import CompileResultCacheImpl, NullCache
-from numba.core.registry import CPUDispatcher
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 from numba.extending import lower_builtin, type_callable
-from numba.misc.appdirs import user_cache_dir
 from numpy.typing import NDArray
+
+from dqme._support.kernel_cache import keep_machine_code
 
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -41,15 +22,13 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_EXTERNAL = r'(?m)^declare [^@]*@"?(?!llvm\.)([\w.]+)|^@"?([\w.]+)"? = external'
-_SHELF_LIFE = 30 * 86400  # seconds for which other versions of a kernel are kept
 _addresses: dict[Any, int] = {}
 _plain_tasks: dict[int, Callable[..., None]] = {}
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call, and keep the code on disk if there is a place."""
-    return _compiled(_Kernel, function)
+    return _compiled(function, is_kept=True)
 
 
 def lean_kernel(function: _Function) -> _Function:
@@ -57,23 +36,31 @@ def lean_kernel(function: _Function) -> _Function:
 
     Its own sums keep their order, so that (t + h) − t is the step that was really taken.
     """
-    return _compiled(_Kernel, function, _nrt=False, fastmath={"contract", "nsz"})
+    return _compiled(function, is_kept=True, _nrt=False, fastmath={"contract", "nsz"})
 
 
 def subroutine(function: _Function) -> _Function:
     """Compile `function` for kernels alone. It allocates nothing, so it counts no references."""
-    return _compiled(_Subroutine, function, no_cpython_wrapper=True, _nrt=False)
+    return _compiled(function, is_kept=False, no_cpython_wrapper=True, _nrt=False)
 
 
 def inline(function: _Function) -> _Function:
     """Compile a subroutine into its caller, as a call would copy every table's description."""
-    return _compiled(_Subroutine, function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    return _compiled(function, is_kept=False, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
-def _compiled(kind: type, function: _Function, **options: Any) -> _Function:
+def _compiled(function: _Function, *, is_kept: bool, **options: Any) -> _Function:
     if numba.config.DISABLE_JIT:
         return function
-    return cast(_Function, kind(function, targetoptions=_OPTIONS | options))
+    compiled: Any = numba.jit(**(_OPTIONS | options))(function)
+    # Compile once for all constant arguments, where Numba would for each of their values.
+    if template := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda kinds, *rest: template(
+            [numba.types.unliteral(kind) for kind in kinds], *rest
+        )
+    if is_kept:
+        keep_machine_code(compiled)
+    return cast(_Function, compiled)
 
 
 def instruction(result: Any, emit: Callable[..., Any]) -> Callable[[_Function], _Function]:
@@ -99,7 +86,7 @@ def task(function: _Function) -> _Function:
     Numba optimises a subroutine anew within each caller, and each caller's caller. A task is
     compiled once, and only if its address is asked for.
     """
-    return _compiled(_Kernel, function, _nrt=False, no_cpython_wrapper=True)
+    return _compiled(function, is_kept=True, _nrt=False, no_cpython_wrapper=True)
 
 
 def by_address(function: _Function) -> _Function:
@@ -132,7 +119,7 @@ def address_of(compiled: Any, *arguments: Any) -> int:
 
 def _layout(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.c_contiguous
+        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.f_contiguous
     return (type(value), *map(_layout, value if isinstance(value, tuple) else ()))
 
 
@@ -145,103 +132,3 @@ def _lowered(function: _Function, result: Any, lower: Callable[..., Any]) -> _Fu
     lower_builtin(function, numba.types.VarArg(numba.types.Any))(lower)
     vars(function)["__wrapped__"] = lower  # what the machine code is made from
     return function
-
-
-class _Subroutine(CPUDispatcher):  # type: ignore[misc]
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        """Compile once for all constant arguments, where Numba would for each of their values."""
-        return super().get_call_template([numba.types.unliteral(kind) for kind in args], kws)
-
-
-class _Kernel(_Subroutine):
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        super().__init__(function, **options)
-        self._cache = _MachineCode(self)
-
-
-class _MachineCode(NullCache, CompileResultCacheImpl):  # type: ignore[misc]
-    """The files of one kernel: one for each version of its code, signature and processor."""
-
-    def __init__(self, compiled: _Kernel) -> None:
-        self._kernel = compiled
-
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        settings = numba.config.OPT, numba.config.BOUNDSCHECK, codegen.magic_tuple()
-        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-        package = self._kernel.__module__.partition(".")[0]
-        code = list(_ingredients(self._kernel, package, set()))
-        recipe = repr((settings, versions, code, signature, list(_field_names(signature))))
-        folder = Path(numba.config.CACHE_DIR or user_cache_dir(), "dqme")
-        name = self._kernel.__name__.strip("<>")
-        return folder / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.kernel"
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            stored = self._path(sig, target_context.codegen()).read_bytes()
-        except OSError:
-            return None
-        if hashlib.sha256(stored[32:]).digest() != stored[:32]:
-            return None
-        try:
-            symbols, code = pickle.loads(stored[32:])
-        except (ImportError, AttributeError):  # the class of an argument has moved
-            return None
-        rtsys.initialize(target_context)
-        if not all(map(llvmlite.binding.address_of_symbol, symbols)):
-            target_context.refresh()  # loads all that Numba can compile, which outlasts most runs
-        return self.rebuild(target_context, code)
-
-    def save_overload(self, sig: Any, cres: Any) -> None:
-        if cres.library.has_dynamic_globals:
-            return
-        symbols = ["".join(name) for name in re.findall(_EXTERNAL, cres.library.get_llvm_str())]
-        path = self._path(sig, cres.codegen)
-        code = dumps((symbols, self.reduce(cres)))
-        with suppress(OSError):  # without a place to write, each process compiles for itself
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            draft = path.with_suffix(f".{os.urandom(8).hex()}")
-            draft.write_bytes(hashlib.sha256(code).digest() + code)
-            draft.replace(path)
-            for other in path.parent.glob(f"{path.name.partition('-')[0]}-*"):
-                if other.stat().st_mtime < time.time() - _SHELF_LIFE:
-                    other.unlink()
-
-
-def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[Any]:
-    """Yield the bytecode and the constants of `value`, and of all that it uses from `package`."""
-    for option, setting in sorted(getattr(value, "targetoptions", {}).items()):
-        yield option, sorted(setting) if isinstance(setting, set) else setting
-    value = inspect.unwrap(value)
-    if not isinstance(value, FunctionType):
-        if isinstance(value, np.ndarray):
-            yield value.dtype, value.shape, value.tobytes()
-        else:
-            yield getattr(value, "__name__", value), getattr(value, "_fields", None)
-    elif value.__module__.partition(".")[0] != package or value in seen:
-        yield value.__module__, value.__qualname__
-    else:
-        seen.add(value)
-        codes = [value.__code__]
-        names = list[str]()
-        for code in codes:
-            codes += [item for item in code.co_consts if isinstance(item, CodeType)]
-            names += code.co_names
-            yield value.__module__, value.__qualname__, code.co_code, code.co_names
-            yield [item for item in code.co_consts if not isinstance(item, CodeType)]
-        steps = (step for code in codes for step in dis.get_instructions(code))
-        loaded = (step.argval for step in steps if step.opname == "LOAD_GLOBAL")
-        used = [value.__globals__[name] for name in loaded if name in value.__globals__]
-        for item in used:
-            if isinstance(item, ModuleType) and item.__name__.partition(".")[0] == package:
-                used += [v for k, v in vars(item).items() if k in names and not inspect.ismodule(v)]
-        used += [cell.cell_contents for cell in value.__closure__ or ()]
-        for item in (*used, *(value.__defaults__ or ())):
-            yield from _ingredients(item, package, seen)
-
-
-def _field_names(kinds: Any) -> Iterator[Any]:
-    """Yield the fields of the named tuples among `kinds`, which Numba does not print."""
-    for kind in kinds:
-        if isinstance(kind, numba.types.BaseNamedTuple):
-            yield kind.fields
-            yield from _field_names(kind)

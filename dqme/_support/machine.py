@@ -14,8 +14,6 @@ from pathlib import Path
 
 import psutil
 
-_MEMBERSHIP = Path("/proc/self/cgroup")
-_GROUPS = Path("/sys/fs/cgroup")
 # The files of the limit and of the usage, and the prefix in `memory.stat`, in versions 2 and 1.
 _MEMORY_FILES = (
     ("memory.max", "memory.current", ""),
@@ -26,10 +24,10 @@ _NO_LIMIT = (OSError, ValueError, KeyError)
 _processes: ContextVar[int] = ContextVar("processes", default=1)
 
 
-def available_memory() -> int:
-    """Return the bytes that this process may still allocate."""
+def available_memory(root: str = "/") -> int:
+    """Return the bytes that this process may still allocate, by the files under `root`."""
     free = int(psutil.virtual_memory().available)
-    shared = min([free, *_room_in_groups()]) // _processes.get()
+    shared = min([free, *_room_in_groups(root)]) // _processes.get()
     return max(0, min([shared, *_room_under_ulimits()]))
 
 
@@ -43,28 +41,28 @@ def shared_among(processes: int) -> Iterator[None]:
         _processes.reset(token)
 
 
-def available_cores() -> int:
+def available_cores(root: str = "/") -> int:
     """Return how many threads can run at once, given the affinity and any CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([cores or 1, *(math.ceil(quota) for quota in _cpu_quotas() if quota > 0)])
+    return min([cores or 1, *(math.ceil(quota) for quota in _cpu_quotas(root) if quota > 0)])
 
 
-def _groups(controller: str) -> Iterator[Path]:
+def _groups(controller: str, root: str) -> Iterator[Path]:
     """Yield the folders of the process's control groups and of their ancestors."""
     try:
-        lines = _MEMBERSHIP.read_text().splitlines()
+        lines = Path(root, "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
     for line in lines:
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            root = _GROUPS / (controllers and controller)
+            top = Path(root, "sys/fs/cgroup", controllers and controller)
             inside = Path(group.lstrip("/"))
-            yield from (root / folder for folder in (inside, *inside.parents))
+            yield from (top / folder for folder in (inside, *inside.parents))
 
 
-def _room_in_groups() -> Iterator[int]:
-    for folder in _groups("memory"):
+def _room_in_groups(root: str) -> Iterator[int]:
+    for folder in _groups("memory", root):
         for limit_file, usage_file, prefix in _MEMORY_FILES:
             with suppress(*_NO_LIMIT):
                 limit = int((folder / limit_file).read_text())
@@ -87,8 +85,8 @@ def _room_under_ulimits() -> Iterator[int]:
                 yield limit - size
 
 
-def _cpu_quotas() -> Iterator[float]:
-    for folder in _groups("cpu"):
+def _cpu_quotas(root: str) -> Iterator[float]:
+    for folder in _groups("cpu", root):
         for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(*_NO_LIMIT):
                 quota, period = " ".join((folder / name).read_text() for name in files).split()

@@ -6,6 +6,8 @@ from dqme._support.machine import available_memory
 
 __all__ = ["TooLargeError", "available_memory", "require_memory"]
 
+_SMALL = 2**24  # bytes: to read the limits would take longer than such a job
+
 
 class TooLargeError(ValueError):
     """A job needs more memory than this process may use."""
@@ -13,7 +15,7 @@ class TooLargeError(ValueError):
 
 def require_memory(num_bytes: float, job: str, cure: str) -> None:
     """Raise `TooLargeError`, naming the `job`, its size and the `cure`, unless it fits."""
-    if num_bytes >= 2**24 and num_bytes > (available := available_memory()):
+    if num_bytes >= _SMALL and num_bytes > (available := available_memory()):
         # The 2**n bytes of a large register overflow a float.
         needed = f"{num_bytes / 1e9:.3g}" if num_bytes < 1e300 else _power_of_ten(num_bytes)
         raise TooLargeError(

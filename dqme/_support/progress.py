@@ -11,6 +11,7 @@ from typing import TypeVar
 from dqme._support.ranks import current_ranks
 
 _DELAY_SECONDS = 1.0
+_NOTEBOOK_DELAY_SECONDS = 20.0
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 _Value = TypeVar("_Value")
@@ -89,7 +90,7 @@ def status(description: str) -> Iterator[Callable[[str], object]]:
     from tqdm import tqdm
 
     # A notebook cannot erase the line, so there it waits for a search that is truly long.
-    delay = _DELAY_SECONDS * (1 if sys.stderr.isatty() else 20)
+    delay = _DELAY_SECONDS if sys.stderr.isatty() else _NOTEBOOK_DELAY_SECONDS
     options = {"delay": delay, "leave": False, "mininterval": 0, "miniters": 0}
     with tqdm(bar_format="{desc} [{elapsed}]", **options) as line:
 

@@ -31,13 +31,13 @@ Messages = Sequence[tuple[int, NDArray[Any]]]
 
 _Value = TypeVar("_Value")
 _Arguments = ParamSpec("_Arguments")
-_ROUNDING = 1e-10
-# Seconds.
-_PATIENCE = 2e-4
-_NAP = 2e-5
+_ROUNDING = 1e-10  # by which the numbers of ranks on different processors may differ
+_PATIENCE = 2e-4  # seconds for which a rank polls without a pause
+_NAP = 2e-5  # seconds
 _BANDWIDTH = 1e9  # bytes in a second, at the least
-# What the launchers of MPICH and Intel MPI, of Open MPI, and Slurm's `srun` tell each rank.
-_LAUNCHED = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LONGEST_MESSAGE = 2**30  # entries: Open MPI takes none of 2³¹ or more
+# The number of ranks, as MPICH and Intel MPI, Open MPI, and MPICH with `-pmi-port` state it.
+_COUNTS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
 
 
 class Ranks:
@@ -118,7 +118,7 @@ class _MpiRanks(Ranks):
 
         # A copy, so that the caller's own messages cannot be taken for ours.
         self._mpi = MPI
-        (self._comm, copying) = comm.Idup()
+        self._comm, copying = comm.Idup()
         self._wait(copying)
         self.given = comm
         self.rank = comm.rank
@@ -195,7 +195,7 @@ class _MpiRanks(Ranks):
     def total(self, values: Any) -> Any:
         sums = np.array(values, order="C")
         with self._exchange(f"total {sums.shape} {sums.dtype}") as comm:
-            self._wait(comm.Iallreduce(self._mpi.IN_PLACE, sums.reshape(-1)))
+            self._wait(*(comm.Iallreduce(self._mpi.IN_PLACE, part) for part in pieces(sums)))
         return sums[()]
 
     def collect(self, value: _Value) -> list[_Value]:
@@ -220,9 +220,16 @@ class _MpiRanks(Ranks):
 
     def swap(self, outgoing: Messages, incoming: Messages) -> None:
         with self._exchange("swap") as comm:
-            requests = [comm.Irecv(array, rank) for rank, array in incoming]
-            requests += [comm.Isend(array, rank) for rank, array in outgoing]
+            # Messages between two ranks arrive in the order in which they were sent.
+            requests = [comm.Irecv(p, rank) for rank, array in incoming for p in pieces(array)]
+            requests += [comm.Isend(p, rank) for rank, array in outgoing for p in pieces(array)]
             self._wait(*requests, num_bytes=sum(a.nbytes for _, a in (*incoming, *outgoing)))
+
+
+def pieces(array: NDArray[Any], longest: int = _LONGEST_MESSAGE) -> list[NDArray[Any]]:
+    """Return flat views of a contiguous `array`, each short enough for one message."""
+    flat = array.reshape(-1, order="A")
+    return [flat[start : start + longest] for start in range(0, len(flat), longest)]
 
 
 def messages(array: NDArray[Any], counts: NDArray[Any]) -> Messages:
@@ -294,17 +301,39 @@ def launched_world() -> Communicator:
         ImportError: If it has, and mpi4py is missing.
         ValueError: If the launcher belongs to another MPI library, so that each rank is alone.
     """
-    counts = (os.environ.get(name, "") for name in _LAUNCHED)
-    launched = next((int(count) for count in counts if count.isdecimal()), 1)
+    launched = _launched_ranks()
     if launched == 1:
         return None
     try:
         from mpi4py import MPI
     except ImportError as error:
+        if launched is None:
+            return None
         raise ImportError("several ranks need mpi4py: pip install 'dqme[mpi]'") from error
-    if MPI.COMM_WORLD.size == 1:
-        raise ValueError(
-            f"{launched} ranks were launched, but each finds itself alone: use the `mpiexec` of "
-            "the MPI library that mpi4py loads"
-        )
-    return MPI.COMM_WORLD
+    if MPI.COMM_WORLD.size > 1:
+        return MPI.COMM_WORLD
+    if launched is None:
+        return None
+    raise ValueError(
+        f"{launched} ranks were launched, but each finds itself alone: use the `mpiexec` of "
+        "the MPI library that mpi4py loads"
+    )
+
+
+def _launched_ranks() -> int | None:
+    """Return how many ranks the environment shows at the least, or `None` if only MPI can tell."""
+
+    def count(name: str) -> int:
+        text = os.environ.get(name, "")
+        return int(text) if text.isdecimal() else 0
+
+    # The shell of `srun --pty` is one process with the variables of all tasks, and MPI would wait
+    # for the others. A launcher that is called from it gives its ranks no terminal to read.
+    if "SLURM_PTY_PORT" in os.environ and os.isatty(0):
+        return 1
+    if stated := next(filter(None, map(count, _COUNTS)), 0):
+        is_per_host = "PMI_PORT" in os.environ and "PMI_SIZE" not in os.environ
+        return None if stated == 1 and is_per_host else stated
+    if (tasks := count("SLURM_STEP_NUM_TASKS")) > 1:  # these need not be ranks of MPI
+        return tasks if "PMIX_RANK" in os.environ else None
+    return None if "PMI_PORT" in os.environ else 1

@@ -6,12 +6,15 @@ A pickle will not do: its bytes depend on hash seeds, line numbers and a noteboo
 import copyreg
 import dis
 import hashlib
+import importlib.util
 import re
 import site
 import sys
 import sysconfig
+import threading
 from collections.abc import Callable, Iterator, MappingView
-from functools import cache, cached_property
+from contextlib import suppress
+from functools import cache, cached_property, partial
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any, NamedTuple
 
@@ -38,11 +41,29 @@ def fingerprint(value: Any, rewrite: Callable[[Any], Any] = lambda part: part) -
     return _Walk(rewrite).digest(value)
 
 
+class Identity(NamedTuple):
+    """A `digest`, and the `opaque` types in it, whose values could not be looked into."""
+
+    digest: str
+    opaque: list[type]
+
+
+def identity(value: Any) -> Identity:
+    """Return the `fingerprint` with what that leaves out to stay as release 0.2 stored it.
+
+    That is the user's modules which a function imports in its body, the attributes of a function,
+    and the parameters of an object that wraps one.
+    """
+    walk = _ThoroughWalk(lambda part: part)
+    return Identity(walk.digest(value), walk.opaque)
+
+
 class _Walk:
     def __init__(self, rewrite: Callable[[Any], Any]) -> None:
         self._rewrite = rewrite
         self._digests: dict[int, tuple[str, Any]] = {}  # holds the value, so its id is not reused
         self._bath_numbers: dict[str, int] = {}
+        self.opaque: list[type] = []
 
     def digest(self, value: Any) -> str:
         if id(value) not in self._digests:
@@ -65,7 +86,7 @@ class _Walk:
         if type(value) in (tuple, list) or isinstance(value, MappingView):
             return list(value)
         if type(value) in (dict, MappingProxyType):
-            return list(value.items())
+            return [item for item in value.items() if not _is_written_late(item)]
         if isinstance(value, set | frozenset):
             return sorted(map(self.digest, value))
         if type(value) is np.ndarray and not value.dtype.hasobject:
@@ -81,7 +102,7 @@ class _Walk:
             if _is_library(value.__module__):
                 return _full_name(value)
             members = [m for m in vars(value).items() if m[0] not in _BOOKKEEPING]
-            return [value.__bases__, *members]
+            return [value.__bases__, *(m for m in members if not _is_written_late(m))]
         if isinstance(value, property):
             return [value.fget]
         if isinstance(value, cached_property):
@@ -90,15 +111,44 @@ class _Walk:
         wrapped = getattr(value, "__wrapped__", None) if callable(value) else None
         if isinstance(function := wrapped or getattr(value, "__func__", None), FunctionType):
             return [function, getattr(value, "__self__", None)]
-        return _object_parts(value)
+        if (parts := _object_parts(value)) is None and not isinstance(value, _LOCKS):
+            self.opaque.append(type(value))
+        return parts or [type(value)]
 
     def _bath_number(self, match: re.Match[str]) -> str:
         """Baths name their dissipatons at random, so number them as they appear."""
         return f"{STAND_IN}{self._bath_numbers.setdefault(match[0], len(self._bath_numbers))}"
 
 
-# What Python writes into a class by itself, some of it only once an instance is pickled.
-_BOOKKEEPING = {"__slotnames__", "__firstlineno__", "__doc__", "__module__", "_abc_impl"}
+class _ThoroughWalk(_Walk):
+    def _content(self, value: Any) -> bytes | list[Any]:
+        content = super()._content(value)
+        if isinstance(content, bytes) or isinstance(value, type) or not callable(value):
+            return content
+        if isinstance(value, FunctionType):
+            return [*content, *_further_parts(value)]
+        is_own = isinstance(value, partial) or not _is_library(type(value).__module__)
+        if is_own and hasattr(value, "__wrapped__"):
+            return [*content, _object_parts(value)]
+        return content
+
+
+# What Python writes into a class by itself.
+_BOOKKEEPING = {"__firstlineno__", "__doc__", "__module__", "_abc_impl"}
+_LOCKS = type(threading.Lock()), type(threading.RLock())
+
+
+def _is_written_late(member: tuple[Any, Any]) -> bool:
+    """Whether Python adds this to a class once its annotations are read or an instance is pickled.
+
+    Since Python 3.14 the members of a class are also reached as a plain dict, from the closure of
+    the function that makes its annotations.
+    """
+    name, value = member
+    if not isinstance(name, str):
+        return False
+    is_blank = name == "__annotations__" and not value
+    return is_blank or name in ("__annotations_cache__", "__slotnames__")
 
 
 def _full_name(code: type | FunctionType) -> list[Any]:
@@ -122,14 +172,47 @@ def _function_parts(function: FunctionType) -> list[Any]:
     instructions = list(_instructions(function.__code__))
     names = {i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     read = [function.__globals__.get(name) for name in sorted(names)]
-    attributes = sorted({i.argval for i in instructions if i.opcode in dis.hasname})
     modules = [value for value in (*read, *closure) if isinstance(value, ModuleType)]
+    read += _members(modules, instructions)
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, closure, read]
+
+
+def _members(modules: list[ModuleType], instructions: list[dis.Instruction]) -> list[Any]:
+    """Return what the `instructions` may read from those `modules` that are the user's."""
+    names = sorted({i.argval for i in instructions if i.opcode in dis.hasname})
+    found = []
     for module in modules:  # grows, to follow `package.module.name`
         if not _is_library(module.__name__):
-            members = [vars(module)[name] for name in attributes if name in vars(module)]
+            members = [vars(module)[name] for name in names if name in vars(module)]
             modules += [m for m in members if isinstance(m, ModuleType) and m not in modules]
-            read += members
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, closure, read]
+            found += members
+    return found
+
+
+def _further_parts(function: FunctionType) -> list[Any]:
+    """Return what a user's function reads from its own attributes and from its own imports."""
+    if _is_library(function.__globals__.get("__name__")):
+        return []
+    instructions = list(_instructions(function.__code__))
+    loaded = {i.argval for i in instructions if i.opname == "LOAD_ATTR"}
+    stored = {i.argval for i in instructions if i.opname == "STORE_ATTR"}  # such as a counter
+    attributes = [item for item in sorted(vars(function).items()) if item[0] in loaded - stored]
+    return [*attributes, *_members(list(_imported(function, instructions)), instructions)]
+
+
+def _imported(function: FunctionType, instructions: list[dis.Instruction]) -> Iterator[ModuleType]:
+    """Yield the user's modules that a function imports. No library is loaded for this."""
+    steps = [i for i in instructions if i.opname != "EXTENDED_ARG"]
+    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname != "IMPORT_NAME":
+            continue
+        with suppress(Exception):  # it may exist only where the points run, and fails there if not
+            package = function.__globals__.get("__package__")
+            name = importlib.util.resolve_name("." * level.argval + step.argval, package)
+            spec = importlib.util.find_spec(top := name.partition(".")[0])
+            places = [spec.origin or "", *(spec.submodule_search_locations or ())] if spec else []
+            if not _is_library(top) and not any(p.startswith(_library_folders()) for p in places):
+                yield __import__(name, fromlist=members.argval)
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
@@ -139,14 +222,14 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-def _object_parts(value: Any) -> list[Any]:
+def _object_parts(value: Any) -> list[Any] | None:
     """Return what pickling would keep of `value`, without the properties it has cached."""
     kind = type(value)
     try:
         reducer = copyreg.dispatch_table.get(kind)
         reduced = reducer(value) if reducer else value.__reduce_ex__(4)
     except Exception:  # a lock or an open file has no value to compare
-        return [kind]
+        return None
     if isinstance(reduced, str):
         return [kind, reduced]
     parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]

@@ -21,6 +21,7 @@ from dqme.sweeps.point import PointOutcome
 from dqme.sweeps.store import Store
 
 _BYTES_PER_POINT = 4000  # mostly its future
+_MOST_LABELS = 3  # of points in a warning
 _FIGURE = re.compile(r"[-+]?\d[\d.e+-]*")
 
 
@@ -156,7 +157,8 @@ def _subclasses(parent: type[Warning]) -> Iterator[type[Warning]]:
 
 
 def _abridged(labels: list[str]) -> str:
-    return "; ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")
+    rest = len(labels) - _MOST_LABELS
+    return "; ".join(labels[:_MOST_LABELS]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def _gathered(outcomes: list[tuple[str, PointOutcome]], shape: tuple[int, ...]) -> Any:

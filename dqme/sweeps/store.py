@@ -10,13 +10,13 @@ from typing import Any
 from dqme._support.archive import read_archive, write_archive
 from dqme._support.checks import warn
 from dqme._support.files import PathLike
-from dqme.sweeps.fingerprint import fingerprint
+from dqme.sweeps.fingerprint import fingerprint, identity
 from dqme.sweeps.first_release import FirstRelease
 from dqme.sweeps.point import PointOutcome
 
-# Version 1 has the digests of `FirstRelease`.
 _FORMAT = "dqme.SweepPoint"
-_VERSION = 2
+_VERSION = 3  # 1 has the digests of `FirstRelease`, 2 those of `fingerprint`, 3 those of `identity`
+_NAME_LENGTH = 32  # hexadecimal digits
 _OLD_FIT = "whose fit of a bath without `terms` could be far off at the frequencies of the system"
 _UNCHECKED = (
     "and the function reads an object whose form has changed since, so it cannot be checked "
@@ -37,19 +37,30 @@ class Store:
             ) from None
         if not os.access(self._folder, os.W_OK):
             raise ValueError(f"cannot write to {path}: permission denied")
-        self._function = fingerprint(function)
+        self._digests = {2: fingerprint(function), _VERSION: identity(function).digest}
         self._first = FirstRelease(function)
         self._check_function = check_function
         self._warned: set[str] = set()
 
     def file(self, point: dict[str, Any]) -> Path:
-        """Return the file of `point`."""
+        """Return the file of `point`.
+
+        Raises:
+            ValueError: If it could not be told from another point.
+        """
         values = sorted(point.items())
-        file = self._folder / f"{fingerprint(values)[:32]}.npz"
+        digest, opaque = identity(values)
+        if opaque:
+            raise ValueError(
+                f"with a `path`, the values in `grid` must be told apart, but {point!r:.80} holds "
+                f"a `{opaque[0].__name__}`, which cannot be looked into: sweep over a name or a "
+                "number, and make the object in `function`"
+            )
+        file = self._folder / f"{digest[:_NAME_LENGTH]}.npz"
         if not file.exists() and self._has_version_1:
             first = FirstRelease(values)
             for digest in first.digests:
-                if (older := file.with_stem(digest[:32])).exists():
+                if (older := file.with_stem(digest[:_NAME_LENGTH])).exists():
                     self._warn_of(first)
                     return older
         return file
@@ -57,7 +68,7 @@ class Store:
     def save(self, file: Path, label: str, outcome: PointOutcome) -> None:
         """Write a finished point."""
         header = {
-            "function": self._function,
+            "function": self._digests[_VERSION],
             "point": label,
             "names": list(outcome.arrays),
             "warnings": outcome.warned,
@@ -70,10 +81,11 @@ class Store:
         with read_archive(file, _FORMAT, _VERSION) as (header, archive):
             function = header["function"]
             is_old = header["version"] == 1
+            expected = [] if is_old else [self._digests[header["version"]]]
             arrays = {name: archive[f"value_{i}"] for i, name in enumerate(header["names"])}
             warned = [(str(category), str(text)) for category, text in header["warnings"]]
         if self._check_function:
-            expected = self._first.digests if is_old else [self._function]
+            expected = expected or self._first.digests
             if expected and function not in expected:
                 raise ValueError(
                     f"{self._folder} holds points of a different function: its code, or a value "

@@ -13,12 +13,12 @@ MB = 10**6
 @pytest.fixture
 def groups(tmp_path, monkeypatch):
     def make(membership, files):
-        for name, content in {"membership": membership, **files}.items():
+        inside = {f"sys/fs/cgroup/{name}": content for name, content in files.items()}
+        for name, content in {"proc/self/cgroup": membership, **inside}.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{content}\n")
+        return machine.available_memory(tmp_path), machine.available_cores(tmp_path)
 
-    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     return make
 
@@ -32,10 +32,7 @@ def test_the_limits_of_a_slurm_job_hold_for_its_steps(groups):
         "slurm/job/memory.stat": f"anon 9\nactive_file {50 * MB}\ninactive_file {100 * MB}",
         "slurm/cpu.max": "250000 100000",
     }
-    groups("0::/slurm/job/step", files)
-    assert (machine.available_memory(), machine.available_cores()) == (250 * MB, 3)
-    with pytest.raises(TooLargeError, match=r"this needs 0\.3 GB of memory, but 0\.25 GB is free"):
-        require_memory(300 * MB, "this", "do less")
+    assert groups("0::/slurm/job/step", files) == (250 * MB, 3)
 
 
 def test_the_first_version_of_control_groups(groups):
@@ -48,12 +45,16 @@ def test_the_first_version_of_control_groups(groups):
         "cpu/job/cpu.cfs_quota_us": 50000,
         "cpu/job/cpu.cfs_period_us": 100000,
     }
-    groups("4:memory:/job/step\n2:cpu,cpuacct:/job\n0::/", files)
-    assert (machine.available_memory(), machine.available_cores()) == (200 * MB, 1)
+    assert groups("4:memory:/job/step\n2:cpu,cpuacct:/job\n0::/", files) == (200 * MB, 1)
 
 
-def test_without_control_groups_the_affinity_counts(groups):
-    assert machine.available_cores() == 64
+def test_without_control_groups_the_affinity_counts(groups, tmp_path):
+    assert machine.available_cores(tmp_path) == 64
+
+
+def test_a_refusal_gives_both_sizes():
+    with pytest.raises(TooLargeError, match=r"this needs 3e\+06 GB of memory, but .* GB is free"):
+        require_memory(3e15, "this", "do less")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces them")

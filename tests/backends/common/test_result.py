@@ -102,3 +102,30 @@ def test_an_overlay_keeps_colours_and_changes_style(result):
 def test_repr_gives_success_and_shots(result):
     assert "10^-2602.3" in repr(result)
     assert "19 of 30 shots" in repr(result)
+
+
+def test_no_two_columns_share_a_name(tmp_path):
+    values = {"t": [1.0], "z": [2.0], "z error": [3.0], "t (2)": [4.0], "c": [5j], "Im c": [6.0]}
+    Result(np.zeros(1), {k: np.array(v) for k, v in values.items()}, errors={"z": [0.1]}).to_csv(
+        tmp_path / "run.csv"
+    )
+    with open(tmp_path / "run.csv", newline="") as file:
+        (row,) = csv.DictReader(file)
+    assert list(map(float, row.values())) == [0, 1, 2, 0.1, 3, 4, 0, 5, 6]
+    assert list(row)[:6] == ["t", "t (3)", "z", "z error", "z error (2)", "t (2)"]
+
+
+@pytest.mark.parametrize("shots", [None, np.ones(2, int)])
+def test_an_unknown_error_is_shown_and_kept(tmp_path, shots):
+    result = Result(
+        np.arange(2.0), {"z": np.ones(2)}, None, {"z": np.array([0, np.inf])}, shots=shots
+    )
+    assert "z(1) = 1 ± unknown" in repr(result)
+    result.save(tmp_path / "run")
+    assert Result.load(tmp_path / "run").errors["z"][1] == np.inf
+    result.to_csv(tmp_path / "run.csv")
+    assert np.loadtxt(tmp_path / "run.csv", delimiter=",", skiprows=1)[1, 2] == np.inf
+    ax = result.plot()
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_texts()[0].get_text() == "z (error unknown)"
+    plt.close(ax.figure)

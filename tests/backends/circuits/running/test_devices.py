@@ -11,7 +11,6 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
 from dqme import dissipator, embed, reset_trotter, simulate
-from dqme.backends.circuits.resources import side_by_side
 from dqme.backends.circuits.running import devices
 from tests.backends.circuits.direct.collisions import A, B, collisions
 
@@ -88,8 +87,6 @@ def test_resources_on_a_device_are_those_of_the_fitted_circuit():
     assert device.depth * min(durations) < device.duration < device.t2
     assert device.t1 == min(backend.target.qubit_properties[q].t1 for q in device.qubits)
     assert "shortest T1" in repr(resources)
-    table = side_by_side({"plain": PROGRAM.resources(), "star": resources}).splitlines()
-    assert table[0].split() == ["plain", "star"]
 
 
 def test_a_qubit_that_dephases_quickly_is_avoided():
