@@ -76,6 +76,8 @@ class FitRequirements:
             an equation, and what its own run asks.
         outputs: The times at which the state is read, if they are known.
         coarser: The last, coarser fit for the same run, from which a new fit starts.
+        reads_baths: Whether a quantity of a bath, such as a current, is read.
+        is_compared: Whether a search judges the fit by comparing answers.
     """
 
     duration: float
@@ -88,6 +90,8 @@ class FitRequirements:
     earlier: tuple[tuple[Equation, FitRequirements], ...] = ()
     outputs: tuple[float, ...] = ()
     coarser: Equation | None = None
+    reads_baths: bool = False
+    is_compared: bool = False
 
 
 class Equation(printing.Printable):
