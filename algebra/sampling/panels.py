@@ -13,6 +13,7 @@ import sympy as sp
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
+from dqme._support.progress import check_deadline
 from dqme.algebra.sampling.breakpoints import find_features, probe_times
 from dqme.algebra.sampling.values import Array, Evaluator, evaluator
 
@@ -80,6 +81,7 @@ def find_panels(
     areas = np.zeros(len(drives))
     room = _MOST_PANELS + len(low)
     while len(low):
+        check_deadline()
         fit = fitter.fit(low, high, parent_misfits)
         good = fit.is_good
         accepted.append((low[good], fit.series[:, good].swapaxes(0, 1), fit.doubts.T[good]))

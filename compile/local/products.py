@@ -12,6 +12,8 @@ from dqme.algebra.scalars import multiply, to_plain
 Drive = Any
 """A SymPy function of the time, or 1 for what is static."""
 
+_LARGEST = 1e150  # the square of a coefficient, as in a norm, must still be a float
+
 
 class Product(NamedTuple):
     """The term `coefficient` · `ket` ⊗ `bra`, which acts on ρ̃ as a vector: AρB is A ⊗ Bᵀ.
@@ -34,10 +36,19 @@ def products(superoperator: Superoperator) -> Iterator[Product]:
 
 
 def driven_products(superoperator: Superoperator) -> Iterator[tuple[Drive, Product]]:
-    """Write `superoperator` as Σ f(t) · product, and yield each pair. Coefficients are numbers."""
+    """Write `superoperator` as Σ f(t) · product, and yield each pair. Coefficients are numbers.
+
+    Raises:
+        ValueError: If one is too large to compute with.
+    """
     for coefficient, ket, bra in products(superoperator):
         for drive, constant in split_time(coefficient).items():
-            yield drive, Product(to_plain(constant), ket, bra)
+            if abs(value := to_plain(constant)) > _LARGEST:
+                raise ValueError(
+                    f"the energies and rates in `equation` must be at most {_LARGEST:g}, but one "
+                    f"is about {abs(value):.1g}: choose a larger unit of energy"
+                )
+            yield drive, Product(value, ket, bra)
 
 
 def _transposed(monomial: Monomial) -> tuple[Monomial, int]:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _MOST_NAMES = 12  # in a message
+_SMALLEST = 1e-60  # of a time or an energy, whose powers up to the fifth must still be floats
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -51,6 +52,8 @@ def real_number(
         raise ValueError(f"`{name}` must be finite, but is {value}")
     if (sign and number < 0) or (sign == "positive" and number == 0):
         raise ValueError(f"`{name}` must be {sign}, but is {value}")
+    if sign == "positive" and number < _SMALLEST:
+        raise ValueError(f"`{name}` must be at least {_SMALLEST:g}, but is {value}")
     return number
 
 

@@ -147,7 +147,7 @@ def _is_written_late(member: tuple[Any, Any]) -> bool:
     name, value = member
     if not isinstance(name, str):
         return False
-    is_blank = name == "__annotations__" and not value
+    is_blank = name in ("__annotations__", "__annotate_func__") and not value
     return is_blank or name in ("__annotations_cache__", "__slotnames__")
 
 

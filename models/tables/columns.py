@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from dqme._support.checks import listed, warn
 from dqme._support.files import PathLike
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.tables.header import Heading, headings, is_sentence
@@ -37,6 +38,12 @@ _EXPONENTS = {
 }
 # QuTiP writes Re C and Im C as two separate sums of exponentials.
 _QUTIP_NAMES = [f"{x}k[-_ ]?({part})" for part in ("real|ar", "imag|ai") for x in "cv"]
+# The three acoustic modes of a cell have no frequency, and a program gives them its own error,
+# of either sign. These are the largest such errors, as fractions of the highest frequency.
+_ACOUSTIC_MODES = 3
+_NEGATIVE_ERROR = 0.01
+_POSITIVE_ERROR = 0.001  # smaller, since a soft mode is as likely
+_NOISE = 0.01  # of the peak: a J that is nowhere higher above 0 has the wrong sign
 _SIGN_HINT = (
     "A retarded hybridisation Δ has J = −Im Δ: from a file of ω, Re Δ and Im Δ read it with "
     "`columns=(0, 2), unit=(1, -1)`, and from arrays with `from_table(omega, -delta.imag)`"
@@ -74,7 +81,7 @@ def _refuse_other_spectra(table: TextTable) -> None:
 
 
 def _not_negated(J: Reals, source: str) -> Reals:
-    if J.min() < 0 and J.max() < -0.01 * J.min():
+    if J.min() < 0 and J.max() < -_NOISE * J.min():
         raise ValueError(f"J must not be negative, but in {source} it is. {_SIGN_HINT}")
     return J
 
@@ -105,13 +112,33 @@ def read_lines(
     if named not in (kind, "") and columns is None:
         raise ValueError(f"`weights` is {weights!r}, but {lines} has the column {names[1]!r}")
     omega, weight = (values.real * factors(unit, (1, int(kind != "huang-rhys")), names, lines)).T
-    for row in np.flatnonzero((omega <= 0) | ((weight < 0) & (kind != "coupling")))[:1]:
+    is_acoustic = _is_acoustic(omega, weight)
+    is_wrong = (omega <= 0) | ((weight < 0) & (kind != "coupling"))
+    for row in np.flatnonzero(is_wrong & ~is_acoustic)[:1]:
         raise ValueError(
             f"{place(row)}: a line must have a positive frequency and a weight that is not "
             f"negative, but has {values[row, 0].real:g} and {values[row, 1].real:g}"
         )
+    if len(skipped := np.flatnonzero(is_acoustic)):
+        frequencies = listed(f"{frequency:g}" for frequency in values[skipped, 0].real)
+        warn(
+            f"{place(skipped[0])}: the modes at ω = {frequencies} were skipped, as acoustic "
+            "modes have no frequency"
+        )
+    omega = omega[~is_acoustic]
+    weight = weight[~is_acoustic]
     energies = {"huang-rhys": weight * omega, "coupling": weight**2 / omega}
     return omega, energies.get(kind, weight)
+
+
+def _is_acoustic(omega: Reals, weight: Reals) -> NDArray[np.bool_]:
+    """Return which lines have no frequency but for an error. None has, if all are positive."""
+    highest = omega.max()
+    is_zero = (omega <= 0) & ((omega >= -_NEGATIVE_ERROR * highest) | (weight == 0))
+    if highest <= 0 or not is_zero.any():
+        return np.zeros(len(omega), dtype=bool)
+    is_among_lowest = omega.argsort().argsort() < _ACOUSTIC_MODES
+    return is_zero | (is_among_lowest & (abs(omega) <= _POSITIVE_ERROR * highest))
 
 
 def read_correlation(
@@ -139,7 +166,7 @@ def read_exponents(
         names = [names[k] for k in order]
         meaning = "QuTiP's: the amplitudes and rates of Re C, and those of Im C"
     else:
-        (values, names) = layout.read(table)
+        values, names = layout.read(table)
         meaning = ", ".join(map(str, wanted))
     is_padding = as_qutip & (values[:, ::2] == 0)
     for row, column in np.argwhere((values[:, 1::2].real <= 0) & ~is_padding)[:1]:

@@ -10,7 +10,7 @@ Vocabulary = Mapping[str, str]
 
 _UNIT = re.compile(
     r"(?:1/|(?<![a-z]))cm ?(?:\^|\*\*)?[{(]?-[12]\b[})]?|1/cm\b(?:\^?2)?"
-    r"|(?:1/|rad/|(?<![a-z]))(?:m?ev|[fpn]s|[tg]?hz|hartrees?|a\.u\.|kelvin)(?![a-z])"
+    r"|(?:1/|rad/|(?<![a-z]))(?:m?ev|[fpn]s|[tg]?hz|hartrees?|ry(?:dberg)?|a\.u\.|kelvin)(?![a-z])"
     r"(?:(?:\^|\*\*)?[{(]?-?[12]\b[})]?)?|(?<=[(\[/])(?-i:K|s)(?:\^?-?[12])?(?=[)\]]|$)",
     re.IGNORECASE,
 )

@@ -21,6 +21,7 @@ _KNOWN = {
     "ghz": ("(1e-3 * units.THz)", 1e-3 * units.THz, 1),
     "hz": ("(1e-12 * units.THz)", 1e-12 * units.THz, 1),
     r"hartree|a\.u\.": ("units.hartree", units.hartree, 1),
+    "ry": ("(units.hartree / 2)", units.hartree / 2, 1),
     "k": ("units.kelvin", units.kelvin, 1),
     "fs": ("units.fs", units.fs, -1),
     "ps": ("units.ps", units.ps, -1),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dqme.models import BosonBath, FermionBath, SpectralDensity
-from dqme.models.tables import text
+from dqme.models.tables import decoding
 from dqme.models.tables.columns import read_correlation, read_density, read_exponents
 from tests.models.fitting.helpers import ORBITAL, SPIN
 
@@ -93,6 +93,9 @@ def test_complex_numbers(save, content):
         ("0,\n1,1\n2,1\n", "line 1: 1 column"),
         ("0,0\n,1\n2,1\n", "line 2: a value is missing"),
         ("0 0\n1 (0.5)\n2 1\n", r"line 2: '\(0.5\)'"),
+        ("0 0\n1 1\nNaN 1\n", "line 3: 'NaN'"),
+        ("0 0\n1 1\n2 ****\n", r"line 3: '\*\*\*\*'"),
+        ("0 0\n1 1\nspin down\n2 1\n", "line 3: 'spin'"),
         ("0 0\n1 1\n2", "line 3: 1 column, but line 1 has 2"),
         ("0;0,5\n1;0.5\n2;0,1\n", "line 2: '0.5' is not a finite number with the decimal mark ','"),
         ("1;1,250\n2;2,500\n", "line 1: '1,250' may have a decimal mark or a thousands separator"),
@@ -121,12 +124,13 @@ def test_options_settle_what_is_ambiguous(save):
     assert SpectralDensity.from_file(path, columns=(1, 3), decimal=".")(2) == 2500
 
 
-def test_missing_and_oversized_files(save, tmp_path, monkeypatch):
+def test_missing_and_oversized_files(save, tmp_path):
     with pytest.raises(ValueError, match="cannot read"):
         SpectralDensity.from_file(tmp_path / "absent.txt")
-    monkeypatch.setattr(text, "MAX_BYTES", 10)
+    with open(save(CLEAN), "ab") as file:
+        file.truncate(decoding.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="larger than the limit"):
-        SpectralDensity.from_file(save(CLEAN))
+        SpectralDensity.from_file(file.name)
 
 
 def test_a_bath_from_a_table_of_its_correlation_function(tmp_path):
@@ -165,7 +169,7 @@ def test_faults_of_exponents_and_correlation_functions(save):
         BosonBath.from_correlation_function(save("t,Re C,Im C\n0,1,\n1,0.5,\n"), SPIN.z)
 
 
-@pytest.mark.filterwarnings("ignore:the header")
+@pytest.mark.filterwarnings("ignore:the header", "ignore:.*skipped")
 def test_mutated_files_are_read_or_refused_but_never_crash(save):
     rng = random.Random(7)
     seeds = [form if isinstance(form, bytes) else form.encode() for form in SAME.values()]
@@ -190,3 +194,45 @@ def test_arbitrary_units_are_not_taken_for_hartree(tmp_path):
     cure = r"arbitrary units.*\(units.wavenumber, units.wavenumber\)"
     with pytest.raises(ValueError, match=cure):
         SpectralDensity.from_file(path, unit=0.5)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + " lambda = 0.9  Delta = 1.0\n", "line 5 was skipped: 'lambda = 0.9  Delta = 1.0'"),
+        (CSV + "\nTotal,0.2522\n", "ends at line 4, so line 6 was skipped: 'Total"),
+        (
+            CLEAN + "Integrated coupling\n 1.1 1.2 1.3\nFermi window (eV) 0.4\n",
+            "and the 2 after it",
+        ),
+        (CLEAN + "*** End of file ***", "End of file"),
+    ],
+)
+def test_text_below_the_rows_is_skipped_and_reported(save, content, message):
+    with pytest.warns(UserWarning, match=message):
+        omega, values = read_density(save(content), None, None)
+    assert omega.tolist() == [0, 0.5, 1.25, 1500]
+    assert values.tolist() == [0, 0.0012, 0.25, 0.001]
+
+
+def test_a_damaged_last_row_with_a_label_is_no_remark(save):
+    with pytest.raises(ValueError, match="line 3: 'nan'"):
+        read_density(save("a 0 0\nb 1 1\nc 2 nan\n"), (1, 2), None)
+
+
+@pytest.mark.parametrize(
+    "acoustic", ["0 0\n" * 3, "-0.03 0\n-0.01 2.5\n-0.0 0\n", "-1.2 0.4\n0.02 900\n0.05 -3\n"]
+)
+@pytest.mark.parametrize(("weights", "energy"), [("huang-rhys", 500), ("coupling", 0.0125)])
+def test_acoustic_modes_are_skipped_and_reported(save, acoustic, weights, energy):
+    with pytest.warns(UserWarning, match="line 1: the modes at ω = .*, .*, .* were skipped"):
+        J = SpectralDensity.from_lines(save(acoustic + "100 1\n400 1\n"), width=5, weights=weights)
+    assert J.reorganisation_energy == pytest.approx(energy)
+
+
+def test_an_unstable_mode_is_refused_and_a_soft_one_is_kept(save):
+    options = {"width": 5, "weights": "huang-rhys"}
+    with pytest.raises(ValueError, match="line 2: a line must have a positive frequency"):
+        SpectralDensity.from_lines(save("0 0\n-40 0.1\n400 1\n"), **options)
+    J = SpectralDensity.from_lines(save("0.1 1\n400 1\n"), **options)
+    assert J.reorganisation_energy == pytest.approx(400.1)
