@@ -1,29 +1,22 @@
 """Fitting the baths of an equation for its system, and judging those that must stay."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
 from dqme.algebra.equation import FitRequirements
 from dqme.models.baths import Bath
-from dqme.models.baths.base import Contact
 from dqme.models.fitting.decomposition import Decomposition
-from dqme.models.fitting.response import Response
-from dqme.models.fitting.source import Source
-from dqme.models.refitting.lines import SystemLevels, merged
-from dqme.models.refitting.listener import Listener
-from dqme.models.refitting.tailoring import complaint, error_of, tailored
+from dqme.models.refitting.jobs import Job, filter_functions
+from dqme.models.refitting.weighted_fit import complaint, error_of, weighted_fit
 
 
 class Part(NamedTuple):
     """Exponentials of the bath that `embed` was given at the place `owner`.
 
-    A bath has one part. If a run starts from a saved state, the parts of that state stay, and a
-    further one corrects them for the new system.
+    A bath has one part. If a run starts from a saved state that is not made again, the parts of
+    that state stay, and a further one corrects them for the new system.
     """
 
     owner: int
@@ -48,32 +41,44 @@ def refitted(
         tol: The error that the baths may cause, or None for the default.
         earlier: The parts of the state that the run starts from, if any.
         is_open: Whether the baths that allow it may change.
+        earlier_systems: The `system` of each job in `requirements.earlier`.
     """
+    jobs = [
+        Job(own_system, dict(enumerate(equation.baths)), asked)
+        for own_system, (equation, asked) in zip(earlier_systems, requirements.earlier, strict=True)
+    ]
+    jobs.append(Job(system, dict(parts), requirements))
     kept = _inherited(parts, earlier) if is_open else list(parts)
+    coarser = requirements.coarser.baths if requirements.coarser and not earlier else ()
     corrections = []
     complaints = []
     error = 0.0
-    for owners, listener in _listeners(system, parts, requirements):
-        if not (is_open and listener.source.can_refit):
-            own = [b.decomposition for o, b in parts if o == owners[0] and b.decomposition]
-            complaints.append(complaint(listener, own, is_new=False))
+    for owners, filter_function in filter_functions(jobs):
+        if not (is_open and filter_function.source.can_refit):
+            own = _decompositions(parts, owners[0])
+            complaints.append(complaint(filter_function, own, is_new=False))
             continue
         fits: dict[tuple[int, ...], Decomposition] = {}
         for owner in owners:
-            given = [b.decomposition for o, b in kept if o == owner and earlier and b.decomposition]
+            given = _decompositions(kept, owner) if earlier else []
             if (key := tuple(map(id, given))) not in fits:
-                fits[key] = tailored(listener, tol, given)
-                error = max(error, error_of([*given, fits[key]], listener, tol))
+                start = coarser[owner].decomposition if coarser else None
+                fits[key] = weighted_fit(filter_function, tol, given, start)
+                error = max(error, error_of([*given, fits[key]], filter_function, tol))
                 if tol is None:  # a search judges the answer itself
-                    complaints.append(complaint(listener, [*given, fits[key]], is_new=True))
+                    complaints.append(complaint(filter_function, [*given, fits[key]], is_new=True))
             part = Part(owner, parts[owner].bath.with_fit(fits[key]))
             if given:
                 corrections.append(part)
             else:
                 kept[kept.index(parts[owner])] = part
     if worst := max(filter(None, complaints), default=None):
-        warn(worst[1])
+        warn(worst.message)
     return kept + corrections, error
+
+
+def _decompositions(parts: list[Part], owner: int) -> list[Decomposition]:
+    return [bath.decomposition for place, bath in parts if place == owner and bath.decomposition]
 
 
 def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
@@ -97,44 +102,3 @@ def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
             inherited.append(parts[owner])
         unplaced.pop(owner, None)
     return inherited + [parts[owner] for owner in unplaced]
-
-
-def _shift(response: Response, contact: Contact, frequency: float) -> float:
-    """Return Im K(iω), the weight of Q² from the part of a bath that is faster than ω."""
-    z = np.array([1j * (frequency or 1e-6 * response.scale)])
-    return contact.sign * float(response(z)[0, contact.column].imag)
-
-
-def _listeners(
-    system: Superoperator, parts: list[Part], requirements: FitRequirements
-) -> Iterator[tuple[list[int], Listener]]:
-    """Yield the places of baths that can share a fit, and what hears them."""
-    groups: list[tuple[list[int], Source]] = []
-    baths = dict(parts)
-    for owner, bath in baths.items():
-        if (source := bath.source) and source.is_judged:
-            twins = (o for o, s in groups if s.request == source.request and s.resembles(source))
-            if owners := next(twins, None):
-                owners.append(owner)
-            else:
-                groups.append(([owner], source))
-    if not groups:
-        return
-    shifts = [
-        (contact.operator, partial(_shift, source.response, contact))
-        for owners, source in groups
-        for owner in owners
-        for contact in baths[owner].contacts
-        if source.response.is_paired
-    ]
-    levels = SystemLevels(
-        system, shifts, (requirements.start, requirements.start + requirements.duration)
-    )
-    potentials = [source.mu for _, source in groups if source.mu is not None]
-    for owners, source in groups:
-        couplings = [c.operator for owner in owners for c in baths[owner].contacts]
-        lines = merged([levels.lines(q) for q in couplings])
-        if len(lines.frequencies) and requirements.duration:
-            squares = (q * q for q in couplings)
-            ignores_shift = source.response.is_paired and not any(any(q.terms) for q in squares)
-            yield owners, Listener(source, lines, requirements, potentials, ignores_shift)
