@@ -2,7 +2,7 @@
 
 from dqme.compile.fock.basis import FockBasis
 from dqme.compile.fock.depths import NamedDepth, named_depths
-from dqme.compile.fock.importance import Rung, ladder
+from dqme.compile.fock.importance import TruncationLevel, ladder
 from dqme.compile.fock.state import HierarchyState
 from dqme.compile.fock.tables import FockTables
 from dqme.compile.truncation import Depth
@@ -13,7 +13,7 @@ __all__ = [
     "FockTables",
     "HierarchyState",
     "NamedDepth",
-    "Rung",
+    "TruncationLevel",
     "ladder",
     "named_depths",
 ]

@@ -1,13 +1,15 @@
-"""Truncations that keep the nodes of a hierarchy by their importance.
+"""Truncations of HEOM that keep the auxiliary density operators (ADOs) by their importance.
 
 A dissipaton of strength g and exponent γ relaxes the system at about the rate r = g²/(|γ| + g).
-Each of its quanta makes a node less important by a factor w, which is r over the rate at which
-the nodes decay. Keeping the nodes with Π w^n above a threshold gives each dissipaton a depth in
+Each of its quanta makes an ADO less important by a factor w, which is r over the rate at which
+the ADOs decay. Keeping the ADOs with Π w^n above a threshold gives each dissipaton a depth in
 proportion to 1/|log w|. A bath that acts where the system hardly is, such as on a far site, brings
 a further factor. That comes once for the bath, and is spread over two quanta.
+
+This only orders the ADOs. What a truncation leaves out is always measured.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,60 +21,78 @@ from dqme.compile.fock.depths import NamedDepth, named_depths
 from dqme.compile.fock.tables import ROUND_OFF, FockTables
 from dqme.compile.local.space import SystemSpace
 
-_LEAST_GAIN = 2.0  # the factor that a level gains even at strong coupling
-_DEAREST = 4.0  # no dissipaton lags further behind, so that a poor estimate shows on a later rung
-_LEAST_GROWTH = 1.5
+_LEAST_GAIN = 2.0  # the factor that a tier gains even at strong coupling
+_DEAREST = 4.0  # no dissipaton lags further behind, so that a poor estimate shows at a later level
+_ALIKE = 1.1  # rates within this factor count as equal, so that round-off does not order them
+_SLOW_TIERS = 8  # a tier gains less in a deep hierarchy, so each eight add one more to a step
+_MOST_RANKS = 2**20  # of any cluster, whose memory a basis may be counted for
+LEAST_GROWTH = 1.5
+"""The least ratio of the ADOs of two levels. A smaller step may be too small to show an error."""
 DEEPEST = 200
-_MOST_RANKS = 2**20
+"""The greatest depth that is tried."""
 
 
-class Rung(NamedTuple):
-    """A value for the argument `depth`, its number of `nodes`, and whether it cuts nothing off."""
+class TruncationLevel(NamedTuple):
+    """A value for the argument `depth`, its number of ADOs, and whether it cuts nothing off."""
 
     depth: NamedDepth
     nodes: int
     is_complete: bool
 
+    @classmethod
+    def of(cls, equation: Equation, depths: Mapping[str, float]) -> "TruncationLevel":
+        """Return the level with these `depths` for the dissipatons, by name.
+
+        Raises:
+            TooLargeError: If no cluster could hold it.
+        """
+        depth = named_depths(equation, depths)
+        basis = FockBasis(equation.dissipatons, None, depth, _MOST_RANKS)
+        return cls(depth, basis.size, basis.is_complete)
+
 
 def ladder(
     equation: Equation, least: int = 1, duration: float = np.inf, states: Array | None = None
-) -> Iterator[Rung]:
+) -> Iterator[TruncationLevel]:
     """Yield ever finer truncations, each of which gains about as much as the one before.
 
-    The most important dissipaton gains a level or more on each rung. The first rung is the
-    uniform depth `least`, and the ladder ends when nothing is cut off, or at depth 200.
+    The most important dissipaton gains a tier or more at each level. The first level is the
+    uniform depth `least`, and the levels end when nothing is cut off, or at depth 200.
 
     Args:
         equation: The equation, with values for all symbols but the time.
-        least: The depth that every dissipaton has on the first rung.
+        least: The depth that every dissipaton has at the first level.
         duration: The length of the run, within which a slow, weak dissipaton may not act.
         states: The reduced states of a coarse run, if the error is judged on the whole state.
 
     Raises:
-        TooLargeError: In place of the first rung that no cluster could hold.
+        TooLargeError: In place of the first level that no cluster could hold.
     """
-    costs = _quantum_costs(equation, duration, states)
+    costs = quantum_costs(equation, duration, states)
     deepest = least
-    nodes = 0
+    size = 0
     while deepest <= DEEPEST:
-        depths = {name: max(least, np.ceil(100 * deepest / c) / 100) for name, c in costs.items()}
-        depth = named_depths(equation, depths)
-        basis = FockBasis(equation.dissipatons, None, depth, _MOST_RANKS)
-        # While some dissipatons wait at `least`, a rung may add too little to show an error.
-        if basis.size >= _LEAST_GROWTH * nodes or min(depths.values()) > least:
-            nodes = basis.size
-            yield Rung(depth, nodes, basis.is_complete)
-        if basis.is_complete:
+        depths = depths_by_cost(costs, deepest, least)
+        level = TruncationLevel.of(equation, depths)
+        if level.nodes >= LEAST_GROWTH * size or min(depths.values()) > least:
+            size = level.nodes
+            yield level
+        if level.is_complete:
             return
         deepest = next_depth(deepest)
 
 
 def next_depth(depth: int) -> int:
-    """Return the greatest depth on the next rung. A level gains less in a deep hierarchy."""
-    return depth + 1 + depth // 8
+    """Return the greatest depth of the next level."""
+    return depth + 1 + depth // _SLOW_TIERS
 
 
-def _quantum_costs(equation: Equation, duration: float, states: Array | None) -> dict[str, float]:
+def depths_by_cost(costs: Mapping[str, float], deepest: int, least: int) -> dict[str, float]:
+    """Return each dissipaton's depth, to two decimals, if one of cost 1 has the `deepest`."""
+    return {name: max(least, np.ceil(100 * deepest / cost) / 100) for name, cost in costs.items()}
+
+
+def quantum_costs(equation: Equation, duration: float, states: Array | None) -> dict[str, float]:
     """Return how many quanta of the most important dissipaton one quantum of each is worth."""
     if not equation.dissipatons:
         return {}
@@ -84,19 +104,14 @@ def _quantum_costs(equation: Equation, duration: float, states: Array | None) ->
     decays = np.hypot(tables.rates.real, detunings) + strengths + 1 / duration
     costs = np.ones(len(decays))
     if (is_known := strengths > 0).any():
-        rates = strengths[is_known] ** 2 / decays[is_known]
-        decays = decays[is_known]
-        # Many weak dissipatons add up, so each answers for all that are no stronger.
-        tails = np.array([rates[rates <= 1.1 * rate].sum() for rate in rates])
-        rates, leading = tails / tails.max() * rates.max(), decays[rates.argmax()]
-        logarithms = np.log(_LEAST_GAIN * np.maximum(np.minimum(decays, leading) / rates, 1))
+        logarithms = _lost_importance(strengths[is_known], decays[is_known])
         parts = [logarithms]
         if states is not None and np.isfinite(states).all():
             activities = _activities(tables, states)[is_known]
             parts.append(np.log(activities.max() / activities) / 2)
-        # Coarse steps keep similar dissipatons together, whose weights may nearly cancel.
-        steps = np.floor(2 * np.array(parts) / logarithms.min() + 1e-9).sum(axis=0)
-        costs[is_known] = np.minimum(steps / 2, _DEAREST)
+        # Steps of a half keep similar dissipatons together, whose weights may nearly cancel.
+        halves = np.floor(np.round(2 * np.array(parts) / logarithms.min(), 9)).sum(axis=0)
+        costs[is_known] = np.minimum(halves / 2, _DEAREST)
     # The cheaper of two mirror images counts for both, or the state would not stay Hermitian.
     partners = {mode: image for mode, (image, _) in (equation.mirror() or {}).items()}
     named: dict[str, float] = {}
@@ -104,6 +119,17 @@ def _quantum_costs(equation: Equation, duration: float, states: Array | None) ->
         for name in (mode.name, partners.get(mode, mode).name):
             named[name] = min(float(cost), named.get(name, np.inf))
     return named
+
+
+def _lost_importance(strengths: Array, decays: Array) -> Array:
+    """Return |log w| for a quantum of each dissipaton."""
+    rates = strengths**2 / decays
+    leading_decay = decays[rates.argmax()]
+    # Many weak dissipatons add up, so each answers for all that are no stronger.
+    tails = np.array([rates[rates <= _ALIKE * rate].sum() for rate in rates])
+    pooled_rates = tails / tails.max() * rates.max()
+    gains = np.maximum(np.minimum(decays, leading_decay) / pooled_rates, 1)
+    return np.asarray(np.log(_LEAST_GAIN * gains))
 
 
 def _activities(tables: FockTables, states: Array) -> Array:

@@ -1,27 +1,50 @@
-"""The search for an answer within `tol`: ever finer fits, each under ever finer truncations."""
+"""The search for an answer within `tol`.
 
-import time
+An answer A(f, l) depends on the fit f of the baths and on the level l of the truncation. The error
+of the truncation is told from the last three levels at the finest fit, and that of the baths from
+the last three fits at the finest level. Whichever is larger is refined, until their sum is small
+enough. Nothing here looks at a clock, so the choices are the same on every machine.
+"""
+
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Generic
-
-import numpy as np
+from math import inf
+from typing import Generic
 
 from dqme._support.checks import warn
+from dqme._support.convergence import SAFETY, largest_change, negligible
+from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
-from dqme._support.progress import TimeLimitError, agreed, status
+from dqme._support.progress import TimeLimitError, status
 from dqme.algebra import Equation
 from dqme.backends.common.backend import TruncationWarning
-from dqme.compile.truncation import Truncation
+from dqme.compile.truncation import Truncation, largest
 from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
-from dqme.solving.tolerance.estimates import Changes, Errors, relative
-from dqme.solving.tolerance.rungs import Trials, deepest
+from dqme.solving.tolerance.errors import (
+    BATHS,
+    INHERITED,
+    ROUND_OFF,
+    TRUNCATION,
+    Budget,
+    Errors,
+    remainders,
+    size,
+)
+from dqme.solving.tolerance.fits import COMPARED, FIT_RATIO, Fits
+from dqme.solving.tolerance.race import LEVEL_RATIO, Track, cheapest
+from dqme.solving.tolerance.runs import Runs
+from dqme.solving.tolerance.schemes import Level, schemes
 
-_FIT_STEP = 4  # by which each fit is finer than the one before, at least
-_CAUTION = 3  # by which a fit overestimates its own error, at least
-_FINEST_FIT = 1e-5  # of `tol`, which serves a quantity that much smaller than its range
-_TRAIN_NOISE = 10  # a tensor train errs by about this many times its `rtol`
-_PATIENCE = 60  # seconds that the sparse solver may still need before the next method is tried
+# A quantity that is still within its error of zero when the misfit is this share of `tol` is taken
+# for zero, as a current at equilibrium is.
+_ZERO = 1e-4
+_REMEDIES = {
+    INHERITED: (
+        "a finer run cannot mend that: pass the state as `solve` or `steady_state` returned it, "
+        "without `remake=False`, or find it with a smaller `tol`"
+    ),
+    ROUND_OFF: "the quantity is too small beside the state for double precision; raise `tol`",
+}
 
 
 def converge(
@@ -30,194 +53,228 @@ def converge(
     """Return the first outcome whose estimated total error is below `tol`, or else the best.
 
     Raises:
-        TooLargeError, TimeLimitError: If not even one attempt succeeds.
+        TooLargeError, TimeLimitError, RuntimeError: If not even one attempt succeeds.
     """
     with status(f"tol={tol:g}") as show:
-        search = _Refinement(attempt, task, tol, show)
+        show("fitting the baths")
+        search = _Search(Fits(equation, task, tol), Runs(attempt, tol, task.rtol), task, tol, show)
         try:
-            search.refine(equation)
-            reason = "no finer fit of the baths is found; their data may be noisy"
+            reason = search.run()
         except (TooLargeError, TimeLimitError, RuntimeError) as error:
-            if search.best is None:
+            if not search.results:
                 raise
-            reason = str(error).split(";")[0]
-    assert search.best is not None
-    if not search.is_met:
-        depth = deepest(search.best.truncation.depth)
-        rank = search.best.truncation.bond_dim
-        place = f"at rank {rank} " if rank else f"at depth {depth:g} " if depth else ""
-        warn(
-            f"`tol={tol:g}` is not met: {place}the estimated error is {search.estimate:.2g}, "
-            f"and {reason}"
-        )
-    elif (warning := search.best.attempt.warning) and not isinstance(warning, TruncationWarning):
+            reason = _in_words(error)
+    outcome, budget = search.best()
+    if reason:
+        warn(f"`tol={tol:g}` is not met: {_place(outcome.truncation)}{budget.verdict()}; {reason}")
+    elif (warning := outcome.attempt.warning) and not isinstance(warning, TruncationWarning):
         warn(warning)
-    return search.best
+    return replace(outcome, errors=budget.error_bars(), note=budget.note())
 
 
-class _Refinement(Generic[Answer]):
+def _in_words(error: Exception) -> str:
+    """Return what has stopped a search, with a remedy that applies to a search."""
+    if isinstance(error, TimeLimitError):
+        return f"{error}: allow more time, or a larger `tol`"
+    if "`bond_dim=" in str(error):
+        return str(error)
+    cause = str(error).split(";")[0]
+    remedy = "more memory, or a larger `tol`" if "memory" in cause else "a larger `tol`"
+    return f"{cause}: allow {remedy}"
+
+
+def _place(truncation: Truncation) -> str:
+    if truncation.bond_dim:
+        return f"at bond dimension {truncation.bond_dim} "
+    return f"at depth {depth} " if (depth := largest(truncation.depth)) else ""
+
+
+class _Search(Generic[Answer]):
     """The state of a search.
 
     Attributes:
-        best: The outcome with the least estimated error so far.
-        estimate: That error, relative to the largest values.
-        is_met: Whether it is small enough.
+        results: For each track, its finest outcome and the errors of that.
     """
 
     def __init__(
-        self, attempt: Attempter[Answer], task: Task, tol: float, show: Callable[[str], object]
+        self, fits: Fits, runs: Runs[Answer], task: Task, tol: float, show: Callable[[str], object]
     ) -> None:
-        self._attempt = attempt
-        self._task = task
+        self._fits = fits
+        self._runs = runs
         self._tol = tol
         self._show = show
-        self._methods = list(task.methods)
-        self._rtol = min(task.rtol, max(tol / 1000, 1e-14))
-        self._skipped: float = 0
-        self._is_uniform = False
-        self._fit_errors: Errors | None = None
-        self.best: Outcome[Answer] | None = None
-        self.estimate = np.inf
-        self.is_met = False
+        self._tracks = [Track(scheme) for scheme in schemes(task, tol, self._states)]
+        self._track = self._tracks[0]
+        self._bath_errors: Errors | None = None
+        self._compared_fits = 0
+        self.results: dict[Track, tuple[Outcome[Answer], Budget]] = {}
 
-    def refine(self, equation: Equation) -> None:
-        """Try ever finer fits of the baths, until the answer has settled."""
-        tol = self._tol
-        requirements = self._task.requirements
-        if not equation.can_refit or not requirements.refit:
-            self._offer(self._truncate(self._task.fit(tol), tol), may_end=True)
-            return
-        # Two curves hardly agree by chance, but two numbers may, so these take a third fit.
-        least = 2 if requirements.resolution == np.inf and not requirements.frequencies else 1
-        trusted = _CAUTION * tol
-        finest = max(_FINEST_FIT * tol, 1e-10)
-        aim = min(trusted * _FIT_STEP**least, 0.3)
-        reached = np.inf
-        changes = Changes(least, slowest=0.5)
-        outcome = None
-        while reached > finest and not self.is_met:
-            self._show("fitting the baths")
-            fitted = self._task.fit(aim)
-            if fitted.fit_error > reached / 1.5:  # as at the noise of a table
+    def best(self) -> tuple[Outcome[Answer], Budget]:
+        """Return the result with the least error. Of several unknown ones it is the largest run."""
+
+        def rank(result: tuple[Outcome[Answer], Budget]) -> tuple[float, float, int]:
+            outcome, budget = result
+            return budget.relative(), budget.relative(TRUNCATION), -outcome.attempt.unknowns
+
+        return min(self.results.values(), key=rank)
+
+    def _states(self) -> Array | None:
+        return self.best()[0].attempt.states if self.results else None
+
+    def run(self) -> str:
+        """Refine until `tol` is met, or else return why it cannot be."""
+        budget = self._deepen(self._tol)
+        while True:
+            # What no refinement lowers may take up to half of `tol`.
+            fixed = budget.relative(ROUND_OFF, INHERITED)
+            allowed = self._tol - min(fixed, self._tol / 2)
+            truncation = budget.relative(TRUNCATION)
+            baths = self._expected_bath_error(budget)
+            goal = max(allowed - baths, baths)
+            if truncation > goal:
+                budget = self._deepen(goal)
+            elif budget.relative(TRUNCATION, BATHS) > allowed and not self._fits.is_exhausted:
+                budget = self._refit(truncation)
+            elif (budget := self._probed(budget, goal)).relative(TRUNCATION) <= goal:
                 break
-            # A fit knows its own error only roughly, and so its gain over the one before.
-            gain = float(np.clip(2 * fitted.fit_error / reached, 0.03, 0.5))
-            reached = fitted.fit_error
-            aim = min(aim, fitted.fit_error) / _FIT_STEP
+        if budget.relative() <= self._tol:
+            return ""
+        worst = max((BATHS, ROUND_OFF, INHERITED), key=budget.relative)
+        return _REMEDIES.get(worst) or self._fits.limitation()
+
+    def _expected_bath_error(self, budget: Budget) -> float:
+        """Return the error from the baths as it was measured, or else as the fit estimates it."""
+        measured = budget.relative(BATHS)
+        return measured if measured < inf else self._fits.misfit
+
+    def _deepen(self, goal: float) -> Budget:
+        """Run one more level, of the scheme that promises to reach `goal` soonest."""
+        while True:
             try:
-                outcome = self._truncate(fitted, max(tol, reached / 3) / 2)
-            except RuntimeError:  # a coarse fit may have no steady state to find
-                if reached <= trusted:
-                    raise
+                track = cheapest(self._tracks, self._track, self._fits.finest, goal)
+            except RuntimeError:
+                self._escape_a_coarse_fit()
                 continue
-            changes.add(outcome.attempt, gain)
-            excess = relative(changes.errors(), outcome.attempt) / tol
-            self._fit_errors = changes.errors() if excess < np.inf else None
-            self._offer(outcome, may_end=excess < np.inf and reached <= trusted)
-            if excess < np.inf:  # a fit that is far from enough is followed by a much finer one
-                aim /= np.clip(excess / _FIT_STEP, 1, 8)
-            aim = max(aim, finest / 2)
-        if outcome and not self.is_met:
-            self._offer(outcome, may_end=True, spares_zeros=reached < 100 * finest)
+            level = track.next_level(self._fits.finest)
+            track.levels.append(level)
+            try:
+                return self._judged(track)
+            except (TooLargeError, RuntimeError) as error:
+                track.levels.pop()
+                track.obstacle = error
 
-    def _offer(self, outcome: Outcome[Answer], may_end: bool, spares_zeros: bool = False) -> None:
-        """Keep `outcome`, whose errors are those of its truncation, if it is the best so far.
+    def _escape_a_coarse_fit(self) -> None:
+        """Go on with a finer fit after a solver has failed, since a coarse one may be unstable."""
+        if self._fits.is_exhausted or self._fits.misfit <= self._tol:
+            raise
+        self._fits.refine()
+        for track in self._tracks:
+            track.obstacle = None
 
-        A quantity that has fallen with every fit, like a current at equilibrium, is taken for zero
-        if the search `spares_zeros`.
-        """
+    def _refit(self, truncation_error: float) -> Budget:
+        """Run a finer fit. One that serves only for comparison waits for the final level."""
+        self._show("fitting the baths")
+        fits = self._fits
+        fits.refine()
+        while len(fits.equations) < COMPARED and not fits.is_exhausted:
+            if truncation_error > fits.misfit:
+                break
+            fits.refine()
+        try:
+            return self._judged(self._track)
+        except (TooLargeError, RuntimeError) as error:
+            self._track.obstacle = error
+            return self._deepen(self._tol)
+
+    def _attempts(self, track: Track, pairs: list[tuple[Equation, Level]]) -> list[Attempt[Answer]]:
+        """Return the attempts at some fits and levels, of which the last must succeed."""
+        *coarser, finest = (track.scheme.trial(fitted, level) for fitted, level in pairs)
+        last = self._runs.outcome(finest).attempt
+        return [*(self._runs.for_comparison(trial, last) for trial in coarser), last]
+
+    def _judged(self, track: Track) -> Budget:
+        """Return the errors of the finest fit at the last level of `track`, and keep them."""
+        fitted = self._fits.finest
+        trial = track.scheme.trial(fitted, track.levels[-1])
+        outcome = self._runs.outcome(trial)
         attempt = outcome.attempt
-        shares = {"the truncation": outcome.errors}
-        sizes = {name: abs(values).max() for name, values in attempt.watched.items()}
-        if own := outcome.equation.fit_error:
-            # With too few fits to compare, the last one's own estimate must do.
-            shares["the baths"] = self._fit_errors or {
-                name: np.full(values.shape, _CAUTION * own * sizes[name])
-                for name, values in attempt.watched.items()
-            }
-        errors = {name: np.sum([e[name] for e in shares.values()], axis=0) for name in sizes}
-        judged = {
-            n: e
-            for n, e in errors.items()
-            if not (spares_zeros and sizes[n] < 3 * e.max() < np.inf)
+        if attempt.is_complete or trial.is_complete:
+            errors: Errors = dict.fromkeys(attempt.watched, 0.0)
+        else:
+            attempts = self._attempts(track, [(fitted, level) for level in track.levels[-4:]])
+            errors = remainders(attempts, LEVEL_RATIO, self._tol)
+        self._track = track
+        budget = self._keep(outcome, errors)
+        # Fits are compared for the first time as soon as can be, and again before it is acted on.
+        is_new = self._compared_fits < len(self._fits.equations) or self._fits.is_exhausted
+        baths = self._expected_bath_error(budget)
+        if track.error < inf and (is_new or track.error <= max(self._tol, baths)):
+            self._compare_fits(errors)
+            budget = self._keep(outcome, errors)
+        self._show(f"{attempt.unknowns:,} unknowns, error {self.best()[1].relative():.1e}")
+        return budget
+
+    def _compare_fits(self, truncation_errors: Errors) -> None:
+        """Measure the error from the baths at the present level."""
+        fits = self._fits
+        if len(fits.equations) < COMPARED and not fits.is_exhausted:
+            return
+        level = self._track.levels[-1]
+        attempts = self._attempts(self._track, [(f, level) for f in fits.equations[-COMPARED:]])
+        errors = dict(remainders(attempts, FIT_RATIO, self._tol, truncation_errors))
+        if fits.is_exhausted:
+            # The changes to come cannot be seen, so the fit's own estimate is all there is of them.
+            for name, values in attempts[-1].watched.items():
+                own = SAFETY * fits.misfit * size(values) if fits.misfit else 0.0
+                errors[name] = max(own, errors[name] if len(attempts) == COMPARED else 0.0)
+        self._bath_errors = errors
+        self._compared_fits = len(fits.equations)
+
+    def _probed(self, budget: Budget, goal: float) -> Budget:
+        """Return `budget` with the effect of what the last levels have left unrefined."""
+        track = self._track
+        errors = budget.shares[TRUNCATION]
+        fitted = self._fits.finest
+        is_complete = budget.attempt.is_complete
+        level = None if is_complete else track.scheme.probe(fitted, track.levels)
+        if level is None:
+            return budget
+        probe = self._runs.outcome(track.scheme.trial(fitted, level)).attempt
+        errors = {
+            name: max(errors[name], SAFETY * largest_change(values, probe.watched[name]))
+            for name, values in budget.attempt.watched.items()
         }
-        estimate = relative(judged, attempt)
-        if self.best is None or estimate <= self.estimate or may_end:
-            parts = ", ".join(
-                f"{relative(e, attempt):.2g} from {name}" for name, e in shares.items()
-            )
-            if not attempt.is_complete:  # no change below the noise could have been seen
-                factor = _TRAIN_NOISE if outcome.truncation.method == "mps" else 1
-                errors = {n: np.maximum(e, factor * attempt.noise[n]) for n, e in errors.items()}
-            self.best = replace(outcome, errors=errors, note=f"estimated relative error: {parts}")
-            self.estimate = estimate
-            self.is_met = may_end and estimate <= self._tol
+        budget = self._keep(self.results[track][0], errors)
+        if budget.relative(TRUNCATION) > goal:
+            track.levels.append(level)
+        return budget
 
-    def _truncate(self, fitted: Equation, tol: float) -> Outcome[Answer]:
-        """Return the outcome of the first truncation within `tol`, by the first method that can."""
-        while True:
-            try:
-                return self._climb(fitted, tol)
-            except TooLargeError:
-                if len(self._methods) == 1:
-                    raise
-                self._methods.pop(0)
-                self._skipped = 0
-
-    def _climb(self, fitted: Equation, tol: float) -> Outcome[Answer]:
-        fixed = replace(self._task.fixed, method=self._methods[0])
-        trials = Trials(fitted, self._task, fixed, self._tol, self._skipped)
-        trials.states = self.best.attempt.states if self.best else None
-        trials.is_uniform = self._is_uniform
-        changes = Changes(2, slowest=0.9, floor=1)
-        seconds = np.inf
-        trial = trials.next()
-        while True:
-            began = time.process_time()
-            before = seconds
-            attempt, rtol = self._resolved(fitted, trial.truncation, trial.rtol or self._rtol)
-            seconds = time.process_time() - began
-            if trials.has_turned_uneven and changes.are_upset_by(attempt):
-                # The terms of a fit may have large weights that cancel, but only at equal depths.
-                trials.is_uniform = self._is_uniform = True
-                trials.passed.pop()
-                trial = trials.next()
-                continue
-            changes.add(attempt)
-            trials.states = attempt.states
-            errors = changes.errors()
-            is_complete = attempt.is_complete or trial.is_complete
-            if is_complete:
-                errors = {name: np.zeros(error.shape) for name, error in errors.items()}
-            outcome = Outcome(attempt, fitted, trial.truncation, rtol, errors)
-            estimate = relative(errors, attempt)
-            check = trials.check() if estimate <= tol and not is_complete else None
-            if estimate <= tol and check is None:
-                # What was too coarse for this fit will be too coarse for the next.
-                self._skipped = sorted({0, *(t.fineness for t in trials.passed)})[-3:][0]
-                return outcome
-            self._offer(outcome, may_end=False)
-            self._show(f"{attempt.unknowns:,} unknowns, error {min(estimate, self.estimate):.1e}")
-            if len(self._methods) > 1:
-                # A rung gains about a factor of three.
-                rungs = np.log(np.clip(estimate / tol, 3, 1 / tol)) / np.log(3)
-                ahead = seconds * np.clip(seconds / before, 2, 10) ** rungs
-                if agreed(len(trials.passed) > 2 and min(10 * seconds, ahead) > _PATIENCE):
-                    raise TooLargeError("the sparse solver would take too long")
-            trial = check or trials.next()
-
-    def _resolved(
-        self, fitted: Equation, truncation: Truncation, rtol: float
-    ) -> tuple[Attempt[Any], float]:
-        """Return an attempt whose time steps do not drown a small quantity, and its `rtol`."""
-        attempt = self._attempt(fitted, truncation, rtol)
-        shares = [
-            attempt.noise[name] / size
-            for name, values in attempt.watched.items()
-            if (size := abs(values).max()) > attempt.noise[name] / 1000
-        ]
-        excess = 10 * max(shares, default=0) / self._tol
-        if excess > 1 and rtol > 1e-13 and truncation.method == "sparse":
-            self._rtol = rtol = max(rtol / (10 * excess), 1e-13)
-            attempt = self._attempt(fitted, truncation, rtol)
-        return attempt, rtol
+    def _keep(self, outcome: Outcome[Answer], truncation_errors: Errors) -> Budget:
+        """Return all errors of the present track's `outcome`, and keep both as its result."""
+        attempt = outcome.attempt
+        sizes = {name: size(values) for name, values in attempt.watched.items()}
+        zeros = {name for name in sizes if sizes[name] <= attempt.noise[name]}
+        shares = {TRUNCATION: truncation_errors}
+        if self._fits.misfit:
+            shares[BATHS] = self._bath_errors or dict.fromkeys(sizes, inf)
+            if self._fits.misfit <= _ZERO * self._tol:
+                zeros |= {name for name in sizes if sizes[name] <= shares[BATHS][name]}
+        # The levels of an MPS refine its time steps too.
+        is_measured = outcome.truncation.bond_dim is not None
+        is_exact = attempt.is_complete and all(
+            attempt.noise[name] <= negligible(self._tol * sizes[name]) for name in sizes
+        )
+        if not is_measured and not is_exact:
+            shares[ROUND_OFF] = attempt.noise
+        if attempt.inherited:
+            shares[INHERITED] = attempt.inherited
+        budget = Budget(attempt, shares, frozenset(zeros))
+        self._track.error = budget.relative(TRUNCATION)
+        if inf in sizes.values() and self._track in self.results:
+            # A run that has diverged is no answer, but it shows that the last one is in doubt.
+            outcome, before = self.results[self._track]
+            doubted = replace(before, shares={**before.shares, TRUNCATION: truncation_errors})
+            self.results[self._track] = outcome, doubted
+        else:
+            self.results[self._track] = outcome, budget
+        return budget

@@ -1,0 +1,197 @@
+"""The ways to truncate a fitted equation, each as a sequence of ever finer levels.
+
+A level means the same for every fit of the baths, so that fits can be compared at one level.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import islice
+from math import comb, inf
+from typing import NamedTuple
+
+from dqme._support.jit import Array
+from dqme._support.memory import TooLargeError
+from dqme.algebra import Equation
+from dqme.backends.common.inputs import dimension
+from dqme.compile.fock.importance import (
+    DEEPEST,
+    LEAST_GROWTH,
+    TruncationLevel,
+    depths_by_cost,
+    next_depth,
+    quantum_costs,
+)
+from dqme.compile.truncation import Truncation
+from dqme.solving.attempts import Task
+
+# Fast terms that cancel matter more than their importance says, up to about the third tier. So all
+# dissipatons get those tiers, as long as that takes too few ADOs to be worth saving.
+_EVEN_TIERS = 3
+_FEW_ADOS = 500
+_TIME_STEP_SHARE = 0.01  # of `tol`, for an MPS that cuts nothing off
+
+
+class Level(NamedTuple):
+    """How fine a truncation is: the `step` of its scheme, and the `least` depth of a dissipaton."""
+
+    step: int
+    least: int = 0
+
+
+class Trial(NamedTuple):
+    """A run to make.
+
+    Attributes:
+        equation: The fitted equation, in the basis of the scheme.
+        truncation: The truncation.
+        cost: The work, in unknowns of the sparse solver. It does not depend on the machine.
+        is_complete: Whether the truncation cuts nothing off.
+        rtol: The `rtol` that goes with the truncation, if it has its own.
+    """
+
+    equation: Equation
+    truncation: Truncation
+    cost: float
+    is_complete: bool
+    rtol: float | None = None
+
+
+class Scheme(ABC):
+    """One way to truncate."""
+
+    @abstractmethod
+    def first(self, fitted: Equation) -> Level:
+        """Return the coarsest level."""
+
+    @abstractmethod
+    def trial(self, fitted: Equation, level: Level) -> Trial:
+        """Return the run of `fitted` at `level`."""
+
+    @abstractmethod
+    def following(self, fitted: Equation, level: Level) -> Level:
+        """Return the next finer level.
+
+        Raises:
+            TooLargeError: If there is none.
+        """
+
+    def probe(self, fitted: Equation, levels: Sequence[Level]) -> Level | None:
+        """Return a level that refines what the three last `levels` did not, if there is such."""
+        return None
+
+
+class Tiers(Scheme):
+    """HEOM with one depth for all dissipatons.
+
+    The result then depends only on C(t), so it does not mind terms of a fit that cancel.
+    """
+
+    def __init__(self, task: Task, method: str) -> None:
+        self._task = task
+        self._fixed = replace(task.fixed, method=method)
+
+    def first(self, fitted: Equation) -> Level:
+        """Return a tier below what the job needs, which is the cheapest to compare with."""
+        return Level(max(self._task.least_depth(fitted) - 1, 1))
+
+    def depths(self, fitted: Equation, level: Level) -> dict[str, float]:
+        """Return the depth of each dissipaton, by name."""
+        return {mode.name: level.step for mode in fitted.dissipatons}
+
+    def trial(self, fitted: Equation, level: Level) -> Trial:
+        """Return the run of `fitted` at `level`."""
+        depth, ados, is_complete = TruncationLevel.of(fitted, self.depths(fitted, level))
+        cost = float(ados * dimension(fitted) ** 2)
+        return Trial(fitted, replace(self._fixed, depth=depth), cost, is_complete)
+
+    def following(self, fitted: Equation, level: Level) -> Level:
+        """Return the next level that adds enough ADOs, or some depth to every dissipaton."""
+        cost = self.trial(fitted, level).cost
+        shallowest = min(self.depths(fitted, level).values(), default=0)
+        while (level := level._replace(step=next_depth(level.step))).step <= DEEPEST:
+            trial = self.trial(fitted, level)
+            is_deeper = min(self.depths(fitted, level).values(), default=0) > shallowest
+            if trial.cost >= LEAST_GROWTH * cost or is_deeper or trial.is_complete:
+                return level
+        raise TooLargeError(f"no depth above {DEEPEST} is tried")
+
+
+class ImportantTiers(Tiers):
+    """HEOM with more depth for the dissipatons that matter more.
+
+    Args:
+        task: What the search must respect.
+        method: The backend.
+        states: Gives the reduced states of the latest run, if the error is judged on them.
+    """
+
+    def __init__(self, task: Task, method: str, states: Callable[[], Array | None]) -> None:
+        super().__init__(task, method)
+        self._states = states
+        self._costs: dict[int, dict[str, float]] = {}
+
+    def depths(self, fitted: Equation, level: Level) -> dict[str, float]:
+        """Return the depth of each dissipaton, by name."""
+        least = max(self._task.least_depth(fitted), level.least)
+        slots = sum(1 + mode.is_fermionic for mode in fitted.dissipatons)
+        while least < _EVEN_TIERS and comb(slots + least + 1, slots) <= _FEW_ADOS:
+            least += 1
+        if level.step <= least:
+            return super().depths(fitted, level)
+        if id(fitted) not in self._costs:
+            duration = self._task.requirements.duration or inf
+            self._costs[id(fitted)] = quantum_costs(fitted, duration, self._states())
+        return depths_by_cost(self._costs[id(fitted)], level.step, least)
+
+    def probe(self, fitted: Equation, levels: Sequence[Level]) -> Level | None:
+        """Return the last level with another tier for the dissipatons that gained none.
+
+        The answer may have seemed to settle only because those stood still.
+        """
+        before = self.depths(fitted, levels[-3:][0])
+        now = self.depths(fitted, levels[-1])
+        stalled = [int(depth) for name, depth in now.items() if int(depth) == int(before[name])]
+        return levels[-1]._replace(least=min(stalled) + 1) if stalled else None
+
+
+class BondDimensions(Scheme):
+    """A matrix product state (MPS) with ever larger bond dimensions."""
+
+    def __init__(self, task: Task, tol: float) -> None:
+        self._fixed = replace(task.fixed, method="mps")
+        self._tol = tol
+
+    def first(self, fitted: Equation) -> Level:
+        """Return the coarsest level."""
+        return Level(0)
+
+    def trial(self, fitted: Equation, level: Level) -> Trial:
+        """Return the run of `fitted` at `level`."""
+        from dqme.backends.mps import is_small, refinements
+
+        fixed = self._fixed
+        if fixed.bond_dim is None and is_small(fitted, fixed.n_max):
+            return Trial(fitted, fixed, _MPS_COST, True, _TIME_STEP_SHARE * self._tol)
+        for truncation, rtol in islice(refinements(fixed, self._tol), level.step, None):
+            cost = _MPS_COST * len(fitted.modes) * (truncation.bond_dim / 8) ** 2.5
+            return Trial(fitted, truncation, cost, False, rtol)
+        raise TooLargeError(f"`bond_dim={fixed.bond_dim}` allows no more; raise it or leave it out")
+
+    def following(self, fitted: Equation, level: Level) -> Level:
+        """Return the next finer level."""
+        return Level(level.step + 1)
+
+
+_MPS_COST = 2e4
+
+
+def schemes(task: Task, tol: float, states: Callable[[], Array | None]) -> list[Scheme]:
+    """Return the schemes that the task allows, with the one to begin with first."""
+    found: list[Scheme] = []
+    for method in task.methods:
+        if method == "mps":
+            found.append(BondDimensions(task, tol))
+        else:
+            found += [ImportantTiers(task, method, states), Tiers(task, method)]
+    return found
