@@ -19,7 +19,7 @@ from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
 from dqme.models.refitting.contour import SLOPE, Contour, Peaks, contour_points
-from dqme.models.refitting.lines import Lines
+from dqme.models.refitting.transitions import Transitions
 
 # A transition feels K at about a third of its width above the axis, if it decays exponentially.
 _HEIGHT = 0.3
@@ -71,7 +71,7 @@ class FilterFunction:
         centre: The frequency about which the system trades energy with the bath.
     """
 
-    def __init__(self, source: Source, transitions: Lines, run: Run, ignores_shift: bool) -> None:
+    def __init__(self, source: Source, transitions: Transitions, run: Run, ignores_shift: bool) -> None:
         self.source = source
         self.response = source.response
         self.ignores_shift = ignores_shift
@@ -80,12 +80,12 @@ class FilterFunction:
         self._contours: dict[float, Contour] = {}
 
         frequencies = transitions.frequencies
-        self.centre = 0.0
-        if not self.response.is_paired:
-            self.centre = float(np.average(frequencies, weights=transitions.strengths))
+        self.centre = transitions.centre
         edges = [] if source.mu is None else [source.mu]
         span = np.abs(np.append(frequencies, edges) - self.centre).max() + transitions.spreads.max()
         widths = _lifetime_widths(self.response, transitions, span, run.duration)
+        if transitions.are_sidebands:
+            widths = np.maximum(widths, widths[transitions.strengths.argmax()])
         self._rates = self.response.rates(frequencies + 1j * _HEIGHT * widths)
         self._strengths = transitions.strengths
         peaks = Peaks(frequencies, transitions.strengths, transitions.spreads, widths)
@@ -179,7 +179,7 @@ class FilterFunction:
         return np.asarray(_EDGE_WEIGHT * nearness**2 / largest)
 
 
-def _lifetime_widths(response: Response, transitions: Lines, span: float, duration: float) -> Reals:
+def _lifetime_widths(response: Response, transitions: Transitions, span: float, duration: float) -> Reals:
     """Solve Γ = q² Re K(ω₀ + iΓ), which is the golden rule if the coupling is weak."""
     scale = span or response.scale
     narrowest = max(_ROUND_OFF * scale, 1 / duration)
@@ -202,7 +202,7 @@ def _with_central_peak(response: Response, peaks: Peaks, span: float, duration: 
     bath at that low frequency, where the golden rule does not look.
     """
     narrowest = max(1 / duration, _NARROWEST * (span or response.scale) * (duration == np.inf))
-    is_moving = peaks.frequencies != 0
+    is_moving = np.abs(peaks.frequencies) > peaks.spreads
     is_strong = is_moving & (peaks.strengths >= _STRONG**2 * peaks.strengths.max())
     if not is_strong.any():
         return peaks._replace(widths=np.maximum(peaks.widths, narrowest * ~is_moving))

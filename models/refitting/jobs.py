@@ -15,10 +15,9 @@ from dqme.models.baths.base import Contact
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
 from dqme.models.refitting.filter_function import FilterFunction, Run
-from dqme.models.refitting.lines import SystemLevels, merged
+from dqme.models.refitting.transitions import drive_resolution, drives_of, shifted_levels, transitions
+from dqme.models.bohr_frequencies import SystemLevels
 
-_SWITCH = 0.1  # of its peak: a change of a coupling after which the bath answers anew
-_LAGS = 0.5 ** np.arange(30, 0, -1)  # of the time since the start, at which a switch is looked for
 _STATIC = 1e-6  # of a bath's scale: a frequency that stands for zero, where K may diverge
 
 
@@ -28,6 +27,11 @@ class Job(NamedTuple):
     system: Superoperator
     baths: Mapping[int, Bath[Any]]
     requirements: FitRequirements
+
+    @property
+    def hamiltonian(self) -> Operator:
+        """The H of the terms −iHρ. Lindblad terms add an anti-Hermitian part, which is ignored."""
+        return Operator({left: 1j * c for (left, right), c in self.system.terms.items() if not right})
 
 
 def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFunction]]:
@@ -42,22 +46,26 @@ def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFun
         return
     levels = [_levels(job, groups) for job in jobs]
     for owners, source in groups:
-        couplings = [[contact.operator for contact in _contacts(job, owners)] for job in jobs]
-        found = [own.lines(q) for own, operators in zip(levels, couplings, strict=True) for q in operators]
-        transitions = merged(found)
-        if not len(transitions.frequencies):
+        sources = []
+        resolutions = [asked[-1].resolution, *(run.duration for run in asked[:-1] if run.duration)]
+        is_driven = False
+        for job, own_levels in zip(jobs, levels, strict=True):
+            couplings = [contact.operator for contact in _contacts(job, owners)]
+            sources += [(own_levels, coupling) for coupling in couplings]
+            resolutions.append(drive_resolution(job.hamiltonian, couplings, job.requirements))
+            is_driven |= bool(drives_of([job.hamiltonian, *couplings]))
+        is_paired = source.response.is_paired
+        if (found := transitions(sources, is_paired, is_driven)) is None:
             continue
-        delays = [requirements.duration for requirements in asked[:-1] if requirements.duration]
         run = Run(
             duration,
-            min([asked[-1].resolution, _time_after_a_switch(couplings[-1], asked[-1]), *delays]),
+            min(resolutions),
             np.array(asked[-1].frequencies),
             asked[-1].counts_energy,
             np.array([other.mu for _, other in groups if other.mu is not None]),
         )
-        squares = (q * q for operators in couplings for q in operators)
-        ignores_shift = source.response.is_paired and not any(any(q.terms) for q in squares)
-        yield owners, FilterFunction(source, transitions, run, ignores_shift)
+        ignores_shift = is_paired and all(_is_a_number(q * q) for _, q in sources)
+        yield owners, FilterFunction(source, found, run, ignores_shift)
 
 
 def _alike(baths: Mapping[int, Bath[Any]]) -> list[tuple[list[int], Source]]:
@@ -78,32 +86,23 @@ def _contacts(job: Job, owners: Sequence[int]) -> list[Contact]:
 
 
 def _levels(job: Job, groups: Sequence[tuple[list[int], Source]]) -> SystemLevels:
-    shifts = [
-        (contact.operator, partial(_shift, source.response, contact))
-        for owners, source in groups
-        if source.response.is_paired
-        for contact in _contacts(job, owners)
-    ]
+    shifts = []
+    couplings = []
+    for owners, source in groups:
+        for contact in _contacts(job, owners) if source.response.is_paired else ():
+            if not _is_a_number(square := contact.operator * contact.operator):
+                shifts.append((square, partial(_shift, source.response, contact)))
+                couplings.append(contact.operator)
     start = job.requirements.start
-    return SystemLevels(job.system, shifts, (start, start + job.requirements.duration))
+    span = start, start + job.requirements.duration
+    return shifted_levels(job.hamiltonian, shifts, couplings, span)
+
+
+def _is_a_number(operator: Operator) -> bool:
+    return not any(operator.terms)
 
 
 def _shift(response: Response, contact: Contact, frequency: float) -> float:
     """Return Im K(iω), the weight of Q² from the part of a bath that is faster than ω."""
     z = np.array([1j * (frequency or _STATIC * response.scale)])
     return contact.sign * float(response(z)[0, contact.column].imag)
-
-
-def _time_after_a_switch(couplings: Sequence[Operator], requirements: FitRequirements) -> float:
-    """Return the shortest time from a sizeable change of a coupling to an output."""
-    drives = [value for q in couplings for value in q.terms.values() if not is_number(value)]
-    outputs = np.array([time for time in requirements.outputs if time > requirements.start])
-    if not drives or not len(outputs):
-        return np.inf
-    samples = sample_drives(drives, requirements.start, outputs.max(), outputs)
-    lags = np.outer(outputs - requirements.start, _LAGS)
-    values = samples.evaluate((outputs[:, None] - lags).ravel()).reshape(-1, *lags.shape)
-    changes = np.abs(values - values[:, :, :1])
-    has_switched = (changes > _SWITCH * samples.peaks[:, None, None]).any(axis=0)
-    # The switch lies between that lag and the one before, which is half of it.
-    return float(lags[has_switched].min(initial=np.inf)) / 2

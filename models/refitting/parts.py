@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+from dqme.models.refitting.filter_function import FilterFunction
 
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
@@ -10,6 +12,9 @@ from dqme.models.baths import Bath
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.refitting.jobs import Job, filter_functions
 from dqme.models.refitting.weighted_fit import complaint, error_of, weighted_fit
+
+# The filter functions that each fit was made with, which a finer fit for the same run uses again.
+_FILTERS: WeakKeyDictionary[Decomposition, list[tuple[list[int], FilterFunction]]] = WeakKeyDictionary()
 
 
 class Part(NamedTuple):
@@ -50,10 +55,13 @@ def refitted(
     jobs.append(Job(system, dict(parts), requirements))
     kept = _inherited(parts, earlier) if is_open else list(parts)
     coarser = requirements.coarser.baths if requirements.coarser and not earlier else ()
+    starts = [bath.decomposition for bath in coarser]
+    known = (_FILTERS[start] for start in starts if start and start in _FILTERS)
+    filters = next(known, None) or list(filter_functions(jobs))
     corrections = []
     complaints = []
     error = 0.0
-    for owners, filter_function in filter_functions(jobs):
+    for owners, filter_function in filters:
         if not (is_open and filter_function.source.can_refit):
             own = _decompositions(parts, owners[0])
             complaints.append(complaint(filter_function, own, is_new=False))
@@ -62,8 +70,9 @@ def refitted(
         for owner in owners:
             given = _decompositions(kept, owner) if earlier else []
             if (key := tuple(map(id, given))) not in fits:
-                start = coarser[owner].decomposition if coarser else None
+                start = starts[owner] if starts else None
                 fits[key] = weighted_fit(filter_function, tol, given, start)
+                _FILTERS[fits[key]] = filters
                 error = max(error, error_of([*given, fits[key]], filter_function, tol))
                 if tol is None:  # a search judges the answer itself
                     complaints.append(complaint(filter_function, [*given, fits[key]], is_new=True))

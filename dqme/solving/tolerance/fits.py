@@ -56,6 +56,6 @@ class Fits:
     def limitation(self) -> str:
         """Return why there is no finer fit, and what the user can do."""
         sources = (bath.source for bath in self.finest.baths if bath.source)
-        if clause := next(filter(None, (getattr(s, "limitation", None) for s in sources)), None):
+        if clause := next(filter(None, (source.limitation for source in sources)), None):
             return f"a bath can be fitted no better, since {clause}; give better data"
         return f"the baths are fitted to {self.misfit:.0e}, and no finer fit is found; raise `tol`"

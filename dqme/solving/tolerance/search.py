@@ -135,8 +135,11 @@ class _Search(Generic[Answer]):
                 budget = self._deepen(goal)
             elif budget.relative(TRUNCATION, BATHS) > allowed and not self._fits.is_exhausted:
                 budget = self._refit(truncation)
-            elif (budget := self._probed(budget, goal)).relative(TRUNCATION) <= goal:
-                break
+            else:
+                budget = self._probed(budget, goal)
+                is_unmoved = budget.relative(TRUNCATION) == truncation
+                if is_unmoved or budget.relative(TRUNCATION, BATHS) <= allowed:
+                    break
         if budget.relative() <= self._tol:
             return ""
         worst = max((BATHS, ROUND_OFF, INHERITED), key=budget.relative)
