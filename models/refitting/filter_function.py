@@ -71,7 +71,9 @@ class FilterFunction:
         centre: The frequency about which the system trades energy with the bath.
     """
 
-    def __init__(self, source: Source, transitions: Transitions, run: Run, ignores_shift: bool) -> None:
+    def __init__(
+        self, source: Source, transitions: Transitions, run: Run, ignores_shift: bool
+    ) -> None:
         self.source = source
         self.response = source.response
         self.ignores_shift = ignores_shift
@@ -179,7 +181,9 @@ class FilterFunction:
         return np.asarray(_EDGE_WEIGHT * nearness**2 / largest)
 
 
-def _lifetime_widths(response: Response, transitions: Transitions, span: float, duration: float) -> Reals:
+def _lifetime_widths(
+    response: Response, transitions: Transitions, span: float, duration: float
+) -> Reals:
     """Solve Γ = q² Re K(ω₀ + iΓ), which is the golden rule if the coupling is weak."""
     scale = span or response.scale
     narrowest = max(_ROUND_OFF * scale, 1 / duration)

@@ -8,15 +8,18 @@ import numpy as np
 
 from dqme.algebra import Operator, Superoperator
 from dqme.algebra.equation import FitRequirements
-from dqme.algebra.sampling import sample_drives
-from dqme.algebra.scalars import is_number
 from dqme.models.baths import Bath
 from dqme.models.baths.base import Contact
+from dqme.models.bohr_frequencies import SystemLevels
 from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
 from dqme.models.refitting.filter_function import FilterFunction, Run
-from dqme.models.refitting.transitions import drive_resolution, drives_of, shifted_levels, transitions
-from dqme.models.bohr_frequencies import SystemLevels
+from dqme.models.refitting.transitions import (
+    drive_resolution,
+    drives_of,
+    shifted_levels,
+    transitions,
+)
 
 _STATIC = 1e-6  # of a bath's scale: a frequency that stands for zero, where K may diverge
 
@@ -31,7 +34,9 @@ class Job(NamedTuple):
     @property
     def hamiltonian(self) -> Operator:
         """The H of the terms −iHρ. Lindblad terms add an anti-Hermitian part, which is ignored."""
-        return Operator({left: 1j * c for (left, right), c in self.system.terms.items() if not right})
+        return Operator(
+            {left: 1j * c for (left, right), c in self.system.terms.items() if not right}
+        )
 
 
 def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFunction]]:
@@ -82,7 +87,9 @@ def _alike(baths: Mapping[int, Bath[Any]]) -> list[tuple[list[int], Source]]:
 
 
 def _contacts(job: Job, owners: Sequence[int]) -> list[Contact]:
-    return [contact for owner in owners if owner in job.baths for contact in job.baths[owner].contacts]
+    return [
+        contact for owner in owners if owner in job.baths for contact in job.baths[owner].contacts
+    ]
 
 
 def _levels(job: Job, groups: Sequence[tuple[list[int], Source]]) -> SystemLevels:

@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
-from dqme.models.refitting.filter_function import FilterFunction
 
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
 from dqme.algebra.equation import FitRequirements
 from dqme.models.baths import Bath
 from dqme.models.fitting.decomposition import Decomposition
+from dqme.models.refitting.filter_function import FilterFunction
 from dqme.models.refitting.jobs import Job, filter_functions
 from dqme.models.refitting.weighted_fit import complaint, error_of, weighted_fit
 
 # The filter functions that each fit was made with, which a finer fit for the same run uses again.
-_FILTERS: WeakKeyDictionary[Decomposition, list[tuple[list[int], FilterFunction]]] = WeakKeyDictionary()
+_FILTERS: WeakKeyDictionary[Decomposition, list[tuple[list[int], FilterFunction]]] = (
+    WeakKeyDictionary()
+)
 
 
 class Part(NamedTuple):
