@@ -10,6 +10,8 @@ from itertools import islice
 from math import comb, inf
 from typing import NamedTuple
 
+import numpy as np
+
 from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Equation
@@ -23,6 +25,8 @@ from dqme.compile.fock.importance import (
     quantum_costs,
 )
 from dqme.compile.truncation import Truncation
+from dqme.models.balancing import Balanced, balanced
+from dqme.models.balancing.depths import depths_for
 from dqme.solving.attempts import Task
 
 # Fast terms that cancel matter more than their importance says, up to about the third tier. So all
@@ -90,6 +94,11 @@ class Tiers(Scheme):
     def __init__(self, task: Task, method: str) -> None:
         self._task = task
         self._fixed = replace(task.fixed, method=method)
+        self._trials: dict[tuple[int, Level], Trial] = {}
+
+    def equation(self, fitted: Equation) -> Equation:
+        """Return `fitted` in the basis of this scheme."""
+        return fitted
 
     def first(self, fitted: Equation) -> Level:
         """Return a tier below what the job needs, which is the cheapest to compare with."""
@@ -101,9 +110,13 @@ class Tiers(Scheme):
 
     def trial(self, fitted: Equation, level: Level) -> Trial:
         """Return the run of `fitted` at `level`."""
-        depth, ados, is_complete = TruncationLevel.of(fitted, self.depths(fitted, level))
-        cost = float(ados * dimension(fitted) ** 2)
-        return Trial(fitted, replace(self._fixed, depth=depth), cost, is_complete)
+        if (id(fitted), level) not in self._trials:
+            equation = self.equation(fitted)
+            depth, ados, is_complete = TruncationLevel.of(equation, self.depths(fitted, level))
+            truncation = replace(self._fixed, depth=depth)
+            cost = float(ados * dimension(fitted) ** 2)
+            self._trials[id(fitted), level] = Trial(equation, truncation, cost, is_complete)
+        return self._trials[id(fitted), level]
 
     def following(self, fitted: Equation, level: Level) -> Level:
         """Return the next level that adds enough ADOs, or some depth to every dissipaton."""
@@ -115,6 +128,16 @@ class Tiers(Scheme):
             if trial.cost >= LEAST_GROWTH * cost or is_deeper or trial.is_complete:
                 return level
         raise TooLargeError(f"no depth above {DEEPEST} is tried")
+
+    def probe(self, fitted: Equation, levels: Sequence[Level]) -> Level | None:
+        """Return the last level with another tier for the dissipatons that gained none.
+
+        The answer may have seemed to settle only because those stood still.
+        """
+        before = self.depths(fitted, levels[-3:][0])
+        now = self.depths(fitted, levels[-1])
+        stalled = [int(depth) for name, depth in now.items() if int(depth) == int(before[name])]
+        return levels[-1]._replace(least=min(stalled) + 1) if stalled else None
 
 
 class ImportantTiers(Tiers):
@@ -144,15 +167,33 @@ class ImportantTiers(Tiers):
             self._costs[id(fitted)] = quantum_costs(fitted, duration, self._states())
         return depths_by_cost(self._costs[id(fitted)], level.step, least)
 
-    def probe(self, fitted: Equation, levels: Sequence[Level]) -> Level | None:
-        """Return the last level with another tier for the dissipatons that gained none.
 
-        The answer may have seemed to settle only because those stood still.
-        """
-        before = self.depths(fitted, levels[-3:][0])
-        now = self.depths(fitted, levels[-1])
-        stalled = [int(depth) for name, depth in now.items() if int(depth) == int(before[name])]
-        return levels[-1]._replace(least=min(stalled) + 1) if stalled else None
+class BalancedTiers(Tiers):
+    """HEOM in a balanced basis, with the ADOs whose importance is above 10^(−step)."""
+
+    def __init__(self, task: Task, method: str) -> None:
+        super().__init__(task, method)
+        self._equations: dict[int, Equation] = {}
+
+    def first(self, fitted: Equation) -> Level:
+        """Return the coarsest level."""
+        return Level(1)
+
+    def equation(self, fitted: Equation) -> Equation:
+        """Return `fitted` in its balanced basis, if it has one."""
+        if id(fitted) not in self._equations:
+            self._equations[id(fitted)] = balanced(fitted, self._task.requirements) or fitted
+        return self._equations[id(fitted)]
+
+    def depths(self, fitted: Equation, level: Level) -> dict[str, float]:
+        """Return the depth of each dissipaton, by name."""
+        equation = self.equation(fitted)
+        if not isinstance(equation, Balanced):
+            return super().depths(fitted, level)
+        least = max(self._task.least_depth(fitted), level.least)
+        hankel = equation.hankel_values
+        depths = depths_for(np.array(list(hankel.values())), 10.0**-level.step, least)
+        return dict(zip(hankel, depths.clip(max=DEEPEST).tolist(), strict=True))
 
 
 class BondDimensions(Scheme):
@@ -186,12 +227,36 @@ class BondDimensions(Scheme):
 _MPS_COST = 2e4
 
 
-def schemes(task: Task, tol: float, states: Callable[[], Array | None]) -> list[Scheme]:
+def first_scheme(task: Task, tol: float) -> Scheme:
+    """Return the plainest scheme that the task allows."""
+    method = task.methods[0]
+    return BondDimensions(task, tol) if method == "mps" else Tiers(task, method)
+
+
+def schemes(
+    fitted: Equation, task: Task, tol: float, states: Callable[[], Array | None]
+) -> list[Scheme]:
     """Return the schemes that the task allows, with the one to begin with first."""
     found: list[Scheme] = []
     for method in task.methods:
         if method == "mps":
             found.append(BondDimensions(task, tol))
         else:
-            found += [ImportantTiers(task, method, states), Tiers(task, method)]
+            found += _tiers(fitted, task, method, states)
     return found
+
+
+def _tiers(
+    fitted: Equation, task: Task, method: str, states: Callable[[], Array | None]
+) -> list[Scheme]:
+    important = ImportantTiers(task, method, states)
+    requirements = task.requirements
+    # Dissipatons that the user names, or that a state brings along, must stay as they are.
+    if requirements.refit and requirements.after is None:
+        mixed = BalancedTiers(task, method)
+        if mixed.equation(fitted) is not fitted:
+            # Exponents that the user gave keep their names, unless a run gets costly.
+            if fitted.fit_error and balanced(fitted, requirements, only_if_better=True):
+                return [mixed, important]
+            return [important, mixed]
+    return [important, Tiers(task, method)]

@@ -7,6 +7,7 @@ enough. Nothing here looks at a clock, so the choices are the same on every mach
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from math import inf
 from typing import Generic
@@ -33,7 +34,7 @@ from dqme.solving.tolerance.errors import (
 from dqme.solving.tolerance.fits import COMPARED, FIT_RATIO, Fits
 from dqme.solving.tolerance.race import LEVEL_RATIO, Track, cheapest
 from dqme.solving.tolerance.runs import Runs
-from dqme.solving.tolerance.schemes import Level, schemes
+from dqme.solving.tolerance.schemes import Level, first_scheme, schemes
 
 # A quantity that is still within its error of zero when the misfit is this share of `tol` is taken
 # for zero, as a current at equilibrium is.
@@ -103,8 +104,9 @@ class _Search(Generic[Answer]):
         self._runs = runs
         self._tol = tol
         self._show = show
-        self._tracks = [Track(scheme) for scheme in schemes(task, tol, self._states)]
-        self._track = self._tracks[0]
+        self._task = task
+        self._track = Track(first_scheme(task, tol))
+        self._tracks = [self._track]
         self._bath_errors: Errors | None = None
         self._compared_fits = 0
         self.results: dict[Track, tuple[Outcome[Answer], Budget]] = {}
@@ -123,7 +125,7 @@ class _Search(Generic[Answer]):
 
     def run(self) -> str:
         """Refine until `tol` is met, or else return why it cannot be."""
-        budget = self._deepen(self._tol)
+        budget = self._begin()
         while True:
             # What no refinement lowers may take up to half of `tol`.
             fixed = budget.relative(ROUND_OFF, INHERITED)
@@ -134,7 +136,7 @@ class _Search(Generic[Answer]):
             if truncation > goal:
                 budget = self._deepen(goal)
             elif budget.relative(TRUNCATION, BATHS) > allowed and not self._fits.is_exhausted:
-                budget = self._refit(truncation)
+                budget = self._refit()
             else:
                 budget = self._probed(budget, goal)
                 is_unmoved = budget.relative(TRUNCATION) == truncation
@@ -144,6 +146,20 @@ class _Search(Generic[Answer]):
             return ""
         worst = max((BATHS, ROUND_OFF, INHERITED), key=budget.relative)
         return _REMEDIES.get(worst) or self._fits.limitation()
+
+    def _begin(self) -> Budget:
+        """Make the first fits, and run the first level of the scheme that suits the finest."""
+        fits = self._fits
+        if not fits.is_exhausted:
+            # The cheapest run of all is a result to give, should the time run out in a fit.
+            with suppress(TooLargeError, RuntimeError):
+                self._deepen(self._tol)
+        while len(fits.equations) < COMPARED and not fits.is_exhausted:
+            fits.refine()
+        found = schemes(fits.finest, self._task, self._tol, self._states)
+        self._tracks = [Track(scheme) for scheme in found]
+        self._track = self._tracks[0]
+        return self._deepen(self._tol)
 
     def _expected_bath_error(self, budget: Budget) -> float:
         """Return the error from the baths as it was measured, or else as the fit estimates it."""
@@ -174,15 +190,10 @@ class _Search(Generic[Answer]):
         for track in self._tracks:
             track.obstacle = None
 
-    def _refit(self, truncation_error: float) -> Budget:
-        """Run a finer fit. One that serves only for comparison waits for the final level."""
+    def _refit(self) -> Budget:
+        """Run a finer fit at the present levels."""
         self._show("fitting the baths")
-        fits = self._fits
-        fits.refine()
-        while len(fits.equations) < COMPARED and not fits.is_exhausted:
-            if truncation_error > fits.misfit:
-                break
-            fits.refine()
+        self._fits.refine()
         try:
             return self._judged(self._track)
         except (TooLargeError, RuntimeError) as error:
