@@ -16,7 +16,6 @@ _MOST_POINTS = 500  # which bounds the cost of a least-squares step
 _GROWTH = 0.45  # of the spacing with the distance from a peak or a feature: six points a decade
 SLOPE = _GROWTH / 2
 """The slope of the cones."""
-_MARGIN = 30  # bandwidths, beyond which the weights have fallen below any tolerance
 _POINTS_ON_A_BAND = 8
 # Near a transition the points need not be much closer than the features of the bath.
 _POINTS_ON_A_FEATURE = 16
@@ -72,19 +71,29 @@ class Peaks(NamedTuple):
 
 
 def contour_points(
-    response: Response, peaks: Peaks, bandwidth: float, duration: float, tol: float
+    response: Response, peaks: Peaks, extent: tuple[float, float], reach: float, duration: float, tol: float
 ) -> Complexes:
-    """Return points that resolve the `peaks`, and the features of the bath that matter to `tol`."""
+    """Return points that resolve the `peaks`, and the features of the bath that matter to `tol`.
+
+    Args:
+        response: The true K.
+        peaks: The peaks of the filter function.
+        extent: The lowest and the highest frequency that matter.
+        reach: The range of the system's own frequencies.
+        duration: The length of the run, which resolves nothing finer than its inverse.
+        tol: The error that the fit is to reach.
+    """
+    low, high = extent
     places, scales = response.features
+    is_inside = (low < places) & (places < high)
+    places = places[is_inside]
     distances = (peaks.distances(places) + peaks.widths).min(axis=1)
     # Structure of the width y, at the distance d from a peak, acts on it in the order (y/d)². A
     # further factor of ten allows for its ringing, which is of first order until it has decayed.
     finest = np.maximum(np.sqrt(tol) * distances / 10, 1 / duration)
-    is_in_reach = scales < _MARGIN * bandwidth
-    feature_spacings = np.maximum(scales, finest)[is_in_reach]
-    places = places[is_in_reach]
+    feature_spacings = np.maximum(scales[is_inside], finest)
 
-    smoothness = (feature_spacings[:, None] + peaks.distances(places)).min(0, initial=bandwidth)
+    smoothness = (feature_spacings[:, None] + peaks.distances(places)).min(0, initial=reach)
     peak_spacings = np.maximum.reduce(
         [
             peaks.widths / 2,
@@ -95,11 +104,8 @@ def contour_points(
     spreads = np.append(np.zeros(len(places)), peaks.spreads)
     places = np.append(places, peaks.frequencies)
     spacings = np.append(feature_spacings, peak_spacings)
-    low = places.min() - _MARGIN * bandwidth
-    high = places.max() + _MARGIN * bandwidth
     most = _MOST_POINTS
     if response.is_paired:  # the other half is a mirror image
-        high = max(-low, high)
         low = 0.0
         most //= 2
 

@@ -23,10 +23,8 @@ from dqme.models.refitting.transitions import Transitions
 
 # A transition feels K at about a third of its width above the axis, if it decays exponentially.
 _HEIGHT = 0.3
-# A part of the bath that is this much faster than the system and the outputs has died down by e⁻³.
-_FAST = 3
-# Beyond the bandwidth the weights fall steeply, since fast rates make the equation stiff.
-_ROLL_OFF = 4
+_FAST = 3  # a part of the bath that is this much faster than the outputs has died down by e⁻³
+_MARGIN = 30  # times the system's frequencies: the least that a contour extends to
 # The narrowest width that is expected in a stationary state, beside the Bohr frequencies. Only the
 # start of a search rests on it: a finer fit weighs every frequency more.
 _NARROWEST = 1e-3
@@ -47,14 +45,18 @@ class Run(NamedTuple):
         duration: How long it lasts, which is infinite for a stationary state.
         resolution: The shortest time from its start, or from a switch, to an output.
         frequencies: Where a spectrum is wanted.
-        counts_energy: Whether a heat or energy current is read.
+        reads_baths: Whether a quantity of a bath is read.
+        counts_energy: Whether that is a heat or energy current.
+        is_compared: Whether a search will judge the fit by comparing answers.
         potentials: The chemical potentials of all leads.
     """
 
     duration: float
     resolution: float
     frequencies: Reals
+    reads_baths: bool
     counts_energy: bool
+    is_compared: bool
     potentials: Reals
 
 
@@ -102,9 +104,11 @@ class FilterFunction:
         return float(self._strengths.max())
 
     @cached_property
-    def _bandwidth(self) -> float:
-        """The frequency above which the bath acts at once, as far as this job can tell."""
+    def _read_bandwidth(self) -> float:
+        """The frequency up to which a quantity of the bath shows K itself, if one is read."""
         run = self._run
+        if not run.reads_baths:
+            return 0.0
         # A spectrum at a frequency far from all transitions looks at times that short.
         detunings = np.abs(np.subtract.outer(run.frequencies, self._peaks.frequencies)).min(axis=1)
         fastest = max(self._reach, 1 / run.resolution, *detunings)
@@ -112,9 +116,30 @@ class FilterFunction:
             fastest = max(fastest, self.response.scale)
         return _FAST * fastest
 
+    @cached_property
+    def octaves(self) -> tuple[Reals, Reals]:
+        """Rates γ an octave apart, and the change of K from iγ to 2iγ above the centre."""
+        slowest = self._peaks.widths.min() * _HEIGHT
+        places, scales = self.response.features
+        fastest = _MARGIN * max(self._reach, (np.abs(places - self.centre) + scales).max())
+        rates = slowest * 2.0 ** np.arange(np.log2(fastest / slowest) + 2)
+        values = self.response(self.centre + 1j * rates)
+        return rates[:-1], np.abs(np.diff(values, axis=0)).max(axis=1)
+
+    def _extent(self, tol: float) -> float:
+        """Return the distance from the centre beyond which no part of the bath matters to `tol`."""
+        rates, changes = self.octaves
+        matters = _MARGIN * self.strength * changes / rates > tol
+        return max(_MARGIN * self._reach, self._read_bandwidth, rates[matters].max(initial=0))
+
     @property
     def least_population(self) -> float:
-        """About the smallest population that the strong transitions settle in."""
+        """About the smallest population that the fit must get right to a relative error.
+
+        A search sees by itself how small the quantities are that it is asked for.
+        """
+        if not self.is_stationary or self._run.is_compared:
+            return 1.0
         uphill = self._rates.min(axis=1) / (self._rates.sum(axis=1) + np.finfo(float).tiny)
         return float(uphill[self._strengths >= _STRONG * self.strength].min())
 
@@ -139,7 +164,8 @@ class FilterFunction:
 
     def _contour(self, tol: float) -> Contour:
         peaks = self._peaks
-        grid = contour_points(self.response, peaks, self._bandwidth, self._run.duration, tol)
+        extent = self.centre - self._extent(tol), self.centre + self._extent(tol)
+        grid = contour_points(self.response, peaks, extent, self._reach, self._run.duration, tol)
         resonances = peaks.resonances(_HEIGHT)
         z = np.concatenate([grid, resonances])
         values = self.response(z)
@@ -158,15 +184,15 @@ class FilterFunction:
         shares = np.minimum(1, stretches / (distances + widths))
         weights = (peaks.strengths / (distances + widths) * shares).max(axis=1)
 
-        if self._run.counts_energy:  # the dressing carries the energy of its distance from a peak
-            energy = max(self._reach, self.source.temperature or 0)
-            weights = np.maximum(weights, self.strength / energy * shares.max(axis=1))
-        # A sharp feature rings however far away it is, so the height decides what is fast.
-        weights /= 1 + (z.imag / SLOPE / self._bandwidth) ** _ROLL_OFF
+        # A current is linear in K itself. A sharp feature rings however far away it is, so the
+        # height of a point decides what has died down.
+        is_read = z.imag < SLOPE * self._read_bandwidth
+        energy = max(self._reach, self.source.temperature or 0)
+        weights = np.maximum(weights, is_read * self.strength / energy * shares.max(axis=1))
         if self.is_stationary and self.source.mu is not None:
             weights = np.maximum(weights, self._edge_weights(z, rates, self.source.mu))
 
-        in_band = np.abs(z.real - self.centre) < self._bandwidth
+        in_band = np.abs(z.real - self.centre) < _FAST * self._reach
         size = np.abs(values[in_band] - 1j * values[len(grid)].imag).max()
         sign_weights = np.maximum(weights, tol / (_NEGATIVE * np.maximum(size, rates)))
         return Contour(z, values, weights, on_resonance, sign_weights)

@@ -15,7 +15,7 @@ from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
 from dqme.models.refitting.filter_function import FilterFunction, Run
 from dqme.models.refitting.transitions import (
-    drive_resolution,
+    time_resolution,
     drives_of,
     shifted_levels,
     transitions,
@@ -52,21 +52,21 @@ def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFun
     levels = [_levels(job, groups) for job in jobs]
     for owners, source in groups:
         sources = []
-        resolutions = [asked[-1].resolution, *(run.duration for run in asked[:-1] if run.duration)]
         is_driven = False
         for job, own_levels in zip(jobs, levels, strict=True):
             couplings = [contact.operator for contact in _contacts(job, owners)]
             sources += [(own_levels, coupling) for coupling in couplings]
-            resolutions.append(drive_resolution(job.hamiltonian, couplings, job.requirements))
             is_driven |= bool(drives_of([job.hamiltonian, *couplings]))
         is_paired = source.response.is_paired
         if (found := transitions(sources, is_paired, is_driven)) is None:
             continue
         run = Run(
             duration,
-            min(resolutions),
+            time_resolution(drives_of([jobs[-1].hamiltonian, *couplings]), asked[-1]),
             np.array(asked[-1].frequencies),
+            getattr(asked[-1], 'reads_baths', False) or asked[-1].counts_energy,
             asked[-1].counts_energy,
+            getattr(asked[-1], 'is_compared', False),
             np.array([other.mu for _, other in groups if other.mu is not None]),
         )
         ignores_shift = is_paired and all(_is_a_number(q * q) for _, q in sources)

@@ -1,4 +1,4 @@
-"""The transitions that a bath drives, and how fast the drives of a run change them."""
+"""The transitions that a bath drives, and how soon after a switch they are looked at."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -82,28 +82,16 @@ def transitions(
     return Transitions(joined.frequencies + centre, strengths, spreads, centre, is_driven)
 
 
-def drive_resolution(
-    hamiltonian: Operator, couplings: Sequence[Operator], requirements: FitRequirements
-) -> float:
-    """Return the shortest time on which the drives of a run make the bath answer.
-
-    That is the time in which a drive changes or turns the system, or that from a switch to the
-    next output. A jump itself does not count, since it is sudden for every part of the bath.
-    """
-    pulses = drives_of([hamiltonian])
-    drives = pulses + drives_of(couplings)
-    start = requirements.start
-    outputs = np.array([time for time in requirements.outputs if time > start])
-    end = max(outputs, default=start + requirements.duration)
-    if not drives or not start < end < np.inf:
-        return np.inf
-    samples = sample_drives(drives, start, end, outputs)
-    peaks = np.where(samples.peaks > 0, samples.peaks, np.inf)[:, None]
-    fastest = max([(samples.slopes / peaks).max(), *samples.peaks[: len(pulses)]])
-
-    steps = (np.abs(np.diff(samples.values)) / peaks).max(axis=0)
+def time_resolution(drives: Sequence[Coefficient], requirements: FitRequirements) -> float:
+    """Return the shortest time from the start, or from a switch of `drives`, to an output."""
+    outputs = np.array([time for time in requirements.outputs if time > requirements.start])
+    if not drives or not len(outputs):
+        return requirements.resolution
+    samples = sample_drives(drives, requirements.start, outputs.max(), outputs)
+    peaks = np.where(samples.peaks > 0, samples.peaks, np.inf)
+    steps = (np.abs(np.diff(samples.values)) / peaks[:, None]).max(axis=0)
     variation = np.append(0, np.cumsum(steps))
     reached = variation[np.maximum(np.searchsorted(samples.times, outputs) - 1, 0)]
     switches = np.searchsorted(variation, reached - _SWITCH, side="right") - 1
     delays = (outputs - samples.times[switches])[switches >= 0]
-    return float(min(1 / fastest if fastest else np.inf, delays.min(initial=np.inf)))
+    return float(delays.min(initial=requirements.resolution))

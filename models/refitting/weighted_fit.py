@@ -8,7 +8,6 @@ import numpy as np
 from dqme.models.densities.arrays import Complexes, Reals, without_round_off
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.request import EXPANSIONS
-from dqme.models.refitting.contour import Contour
 from dqme.models.refitting.filter_function import FilterFunction
 from dqme.models.refitting.rational import PoleSearch, rational
 
@@ -35,7 +34,7 @@ def _error_scale(filter_function: FilterFunction, tol: float | None) -> float:
     """Return the error of the state that amounts to a relative error of 1 in its populations."""
     least_effect = _LEAST_EFFECT if tol else _LEAST_DEFAULT_EFFECT
     effect = np.clip(filter_function.effect, least_effect, 1)
-    population = filter_function.least_population if filter_function.is_stationary else 1
+    population = filter_function.least_population
     # An error moves weight from one population to another, so it counts twice.
     return float(effect * min(2 * max(population, _SMALLEST_POPULATION), 1 / 2))
 
@@ -90,7 +89,7 @@ def weighted_fit(
         centred,
         target,
         source.response.is_paired,
-        _natural_weights(filter_function, centred),
+        _natural_weights(filter_function),
         (known_rates - 1j * centre, known_amplitudes),
         hints,
     )
@@ -106,20 +105,15 @@ def weighted_fit(
     return Decomposition(rates, amplitudes[order], "tailored", source.reference, terminator)
 
 
-def _natural_weights(filter_function: FilterFunction, centred: Contour) -> tuple[Reals, Reals]:
+def _natural_weights(filter_function: FilterFunction) -> tuple[Reals, Reals]:
     """Return rates γ, and the η at each that couples no more strongly than the bath's own parts.
 
     Larger weights fit a little better by cancelling each other, but need a much deeper hierarchy.
     A term couples as η/γ², and its K(iy) = η/(γ + y) changes by η/6γ from y = γ to 2γ. So six
     times that change of the true K, divided by γ, is the coupling of the bath at the rate γ.
     """
-    response = filter_function.response
-    slowest = centred.z.imag.min()
-    fastest = max(np.abs(centred.z).max(), response.scale)
-    rates = slowest * 2.0 ** np.arange(np.log2(fastest / slowest) + 2)
-    values = response(filter_function.centre + 1j * rates)
-    rates = rates[:-1]
-    couplings = 6 * np.abs(np.diff(values, axis=0)).max(axis=1) / rates
+    rates, changes = filter_function.octaves
+    couplings = 6 * changes / rates
     # A slow term may stand for a faster part of the bath.
     couplings = np.maximum.accumulate(couplings[::-1])[::-1]
     crowding = 1 + _CROWDING * np.minimum(filter_function.strength * couplings, 1)
