@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 
-from dqme._support.convergence import negligible, remainder
+from dqme._support.convergence import largest_change, negligible, remainder
 from dqme._support.jit import Array
 from dqme.solving.attempts import Attempt
 
@@ -41,8 +42,14 @@ def remainders(
     errors = {}
     for name, values in last.watched.items():
         noise = max(attempt.noise[name] for attempt in attempts[-2:])
-        resolution = max(noise, negligible(tol * size(values)), blur[name] if blur else 0)
-        errors[name] = remainder([a.watched[name] for a in attempts], ratio, resolution)
+        sequence = [attempt.watched[name] for attempt in attempts]
+        # Small changes may rise and fall once large ones have ended. If there never were large
+        # ones, their growth is the only sign of what is to come.
+        changes = [largest_change(old, new) for old, new in pairwise(sequence)]
+        largest = max(filter(isfinite, changes), default=0)
+        allowed = tol * size(values)
+        small = max(negligible(min(allowed, largest)), negligible(negligible(allowed)))
+        errors[name] = remainder(sequence, ratio, max(noise, small, blur[name] if blur else 0))
     return errors
 
 

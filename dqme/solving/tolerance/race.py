@@ -1,5 +1,6 @@
 """Refining the truncation, always by the scheme that promises to reach the goal for least work."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import ceil, inf, log
 
@@ -24,12 +25,14 @@ class Track:
         scheme: The scheme.
         levels: The levels that it has run.
         error: The relative error of the truncation at the last of them, when it was last judged.
+        moved: How much each array has changed at that level.
         obstacle: Why it can go no further, if it cannot.
     """
 
     scheme: Scheme
     levels: list[Level] = field(default_factory=list)
     error: float = inf
+    moved: Mapping[str, float] = field(default_factory=dict)
     obstacle: Exception | None = None
 
     def next_level(self, fitted: Equation) -> Level:
@@ -37,6 +40,10 @@ class Track:
         if not self.levels:
             return self.scheme.first(fitted)
         return self.scheme.following(fitted, self.levels[-1])
+
+    def cost(self, fitted: Equation) -> float:
+        """Return the cost of the last level, or 0 if there is none."""
+        return self.scheme.trial(fitted, self.levels[-1]).cost if self.levels else 0.0
 
     def next_cost(self, fitted: Equation) -> float:
         """Return the cost of the next level, or infinity if there is none."""
@@ -52,11 +59,11 @@ class Track:
         cost = self.next_cost(fitted)
         if cost == inf:
             return inf
-        growth = cost / self.scheme.trial(fitted, self.levels[-1]).cost if self.levels else None
+        growth = cost / self.cost(fitted) if self.levels else _USUAL_GROWTH
         count = ceil(log(max(min(self.error, 1) / goal, 1)) / -log(LEVEL_RATIO))
         if self.error == inf:
             count = max(count, _LEVELS_IF_UNKNOWN)
-        return float(cost * (growth or _USUAL_GROWTH) ** max(min(count, _LEVELS_IF_UNKNOWN) - 1, 0))
+        return float(cost * growth ** max(min(count, _LEVELS_IF_UNKNOWN) - 1, 0))
 
 
 def cheapest(tracks: list[Track], leader: Track, fitted: Equation, goal: float) -> Track:

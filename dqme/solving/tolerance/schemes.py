@@ -254,9 +254,9 @@ def _tiers(
     # Dissipatons that the user names, or that a state brings along, must stay as they are.
     if requirements.refit and requirements.after is None:
         mixed = BalancedTiers(task, method)
-        if mixed.equation(fitted) is not fitted:
+        if isinstance(equation := mixed.equation(fitted), Balanced):
             # Exponents that the user gave keep their names, unless a run gets costly.
-            if fitted.fit_error and balanced(fitted, requirements, only_if_better=True):
+            if fitted.fit_error and equation.is_better:
                 return [mixed, important]
             return [important, mixed]
     return [important, Tiers(task, method)]

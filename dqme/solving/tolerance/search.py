@@ -216,7 +216,9 @@ class _Search(Generic[Answer]):
             errors: Errors = dict.fromkeys(attempt.watched, 0.0)
         else:
             attempts = self._attempts(track, [(fitted, level) for level in track.levels[-4:]])
-            errors = remainders(attempts, LEVEL_RATIO, self._tol)
+            errors = self._contested(track, attempt, remainders(attempts, LEVEL_RATIO, self._tol))
+            before = attempts[-2:][0].watched
+            track.moved = {n: largest_change(before[n], v) for n, v in attempt.watched.items()}
         self._track = track
         budget = self._keep(outcome, errors)
         # Fits are compared for the first time as soon as can be, and again before it is acted on.
@@ -227,6 +229,24 @@ class _Search(Generic[Answer]):
             budget = self._keep(outcome, errors)
         self._show(f"{attempt.unknowns:,} unknowns, error {self.best()[1].relative():.1e}")
         return budget
+
+    def _contested(self, track: Track, attempt: Attempt[Answer], errors: Errors) -> Errors:
+        """Return `errors`, raised to cover a larger run of another scheme that disagrees.
+
+        A shallow hierarchy can rest on a plateau, far from what a deeper one has begun to show.
+        """
+        fitted = self._fits.finest
+        errors = dict(errors)
+        for other in self._tracks:
+            if other.moved and other.cost(fitted) > track.cost(fitted):
+                outcome, budget = self.results[other]
+                for name, values in attempt.watched.items():
+                    known = sum(share.get(name, 0) for share in budget.shares.values())
+                    doubt = known if known < inf else other.moved[name]
+                    distance = largest_change(values, outcome.attempt.watched[name])
+                    if distance > doubt:
+                        errors[name] = max(errors[name], distance - doubt)
+        return errors
 
     def _compare_fits(self, truncation_errors: Errors) -> None:
         """Measure the error from the baths at the present level."""
