@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.fitting.response import Response
+from dqme.models.fitting.source import Source
 
 _MOST_POINTS = 500  # which bounds the cost of a least-squares step
 _GROWTH = 0.45  # of the spacing with the distance from a peak or a feature: six points a decade
 SLOPE = _GROWTH / 2
 """The slope of the cones."""
 _POINTS_ON_A_BAND = 8
+_RINGING = 0.1  # how much finer a run resolves a sharp feature, which rings in first order at first
 # Near a transition the points need not be much closer than the features of the bath.
 _POINTS_ON_A_FEATURE = 16
 
@@ -71,12 +72,12 @@ class Peaks(NamedTuple):
 
 
 def contour_points(
-    response: Response, peaks: Peaks, extent: tuple[float, float], reach: float, duration: float, tol: float
+    source: Source, peaks: Peaks, extent: tuple[float, float], reach: float, duration: float, tol: float
 ) -> Complexes:
     """Return points that resolve the `peaks`, and the features of the bath that matter to `tol`.
 
     Args:
-        response: The true K.
+        source: The bath.
         peaks: The peaks of the filter function.
         extent: The lowest and the highest frequency that matter.
         reach: The range of the system's own frequencies.
@@ -84,13 +85,18 @@ def contour_points(
         tol: The error that the fit is to reach.
     """
     low, high = extent
+    response = source.response
     places, scales = response.features
+    if source.temperature is not None:  # the Fermi edge or ω = 0, which is singular at T = 0
+        places = np.append(places, source.mu or 0)
+        scales = np.append(scales, source.temperature)
     is_inside = (low < places) & (places < high)
     places = places[is_inside]
     distances = (peaks.distances(places) + peaks.widths).min(axis=1)
-    # Structure of the width y, at the distance d from a peak, acts on it in the order (y/d)². A
-    # further factor of ten allows for its ringing, which is of first order until it has decayed.
-    finest = np.maximum(np.sqrt(tol) * distances / 10, 1 / duration)
+    # Structure of the width y, at the distance d from a peak, acts on it in the order (y/d)².
+    finest = np.sqrt(tol) * distances
+    if duration < np.inf:
+        finest = np.maximum(_RINGING * finest, 1 / duration)
     feature_spacings = np.maximum(scales[is_inside], finest)
 
     smoothness = (feature_spacings[:, None] + peaks.distances(places)).min(0, initial=reach)

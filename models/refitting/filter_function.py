@@ -90,6 +90,11 @@ class FilterFunction:
         widths = _lifetime_widths(self.response, transitions, span, run.duration)
         if transitions.are_sidebands:
             widths = np.maximum(widths, widths[transitions.strengths.argmax()])
+        if run.is_compared and edges and span:
+            # A level that the golden rule leaves sharp, as at a band edge, is broadened in fourth
+            # order. Where it is not, the search sees that the answer still changes.
+            shifts = self.response(frequencies + 1j * widths).sum(axis=1).imag
+            widths = np.maximum(widths, np.minimum((transitions.strengths * shifts) ** 2 / span, span))
         self._rates = self.response.rates(frequencies + 1j * _HEIGHT * widths)
         self._strengths = transitions.strengths
         peaks = Peaks(frequencies, transitions.strengths, transitions.spreads, widths)
@@ -165,7 +170,7 @@ class FilterFunction:
     def _contour(self, tol: float) -> Contour:
         peaks = self._peaks
         extent = self.centre - self._extent(tol), self.centre + self._extent(tol)
-        grid = contour_points(self.response, peaks, extent, self._reach, self._run.duration, tol)
+        grid = contour_points(self.source, peaks, extent, self._reach, self._run.duration, tol)
         resonances = peaks.resonances(_HEIGHT)
         z = np.concatenate([grid, resonances])
         values = self.response(z)
@@ -204,7 +209,8 @@ class FilterFunction:
         window = max(bias, self.source.temperature or 0, narrowest)
         nearness = window / (np.abs(z - mu) + window)
         largest = max(rates[nearness.argmax()], self._rates.sum(axis=1).max())
-        return np.asarray(_EDGE_WEIGHT * nearness**2 / largest)
+        shares = np.minimum(1, z.imag / SLOPE / window)
+        return np.asarray(_EDGE_WEIGHT * nearness**2 * shares / largest)
 
 
 def _lifetime_widths(

@@ -93,7 +93,7 @@ def weighted_fit(
         (known_rates - 1j * centre, known_amplitudes),
         hints,
     )
-    poles = search.best()
+    poles = search.best(coarser.gamma - 1j * centre if coarser else None)
 
     order = np.lexsort((-poles.rates.imag, poles.rates.real))
     amplitudes = without_round_off(poles.amplitudes)

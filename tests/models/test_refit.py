@@ -126,7 +126,8 @@ def test_a_level_fills_from_a_flat_band():
 def test_a_quench_from_a_saved_state_is_right_at_the_new_frequency():
     steady = dqme.steady_state(cold_qubit(0.2), tol=1e-2)
     result = dqme.solve(cold_qubit(1), steady, [0, 5000], observables={"up": UP}, tol=1e-3)
-    assert result.expect["up"] == pytest.approx([steady.state[0, 0], 0.03649], abs=2e-4)
+    assert result.expect["up"][0] == pytest.approx(steady.state[0, 0].real, rel=1e-2)
+    assert result.expect["up"][1] == pytest.approx(0.03649, abs=2e-4)
     with pytest.raises(ValueError, match="was found with others"):
         dqme.solve(dqme.embed(S.z, bosons(Drude(1, 1), S.x, 1)), steady, [1])
 

@@ -27,6 +27,14 @@ def size(values: Array) -> float:
     return largest if isfinite(largest) else inf
 
 
+def last_changes(attempts: Sequence[Attempt[Any]]) -> Errors:
+    """Return how much each array has changed in the last of `attempts`."""
+    last = attempts[-1].watched
+    if len(attempts) == 1:
+        return dict.fromkeys(last, inf)
+    return {name: largest_change(attempts[-2].watched[name], last[name]) for name in last}
+
+
 def remainders(
     attempts: Sequence[Attempt[Any]], ratio: float, tol: float, blur: Errors | None = None
 ) -> Errors:
@@ -81,6 +89,10 @@ class Budget:
             return inf
         return error / max(largest, error) if error and name not in self.zeros else 0.0
 
+    def total(self, name: str) -> float:
+        """Return the absolute error of an array from all sources."""
+        return sum(errors.get(name, 0.0) for errors in self.shares.values())
+
     def error_bars(self) -> dict[str, Array]:
         """Return the total error for each entry of each array.
 
@@ -88,7 +100,7 @@ class Budget:
         one time says little about the error there.
         """
         return {
-            name: np.full(values.shape, sum(e.get(name, 0.0) for e in self.shares.values()))
+            name: np.full(values.shape, self.total(name))
             for name, values in self.attempt.watched.items()
         }
 

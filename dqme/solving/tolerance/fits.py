@@ -47,7 +47,7 @@ class Fits:
             if min(self._target, self.misfit) <= _FINEST:
                 break
             self._target = max(FIT_RATIO * min(self._target, self.misfit), _FINEST)
-            fitted = self._fit(self._target)
+            fitted = self._fit(self._target, self.finest)
             if _LEAST_GAIN * fitted.fit_error <= self.misfit:
                 self.equations.append(fitted)
                 return

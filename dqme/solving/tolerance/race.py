@@ -1,6 +1,5 @@
 """Refining the truncation, always by the scheme that promises to reach the goal for least work."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import ceil, inf, log
 
@@ -12,7 +11,7 @@ LEVEL_RATIO = 1 / 3
 """A level is meant to leave this share of the error of the one before."""
 
 # A run below this cost is over before a second scheme has been set up.
-_CHEAP = 3000
+_CHEAP = 20_000
 _LEVELS_IF_UNKNOWN = 3  # that it takes at least to go from an unknown error to a small one
 _USUAL_GROWTH = 3  # of the cost from level to level, until a scheme has shown its own
 
@@ -25,14 +24,12 @@ class Track:
         scheme: The scheme.
         levels: The levels that it has run.
         error: The relative error of the truncation at the last of them, when it was last judged.
-        moved: How much each array has changed at that level.
         obstacle: Why it can go no further, if it cannot.
     """
 
     scheme: Scheme
     levels: list[Level] = field(default_factory=list)
     error: float = inf
-    moved: Mapping[str, float] = field(default_factory=dict)
     obstacle: Exception | None = None
 
     def next_level(self, fitted: Equation) -> Level:

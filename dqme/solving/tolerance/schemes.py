@@ -33,6 +33,7 @@ from dqme.solving.attempts import Task
 # dissipatons get those tiers, as long as that takes too few ADOs to be worth saving.
 _EVEN_TIERS = 3
 _FEW_ADOS = 500
+_MIXED_COST = 4  # of an unknown in a balanced basis, whose terms b†_j b_k are dense
 _TIME_STEP_SHARE = 0.01  # of `tol`, for an MPS that cuts nothing off
 
 
@@ -114,7 +115,9 @@ class Tiers(Scheme):
             equation = self.equation(fitted)
             depth, ados, is_complete = TruncationLevel.of(equation, self.depths(fitted, level))
             truncation = replace(self._fixed, depth=depth)
-            cost = float(ados * dimension(fitted) ** 2)
+            if isinstance(depth, int):  # which is the same truncation in every basis
+                equation = fitted
+            cost = ados * dimension(fitted) ** 2 * (1.0 if equation is fitted else _MIXED_COST)
             self._trials[id(fitted), level] = Trial(equation, truncation, cost, is_complete)
         return self._trials[id(fitted), level]
 

@@ -21,6 +21,7 @@ from dqme.algebra import Equation
 from dqme.backends.common.backend import TruncationWarning
 from dqme.compile.truncation import Truncation, largest
 from dqme.solving.attempts import Answer, Attempt, Attempter, Outcome, Task
+from dqme.solving.tolerance.candidates import Candidate, best
 from dqme.solving.tolerance.errors import (
     BATHS,
     INHERITED,
@@ -28,6 +29,7 @@ from dqme.solving.tolerance.errors import (
     TRUNCATION,
     Budget,
     Errors,
+    last_changes,
     remainders,
     size,
 )
@@ -39,6 +41,7 @@ from dqme.solving.tolerance.schemes import Level, first_scheme, schemes
 # A quantity that is still within its error of zero when the misfit is this share of `tol` is taken
 # for zero, as a current at equilibrium is.
 _ZERO = 1e-4
+_SEEN = 4  # levels, whose three changes give the estimate and its trend
 _REMEDIES = {
     INHERITED: (
         "a finer run cannot mend that: pass the state as `solve` or `steady_state` returned it, "
@@ -62,10 +65,12 @@ def converge(
         try:
             reason = search.run()
         except (TooLargeError, TimeLimitError, RuntimeError) as error:
-            if not search.results:
+            if not search.candidates:
                 raise
             reason = _in_words(error)
-    outcome, budget = search.best()
+    chosen = best(search.candidates.values())
+    outcome = chosen.outcome
+    budget = chosen.budget
     if reason:
         warn(f"`tol={tol:g}` is not met: {_place(outcome.truncation)}{budget.verdict()}; {reason}")
     elif (warning := outcome.attempt.warning) and not isinstance(warning, TruncationWarning):
@@ -94,7 +99,7 @@ class _Search(Generic[Answer]):
     """The state of a search.
 
     Attributes:
-        results: For each track, its finest outcome and the errors of that.
+        candidates: The finest run of each track.
     """
 
     def __init__(
@@ -109,19 +114,10 @@ class _Search(Generic[Answer]):
         self._tracks = [self._track]
         self._bath_errors: Errors | None = None
         self._compared_fits = 0
-        self.results: dict[Track, tuple[Outcome[Answer], Budget]] = {}
-
-    def best(self) -> tuple[Outcome[Answer], Budget]:
-        """Return the result with the least error. Of several unknown ones it is the largest run."""
-
-        def rank(result: tuple[Outcome[Answer], Budget]) -> tuple[float, float, int]:
-            outcome, budget = result
-            return budget.relative(), budget.relative(TRUNCATION), -outcome.attempt.unknowns
-
-        return min(self.results.values(), key=rank)
+        self.candidates: dict[Track, Candidate[Answer]] = {}
 
     def _states(self) -> Array | None:
-        return self.best()[0].attempt.states if self.results else None
+        return best(self.candidates.values()).outcome.attempt.states if self.candidates else None
 
     def run(self) -> str:
         """Refine until `tol` is met, or else return why it cannot be."""
@@ -207,46 +203,30 @@ class _Search(Generic[Answer]):
         return [*(self._runs.for_comparison(trial, last) for trial in coarser), last]
 
     def _judged(self, track: Track) -> Budget:
-        """Return the errors of the finest fit at the last level of `track`, and keep them."""
+        """Return the errors of the finest fit at the last level of `track`, and keep the run."""
         fitted = self._fits.finest
         trial = track.scheme.trial(fitted, track.levels[-1])
         outcome = self._runs.outcome(trial)
         attempt = outcome.attempt
-        if attempt.is_complete or trial.is_complete:
-            errors: Errors = dict.fromkeys(attempt.watched, 0.0)
-        else:
-            attempts = self._attempts(track, [(fitted, level) for level in track.levels[-4:]])
-            errors = self._contested(track, attempt, remainders(attempts, LEVEL_RATIO, self._tol))
-            before = attempts[-2:][0].watched
-            track.moved = {n: largest_change(before[n], v) for n, v in attempt.watched.items()}
+        errors: Errors = dict.fromkeys(attempt.watched, 0.0)
+        moved = errors
+        if not (attempt.is_complete or trial.is_complete):
+            attempts = self._attempts(track, [(fitted, level) for level in track.levels[-_SEEN:]])
+            errors = remainders(attempts, LEVEL_RATIO, self._tol)
+            moved = last_changes(attempts)
         self._track = track
-        budget = self._keep(outcome, errors)
-        # Fits are compared for the first time as soon as can be, and again before it is acted on.
+        candidate = Candidate(outcome, self._budget(outcome, errors), trial.cost, moved)
+        budget = self._keep(candidate)
+
+        # Fits are compared as soon as the truncation allows, and again before that is acted on.
         is_new = self._compared_fits < len(self._fits.equations) or self._fits.is_exhausted
-        baths = self._expected_bath_error(budget)
-        if track.error < inf and (is_new or track.error <= max(self._tol, baths)):
+        is_due = track.error <= max(self._tol, self._expected_bath_error(budget))
+        if track.error < 1 and is_new or is_due:
             self._compare_fits(errors)
-            budget = self._keep(outcome, errors)
-        self._show(f"{attempt.unknowns:,} unknowns, error {self.best()[1].relative():.1e}")
+            budget = self._keep(replace(candidate, budget=self._budget(outcome, errors)))
+        error = best(self.candidates.values()).budget.relative()
+        self._show(f"{attempt.unknowns:,} unknowns, error {error:.1e}")
         return budget
-
-    def _contested(self, track: Track, attempt: Attempt[Answer], errors: Errors) -> Errors:
-        """Return `errors`, raised to cover a larger run of another scheme that disagrees.
-
-        A shallow hierarchy can rest on a plateau, far from what a deeper one has begun to show.
-        """
-        fitted = self._fits.finest
-        errors = dict(errors)
-        for other in self._tracks:
-            if other.moved and other.cost(fitted) > track.cost(fitted):
-                outcome, budget = self.results[other]
-                for name, values in attempt.watched.items():
-                    known = sum(share.get(name, 0) for share in budget.shares.values())
-                    doubt = known if known < inf else other.moved[name]
-                    distance = largest_change(values, outcome.attempt.watched[name])
-                    if distance > doubt:
-                        errors[name] = max(errors[name], distance - doubt)
-        return errors
 
     def _compare_fits(self, truncation_errors: Errors) -> None:
         """Measure the error from the baths at the present level."""
@@ -278,13 +258,13 @@ class _Search(Generic[Answer]):
             name: max(errors[name], SAFETY * largest_change(values, probe.watched[name]))
             for name, values in budget.attempt.watched.items()
         }
-        budget = self._keep(self.results[track][0], errors)
+        budget = self._keep(self.candidates[track].with_truncation_errors(errors))
         if budget.relative(TRUNCATION) > goal:
             track.levels.append(level)
         return budget
 
-    def _keep(self, outcome: Outcome[Answer], truncation_errors: Errors) -> Budget:
-        """Return all errors of the present track's `outcome`, and keep both as its result."""
+    def _budget(self, outcome: Outcome[Answer], truncation_errors: Errors) -> Budget:
+        """Return the errors of `outcome` from all sources."""
         attempt = outcome.attempt
         sizes = {name: size(values) for name, values in attempt.watched.items()}
         zeros = {name for name in sizes if sizes[name] <= attempt.noise[name]}
@@ -302,13 +282,18 @@ class _Search(Generic[Answer]):
             shares[ROUND_OFF] = attempt.noise
         if attempt.inherited:
             shares[INHERITED] = attempt.inherited
-        budget = Budget(attempt, shares, frozenset(zeros))
-        self._track.error = budget.relative(TRUNCATION)
-        if inf in sizes.values() and self._track in self.results:
-            # A run that has diverged is no answer, but it shows that the last one is in doubt.
-            outcome, before = self.results[self._track]
-            doubted = replace(before, shares={**before.shares, TRUNCATION: truncation_errors})
-            self.results[self._track] = outcome, doubted
-        else:
-            self.results[self._track] = outcome, budget
+        return Budget(attempt, shares, frozenset(zeros))
+
+    def _keep(self, candidate: Candidate[Answer]) -> Budget:
+        """Make `candidate` that of the present track, and return its errors beside its rivals."""
+        track = self._track
+        rivals = {own: self.candidates[own] for own in self._tracks if own in self.candidates}
+        before = rivals.pop(track, None)
+        budget = candidate.contested(rivals.values()).budget
+        track.error = budget.relative(TRUNCATION)
+        if before and inf in map(size, candidate.outcome.attempt.watched.values()):
+            # A run that has diverged is no answer, but it casts doubt on the one before.
+            doubt = dict.fromkeys(candidate.moved, inf)
+            candidate = replace(before.with_truncation_errors(doubt), moved=doubt)
+        self.candidates = rivals | {track: candidate}
         return budget
