@@ -23,11 +23,15 @@ from .algebra import (
 from .backends.circuits import (
     Program as Program,
     amplify as amplify,
+    block_encoding as block_encoding,
     choose_step as choose_step,
     dilated_trotter as dilated_trotter,
     extrapolate as extrapolate,
     lcu_trotter as lcu_trotter,
+    qite_trotter as qite_trotter,
+    qsvt as qsvt,
     simulate as simulate,
+    variational as variational,
 )
 from .backends.common.physical import UnphysicalWarning as UnphysicalWarning
 from .backends.common.result import Result as Result

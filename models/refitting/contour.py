@@ -72,7 +72,12 @@ class Peaks(NamedTuple):
 
 
 def contour_points(
-    source: Source, peaks: Peaks, extent: tuple[float, float], reach: float, duration: float, tol: float
+    source: Source,
+    peaks: Peaks,
+    extent: tuple[float, float],
+    reach: float,
+    duration: float,
+    tol: float,
 ) -> Complexes:
     """Return points that resolve the `peaks`, and the features of the bath that matter to `tol`.
 

@@ -94,7 +94,9 @@ class FilterFunction:
             # A level that the golden rule leaves sharp, as at a band edge, is broadened in fourth
             # order. Where it is not, the search sees that the answer still changes.
             shifts = self.response(frequencies + 1j * widths).sum(axis=1).imag
-            widths = np.maximum(widths, np.minimum((transitions.strengths * shifts) ** 2 / span, span))
+            widths = np.maximum(
+                widths, np.minimum((transitions.strengths * shifts) ** 2 / span, span)
+            )
         self._rates = self.response.rates(frequencies + 1j * _HEIGHT * widths)
         self._strengths = transitions.strengths
         peaks = Peaks(frequencies, transitions.strengths, transitions.spreads, widths)

@@ -15,9 +15,9 @@ from dqme.models.fitting.response import Response
 from dqme.models.fitting.source import Source
 from dqme.models.refitting.filter_function import FilterFunction, Run
 from dqme.models.refitting.transitions import (
-    time_resolution,
     drives_of,
     shifted_levels,
+    time_resolution,
     transitions,
 )
 
@@ -64,9 +64,9 @@ def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFun
             duration,
             time_resolution(drives_of([jobs[-1].hamiltonian, *couplings]), asked[-1]),
             np.array(asked[-1].frequencies),
-            getattr(asked[-1], 'reads_baths', False) or asked[-1].counts_energy,
+            getattr(asked[-1], "reads_baths", False) or asked[-1].counts_energy,
             asked[-1].counts_energy,
-            getattr(asked[-1], 'is_compared', False),
+            getattr(asked[-1], "is_compared", False),
             np.array([other.mu for _, other in groups if other.mu is not None]),
         )
         ignores_shift = is_paired and all(_is_a_number(q * q) for _, q in sources)
