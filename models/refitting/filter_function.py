@@ -124,6 +124,17 @@ class FilterFunction:
         return _FAST * fastest
 
     @cached_property
+    def _dressings(self) -> Reals:
+        """The weight q²|K′| of the bath's quanta around each transition that changes the state."""
+        peaks = self._peaks
+        step = _HEIGHT * self._reach
+        near = self.response(peaks.frequencies + 1j * step)
+        far = self.response(peaks.frequencies + 2j * step)
+        dressings = np.minimum(peaks.strengths * np.abs(far - near).max(axis=1) / step, 1)
+        is_dephasing = self.response.is_paired & (np.abs(peaks.frequencies) <= peaks.spreads)
+        return np.where(is_dephasing, 0, dressings)
+
+    @cached_property
     def octaves(self) -> tuple[Reals, Reals]:
         """Rates γ an octave apart, and the change of K from iγ to 2iγ above the centre."""
         slowest = self._peaks.widths.min() * _HEIGHT
@@ -190,6 +201,10 @@ class FilterFunction:
         stretches[on_resonance] = widths[on_resonance]
         shares = np.minimum(1, stretches / (distances + widths))
         weights = (peaks.strengths / (distances + widths) * shares).max(axis=1)
+        # The dressing opens sidebands, whose rates compete with a small rate on resonance.
+        nearness = self._reach / (distances + self._reach)
+        sidebands = self._dressings * peaks.strengths / widths * nearness**2 * shares
+        weights = np.maximum(weights, sidebands.max(axis=1))
 
         # A current is linear in K itself. A sharp feature rings however far away it is, so the
         # height of a point decides what has died down.

@@ -253,6 +253,7 @@ def _tiers(
     fitted: Equation, task: Task, method: str, states: Callable[[], Array | None]
 ) -> list[Scheme]:
     important = ImportantTiers(task, method, states)
+    uniform = Tiers(task, method)
     requirements = task.requirements
     # Dissipatons that the user names, or that a state brings along, must stay as they are.
     if requirements.refit and requirements.after is None:
@@ -260,6 +261,6 @@ def _tiers(
         if isinstance(equation := mixed.equation(fitted), Balanced):
             # Exponents that the user gave keep their names, unless a run gets costly.
             if fitted.fit_error and equation.is_better:
-                return [mixed, important]
-            return [important, mixed]
-    return [important, Tiers(task, method)]
+                return [mixed, important, uniform]
+            return [important, mixed, uniform]
+    return [important, uniform]

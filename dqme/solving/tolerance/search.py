@@ -33,7 +33,7 @@ from dqme.solving.tolerance.errors import (
     remainders,
     size,
 )
-from dqme.solving.tolerance.fits import COMPARED, FIT_RATIO, Fits
+from dqme.solving.tolerance.fits import COMPARED, Fits
 from dqme.solving.tolerance.race import LEVEL_RATIO, Track, cheapest
 from dqme.solving.tolerance.runs import Runs
 from dqme.solving.tolerance.schemes import Level, first_scheme, schemes
@@ -235,7 +235,7 @@ class _Search(Generic[Answer]):
             return
         level = self._track.levels[-1]
         attempts = self._attempts(self._track, [(f, level) for f in fits.equations[-COMPARED:]])
-        errors = dict(remainders(attempts, FIT_RATIO, self._tol, truncation_errors))
+        errors = dict(remainders(attempts, fits.ratio, self._tol, truncation_errors))
         if fits.is_exhausted:
             # The changes to come cannot be seen, so the fit's own estimate is all there is of them.
             for name, values in attempts[-1].watched.items():
