@@ -26,7 +26,10 @@ def largest_change(old: NDArray[Any], new: NDArray[Any]) -> float:
 
 
 def remainder(
-    approximations: Sequence[NDArray[Any]], ratio: float, resolution: float = 0.0
+    approximations: Sequence[NDArray[Any]],
+    ratio: float,
+    resolution: float = 0.0,
+    trend: float | None = None,
 ) -> float:
     """Return the estimated largest error of the last of the `approximations`.
 
@@ -37,14 +40,16 @@ def remainder(
         ratio: By what factor a refinement is meant to lower the error. It is never credited with
             more, and if the changes fall more slowly, their own ratio counts.
         resolution: The size of a change that is too small to show a trend, such as round-off.
+        trend: The expected ratio of the last two changes, if it is not `ratio`. From the fourth
+            approximation on, the ratio of the two changes before them takes its place.
     """
     changes = [largest_change(old, new) for old, new in pairwise(approximations[-4:])]
     if len(changes) < 2 or math.inf in changes[-2:]:
         return math.inf
     *earlier, previous, last = changes
-    trend = ratio
     if earlier and 0 < earlier[0] < math.inf:
-        trend = min(max(previous / earlier[0], _STEEPEST_FALL), 1)
+        trend = previous / earlier[0]
+    trend = ratio if trend is None else min(max(trend, _STEEPEST_FALL), 1)
     if last > resolution:
         if last >= previous:
             return math.inf

@@ -24,6 +24,7 @@ from dqme.models.refitting.transitions import Transitions
 # A transition feels K at about a third of its width above the axis, if it decays exponentially.
 _HEIGHT = 0.3
 _FAST = 3  # a part of the bath that is this much faster than the outputs has died down by e⁻³
+_ROLL_OFF = 4  # the power by which such a part is then ignored, steeply but without an edge
 _MARGIN = 30  # times the system's frequencies: the least that a contour extends to
 # The narrowest width that is expected in a stationary state, beside the Bohr frequencies. Only the
 # start of a search rests on it: a finer fit weighs every frequency more.
@@ -111,11 +112,9 @@ class FilterFunction:
         return float(self._strengths.max())
 
     @cached_property
-    def _read_bandwidth(self) -> float:
-        """The frequency up to which a quantity of the bath shows K itself, if one is read."""
+    def _bandwidth(self) -> float:
+        """The frequency above which the bath answers at once, as far as the outputs can tell."""
         run = self._run
-        if not run.reads_baths:
-            return 0.0
         # A spectrum at a frequency far from all transitions looks at times that short.
         detunings = np.abs(np.subtract.outer(run.frequencies, self._peaks.frequencies)).min(axis=1)
         fastest = max(self._reach, 1 / run.resolution, *detunings)
@@ -125,12 +124,13 @@ class FilterFunction:
 
     @cached_property
     def _dressings(self) -> Reals:
-        """The weight q²|K′| of the bath's quanta around each transition that changes the state."""
+        """The weight (2q)²|K′| of the quanta that a transition shakes off, as Q goes to −Q."""
         peaks = self._peaks
         step = _HEIGHT * self._reach
         near = self.response(peaks.frequencies + 1j * step)
         far = self.response(peaks.frequencies + 2j * step)
-        dressings = np.minimum(peaks.strengths * np.abs(far - near).max(axis=1) / step, 1)
+        slopes = np.abs(far - near).max(axis=1) / step
+        dressings = np.minimum(4 * peaks.strengths * slopes, 1)
         is_dephasing = self.response.is_paired & (np.abs(peaks.frequencies) <= peaks.spreads)
         return np.where(is_dephasing, 0, dressings)
 
@@ -148,7 +148,8 @@ class FilterFunction:
         """Return the distance from the centre beyond which no part of the bath matters to `tol`."""
         rates, changes = self.octaves
         matters = _MARGIN * self.strength * changes / rates > tol
-        return max(_MARGIN * self._reach, self._read_bandwidth, rates[matters].max(initial=0))
+        read = self._bandwidth * self._run.reads_baths
+        return max(_MARGIN * self._reach, read, rates[matters].max(initial=0))
 
     @property
     def least_population(self) -> float:
@@ -202,15 +203,21 @@ class FilterFunction:
         shares = np.minimum(1, stretches / (distances + widths))
         weights = (peaks.strengths / (distances + widths) * shares).max(axis=1)
         # The dressing opens sidebands, whose rates compete with a small rate on resonance.
-        nearness = self._reach / (distances + self._reach)
+        nearness = self._reach / np.maximum(distances, self._reach)
         sidebands = self._dressings * peaks.strengths / widths * nearness**2 * shares
         weights = np.maximum(weights, sidebands.max(axis=1))
 
-        # A current is linear in K itself. A sharp feature rings however far away it is, so the
-        # height of a point decides what has died down.
-        is_read = z.imag < SLOPE * self._read_bandwidth
-        energy = max(self._reach, self.source.temperature or 0)
-        weights = np.maximum(weights, is_read * self.strength / energy * shares.max(axis=1))
+        # A sharp feature rings however far away it is, so the height of a point says what is fast.
+        speeds = z.imag / SLOPE / self._bandwidth
+        if self._run.reads_baths:  # a current is linear in K itself
+            energy = max(self._reach, self.source.temperature or 0)
+            weights = np.maximum(
+                weights, (speeds < 1) * self.strength / energy * shares.max(axis=1)
+            )
+        if self.response.is_paired and not self._run.is_compared:
+            # Without a search each dissipaton may cost qubits. The fast part of such a bath only
+            # dresses the system, which a slower term does as well.
+            weights /= 1 + speeds**_ROLL_OFF
         if self.is_stationary and self.source.mu is not None:
             weights = np.maximum(weights, self._edge_weights(z, rates, self.source.mu))
 

@@ -64,9 +64,9 @@ def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFun
             duration,
             time_resolution(drives_of([jobs[-1].hamiltonian, *couplings]), asked[-1]),
             np.array(asked[-1].frequencies),
-            getattr(asked[-1], "reads_baths", False) or asked[-1].counts_energy,
+            asked[-1].reads_baths or asked[-1].counts_energy,
             asked[-1].counts_energy,
-            getattr(asked[-1], "is_compared", False),
+            asked[-1].is_compared,
             np.array([other.mu for _, other in groups if other.mu is not None]),
         )
         ignores_shift = is_paired and all(_is_a_number(q * q) for _, q in sources)

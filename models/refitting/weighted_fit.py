@@ -7,6 +7,7 @@ import numpy as np
 
 from dqme.models.densities.arrays import Complexes, Reals, without_round_off
 from dqme.models.fitting.decomposition import Decomposition
+from dqme.models.fitting.in_frequency import PoleProblem
 from dqme.models.fitting.request import EXPANSIONS
 from dqme.models.refitting.filter_function import FilterFunction
 from dqme.models.refitting.rational import PoleSearch, rational
@@ -85,15 +86,12 @@ def weighted_fit(
     centred = contour._replace(z=contour.z - centre)
     known_rates, known_amplitudes = _summed(given, source.columns)
     hints = 1j * (source.expansion.poles - centre) if source.expansion else np.zeros(0, complex)
-    search = PoleSearch(
-        centred,
-        target,
-        source.response.is_paired,
-        _natural_weights(filter_function),
-        (known_rates - 1j * centre, known_amplitudes),
-        hints,
-    )
-    poles = search.best(coarser.gamma - 1j * centre if coarser else None)
+    known = known_rates - 1j * centre, known_amplitudes
+    problem = centred, target, source.response.is_paired, _natural_weights(filter_function), known
+    if tol is not None and tol >= 1:  # any error will do, so the bath is taken as Markovian
+        poles = PoleProblem(*problem).fit(np.zeros(0, complex))
+    else:
+        poles = PoleSearch(*problem, hints).best(coarser.gamma - 1j * centre if coarser else None)
 
     order = np.lexsort((-poles.rates.imag, poles.rates.real))
     amplitudes = without_round_off(poles.amplitudes)

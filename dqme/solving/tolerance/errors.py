@@ -36,7 +36,11 @@ def last_changes(attempts: Sequence[Attempt[Any]]) -> Errors:
 
 
 def remainders(
-    attempts: Sequence[Attempt[Any]], ratio: float, tol: float, blur: Errors | None = None
+    attempts: Sequence[Attempt[Any]],
+    ratio: float,
+    tol: float,
+    blur: Errors | None = None,
+    trend: float | None = None,
 ) -> Errors:
     """Return the errors of the last of ever finer `attempts`.
 
@@ -45,6 +49,7 @@ def remainders(
         ratio: By what factor a refinement is meant to lower the error.
         tol: The tolerance of the search.
         blur: Other errors of the attempts, below which their changes show no trend.
+        trend: The expected ratio of the last two changes, if it is not `ratio`.
     """
     last = attempts[-1]
     errors = {}
@@ -57,7 +62,8 @@ def remainders(
         largest = max(filter(isfinite, changes), default=0)
         allowed = tol * size(values)
         small = max(negligible(min(allowed, largest)), negligible(negligible(allowed)))
-        errors[name] = remainder(sequence, ratio, max(noise, small, blur[name] if blur else 0))
+        resolution = max(noise, small, blur[name] if blur else 0)
+        errors[name] = remainder(sequence, ratio, resolution, trend)
     return errors
 
 

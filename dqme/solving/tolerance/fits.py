@@ -2,7 +2,6 @@
 
 from itertools import pairwise
 
-from dqme._support.convergence import SAFETY
 from dqme.algebra import Equation
 from dqme.solving.attempts import Task
 
@@ -14,7 +13,6 @@ _BEST_RATIO = 1 / 10  # and is not credited with more than this, whatever its ow
 # The first fit may be so coarse that the third is near `tol`. Fits come out about twice as good as
 # asked, since exponentials come whole.
 _FIRST_MISFIT = (2 / _RATIO) ** (COMPARED - 1)
-_ANY_MISFIT = 1e6  # which a terminator alone meets, so that the bath is Markovian
 _FINEST = 1e-10  # below which round-off in K(z) decides
 _LEAST_GAIN = 2  # of a fit that counts as finer
 _TRIES = 2  # at a finer fit, since a search for exponents can be caught at one tolerance
@@ -31,9 +29,7 @@ class Fits:
     def __init__(self, equation: Equation, task: Task, tol: float) -> None:
         self._fit = task.fit
         can_refit = equation.can_refit and task.requirements.refit
-        self._target = _FIRST_MISFIT * tol if can_refit else tol
-        if self._target >= 1:
-            self._target = _ANY_MISFIT
+        self._target = min(_FIRST_MISFIT * tol, 1) if can_refit else tol
         self.equations = [task.fit(self._target)]
         self.is_exhausted = not can_refit or not self.misfit
 
@@ -48,18 +44,19 @@ class Fits:
         return self.finest.fit_error
 
     @property
-    def ratio(self) -> float:
-        """By what factor each of the latest fits is meant to have lowered the error."""
+    def gains(self) -> tuple[float, float]:
+        """The ratios by which the last two fits are expected to have lowered the error."""
         misfits = [equation.fit_error for equation in self.equations[-COMPARED:]]
-        slowest = max((finer / coarser for coarser, finer in pairwise(misfits)), default=1)
-        return min(max(SAFETY * slowest, _BEST_RATIO), _RATIO)
+        ratios = [finer / coarser for coarser, finer in pairwise(misfits)]
+        earlier, latest = [_RATIO, _RATIO, *ratios][-2:]
+        return earlier, max(latest, _BEST_RATIO)
 
     def refine(self) -> None:
         """Add a finer fit, or find that there is none."""
         for _ in range(_TRIES):
             if min(self._target, self.misfit) <= _FINEST:
                 break
-            self._target = max(_RATIO * min(self._target, self.misfit, 1), _FINEST)
+            self._target = max(_RATIO * min(self._target, self.misfit), _FINEST)
             fitted = self._fit(self._target, self.finest)
             if _LEAST_GAIN * fitted.fit_error <= self.misfit:
                 self.equations.append(fitted)

@@ -67,7 +67,11 @@ class Scheme(ABC):
 
     @abstractmethod
     def first(self, fitted: Equation) -> Level:
-        """Return the coarsest level."""
+        """Return the coarsest level that can give an answer."""
+
+    def preliminary(self, fitted: Equation) -> list[Level]:
+        """Return coarser levels still, which serve only to compare with."""
+        return []
 
     @abstractmethod
     def trial(self, fitted: Equation, level: Level) -> Trial:
@@ -102,8 +106,13 @@ class Tiers(Scheme):
         return fitted
 
     def first(self, fitted: Equation) -> Level:
-        """Return a tier below what the job needs, which is the cheapest to compare with."""
-        return Level(max(self._task.least_depth(fitted) - 1, 1))
+        """Return the least depth that the job needs."""
+        return Level(self._task.least_depth(fitted))
+
+    def preliminary(self, fitted: Equation) -> list[Level]:
+        """Return the tier below that, which saves a deep run where the coupling is weak."""
+        step = self.first(fitted).step
+        return [Level(step - 1)] if step > 1 else []
 
     def depths(self, fitted: Equation, level: Level) -> dict[str, float]:
         """Return the depth of each dissipaton, by name."""

@@ -148,7 +148,7 @@ class _Search(Generic[Answer]):
         fits = self._fits
         if not fits.is_exhausted:
             # The cheapest run of all is a result to give, should the time run out in a fit.
-            with suppress(TooLargeError, RuntimeError):
+            with suppress(ValueError, RuntimeError):
                 self._deepen(self._tol)
         while len(fits.equations) < COMPARED and not fits.is_exhausted:
             fits.refine()
@@ -171,7 +171,7 @@ class _Search(Generic[Answer]):
                 self._escape_a_coarse_fit()
                 continue
             level = track.next_level(self._fits.finest)
-            track.levels.append(level)
+            track.levels = [*(track.levels or track.scheme.preliminary(self._fits.finest)), level]
             try:
                 return self._judged(track)
             except (TooLargeError, RuntimeError) as error:
@@ -235,7 +235,8 @@ class _Search(Generic[Answer]):
             return
         level = self._track.levels[-1]
         attempts = self._attempts(self._track, [(f, level) for f in fits.equations[-COMPARED:]])
-        errors = dict(remainders(attempts, fits.ratio, self._tol, truncation_errors))
+        trend, ratio = fits.gains
+        errors = dict(remainders(attempts, ratio, self._tol, truncation_errors, trend))
         if fits.is_exhausted:
             # The changes to come cannot be seen, so the fit's own estimate is all there is of them.
             for name, values in attempts[-1].watched.items():
