@@ -127,9 +127,9 @@ class FilterFunction:
         """The weight (2q)²|K′| of the quanta that a transition shakes off, as Q goes to −Q."""
         peaks = self._peaks
         step = _HEIGHT * self._reach
-        near = self.response(peaks.frequencies + 1j * step)
-        far = self.response(peaks.frequencies + 2j * step)
-        slopes = np.abs(far - near).max(axis=1) / step
+        low, middle, high = (self.response(peaks.frequencies + 1j * n * step) for n in (1, 2, 3))
+        # The slope of K, less that of the modes far beyond the system's reach, which is constant.
+        slopes = np.abs(high - 2 * middle + low).max(axis=1) / (_HEIGHT * step)
         dressings = np.minimum(4 * peaks.strengths * slopes, 1)
         is_dephasing = self.response.is_paired & (np.abs(peaks.frequencies) <= peaks.spreads)
         return np.where(is_dephasing, 0, dressings)
@@ -148,8 +148,8 @@ class FilterFunction:
         """Return the distance from the centre beyond which no part of the bath matters to `tol`."""
         rates, changes = self.octaves
         matters = _MARGIN * self.strength * changes / rates > tol
-        read = self._bandwidth * self._run.reads_baths
-        return max(_MARGIN * self._reach, read, rates[matters].max(initial=0))
+        nearby = self._bandwidth if self._run.reads_baths else self._reach
+        return max(_MARGIN * nearby, rates[matters].max(initial=0))
 
     @property
     def least_population(self) -> float:
@@ -208,16 +208,15 @@ class FilterFunction:
         weights = np.maximum(weights, sidebands.max(axis=1))
 
         # A sharp feature rings however far away it is, so the height of a point says what is fast.
-        speeds = z.imag / SLOPE / self._bandwidth
+        slowness = 1 / (1 + (z.imag / SLOPE / self._bandwidth) ** _ROLL_OFF)
         if self._run.reads_baths:  # a current is linear in K itself
             energy = max(self._reach, self.source.temperature or 0)
-            weights = np.maximum(
-                weights, (speeds < 1) * self.strength / energy * shares.max(axis=1)
-            )
+            floor = self.strength / energy * shares.max(axis=1)
+            weights = np.maximum(weights, floor * slowness)
         if self.response.is_paired and not self._run.is_compared:
             # Without a search each dissipaton may cost qubits. The fast part of such a bath only
             # dresses the system, which a slower term does as well.
-            weights /= 1 + speeds**_ROLL_OFF
+            weights *= slowness
         if self.is_stationary and self.source.mu is not None:
             weights = np.maximum(weights, self._edge_weights(z, rates, self.source.mu))
 

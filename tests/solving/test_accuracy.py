@@ -37,7 +37,7 @@ def test_a_weakly_coupled_qubit_settles_in_the_gibbs_state(gap, J, temperature, 
     encoded = dqme.encode(equation, n_max=3)
     assert len(encoded.equation.dissipatons) <= 3
     for other in dqme.steady_state(encoded), dqme.steady_state(equation, depth=3):
-        assert other.state[0, 0] == pytest.approx(population, rel=0.01)
+        assert other.state[0, 0] == pytest.approx(steady.expect["up"], rel=0.01)
 
 
 def landauer(width, bias, temperature):
