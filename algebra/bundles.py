@@ -77,11 +77,12 @@ def bundled(coefficient: Coefficient) -> Coefficient:
     """Return `coefficient` as a `Bundle`, if it is a long sum of formulas in the time alone."""
     if is_plain(coefficient) or not coefficient.is_Add or len(coefficient.args) < _FEWEST_SUMMANDS:
         return coefficient
-    nodes = [coefficient]
-    for node in nodes:
-        nodes += node.args
-    is_open = any(isinstance(n, Signal | AppliedUndef) or (n.is_symbol and n != t) for n in nodes)
-    return coefficient if is_open or t not in nodes else Bundle(_Sealed(coefficient), t)
+    parts = [coefficient]
+    for part in parts:
+        if isinstance(part, Signal | AppliedUndef) or (part.is_symbol and part != t):
+            return coefficient
+        parts += part.args
+    return Bundle(_Sealed(coefficient), t) if t in parts else coefficient
 
 
 def unbundled(coefficient: Coefficient) -> Coefficient:

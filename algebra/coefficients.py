@@ -14,6 +14,7 @@ from dqme._support.checks import listed
 from dqme.algebra.bundles import bundled, unbundled
 from dqme.algebra.drives import Drive, Signal, t as t
 from dqme.algebra.scalars import (
+    RTOL,
     Coefficient,
     ScalarLike,
     accumulate,
@@ -80,9 +81,7 @@ def is_round_off(remainder: Coefficient, original: Coefficient) -> bool:
     Each function of time is judged by itself, since their factors have different units.
     """
     sizes = {f: abs(to_plain(c)) for f, c in split_time(original).items()}
-    return all(
-        abs(to_plain(c)) <= 1e-12 * sizes.get(f, 0) for f, c in split_time(remainder).items()
-    )
+    return all(abs(to_plain(c)) <= RTOL * sizes.get(f, 0) for f, c in split_time(remainder).items())
 
 
 def split_symbols(coefficient: Coefficient) -> dict[Any, Coefficient]:

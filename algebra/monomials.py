@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import sympy as sp
 
 from dqme.algebra.scalars import Coefficient, is_number, multiply, square_root, to_sympy
-from dqme.algebra.sizes import require_products, require_terms
+from dqme.algebra.sizes import QUICK_PRODUCTS, require_products, require_terms
 
 
 class Kind(IntEnum):
@@ -23,6 +23,7 @@ class Kind(IntEnum):
     FERMION_DISSIPATON = 5
 
 
+_SORTED_DIGITS = 20  # numbers in names are padded to this length, and then sort as text
 _FERMIONIC = frozenset({Kind.FERMION, Kind.FERMION_DISSIPATON})
 
 
@@ -45,7 +46,7 @@ class Mode(NamedTuple):
             raise TypeError(f"`name` must be a string, but is {name!r}")
         if not name:
             raise ValueError("`name` must not be empty")
-        sort_key = re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name)
+        sort_key = re.sub(r"[0-9]+", lambda digits: digits[0].zfill(_SORTED_DIGITS), name)
         return cls(kind >= Kind.BOSON_DISSIPATON, sort_key, name, kind, size)
 
     def member(self, indices: tuple[Coefficient, ...]) -> "Mode":
@@ -189,7 +190,7 @@ def local_product(a: Factor, b: Factor) -> Expansion:
 
 def _require_factorial(n: int, mode: Mode) -> None:
     """Refuse to work with n numbers of the size of n!."""
-    if n > 100:
+    if n * n > QUICK_PRODUCTS:
         require_products(n * n, f"the normal order of {mode}^{n}", "use a lower power")
 
 

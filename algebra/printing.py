@@ -14,6 +14,7 @@ from dqme.algebra.scalars import Coefficient, is_inexact, to_sympy
 
 MAX_TERMS = 24
 _TERMS_IN_ONE_LINE = 4
+_DIGITS = 6  # as the format `g` has them
 _PAULI_LETTERS = {(1, 0): "x", (1, 1): "y", (0, 1): "z"}
 _GREEK = {*greek_letters_set} | {letter.title() for letter in greek_letters_set}
 _LATEX_ESCAPES = {
@@ -124,9 +125,9 @@ def creators_first(word: Word) -> tuple[Word, int]:
     """Reorder each side of ρ as it is read, c₁†c₀ and not −c₀c₁†, and return the sign."""
     if RHO in word:
         middle = word.index(RHO)
-        (left, x) = creators_first(word[:middle])
-        (right, y) = creators_first(word[middle + 1 :])
-        return (*left, RHO, *right), x * y
+        left, left_sign = creators_first(word[:middle])
+        right, right_sign = creators_first(word[middle + 1 :])
+        return (*left, RHO, *right), left_sign * right_sign
     factors = [factor for factor in word if factor is not RHO]
     odd = [factor for factor in factors if factor.is_odd]
     swaps = sum(a.q and b.p for i, a in enumerate(odd) for b in odd[i + 1 :])
@@ -168,15 +169,15 @@ def _scalar(value: Coefficient, latex: bool) -> tuple[str, str]:
         imag = value.imag
         if real and imag:
             sign = "+"
-            text = f"({real:.6g}{imag:+.6g}i)"
+            text = f"({real:g}{imag:+g}i)"
         else:
             sign = "-" if (real or imag) < 0 else "+"
-            text = f"{abs(real):.6g}" if real else re.sub("^1i", "i", f"{abs(imag):.6g}i")
+            text = f"{abs(real):g}" if real else re.sub("^1i", "i", f"{abs(imag):g}i")
         if latex:
             text = re.sub(r"e([+-]\d+)", lambda m: rf" \cdot 10^{{{int(m[1])}}}", text)
         return sign, text
     value = to_sympy(value)
-    value = value.xreplace({number: sp.Float(number, 6) for number in value.atoms(sp.Float)})
+    value = value.xreplace({number: sp.Float(number, _DIGITS) for number in value.atoms(sp.Float)})
     negative = not value.is_Add and value.could_extract_minus_sign()
     value = -value if negative else value
     text = _latex(value) if latex else sp.sstr(value, full_prec=False)

@@ -25,6 +25,10 @@ _Key = TypeVar("_Key", bound=Hashable)
 _PLAIN = frozenset({int, float, complex})
 _INEXACT = frozenset({float, complex})
 ROUND_OFF = 4 * sys.float_info.epsilon
+"""The relative error of one sum of two products."""
+RTOL = 1e-12
+"""The relative mismatch that counts as round-off in coefficients that were computed in two ways."""
+_LARGEST_WHOLE = 1e6  # a larger float, such as 1e9, prints better as it is
 
 
 def is_scalar(value: object) -> bool:
@@ -85,7 +89,7 @@ def to_sympy(value: Coefficient) -> sp.Expr:
     if type(value) is complex:
         return to_sympy(value.real) + sp.I * to_sympy(value.imag)
     if type(value) is float:
-        whole = value.is_integer() and abs(value) < 1e6
+        whole = value.is_integer() and abs(value) < _LARGEST_WHOLE
         return sp.Integer(int(value)) if whole else sp.Float(value)
     return sp.Integer(value) if type(value) is int else value
 

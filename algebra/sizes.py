@@ -20,7 +20,8 @@ SYMBOLIC_COST = 20
 """How many products of plain numbers take as long as one of SymPy's."""
 
 _BYTES_PER_TERM = 300
-_BITS_PER_COST = 1000
+_BITS_PER_COST = 1000  # an integer so long takes as much time again as a short one
+_LARGEST_LOGARITHM = 1e4  # of a count in a message; it is far beyond any limit
 
 
 def require_terms(count: int, job: str, cure: str = "use fewer terms") -> None:
@@ -85,11 +86,18 @@ def require_power(sizes: dict[int, Size], exponent: int, most_terms: int | None)
     *_, (low, before), (high, now) = sizes.items()
     reach = (log(exponent) - log(high)) / log(high / low)
     # In logarithms, because the sizes may overflow a float.
-    terms, cost = (log(b) + reach * max(log(b / a), 0) for a, b in zip(before, now, strict=True))
-    terms = terms if most_terms is None else min(terms, log(most_terms))
-    work = terms + cost + min(terms + cost, log(exponent) + log(sizes[1].total)) - log(4)
+    log_terms = log(now.terms) + reach * max(log(now.terms / before.terms), 0)
+    log_cost = log(now.cost) + reach * max(log(now.cost / before.cost), 0)
+    if most_terms is not None:
+        log_terms = min(log_terms, log(most_terms))
+    # The power is the square of one of about half its size, or else is built factor by factor.
+    log_size = log_terms + log_cost
+    log_work = log_size + min(log_size, log(exponent) + log(sizes[1].total)) - 2 * log(2)
     job = f"the power {_rounded(exponent)}"
     cure = "for a function of an operator use `dqme.apply`"
-    count, products = (int(Decimal(min(value, 1e4)).exp()) for value in (terms, work))
-    require_terms(count, job, cure)
-    require_products(products, job, cure)
+    require_terms(_count(log_terms), job, cure)
+    require_products(_count(log_work), job, cure)
+
+
+def _count(logarithm: float) -> int:
+    return int(Decimal(min(logarithm, _LARGEST_LOGARITHM)).exp())

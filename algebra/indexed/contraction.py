@@ -14,9 +14,10 @@ from dqme.algebra.scalars import as_coefficient, is_plain, multiply, to_sympy
 def solved_for(unknown: sp.Expr, zero: sp.Expr) -> sp.Expr | None:
     """Return the value of `unknown` at which `zero` is 0, if that is ±`unknown` plus a rest."""
     slope = zero.coeff(unknown)
-    return (
-        value if slope in (1, -1) and not (value := unknown - slope * zero).has(unknown) else None
-    )
+    if slope not in (1, -1):
+        return None
+    value = unknown - slope * zero
+    return None if value.has(unknown) else value
 
 
 def contracted(term: Summand) -> Summand | None:
@@ -64,7 +65,7 @@ def _collapsed_on_a_ring(term: Summand, zero: sp.Expr) -> Summand | None:
     """Solve (i + a) mod N = k for an index i that goes once around the ring."""
     for index, first, last in term.limits:
         for remainder in zero.atoms(sp.Mod):
-            (dividend, length) = remainder.args
+            dividend, length = remainder.args
             site = solved_for(remainder, zero)
             if site is None or site.has(index) or sp.expand(last - first + 1 - length) != 0:
                 continue

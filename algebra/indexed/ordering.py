@@ -84,8 +84,8 @@ def _on_one_mode(first: Factor, second: Factor, mode: Mode) -> Expansion:
 def _exchanged(first: Factor, second: Factor) -> Expansion:
     """Return first · second as ± second · first and the rest."""
     sign = -1 if first.is_odd and second.is_odd else 1
-    (family, ours) = _address(first.mode)
-    (other, theirs) = _address(second.mode)
+    family, ours = _address(first.mode)
+    other, theirs = _address(second.mode)
     rest: dict[Monomial, Coefficient] = {}
     if family == other and (delta := prod(map(kronecker_delta, ours, theirs))) != 0:
         for pair, factor in (((first, second), delta), ((second, first), -sign * delta)):

@@ -35,6 +35,7 @@ from dqme.algebra.scalars import (
 BasisLevels = Mapping[Mode, NDArray[np.int64]]
 """For each mode, in `np.kron` order, its level in each basis state."""
 
+_BYTES_PER_FORMULA = 64  # of an entry of a SymPy matrix
 _Tag = TypeVar("_Tag", bound=Hashable)
 
 
@@ -101,7 +102,7 @@ def dense_matrix(terms: Mapping[Any, Coefficient], modes: list[Mode], sides: int
     size = dimension**sides
     exact = not all(map(is_number, terms.values()))
     require_memory(
-        (64 if exact else 16) * size**2,
+        (_BYTES_PER_FORMULA if exact else np.dtype(complex).itemsize) * size**2,
         f"a dense matrix on {len(modes)} modes",
         "use fewer modes or levels",
     )
@@ -109,7 +110,7 @@ def dense_matrix(terms: Mapping[Any, Coefficient], modes: list[Mode], sides: int
     levels = basis_levels(modes)
     states = np.arange(dimension)
     for (left, *others), value in terms.items():
-        (rows, values) = action(left, levels, exact=exact)
+        rows, values = action(left, levels, exact=exact)
         columns = states
         for right in others:  # AρB is A ⊗ Bᵀ
             images, weights = action(right, levels, exact=exact)
@@ -159,8 +160,8 @@ def expand_entries(
         table = {}
         is_fermionic = mode.is_fermionic
         for (tag, tail, row, column), value in earlier.items():
-            (row, i) = divmod(row, mode.size)
-            (column, j) = divmod(column, mode.size)
+            row, i = divmod(row, mode.size)
+            column, j = divmod(column, mode.size)
             if is_fermionic and i != j:  # undo the string that c and c† bring
                 value = value * _string(column, modes[:position])
             for head, weight in expansion(position, i, j, is_inexact(value)):

@@ -18,6 +18,7 @@ from dqme.algebra.matrices.interchange import as_operator
 from dqme.algebra.monomials import Mode, Monomial
 from dqme.algebra.scalars import (
     ROUND_OFF,
+    RTOL,
     Coefficient,
     ScalarLike,
     as_coefficient,
@@ -28,7 +29,7 @@ from dqme.algebra.scalars import (
 )
 
 _Matrix = NDArray[np.complex128]
-_RTOL = 1e-12
+_DIGITS = 14  # that a diagonalisation of a small matrix gets right
 
 
 def exp(operator: OperatorLike) -> Operator:
@@ -116,7 +117,7 @@ def _plain_operator(value: OperatorLike) -> Operator:
 
 
 def _is_small(matrix: _Matrix, scale: float) -> bool:
-    return bool(abs(matrix).max() <= _RTOL * scale)
+    return bool(abs(matrix).max() <= RTOL * scale)
 
 
 def _by_symbols(operator: Operator) -> dict[Coefficient, _Matrix]:
@@ -170,14 +171,20 @@ def _spectral_sum(
     if all(map(is_number, values.values())):
         weights = np.array([to_plain(values[x]) for x in eigenvalues.tolist()])
         return _without_round_off((vectors * weights) @ vectors.conj().T, modes)
-    spaces = ((value, vectors[:, eigenvalues == x]) for x, value in values.items())
-    parts = (value * _without_round_off((v @ v.conj().T).round(14), modes) for value, v in spaces)
+    parts = []
+    for eigenvalue, value in values.items():
+        space = vectors[:, eigenvalues == eigenvalue]
+        projector = (space @ space.conj().T).round(_DIGITS)
+        parts.append(value * _without_round_off(projector, modes))
     return total(parts)  # type: ignore[no-any-return]
 
 
 def _rounded(eigenvalue: complex, scale: float) -> complex:
     """Drop the last digits, which would split a level or give √0 a negative argument."""
-    return complex(np.round(eigenvalue, 13 - int(np.floor(np.log10(scale))))) if scale else 0j
+    if not scale:
+        return 0j
+    leading = int(np.floor(np.log10(scale))) + 1
+    return complex(np.round(eigenvalue, _DIGITS - leading))
 
 
 def _value(function: Callable[[Any], Any], eigenvalue: complex) -> Coefficient:

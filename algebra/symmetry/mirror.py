@@ -13,9 +13,8 @@ from dqme.algebra.coefficients import split_time
 from dqme.algebra.dissipatons import lowering
 from dqme.algebra.expressions import Sandwich, Superoperator
 from dqme.algebra.monomials import Kind, Mode, adjoint, sort_factors, survives_the_vacuum
-from dqme.algebra.scalars import is_plain, to_plain
+from dqme.algebra.scalars import RTOL, is_plain, to_plain
 from dqme.algebra.symmetry.terms import (
-    RTOL,
     TermGroup,
     TermKey,
     TermTable,

@@ -18,10 +18,9 @@ from dqme.algebra.monomials import (
     product,
     split_dissipatons,
 )
-from dqme.algebra.scalars import is_plain, to_plain
+from dqme.algebra.scalars import RTOL, is_plain, to_plain
 
-RTOL = 1e-12
-"""The relative mismatch of two coefficients that counts as round-off."""
+_GENERIC = (0.5, 1.5)  # the range of the symbols' values: near 1, so that no power is negligible
 
 
 class TermGroup(NamedTuple):
@@ -148,9 +147,9 @@ def _generic_point(symbols: set[sp.Expr], conjugated: set[sp.Expr]) -> dict[sp.E
     draw = random.Random(0).uniform
     point = {}
     for symbol in sorted(symbols, key=str):
-        value = sp.Float(draw(0.5, 1.5)) * (-1 if symbol.is_nonpositive else 1)
+        value = sp.Float(draw(*_GENERIC)) * (-1 if symbol.is_nonpositive else 1)
         if symbol.is_real is False or (symbol in conjugated and not symbol.is_real):
-            value = sp.I * draw(0.5, 1.5) + (0 if symbol.is_imaginary else value)
+            value = sp.I * draw(*_GENERIC) + (0 if symbol.is_imaginary else value)
         point[symbol] = value
     return point
 

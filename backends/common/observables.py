@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dqme.algebra import Equation, Observables, Superoperator
 from dqme.algebra.drives import python_functions
 from dqme.algebra.monomials import split_dissipatons, survives_the_vacuum
+from dqme.algebra.scalars import RTOL
 from dqme.algebra.symmetry import has_real_value
 
 
@@ -29,7 +30,7 @@ class Observable:
         # Only its values tell whether a Python function is real.
         is_real = self.is_real or (
             bool(python_functions(self.superoperator.terms.values()))
-            and abs(values.imag).max() <= 1e-12 * abs(values).max()
+            and abs(values.imag).max() <= RTOL * abs(values).max()
         )
         return values.real.copy() if is_real else values.astype(complex)
 

@@ -8,6 +8,8 @@ import sympy as sp
 from dqme.algebra import Monomial
 from dqme.compile.local.products import Drive, Product
 
+_DIGITS = 14  # to which two ratios of coefficients agree if they are the same but for round-off
+
 
 def fewest_drives(terms: Iterable[tuple[Drive, Product]]) -> list[tuple[Drive, Product]]:
     """Return the same sum with one drive for each distinct coefficient, if that makes fewer.
@@ -25,7 +27,7 @@ def fewest_drives(terms: Iterable[tuple[Drive, Product]]) -> list[tuple[Drive, P
     for (ket, bra), parts in coefficients.items():
         values = np.array([*parts.values()], dtype=complex)
         scale = values[0] / abs(values[0]) * abs(values).max()
-        key = (*parts, *np.round(values / scale, 14).tolist())
+        key = (*parts, *np.round(values / scale, _DIGITS).tolist())
         if key not in sums:
             if len(sums) + 1 >= count:
                 return terms

@@ -26,6 +26,8 @@ from dqme.algebra.monomials import (
 from dqme.algebra.scalars import is_scalar, to_plain
 
 STATE_TOLERANCE = 1e-6  # loose enough to start from the result of an earlier run
+_BYTES_PER_STATE = 64  # the rows, columns and values of one operator, while they are made
+_BYTES_PER_ENTRY = 48  # of a density matrix, its adjoint and their difference
 _SMALLER = 'use fewer modes or levels, or `solve` with `method="mps"` from a product state'
 
 
@@ -62,7 +64,7 @@ class SystemSpace:
     def levels(self) -> BasisLevels:
         """The level of each mode in each basis state."""
         require_memory(
-            self.dimension * (64 + 8 * len(self.modes)),
+            self.dimension * (_BYTES_PER_STATE + np.dtype(int).itemsize * len(self.modes)),
             f"the basis of a system of {len(self.modes)} modes",
             _SMALLER,
         )
@@ -116,7 +118,8 @@ class SystemSpace:
     def density_matrix(self, rho0: StateLike) -> NDArray[np.complex128]:
         """Return an operator, a list of factors, a ket or a matrix as a checked density matrix."""
         size = self.dimension
-        require_memory(48 * size**2, f"a density matrix on {len(self.modes)} modes", _SMALLER)
+        job = f"a density matrix on {len(self.modes)} modes"
+        require_memory(_BYTES_PER_ENTRY * size**2, job, _SMALLER)
         if operators := self.operators(rho0):
             matrix = np.asarray(reduce(matmul, map(self.matrix, operators)).toarray())
         else:

@@ -29,6 +29,7 @@ import numpy as np
 
 _EXTERNAL = r'(?m)^declare [^@]*@"?(?!llvm\.)([\w.]+)|^@"?([\w.]+)"? = external'
 _SHELF_LIFE = 30 * 86400  # seconds for which other versions of a kernel are kept
+_NAME_LENGTH = 32  # hexadecimal digits of a digest
 _CHECKSUM = hashlib.sha256().digest_size  # bytes, which open each file
 
 
@@ -78,7 +79,7 @@ def _state_of(package: str) -> str:
         for folder, _, names in sorted(os.walk(root, followlinks=True)):
             for name in sorted(name for name in names if name.endswith(".py")):
                 digest.update(Path(folder, name).read_bytes())
-    return digest.hexdigest()[:32]
+    return digest.hexdigest()[:_NAME_LENGTH]
 
 
 @cache
@@ -137,7 +138,10 @@ class _MachineCode:
         code = list(_ingredients(self._kernel, _package(self._kernel), set()))
         recipe = repr((settings, versions, code, signature, list(_field_names(signature))))
         name = self._kernel.__name__.strip("<>")
-        return self._folder / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.kernel"
+        return (
+            self._folder
+            / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:_NAME_LENGTH]}.kernel"
+        )
 
     def _load(self, signature: Any, target_context: Any) -> Any:
         try:

@@ -142,9 +142,9 @@ class _MpiRanks(Ranks):
             if time.monotonic() > restless:
                 time.sleep(_NAP)
 
-    def _meet(self, purpose: str, error: BaseException | None = None) -> None:
+    def _meet(self, exchange: str, error: BaseException | None = None) -> None:
         """Wait for all ranks, and raise if one of them has failed or wants something else."""
-        code = zlib.crc32(purpose.encode())
+        code = zlib.crc32(exchange.encode())
         flags = np.array([error is not None, code, -code], dtype=np.int64)
         with self._or_abort():
             self._wait(self._comm.Iallreduce(self._mpi.IN_PLACE, flags, self._mpi.MAX))
@@ -165,8 +165,8 @@ class _MpiRanks(Ranks):
             raise shared from error
 
     @contextmanager
-    def _exchange(self, purpose: str) -> Iterator[Any]:
-        self._meet(purpose)
+    def _exchange(self, exchange: str) -> Iterator[Any]:
+        self._meet(exchange)
         with self._or_abort():
             yield self._comm
 

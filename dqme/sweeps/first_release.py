@@ -157,9 +157,9 @@ def _without_origin(J: object) -> object:
     """Return a table of J without its row (0, 0), if a bath would add that again."""
     if not isinstance(J, SpectralDensity) or (values := vars(J).get("_values")) is None:
         return J
-    if J.landmarks[0] or values[0] or len(values) < 3:
+    if J.breakpoints[0] or values[0] or len(values) < 3:
         return J
-    shorter = SpectralDensity.from_table(J.landmarks[1:], values[1:])
+    shorter = SpectralDensity.from_table(J.breakpoints[1:], values[1:])
     return J if shorter.for_bosons() is shorter else shorter
 
 

@@ -10,17 +10,16 @@ from numpy.typing import ArrayLike, NDArray
 from dqme._support.checks import warn, whole_number
 from dqme.algebra import Observables
 from dqme.backends.circuits.program import Program, require_program
-from dqme.backends.circuits.running.sampling import random_generator
+from dqme.backends.circuits.running.sampling import next_seed, random_generator
 from dqme.backends.circuits.running.simulation import simulate, simulate_with_more_noise
 from dqme.backends.common.result import Result
 
 _MOST_RUNS = 10  # the last has 512 times the steps, and round-off outweighs what more would gain
-_SIGNIFICANT = 3  # standard errors
-# With more errors in a shot, under 5% of the shots have none, and noise may hide all of a signal.
-_MANY_FAULTS = 3
-# A signal that falls by more than this from one scale to the next is gone, with no rate to read.
-_STEEPEST_DECAY = 0.01
-_ROUND_OFF = 1e-12
+_SIGNIFICANT = 2  # standard errors
+# With more faults in a shot, the runs with tripled noise keep under 0.25% of a signal that every
+# fault destroys. They then say nothing of it.
+_MOST_FAULTS = 2
+_FEWEST_FAULTS = 0.1  # below that, each order of the polynomial is far smaller than the last
 
 _Reals = NDArray[np.float64]
 
@@ -57,9 +56,9 @@ def extrapolate(
 
     Returns:
         The extrapolated result. Its `errors` are the change that the least accurate run made,
-        joined in quadrature with the standard errors of sampled runs. Over the noise they are no
-        less than the distance to an exponential through the same runs. `log10_success` is that
-        of the least likely run.
+        joined in quadrature with the standard errors of sampled runs. Over the noise that change
+        is scaled up with the faults in a shot, and more than two of those draw a warning.
+        `log10_success` is that of the least likely run.
 
     Raises:
         ValueError: If the program has no such setting, or there is no source of noise.
@@ -100,12 +99,12 @@ def extrapolate(
     for level in range(1, runs):
         steps = program.steps * (1 if over == "epsilon" else 2**level)
         programs.append(program.rebuilt(steps, program.epsilon and program.epsilon / shrink**level))
-    seeds = random_generator(seed).integers(2**31, size=runs).tolist()
+    rng = random_generator(seed)
     results: list[Result] = []
-    for finer, own_seed in zip(programs, seeds, strict=True):
+    for finer in programs:
         grid = results[0].times if results else times
         results.append(
-            simulate(finer, observables=observables, times=grid, seed=own_seed, **options)
+            simulate(finer, observables=observables, times=grid, seed=next_seed(rng), **options)
         )
     # A second-order step is symmetric in time, so that its error has even powers only.
     sizes = 0.5 ** ((2 if over == "epsilon" else order) * np.arange(runs))
@@ -126,46 +125,47 @@ def _over_noise(program: Program, runs: int, **options: Any) -> Result:
         raise ValueError('`over="noise"` needs a `noise_model`, a `backend` or a `sampler`')
     scales = range(1, 2 * runs, 2)
     results, faults = simulate_with_more_noise(program, scales, **options)
-    weights = _weights(np.array(scales, dtype=float))
+    if faults > _MOST_FAULTS:
+        warn(
+            f"a shot has about {faults:.2g} faults. Whatever signal they have erased, no "
+            "extrapolation finds it, so `errors` may be too small unless the observables depend on "
+            "few of the gates: use fewer or longer steps, or a better device"
+        )
+    times = results[0].times
+    faults_by_time = faults * times / (times[-1] or 1)
     biases = {}
-    is_flat = []
     for name in results[0].expect:
         values = _values(results, name)
         errors = _standard_errors(results, name)
-        biases[name] = _noise_bias(values.real, errors.real)
+        biases[name] = _noise_bias(values.real, errors.real, faults_by_time)
         if np.iscomplexobj(values):
-            biases[name] = biases[name] + 1j * _noise_bias(values.imag, errors.imag)
-        changes = abs(np.diff(values[:, -1]))
-        resolution = _SIGNIFICANT * np.linalg.norm(errors[-2:, -1]) + _ROUND_OFF
-        is_flat.append(changes[-1] <= resolution + _STEEPEST_DECAY * changes[0])
-    if is_flat and all(is_flat) and faults > _MANY_FAULTS:
-        warn(
-            f"a shot has about {faults:.2g} errors, and more noise hardly changes the result. If "
-            "the noise has already erased the signal, no extrapolation finds it, and `errors` are "
-            "too small: use fewer or longer steps, or a better device"
-        )
+            biases[name] = biases[name] + 1j * _noise_bias(values.imag, errors.imag, faults_by_time)
+    weights = _weights(np.array(scales, dtype=float))
     return _combined(results, weights, biases, f"{program.method}, extrapolated to zero noise")
 
 
-def _noise_bias(values: _Reals, errors: _Reals) -> _Reals:
-    """Return how far the polynomial through `values` at the scales 1, 3, … may be off at 0.
+def _noise_bias(values: _Reals, errors: _Reals, faults: _Reals) -> _Reals:
+    """Return how far the polynomial through `values` at the scales λ = 1, 3, … may be off at 0.
 
-    The last run's change to it understates that once the noise has taken much of the signal. The
-    values then decay as A + B·r^(scale/2), which gives f₀ = f₁ + (f₁ − f₃)/(√r + r).
+    The change that the noisiest run makes to it is the usual estimate. But that run has lost nearly
+    all of a signal e^(−λF), which each of the F `faults` in a shot destroys. So the change is taken
+    to come from such a signal, and is multiplied by the ratio of bias to change for that.
+
+    Args:
+        values: The values by scale and time.
+        errors: Their standard errors.
+        faults: The mean number of faults up to each time.
     """
     scales = np.arange(1.0, 2 * len(values), 2)
-    limit = _weights(scales) @ values
-    bias = abs(limit - _weights(scales[:-1]) @ values[:-1])
-    if len(values) == 2:
-        return np.asarray(bias)
-    first = values[0] - values[1]
-    second = values[1] - values[2]
-    is_seen = abs(first) > _SIGNIFICANT * np.hypot(errors[0], errors[1]) + _ROUND_OFF
-    first = np.where(is_seen, first, 1)
-    resolved = np.hypot(errors[1], errors[2]) / abs(first)
-    ratio = np.maximum(second / first, np.maximum(resolved, _STEEPEST_DECAY))
-    exponential = values[0] + first / (np.sqrt(ratio) + ratio)
-    return np.asarray(np.maximum(bias, abs(limit - exponential) * is_seen))
+    weights = _weights(scales)
+    differences = weights - np.append(_weights(scales[:-1]), 0)
+    change = abs(differences @ values)
+    scatter = np.linalg.norm(differences[:, None] * errors, axis=0)
+    significant = np.sqrt(np.maximum(change**2 - (_SIGNIFICANT * scatter) ** 2, 0))
+    signal = np.exp(-np.outer(scales, faults.clip(_FEWEST_FAULTS, _MOST_FAULTS)))
+    ratio = abs(1 - weights @ signal) / abs(differences @ signal)
+    # The change passes through 0 at some times, where the bias need not.
+    return np.asarray(np.maximum(change, np.maximum.accumulate(significant * ratio)))
 
 
 def _combined(

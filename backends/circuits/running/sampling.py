@@ -16,6 +16,7 @@ from dqme.backends.circuits.schedule import Schedule
 
 _METHODS = ("statevector", "density_matrix", "matrix_product_state")
 _LARGEST_DENSITY_MATRIX = 10  # qubits
+_SEEDS = 2**31  # simulators take a signed 32-bit integer
 _SHOTS_PER_JOB = 50_000  # Aer keeps a random generator of 2.5 kB for each
 
 
@@ -79,4 +80,4 @@ def random_generator(seed: int | None) -> np.random.Generator:
 
 def next_seed(rng: np.random.Generator) -> int:
     """Return a seed for one job."""
-    return int(rng.integers(2**31))
+    return int(rng.integers(_SEEDS))

@@ -48,7 +48,7 @@ def test_each_run_gains_an_order_in_the_noise(runs):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(runs, abs=0.15)
 
 
-@pytest.mark.parametrize("strength", [3e-3, 0.03, 0.1])
+@pytest.mark.parametrize("strength", [3e-3, 0.02, 0.05])
 def test_the_stated_error_holds_from_weak_to_strong_noise(strength):
     limit = extrapolate(PROGRAM, observables=OBSERVABLES, over="noise", noise_model=noise(strength))
     assert np.all(misses(limit).max(axis=1) < 2 * stated(limit).max(axis=1))
@@ -58,7 +58,7 @@ def test_the_stated_error_holds_from_weak_to_strong_noise(strength):
 
 @pytest.mark.parametrize("shots", [None, 1000])
 def test_a_signal_that_the_noise_has_erased_draws_a_warning(shots):
-    with pytest.warns(UserWarning, match="erased the signal"):
+    with pytest.warns(UserWarning, match="signal they have erased"):
         extrapolate(
             PROGRAM,
             observables={"z": A.z},
