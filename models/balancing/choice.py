@@ -1,4 +1,4 @@
-"""The balanced basis of a fitted equation, and what it is expected to gain."""
+"""The balanced basis of a fitted equation, and whether it is expected to gain."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,14 @@ from scipy.linalg import block_diag
 from dqme.algebra import Equation, Superoperator
 from dqme.algebra.equation import FitRequirements
 from dqme.models.balancing.depths import count_ados, depths_for
-from dqme.models.balancing.equation import Balanced, Basis, Block, blocks, rebased
+from dqme.models.balancing.equation import Balanced, Basis
 from dqme.models.balancing.gramians import Gramians, balance
-from dqme.models.balancing.motion import motions
+from dqme.models.balancing.mixing import split
+from dqme.models.balancing.motion import Motion, motions
+from dqme.models.balancing.state_space import StateSpace
 from dqme.models.baths import BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath
-from dqme.models.bohr_frequencies import Span
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.embedding import Embedding
+from dqme.models.embedding import Embedding, system_terms
 
 _LINEAR_BATHS = (BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath)
 
@@ -23,6 +24,7 @@ _LINEAR_BATHS = (BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath)
 _STIFF = 30
 _WEAK = 1e-2
 
+_WHITE = 100  # times the fastest rate: a motion as broad as that is white noise to the bath
 _TYPICAL_THRESHOLD = 1e-4  # of the importance, at which the bases are compared
 # The terms b†_j b_k make an ADO about this much dearer. The true gain is greater than the expected
 # one, since a truncation in the plain basis also upsets amplitudes that cancel.
@@ -30,22 +32,15 @@ _LEAST_GAIN = 1.5
 
 
 class _BalancedFit(NamedTuple):
-    """The basis of one fit, and the phases √(P_kk W_kk) that its `plain` dissipatons carry."""
+    """The basis of one fit, and the phases that its `plain` dissipatons carry."""
 
     transform: Complexes
     hankel: Reals
     plain: Reals
 
 
-def balanced(
-    equation: Equation, requirements: FitRequirements, *, only_if_better: bool = False
-) -> Balanced | None:
-    """Return the same physics as the fitted `equation`, in a balanced basis.
-
-    Args:
-        equation: The equation, as `fitted` returns it.
-        requirements: What the run asks.
-        only_if_better: Whether to return None unless the basis is expected to be the cheaper.
+def balanced(equation: Equation, requirements: FitRequirements) -> Balanced | None:
+    """Return the same physics as the fitted `equation`, in the balanced basis for a run.
 
     Returns:
         None if that does not apply: to an equation that `embed` has not made or that has symbols,
@@ -53,45 +48,64 @@ def balanced(
     """
     if type(equation) is not Embedding or equation.can_refit or equation.free_symbols:
         return None
-    if not all(isinstance(bath, _LINEAR_BATHS) for _, bath in equation._parts):
+    if not all(isinstance(bath, _LINEAR_BATHS) for bath in equation.baths):
         return None
-    fits = list(blocks(equation))
-    modes = [mode for fit in fits for mode in fit.modes]
-    if not modes or len(modes) < len(equation.dissipatons):
-        return None
+    start = Balanced(equation)
+    blocks = start._blocks()
     jobs = [(equation, requirements), *requirements.earlier]
     duration = sum(own.duration for _, own in jobs) or np.inf
-    systems = [(each._system_terms(), (own.start, own.start + own.duration)) for each, own in jobs]
-    found = [own for fit in fits if (own := _balanced_fit(fit, systems, duration))]
-    if len(found) < len(fits):
+    systems = [(_system(each), (own.start, own.start + own.duration)) for each, own in jobs]
+
+    fits = []
+    for bath in (block.state_space for block in blocks if block.modes):
+        if bath is None or bath.decay.diagonal().real.min() + 1 / duration <= 0:
+            return None
+        moving = motions(bath, systems, duration)
+        gramians = Gramians.of(bath, moving, duration)
+        if not gramians.phases.all():  # a dissipaton that nothing fills or feels
+            return None
+        fits.append(_balanced_fit(bath, moving, gramians, duration))
+    if not fits:
         return None
-    hankel = np.concatenate([own.hankel for own in found])
-    plain = np.concatenate([own.plain for own in found])
-    is_fermionic = [mode.is_fermionic for mode in modes]
-    is_better = _gain(plain, hankel, is_fermionic) >= _LEAST_GAIN
-    if only_if_better and not is_better:
-        return None
-    result = rebased(equation, Basis(block_diag(*(own.transform for own in found)), hankel), fits)
-    result.is_better = is_better
-    return result
+    hankel = np.concatenate([fit.hankel for fit in fits])
+    plain = np.concatenate([fit.plain for fit in fits])
+    is_fermionic = [mode.is_fermionic for block in blocks for mode in block.modes]
+    start.is_better = _gain(plain, hankel, is_fermionic) >= _LEAST_GAIN
+    return start._rebased(Basis(block_diag(*(fit.transform for fit in fits)), hankel), blocks)
+
+
+def _system(equation: Equation) -> Superoperator:
+    """Return the terms that hold no dissipaton and, where that can be told, come from no bath."""
+    if (terms := system_terms(equation)) is not None:
+        return terms
+    return split(equation.outline.rhs, equation.outline.dissipatons)[1]
 
 
 def _balanced_fit(
-    fit: Block, systems: list[tuple[Superoperator, Span]], duration: float
-) -> _BalancedFit | None:
-    if (bath := fit.state_space) is None:
-        return None
-    rates = bath.decay.diagonal().real
-    if rates.min() + 1 / duration <= 0:
-        return None
-    models = motions(bath, systems, duration)
-    gramians = Gramians.of(bath, models, duration)
-    if not gramians.phases.all():
-        return None
-    width = max(motion.width for motion in models)
-    is_tail = (rates > _STIFF * width) & (gramians.phases < _WEAK)
-    transform, hankel = balance(bath, gramians, may_mix=~is_tail)
-    return _BalancedFit(transform, hankel, gramians.phases[: len(hankel)])
+    bath: StateSpace, moving: list[Motion], gramians: Gramians, duration: float
+) -> _BalancedFit:
+    """Return the basis of one fit, in which the free decay is a contraction if it can be.
+
+    Otherwise a truncation may grow without bound. Balancing against white noise ensures a
+    contraction, so κ is doubled until there is one. The Hankel values are those of the true motion.
+    """
+    rates = bath.decay.diagonal()
+    width = max(motion.width for motion in moving)
+    is_tail = (rates.real > _STIFF * width) & (gramians.phases < _WEAK)
+    transform = balance(bath, gramians, may_mix=~is_tail)
+    while _growth(bath.decay, transform) > 1 / duration and width < _WHITE * abs(rates).max():
+        width *= 2
+        moving = [motion._replace(width=2 * motion.width) for motion in moving]
+        transform = balance(bath, Gramians.of(bath, moving, duration), may_mix=~is_tail)
+    own = np.s_[: len(bath.modes)]
+    hankel = gramians.within(transform).phases
+    return _BalancedFit(transform[own, own], hankel[own], gramians.phases[own])
+
+
+def _growth(decay: Complexes, transform: Complexes) -> float:
+    """Return the fastest rate at which the norm of the new amplitudes can grow."""
+    transformed = np.linalg.solve(transform, decay @ transform)
+    return -float(np.linalg.eigvalsh(transformed + transformed.conj().T)[0]) / 2
 
 
 def _gain(plain: Reals, hankel: Reals, is_fermionic: list[bool]) -> float:

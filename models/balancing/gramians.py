@@ -18,7 +18,7 @@ from dqme.models.balancing.motion import Motion
 from dqme.models.balancing.state_space import StateSpace
 from dqme.models.densities.arrays import Complexes, Reals
 
-# Added to a Gramian's unit diagonal, so that round-off moves no vector by more than 1e-8.
+# The share by which a Gramian's diagonal is raised, so that round-off hardly moves a vector.
 _REGULARISATION = 1e-8
 
 
@@ -43,8 +43,8 @@ class Gramians(NamedTuple):
         # The fields act on the right of ρ̃ as well.
         mirror = bath.mirror
         return cls(
-            (filled + mirror @ filled.conj() @ mirror.conj().T) / 2,
-            (felt + mirror.T @ felt.conj() @ mirror.conj()) / 2,
+            _regularised((filled + mirror @ filled.conj() @ mirror.conj().T) / 2),
+            _regularised((felt + mirror.T @ felt.conj() @ mirror.conj()) / 2),
         )
 
     @property
@@ -54,11 +54,16 @@ class Gramians(NamedTuple):
 
     def within(self, vectors: Complexes) -> "Gramians":
         """Return them in the basis of the columns `vectors`, which span some of the slots."""
-        inverse = np.linalg.pinv(vectors)
+        lengths = np.linalg.norm(vectors, axis=0)
+        inverse = np.linalg.pinv(vectors / lengths) / lengths[:, None]
         return Gramians(
             inverse @ self.reachability @ inverse.conj().T,
             vectors.conj().T @ self.observability @ vectors,
         )
+
+
+def _regularised(gramian: Complexes) -> Complexes:
+    return gramian + _REGULARISATION * np.diag(gramian.diagonal())
 
 
 def _covariance(rates: Complexes, motion: Motion) -> Complexes:
@@ -67,17 +72,14 @@ def _covariance(rates: Complexes, motion: Motion) -> Complexes:
     return np.asarray(np.add.outer(responses, responses.conj()) / np.add.outer(rates, rates.conj()))
 
 
-def balance(
-    bath: StateSpace, gramians: Gramians, may_mix: NDArray[np.bool_]
-) -> tuple[Complexes, Reals]:
-    """Return the T of the balanced dissipatons x, with b = Tx, and their Hankel values.
+def balance(bath: StateSpace, gramians: Gramians, may_mix: NDArray[np.bool_]) -> Complexes:
+    """Return the T of the balanced slots x, with b = Tx.
 
     Only the slots that `may_mix` are mixed. Those that share no field are not, so the equation
     keeps what it conserves.
     """
     size = len(bath.decay)
     transform = np.zeros((size, size), dtype=complex)
-    hankel = np.zeros(size)
     is_linked = (gramians.reachability != 0) | (gramians.observability != 0)
     count, labels = connected_components(is_linked & np.outer(may_mix, may_mix), directed=False)
     partners = abs(bath.mirror).argmax(axis=0)
@@ -92,13 +94,10 @@ def balance(
         else:
             vectors = np.eye(size, dtype=complex)[:, slots]
             own = gramians.within(vectors)
-        columns, values = _square_root_method(own)
-        columns = _with_fixed_phases(vectors @ columns, bath.lowering)
+        columns = _with_fixed_phases(vectors @ _square_root_method(own), bath.lowering)
         transform[:, images] = bath.mirror @ columns.conj()
         transform[:, slots] = columns
-        hankel[slots] = hankel[images] = values
-    modes = len(bath.modes)
-    return transform[:modes, :modes], hankel[:modes]
+    return transform
 
 
 def _real_vectors(mirror: Complexes, slots: Sequence[int]) -> Complexes:
@@ -115,18 +114,12 @@ def _real_vectors(mirror: Complexes, slots: Sequence[int]) -> Complexes:
     return np.transpose(vectors)
 
 
-def _square_root_method(gramians: Gramians) -> tuple[Complexes, Reals]:
-    """Return the balanced vectors as columns, and their Hankel values in descending order."""
-    reachable, observable = map(_root, gramians)
+def _square_root_method(gramians: Gramians) -> Complexes:
+    """Return the balanced vectors as columns, with the largest Hankel value first."""
+    reachable = cholesky(gramians.reachability, lower=True)
+    observable = cholesky(gramians.observability, lower=True)
     _, hankel, right = svd(observable.conj().T @ reachable)
-    return reachable @ right.conj().T / np.sqrt(hankel), hankel
-
-
-def _root(gramian: Complexes) -> Complexes:
-    """Return an L with LL† = `gramian`, as precise whatever the scales of the dissipatons."""
-    scales = np.sqrt(gramian.diagonal().real)
-    correlations = gramian / np.outer(scales, scales) + _REGULARISATION * np.eye(len(scales))
-    return np.asarray(scales[:, None] * cholesky(correlations, lower=True))
+    return np.asarray(reachable @ right.conj().T / np.sqrt(hankel))
 
 
 def _with_fixed_phases(columns: Complexes, lowering: Complexes) -> Complexes:
