@@ -1,6 +1,7 @@
 """Ever finer fits of the baths."""
 
 from itertools import pairwise
+from math import sqrt
 
 from dqme.algebra import Equation
 from dqme.solving.attempts import Task
@@ -9,7 +10,6 @@ COMPARED = 3
 """How many fits it takes to tell whether the changes shrink."""
 
 _RATIO = 1 / 5  # a fit is asked for this share of the misfit of the one before
-_BEST_RATIO = 1 / 10  # and is not credited with more than this, whatever its own estimate says
 # The first fit may be so coarse that the third is near `tol`. Fits come out about twice as good as
 # asked, since exponentials come whole.
 _FIRST_MISFIT = (2 / _RATIO) ** (COMPARED - 1)
@@ -49,7 +49,8 @@ class Fits:
         misfits = [equation.fit_error for equation in self.equations[-COMPARED:]]
         ratios = [finer / coarser for coarser, finer in pairwise(misfits)]
         earlier, latest = [_RATIO, _RATIO, *ratios][-2:]
-        return earlier, max(latest, _BEST_RATIO)
+        # A fit knows its own error only roughly, so half of a lucky gain is credited.
+        return earlier, sqrt(latest * _RATIO)
 
     def refine(self) -> None:
         """Add a finer fit, or find that there is none."""

@@ -221,7 +221,7 @@ class _Search(Generic[Answer]):
         # Fits are compared as soon as the truncation allows, and again before that is acted on.
         is_new = self._compared_fits < len(self._fits.equations) or self._fits.is_exhausted
         is_due = track.error <= max(self._tol, self._expected_bath_error(budget))
-        if track.error < 1 and is_new or is_due:
+        if is_due or (is_new and track.error < 1):
             self._compare_fits(errors)
             budget = self._keep(replace(candidate, budget=self._budget(outcome, errors)))
         error = best(self.candidates.values()).budget.relative()
