@@ -27,10 +27,14 @@ from dqme.algebra.expressions import Expression, as_expression, total
 from dqme.algebra.fields import Field
 from dqme.models.baths import Bath
 from dqme.models.baths.couplings import system_operator
-from dqme.models.refitting.parts import Part, refitted
+from dqme.models.baths.nonlinear import absorb_fields, with_coupling_energies
+from dqme.models.nonlinear_fits import fitted_parts
+from dqme.models.refitting.parts import Part
 
 
-def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()) -> Equation:
+def embed(
+    hamiltonian: OperatorLike | BathOperator, baths: Bath[Any] | Iterable[Bath[Any]] = ()
+) -> Equation:
     """Return the DQME-SQ equation of a system coupled to Gaussian baths (arXiv:2401.17255).
 
     For one bosonic bath, with ζ_k = √((η_k + η*_k̄)/2) and ξ_k = (η_k − η*_k̄)/(2iζ_k), it is
@@ -42,7 +46,8 @@ def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()
     anew for this Hamiltonian: see `Equation.fitted`.
 
     Args:
-        hamiltonian: The Hamiltonian H of the system. It may hold symbols and the time.
+        hamiltonian: The Hamiltonian H of the system. It may hold symbols and the time, and powers
+            of the `field` of a `BosonBath`, for a nonlinear coupling.
         baths: Any number of baths, of either statistics.
 
     Raises:
@@ -54,14 +59,14 @@ def embed(hamiltonian: OperatorLike, baths: Bath[Any] | Iterable[Bath[Any]] = ()
         >>> dqme.embed(s.x, dqme.BosonBath(s.z, [0.25], [1])).dissipatons
         (BosonDissipaton('b_0'),)
     """
-    if isinstance(hamiltonian, Operator):
-        hamiltonian = hamiltonian.map(bundled)
-    hamiltonian = system_operator(hamiltonian, "hamiltonian", hermitian=True)
     listed = list(baths) if isinstance(baths, Iterable) else [baths]
     for bath in listed:
         if not isinstance(bath, Bath):
             raise TypeError(f"`baths` must be baths, such as `BosonBath`, but one is {bath!r}")
-    return Embedding(hamiltonian, listed)
+    system, listed = absorb_fields(hamiltonian, listed)
+    if isinstance(system, Operator):
+        system = system.map(bundled)
+    return Embedding(system_operator(system, "hamiltonian", hermitian=True), listed)
 
 
 def system_terms(equation: Equation) -> Superoperator | None:
@@ -221,7 +226,7 @@ class Embedding(Equation):
         earlier = purpose.after._parts if isinstance(purpose.after, Embedding) else []
         is_open = self._is_open and purpose.refit and (purpose.after is None or bool(earlier))
         systems = [equation._system_terms() for equation, _ in purpose.earlier]
-        fitted, error = refitted(self._system, parts, purpose, tol, earlier, is_open, systems)
+        fitted, error = fitted_parts(self._system, parts, purpose, tol, earlier, is_open, systems)
         if fitted == parts:
             return self._with(self._rhs)._settled(error)
         changes = {"_hamiltonian": self.hamiltonian, "_parts": fitted, "_values": ()}
@@ -252,6 +257,7 @@ class Embedding(Equation):
         return total(actions)  # type: ignore[no-any-return]
 
     def _on_dissipatons(self, operator: BathOperator) -> Superoperator:
+        operator = with_coupling_energies(operator, [bath for _, bath in self._parts])
         for fields in operator.terms:
             keys = [field.bath for field in fields]
             for key in {key for key in keys if keys.count(key) > 1}:

@@ -27,6 +27,11 @@ from dqme.algebra.linear import SumOfTerms
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import is_scalar
 
+COUPLING_ENERGY = "H_SE"
+"""The name of a `Field` that stands for a bath's whole coupling, which only an equation knows."""
+
+_HIGHEST_POWER = 8  # since the terms of a power grow as that power of the number of dissipatons
+
 
 class Field(NamedTuple):
     """An operator of a bath, to which the system couples.
@@ -142,8 +147,10 @@ class BathOperator(SumOfTerms):
         return NotImplemented if (factor := lifted(other)) is None else factor * self
 
     def __pow__(self, exponent: int) -> BathOperator:
-        if not isinstance(exponent, Integral) or not 0 <= exponent <= 8:
-            raise ValueError(f"a power must be a whole number from 0 to 8, but is {exponent!r}")
+        if not isinstance(exponent, Integral) or not 0 <= exponent <= _HIGHEST_POWER:
+            raise ValueError(
+                f"a power must be a whole number from 0 to {_HIGHEST_POWER}, but is {exponent!r}"
+            )
         return self ** (exponent - 1) * self if exponent else BathOperator([((), 1)])
 
     def __eq__(self, other: object) -> bool:

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 
 from dqme.algebra.coefficients import rate_of_change
 from dqme.algebra.expressions import Superoperator, rho, total
-from dqme.algebra.fields.operator import BathOperator, Field, Fields, composed, passed
+from dqme.algebra.fields.operator import (
+    COUPLING_ENERGY,
+    BathOperator,
+    Field,
+    Fields,
+    composed,
+    passed,
+)
 from dqme.algebra.monomials import is_odd
 from dqme.algebra.scalars import Coefficient
 
@@ -82,19 +89,13 @@ def left_action(
 
 def contact(a: BathOperator, b: BathOperator, noises: Sequence[WhiteNoise]) -> BathOperator:
     """Return the observable ∫₀^∞ A(t)B(0) dt of the spike that the noise gives at t = 0."""
-    white = {noise.field for noise in noises}
-    a_rate, b_rate = (
-        {
-            f.bath
-            for fields in side.terms
-            for f in fields
-            if f.order and f._replace(order=0) in white
-        }
-        for side in (a, b)
-    )
-    if b_rate or a_rate & {f.bath for fields in b.terms for f in fields}:
+    white = {noise.field.bath for noise in noises}
+    later = [field for fields in a.terms for field in fields if field.bath in white]
+    earlier = [field for fields in b.terms for field in fields if field.bath in white]
+    met = [field for field in later if any(field.bath == other.bath for other in earlier)]
+    if any(field.order or field.name == COUPLING_ENERGY for field in earlier + met):
         raise ValueError(
-            "a correlation of this heat or energy current needs the bath's fast part, but that has "
+            "a correlation of this heat or energy needs the bath's fast part, but that has "
             "become a terminator: give the bath `terms`"
         )
     spike = BathOperator([])

@@ -15,7 +15,7 @@ from dqme.algebra.coefficients import Substitution
 from dqme.algebra.equation import STAND_IN
 from dqme.algebra.expressions import total
 from dqme.algebra.fields import Field, WhiteNoise
-from dqme.models.baths.dissipatons import BosonicTerm, FermionicTerm
+from dqme.models.baths.dissipatons import BosonicTerm, FermionicTerm, MatrixLeadTerm
 from dqme.models.baths.exponents import coefficient_array
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.fitting.source import Source
@@ -27,7 +27,7 @@ Curves = dict[str, tuple[NDArray[Any], NDArray[Any]]]
 Exponents = Sequence[NDArray[Any]]
 """The arrays of weights and rates, in the order in which a bath's constructor takes them."""
 
-Term = TypeVar("Term", BosonicTerm, FermionicTerm)
+Term = TypeVar("Term", BosonicTerm, FermionicTerm, MatrixLeadTerm)
 
 
 class Contact(NamedTuple):
@@ -49,9 +49,10 @@ class Bath(ABC, Generic[Term]):
     """
 
     source: Source | None = None
-    mixing: NDArray[np.float64] = np.ones((1, 1, 1))
+    mixing: NDArray[Any] = np.ones((1, 1, 1))
     _fit: Decomposition | None = None
     _terminator: NDArray[Any] | None = None  # one that the user has set
+    _had_own_coupling = False  # before `embed` added the terms of the Hamiltonian to it
 
     def __init__(self, couplings: Sequence[Any], exponents: Exponents) -> None:
         self.couplings = tuple(couplings)
@@ -69,7 +70,7 @@ class Bath(ABC, Generic[Term]):
 
     @property
     def contacts(self) -> list[Contact]:
-        """The operators through which the system hears the source."""
+        """The operators through which the system feels the source."""
         return [Contact(q) for q in self.couplings]
 
     @property
@@ -162,7 +163,7 @@ class Bath(ABC, Generic[Term]):
     @property
     def white_noises(self) -> list[WhiteNoise]:
         """The part of each field that the terminator stands for."""
-        couplings = self.coupling_energy.terms if self.white_terms else {}
+        couplings = self._interaction.terms if self.white_terms else {}
         return [
             WhiteNoise(
                 field,
@@ -175,10 +176,15 @@ class Bath(ABC, Generic[Term]):
         ]
 
     @property
-    def coupling_energy(self) -> BathOperator:
-        """The observable H_SE, the energy of the coupling between the system and this bath."""
+    def _interaction(self) -> BathOperator:
+        """H_SE, written out in the fields."""
         pairs = zip(self.fields, self.couplings, strict=True)
         return BathOperator(((field,), q) for field, q in pairs)
+
+    @property
+    def coupling_energy(self) -> BathOperator:
+        """The observable H_SE, the energy of the coupling between the system and this bath."""
+        return self._interaction
 
     @property
     def energy_current(self) -> BathOperator:
@@ -226,7 +232,7 @@ class Bath(ABC, Generic[Term]):
 
         reference = self.decomposition.reference if self.decomposition else None
         samples = reference.samples if reference else None
-        return plot_bath(self._curves(), samples, self.mixing.diagonal())
+        return plot_bath(self._curves(), samples, self.mixing.diagonal().real)
 
     @abstractmethod
     def _curves(self) -> Curves:

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dqme._support.checks import real_array, real_number
-from dqme.algebra import OperatorLike
+from dqme.algebra import BathOperator, OperatorLike
 from dqme.algebra.fields import Field
+from dqme.algebra.fields.operator import COUPLING_ENERGY
 from dqme.algebra.scalars import add, conjugate, multiply, reciprocal
 from dqme.models.baths.base import Curves, Exponents
 from dqme.models.baths.couplings import system_operator
@@ -19,11 +20,21 @@ from dqme.models.fitting.environments import DensityLike, boson_source
 from dqme.models.fitting.request import FitRequest
 
 
+def bosonic_terms(exponents: Exponents, coupling: Any) -> list[BosonicTerm]:
+    """Return the paper's term for each exponent and each missing conjugate, for H_SE = QF."""
+    terms = []
+    for gamma, left, partner in pair_exponents(*exponents, *exponents):
+        right = conjugate(partner)
+        zeta = scale(multiply(add(left, right), reciprocal(2)), [left, right])
+        terms.append(BosonicTerm(gamma, zeta, (coupling,), [1], [left], [right]))
+    return terms
+
+
 class BosonBath(Decomposable[BosonicTerm]):
     """A bosonic bath with H_SE = QF and C(t) = ⟨F(t)F(0)⟩ = Σ η_k e^(−γ_k t).
 
     Args:
-        coupling: The Hermitian operator Q of the system.
+        coupling: The Hermitian operator Q of the system, or 0 if `field` stands in the Hamiltonian.
         eta: The weights η_k: numbers or symbols.
         gamma: The exponents γ_k. A complex one without its conjugate costs two dissipatons.
 
@@ -62,13 +73,33 @@ class BosonBath(Decomposable[BosonicTerm]):
         """The field F."""
         return (Field(self.key, "F", "F"),)
 
+    @property
+    def field(self) -> BathOperator:
+        """The bath's operator F, which may stand in an observable or in the Hamiltonian.
+
+        In the Hamiltonian it may have any power up to 8, for a nonlinear coupling. Those terms add
+        to QF, and the bath's own coupling Q may be 0.
+
+        Examples:
+            >>> import dqme
+            >>> s = dqme.Spin("s")
+            >>> bath = dqme.BosonBath(0, [0.25], [1])
+            >>> equation = dqme.embed(s.z * bath.field**2, bath)
+            >>> result = dqme.solve(equation, (1 + s.x) / 2, [1], observables={"x": s.x}, depth=8)
+            >>> result.expect["x"].round(2)
+            array([0.8])
+        """
+        return BathOperator.of(self.fields[0])
+
+    @property
+    def coupling_energy(self) -> BathOperator:
+        """The observable QF. If Q is 0, it is all terms of the Hamiltonian that hold `field`."""
+        if self.coupling == 0:
+            return BathOperator.of(Field(self.key, COUPLING_ENERGY, COUPLING_ENERGY))
+        return self._interaction
+
     def _terms_of(self, exponents: Exponents) -> list[BosonicTerm]:
-        terms = []
-        for gamma, left, partner in pair_exponents(*exponents, *exponents):
-            right = conjugate(partner)
-            zeta = scale(multiply(add(left, right), reciprocal(2)), [left, right])
-            terms.append(BosonicTerm(gamma, zeta, self.couplings, [1], [left], [right]))
-        return terms
+        return bosonic_terms(exponents, self.coupling)
 
     def correlation(self, t: ArrayLike) -> Any:
         """Return C(t) = Σ η_k e^(−γ_k t), with C(−t) = C(t)*."""

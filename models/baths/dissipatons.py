@@ -1,6 +1,7 @@
 """The terms that one dissipaton adds to the equation (arXiv:2401.17255, sections II and III)."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -19,7 +20,9 @@ from dqme.algebra.scalars import (
     to_plain,
 )
 
-_SMALLEST_SCALE = 1e-3
+Row = Sequence[Coefficient]
+
+_SMALLEST_SCALE = 1e-3  # of the largest |η|, below which ζ² would make η/ζ needlessly large
 
 
 def scale(preferred_square: Coefficient, weights: list[Coefficient]) -> Coefficient:
@@ -110,77 +113,139 @@ class BosonicTerm:
         return -commutator(self.coupling, self._source())
 
 
-@dataclass(frozen=True)
-class FermionicTerm:
-    """One k of the paper's fermionic equation, with ζ = ζ⁺ = (ζ⁻)* and γ = γ⁺ = (γ⁻)*.
+def _combined(weights: Iterable[Coefficient], operators: Sequence[Any]) -> Any:
+    """Return Σ_v weights[v]·operators[v]."""
+    return total(weight * operator for weight, operator in zip(weights, operators, strict=True))
 
-    Channel 0 is the field F, and channel 1 is F†.
+
+class _LeadTerm(ABC):
+    """The terms of one fermionic dissipaton b, for the coupling H_SE = Σ_v c†_v F_v + F†_v c_v.
+
+    With the paper's ζ = ζ⁺ = (ζ⁻)* and γ = γ⁺ = (γ⁻)*, they are
+
+        −γ* b†b ρ̃ − iζ* [Σ s_v c†_v, bρ̃] − (i/ζ) Σ η⁺_v c†_v ρ̃b + (i/ζ*) Σ η⁻_v c_v b†ρ̃,
+
+    and the adjoint of that. So b adds s_u η⁻_v e^(−γ*t) to ⟨F_u(t)F†_v(0)⟩, and s*_u η⁺_v e^(−γt)
+    to ⟨F†_u(t)F_v(0)⟩. Channel 2v is the field F_v, and channel 2v + 1 is F†_v.
     """
 
     mode_type: ClassVar[Any] = FermionDissipaton
     gamma: Coefficient
     zeta: Coefficient
-    coupling: Any
-    eta_plus: Coefficient
-    eta_minus: Coefficient
 
-    def _xi(self) -> tuple[Coefficient, Coefficient]:
-        """Return ξ⁺ and ξ⁻."""
+    @abstractmethod
+    def _rows(self) -> tuple[Sequence[Any], Row, Row, Row]:
+        """Return the c_v, the s_v, the η⁺_v and the η⁻_v."""
+
+    def _xi(self) -> tuple[Row, Row]:
+        """Return ξ⁺ = η⁺/ζ and ξ⁻ = η⁻/ζ*."""
+        _, _, plus, minus = self._rows()
         if self.zeta == 0:
-            return 0, 0
-        plus = multiply(self.eta_plus, reciprocal(self.zeta))
-        return plus, multiply(self.eta_minus, reciprocal(conjugate(self.zeta)))
+            return [0] * len(plus), [0] * len(minus)
+        inverse = reciprocal(self.zeta)
+        conjugate_inverse = reciprocal(conjugate(self.zeta))
+        return [multiply(x, inverse) for x in plus], [multiply(x, conjugate_inverse) for x in minus]
 
     def superoperator(self, b: FermionDissipaton) -> Any:
-        """Return the terms, with `b` as the dissipaton. Half are the adjoints of the others."""
-        c = self.coupling
-        (xi_plus, xi_minus) = self._xi()
+        """Return the terms, with `b` as the dissipaton."""
+        couplings, shares, _, _ = self._rows()
+        creators = [c.dag() for c in couplings]
+        xi_plus, xi_minus = self._xi()
         half = [
             -conjugate(self.gamma) * b.n * rho,
-            _minus_i(conjugate(self.zeta)) * commutator(c.dag(), b * rho),
-            _minus_i(xi_plus) * c.dag() * rho * b,
-            _minus_i(-xi_minus) * c * b.dag() * rho,
+            _minus_i(conjugate(self.zeta)) * commutator(_combined(shares, creators), b * rho),
+            _combined(map(_minus_i, xi_plus), creators) * rho * b,
+            _combined((_minus_i(-xi) for xi in xi_minus), couplings) * b.dag() * rho,
         ]
         terms = total(half)
         return terms + terms.dag()
 
+    def _ladders(self, channel: int, b: FermionDissipaton) -> tuple[Any, Any]:
+        """Return the parts of a field's action that lower this dissipaton and that raise it."""
+        v, is_adjoint = divmod(channel, 2)
+        share = self._rows()[1][v]
+        xi_plus, xi_minus = self._xi()
+        if is_adjoint:
+            lowering = -multiply(conjugate(share), self.zeta) * rho * b.dag()
+            return lowering, xi_minus[v] * b.dag() * rho
+        return multiply(share, conjugate(self.zeta)) * b * rho, xi_plus[v] * rho * b
+
     def field(self, channel: int, b: FermionDissipaton) -> Any:
         """Return this dissipaton's share of Fρ̃ or of F†ρ̃, for a ρ̃ of even parity."""
-        xi_plus, xi_minus = self._xi()
-        if channel:
-            return xi_minus * b.dag() * rho - self.zeta * rho * b.dag()
-        return conjugate(self.zeta) * b * rho + xi_plus * rho * b
+        lowering, raising = self._ladders(channel, b)
+        return lowering + raising
 
     def field_rate(self, channel: int, b: FermionDissipaton) -> Any:
         """Return this dissipaton's share of Ḟρ̃ or of Ḟ†ρ̃, for a ρ̃ of even parity.
 
         The terms without `b` cancel among the dissipatons unless C(t) jumps at t = 0.
         """
-        (xi_plus, xi_minus) = self._xi()
-        c = self.coupling
-        eta = self.weight(1 - channel, channel)
-        jump = _minus_i(add(eta, -conjugate(eta)))
-        if channel:
-            raising = multiply(conjugate(self.gamma), xi_minus) * b.dag() * rho
-            return raising + multiply(self.gamma, self.zeta) * rho * b.dag() - jump * rho * c.dag()
-        lowering = conjugate(multiply(self.gamma, self.zeta)) * b * rho
-        return multiply(self.gamma, xi_plus) * rho * b - lowering + jump * rho * c
+        lowering, raising = self._ladders(channel, b)
+        couplings = self._rows()[0]
+        is_adjoint = channel % 2
+        # Between this field and each adjoint one: C(0) from above, less its limit from below.
+        jumps = [
+            add(self.weight(other, channel), -conjugate(self.weight(channel ^ 1, other ^ 1)))
+            for other in range(1 - is_adjoint, 2 * len(couplings), 2)
+        ]
+        if is_adjoint:
+            jump = rho * _combined(map(_minus_i, jumps), [c.dag() for c in couplings])
+            return conjugate(self.gamma) * raising - self.gamma * lowering - jump
+        jump = rho * _combined(map(_minus_i, jumps), couplings)
+        return self.gamma * raising - conjugate(self.gamma) * lowering + jump
 
     def weight(self, later: int, earlier: int) -> Coefficient:
         """Return this dissipaton's η in ⟨F_later(t) F_earlier(0)⟩."""
-        return 0 if later == earlier else self.eta_plus if later else self.eta_minus
+        _, shares, plus, minus = self._rows()
+        if later % 2 == earlier % 2:
+            return 0
+        if later % 2:
+            return multiply(conjugate(shares[later // 2]), plus[earlier // 2])
+        return multiply(shares[later // 2], minus[earlier // 2])
 
     def white_field(self, channel: int) -> Any:
         """Return the share of Fρ̃ or F†ρ̃ if the dissipaton decays at once, with η/γ as weights."""
-        c = self.coupling
-        plus = self.eta_plus
-        minus = self.eta_minus
-        if channel:
-            return 1j * (plus * c.dag() * rho - conjugate(minus) * rho * c.dag())
-        return -1j * (minus * c * rho - conjugate(plus) * rho * c)
+        couplings, shares, plus, minus = self._rows()
+        v, is_adjoint = divmod(channel, 2)
+        if is_adjoint:
+            gain = _combined(plus, [c.dag() for c in couplings]) * rho
+            return 1j * conjugate(shares[v]) * (gain - rho * _combined(minus, couplings).dag())
+        loss = _combined(minus, couplings) * rho
+        return -1j * shares[v] * (loss - rho * _combined(map(conjugate, plus), couplings))
 
     def white_superoperator(self) -> Any:
         """Return the terms in that limit."""
-        c = self.coupling
-        half = 1j * (c * self.white_field(1) - c.dag() * self.white_field(0))
+        half = 1j * total(
+            c * self.white_field(2 * v + 1) - c.dag() * self.white_field(2 * v)
+            for v, c in enumerate(self._rows()[0])
+        )
         return half + half.dag()
+
+
+@dataclass(frozen=True)
+class FermionicTerm(_LeadTerm):
+    """One k of the paper's fermionic equation, for a lead on one operator c."""
+
+    gamma: Coefficient
+    zeta: Coefficient
+    coupling: Any
+    eta_plus: Coefficient
+    eta_minus: Coefficient
+
+    def _rows(self) -> tuple[Sequence[Any], Row, Row, Row]:
+        return [self.coupling], [1], [self.eta_plus], [self.eta_minus]
+
+
+@dataclass(frozen=True)
+class MatrixLeadTerm(_LeadTerm):
+    """One dissipaton of a lead on several operators c_v, with its share s_v in each field F_v."""
+
+    gamma: Coefficient
+    zeta: Coefficient
+    couplings: Sequence[Any]
+    shares: Row
+    eta_plus: Row
+    eta_minus: Row
+
+    def _rows(self) -> tuple[Sequence[Any], Row, Row, Row]:
+        return self.couplings, self.shares, self.eta_plus, self.eta_minus

@@ -65,8 +65,7 @@ class ExchangeBath(Decomposable[Term]):
         return BathOperator([(self.fields[:1], self.coupling.dag())])
 
     @property
-    def coupling_energy(self) -> BathOperator:
-        """The observable H_SE, the energy of the coupling between the system and this bath."""
+    def _interaction(self) -> BathOperator:
         return self.tunnelling + self.tunnelling.dag()
 
     @property

@@ -1,6 +1,7 @@
 """The fermionic bath."""
 
-from typing import Self
+from collections.abc import Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -10,7 +11,9 @@ from dqme.models.baths.base import Exponents
 from dqme.models.baths.dissipatons import FermionicTerm, scale
 from dqme.models.baths.exchange import ExchangeBath
 from dqme.models.baths.exponents import pair_exponents
+from dqme.models.baths.multichannel.matrix_lead import MatrixLead
 from dqme.models.densities.arrays import checked_energy
+from dqme.models.densities.matrices import lead_matrix
 from dqme.models.fitting.environments import DensityLike, as_density
 from dqme.models.fitting.request import FitRequest
 from dqme.models.fitting.source import Source
@@ -67,21 +70,27 @@ class FermionBath(ExchangeBath[FermionicTerm]):
     def from_spectral_density(
         cls,
         J: DensityLike,
-        coupling: OperatorLike,
+        coupling: OperatorLike | Sequence[OperatorLike],
         temperature: float,
         *,
         mu: float = 0,
         terms: int | None = None,
         tol: float | None = None,
         method: str | None = None,
-    ) -> Self:
+    ) -> Any:
         """Decompose C^σ(t) = (1/π) ∫ J(ω) f^σ(ω) e^(σiωt) dω into exponentials with γ⁻ = γ⁺*.
 
         f⁺ is the Fermi function and f⁻ = 1 − f⁺.
 
+        Several orbitals may share the lead. For the tunnelling Σ V_ik c†_i d_k + h.c., J is then
+        the Hermitian matrix J_ij(ω) = π Σ_k V_ik V*_jk δ(ω − ε_k). That lead has the same currents,
+        and weights that are indexed [i, j, k].
+
         Args:
-            J: A `SpectralDensity`, a function of ω, or a QuTiP environment.
-            coupling: The annihilator c of the system.
+            J: A `SpectralDensity`, a function of ω, a QuTiP environment, or the height of a flat
+                band. A matrix is a function of ω that returns it, rows of functions or of heights,
+                or a table from `SpectralDensity.from_table`.
+            coupling: The annihilator c of the system, or a list of them for a matrix.
             temperature: The temperature, which may be 0.
             mu: The chemical potential. The band does not move with it.
             terms: The number of exponentials in each of C⁺ and C⁻: one a dissipaton.
@@ -91,9 +100,20 @@ class FermionBath(ExchangeBath[FermionicTerm]):
         Raises:
             ValueError: If J is negative, not finite, or does not fall off, or if `method` does not
                 apply to it.
+
+        Examples:
+            >>> import dqme
+            >>> c = dqme.Fermion("c")
+            >>> J = [[0.1, 0.05j], [-0.05j, 0.1]]
+            >>> lead = dqme.FermionBath.from_spectral_density(J, [c[0], c[1]], 1, terms=2)
+            >>> lead.eta_minus.shape
+            (2, 2, 2)
         """
         mu = checked_energy(mu, "mu")
         request = FitRequest.checked(terms, tol, method)
+        if isinstance(coupling, list | tuple):
+            matrix = lead_matrix(J, len(coupling), mu)
+            return MatrixLead(coupling, matrix, temperature, mu, request)
         bath = cls._empty(coupling)
         bath.source = Source.of_density(as_density(J, temperature, mu), temperature, mu, request)
         return bath

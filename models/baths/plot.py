@@ -17,7 +17,7 @@ class _Sums:
     """Sums of exponentials, as the columns of a `Correlation`: C⁺ is held as its conjugate."""
 
     def __init__(self, curves: Mapping[str, tuple[NDArray[Any], NDArray[Any]]]) -> None:
-        self.signs = np.array([-1 if mark == "^+" else 1 for mark in curves])
+        self.signs = np.array([-1 if mark.startswith("^+") else 1 for mark in curves])
         try:
             arrays = [np.array(pair, dtype=complex) for pair in curves.values()]
         except TypeError:

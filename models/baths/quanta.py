@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dqme.models.baths.base import Bath
+from dqme.models.baths.bosonic import BosonBath
 from dqme.models.baths.exchange import ExchangeBath
+from dqme.models.baths.multichannel.correlated import CorrelatedBath
 from dqme.models.densities.arrays import Complexes, Reals
 
 
@@ -24,6 +26,11 @@ class Exchange(NamedTuple):
 
 def exchanges(bath: Bath[Any], omega: Reals) -> list[Exchange]:
     """Return the ways in which the modes of `bath` at the frequencies `omega` gain quanta."""
+    if not isinstance(bath, ExchangeBath | BosonBath | CorrelatedBath):
+        raise ValueError(
+            "the energy at each frequency is found for a linear coupling to bosons, or for a lead "
+            "on one operator; for this bath, integrate its `energy_current`"
+        )
     reference = bath.source.reference if bath.source else None
     white = bath.white_weights
     if isinstance(bath, ExchangeBath):

@@ -38,6 +38,11 @@ class Correlation(ABC):
     carrier = 0.0
     breakpoints: Reals = np.empty(0)
 
+    @property
+    def structure(self) -> tuple[float, float]:
+        """The centre and the width of the spectrum, leaving out the cutoff of a flat band."""
+        return self.carrier, self.scale
+
     @abstractmethod
     def __call__(self, times: Reals) -> Complexes:
         """Return the columns at these times."""

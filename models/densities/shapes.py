@@ -3,6 +3,7 @@
 import numbers
 from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from dqme.models.tables.columns import (
     read_density,
     read_lines,
 )
+from dqme.models.tables.scaling import factors
 
 NEAR_ZERO = 1e-40  # a frequency that stands for 0 in any unit, where a formula may be 0/0
 _NEGLIGIBLE_AT_ZERO = 2e-3  # of a table's peak: a J(0) that is set to 0 without a warning
@@ -77,7 +79,8 @@ class SpectralDensity:
 
         Args:
             omega: The frequencies, ascending or descending, evenly spaced or not.
-            values: J at those frequencies.
+            values: J at those frequencies. For a lead or a `CorrelatedBath` with several
+                couplings it may be a Hermitian matrix at each, indexed [ω, u, v].
             unit: The unit of both columns, such as `units.wavenumber`, or a factor for each.
 
         Raises:
@@ -90,6 +93,8 @@ class SpectralDensity:
             >>> print(J(1), J(5))
             0.5 0.0
         """
+        if np.ndim(values) == 3:
+            return MatrixTable(omega, np.asarray(values), unit)
         return _given_table(*checked_table("omega", omega, values, real=True, unit=unit))
 
     @staticmethod
@@ -180,6 +185,11 @@ class SpectralDensity:
     @property
     def _noise(self) -> float:
         """The scatter of a table, relative to the peak of J."""
+        return 0.0
+
+    @cached_property
+    def _flat_height(self) -> float:
+        """The height of a flat band that has been given a remote cutoff, or else 0."""
         return 0.0
 
     @property
@@ -387,6 +397,10 @@ class _Sum(SpectralDensity):
         scatters = [factor * part._noise * part(rows).max() for factor, part in self._parts]
         return float(np.linalg.norm(scatters) / (self(rows).max() or 1))
 
+    @cached_property
+    def _flat_height(self) -> float:
+        return max(factor * part._flat_height for factor, part in self._parts)
+
     def for_bosons(self) -> SpectralDensity:
         return _Sum([(factor, part.for_bosons()) for factor, part in self._parts])
 
@@ -442,3 +456,37 @@ class _Table(SpectralDensity):
 
     def __repr__(self) -> str:
         return f"<table of J(ω) from ω = {self.breakpoints[0]:g} to {self.breakpoints[-1]:g}>"
+
+
+class MatrixTable(SpectralDensity):
+    """A table of matrices J_uv(ω), which a bath with several couplings interpolates.
+
+    Attributes:
+        matrices: The matrix at each of the `breakpoints`.
+    """
+
+    def __init__(self, omega: ArrayLike, matrices: Any, unit: Unit) -> None:
+        entries = matrices.reshape(len(matrices), -1).T
+        rows, values = checked_table("omega", omega, *entries, real=False)
+        if len(rows) < 2 or matrices.shape[1] != matrices.shape[2]:
+            raise ValueError(
+                f"`values` must be square matrices, but has the shape {matrices.shape}"
+            )
+        frequency_unit, value_unit = factors(unit, (1, 1))
+        order = np.argsort(frequency_unit * rows)
+        self._landmarks = frequency_unit * rows[order]
+        self.matrices = value_unit * values[order].reshape(-1, *matrices.shape[1:])
+        warn_of_a_bridged_gap(self.breakpoints, np.einsum("wuu->w", self.matrices).real)
+
+    def projected(self, probe: Any) -> SpectralDensity:
+        """Return the table of x†J(ω)x, for the vector x = `probe`."""
+        return _Table(self.breakpoints, (self.matrices @ probe @ probe.conj()).real)
+
+    def _formula(self, omega: Any) -> Any:
+        raise ValueError(
+            "a table of matrices is no single spectral density: give it to a `FermionBath` or a "
+            "`CorrelatedBath`, with a list of couplings"
+        )
+
+    def __repr__(self) -> str:
+        return f"<table of J_uv(ω) from ω = {self.breakpoints[0]:g} to {self.breakpoints[-1]:g}>"

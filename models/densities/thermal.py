@@ -126,6 +126,13 @@ class ThermalCorrelation(Correlation):
             self.scale = float(median(distances)) or np.ptp(self._edges)
             self.probes = np.append(0, _PROBES / self.scale)
 
+    @property
+    def structure(self) -> tuple[float, float]:
+        """The centre and the width of the spectrum, leaving out the cutoff of a flat band."""
+        if height := self.density._flat_height:
+            return self.mu, max(height, self.temperature)
+        return super().structure
+
     def _low_power(self) -> float:
         """Return s, where J goes as ω^s at the lowest frequencies."""
         lower, upper = np.abs(_finite(self.density(NEAR_ZERO * np.array([1, 10]))))

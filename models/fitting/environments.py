@@ -36,10 +36,16 @@ def require_environment(environment: Environment, bosonic: bool) -> None:
         )
 
 
+def _is_square(rows: Any) -> bool:
+    return all(np.shape(row) == (len(rows),) for row in rows)
+
+
 def as_density(J: Any, temperature: float, mu: float | None) -> SpectralDensity:
     """Return a spectral density, a function, a flat band's height or a QuTiP environment as one."""
     if isinstance(J, Real) and mu is not None:
         return SpectralDensity(partial(np.full_like, fill_value=checked_energy(J, "J", "positive")))
+    if isinstance(J, list | tuple | np.ndarray) and _is_square(J):
+        raise TypeError("a matrix `J` must come with a list of couplings, one for each of its rows")
     ancestry = _ancestry(J)
     if not ancestry & {"BosonicEnvironment", "FermionicEnvironment"}:
         return J if isinstance(J, SpectralDensity) else SpectralDensity(J)

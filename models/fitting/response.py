@@ -19,7 +19,7 @@ class Response:
     Attributes:
         is_paired: Whether the coupling is Hermitian, so that rates are real or in conjugate pairs.
         centre: The frequency that the spectrum is centred on, or 0 if it is paired.
-        scale: About the width of the spectrum.
+        scale: About the width of the spectrum. For a flat band it is the larger of J and T.
     """
 
     def __init__(self, reference: Reference, tail: Decomposition | None) -> None:
@@ -27,8 +27,7 @@ class Response:
         self._correlation = reference.correlation
         self._tail = tail
         self.is_paired = self._correlation.is_paired
-        self.centre = self._correlation.carrier
-        self.scale = self._correlation.scale
+        self.centre, self.scale = self._correlation.structure
 
     def __call__(self, z: Complexes) -> Complexes:
         """Return K, with a row for each z."""

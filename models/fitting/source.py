@@ -4,24 +4,22 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from dqme.models.densities.arrays import checked_energy
 from dqme.models.densities.correlations import SAME, Correlation
-from dqme.models.densities.shapes import NEAR_ZERO, Lorentzian, SpectralDensity
-from dqme.models.densities.thermal import ThermalCorrelation
+from dqme.models.densities.flat import with_band_edges
+from dqme.models.densities.matrices import SpectralMatrix
+from dqme.models.densities.shapes import NEAR_ZERO, SpectralDensity
+from dqme.models.densities.thermal import StackedCorrelation, ThermalCorrelation
 from dqme.models.fitting.decomposition import Decomposition, Reference
 from dqme.models.fitting.greedy import MAX_TERMS
 from dqme.models.fitting.in_time.decompose import decompose, warn_if_missed
 from dqme.models.fitting.poles import PoleExpansion
-from dqme.models.fitting.request import EXPANSIONS, FITS, FitRequest
+from dqme.models.fitting.request import EXPANSIONS, FINEST_TOL, FITS, FitRequest
 from dqme.models.fitting.response import Response
 
-_WIDE = 1e12  # times its largest energy: the cutoff of a flat band, which no result can show
-_FAR = np.array([-1e39, -1e30, 1e30, 1e39])  # frequencies beyond any structure, in any unit
-_LEVEL = 1e-9  # of its height: how little a flat band varies among those
 _DECAYED = 1e-7  # of its peak: a table of C(t) that ends above this is continued by its fit
 _NOISE_PEAKS = 5  # standard deviations that the largest of many noisy rows may reach
 _AUDIBLE = 1e-9  # of the peak: less noise than this hinders no fit
@@ -36,7 +34,7 @@ class Source:
     Attributes:
         compute: Returns the function. It is None if that is zero.
         request: The user's settings.
-        columns: 1 for C, or 2 for C⁻ and C⁺*.
+        columns: For each spectral density, 1 for C, or 2 for C⁻ and C⁺*.
         temperature: The temperature, if it is known.
         mu: The chemical potential of a fermionic bath, if it is known.
         expansion: The poles of a rational J times the occupation, if there are such.
@@ -67,7 +65,10 @@ class Source:
     ) -> "Source":
         """Return the source of a bath in equilibrium; `mu` is None for bosons."""
         temperature = checked_energy(temperature, "temperature", "non-negative")
-        density = density.for_bosons() if mu is None else _with_edges(density, temperature, mu)
+        if mu is None:
+            density = density.for_bosons()
+        else:
+            (density,) = with_band_edges([density], max(temperature, abs(mu)), mu)
         expansion = None
         if density.poles is not None and temperature > 0:
             poles = np.array(density.poles)
@@ -75,6 +76,24 @@ class Source:
         thermal = partial(ThermalCorrelation, density, temperature, mu, request.accuracy)
         compute = None if density.is_zero else thermal
         return cls(compute, request, 1 if mu is None else 2, temperature, mu, expansion)
+
+    @classmethod
+    def of_matrix(
+        cls, matrix: SpectralMatrix, temperature: float, mu: float | None, request: FitRequest
+    ) -> "Source":
+        """Return the source with the columns of each density of a matrix, in equilibrium."""
+        densities = matrix.densities
+        if len(densities) == 1 and not matrix.absorbing:
+            return cls.of_density(densities[0], temperature, mu, request)
+        temperature = checked_energy(temperature, "temperature", "non-negative")
+        if mu is not None:
+            densities = with_band_edges(densities, max(temperature, abs(mu)), mu)
+        stacked = partial(StackedCorrelation, densities, temperature, request.accuracy)
+        if mu is not None:
+            return cls(partial(stacked, mu=mu), request, 2 * len(densities), temperature, mu)
+        if matrix.absorbing:
+            stacked = partial(stacked, absorbing=matrix.absorbing)
+        return cls(stacked, request, len(densities), temperature)
 
     @cached_property
     def reference(self) -> Reference | None:
@@ -155,6 +174,25 @@ class Source:
         """The exponentials that follow C(t) in time, as they must while the system is unknown."""
         return self._decomposed(self.request)
 
+    def fit_in_time(self, tol: float | None) -> Decomposition:
+        """Return exponentials that follow C(t) to `tol`, or else the bath's own.
+
+        A miss draws no warning here, since the caller judges their `error`.
+        """
+        if tol is None or self.compute is None:
+            return self.decomposition
+        if not self.request.is_default:
+            tol = min(tol, self.request.tol or tol)
+        request = replace(self.request, tol=max(tol, FINEST_TOL))
+        if request not in self._fits_in_time:
+            reference = Reference(self.compute, request.floor)
+            self._fits_in_time[request] = decompose(reference, request, self.expansion)
+        return self._fits_in_time[request]
+
+    @cached_property
+    def _fits_in_time(self) -> dict[FitRequest, Decomposition]:
+        return {}
+
     def _decomposed(self, request: FitRequest) -> Decomposition:
         if self.reference is None:
             rates = (self.temperature or 1.0) * np.arange(1, 1 + (request.terms or 1)) + 0j
@@ -175,16 +213,3 @@ def _is_same(first: float | None, second: float | None) -> bool:
     if first is None or second is None:
         return first is second
     return math.isclose(first, second, rel_tol=SAME)
-
-
-def _with_edges(density: SpectralDensity, temperature: float, mu: float) -> SpectralDensity:
-    """Return a lead's J, with a band that is flat to infinity cut off where nothing can tell."""
-    far = density(_FAR)
-    if not (np.isfinite(far).all() and far.min() > 0 and np.ptp(far) <= _LEVEL * far.max()):
-        return density
-    envelope = Lorentzian(1, _WIDE * max(far.max(), temperature, abs(mu)), mu)
-    return SpectralDensity(partial(_product, density, envelope))
-
-
-def _product(first: SpectralDensity, second: SpectralDensity, omega: Any) -> Any:
-    return first(omega) * second(omega)

@@ -1,0 +1,1 @@
+"""Baths that couple through several operators, with a matrix of correlation functions."""
