@@ -81,13 +81,16 @@ class FilterFunction:
         self.response = source.response
         self.ignores_shift = ignores_shift
         self.is_stationary = run.duration == np.inf
-        self._run = run
         self._contours: dict[float, Contour] = {}
 
         frequencies = transitions.frequencies
         self.centre = transitions.centre
         edges = [] if source.mu is None else [source.mu]
         span = np.abs(np.append(frequencies, edges) - self.centre).max() + transitions.spreads.max()
+        # No fit can tell a shorter time from none at all.
+        instant = _ROUND_OFF / max(span, self.response.scale)
+        run = run._replace(duration=max(run.duration, instant), resolution=max(run.resolution, instant))
+        self._run = run
         widths = _lifetime_widths(self.response, transitions, span, run.duration)
         if transitions.are_sidebands:
             widths = np.maximum(widths, widths[transitions.strengths.argmax()])
