@@ -56,6 +56,7 @@ from .models import (
     Ohmic as Ohmic,
     RotatingWaveBath as RotatingWaveBath,
     SpectralDensity as SpectralDensity,
+    SuperconductingLead as SuperconductingLead,
     embed as embed,
     units as units,
 )

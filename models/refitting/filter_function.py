@@ -89,7 +89,9 @@ class FilterFunction:
         span = np.abs(np.append(frequencies, edges) - self.centre).max() + transitions.spreads.max()
         # No fit can tell a shorter time from none at all.
         instant = _ROUND_OFF / max(span, self.response.scale)
-        run = run._replace(duration=max(run.duration, instant), resolution=max(run.resolution, instant))
+        run = run._replace(
+            duration=max(run.duration, instant), resolution=max(run.resolution, instant)
+        )
         self._run = run
         widths = _lifetime_widths(self.response, transitions, span, run.duration)
         if transitions.are_sidebands:

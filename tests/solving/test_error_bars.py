@@ -179,7 +179,9 @@ def test_ohmic_dephasing_over_five_decades_of_time():
     times = np.geomspace(0.1, 1e4, 16)
     equation = dqme.embed(0 * S.z, bosons(Ohmic(0.3, 1), S.z / 2, 0))
     exact = (1 + times**2) ** (-0.15 / np.pi)
-    assert_covered(lambda: curve(equation, PLUS_X, times, S.x, tol=1e-4, time_limit=10), exact, 1e-4)
+    assert_covered(
+        lambda: curve(equation, PLUS_X, times, S.x, tol=1e-4, time_limit=10), exact, 1e-4
+    )
 
 
 def test_changes_that_do_not_shrink_give_an_unknown_error():
@@ -189,6 +191,7 @@ def test_changes_that_do_not_shrink_give_an_unknown_error():
     assert np.isinf(errors).all()
 
 
+@pytest.mark.slow
 def test_a_noisy_table_is_named_as_the_cause():
     omega = np.linspace(0, 30, 601)
     noise = 1 + 0.2 * np.random.default_rng(0).uniform(-1, 1, len(omega))
