@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 from dqme._support.checks import warn
 from dqme.algebra import Superoperator
 from dqme.algebra.equation import FitRequirements
-from dqme.models.baths import Bath
+from dqme.models.baths import Bath, is_same_bath
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.refitting.filter_function import FilterFunction
 from dqme.models.refitting.jobs import Job, filter_functions
@@ -103,7 +103,7 @@ def _inherited(parts: list[Part], earlier: list[Part]) -> list[Part]:
     for owner, old in earlier:
         bath = baths.get(owner)
         if bath and bath.source and bath.source.can_refit and type(bath) is type(old):
-            if not (old.source and old.decomposition) or not bath.source.resembles(old.source):
+            if not (old.decomposition and is_same_bath(bath, old)):
                 raise ValueError(
                     "`rho0` must hold the correlations with this equation's baths, but was found "
                     "with others; for a start without them, pass `rho0.auxiliary()`"

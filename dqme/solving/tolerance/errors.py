@@ -123,7 +123,9 @@ class Budget:
             if subject is None:
                 return f"the error is unknown, since that of {worst} is"
             return f"the error is unknown, since the changes under {subject} have not yet shrunk"
-        return f"the estimated error is {self.relative():.2g}, most of it from {worst}"
+        total = self.relative()
+        amount = f"{total:.2g}" if total < 1 else "as large as the answer"
+        return f"the estimated error is {amount}, most of it from {worst}"
 
 
 def _in_words(error: float) -> str:

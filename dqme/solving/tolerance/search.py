@@ -68,11 +68,12 @@ def converge(
             if not search.candidates:
                 raise
             reason = _in_words(error)
-    chosen = best(search.candidates.values())
+    chosen = best(search.candidates.values()) if reason else search.latest
     outcome = chosen.outcome
     budget = chosen.budget
     if reason:
-        warn(f"`tol={tol:g}` is not met: {_place(outcome.truncation)}{budget.verdict()}; {reason}")
+        failure = "is not met" if budget.relative() > tol else "is not met with certainty"
+        warn(f"`tol={tol:g}` {failure}: {_place(outcome.truncation)}{budget.verdict()}; {reason}")
     elif (warning := outcome.attempt.warning) and not isinstance(warning, TruncationWarning):
         warn(warning)
     return replace(outcome, errors=budget.error_bars(), note=budget.note())
@@ -116,6 +117,11 @@ class _Search(Generic[Answer]):
         self._compared_fits = 0
         self.candidates: dict[Track, Candidate[Answer]] = {}
 
+    @property
+    def latest(self) -> Candidate[Answer]:
+        """The finest run of the track that was advanced last."""
+        return self.candidates[self._track]
+
     def _states(self) -> Array | None:
         return best(self.candidates.values()).outcome.attempt.states if self.candidates else None
 
@@ -132,7 +138,7 @@ class _Search(Generic[Answer]):
             if truncation > goal:
                 budget = self._deepen(goal)
             elif budget.relative(TRUNCATION, BATHS) > allowed and not self._fits.is_exhausted:
-                budget = self._refit()
+                budget = self._refit(baths / max(truncation, allowed / 2))
             else:
                 budget = self._probed(budget, goal)
                 is_unmoved = budget.relative(TRUNCATION) == truncation
@@ -186,10 +192,13 @@ class _Search(Generic[Answer]):
         for track in self._tracks:
             track.obstacle = None
 
-    def _refit(self) -> Budget:
-        """Run a finer fit at the present levels."""
+    def _refit(self, excess: float) -> Budget:
+        """Run a finer fit at the present levels, since the baths' error is `excess` times too large."""
         self._show("fitting the baths")
         self._fits.refine()
+        _, gain = self._fits.gains
+        if excess * gain > SAFETY and not self._fits.is_exhausted:
+            self._fits.refine()  # the fit between then serves only for comparison
         try:
             return self._judged(self._track)
         except (TooLargeError, RuntimeError) as error:
@@ -259,7 +268,7 @@ class _Search(Generic[Answer]):
             name: max(errors[name], SAFETY * largest_change(values, probe.watched[name]))
             for name, values in budget.attempt.watched.items()
         }
-        budget = self._keep(self.candidates[track].with_truncation_errors(errors))
+        budget = self._keep(self.latest.with_truncation_errors(errors))
         if budget.relative(TRUNCATION) > goal:
             track.levels.append(level)
         return budget
@@ -279,7 +288,9 @@ class _Search(Generic[Answer]):
         is_exact = attempt.is_complete and all(
             attempt.noise[name] <= negligible(self._tol * sizes[name]) for name in sizes
         )
-        if not is_measured and not is_exact:
+        if is_measured and zeros:
+            shares[ROUND_OFF] = {name: attempt.noise[name] for name in zeros}
+        elif not is_measured and not is_exact:
             shares[ROUND_OFF] = attempt.noise
         if attempt.inherited:
             shares[INHERITED] = attempt.inherited
