@@ -190,6 +190,11 @@ def test_all_methods_are_compared_with_their_errors(capsys):
     assert rows["CX gates"][0] == f"{program.resources().cx:,}"
 
 
+def test_a_method_that_takes_too_long_is_left_out(capsys):
+    assert dqme_("resources rabi.py --steps 2 --compare --time-limit 1e-9") == 0
+    assert "--method variational is left out: the --time-limit" in capsys.readouterr().err
+
+
 def test_qasm_is_utf8_whatever_the_code_page(monkeypatch):
     Path("greek.py").write_text(MODEL_FILE.replace("bias", "Δ"), encoding="utf-8")
     output = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")

@@ -12,7 +12,8 @@ from dqme.backends.circuits.propagators.unitary.qite import qite_trotter
 from dqme.backends.circuits.propagators.unitary.variational import variational
 from dqme.backends.circuits.readout import Readout
 from dqme.backends.circuits.resources import Resources
-from dqme.backends.circuits.running.accuracy import choose_step, extrapolate
+from dqme.backends.circuits.running.accuracy import choose_step
+from dqme.backends.circuits.running.extrapolation import extrapolate
 from dqme.backends.circuits.running.simulation import simulate
 from dqme.backends.circuits.step import Step
 

@@ -265,8 +265,9 @@ class Program(ABC):
     def _times(self, stops: ArrayLike) -> NDArray[np.float64]:
         """Return the time after each of these numbers of steps."""
         if self.step_times is None:
-            return np.asarray(stops) * self.dt
-        return np.array([0.0, *self.step_times])[np.asarray(stops, dtype=int)]
+            return np.asarray(np.multiply(stops, self.dt))
+        times = np.array([0.0, *self.step_times])
+        return np.asarray(times[np.asarray(stops, dtype=int)])
 
     def __repr__(self) -> str:
         title = f"Program({self._summary(self.steps)}, {self.schedule(1).num_qubits} qubits)"

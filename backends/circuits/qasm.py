@@ -176,14 +176,16 @@ class _Gate:
     def definition(self) -> list[str]:
         """Return the block as a defined gate."""
         # Padded, because Qiskit's importer binds a gate's arguments in the order of their names.
-        formal = [f"p{i:0{len(str(len(self._body)))}}" for i in range(len(self.arguments))]
+        digits = len(str(len(self._body)))
+        formal = [f"p{index:0{digits}}" for index in range(len(self.arguments))]
         operands = ",".join(f"a{qubit}" for qubit in self.block.qubits)
         body = (f"  {statement}" for statement in self._statements(formal, "a{}"))
         return [f"gate {_call(self.block.name, formal)} {operands} {{", *body, "}"]
 
     def call(self, angles: Sequence[str]) -> str:
         """Return a call of that gate."""
-        return f"{_call(self.block.name, angles)} {','.join(f'q[{q}]' for q in self.block.qubits)};"
+        operands = ",".join(f"q[{qubit}]" for qubit in self.block.qubits)
+        return f"{_call(self.block.name, angles)} {operands};"
 
     def inlined(self, angles: Sequence[str]) -> str:
         """Return the gates themselves, on qubits that are declared one by one."""

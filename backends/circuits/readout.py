@@ -92,9 +92,10 @@ def _tally(counts: Counts, schedule: Schedule) -> Counter[str]:
     width = schedule.num_measurements
     tally = Counter[str]()
     for outcome, count in counts.items():
-        is_tuple = isinstance(outcome, tuple)
-        bits = "".join(str(int(b)) for b in outcome) if is_tuple else str(outcome)[::-1]
-        bits = bits.replace(" ", "")
+        if isinstance(outcome, tuple):
+            bits = "".join(str(int(bit)) for bit in outcome)
+        else:
+            bits = str(outcome)[::-1].replace(" ", "")
         if len(bits) != width or bits.strip("01"):
             raise ValueError(f"an outcome must be {width} bits, but is {outcome!r}")
         if not isinstance(count, Integral) or count < 0:

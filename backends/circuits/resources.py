@@ -1,6 +1,5 @@
 """What a program costs."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -142,14 +141,3 @@ class Resources:
     def __repr__(self) -> str:
         rows = (f"{key:<{_NAME_WIDTH}}{value}" for key, value in self.rows().items())
         return "\n".join([*rows, *self.note.splitlines()])
-
-
-def side_by_side(columns: Mapping[str, Resources]) -> str:
-    """Return one table with a column for each of several programs."""
-    tables = [{"": name} | resources.rows() for name, resources in columns.items()]
-    keys = dict.fromkeys(key for table in tables for key in table)
-    widths = [2 + max(map(len, table.values())) for table in tables]
-    cells = [
-        [f"{t.get(key, ''):<{w}}" for t, w in zip(tables, widths, strict=True)] for key in keys
-    ]
-    return "\n".join(f"{k:<21}{''.join(row)}".rstrip() for k, row in zip(keys, cells, strict=True))

@@ -18,7 +18,7 @@ from dqme.backends.circuits.step import Step
 
 _REGISTER_WIDTH = 32  # pytket refuses a wider classical register
 _BYTES_PER_GATE = 200
-_DEPTH_REPETITIONS = 6
+_DEPTH_REPETITIONS = 6  # that are followed gate by gate; the delays have settled by then
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +118,12 @@ class Schedule:
         for block, count in self.census().items():
             totals["check"] += count * len(block.checked)
             totals["data"] += count * len(block.measured)
-        return [
-            # Padded, because some readers sort registers by name.
-            (f"{name}{number:0{len(str(total // _REGISTER_WIDTH))}}", size)
-            for name, total in totals.items()
-            for number, start in enumerate(range(0, total, _REGISTER_WIDTH))
-            for size in [min(_REGISTER_WIDTH, total - start)]
-        ]
+        registers = []
+        for name, total in totals.items():
+            digits = len(str(total // _REGISTER_WIDTH))  # some readers sort registers by name
+            for number, start in enumerate(range(0, total, _REGISTER_WIDTH)):
+                registers.append((f"{name}{number:0{digits}}", min(_REGISTER_WIDTH, total - start)))
+        return registers
 
     def to_circuit(self, *, skip_failed: bool = False) -> QuantumCircuit:
         """Return the run as one flat circuit.

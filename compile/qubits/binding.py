@@ -15,11 +15,17 @@ from dqme.algebra import Coefficient
 from dqme.algebra.coefficients import Substitution, parameters
 from dqme.algebra.scalars import is_number, is_plain, to_plain
 
+
+def _power(operands: list[complex]) -> complex:
+    base, exponent = operands
+    base += 0j  # clears a negative zero, which would pick the other branch
+    return cmath.sqrt(base) if exponent == 0.5 else base**exponent
+
+
 _OPERATIONS: dict[type, Callable[[list[complex]], complex]] = {
     sp.Add: sum,
     sp.Mul: prod,
-    # Adding 0j clears a negative zero, which would pick the other branch.
-    sp.Pow: lambda x: cmath.sqrt(x[0] + 0j) if x[1] == 0.5 else (x[0] + 0j) ** x[1],
+    sp.Pow: _power,
     sp.conjugate: lambda x: x[0].conjugate(),
 }
 
@@ -51,7 +57,8 @@ def _product(numbers: tuple[sp.Expr, ...]) -> complex:
 class LinearForm:
     """Coefficients as a numeric matrix times the few distinct expressions that they are made of."""
 
-    def __init__(self, coefficients: Iterable[Coefficient]) -> None:
+    def __init__(self, coefficients: list[Coefficient]) -> None:
+        self.coefficients = coefficients
         atoms: dict[tuple[sp.Expr, ...], int] = {}
         weights = []
         columns = []

@@ -1,6 +1,5 @@
 """What each encoding of an equation costs."""
 
-from collections.abc import Iterable
 from itertools import product
 from typing import NamedTuple
 
@@ -29,11 +28,14 @@ class Comparison(Listing, tuple[EncodingCost, ...]):
     """A row of costs for each encoding."""
 
     def _table(self) -> list[tuple[str, ...]]:
-        rows: Iterable[tuple[str, ...]] = (
-            tuple(f"{x:.4g}" if isinstance(x, float) else "-" if x is None else str(x) for x in row)
-            for row in self
-        )
-        return [tuple(name.replace("_", " ") for name in EncodingCost._fields), *rows]
+        headings = tuple(name.replace("_", " ") for name in EncodingCost._fields)
+        return [headings, *(tuple(map(_cell, row)) for row in self)]
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _cost(encoded: Encoded) -> EncodingCost:

@@ -31,6 +31,8 @@ from dqme.compile.qubits.layout import Layout
 from dqme.compile.qubits.pauli import PauliSum
 from dqme.compile.qubits.transform import to_pauli_sum
 
+_BYTES_PER_BASIS_STATE = 1000  # its dict of levels, while the indices are worked out
+
 
 class Encoded:
     """An equation on qubits, d|ρ̃⟩/dt = −iΛ|ρ̃⟩, as `encode` returns it.
@@ -120,7 +122,7 @@ class Encoded:
     @cached_property
     def _system_bits(self) -> tuple[list[int], list[int]]:
         require_memory(
-            (1000 + self.num_qubits) * self.space.dimension,
+            (_BYTES_PER_BASIS_STATE + self.num_qubits) * self.space.dimension,
             f"the basis of a system of {len(self.space.modes)} modes",
             "use fewer modes or levels",
         )
@@ -129,7 +131,7 @@ class Encoded:
     def amplitudes(self, rho0: StateLike) -> dict[int, complex]:
         """Return the non-zero entries of `rho0` by their basis state, not normalised."""
         matrix = density_matrix(self.equation, rho0)
-        (left, right) = self._system_bits
+        left, right = self._system_bits
         vacuum = self.layout.index({}, {})
         entries = np.argwhere(matrix).tolist()
         return {vacuum ^ left[i] ^ right[j]: complex(matrix[i, j]) for i, j in entries}
@@ -137,7 +139,7 @@ class Encoded:
     def state(self, rho0: StateLike) -> NDArray[np.complex128]:
         """Return `rho0`, with the dissipatons in their vacuum, as a vector of norm 1."""
         require_memory(
-            16 * 2**self.num_qubits,
+            np.dtype(complex).itemsize * 2**self.num_qubits,
             f"a vector on {self.num_qubits} qubits",
             "`amplitudes` gives its non-zero entries",
         )

@@ -16,7 +16,8 @@ class Listing:
         rows = self._table()
         if len(rows) <= MAX_TERMS + 1:
             return rows
-        gap = (f"({len(rows) - MAX_TERMS:,} more)", *[""] * (len(rows[0]) - 1))
+        blanks = [""] * (len(rows[0]) - 1)
+        gap = (f"({len(rows) - MAX_TERMS:,} more)", *blanks)
         return [*rows[: MAX_TERMS - 2], gap, *rows[-2:]]
 
     def __repr__(self) -> str:

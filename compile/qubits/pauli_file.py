@@ -43,6 +43,7 @@ _OPERATIONS = {
     )
     for operation in group
 }
+_QUOTED_LENGTH = 60  # of what a message repeats from the file
 _LARGEST_EXPONENT = 10_000  # SymPy would work out 9**9**9 in full
 
 
@@ -89,9 +90,10 @@ def _expression(tree: Any) -> Any:
                 if not _is_huge(value):
                     return value
             raise ValueError(
-                f"{json.dumps(tree)[:60]} is too large: numbers may reach 2^{_LARGEST_EXPONENT}"
+                f"{json.dumps(tree)[:_QUOTED_LENGTH]} is too large: "
+                f"numbers may reach 2^{_LARGEST_EXPONENT}"
             )
-    raise ValueError(f"{json.dumps(tree)[:60]} is not a known expression")
+    raise ValueError(f"{json.dumps(tree)[:_QUOTED_LENGTH]} is not a known expression")
 
 
 def _is_modest(name: str, arguments: list[sp.Expr]) -> bool:
@@ -144,9 +146,10 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _string(text: Any, num_qubits: int) -> PauliString:
     parts = [re.fullmatch(r"([XYZ])([0-9]+)", part) for part in text.split()]
-    letters = {int(part[2]): part[1] for part in parts if part and int(part[2]) < num_qubits}
+    pairs = [(int(part[2]), part[1]) for part in parts if part]
+    letters = {qubit: letter for qubit, letter in pairs if qubit < num_qubits}
     if len(letters) < len(parts):
-        raise ValueError(f"{text[:60]!r} is not a Pauli string on {num_qubits} qubits")
+        raise ValueError(f"{text[:_QUOTED_LENGTH]!r} is not a Pauli string on {num_qubits} qubits")
     return tuple(sorted(letters.items()))
 
 
@@ -168,7 +171,7 @@ def read(path: PathLike) -> tuple[dict[PauliString, Coefficient], int]:
         if type(value) is not int or value < 1:
             raise ValueError(f'{path}: "{name}" must be a whole number from 1 up, but is {value!r}')
     if not isinstance(entries, list):
-        raise ValueError(f'{path}: "terms" must be a list, but is {entries!r:.60}')
+        raise ValueError(f'{path}: "terms" must be a list, but is {entries!r:.{_QUOTED_LENGTH}}')
     terms = {}
     for number, entry in enumerate(entries, 1):
         try:

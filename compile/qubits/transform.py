@@ -58,8 +58,12 @@ def _collect(terms: Iterable[tuple[_Key, Coefficient]]) -> list[tuple[_Key, Coef
     contributions = defaultdict(list)
     for key, value in terms:
         contributions[key].append(value)
-    sums = ((key, v[0] if len(v) == 1 else _sum(v)) for key, v in contributions.items())
-    return [(key, value) for key, value in sums if value != 0]
+    collected = []
+    for key, values in contributions.items():
+        total = values[0] if len(values) == 1 else _sum(values)
+        if total != 0:
+            collected.append((key, total))
+    return collected
 
 
 def _coded_entries(factor: Factor, levels: int, code: BosonCode, exact: bool) -> _Entries:

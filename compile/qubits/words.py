@@ -76,7 +76,9 @@ def word_of_masks(x: int, z: int) -> int:
 def masks_of(word: int) -> tuple[int, int]:
     """The bits of a basis state that a word flips, and those that it takes its sign from."""
     digits = f"00{word:b}"[::-1]
-    return int(digits[::2][::-1], 2), int(digits[1::2][::-1], 2)
+    low_bits = digits[::2][::-1]
+    high_bits = digits[1::2][::-1]
+    return int(low_bits, 2), int(high_bits, 2)
 
 
 def row_entries(word: int, rows: NDArray[np.int64]) -> NDArray[np.complex128]:
@@ -126,7 +128,7 @@ def flips(word: int) -> int:
 @lru_cache(maxsize=1024)
 def _low_bits(length: int) -> int:
     """The binary number …010101, of at least this length."""
-    return (4 ** (length // 2 + 1) - 1) // 3
+    return (1 << 2 * (length // 2 + 1)) // 3
 
 
 def support(*words: int) -> int:

@@ -129,6 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("resources", "count the qubits, gates and shots of the circuit", model, circuit)
     add("--error", type=_positive, default=0.01, help="the standard error wanted (default 0.01)")
     add("--clifford-t", action="store_true", help="count the T and Toffoli gates too")
+    add("--time-limit", type=_positive, metavar="SECONDS", help="for each method of --compare")
     add("--compare", action="store_true", help="show all methods side by side, with their errors")
     add(
         "--skip",

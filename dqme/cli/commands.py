@@ -54,8 +54,8 @@ def resources(options: Namespace) -> None:
     if options.compare:
         print(side_by_side(compare(model, options)))
         return
-    if options.skip:
-        raise ValueError("--skip has no effect without --compare")
+    if options.skip or options.time_limit:
+        raise ValueError("--skip and --time-limit have no effect without --compare")
     settings.refuse_other_methods_options(options)
     program = settings.program(settings.timed(model, options), options)
     print(program.resources(error=options.error, clifford_t=options.clifford_t))

@@ -11,6 +11,7 @@ import numpy as np
 
 import dqme
 from dqme._support.checks import warn
+from dqme._support.progress import TimeLimitError, deadline
 from dqme.backends.circuits import Resources
 from dqme.backends.circuits.postselected.amplitudes import AmplitudeProgram
 from dqme.backends.common.result import power_of_ten
@@ -21,6 +22,7 @@ _MOST_DENSITY_QUBITS = 12  # a run with resets takes minutes beyond that
 _MOST_SIMULATED_STEPS = 10**4
 _REFERENCE_TOL = 1e-3
 _REFERENCE_SECONDS = 120
+_SECONDS_PER_METHOD = 300
 _GAP = 2  # between columns
 
 
@@ -31,6 +33,7 @@ def compare(model: dqme.Model, options: Namespace) -> dict[str, dict[str, str]]:
     methods = [method for method in METHODS if method not in options.skip]
     if not methods:
         raise ValueError("--skip must leave a method to compare")
+    seconds = options.time_limit or _SECONDS_PER_METHOD
     columns = {}
     programs = {}
     runs = {}
@@ -39,9 +42,10 @@ def compare(model: dqme.Model, options: Namespace) -> dict[str, dict[str, str]]:
         own = Namespace(**vars(options) | {"method": method})
         try:
             timed = settings.timed(model, own)
-            program = settings.program(timed, own)
+            with deadline(seconds):
+                program = settings.program(timed, own)
             cost = program.resources(error=options.error, clifford_t=True)
-        except ValueError as error:
+        except (ValueError, TimeLimitError) as error:
             refusals[method] = error
             continue
         columns[method] = _cells(cost)
@@ -118,7 +122,7 @@ def _solved(
             time_limit=_REFERENCE_SECONDS,
             **accuracy,
         )
-    except (ValueError, TimeoutError) as error:
+    except (ValueError, TimeLimitError) as error:
         warn(f"an error is unknown, as the classical solver gave no answer: {error}")
         return None
 

@@ -26,7 +26,8 @@ def _users_code(path: Path) -> Iterator[None]:
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
-        raise ValueError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from None
+        place = f"{path}{lines[-1]}" if lines else path
+        raise ValueError(f"{place}: {type(error).__name__}: {error}") from None
     finally:
         sys.path.remove(folder)
 

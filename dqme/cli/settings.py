@@ -58,8 +58,6 @@ def solver_arguments(model: dqme.Model, options: Namespace) -> dict[str, Any]:
         given.pop("n_max", None)  # which is then the circuit's
     if options.backend == "mps":
         own.pop("depth", None)  # an MPS has none
-    if "bond_dim" in given:
-        given["rank"] = given.pop("bond_dim")
     method = None if options.backend == "both" else options.backend
     return (given or own) | {"method": method, "time_limit": options.time_limit}
 
@@ -92,13 +90,9 @@ def program(model: dqme.Model, options: Namespace) -> dqme.Program:
     """Return the model's circuit."""
     accuracy = {"tol": options.tol} if options.tol else {}
     if options.method == "variational":
-        return dqme.backends.circuits.variational(
-            encoded(model, options), model.rho0, model.times, **accuracy
-        )
+        return dqme.variational(encoded(model, options), model.rho0, model.times, **accuracy)
     if options.method == "qsvt":
-        return dqme.backends.circuits.qsvt(
-            encoded(model, options), model.rho0, model.times[-1], **accuracy
-        )
+        return dqme.qsvt(encoded(model, options), model.rho0, model.times[-1], **accuracy)
     assert model.dt is not None
     dt = model.dt
     steps = model.times[-1] / model.dt
@@ -113,9 +107,7 @@ def program(model: dqme.Model, options: Namespace) -> dqme.Program:
     if options.method == "dilated":
         return dqme.dilated_trotter(encoded(model, options), model.rho0, **length)
     if options.method == "qite":
-        return dqme.backends.circuits.qite_trotter(
-            encoded(model, options), model.rho0, **length, **accuracy
-        )
+        return dqme.qite_trotter(encoded(model, options), model.rho0, **length, **accuracy)
     # The model's own cutoff is that of its dissipatons, and not of the pseudomodes.
     given = {name: value for name in ("tol", "modes", "n_max") if (value := vars(options)[name])}
     return dqme.reset_trotter(model.equation, model.rho0, **length, **given)

@@ -22,6 +22,9 @@ from dqme.backends.circuits.synthesis.operations import (
 from dqme.compile import Encoded
 from dqme.compile.qubits.words import X, word_of
 
+_SMALLEST_EPSILON = 1e-8  # round-off drowns the damping of a smaller one
+_LARGEST_DECAY = 0.5  # x = δt·rate, at which 1 − x is 18% below exp(−x)
+
 
 def lcu_trotter(
     encoded: Encoded,
@@ -62,7 +65,7 @@ def lcu_trotter(
         -0.24, success 10^-521
     """
     epsilon = real_number(epsilon, "epsilon", "positive")
-    if not 1e-8 <= epsilon < math.pi / 2:  # round-off drowns a smaller one; π/2 has no damping
+    if not _SMALLEST_EPSILON <= epsilon < math.pi / 2:  # π/2 has no damping
         raise ValueError(f"`epsilon` must be from 1e-8 to below π/2, but is {epsilon}")
     if whole_number(order, "order", 1) > 2:
         raise ValueError(f"`order` must be 1 or 2, but is {order}")
@@ -127,10 +130,11 @@ class LinearCombination(StepMethod):
         """Warn if 1 + δt·D is far from exp(δt·D)."""
         # A string cP spreads D by 2c. The norm of D would also count states that are never reached.
         terms = program.encoded.generator.terms.items()
-        rate = 2 * max((abs(to_plain(c).imag) for p, c in terms if p and is_number(c)), default=0)
-        if program.dt * rate > 0.5:
+        dampings = [abs(to_plain(c).imag) for string, c in terms if string and is_number(c)]
+        rate = 2 * max(dampings, default=0)
+        if program.dt * rate > _LARGEST_DECAY:
             warn(
                 f"the LCU step takes 1 + dt·D for exp(dt·D), which fails at dt = {program.dt:g} "
-                f"with a rate of {rate:.3g}: use a `dt` well below {0.5 / rate:.2g}, "
+                f"with a rate of {rate:.3g}: use a `dt` well below {_LARGEST_DECAY / rate:.2g}, "
                 "or `dilated_trotter`"
             )

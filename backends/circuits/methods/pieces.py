@@ -24,7 +24,7 @@ from dqme.backends.circuits.synthesis.subalgebra import Subalgebra
 from dqme.compile import Encoded
 from dqme.compile.qubits.words import Y, centre, flips, generators, support, word_of
 
-_MOST_CX = 2048
+_MOST_CX = 2048  # of one piece; a larger one is halved, which costs success probability
 
 _Real = NDArray[np.float64]
 
@@ -67,7 +67,8 @@ class Piece:
         basis, energies = self._algebra.diagonalise(values * self._shares)
         exponents = np.maximum(shifts[self._labels, None] - energies, 0).ravel()
         # 2·arccos(exp(−x)), in a form that keeps its digits for small x.
-        turns = 2 * np.arctan2(np.sqrt(-np.expm1(-2 * exponents)), np.exp(-exponents))
+        sines = np.sqrt(-np.expm1(-2 * exponents))
+        turns = 2 * np.arctan2(sines, np.exp(-exponents))
         return np.concatenate([basis, walsh_angles(turns)])
 
     def operations(self, angles: Iterable[Angle], ancilla: int) -> list[Operation]:

@@ -133,5 +133,7 @@ def _descend(variables: list[_Ceilings]) -> list[int]:
 
 def _smooth_maximum(table: _Real, width: float) -> _Real:
     """For each scale, the mean over time of the smoothed maximum over the charges' values."""
-    maxima = width * np.logaddexp.reduce(table / width, axis=-1) if width else table.max(axis=-1)
+    if not width:
+        return np.asarray(table.max(axis=-1).mean(axis=-1))
+    maxima = width * np.logaddexp.reduce(table / width, axis=-1)
     return np.asarray(maxima.mean(axis=-1))

@@ -31,7 +31,8 @@ def initial_state(encoded: Encoded, rho0: StateLike) -> InitialState:
     log_overlap = 0.0
     for part, matrix, _ in _untangled(state_factors(encoded.equation, rho0)):
         left, right = encoded.layout.flipped_bits(part.modes)
-        amplitudes.append({left[i] ^ right[j]: matrix[i, j] for i, j in np.argwhere(matrix)})
+        entries = np.argwhere(matrix)
+        amplitudes.append({left[i] ^ right[j]: matrix[i, j] for i, j in entries})
         log_overlap -= math.log(part.dimension * np.linalg.norm(matrix) ** 2)
     return InitialState(prepare(amplitudes, encoded.num_qubits), log_overlap)
 

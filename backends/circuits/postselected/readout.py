@@ -11,7 +11,7 @@ Each probability is that of reading all zeros after the inverse of the state's p
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -34,6 +34,8 @@ from dqme.compile import Encoded
 
 _ROUND_OFF = 1e-14
 _FEW_COUNTS = 25  # below this a ratio of counts is far from normally distributed
+_BYTES_PER_AMPLITUDE = 32  # it is held twice
+_BYTES_PER_INDEX = 200  # a Python integer in two lists and a dict
 _Part = tuple[Amplitudes, NDArray[np.complex128]]
 """Weights on the amplitudes, and the function of time that multiplies them."""
 
@@ -96,7 +98,8 @@ class RatioReadout(Readout):
             passed = {bits: count for bits, count in tally.items() if "1" not in bits[:-data]}
             zero = sum(count for bits, count in passed.items() if "1" not in bits)
             rows.append((tally.total(), sum(passed.values()), zero))
-        shots, accepted, zeros = np.reshape(rows, (-1, len(self.endings), 3)).transpose(2, 1, 0)
+        by_time = np.reshape(rows, (len(self.runs.stops), len(self.endings), -1))
+        shots, accepted, zeros = by_time.T
         expect = {}
         errors = {}
         for name, observable in self._observables.items():
@@ -145,7 +148,7 @@ def read_amplitudes(
     size = encoded.space.dimension
     resolved = resolve_observables(encoded.equation, observables)
     require_memory(
-        (32 * len(times) + 200) * size**2,
+        (_BYTES_PER_AMPLITUDE * len(times) + _BYTES_PER_INDEX) * size**2,
         f"{len(times):,} reduced states of dimension {size}",
         "ask for fewer `times`, or use a smaller system",
     )
@@ -163,7 +166,10 @@ def read_amplitudes(
     table /= table[:, : size**2 : size + 1].sum(axis=1, keepdims=True)
     expect = {}
     for name, own in parts.items():
-        terms = [f * (table[:, [position[i] for i in w]] @ np.array([*w.values()])) for w, f in own]
+        terms = []
+        for weights, drive in own:
+            columns = [position[index] for index in weights]
+            terms.append(drive * (table[:, columns] @ np.array([*weights.values()])))
         expect[name] = resolved[name].cast(np.sum(terms, axis=0))
     reduced = table[:, : size**2].reshape(-1, size, size)
     return {"expect": expect, "states": reduced, "log10_success": log10_success}
@@ -190,8 +196,10 @@ def _estimate(
     factors = np.array(list(estimator.factors.values()))
     change = (factors * (p[plus] - p[plus + 1])).sum(axis=0) / (2 * reference)
     own = (variance[plus] + variance[plus + 1]) / 4
-    real, imaginary = (
-        np.sqrt((part(factors) ** 2 * own).sum(axis=0) + part(change) ** 2 * variance[0])
-        for part in (np.real, np.imag)
-    )
-    return estimator.offset + change, (real + 1j * imaginary) / reference
+
+    def spread(part: Callable[[Any], Any]) -> Any:
+        from_pairs = (part(factors) ** 2 * own).sum(axis=0)
+        from_reference = part(change) ** 2 * variance[0]
+        return np.sqrt(from_pairs + from_reference) / reference
+
+    return estimator.offset + change, spread(np.real) + 1j * spread(np.imag)

@@ -75,13 +75,14 @@ def block_encoding(pauli_sum: PauliSum) -> BlockEncoding:
     index_bits = (len(terms) - 1).bit_length()
     index = range(pauli_sum.num_qubits, pauli_sum.num_qubits + index_bits)
     work = range(index.stop, index.stop + max(index_bits - 1, 0))
-    amplitudes = {j << index.start: complex(math.sqrt(abs(c))) for j, (_, c) in enumerate(terms)}
+    moduli = [abs(coefficient) for _, coefficient in terms]
+    amplitudes = {j << index.start: complex(math.sqrt(size)) for j, size in enumerate(moduli)}
     preparation = prepare([amplitudes], work.stop)
     select = QuantumCircuit(work.stop)
     _select(select, terms, None, index, work)
     return BlockEncoding(
         circuit=preparation.compose(select).compose(preparation.inverse()),
-        alpha=sum(abs(c) for _, c in terms),
+        alpha=sum(moduli),
         prepare=preparation,
         select=select,
         index_qubits=index,

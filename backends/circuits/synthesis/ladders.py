@@ -21,7 +21,7 @@ from dqme.compile.qubits.words import (
 
 _Link = tuple[int, int]
 """A qubit of a string, and its letter."""
-_SHORT_BRANCH = 3
+_SHORT_BRANCH = 3  # qubits, too few for a ladder of their own to save gates
 
 
 def strings(words: Sequence[int]) -> list[int]:

@@ -83,7 +83,9 @@ class FreeFermions:
             modes[rows] = rotation.T @ modes[rows]
             h[rows] = rotation.T @ h[rows]
             h[:, rows] = h[:, rows] @ rotation
-        filled = np.arange(1 << len(self.axes))[:, None] >> np.arange(len(self.axes)) & 1
+        modes_by_bit = np.arange(len(self.axes))
+        states = np.arange(1 << len(self.axes))
+        filled = states[:, None] >> modes_by_bit & 1
         energies = (1 - 2 * filled) @ (self._signs * h.diagonal(1)[::2])
         return np.array(angles), (values @ self._identity + energies)[None]
 
@@ -196,18 +198,20 @@ def _normal_modes(h: _Real) -> _Real:
     """An orthogonal O with 2×2 blocks on the diagonal of OᵀhO. Schur's would split zero modes."""
     tridiagonal, modes = hessenberg(h, calc_q=True)
     left, _, right = np.linalg.svd(tridiagonal[::2, 1::2])
-    modes[:, ::2], modes[:, 1::2] = modes[:, ::2] @ left, modes[:, 1::2] @ right.T
+    modes[:, ::2] = modes[:, ::2] @ left
+    modes[:, 1::2] = modes[:, 1::2] @ right.T
     return np.asarray(modes)
 
 
 def _block_givens(panel: _Real) -> tuple[list[float], _Real]:
     """Four angles, and their rotation M, such that the lower half of Mᵀ·`panel` is zero."""
-    (upper, lower), thetas, _ = cossin(np.linalg.qr(panel, "complete")[0], p=2, q=2, separate=True)
+    orthogonal, _ = np.linalg.qr(panel, "complete")
+    (upper, lower), thetas, _ = cossin(orthogonal, p=2, q=2, separate=True)
     # Reflections are no rotations: turn the second column over, and the second angle with it.
     cos = np.linalg.det(upper) * np.cos(thetas[1])
     sin = np.linalg.det(lower) * np.sin(thetas[1])
-    angles = [*(np.arctan2(u[1, 0], u[0, 0]) for u in (upper, lower)), thetas[0]]
-    angles.append(np.arctan2(sin, cos))
+    angles = [np.arctan2(half[1, 0], half[0, 0]) for half in (upper, lower)]
+    angles += [thetas[0], np.arctan2(sin, cos)]
     rotation = np.eye(4)
     for plane, angle in zip(([0, 1], [2, 3], [0, 2], [1, 3]), angles, strict=True):
         c = np.cos(angle)

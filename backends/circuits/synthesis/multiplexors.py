@@ -52,7 +52,8 @@ def unitary(angles: Iterator[Angle], dense: Sequence[int], controls: Controls) -
     axes = [*((qubit, Z) for qubit in dense), *controls]
     for index in range(1, 1 << len(dense)):
         place = next(set_bits(index))
-        yield from multiplexor(angles, axes[:place] + axes[place + 1 :], dense[place], (Z, Y))
+        others = axes[:place] + axes[place + 1 :]
+        yield from multiplexor(angles, others, dense[place], (Z, Y))
 
 
 def multiplexor(
@@ -84,7 +85,8 @@ def _multiplexors(unitaries: _Complex) -> tuple[list[_Complex], _Complex]:
     phases = phases.reshape(sectors, 2, half).transpose(0, 2, 1)
     middle, phases = _one_qubit_gates(turns * phases.reshape(-1, 1, 2).conj())
     phases = phases.reshape(sectors, half, 2).transpose(0, 2, 1)
-    last, phases = _multiplexors(lefts.reshape(-1, half, half) * phases.reshape(-1, 1, half).conj())
+    lefts = lefts.reshape(-1, half, half) * phases.reshape(-1, 1, half).conj()
+    last, phases = _multiplexors(lefts)
     return [*first, middle, *last], phases.reshape(sectors, size)
 
 
@@ -99,12 +101,14 @@ def _one_qubit_gates(unitaries: _Complex) -> tuple[_Complex, _Complex]:
         sin = np.sin(half)
         shorter = np.array([[cos / z, -sin * z], [sin / z, cos * z]])
         # Only the phase: a rounding error in the modulus would grow from gate to gate.
-        return shorter[None], np.exp(1j * np.angle(np.diag(shorter @ gate.conj().T)))[None]
+        left_over = np.angle(np.diag(shorter @ gate.conj().T))
+        return shorter[None], np.exp(1j * left_over)[None]
     low, high = np.split(unitaries, 2)
     # With these phases high·low† has the eigenvalues ±1: it is u Z u†, a CZ between u† and u.
     ratio = high @ low.conj().transpose(0, 2, 1)
     top = np.exp(-1j * np.angle(ratio[:, 0, 0]))
-    phases = np.stack([top, -np.exp(-1j * np.angle(top * np.linalg.det(ratio)))], axis=1)
+    bottom = -np.exp(-1j * np.angle(top * np.linalg.det(ratio)))
+    phases = np.stack([top, bottom], axis=1)
     u = np.linalg.eigh(-phases[:, :, None] * ratio)[1]
     before, carried = _one_qubit_gates(u.conj().transpose(0, 2, 1) @ low)
     after, left = _one_qubit_gates(u * carried[:, None].conj())

@@ -29,6 +29,7 @@ from dqme.compile.qubits.words import (
 Rotations = Mapping[int, Sequence[Angle]]
 """For each word P, angles that add up to the θ of exp(−iθP/2)."""
 
+# The largest search. Its time grows as the product of the qubits and the squared number of words.
 _MOST_WORDS = 112
 _MOST_QUBITS = 16
 # A search gets as wide a beam as a fraction of a second allows, and a narrower one if the network
@@ -36,6 +37,9 @@ _MOST_QUBITS = 16
 _WIDEST_BEAM = 100
 _WORK_PER_SEARCH = 7_000_000
 _FULL_SEARCHES = 12
+# What a qubit adds to a search: the columns of its axes, and gates for the way home.
+_COLUMNS_PER_QUBIT = 6
+_GATES_PER_QUBIT = 4
 
 
 def fits_one_search(words: Sequence[int]) -> bool:
@@ -86,7 +90,9 @@ class _Trip:
         """About what the search costs for each frame of its beam."""
         size = len(self.qubits)
         length = len(self.rotations)
-        return size * (length + 6 * size) * (length + 4 * size)
+        columns = length + _COLUMNS_PER_QUBIT * size
+        gates = length + _GATES_PER_QUBIT * size
+        return size * columns * gates
 
     def operations(self, width: int) -> Iterator[Operation]:
         """The gates of the trip, with each rotation where its word first has weight 1."""

@@ -43,7 +43,9 @@ class Entangler:
         a = letter_at(word, self.first)
         b = letter_at(word, self.second)
         c, d, sign = entangled_letters(self.sigma, self.tau, a, b)
-        return word ^ (a ^ c) << 2 * self.first ^ (b ^ d) << 2 * self.second, sign
+        word ^= (a ^ c) << 2 * self.first
+        word ^= (b ^ d) << 2 * self.second
+        return word, sign
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,9 +85,12 @@ def entangled_letters(sigma: int, tau: int, a: int, b: int) -> tuple[int, int, i
     """The two letters and the sign that an `Entangler` turns the letters a and b into."""
     c = a ^ sigma * (b not in (0, tau))
     d = b ^ tau * (a not in (0, sigma))
-    gate = np.eye(4) - np.kron(MATRICES[0] - MATRICES[sigma], MATRICES[0] - MATRICES[tau]) / 2
+    identity = MATRICES[0]
+    both_negative = np.kron(identity - MATRICES[sigma], identity - MATRICES[tau]) / 4
+    gate = np.eye(4) - 2 * both_negative
     image = gate @ np.kron(MATRICES[a], MATRICES[b]) @ gate
-    return c, d, round(np.vdot(np.kron(MATRICES[c], MATRICES[d]), image).real / 4)
+    sign = np.vdot(np.kron(MATRICES[c], MATRICES[d]), image).real / 4
+    return c, d, round(sign)
 
 
 def conjugated(word: int, gates: Iterable[Entangler]) -> tuple[int, int]:

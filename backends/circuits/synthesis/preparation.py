@@ -139,8 +139,11 @@ def _single_out(indices: list[int]) -> tuple[int, list[int]]:
     """Return one of `indices`, and at most log₂ of their number of qubits that tell it apart."""
     qubits = []
     while len(indices) > 1:
-        qubits.append(qubit := _varying(indices)[0])
-        indices = min(([i for i in indices if i >> qubit & 1 == bit] for bit in (0, 1)), key=len)
+        qubit = _varying(indices)[0]
+        qubits.append(qubit)
+        zeros = [index for index in indices if not index >> qubit & 1]
+        ones = [index for index in indices if index >> qubit & 1]
+        indices = min(zeros, ones, key=len)
     return indices[0], qubits
 
 

@@ -21,6 +21,7 @@ _LETTERS = np.array([X, Z, Y], dtype=np.uint8)
 # the first two, and 1 for each wrong letter in the frame's own axes. Whole numbers, so that no
 # rounding breaks a tie. Many words on few qubits favour the first rates, long words the last.
 _RATES = ((16, 1), (16, 4), (32, 8))
+_MOVES_PER_FRAME = 3  # more than the beam keeps, since many moves lead to the same frame
 
 _Frames = NDArray[np.uint8]
 
@@ -77,7 +78,8 @@ class _Beam:
         self.done = self._blank_met_words(self._frames)
 
     def at_home(self) -> NDArray[np.bool_]:
-        return np.asarray(self.done & ((self._frames[self._axes] > 0) == self._home).all((1, 2)))
+        is_in_place = (self._frames[self._axes] > 0) == self._home
+        return np.asarray(self.done & is_in_place.all(axis=(1, 2)))
 
     def path(self, frame: int) -> list[Entangler]:
         gates = []
@@ -87,7 +89,7 @@ class _Beam:
         return gates[::-1]
 
     def advance(self) -> None:
-        parent, first, sigma, second, tau = moves = self._best_moves(3 * self._width)
+        parent, first, sigma, second, tau = moves = self._best_moves(_MOVES_PER_FRAME * self._width)
         frames = self._frames[parent]
         rows = np.arange(len(parent))
         a = frames[rows, first]
@@ -121,7 +123,7 @@ class _Beam:
     def _best_moves(self, most: int) -> NDArray[np.intp]:
         """Frames and gates of least cost, among the gates that lighten a lightest word."""
         frames = self._frames
-        (per_word, per_letter) = self._rates
+        per_word, per_letter = self._rates
         held = frames > 0
         weights = held[self._words].sum(axis=1, dtype=np.uint8).astype(np.float32)
         costs = ((per_word + per_letter * (weights - 2)) * (weights > 0)).sum(axis=1)
@@ -136,14 +138,17 @@ class _Beam:
         removed[self._axes] = 2 * self._home - 1
         shape = len(frames), -1, frames.shape[2]
         equal = frames[:, :, None] == _LETTERS[:, None]
-        clashing = (held[:, :, None] ^ equal).reshape(shape).astype(np.float32).transpose(0, 2, 1)
-        changes = (equal * removed[:, :, None] + (added * ~held)[:, :, None]).reshape(shape)
-        changes = changes @ clashing
+        clashing = (held[:, :, None] ^ equal).reshape(shape)
+        clashing = clashing.astype(np.float32).transpose(0, 2, 1)
+        on_removal = equal * removed[:, :, None]
+        on_addition = (added * ~held)[:, :, None]
+        changes = (on_removal + on_addition).reshape(shape) @ clashing
 
         weights[weights == 0] = np.inf
         lightest = weights == weights.min(axis=1, keepdims=True)
         helped = (equal.reshape(shape)[self._words] & lightest[:, None]).astype(np.float32)
-        helps = (helped @ clashing[:, : weights.shape[1]] > 0) | self.done[:, None, None]
+        helps = helped @ clashing[:, : weights.shape[1]] > 0
+        helps |= self.done[:, None, None]
         allowed = np.flatnonzero((helps | helps.transpose(0, 2, 1)) & self._is_gate)
         parent, row, column = np.unravel_index(allowed, changes.shape)
         totals = costs[parent] + changes[parent, row, column] + changes[parent, column, row]
@@ -151,6 +156,6 @@ class _Beam:
         most = min(most, len(totals))
         best = np.flatnonzero(totals <= np.partition(totals, most - 1)[most - 1])
         best = best[np.argsort(totals[best], kind="stable")[:most]]
-        row = row[best]
-        column = column[best]
-        return np.array([parent[best], row // 3, 1 + row % 3, column // 3, 1 + column % 3])
+        first, sigma = np.divmod(row[best], len(_LETTERS))
+        second, tau = np.divmod(column[best], len(_LETTERS))
+        return np.array([parent[best], first, _LETTERS[sigma], second, _LETTERS[tau]])

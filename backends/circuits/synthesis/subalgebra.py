@@ -17,6 +17,7 @@ from dqme.backends.circuits.synthesis.operations import (
     gathering,
 )
 from dqme.compile.qubits.words import (
+    Y,
     Z,
     anticommute,
     generators,
@@ -79,7 +80,8 @@ class _Frame:
 @lru_cache(maxsize=1024)
 def _blocks(frame: _Frame, word: int) -> NDArray[np.complex128]:
     word, sign = conjugated(word, frame.gates)
-    held = sum(bool(letter_at(word, qubit)) << bit for bit, (qubit, _) in enumerate(frame.controls))
+    letters = [letter_at(word, qubit) for qubit, _ in frame.controls]
+    held = sum(1 << bit for bit, letter in enumerate(letters) if letter)
     signs = sign * (-1.0) ** np.bitwise_count(np.arange(1 << len(frame.controls)) & held)
     return np.asarray(np.multiply.outer(signs, matrix_of(word, frame.dense)))
 
@@ -108,5 +110,6 @@ def _smallest_frame(basis: tuple[int, ...]) -> _Frame:
         else:
             controls.append((hub, letter))
         gates += moves
-        basis = tuple(generators(conjugated(word, moves)[0] & ~(3 << 2 * hub) for word in basis))
+        off_hub = ~(Y << 2 * hub)
+        basis = tuple(generators(conjugated(word, moves)[0] & off_hub for word in basis))
     return _Frame(tuple(gates), tuple(dense), tuple(controls))

@@ -186,3 +186,11 @@ def test_bad_strings_are_refused():
     for label in ("XX", (0, "X")):
         with pytest.raises(TypeError, match="must be a tuple like"):
             PauliSum({label: 1}, 2)
+
+
+def test_bind_sees_a_term_that_was_changed_in_place():
+    g = sp.Symbol("g")
+    pauli_sum = PauliSum({(): g}, 1)
+    assert pauli_sum.bind(g=2).terms == {(): 2}
+    pauli_sum.terms[()] = 3 * g
+    assert pauli_sum.bind(g=2).terms == {(): 6}

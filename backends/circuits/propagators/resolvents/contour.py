@@ -69,7 +69,8 @@ def contour(
     frequencies = spacing * (np.arange(count) - (count - 1) / 2)
     nodes = shift + 1j * frequencies
     window = _falling_edge(np.clip((abs(frequencies) - band) / edge, 0, 1), beta)
-    return Contour(nodes, window * np.exp(nodes * time) / period, spacing)
+    weights = np.asarray(window * np.exp(nodes * time) / period)
+    return Contour(nodes, weights, spacing)
 
 
 def _falling_edge(positions: _Real, beta: float) -> _Real:

@@ -36,7 +36,8 @@ class Inversion:
 
     def _unscaled(self, x: _Real) -> _Real:
         # Tₙ(y) = cos(n·arccos y), in a form that keeps its digits where y is near 1.
-        half_angle = np.arcsin(np.sqrt((x**2 - self._gap**2) / (1 - self._gap**2) + 0j))
+        squared_sine = (x**2 - self._gap**2) / (1 - self._gap**2)
+        half_angle = np.arcsin(np.sqrt(squared_sine + 0j))
         residual = np.cos(2 * self._order * half_angle).real / math.cosh(self._order * self._rate)
         return np.asarray((1 - residual) / x)
 
@@ -58,7 +59,7 @@ class Inversion:
         from nlft_qsp import ChebyshevTExpansion, QSVTPhaseFactors
 
         factors = QSVTPhaseFactors.solve(ChebyshevTExpansion(self.coefficients.tolist()))
-        return np.angle(np.exp(1j * np.array(factors.phi, dtype=float)))
+        return np.asarray(np.remainder(factors.phi, 2 * math.pi))
 
     def applied(
         self,

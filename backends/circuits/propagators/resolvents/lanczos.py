@@ -64,7 +64,7 @@ def _ritz_values(
     next_check = _NORM_ITERATIONS
     for iterations in count(1):
         following = apply(vector) - couplings[-1] * previous
-        diagonal.append(np.vdot(vector, following).real)
+        diagonal.append(float(np.vdot(vector, following).real))
         following -= diagonal[-1] * vector
         coupling = math.sqrt(np.vdot(following, following).real)
         is_exact = coupling <= _ROUND_OFF * (abs(diagonal[-1]) + couplings[-1])

@@ -125,7 +125,8 @@ def _shifted_operator(
     """
     top = (len(nodes) - 1).bit_length() - 1
     places = [*(2**bit for bit in range(top)), len(nodes) - 2**top]
-    labels = [k if k < 2**top else 2**top + k - places[-1] for k in range(len(nodes))]
+    lower_half = 2**top
+    labels = [*range(lower_half), *range(2 * lower_half - places[-1], 2 * lower_half)]
     first = exact.encoded.num_qubits
     terms = {word: 1j * c for word, c in exact.terms.items()}
     terms[0] = terms.get(0, 0) + nodes[0].real

@@ -193,7 +193,7 @@ def _follow(
         start = _after(halves.first, state)
         rotations, angles, problem = _fitted(start, goal, pool, accuracy.residual * dt)
         state = _after(halves.second, rotations.applied(angles, start))
-        solve = Solve.of(problem, dt)._replace(squared_slope=angles @ angles / dt**2)
+        solve = Solve.of(problem, dt)._replace(squared_slope=float(angles @ angles) / dt**2)
         yield _Fit(rotations, angles, state, solve)
 
 

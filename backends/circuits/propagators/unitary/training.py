@@ -34,7 +34,8 @@ class Solve(NamedTuple):
     def of(cls, problem: LeastSquares, length: float) -> "Solve":
         """Return the record of `problem`, whose solution is a rate."""
         slope = problem.solution
-        return cls(length, len(slope), problem.regularisation, problem.noise_gain, slope @ slope)
+        squared_slope = float(slope @ slope)
+        return cls(length, len(slope), problem.regularisation, problem.noise_gain, squared_slope)
 
 
 def observable(terms: WordSum, num_qubits: int) -> SparsePauliOp:

@@ -58,4 +58,5 @@ def test_amplification_raises_the_success_of_the_gates():
     by_blocks = dqme.simulate(amplified)
     np.testing.assert_allclose(by_gates.states, by_blocks.states, atol=1e-9)
     assert by_gates.log10_success == pytest.approx(by_blocks.log10_success)
-    assert by_gates.log10_success > plain.resources().log10_success + np.log10(8)
+    angle = np.arcsin(10 ** (dqme.simulate(plain).log10_success / 2))
+    assert 10**by_gates.log10_success == pytest.approx(np.sin(3 * angle) ** 2)

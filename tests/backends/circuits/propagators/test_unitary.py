@@ -83,7 +83,7 @@ def test_the_estimated_shots_are_enough_and_far_fewer_warn():
 
 @pytest.mark.slow
 def test_an_estimator_on_a_backend_gets_circuits_that_fit_it():
-    backend = GenericBackendV2(3, coupling_map=[[0, 1], [1, 2]], noise_info=False, seed=0)
+    backend = GenericBackendV2(3, coupling_map=[[0, 1], [1, 2]], seed=0)
     estimator = BackendEstimatorV2(backend=backend)
     encoded = dqme.encode(dqme.embed(0.5 * S.x))
     program = variational(encoded, [1, 0], [0.5], tol=0.1, estimator=estimator, shots=10_000)
