@@ -7,7 +7,7 @@ times of a run if they hold for one random real combination of the Liouvillians 
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,14 @@ Span = Sequence[float] | None
 """The first and the last time of a run, if there is one."""
 
 _Vector = Mapping[Any, complex]
+
+
+class _Hop(NamedTuple):
+    """The product `sign` · b†_raised b_lowered of two dissipatons."""
+
+    raised: Mode
+    lowered: Mode
+    sign: int
 
 
 def conservation_faults(superoperator: Superoperator, span: Span = None) -> list[str]:
@@ -103,8 +111,6 @@ def growth_faults(superoperator: Superoperator, span: Span = None) -> list[Sandw
     The eigenvalues of M are the exponents of the bath's correlation function, so none may have a
     positive real part. A drive counts with its mean over the `span`.
     """
-    from scipy.sparse.csgraph import connected_components
-
     culprits = []
     for side in (0, 1):
         hops = {
@@ -118,16 +124,10 @@ def growth_faults(superoperator: Superoperator, span: Span = None) -> list[Sandw
             continue
         start, end = (0, 0) if span is None else (span[0], span[-1])
         means = sample_drives(coefficients, start, end).means
-        modes = sorted({mode for hop in hops.values() for mode in hop[:2]})
-        index = {mode: place for place, mode in enumerate(modes)}
-        matrix = np.zeros((len(modes), len(modes)), dtype=complex)
-        for (raised, lowered, sign), mean in zip(hops.values(), means, strict=True):
-            matrix[index[raised], index[lowered]] += sign * mean
-        count, labels = connected_components(matrix != 0, directed=False)
-        for label in range(count):
-            block = matrix[np.ix_(labels == label, labels == label)]
-            if np.linalg.eigvals(block).real.max() > _EIGENVALUE_RTOL * abs(block).max():
-                culprits += [key for key, hop in hops.items() if labels[index[hop[0]]] == label]
+        values = dict(zip(hops, means, strict=True))
+        for block in _blocks(hops):
+            if _grows({hops[sandwich]: values[sandwich] for sandwich in block}):
+                culprits += block
     return culprits
 
 
@@ -203,8 +203,30 @@ def _is_combination(vector: _Vector, others: Iterable[_Vector]) -> bool:
     return bool(np.linalg.norm(basis @ weights - target) <= _DRIVE_RTOL)
 
 
-def _as_hop(monomial: Monomial) -> tuple[Mode, Mode, int] | None:
-    """Return the dissipatons j and k and the sign, if `monomial` is ±b†_j b_k."""
+def _blocks(hops: Mapping[Sandwich, _Hop]) -> list[list[Sandwich]]:
+    """Return the terms in groups that share no dissipaton."""
+    linked: dict[Mode, frozenset[Mode]] = {}
+    for raised, lowered, _ in hops.values():
+        if lowered not in linked.get(raised, ()):
+            joined = frozenset({raised, lowered, *linked.get(raised, ()), *linked.get(lowered, ())})
+            linked |= dict.fromkeys(joined, joined)
+    blocks = defaultdict(list)
+    for sandwich, hop in hops.items():
+        blocks[linked[hop.raised]].append(sandwich)
+    return list(blocks.values())
+
+
+def _grows(hops: Mapping[_Hop, complex]) -> bool:
+    modes = sorted({mode for hop in hops for mode in (hop.raised, hop.lowered)})
+    index = {mode: place for place, mode in enumerate(modes)}
+    matrix = np.zeros((len(modes), len(modes)), dtype=complex)
+    for hop, value in hops.items():
+        matrix[index[hop.raised], index[hop.lowered]] = hop.sign * value
+    return bool(np.linalg.eigvals(matrix).real.max() > _EIGENVALUE_RTOL * abs(matrix).max())
+
+
+def _as_hop(monomial: Monomial) -> _Hop | None:
+    """Return `monomial` as ±b†_j b_k, if it is of that form."""
     if not all(factor.mode.is_dissipaton for factor in monomial):
         return None
     raised = [factor.mode for factor in monomial for _ in range(factor.p)]
@@ -212,4 +234,4 @@ def _as_hop(monomial: Monomial) -> tuple[Mode, Mode, int] | None:
     if len(raised) != 1 or len(lowered) != 1:
         return None
     ((_, sign),) = product((Factor(raised[0], 1, 0),), (Factor(lowered[0], 0, 1),))
-    return raised[0], lowered[0], int(sign)
+    return _Hop(raised[0], lowered[0], int(sign))

@@ -138,7 +138,8 @@ def _is_acoustic(omega: Reals, weight: Reals) -> NDArray[np.bool_]:
     if highest <= 0 or not is_zero.any():
         return np.zeros(len(omega), dtype=bool)
     is_among_lowest = omega.argsort().argsort() < _ACOUSTIC_MODES
-    return is_zero | (is_among_lowest & (abs(omega) <= _POSITIVE_ERROR * highest))
+    is_tiny = abs(omega) <= _POSITIVE_ERROR * highest
+    return np.asarray(is_zero | (is_among_lowest & is_tiny))
 
 
 def read_correlation(

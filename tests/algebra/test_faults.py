@@ -73,3 +73,10 @@ def test_a_dissipaton_that_grows_is_a_fault(kind, unit):
     assert grows((t - 1) * b.n * rho, SPAN)
     assert not grows((t - 2) * b.n * rho, SPAN)
     assert not grows(sp.Symbol("g") * b.n * rho, SPAN)
+
+
+def test_a_run_warns_of_a_term_that_grows():
+    b = dqme.BosonDissipaton("b")
+    equation = Equation(-0.3j * (b + b.dag()) * dqme.commutator(s.z, rho) + b.n * rho)
+    with pytest.warns(UserWarning, match="dissipatons that grow.*: b† b ρ$"):
+        dqme.solve(equation, [1, 0], [1], depth=2)

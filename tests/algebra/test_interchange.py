@@ -9,6 +9,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 from scipy.linalg import expm
 
+import dqme
 from dqme import embed, solve
 from dqme.algebra import (
     Boson,
@@ -239,3 +240,16 @@ def test_a_driven_qobjevo_runs_as_in_mesolve(hamiltonian):
 def test_the_adjoint_of_a_qobjevo_holds_the_conjugate_function():
     operator = as_operator(LOWERING + LOWERING.dag(), q)
     assert operator == operator.dag()
+
+
+def test_every_method_reads_a_qiskit_state_alike():
+    equation = embed(q[0].z + 2 * q[1].z) + 0.1 * dissipator(q[0].z)
+    state = qi.Statevector.from_label("+1")
+    options = {"observables": {"first": q[0].z, "second": qi.Pauli("XI")}}
+    steps = {"dt": 0.1, "steps": 1}
+    for result in (
+        solve(equation, state, [0], method="mps", **options),
+        dqme.simulate(dqme.reset_trotter(equation, state, **steps), times=[0], **options),
+        dqme.simulate(dqme.dilated_trotter(dqme.encode(equation), state, **steps), **options),
+    ):
+        assert [values[0] for values in result.expect.values()] == pytest.approx([-1, 1])

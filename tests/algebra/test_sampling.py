@@ -78,3 +78,10 @@ def test_breakpoints_are_part_of_a_drive():
         dqme.drive(math.cos, breakpoints=[np.nan])
     with pytest.raises(TypeError, match="go with a function"):
         dqme.drive([1, 2], [0, 1], breakpoints=[0.5])
+
+
+@pytest.mark.parametrize("method", ["sparse", "mps"])
+def test_a_short_pulse_after_a_late_output_time(method):
+    equation = dqme.embed(box(2e5 + 3, 2e5 + 4, np.pi / 2) * s.x)
+    result = dqme.solve(equation, [1, 0], [2e5, 5e5], observables={"z": s.z}, method=method)
+    np.testing.assert_allclose(result.expect["z"], [1, -1], atol=1e-4)

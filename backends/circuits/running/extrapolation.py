@@ -195,7 +195,7 @@ def _standard_errors(results: Sequence[Result], name: str) -> NDArray[Any]:
     return np.array([result.errors.get(name, 0 * result.expect[name]) for result in results])
 
 
-def _weights(points: _Reals) -> _Reals:
+def _weights(points: NDArray[Any]) -> _Reals:
     """Return the weights that give the value at 0 of the polynomial through `points` (Lagrange)."""
     others = [np.delete(points, place) for place in range(len(points))]
     return np.array([np.prod(x / (x - point)) for point, x in zip(points, others, strict=True)])
