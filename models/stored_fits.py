@@ -8,7 +8,7 @@ from dqme.algebra import Equation
 from dqme.algebra.coefficients import is_round_off
 from dqme.models.balancing import basis_of, in_basis, in_basis_of
 from dqme.models.balancing.equation import Balanced
-from dqme.models.baths import Bath
+from dqme.models.baths import Bath, is_same_bath
 from dqme.models.embedding import Embedding, system_terms
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.refitting.parts import Part
@@ -97,7 +97,7 @@ def can_take_fits(earlier: Equation, equation: Equation, is_tied: bool = False) 
     """
     own = baths_by_place(earlier)
     free = {owner: bath for owner, bath in _free_baths(equation).items() if owner in own}
-    if not all(_is_same_bath(own[owner], bath) for owner, bath in free.items()):
+    if not all(is_same_bath(own[owner], bath) for owner, bath in free.items()):
         return False
     if not free or (not equation.can_refit and _has_fits_of(earlier, equation)):
         return True
@@ -132,12 +132,6 @@ def _free_baths(equation: Equation) -> dict[int, Bath[Any]]:
     """Return the baths whose number of exponentials the user has left open."""
     baths = baths_by_place(equation).items()
     return {owner: bath for owner, bath in baths if bath.source and bath.source.can_refit}
-
-
-def _is_same_bath(first: Bath[Any], second: Bath[Any]) -> bool:
-    if type(first) is not type(second) or first.source is None or second.source is None:
-        return False
-    return first.source.resembles(second.source)
 
 
 def _has_fits_of(equation: Equation, fitted: Equation) -> bool:

@@ -67,9 +67,10 @@ class Computed(np.ndarray[Any, Any]):
     imag = _part("imag")
 
     @classmethod
-    def of(cls, outcome: Outcome[Any], settings: dict[str, Any]) -> "Computed":
-        """Return the one array that `outcome` has watched."""
-        ((name, values),) = outcome.attempt.watched.items()
+    def of(cls, outcome: Outcome[Any], settings: dict[str, Any], name: str = "") -> "Computed":
+        """Return the array that `outcome` has watched under `name`, by default the first."""
+        name = name or next(iter(outcome.attempt.watched))
+        values = outcome.attempt.watched[name]
         errors = outcome.errors.get(name)
         errors = None if errors is None else np.asarray(errors)
         return _computed(np.array(values), errors, outcome.equation, settings)  # type: ignore[no-any-return]

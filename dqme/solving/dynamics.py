@@ -128,7 +128,8 @@ def solve(
         # In lists, since their order is that of the stored values.
         readings = {"observables": [*observables.items()], "auxiliaries": [*auxiliaries.items()]}
         problem = describe_job(job, grid, start, **readings)
-        journal = Journal(path, problem, job.equation, (start, float(grid[-1])))
+        span = (start, float(grid[-1]))
+        journal = Journal(path, problem, job.equation, [*observables.values()], span)
     dynamics = _Dynamics(job, grid, start, observables, auxiliaries, keep_final_state, journal)
     job.warn_of_faults((start, grid[-1]))
     outcome = job.run(dynamics.attempt, run_over(start, grid - start), memory=journal)

@@ -17,7 +17,7 @@ from dqme.backends.common import inputs
 from dqme.backends.common.backend import Backend, State, gravest
 from dqme.backends.common.observables import seen_by_vacuum
 from dqme.compile.fock import named_depths
-from dqme.compile.history import History
+from dqme.compile.history import History, Kick
 from dqme.compile.local.factors import named_cutoffs
 from dqme.compile.qubits.encoding import Encoded
 from dqme.compile.truncation import Truncation
@@ -163,10 +163,10 @@ class Job:
         """Whether the system may be correlated with its baths at the start."""
         return self._saved is not None or bool(self.origin.steps)
 
-    def start_from_steady_state(self) -> None:
+    def start_from_steady_state(self, cure: str = "give `rho0`") -> None:
         """Let a job without `rho0` start from the steady state, or refuse if there is none."""
         if self.origin.root is None and not self.origin.steps:
-            self.require_steady_state(cure="give `rho0`")
+            self.require_steady_state(cure)
             self.origin = Origin.steady(self.equation)
 
     def starts_steady(self, fitted: Equation) -> bool:
@@ -234,6 +234,8 @@ class Job:
             refit=self._may_refit,
             counts_energy=self.counts_energy,
             earlier=self.origin.earlier,
+            reads_baths=any(isinstance(o, BathOperator) for o in self._all_operators),
+            is_compared=self.tol is not None,
         )
 
         def fit(tol: float | None, coarser: Equation | None = None) -> Equation:
@@ -257,6 +259,12 @@ class Job:
             before = self._equation_before(self._saved, outcome.equation)
             inputs.warn_if_other_baths(before, outcome.equation)
         return outcome
+
+    @property
+    def _all_operators(self) -> list[ObservableLike]:
+        """The verb's operators, and those that have acted on a state which is made again."""
+        kicks = (step.operator for step in self.origin.steps if isinstance(step, Kick))
+        return [*self._operators, *kicks]
 
     @property
     def _after(self) -> Equation | None:

@@ -12,7 +12,7 @@ from dqme.backends.common.backend import Evolution, State
 from dqme.backends.common.leaks import raised_bosons
 from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.readings import Readings
-from dqme.models.baths import Bath
+from dqme.models.baths import Bath, is_linear
 
 _NOTICEABLE_JUMP = 1e-6  # of Im C(0) beside C(0), well above the error of a quadrature
 
@@ -123,10 +123,13 @@ def _without_fields(equation: Equation, observables: Observables) -> dict[str, S
             for name, current in currents.items()
             if not any(field.bath in jumping for fields in current.terms for field in fields)
         }
+    # The coupling energy of such a bath holds powers of its field, whose means do not vanish.
+    nonlinear = {bath.key for bath in equation.baths if not is_linear(bath)}
     return {
         name: equation.resolve(quantity.terms.get((), 0))
         for name, quantity in quantities.items()
         if max(map(len, quantity.terms)) == 1
+        and not any(field.bath in nonlinear for fields in quantity.terms for field in fields)
     }
 
 

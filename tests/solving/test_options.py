@@ -4,6 +4,7 @@ import inspect
 
 import numpy as np
 import pytest
+import sympy as sp
 
 import dqme
 
@@ -14,6 +15,7 @@ LEAD = dqme.FermionBath(c, [0.3], [2 + 0.5j], [0.2], [2 - 0.5j])
 SPIN = dqme.embed(0.5 * s.z + 0.2 * s.x, BATH) + dqme.dissipator(s.minus)
 LEVEL = dqme.embed(0.3 * c.n, [LEAD, dqme.BosonBath(c.n, [0.2 - 0.1j], [2])])
 LEVEL += 0.5 * dqme.dissipator(c)
+FIELD = sp.Symbol("field", real=True)
 Z = {"observables": {"z": s.z}}
 
 # The equation, the other arguments, and the keywords of a call of each verb.
@@ -23,6 +25,14 @@ VERBS = {
     "correlation": (SPIN, (s.plus, s.minus, [0, 1]), {}),
     "spectrum": (SPIN, (s.plus, [0, 1]), {}),
     "spectral_function": (LEVEL, (c, [0, 1]), {}),
+    "greens_function": (LEVEL, (c, [0.2, 1j]), {}),
+    "self_energy": (LEVEL, (c, [1j]), {}),
+    "cumulants": (LEVEL, (LEAD, 2), {}),
+    "gradient": (
+        SPIN - 1j * FIELD * dqme.commutator(s.y, dqme.rho),
+        ([1, 0], 1, s.z, {FIELD: 1}),
+        {},
+    ),
     "dynamical_map": (SPIN, ([0.5],), {}),
     "absorbed_energy": (SPIN, ([1, 0], [0.3], BATH, [1, 2]), {}),
 }
@@ -42,6 +52,8 @@ def call(name, equation=None, **options):
 
 
 def values(result):
+    if isinstance(result, tuple):
+        return np.array([result[0], *result[1].values()])
     return np.asarray(result.expect["z"] if hasattr(result, "expect") else result)
 
 

@@ -5,26 +5,28 @@ numbers of exponentials can be found by trial, and the exponents be read from th
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import product
+from functools import partial
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
 from dqme._support.jit import Array
-from dqme.algebra import Equation, Factor, Mode
+from dqme.algebra import Equation, Factor, Mode, ObservableLike
 from dqme.algebra.equation import FitRequirements
-from dqme.backends.common.checkpoint import Description, Digest
+from dqme.backends.common.checkpoint import MAGNIFIED_ROUNDING, ROUNDING, Description, Format2
+from dqme.backends.common.readings import Readings
 from dqme.compile.truncation import Truncation
+from dqme.models.baths import Bath
 from dqme.models.fitting.decomposition import Decomposition
-from dqme.models.stored_fits import Fit, fits_of, with_fits
+from dqme.models.stored_fits import Fit, baths_by_place, fits_of, with_fits
 from dqme.solving.checkpoints.identity import describe, ordered_terms
 from dqme.solving.states.initial import Initial
 
-_MOST_EXTRA_TERMS = 4  # by which that release's fit of a bath is looked for around today's
 _MOST_TRIALS = 2000  # shapes, after which the file is taken for that of another equation
-_TERMINATORS = (0, 1, 1j, 1 + 1j)  # that release set a negligible real or imaginary part to 0
+_TERMINATORS = (1 + 1j, 1, 1j, 0)  # that release set a negligible real or imaginary part to 0
 _MARK = 2 + 1j  # a factor on an amplitude, which differs from its conjugate and its modulus
 
 Coefficients = dict[Any, complex]
@@ -55,50 +57,79 @@ def describe_run(
 
 
 def held_fit(
-    fitted: Equation, stored: Digest, requirements: FitRequirements, span: tuple[float, float]
+    fitted: Equation,
+    file: Format2,
+    observables: Sequence[ObservableLike],
+    requirements: FitRequirements,
+    span: tuple[float, float],
 ) -> Equation:
     """Return the equation with the exponents that the file holds, or else today's `fitted` one."""
+    stored = file.problem["equation"]
     if describe(fitted, span).matches(stored):
         return fitted
-    for _, fits in zip(range(_MOST_TRIALS), _shapes(fitted), strict=False):
+    for fits in islice(_shapes(fitted, len(stored.numbers), span), _MOST_TRIALS):
         template = with_fits(fitted, fits, 0.0)
         if describe(template, span).digest.text != stored.text:
             continue
         terms = ordered_terms(template.rhs)
         pairs = zip(terms, stored.numbers, strict=False)
         held = {(term.key, term.drive): complex(number) for term, number in pairs}
-        fits = _with_terminators(fitted, _read_exponents(fitted, fits, held), held)
-        if _suits_the_baths(with_fits(fitted, fits, None), requirements):
-            return with_fits(fitted, fits, fitted.fit_error)
+        readings = file.problem["observables"].numbers
+        misfit = partial(_misfit, fitted, held, observables, readings, span)
+        fits = _with_terminators(fitted, _read_exponents(fitted, fits, held), misfit)
+        found = with_fits(fitted, fits, fitted.fit_error)
+        # Two baths on one operator give the same terms, wherever the first is taken to end.
+        is_same = describe(found, span).matches(stored)
+        if is_same and _suits_the_baths(with_fits(fitted, fits, None), requirements):
+            return found
     return fitted
 
 
-def _shapes(fitted: Equation) -> Iterator[list[Fit]]:
-    """Yield stand-ins for the fits with ever other sizes, first those nearest to today's."""
+def _shapes(fitted: Equation, size: int, span: tuple[float, float]) -> Iterator[list[Fit]]:
+    """Yield stand-ins for the fits with which the equation is described by `size` numbers."""
     fits = fits_of(fitted)
     # Baths that share a fit today did so then.
-    keys = [found and found.gamma.tobytes() for _, found in fits]
-    groups = list(dict.fromkeys(key for key in keys if key is not None))
-    changes = sorted(range(-_MOST_EXTRA_TERMS, _MOST_EXTRA_TERMS + 1), key=abs)
-    for extra in product(changes, repeat=len(groups)):
-        for terminators in product(_TERMINATORS, repeat=len(groups)):
-            shapes = dict(zip(groups, zip(extra, terminators, strict=True), strict=True))
-            yield [
-                Fit(owner, found and _stand_in(found, *shapes[key]))
-                for (owner, found), key in zip(fits, keys, strict=True)
-            ]
+    keys = [found and (found.gamma.tobytes(), found.amplitudes.tobytes()) for _, found in fits]
+    groups = list(dict.fromkeys(filter(None, keys)))
+
+    def shaped(counts: Sequence[int], terminators: Sequence[complex]) -> list[Fit]:
+        shapes = dict(zip(groups, zip(counts, terminators, strict=True), strict=True))
+        return [
+            Fit(owner, found and key and _stand_in(found, *shapes[key]))
+            for (owner, found), key in zip(fits, keys, strict=True)
+        ]
+
+    def size_of(counts: Any, terminators: Sequence[complex]) -> int:
+        return len(describe(with_fits(fitted, shaped(counts, terminators), 0.0), span).numbers)
+
+    ones = np.ones(len(groups), dtype=int)
+    none = [0] * len(groups)
+    costs = [size_of(ones + one, none) - size_of(ones, none) for one in np.diag(ones)]
+    for terminators in islice(product(_TERMINATORS, repeat=len(groups)), _MOST_TRIALS):
+        room = size - size_of(ones, terminators) + sum(costs)
+        for counts in _partitions(room, costs):
+            yield shaped(counts, terminators)
 
 
-def _stand_in(today: Decomposition, extra: int, terminator: complex) -> Decomposition:
-    """Return a fit with `extra` more terms than `today`, whose numbers have no symmetry."""
-    count = max(len(today.gamma) + extra, 0)
+def _partitions(total: int, costs: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Yield all counts n with Σ n·cost = `total`."""
+    if not costs:
+        yield from [()] if total == 0 else []
+        return
+    for count in range(total // costs[0] + 1):
+        yield from ((count, *rest) for rest in _partitions(total - count * costs[0], costs[1:]))
+
+
+def _stand_in(today: Decomposition, count: int, terminator: complex) -> Decomposition:
+    """Return a fit like that of `today` with `count` terms, whose numbers have no symmetry."""
     columns = today.amplitudes.shape[1]
     irregular = np.sqrt(2 + np.arange((count + 1) * columns)).reshape(count + 1, columns)
+    is_used = today.amplitudes.any(axis=0) | (not len(today.gamma))  # C⁺ may vanish at T = 0
     return replace(
         today,
         gamma=np.arange(1, count + 1, dtype=complex),
-        amplitudes=np.exp(1j * irregular[:count]),
-        terminator=terminator * irregular[count],
+        amplitudes=np.exp(1j * irregular[:count]) * is_used,
+        terminator=terminator * irregular[count] * is_used,
     )
 
 
@@ -146,33 +177,69 @@ def _ladder_pairs(mode: Mode, coefficients: Coefficients) -> Iterator[tuple[Any,
     return product(lowering, raising)
 
 
-def _with_terminators(equation: Equation, fits: list[Fit], held: Coefficients) -> list[Fit]:
-    """Return `fits` with the terminators that give the `held` terms, which are linear in them."""
-    unknowns = [
-        (place, unit * column)
-        for place, (_, found) in enumerate(fits)
-        if found is not None
-        for column in np.eye(found.amplitudes.shape[1])
-        for unit in (1, 1j)
-        if np.any((np.conj(unit) * found.terminator).real)
-    ]
+def _with_terminators(
+    equation: Equation, fits: list[Fit], misfit: Callable[[list[Fit]], Array]
+) -> list[Fit]:
+    """Return `fits` with the terminators at which the `misfit`, which is linear in them, vanishes.
+
+    Of two baths on one operator the equation holds only the sum. Unless a current tells them apart,
+    the answer does not depend on the shares, which then stay nearest to the true baths.
+    """
+    baths = baths_by_place(equation)
+    directions = []
+    guess = []
+    for place, (owner, found) in enumerate(fits):
+        if found is None:
+            continue
+        missing = _missing_weight(baths[owner], found)
+        for column, unit in product(np.eye(len(missing)), (1, 1j)):
+            if (column @ found.terminator / unit).real:  # type: ignore[operator]
+                directions.append((place, unit * column))
+                guess.append((column @ missing / unit).real)
 
     def weighted(weights: Array) -> list[Fit]:
         totals: dict[int, Any] = {}
-        for (place, direction), weight in zip(unknowns, weights, strict=True):
+        for (place, direction), weight in zip(directions, weights, strict=True):
             totals[place] = totals.get(place, 0j) + weight * direction
         return [
             Fit(owner, found and replace(found, terminator=totals.get(place)))
             for place, (owner, found) in enumerate(fits)
         ]
 
-    def misfit(weights: Array) -> Array:
-        terms = _coefficients(equation, weighted(weights))
-        return np.array([terms.get(key, 0) - value for key, value in held.items()]).view(float)
+    weights = np.array(guess)
+    if directions:
+        residual = misfit(weighted(weights))
+        steps = 2 * abs(weights).max() * np.eye(len(weights))  # so that no term drops out
+        slopes = np.array([misfit(weighted(weights + step)) - residual for step in steps])
+        weights += steps @ np.linalg.lstsq(slopes.T, -residual, rcond=MAGNIFIED_ROUNDING)[0]
+        weights *= abs(weights) > ROUNDING * abs(weights).max()
+    return weighted(weights)
 
-    without = misfit(np.zeros(len(unknowns)))
-    slopes = np.array([misfit(unit) - without for unit in np.eye(len(unknowns))])
-    return weighted(np.linalg.lstsq(slopes.T, -without)[0] if unknowns else np.zeros(0))
+
+def _missing_weight(bath: Bath[Any], fit: Decomposition) -> Array:
+    """Return what the exponentials lack of the true K(z), at the z where the slowest one acts."""
+    assert bath.source is not None and bath.source.reference is not None
+    correlation = bath.source.reference.correlation
+    slowest = min(fit.gamma, key=np.real, default=complex(correlation.scale))
+    z = np.array([slowest.imag + 1j * slowest.real])
+    return np.asarray(correlation.transform(z)[0] - (1 / (fit.gamma - 1j * z)) @ fit.amplitudes)
+
+
+def _misfit(
+    equation: Equation,
+    held: Coefficients,
+    observables: Sequence[ObservableLike],
+    stored: Array,
+    span: tuple[float, float],
+    fits: list[Fit],
+) -> Array:
+    """Return how far `fits` are from the `held` terms, and from the `stored` observables."""
+    terms = _coefficients(equation, fits)
+    differences = [terms.get(key, 0) - value for key, value in held.items()]
+    readings = Readings(map(with_fits(equation, fits, 0.0).resolve, observables))
+    numbers = describe(readings.static, span).numbers
+    differences += [ours - theirs for ours, theirs in zip(numbers, stored, strict=False)]
+    return np.array(differences, dtype=complex).view(float)
 
 
 def _suits_the_baths(equation: Equation, requirements: FitRequirements) -> bool:

@@ -5,13 +5,13 @@ running it again from the start, and answering from the log for as long as that 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 from dqme._support.jit import Array
 from dqme._support.progress import agreed
-from dqme.algebra import Equation
+from dqme.algebra import Equation, ObservableLike
 from dqme.algebra.equation import FitRequirements
 from dqme.backends.common.backend import TruncationWarning
 from dqme.backends.common.checkpoint import (
@@ -36,7 +36,7 @@ _FIT_ARRAYS = ("gamma", "amplitudes", "terminator")
 
 
 class Journal:
-    """The checkpoint at `path` of the `problem` of solving `equation` over the times in `span`.
+    """The checkpoint at `path` of the `problem` of `observables` over the times in `span`.
 
     Attributes:
         file: The checkpoint.
@@ -47,10 +47,12 @@ class Journal:
         path: Path,
         problem: Mapping[str, Description],
         equation: Equation,
+        observables: Sequence[ObservableLike],
         span: tuple[float, float],
     ) -> None:
         self.file = Checkpoint(path, problem)
         self._equation = equation
+        self._observables = observables
         self._span = span
 
     def fit(self, compute: Fitter, requirements: FitRequirements, tol: float | None) -> Equation:
@@ -63,7 +65,7 @@ class Journal:
                 return with_fits(equation, _read_fits(record), record.facts["error"])
         fitted = compute()
         if isinstance(released := self.file.released, Format2) and tol is None:
-            fitted = held_fit(fitted, released.problem["equation"], requirements, self._span)
+            fitted = held_fit(fitted, released, self._observables, requirements, self._span)
         self.file.records.append(_fit_record(fitted, tol))
         return fitted
 

@@ -1,4 +1,4 @@
-"""Spectra, from the resolvent of the equation."""
+"""Power spectra, cross-spectra and spectral functions, at real frequencies."""
 
 from typing import Any, Unpack
 
@@ -14,8 +14,8 @@ from dqme.solving.arrays import Computed
 from dqme.solving.job import Job
 from dqme.solving.options import Keywords, Options, takes_options
 from dqme.solving.pathways import is_list_of_operators
+from dqme.solving.spectra.transforms import Correlator, laplace_transforms, with_adjoint
 from dqme.solving.states.initial import has_odd_parity
-from dqme.solving.transforms import Correlator, laplace_transforms, with_adjoint
 
 
 @takes_options

@@ -50,14 +50,16 @@ class _Findings(NamedTuple):
     reduced: list[Array]
 
 
-def with_adjoint(equation: Equation, value: ObservableLike) -> Operator | BathOperator:
-    """Return a user's `operator` in a form that has an adjoint."""
+def with_adjoint(
+    equation: Equation, value: ObservableLike, name: str = "operator"
+) -> Operator | BathOperator:
+    """Return the user's argument `name` in a form that has an adjoint."""
     if isinstance(value, BathOperator):
         return value
     operator = as_operator(value, equation.system_modes) if is_matrix(value) else value
-    operator = as_expression(operator, "`operator`")
+    operator = as_expression(operator, f"`{name}`")
     if not isinstance(operator, Operator) or any(mode.is_dissipaton for mode in operator.modes):
-        raise ValueError(f"`operator` must be an operator on the system, but is {value}")
+        raise ValueError(f"`{name}` must be an operator on the system, but is {value}")
     return operator
 
 

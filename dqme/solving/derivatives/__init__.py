@@ -1,0 +1,1 @@
+"""Derivatives: by the symbols of an equation, and by a counting field."""
