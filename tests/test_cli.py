@@ -225,7 +225,7 @@ def test_qasm_is_utf8_whatever_the_code_page(monkeypatch):
         ("run spin-boson --backend sparse --shots 9", "--shots has no effect"),
         ("run spin-boson --steps 1000000000000000", "at most 100,000,000 steps"),
         ("run spin-boson --backend sparse --steps 1000000000000000", "would have 1e+15"),
-        ("qasm spin-boson --dt 1e-300", "at most 100,000,000 steps"),
+        ("qasm spin-boson --dt 1e-30", "at most 100,000,000 steps"),
         ("run spin-boson --seed 1", "--seed has no effect"),
         ("pauli decay.py -o ./decay.py", "it is the model file"),
         ("run rabi.py --set end=0", "`times` must go beyond 0"),

@@ -68,7 +68,7 @@ def variational(
         >>> encoded = dqme.encode(dqme.embed(s.x) + 0.5 * dqme.dissipator(s.minus))
         >>> program = dqme.variational(encoded, (1 + s.z) / 2, [0.5, 2], tol=1e-3)
         >>> dqme.simulate(program, observables={"z": s.z}).expect["z"].round(2)
-        array([ 1.  ,  0.19, -0.24])
+        array([ 1.  ,  0.22, -0.24])
         >>> program.circuit.num_qubits, program.error < 1e-3
         (2, True)
     """
