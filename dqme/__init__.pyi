@@ -63,9 +63,16 @@ from .models import (
 from .models.pseudomodes import PhysicalModel as PhysicalModel, physical_model as physical_model
 from .resets import ResetProgram as ResetProgram, reset_trotter as reset_trotter
 from .solving.correlations import correlation as correlation
+from .solving.derivatives.cumulants import cumulants as cumulants
+from .solving.derivatives.gradient import gradient as gradient
 from .solving.dynamics import solve as solve
 from .solving.maps import dynamical_map as dynamical_map
-from .solving.spectra import spectral_function as spectral_function, spectrum as spectrum
+from .solving.spectra import (
+    greens_function as greens_function,
+    self_energy as self_energy,
+    spectral_function as spectral_function,
+    spectrum as spectrum,
+)
 from .solving.steady import SteadyState as SteadyState, steady_state as steady_state
 from .sweeps import sweep as sweep
 from .thermodynamics import absorbed_energy as absorbed_energy

@@ -138,7 +138,7 @@ def test_a_current_through_a_vibrating_level_under_a_memory_limit():
 
 
 def assert_covered(run, exact, tol):
-    """However far the search gets in its time, it is within `tol`, or warns and covers the truth."""
+    """However far a search gets in its time, it is within `tol`, or warns and covers the truth."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         values, errors = run()

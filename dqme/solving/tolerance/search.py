@@ -193,7 +193,7 @@ class _Search(Generic[Answer]):
             track.obstacle = None
 
     def _refit(self, excess: float) -> Budget:
-        """Run a finer fit at the present levels, since the baths' error is `excess` times too large."""
+        """Run a finer fit, since the error from the baths is `excess` times too large."""
         self._show("fitting the baths")
         self._fits.refine()
         _, gain = self._fits.gains
