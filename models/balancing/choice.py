@@ -13,11 +13,9 @@ from dqme.models.balancing.gramians import Gramians, balance
 from dqme.models.balancing.mixing import split
 from dqme.models.balancing.motion import Motion, motions
 from dqme.models.balancing.state_space import StateSpace
-from dqme.models.baths import BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath
+from dqme.models.baths import is_linear
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.embedding import Embedding, system_terms
-
-_LINEAR_BATHS = (BosonBath, CorrelatedBath, FermionBath, RotatingWaveBath)
 
 # The integrators treat only a diagonal decay exactly. So an exponential stays unmixed if it is this
 # many times faster than the system, and carries less than this phase.
@@ -48,7 +46,7 @@ def balanced(equation: Equation, requirements: FitRequirements) -> Balanced | No
     """
     if type(equation) is not Embedding or equation.can_refit or equation.free_symbols:
         return None
-    if not all(isinstance(bath, _LINEAR_BATHS) for bath in equation.baths):
+    if not all(map(is_linear, equation.baths)):
         return None
     start = Balanced(equation)
     blocks = start._blocks()

@@ -20,6 +20,7 @@ from dqme.models.densities.arrays import Complexes, Reals
 
 # The share by which a Gramian's diagonal is raised, so that round-off hardly moves a vector.
 _REGULARISATION = 1e-8
+_PERSISTENCE = 10  # a strong coupling slows the populations far below the Bohr frequencies
 
 
 class Gramians(NamedTuple):
@@ -35,13 +36,19 @@ class Gramians(NamedTuple):
         Nothing is remembered for longer than the `duration` of the run.
         """
         rates = bath.decay.diagonal() + 1 / duration
+        mirror = bath.mirror
         filled = np.zeros_like(bath.decay)
         felt = np.zeros_like(bath.decay)
-        for motion, lowering, raising in zip(motions, bath.lowering, bath.raising, strict=True):
+        rows = zip(bath.channels, motions, bath.lowering, bath.raising, strict=True)
+        for channel, motion, lowering, raising in rows:
             filled += np.outer(raising, raising.conj()) * _covariance(rates, motion)
             felt += np.outer(lowering.conj(), lowering) * _covariance(rates.conj(), motion)
+            if channel.is_hermitian:
+                # The populations push on the bath through {Q, ρ̃}.
+                force = (raising - mirror @ raising.conj()) / 2
+                slow = motion._replace(width=motion.width / _PERSISTENCE)
+                filled += np.outer(force, force.conj()) * _covariance(rates, slow)
         # The fields act on the right of ρ̃ as well.
-        mirror = bath.mirror
         return cls(
             _regularised((filled + mirror @ filled.conj() @ mirror.conj().T) / 2),
             _regularised((felt + mirror.T @ felt.conj() @ mirror.conj()) / 2),

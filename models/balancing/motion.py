@@ -43,10 +43,10 @@ def motions(
     least_width = 1 / duration or bath.decay.diagonal().real.min()
     hamiltonians = [(_hamiltonian(system), span) for system, span in systems]
     found = []
-    for field, operator in bath.channels:
-        coupling = tuple(operator.terms.items())
+    for channel in bath.channels:
+        coupling = tuple(channel.operator.terms.items())
         spectra = [_spectrum(hamiltonian, coupling, span) for hamiltonian, span in hamiltonians]
-        motion = _moments(BohrSpectrum.joined(spectra, Resolution()), field == field.dag())
+        motion = _moments(BohrSpectrum.joined(spectra, Resolution()), channel.is_hermitian)
         found.append(motion._replace(width=max(motion.width, least_width)))
     return found
 

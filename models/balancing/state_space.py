@@ -24,6 +24,11 @@ class Channel(NamedTuple):
     field: Field
     operator: Operator
 
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether the field is its own adjoint, and so is the operator."""
+        return self.field == self.field.dag()
+
 
 @dataclass(frozen=True)
 class StateSpace:

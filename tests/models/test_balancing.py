@@ -54,13 +54,28 @@ def rotating_beside_a_plain_bath():
     return s.z / 2 + 0.2 * s.x, [rotating, dqme.BosonBath(s.z, ETA[:2], GAMMA[:2])]
 
 
+def superconductor():
+    up = dqme.Fermion("c")
+    down = dqme.Fermion("d")
+    options = {"phase": 0.7, "broadening": 0.3, "terms": 2, "tol": np.inf}
+    lead = dqme.SuperconductingLead(dqme.Lorentzian(0.3, 2), 1, (up, down), 0.5, **options)
+    return 0.2 * up.n + 0.5 * up.n * down.n, [lead]
+
+
 def leads_and_phonons():
     left = dqme.FermionBath((0.8 + 0.3j) * c, *PLUS, *MINUS, mu=0.3)
     right = dqme.FermionBath.from_spectral_density(dqme.Lorentzian(0.2, 2), c, 0.5, terms=2)
     return 0.4 * c.n, [left, right, dqme.BosonBath(c.n, ETA[:2], GAMMA[:2])]
 
 
-MODELS = [with_terminator, driven, correlated, rotating_beside_a_plain_bath, leads_and_phonons]
+MODELS = [
+    with_terminator,
+    driven,
+    correlated,
+    rotating_beside_a_plain_bath,
+    leads_and_phonons,
+    superconductor,
+]
 
 
 @pytest.mark.filterwarnings("ignore:.*(depth|terms|physical)")
@@ -72,9 +87,11 @@ def test_a_uniform_depth_gives_the_same_physics(model):
     observables = {"energy": hamiltonian}
     for k, bath in enumerate(baths):
         observables |= {f"heat {k}": bath.heat_current, f"coupling {k}": bath.coupling_energy}
+    start = np.eye(2 ** len(plain.system_modes))[0]
+    job = {"observables": observables, "depth": 2, "rtol": 1e-10}
 
-    expected = dqme.solve(plain, UP, TIMES, observables=observables, depth=2, rtol=1e-10).expect
-    found = dqme.solve(mixed, UP, TIMES, observables=observables, depth=2, rtol=1e-10).expect
+    expected = dqme.solve(plain, start, TIMES, **job).expect
+    found = dqme.solve(mixed, start, TIMES, **job).expect
 
     assert set(mixed.dissipatons).isdisjoint(plain.dissipatons)
     assert mixed.faults() == []
@@ -245,8 +262,48 @@ def test_where_it_does_not_apply():
     by_hand = dqme.Equation(-b.n * rho - 1j * (b + b.dag()) * dqme.commutator(s.z, rho))
     symbolic = dqme.embed(s.x, dqme.BosonBath(s.z, [sp.Symbol("eta")], [1]))
     undamped = dqme.embed(s.x, dqme.BosonBath.from_modes([1], [0.2], s.z, 0))
+    bath = dqme.BosonBath(s.z, ETA, GAMMA)
+    quadratic = dqme.embed(s.x + s.z * bath.field**2, bath)
 
-    for equation in (by_hand, symbolic, dqme.embed(s.x), spin_boson(0.1)):
+    for equation in (by_hand, symbolic, quadratic, dqme.embed(s.x), spin_boson(0.1)):
         assert balanced(equation, RUN) is None
     assert balanced(undamped, FitRequirements(np.inf)) is None
     assert balanced(undamped, RUN) is not None
+
+
+@pytest.mark.parametrize("tunnelling", [0, 0.2])
+def test_a_slow_system_leaves_the_free_decay_a_contraction(tunnelling):
+    bath = dqme.BosonBath.from_spectral_density(dqme.Ohmic(0.6 * np.pi, 5, s=3), s.z / 2, 0)
+    plain = dqme.embed(tunnelling * s.x, bath).fitted(tol=1e-6, duration=10)
+    transform = balanced(plain, FitRequirements(10)).basis.transform
+    rates = [term.gamma for term in plain.baths[0].terms]
+
+    decay = np.linalg.solve(transform, np.diag(rates) @ transform)
+
+    assert np.linalg.eigvalsh(decay + decay.conj().T)[0] / 2 > -1 / 10
+
+
+def test_the_default_search_uses_it_and_its_run_can_be_repeated():
+    equation = spin_boson(0.5)
+    observables = {"z": s.z, "coupling": equation.baths[0].coupling_energy}
+    job = UP, [2, 5, 10, 20]
+
+    found = dqme.solve(equation, *job, observables=observables, tol=1e-2)
+    again = dqme.solve(found.equation, *job, observables=observables, **found.settings)
+
+    assert found.equation.dissipatons[0].name == "x_0"
+    np.testing.assert_allclose(found.expect["z"], [0.7190, 0.4364, 0.1992, 0.0464], atol=7e-3)
+    np.testing.assert_allclose(again.expect["coupling"], found.expect["coupling"], rtol=1e-12)
+
+
+def test_a_final_state_goes_on_in_its_own_basis():
+    equation = spin_boson(0.5)
+    first = dqme.solve(equation, UP, [2], tol=1e-2, keep_final_state=True)
+    job = first.final_state, [5]
+
+    searched = dqme.solve(equation, *job, observables={"z": s.z})
+    by_hand = dqme.solve(first.equation, *job, observables={"z": s.z}, **first.settings)
+
+    assert first.equation.dissipatons[0].name == "x_0"
+    assert searched.expect["z"] == pytest.approx([0.4364], abs=5e-3)
+    assert by_hand.expect["z"] == pytest.approx([0.4364], abs=2e-2)
