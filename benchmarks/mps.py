@@ -92,7 +92,7 @@ def scaling(_):
         bonds = [min(rank, 4**i, 4 ** (count - i)) for i in range(count + 1)]
         shapes = pairwise(bonds)
         cores = [np.linalg.qr(rng.normal(size=(4 * b, a)))[0].T.reshape(a, 4, b) for a, b in shapes]
-        sweeper = Sweeper(stepper.generator, cores, state.quanta, state.quanta, 1e-6, rank)
+        sweeper = Sweeper(stepper.liouvillian, cores, state.quanta, state.quanta, 1e-6, rank)
         seconds = []
         for _ in range(6):
             began = time.process_time()

@@ -1,4 +1,4 @@
-"""The hierarchy as a tensor train, for problems that are too large to store."""
+"""The hierarchy as an MPS, for problems that are too large to store."""
 
 from dqme.backends.mps.solver import MPSBackend, default_rtol, is_small, refinements
 from dqme.backends.mps.state import TrainState

@@ -1,4 +1,4 @@
-"""A train in plain Fock bases and in any order, by way of which states enter and leave a chain.
+"""An MPS in plain Fock bases and in any order, by way of which states enter and leave a chain.
 
 All fermions share one Jordan-Wigner string, in the order of the slots.
 """
@@ -12,11 +12,12 @@ import numpy as np
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Kind
-from dqme.backends.mps import trains
+from dqme.backends.mps import arithmetic
 from dqme.backends.mps.chain import Chain
 from dqme.backends.mps.sites import Site, Slot
 
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE = 1e-10  # the relative weight that a change of order may drop
+_TABLE_BYTES = 112  # for each complex entry of a matrix, with its singular value decomposition
 
 
 class FockBlock(NamedTuple):
@@ -89,7 +90,8 @@ def with_one_string(blocks: Sequence[FockBlock]) -> list[FockBlock]:
             signs[0, ..., 0] = signs[1, ..., 1] = 1
         doubled = np.einsum("p...q,a...b->pa...qb", signs, core)
         cores.append(doubled.reshape(2 * len(core), *core.shape[1:-1], -1))
-    cores[0], cores[-1] = cores[0].sum(axis=0, keepdims=True), cores[-1][..., :1]
+    cores[0] = cores[0].sum(axis=0, keepdims=True)
+    cores[-1] = cores[-1][..., :1]
     return [FockBlock(block.slots, core) for block, core in zip(blocks, cores, strict=True)]
 
 
@@ -106,7 +108,7 @@ def _regrouped(blocks: Sequence[FockBlock], sites: Sequence[Site]) -> list[FockB
     place = {slot: i for i, slot in enumerate(slot for site in sites for slot in site.slots)}
     absent = [slot for slot in place if slot not in slots]
     slots = slots + absent
-    cores = trains.rounded(cores + [np.ones((1, 1, 1))] * len(absent))
+    cores = arithmetic.rounded(cores + [np.ones((1, 1, 1))] * len(absent))
     i = 0  # a gnome sort, whose position is always next to the core with the weight
     while i < len(cores) - 1:
         pair = np.tensordot(cores[i], cores[i + 1], 1)
@@ -118,9 +120,9 @@ def _regrouped(blocks: Sequence[FockBlock], sites: Sequence[Site]) -> list[FockB
             slots[i : i + 2] = (slots[i + 1], slots[i])
         steps_on = is_sorted or i == 0
         pair = pair if steps_on else pair.T
-        q, r = trains.split(pair.reshape(prod(pair.shape[:2]), -1), _NEGLIGIBLE)
+        q, r = arithmetic.split(pair.reshape(prod(pair.shape[:2]), -1), _NEGLIGIBLE)
         halves = [q.reshape(*pair.shape[:2], -1), r.reshape(-1, *pair.shape[2:])]
-        cores[i : i + 2] = halves if steps_on else trains.mirrored(halves)
+        cores[i : i + 2] = halves if steps_on else arithmetic.mirrored(halves)
         i += 1 if steps_on else -1
     joined = []
     for site in sites:
@@ -148,7 +150,7 @@ def reordering_signs(levels: Mapping[Slot, Array], order: Sequence[Slot]) -> Arr
 
 
 def from_entries(
-    chain: Chain, levels: Mapping[Slot, Array], values: Array, rank: int | None
+    chain: Chain, levels: Mapping[Slot, Array], values: Array, bond_dim: int | None
 ) -> list[FockBlock]:
     """Return the blocks, in the order of `chain`, of the `values` at Fock states with `levels`.
 
@@ -176,10 +178,12 @@ def from_entries(
     rest = np.zeros((1, width), dtype=complex)
     rest[0, columns] = values
     for group, shape, distinct, width in reversed(steps):
-        require_memory(112 * len(rest) * prod(shape) * width, "`rho0` as a train", trains.SMALLER)
+        require_memory(
+            _TABLE_BYTES * len(rest) * prod(shape) * width, "`rho0` as an MPS", arithmetic.SMALLER
+        )
         table = np.zeros((len(rest), prod(shape) * width), dtype=complex)
         table[:, distinct] = rest
-        q, rest = trains.split(table.reshape(-1, width), _NEGLIGIBLE, rank)
+        q, rest = arithmetic.split(table.reshape(-1, width), _NEGLIGIBLE, bond_dim)
         blocks.append(FockBlock(group, q.reshape(len(table), *shape, -1)).scaled(chain.scales))
     blocks[-1] = FockBlock(blocks[-1].slots, blocks[-1].core * rest[0, 0])
     return blocks

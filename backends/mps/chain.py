@@ -1,4 +1,4 @@
-"""The sites of the tensor train of an equation."""
+"""The sites of the MPS of an equation."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -38,13 +38,13 @@ class PlacedProduct(NamedTuple):
 
 @dataclass(frozen=True)
 class Chain:
-    """The sites of a train. The fermions of both sides share one Jordan-Wigner string along it.
+    """The sites of an MPS. The fermions of both sides share one Jordan-Wigner string along it.
 
     A product of k fermion operators in ρ̃ then differs from the identity on k sites at most.
 
     Attributes:
         sites: The sites, in order.
-        scales: The train holds ρ̃ divided by this for each quantum in the slot of a dissipaton.
+        scales: The MPS holds ρ̃ divided by this for each quantum in the slot of a dissipaton.
         discount: By what each σ or c of the system divides the weight of a term of ρ̃.
     """
 
@@ -113,8 +113,12 @@ class Chain:
         )
 
 
-def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
-    """Return the chain that suits `equation`, with its bosonic dissipatons capped at `n_max`."""
+def chain_for(equation: Equation, n_max: Cutoff, is_stationary: bool = False) -> Chain:
+    """Return the chain that suits `equation`, with its bosonic dissipatons capped at `n_max`.
+
+    One that `is_stationary` suits linear solves, which a discount on slow fermionic dissipatons
+    would make unstable.
+    """
     sizes = mode_sizes(equation.modes, MOST_QUANTA if n_max is None else n_max)
     mirror = equation.mirror()
     if mirror and any(sizes[mode] != sizes[partner] for mode, (partner, _) in mirror.items()):
@@ -133,6 +137,8 @@ def chain_for(equation: Equation, n_max: Cutoff) -> Chain:
         own = discount
         if mode.is_dissipaton:
             own = discount if discount == _FREE_DISCOUNT else _QUANTUM_DISCOUNT
+            if is_stationary and mode.is_fermionic and discount != _FREE_DISCOUNT:
+                own = 1.0
             if not mode.is_fermionic and (coupling := raising[slots[0]] * lowering[slots[0]]):
                 own **= min(1, _MODERATE_COUPLING * rates[mode] ** 2 / coupling)
             # Raising and lowering are made about equally strong, since truncation judges by the

@@ -1,4 +1,4 @@
-"""Any initial state as a tensor train, without a matrix of the whole system."""
+"""Any initial state as an MPS, without a matrix of the whole system."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -55,7 +55,7 @@ def initial_state(
 def restored(equation: Equation, arrays: Mapping[str, Array], truncation: Truncation) -> TrainState:
     """Return the state that gave these `arrays`."""
     if (layout := int(arrays["layout"])) > LAYOUT_VERSION:
-        raise ValueError(f"the tensor train has the layout {layout}, which is new; upgrade dqme")
+        raise ValueError(f"the MPS has the layout {layout}, which is new; upgrade dqme")
     modes = equation.modes
     chain = chain_for(equation, truncation.n_max)
     blocks = [
@@ -67,11 +67,11 @@ def restored(equation: Equation, arrays: Mapping[str, Array], truncation: Trunca
     return TrainState(equation, truncation, chain, *from_blocks(chain, blocks)).compressed()
 
 
-def moved(state: TrainState, equation: Equation) -> TrainState:
-    """Return `state` on the chain that suits another `equation` with the same dissipatons."""
-    chain = (
-        state.chain if equation is state.equation else chain_for(equation, state.truncation.n_max)
-    )
+def moved(state: TrainState, equation: Equation, is_stationary: bool = False) -> TrainState:
+    """Return `state` on the chain that suits `equation`, for a run or for a linear solve."""
+    if equation is state.equation and not is_stationary:
+        return state
+    chain = chain_for(equation, state.truncation.n_max, is_stationary)
     if chain == state.chain:
         return state
     cores, quanta = from_blocks(chain, state.blocks())
@@ -88,7 +88,7 @@ def _system_levels(space: SystemSpace, *sides: Array) -> dict[Slot, Array]:
 
 
 def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[FockBlock]:
-    """Return |ψ⟩⟨ψ| from the train of ψ."""
+    """Return |ψ⟩⟨ψ| from the MPS of ψ."""
     space = SystemSpace(equation.system_modes)
     trace = np.linalg.norm(ket) ** 2
     if abs(trace - 1) > STATE_TOLERANCE:
@@ -108,7 +108,7 @@ def _pure_blocks(ket: Array, equation: Equation, chain: Chain) -> list[FockBlock
 
 
 def _saved_blocks(
-    state: State, equation: Equation, chain: Chain, rank: int | None
+    state: State, equation: Equation, chain: Chain, bond_dim: int | None
 ) -> list[FockBlock]:
     """Return a state of either solver in the dissipatons of `equation`, which may be rescaled."""
     assert isinstance(state, TrainState | HierarchyState)
@@ -123,7 +123,7 @@ def _saved_blocks(
     space = SystemSpace(equation.system_modes)
     nodes, *sides = np.unravel_index(state.indices, (state.basis.size, *[space.dimension] * 2))
     levels = _system_levels(space, *sides)
-    (nodes, inverse) = np.unique(nodes, return_inverse=True)
+    nodes, inverse = np.unique(nodes, return_inverse=True)
     for slot, counted in zip(state.basis.slots, np.eye(len(state.basis.slots)), strict=True):
         levels[slot] = state.basis.weigh(counted, nodes).real.astype(np.int16)[inverse]
-    return from_entries(chain, levels, state.values, rank)
+    return from_entries(chain, levels, state.values, bond_dim)

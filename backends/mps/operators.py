@@ -1,4 +1,4 @@
-"""A sum of products as an operator train with as few channels as its terms allow.
+"""A sum of products as an MPO with as few channels as its terms allow.
 
 At every bond channel 0 has seen only identities so far, and the last channel will see only
 identities from here on. The channels between them carry the terms that cross the bond.
@@ -15,9 +15,9 @@ import scipy.linalg
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Superoperator
+from dqme.backends.mps.arithmetic import ROUND_OFF
 from dqme.backends.mps.chain import Chain, PlacedProduct
 from dqme.backends.mps.sites import LocalProduct, Site
-from dqme.backends.mps.trains import ROUND_OFF
 from dqme.compile.local.products import driven_products
 
 _DONE = -1  # the tail of a term that has no factor left
@@ -36,7 +36,7 @@ class CoreEntries(NamedTuple):
     values: Array
 
 
-class OperatorCore(NamedTuple):
+class MPOCore(NamedTuple):
     """Σ_k weights[v, k, w] · keys[k] from channel v to channel w, or its real part if `is_real`."""
 
     site: Site
@@ -91,9 +91,9 @@ class OperatorCore(NamedTuple):
         return result.transpose(0, 3, 1, 2, 4)
 
 
-def operator_train(
+def build_mpo(
     sites: Sequence[Site], terms: Iterable[tuple[int, PlacedProduct]], span: range
-) -> list[OperatorCore]:
+) -> list[MPOCore]:
     """Return the cores on `span` of a sum of products, each with the number of its amplitude."""
     # What is left of a term is numbered once for all the terms that end alike.
     numbers: dict[tuple[int, LocalProduct, int], int] = {}
@@ -120,17 +120,17 @@ def operator_train(
     return cores
 
 
-def static_train(chain: Chain, superoperator: Superoperator) -> tuple[range, list[OperatorCore]]:
+def static_mpo(chain: Chain, superoperator: Superoperator) -> tuple[range, list[MPOCore]]:
     """Return the sites that a `superoperator` without drives spans, and its cores there."""
     terms = [(0, chain.place(product)) for _, product in driven_products(superoperator)]
     positions = [position for _, term in terms for position, _ in term.factors] or [0]
     span = range(min(positions), max(positions) + 1)
-    return span, operator_train(chain.sites, terms, span)
+    return span, build_mpo(chain.sites, terms, span)
 
 
 def _core(
     site: Site, height: int, moves: list[tuple[int, _Key, int, complex]]
-) -> tuple[OperatorCore, list[tuple[int, int, complex]]]:
+) -> tuple[MPOCore, list[tuple[int, int, complex]]]:
     """Return the core that takes each move from its channel, and what each new channel owes."""
     keys = {(0, site.identity): 0}
     rows: dict[tuple[int, int], int] = {}
@@ -155,7 +155,7 @@ def _core(
     owed = table[chosen, 1:]
     tails = list(columns)[1:]
     pending = [(i + 1, tails[j], owed[i, j]) for i, j in np.argwhere(owed).tolist()]
-    return OperatorCore(site, list(keys), weights), pending
+    return MPOCore(site, list(keys), weights), pending
 
 
 def _spanning_rows(table: Array) -> tuple[Array, Array]:
@@ -177,8 +177,8 @@ def _spanning_rows(table: Array) -> tuple[Array, Array]:
     return order[:rank], mixing * norms[:, None] / norms[order[:rank]]
 
 
-def real_part(cores: list[OperatorCore]) -> list[OperatorCore]:
-    """Return the real part of a train, in real arithmetic."""
+def real_part(cores: list[MPOCore]) -> list[MPOCore]:
+    """Return the real part of an MPS, in real arithmetic."""
     doubled = []
     for core in cores:
         # Each channel splits into its real and its imaginary part; the outer ones are real.
@@ -188,11 +188,11 @@ def real_part(cores: list[OperatorCore]) -> list[OperatorCore]:
     return _reversed(_merged(_reversed(_merged(doubled))))
 
 
-def _reversed(cores: list[OperatorCore]) -> list[OperatorCore]:
+def _reversed(cores: list[MPOCore]) -> list[MPOCore]:
     return [core._replace(weights=core.weights[::-1, :, ::-1].T) for core in reversed(cores)]
 
 
-def _merged(cores: list[OperatorCore]) -> list[OperatorCore]:
+def _merged(cores: list[MPOCore]) -> list[MPOCore]:
     """Remove the channels whose past is a combination of that of others."""
     merged = []
     carried = np.eye(2)
@@ -211,7 +211,7 @@ def _merged(cores: list[OperatorCore]) -> list[OperatorCore]:
     return merged
 
 
-def _probes(core: OperatorCore, count: int) -> Array:
+def _probes(core: MPOCore, count: int) -> Array:
     """Return random real linear functions of each key, which show how the keys depend."""
     powers = [sum(f.p + f.q for f, _ in product if f) for _, product in core.keys]
     quanta = 1 + max(powers)

@@ -1,4 +1,4 @@
-"""The order of the modes along a train: coupled modes close together, each bath by its site."""
+"""The order of the modes along an MPS: coupled modes close together, each bath by its site."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,12 +13,12 @@ from dqme.algebra.monomials import split_dissipatons
 
 
 def ordered_modes(rhs: Superoperator, rates: Mapping[Mode, float]) -> list[Mode]:
-    """Return the modes of `rhs` in the order of the train.
+    """Return the modes of `rhs` in the order of the MPS.
 
     Args:
         rhs: The right side of the equation.
         rates: The |γ| of the dissipatons to place. The fastest go nearest to the system: on a
-            sub-Ohmic bath the opposite order needs nearly twice the rank.
+            sub-Ohmic bath the opposite order needs nearly twice the bond dimension.
     """
     system = _system_order(rhs)
     position = {mode: i for i, mode in enumerate(system)}

@@ -1,4 +1,4 @@
-"""Expectation values of a tensor train, each from the sites that its operator spans."""
+"""Expectation values of an MPS, each from the sites that its operator spans."""
 
 from collections.abc import Sequence
 
@@ -8,11 +8,11 @@ from dqme._support.jit import Array
 from dqme.algebra import Superoperator
 from dqme.backends.common.observables import seen_by_vacuum
 from dqme.backends.mps.chain import Chain
-from dqme.backends.mps.operators import static_train
+from dqme.backends.mps.operators import static_mpo
 from dqme.backends.mps.state import TrainState
 
 
-class TrainReadout:
+class MPSReadout:
     """The functions tr_S ⟨0|Sρ̃|0⟩ for the `numbers` S, and ⟨0|Sρ̃|0⟩ for the `matrices`.
 
     Attributes:
@@ -30,7 +30,7 @@ class TrainReadout:
         self.least_quanta = _least_quanta(chain, [*numbers, *self._matrices])
         self._covectors = []
         for number in numbers:
-            span, operator = static_train(chain, number)
+            span, operator = static_mpo(chain, number)
             cores = [
                 part.traced(self.least_quanta[i]) for i, part in zip(span, operator, strict=True)
             ]

@@ -1,4 +1,4 @@
-"""One site of a tensor train: its basis, and the matrices of the factors that act on it."""
+"""One site of an MPS: its basis, and the matrices of the factors that act on it."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

@@ -1,4 +1,4 @@
-"""The whole of ρ̃ as a tensor train."""
+"""The whole of ρ̃ as an MPS."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,11 +13,12 @@ from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import BathOperator, Equation, ObservableLike, Superoperator
 from dqme.algebra.fields.operator import require_even_for_leads
-from dqme.backends.mps import trains
+from dqme.backends.mps import arithmetic
 from dqme.backends.mps.blocks import FockBlock, reordering_signs, to_blocks
 from dqme.backends.mps.chain import Chain
-from dqme.backends.mps.operators import static_train
+from dqme.backends.mps.operators import static_mpo
 from dqme.compile.fock.state import MIXED
+from dqme.compile.history import recorded
 from dqme.compile.local.space import STATE_TOLERANCE, SystemSpace
 from dqme.compile.truncation import Truncation
 
@@ -28,12 +29,14 @@ _PURE = 1e-12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrainState:
-    """The system together with its dissipatons, as a tensor train. `solve` takes it as `rho0`.
+    """The system together with its dissipatons, as a matrix product state (MPS).
+
+    `solve` takes it as `rho0`.
 
     Attributes:
         equation: The equation whose modes and scales it is written in.
         truncation: The limits under which it was found.
-        chain: The sites of the train, with their bases.
+        chain: The sites of the MPS, with their bases.
         cores: For each site an array, indexed by bond, basis vector and bond.
         quanta: For each site of bosonic dissipatons, the most quanta that it holds at present.
         time: When a run reached it, if one did.
@@ -68,7 +71,9 @@ class TrainState:
         """The share of its squared norm that is odd in fermions, as all of c†ρ̃ is."""
         pairs = zip(self.chain.sites, self.cores, strict=True)
         flipped = [core * site.parities[:, None] for site, core in pairs]
-        return (trains.distance(self.cores, flipped) / (2 * trains.norm(self.cores) or 1)) ** 2
+        return (
+            arithmetic.distance(self.cores, flipped) / (2 * arithmetic.norm(self.cores) or 1)
+        ) ** 2
 
     @property
     def parity(self) -> int | None:
@@ -77,14 +82,15 @@ class TrainState:
         return 1 if share < _PURE else -1 if share > 1 - 2 * _PURE else None
 
     def compressed(self) -> Self:
-        """Return the state at the lowest ranks that hold it, and with real cores if it can."""
-        cores = trains.rounded(self.cores)
+        """Return the state with the smallest bonds that hold it, and with real cores if it can."""
+        cores = arithmetic.rounded(self.cores)
         if self.chain.is_self_adjoint and np.iscomplexobj(cores[0]):
             adjoint = [core.conj() for core in cores]
-            if trains.distance(cores, adjoint) <= _HERMITIAN * np.linalg.norm(cores[0]):
-                cores = trains.rounded(trains.real_part(cores), max(map(len, cores)))
+            if arithmetic.distance(cores, adjoint) <= _HERMITIAN * np.linalg.norm(cores[0]):
+                cores = arithmetic.rounded(arithmetic.real_part(cores), max(map(len, cores)))
         return replace(self, cores=cores)
 
+    @recorded
     def apply(self, superoperator: ObservableLike) -> Self:
         """Return Sρ̃, for S written with `rho`. An operator O stands for `O * rho`."""
         return self.acted_on(self._resolve(superoperator)).compressed()
@@ -98,10 +104,10 @@ class TrainState:
         """Return Sρ̃, not compressed, for an S in the dissipatons of the state's own equation."""
         cores = list(self.cores)
         quanta = list(self.quanta)
-        span, operator = static_train(self.chain, superoperator)
+        span, operator = static_mpo(self.chain, superoperator)
         for i, part in zip(span, operator, strict=True):
             quanta[i] = min(quanta[i] + part.most_raised, sum(part.site.tops))
-            core = part.times(trains.padded(cores[i], part.site.size(quanta[i])), quanta[i])
+            core = part.times(arithmetic.padded(cores[i], part.site.size(quanta[i])), quanta[i])
             core = core[: 1 if i == span[0] else None, :, :, -1 if i == span[-1] else 0 :]
             cores[i] = core.reshape(prod(core.shape[:2]), core.shape[2], -1)
         resolution = self.resolution / self.chain.dilution(superoperator)
@@ -124,14 +130,14 @@ class TrainState:
         space = SystemSpace(self.equation.system_modes)
         if self.chain.discount > 1:
             raise ValueError(
-                f"a tensor train of a system of {space.dimension:,} levels resolves only short "
+                f"an MPS of a system of {space.dimension:,} levels resolves only short "
                 "products of operators, and not its whole matrix: ask for `observables`"
             )
         job = f"a matrix on {len(space.modes)} modes"
         require_memory(80 * space.dimension**2, job, "ask for `observables`")
         cores = [block.reshape(len(block), -1, block.shape[-1]) for block in self._system_cores()]
         modes = [site.mode for site in self.chain.sites if not site.mode.is_dissipaton]
-        tensor = trains.dense(cores).reshape([mode.size for mode in modes for _ in range(2)])
+        tensor = arithmetic.dense(cores).reshape([mode.size for mode in modes for _ in range(2)])
         axes = [2 * modes.index(mode) + side for side in range(2) for mode in space.modes]
         levels = {(mode, False): level[:, None] for mode, level in space.levels.items()}
         levels |= {(mode, True): level for mode, level in space.levels.items()}
@@ -139,7 +145,7 @@ class TrainState:
         return np.asarray(tensor.transpose(axes).reshape(space.dimension, -1) * signs)
 
     def _system_cores(self) -> list[Array]:
-        """Return the train of ⟨0|ρ̃|0⟩, each core indexed by bond, ket, bra and bond."""
+        """Return the MPS of ⟨0|ρ̃|0⟩, each core indexed by bond, ket, bra and bond."""
         cores = []
         carried = np.ones((1, 1))
         for site, core in zip(self.chain.sites, self.cores, strict=True):
@@ -168,10 +174,10 @@ class TrainState:
             phases = np.array([[1, 1j], [1j, 1]])[..., None] if site.mode.is_fermionic else 1
             own.append(core.reshape(len(core), -1, core.shape[-1]))
             adjoint.append((core.swapaxes(1, 2).conj() * phases).reshape(own[-1].shape))
-        return trains.distance(own, adjoint) <= STATE_TOLERANCE * trains.norm(own)
+        return arithmetic.distance(own, adjoint) <= STATE_TOLERANCE * arithmetic.norm(own)
 
     def blocks(self) -> list[FockBlock]:
-        """Return the train in plain Fock bases."""
+        """Return the MPS in plain Fock bases."""
         return to_blocks(self.chain, self.cores, self.quanta)
 
     def arrays(self) -> dict[str, Array]:
@@ -184,4 +190,4 @@ class TrainState:
         return arrays
 
     def __repr__(self) -> str:
-        return f"TrainState({len(self.cores):,} sites, rank {self.rank})"
+        return f"TrainState({len(self.cores):,} sites, bond dimension {self.rank})"

@@ -26,9 +26,7 @@ from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.local.space import SystemSpace
 
-RTOL = 1e-10
-"""The error allowed to one period at first. It will do unless a mode takes many to relax."""
-
+_FIRST_RTOL = 1e-10  # of one period, which will do unless a mode takes very many to relax
 _FINEST_RTOL = 1e-14  # about what round-off leaves of one period
 _MOST_VECTORS = 100
 _RESTARTS = 10
@@ -140,11 +138,11 @@ def _mixed_and_generic(equation: Equation, basis: FockBasis) -> list[HierarchySt
 def _common_fixed_point(maps: list[_FloquetMap], rtol: float) -> tuple[_FixedPoint, bool]:
     """Return the fixed point of the first of the `maps`, which the seeds of all must lead to.
 
-    Also return whether the first `RTOL` has shown that, so that a later search can do without
+    Also return whether the rougher periods have shown that, so that a later search can do without
     the other seeds. Alone, one seed might seem settled at that accuracy while it still moves.
     """
     points = [_FixedPoint(floquet.seed, np.inf, 1.0) for floquet in maps]
-    for period_rtol in (RTOL, _FINEST_RTOL):
+    for period_rtol in (_FIRST_RTOL, _FINEST_RTOL):
         points = [_fixed_point(*pair, period_rtol) for pair in zip(maps, points, strict=True)]
         gap = min(point.gap for point in points)
         points = [point._replace(gap=gap) for point in points]
@@ -154,7 +152,7 @@ def _common_fixed_point(maps: list[_FloquetMap], rtol: float) -> tuple[_FixedPoi
             break
     if not have_met:
         raise ValueError(NOT_UNIQUE)
-    return points[0], period_rtol == RTOL
+    return points[0], period_rtol == _FIRST_RTOL
 
 
 def _fixed_point(floquet: _FloquetMap, guess: _FixedPoint, rtol: float) -> _FixedPoint:

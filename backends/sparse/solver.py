@@ -26,8 +26,6 @@ from dqme.compile.fock.state import Share
 from dqme.compile.local.space import density_matrix
 from dqme.compile.truncation import Truncation
 
-__all__ = ["SparseBackend", "SparseEvolution", "fock_basis"]
-
 
 def fock_basis(equation: Equation, truncation: Truncation) -> FockBasis:
     """Return the nodes that `truncation` keeps."""
@@ -99,16 +97,4 @@ class SparseBackend:
 
     def resolvent(self, problem: ResolventProblem) -> LaplaceTransform:
         """Return the solution of `problem` from linear solves at a few of the shifts."""
-        seed = problem.seed
-        origin = problem.origin
-        assert isinstance(seed, HierarchyState) and isinstance(origin, HierarchyState)
-        found = transform(
-            problem.equation,
-            problem.observable,
-            seed,
-            origin,
-            problem.shifts,
-            problem.rtol,
-            problem.keeps_trace,
-        )
-        return LaplaceTransform(*found, is_complete=seed.basis.is_complete)
+        return transform(problem)

@@ -1,14 +1,13 @@
 """Steady states and spectra under one truncation, from linear solves."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from dqme._support.jit import Array
 from dqme._support.ranks import ALONE, Ranks
 from dqme.algebra import Equation, Superoperator
-from dqme.backends.common.backend import NOT_UNIQUE, Stationary
+from dqme.backends.common.backend import NOT_UNIQUE, LaplaceTransform, ResolventProblem, Stationary
 from dqme.backends.sparse.evolution import SparseEvolution
 from dqme.backends.sparse.stationary.null_space import (
     is_steady,
@@ -23,21 +22,10 @@ from dqme.backends.sparse.stationary.unknowns import Hierarchy, Unknowns, refusi
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import SystemSpace
 
-__all__ = ["LaplaceValues", "Stationary", "stationary", "transform"]
-
 _ROUND_OFF = 1e-13  # of a state, however well the linear system is conditioned
 # From so many unknowns and shifts on, a run in time saves more solves than it costs.
 _FEWEST_UNKNOWNS = 300
 _FEWEST_SHIFTS = 4
-
-
-class LaplaceValues(NamedTuple):
-    """The `values` of a Laplace transform, their relative `residuals`, and their `noise`."""
-
-    values: Array
-    residuals: Array
-    noise: float
-    unknowns: int
 
 
 def stationary(
@@ -103,37 +91,36 @@ def _has_steady_coherence(hierarchy: Hierarchy, unknowns: Unknowns, effort: Effo
     return not is_unique(Resolvent(coherences, effort=effort))
 
 
-def transform(
-    equation: Equation,
-    observable: Superoperator,
-    seed: HierarchyState,
-    origin: HierarchyState,
-    shifts: Array,
-    rtol: float,
-    keeps_trace: bool,
-) -> LaplaceValues:
-    """Return ∫₀^∞ e^(st) tr_S ⟨0|A e^(𝓛t) `seed`|0⟩ dt at `shifts`, less the means' constant part.
-
-    That is the trace of `seed` times A in the steady state that `origin` leads to.
+def transform(problem: ResolventProblem) -> LaplaceTransform:
+    """Return the solution of `problem`, from a short run and linear solves at a few shifts.
 
     Raises:
         TooLargeError: If the solver does not fit the memory.
     """
+    equation = problem.equation
+    seed = problem.seed
+    origin = problem.origin
+    assert isinstance(seed, HierarchyState) and isinstance(origin, HierarchyState)
+    shifts = problem.shifts
+    rtol = problem.rtol
+    is_complete = seed.basis.is_complete
     if not seed.values.any():
-        return LaplaceValues(np.zeros(len(shifts), dtype=complex), np.zeros(len(shifts)), 0.0, 0)
+        zeros = np.zeros(len(shifts))
+        return LaplaceTransform(zeros.astype(complex), zeros, 0.0, 0, is_complete)
     starts = seed.indices
-    if keeps_trace and seed.auxiliary().trace():  # the mean also covers sectors that `seed` lacks
+    if problem.keeps_trace and seed.auxiliary().trace():
+        # The mean also covers sectors that `seed` lacks.
         starts = np.union1d(starts, origin.indices)
     with refusing_memory_errors(seed.basis):
         unknowns = Unknowns(Hierarchy(equation, seed, ALONE), starts)
-        resolvent = Resolvent(unknowns, keeps_trace)
-        weights = unknowns.weights(observable)
+        resolvent = Resolvent(unknowns, problem.keeps_trace)
+        weights = unknowns.weights(problem.observable)
         source = unknowns.vector(seed)
         size = float(np.linalg.norm(source))
         source = _without_mean(resolvent, source, unknowns.vector(origin))
         early = Transient(np.zeros(len(shifts)), 0.0, source)
         if len(source) >= _FEWEST_UNKNOWNS and len(shifts) >= _FEWEST_SHIFTS and source.any():
-            evolution = SparseEvolution(equation, unknowns.state(source), [observable], [])
+            evolution = SparseEvolution(equation, unknowns.state(source), [problem.observable], [])
             fastest = abs(resolvent.matrix.local).sum(axis=1).max()
             early = transient(evolution, unknowns.vector, shifts, fastest, rtol / 4)
         phases = np.exp(shifts * early.time)
@@ -146,7 +133,7 @@ def transform(
     residuals = share_left * residuals
     scale = abs(values).max() + np.linalg.norm(weights) * size / resolvent.rate
     noise = max(rtol, residuals.max()) * scale
-    return LaplaceValues(values, residuals, float(noise), len(source))
+    return LaplaceTransform(values, residuals, float(noise), len(source), is_complete)
 
 
 def _without_mean(resolvent: Resolvent, source: Array, origin: Array) -> Array:

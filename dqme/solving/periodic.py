@@ -1,6 +1,6 @@
 """The periodic state of a driven equation, and means over its period."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -18,9 +18,6 @@ from dqme.backends.common.readings import Readings
 from dqme.backends.common.running import follow
 from dqme.backends.common.stationary import solve_steady
 from dqme.backends.sparse.matrix import sparse_matrix
-from dqme.backends.sparse.periodic import RTOL
-from dqme.backends.sparse.solver import SparseBackend
-from dqme.compile.fock import FockBasis, HierarchyState
 
 _MISMATCH = 1e-6  # of a drive with itself a period later, so that a period may have seven digits
 _NEAR_CYCLES = (1, 2, 10)
@@ -99,19 +96,6 @@ def _is_one_off(part: sp.Basic) -> bool:
         return False
     inner = part.atoms(sp.sin, sp.cos, sp.Mod, sp.floor, sp.frac)
     return not any(other.free_symbols for other in inner) and find_period([part]) is None
-
-
-def over_a_period(
-    equation: Equation,
-    basis: FockBasis,
-    observables: Sequence[Superoperator],
-    start: HierarchyState | None,
-    period: float,
-) -> Stationary:
-    """Return `solve_periodic` on the sparse backend."""
-    truncation = HierarchyState.from_matrix(equation, basis, np.ones(1)).truncation
-    problem = SteadyProblem(equation, truncation, observables, 100 * RTOL, start, period)
-    return solve_periodic(SparseBackend(), problem)
 
 
 def solve_periodic(backend: Backend, problem: SteadyProblem) -> Stationary:

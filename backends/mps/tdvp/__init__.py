@@ -1,1 +1,1 @@
-"""The integrator of a train: local exponentials, sweeps, and the control of their steps."""
+"""The integrator of an MPS: local exponentials, sweeps, and the control of their steps."""

@@ -1,6 +1,6 @@
-"""The generator as one core of a train sees it, and its exponential.
+"""The Liouvillian as one core of an MPS sees it, and its exponential.
 
-That generator is Σ L_v ⊗ W_vu ⊗ R_u. Channel 0 of each side is the identity and is not stored:
+That Liouvillian is Σ L_v ⊗ W_vu ⊗ R_u. Channel 0 of each side is the identity and is not stored:
 `left` stacks the other L_v, and `right` the transposes of the other R_u. Row k of `places` holds
 the v, u, row and column of `values[k]` in W.
 """
@@ -107,7 +107,7 @@ def _normalise(vector: Array) -> float:
 def evolve(
     core: Array, left: Array, places: Array, values: Array, right: Array, time: float, tol: float
 ) -> tuple[Array, float]:
-    """Return exp(time · generator) · core to a relative `tol`, and about the largest rate in it.
+    """Return exp(time · liouvillian) · core to a relative `tol`, and about the largest rate in it.
 
     It is Arnoldi's method, with shorter steps where its vectors run out. If the numbers overflow,
     the rate is infinite.

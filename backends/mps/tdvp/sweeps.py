@@ -1,11 +1,11 @@
-"""The time-dependent variational principle (TDVP), with ranks and cutoffs that follow the state.
+"""The time-dependent variational principle (TDVP), with bonds and cutoffs that follow the state.
 
 A sweep evolves each core in turn in the bases of all the others, and takes back on each bond what
 would be counted twice (Lubich, Oseledets and Vandereycken, SIAM J. Numer. Anal. 53, 917). Where
 the bases hold the state, that is exact for a step of any length.
 
 The basis of a bond is the leading singular vectors, with two additions. Some spare directions, in
-which the generator points, let the rank grow. And the trace over the sites behind the bond is kept
+which the Liouvillian points, let it grow. And the trace over the sites behind the bond is kept
 in it however little weight it has, so that the total trace is conserved and one site's
 expectation values obey their exact equations of motion.
 """
@@ -23,33 +23,39 @@ import scipy.linalg
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
-from dqme.backends.mps import trains
+from dqme.backends.mps import arithmetic
 from dqme.backends.mps.chain import MOST_QUANTA
-from dqme.backends.mps.operators import OperatorCore
+from dqme.backends.mps.operators import MPOCore
 from dqme.backends.mps.tdvp import kernels
 
-LEAST_RANK = 12
-"""Lower ranks save no time, and a new bond needs room for its first correlations."""
+LEAST_BOND_DIM = 12
+"""Smaller bonds save no time, and a new bond needs room for its first correlations."""
 
-# Each of these is a multiple of the accuracy that the train has at present.
+# Each of these is a multiple of the accuracy that the MPS has at present.
 _FULL_SHELL = 30  # a cutoff errs by the level above its top, which holds far less than the top
 _EMPTY_SHELL = 0.1
 _EXPONENTIAL_ERROR = 0.01
 _UNSATURATED = 0.03  # the singular values that a bond keeps while another is at its limit
 
+_ROUGHEST_ACCURACY = 1e-3  # that an exponential is asked for, since its error adds up in time
+_TAIL_SHARE = 1 / 4  # of the weight that a full bond cuts off: what a step may add to it
+_SPARE = 2  # directions in each bond, and one more for so many that are in use:
+_USED_PER_SPARE = 8
+_LAPACK_BLOCK = 64
+
 _NOISE = 1e-15  # of a core, which round-off leaves in any level
 _OVERFLOW = 1e-3  # of a core, in the last level that a dissipaton can have
 
 MOST_ENTRIES = 2**16
-"""Up to this size of ρ̃, full ranks and cutoffs with their long steps are the cheapest way."""
+"""Up to this size of ρ̃, full bonds and cutoffs with their long steps are the cheapest way."""
 
 
 class DivergenceError(ArithmeticError):
     """The numbers have overflowed."""
 
 
-class _Coupling(NamedTuple):
-    """A core of the generator, as the kernels take it, with the `channels` of the bond ahead."""
+class Coupling(NamedTuple):
+    """A core of the liouvillian, as the kernels take it, with the `channels` of the bond ahead."""
 
     places: Array
     values: Array
@@ -57,59 +63,60 @@ class _Coupling(NamedTuple):
 
 
 class Sweeper:
-    """A train, together with the generator as each of its bonds sees it.
+    """An MPS, together with the Liouvillian as each of its bonds sees it.
 
     Args:
-        generator: The cores of the generator.
-        cores: The train, with its weight in the first core.
+        liouvillian: The cores of the Liouvillian.
+        cores: The MPS, with its weight in the first core.
         quanta: The quanta of each site, which never fall below `least_quanta`.
         threshold: The least relative weight that is worth keeping.
-        rank: The largest bond dimension.
+        bond_dim: The largest bond dimension.
 
     Attributes:
-        cores: The train. Arrays are replaced and never changed.
+        cores: The MPS. Arrays are replaced and never changed.
         quanta: The present quanta of each site.
-        is_exact: Whether the train holds every state, so that a static step makes no error.
-        tail: The largest of the last singular values at the bonds that `rank` limits.
+        is_exact: Whether the MPS holds every state, so that a static step makes no error.
+        tail: The largest of the last singular values at the bonds that `bond_dim` limits.
         stiffness: About the largest rate that the last step has met on a bond.
         overflows: Whether a dissipaton has had weight at `MOST_QUANTA`.
     """
 
     def __init__(
         self,
-        generator: Sequence[OperatorCore],
+        liouvillian: Sequence[MPOCore],
         cores: Sequence[Array],
         quanta: Sequence[int],
         least_quanta: Sequence[int],
         threshold: float,
-        rank: float,
+        bond_dim: float,
     ) -> None:
-        self._generator = generator
+        self._liouvillian = liouvillian
         self._dtype = cores[0].dtype
         self._threshold = threshold
-        self._rank = rank
-        sites = [part.site for part in generator]
+        self._bond_dim = bond_dim
+        sites = [part.site for part in liouvillian]
         tops = [top for site in sites for top in site.tops]
         self._is_small = MOST_QUANTA not in tops and prod(top + 1 for top in tops) <= MOST_ENTRIES
-        self._strides = [max(part.most_raised, 1) for part in generator]  # as for a term in b†²
+        self._strides = [max(part.most_raised, 1) for part in liouvillian]  # as for a term in b†²
         self._least_quanta = [
             sum(site.tops) if self._is_small else min(max(count, stride), sum(site.tops))
             for site, count, stride in zip(sites, least_quanta, self._strides, strict=True)
         ]
         self.quanta = list(map(max, quanta, self._least_quanta))
         self.cores = [
-            trains.padded(core, part.site.size(count))
-            for core, part, count in zip(cores, generator, self.quanta, strict=True)
+            arithmetic.padded(core, part.site.size(count))
+            for core, part, count in zip(cores, liouvillian, self.quanta, strict=True)
         ]
         sizes = [core.shape[1] for core in self.cores]
         self.is_exact = self._is_small and all(
-            min(prod(sizes[:i]), prod(sizes[i:])) <= rank for i in range(len(sizes))
+            min(prod(sizes[:i]), prod(sizes[i:])) <= bond_dim for i in range(len(sizes))
         )
-        self.tail = self.stiffness = 0.0
+        self.tail = 0.0
+        self.stiffness = 0.0
         self.overflows = False
         self._tails = [0.0] * len(cores)
-        self._entries = cache(lambda i, count: generator[i].entries(count))
-        self._couplings: dict[tuple[int, int, bool], _Coupling] = {}
+        self._entries = cache(lambda i, count: liouvillian[i].entries(count))
+        self._couplings: dict[tuple[int, int, bool], Coupling] = {}
         self._amplitudes: Array | None = None
         self._rng = np.random.default_rng(0)
         # On each bond, these are for the side that does not hold the core with the weight.
@@ -119,7 +126,7 @@ class Sweeper:
     @property
     def accuracy(self) -> float:
         """The error allowed to a step at each site. It stays below the `tail`, which it feeds."""
-        return max(self._threshold, self.tail / 4)
+        return max(self._threshold, _TAIL_SHARE * self.tail)
 
     def stepped(self, time: float, amplitudes: Array) -> Self:
         """Return the sweeper after a sweep there and one back, each with a row of `amplitudes`.
@@ -127,12 +134,7 @@ class Sweeper:
         Raises:
             DivergenceError: If the numbers overflow.
         """
-        new = copy(self)
-        new.cores = [*self.cores]
-        new.quanta = [*self.quanta]
-        new._tails = [*self._tails]
-        new._environments = [*self._environments]
-        new._traces = [*self._traces]
+        new = self._copy()
         new.stiffness = 0.0
         for is_back, values in zip((False, True), amplitudes, strict=True):
             if new._amplitudes is None or not np.array_equal(values, new._amplitudes):
@@ -141,6 +143,15 @@ class Sweeper:
                 for i in new._order(not is_back)[:-1]:
                     new._pass(i, _facing(new.cores[i], not is_back), not is_back)
             new._sweep(time / 2, is_back)
+        return new
+
+    def _copy(self) -> Self:
+        new = copy(self)
+        new.cores = [*self.cores]
+        new.quanta = [*self.quanta]
+        new._tails = [*self._tails]
+        new._environments = [*self._environments]
+        new._traces = [*self._traces]
         return new
 
     def _order(self, is_back: bool) -> range:
@@ -162,20 +173,33 @@ class Sweeper:
             behind = self._pass(i, basis, is_back)
             bond = (_matrix(basis).conj().T @ _matrix(core))[:, None]
             if time:
-                passing = _passing(len(behind) + 1, self._dtype)
-                bond, rate = self._exponential(bond, behind, passing, ahead, -time)
-                self.stiffness = max(self.stiffness, rate)
+                bond = self._taken_back(bond, behind, ahead, time)
             core = _facing(self.cores[i + order.step], is_back)
             core = (bond[:, 0] @ core.reshape(len(core), -1)).reshape(len(bond), *core.shape[1:])
         self.tail = max(self._tails)
 
-    def _coupling(self, i: int, is_back: bool) -> _Coupling:
+    def _advanced(
+        self, i: int, core: Array, ahead: Array, time: float, is_back: bool, faintest: float
+    ) -> Array:
+        """Return `core` after `time`, accurately even in levels with the weight `faintest`."""
+        behind = self._environments[i + is_back]
+        coupling = self._coupling(i, is_back)
+        return self._exponential(core, behind, coupling, ahead, time, faintest)[0]
+
+    def _taken_back(self, bond: Array, behind: Array, ahead: Array, time: float) -> Array:
+        """Return the matrix on a `bond` as it was `time` ago, for the next core to advance."""
+        passing = _passing(len(behind) + 1, self._dtype)
+        bond, rate = self._exponential(bond, behind, passing, ahead, -time)
+        self.stiffness = max(self.stiffness, rate)
+        return bond
+
+    def _coupling(self, i: int, is_back: bool) -> Coupling:
         if (key := (i, self.quanta[i], is_back)) not in self._couplings:
             entries = self._entries(i, self.quanta[i])
-            shape = self._generator[i].weights.shape
+            shape = self._liouvillian[i].weights.shape
             sides = [entries.before, shape[2] - 1 - entries.after][:: -1 if is_back else 1]
             assert self._amplitudes is not None
-            self._couplings[key] = _Coupling(
+            self._couplings[key] = Coupling(
                 np.column_stack([*sides, entries.rows, entries.columns]),
                 (entries.values * self._amplitudes[entries.amplitudes]).astype(self._dtype),
                 shape[0 if is_back else 2],
@@ -186,14 +210,16 @@ class Sweeper:
         self,
         core: Array,
         behind: Array,
-        coupling: _Coupling,
+        coupling: Coupling,
         ahead: Array,
         time: float,
         faintest: float = 1,
     ) -> tuple[Array, float]:
         vectors = kernels.MOST_VECTORS + 4 * coupling.channels
-        require_memory(vectors * core.nbytes, f"a tensor train of rank {len(core)}", trains.SMALLER)
-        tol = max(min(_EXPONENTIAL_ERROR, faintest) * min(self.accuracy, 1e-3), _NOISE)
+        job = f"an MPS of bond dimension {len(core)}"
+        require_memory(vectors * core.nbytes, job, arithmetic.SMALLER)
+        accuracy = min(self.accuracy, _ROUGHEST_ACCURACY)
+        tol = max(min(_EXPONENTIAL_ERROR, faintest) * accuracy, _NOISE)
         left = behind.reshape(-1, len(core))
         core, rate = kernels.evolve(core, left, coupling.places, coupling.values, ahead, time, tol)
         if rate == np.inf:
@@ -202,31 +228,30 @@ class Sweeper:
 
     def _evolved(self, i: int, core: Array, ahead: Array, time: float, is_back: bool) -> Array:
         """Return the core after `time`, with as many quanta as it then needs."""
-        site = self._generator[i].site
-        behind = self._environments[i + is_back]
+        site = self._liouvillian[i].site
         while time:
             # Levels are judged without their discount, which would hide a strongly displaced mode.
             # The exponential must be as exact, or its own error would pass for weight up there.
             count = self.quanta[i]
             stride = self._strides[i]
-            coupling = self._coupling(i, is_back)
             faintest = site.discount**-count if site.grows else 1
-            evolved, _ = self._exponential(core, behind, coupling, ahead, time, faintest)
+            evolved = self._advanced(i, core, ahead, time, is_back, faintest)
             if not site.grows:
                 return evolved
             edges = (site.size(max(count - depth, 0)) for depth in (stride, stride + 1))
             norm = _norm(evolved) or 1
-            top, two = (_norm(evolved[:, edge:]) / norm for edge in edges)
-            self.overflows |= count >= MOST_QUANTA and top > max(_OVERFLOW * faintest, 1e3 * _NOISE)
+            top, top_two = (_norm(evolved[:, edge:]) / norm for edge in edges)
+            is_occupied = top > max(_OVERFLOW * faintest, _NOISE / _OVERFLOW)
+            self.overflows |= count >= MOST_QUANTA and is_occupied
             scale = max(self.accuracy * faintest, _NOISE)
-            is_idle = top < _EMPTY_SHELL * scale and two < _FULL_SHELL * scale / 2
+            is_idle = top < _EMPTY_SHELL * scale and top_two < _FULL_SHELL * scale / 2
             if is_idle and count > self._least_quanta[i]:
                 self.quanta[i] -= 1
-                return trains.padded(evolved, site.size(count - 1))
+                return arithmetic.padded(evolved, site.size(count - 1))
             if top <= _FULL_SHELL * scale or count == sum(site.tops):
                 return evolved
             self.quanta[i] = min(count + stride, sum(site.tops))
-            core = trains.padded(core, site.size(self.quanta[i]))
+            core = arithmetic.padded(core, site.size(self.quanta[i]))
         return core
 
     def _acted(self, i: int, core: Array, is_back: bool) -> Array:
@@ -240,16 +265,20 @@ class Sweeper:
         crossing[:, :, -1] = done  # in place of the identity, which shifts the channels by one
         return crossing.reshape(height * size, channels - 1, width)
 
+    def _directions(self, i: int, core: Array, is_back: bool) -> Array:
+        """Return where `core` is heading, by row, channel and column. Its bond grows there."""
+        return self._acted(i, core, is_back)
+
     def _trace(self, i: int, is_back: bool) -> Array:
-        site = self._generator[i].site
+        site = self._liouvillian[i].site
         return (self._traces[i + is_back][:, None] * site.trace(self.quanta[i])).ravel()
 
     def _pass(self, i: int, basis: Array, is_back: bool) -> Array:
-        """Carry the generator and the trace across a site, and return the new environment."""
+        """Carry 𝓛 and the trace across a site, and return the new environment."""
         acted = self._acted(i, basis, is_back)
-        rank = basis.shape[2]
+        width = basis.shape[2]
         columns = _matrix(basis)
-        blocks = (columns.conj().T @ acted.reshape(len(acted), -1)).reshape(rank, -1, rank)
+        blocks = (columns.conj().T @ acted.reshape(len(acted), -1)).reshape(width, -1, width)
         # `_acted` counts the channels from the side ahead, and the environment from behind.
         order = (np.arange(blocks.shape[1])[::-1] - 1) % blocks.shape[1]
         environment = np.ascontiguousarray(blocks.swapaxes(0, 1)[order])
@@ -264,26 +293,29 @@ class Sweeper:
         bond = i - is_back
         self._tails[bond] = 0.0
         norm = _norm(matrix)
-        fewest = max(LEAST_RANK, room * self._is_small)
-        if len(matrix) <= min(fewest, self._rank):
+        fewest = max(LEAST_BOND_DIM, room * self._is_small)
+        if len(matrix) <= min(fewest, self._bond_dim):
             return np.eye(len(matrix), dtype=core.dtype).reshape(*core.shape[:2], -1)
-        if room <= core.shape[2] <= self._rank:  # all that lies ahead is known, so nothing is lost
+        if (
+            room <= core.shape[2] <= self._bond_dim
+        ):  # all that lies ahead is known, so nothing is lost
             return np.ascontiguousarray(_orthonormal(matrix)).reshape(*core.shape[:2], -1)
         # The second vector keeps all that is seen when the sites ahead are traced out.
         kept = [self._trace(i, is_back).conj(), matrix @ self._traces[i + (not is_back)]]
-        kept = kept if self._rank > 2 * len(kept) else []
+        kept = kept if self._bond_dim > 2 * len(kept) else []
         count = len(kept)
         basis = _orthonormal(np.column_stack([*kept, matrix]))
-        vectors, weights, _ = trains.svd(basis[:, count:].conj().T @ matrix)
+        vectors, weights, _ = arithmetic.svd(basis[:, count:].conj().T @ matrix)
         least = max(self._threshold, _UNSATURATED * self.tail) * norm
         needed = count + int(np.count_nonzero(weights > least))
-        wanted = int(min(max(needed + 2 + needed // 8, fewest), self._rank, len(matrix)))
+        roomy = max(needed + _SPARE + needed // _USED_PER_SPARE, fewest)
+        wanted = int(min(roomy, self._bond_dim, len(matrix)))
         if needed >= wanted and wanted < len(matrix):
             self._tails[bond] = weights[wanted - count - 1] / norm
         others = vectors[:, : min(wanted, core.shape[2] + count // 2) - count]
         basis = np.hstack([basis[:, :count], basis[:, count:] @ others])
         if wanted > basis.shape[1]:
-            acted = self._acted(i, core, is_back)
+            acted = self._directions(i, core, is_back)
             sizes = np.linalg.norm(acted, axis=(0, 2))[:, None, None]
             mixing = self._rng.normal(size=(*acted.shape[1:], wanted - basis.shape[1]))
             spare = np.tensordot(acted, mixing / np.where(sizes > 0, sizes, 1), 2)
@@ -307,10 +339,9 @@ def _norm(array: Array) -> float:
 def _orthonormal(matrix: Array) -> Array:
     """Return the Q of a QR decomposition. The libraries' wrappers slow a run by up to 30%."""
     factor, expand = _householder(matrix.dtype)
-    rank = min(matrix.shape)
-    work = 64 * matrix.shape[1]
+    work = _LAPACK_BLOCK * matrix.shape[1]
     packed, scalars, _, _ = factor(matrix, work)
-    return np.asarray(expand(packed[:, :rank], scalars, work)[0])
+    return np.asarray(expand(packed[:, : min(matrix.shape)], scalars, work)[0])
 
 
 @cache
@@ -319,10 +350,10 @@ def _householder(dtype: np.dtype[np.generic]) -> Any:
 
 
 @cache
-def _passing(channels: int, dtype: np.dtype[np.generic]) -> _Coupling:
+def _passing(channels: int, dtype: np.dtype[np.generic]) -> Coupling:
     """Return the coupling of a bond, where every channel just goes on."""
     own = np.arange(channels)
     zeros = np.zeros(channels, int)
-    return _Coupling(
+    return Coupling(
         np.column_stack([own, own[::-1], zeros, zeros]), np.ones(channels, dtype), channels
     )

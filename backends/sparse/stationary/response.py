@@ -14,6 +14,12 @@ from dqme._support.memory import require_memory
 from dqme._support.progress import progress
 from dqme.backends.sparse.stationary.resolvent import Resolvent
 
+_SOLVE_SHARE = 0.01  # of `rtol`, since one solution serves many other shifts
+_FIRST_ROOM = 16  # vectors
+# One pass loses orthogonality, so there are two. If less than this share of a vector is left after
+# either, it was round-off.
+_LEAST_RESTS = (1e-15, 0.5)
+
 
 def response(
     resolvent: Resolvent, weights: Array, source: Array, shifts: Array, rtol: float
@@ -45,7 +51,9 @@ def response(
                 if errors[worst] < 1:
                     guess = span.vectors @ coefficients[:, worst] @ span.frame
                 try:
-                    x = resolvent.solve(source, shift=shifts[i], guess=guess, atol=rtol / 100)
+                    x = resolvent.solve(
+                        source, shift=shifts[i], guess=guess, atol=rtol * _SOLVE_SHARE
+                    )
                 except RuntimeError as error:
                     raise RuntimeError(
                         f"no value is found at the frequency {shifts[i].imag:.6g}. If a line "
@@ -86,9 +94,10 @@ class _Span:
 
     def __init__(self, matrix: Any, first: Array) -> None:
         self._matrix = matrix
-        self._room = np.empty((16, len(first)), dtype=complex)
+        self._room = np.empty((_FIRST_ROOM, len(first)), dtype=complex)
         self.frame = self._room[:0]
-        self.vectors = self.image = np.zeros((0, 0), dtype=complex)
+        self.vectors = np.zeros((0, 0), dtype=complex)
+        self.image = np.zeros((0, 0), dtype=complex)
         self.add(first)
 
     def add(self, vector: Array) -> None:
@@ -101,7 +110,7 @@ class _Span:
 
     def _coordinates(self, vector: Array) -> Array:
         """Return the coordinates of `vector`, in a frame that is first extended to hold it."""
-        (coordinates, new) = _split(self.frame, vector)
+        coordinates, new = _split(self.frame, vector)
         count = len(self.frame)
         if new is None:
             return coordinates
@@ -109,8 +118,10 @@ class _Span:
             job = f"a spectrum on {len(vector):,} unknowns"
             require_memory(3 * self._room.nbytes, job, "raise `rtol`, or ask for a narrower range")
             self._room = np.concatenate([self._room, self._room])
-        self._room[count], self.frame = new, self._room[: count + 1]
-        self.vectors, self.image = (np.pad(a, ((0, 1), (0, 0))) for a in (self.vectors, self.image))
+        self._room[count] = new
+        self.frame = self._room[: count + 1]
+        self.vectors = np.pad(self.vectors, ((0, 1), (0, 0)))
+        self.image = np.pad(self.image, ((0, 1), (0, 0)))
         return np.append(coordinates, np.vdot(new, vector))
 
 
@@ -118,7 +129,7 @@ def _split(rows: Array, vector: Array) -> tuple[Array, Array | None]:
     """Return the overlaps of `vector` with orthonormal `rows`, and the direction of any rest."""
     rest = vector
     overlaps = (rows @ vector.conj()).conj()
-    for least in (1e-15, 0.5):  # twice, since one pass loses orthogonality
+    for least in _LEAST_RESTS:
         length = np.linalg.norm(rest)
         rest = rest - (overlaps if rest is vector else (rows @ rest.conj()).conj()) @ rows
         if np.linalg.norm(rest) <= least * length:

@@ -43,7 +43,7 @@ def bosons(rng):
 
 
 def fermions(rng):
-    """The chain is c₀, c₂, c₁, so the train has another order than the matrices."""
+    """The chain is c₀, c₂, c₁, so the MPS has another order than the matrices."""
     h = hop(rng, c[0], c[2]) + hop(rng, c[2], c[1]) + c[0].n * c[2].n + 0.3 * c[1].n
     leads = [lead(rng, c[0]), lead(rng, c[1] + 0.5j * c[2])]
     return dqme.embed(h, leads), even_state(rng, 3), leads[1].current

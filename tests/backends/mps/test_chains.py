@@ -10,7 +10,7 @@ from scipy.sparse.linalg import expm_multiply
 import dqme
 from benchmarks.mps_models import fermion_chain, one_particle_occupations
 from dqme.backends.mps.chain import chain_for
-from dqme.backends.mps.operators import operator_train, real_part
+from dqme.backends.mps.operators import build_mpo, real_part
 from dqme.compile import SystemSpace
 from dqme.compile.local.products import driven_products
 from tests.backends.mps.models import boson_bath, c, hop, s
@@ -80,7 +80,7 @@ def test_each_bath_sits_by_its_site_and_the_operator_is_narrow():
         modes = equation.dissipatons_of(bath)
         assert all(abs(chain.positions[b] - chain.positions[s[i].mode]) <= 2 for b in modes)
     terms = [(0, chain.place(product)) for _, product in driven_products(equation.rhs)]
-    cores = real_part(operator_train(chain.sites, terms, range(len(chain.sites))))
+    cores = real_part(build_mpo(chain.sites, terms, range(len(chain.sites))))
     assert max(len(core.weights) for core in cores) <= 6
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import dqme
 from benchmarks.mps_models import SUB_OHMIC_TIMES, SUB_OHMIC_Z, spin_chain, sub_ohmic
-from dqme.backends.mps.evolution import TrainEvolution
+from dqme.backends.mps.evolution import MPSEvolution
 from dqme.compile.local.space import density_matrix
 from tests.backends.mps.models import MODELS, bosons, by_hand, c, fermions, hop, mixed, s
 from tests.reference import dense_states, random_density_matrix
@@ -24,12 +24,12 @@ def both(equation, rho0, times=TIMES, **options):
 def test_every_kind_of_model_agrees_with_the_sparse_solver(model):
     equation, rho0, observable = model(np.random.default_rng(3))
     options = {"observables": {"o": observable}, "auxiliaries": {"o": observable}, "n_max": 2}
-    train, sparse = both(equation, rho0, **options)
-    assert train.method == "mps"
+    mps, sparse = both(equation, rho0, **options)
+    assert mps.method == "mps"
     assert abs(sparse.expect["o"]).max() > 1e-4
-    np.testing.assert_allclose(train.states, sparse.states, atol=1e-7)
-    np.testing.assert_allclose(train.expect["o"], sparse.expect["o"], atol=1e-7)
-    np.testing.assert_allclose(train.auxiliaries["o"], sparse.auxiliaries["o"], atol=1e-7)
+    np.testing.assert_allclose(mps.states, sparse.states, atol=1e-7)
+    np.testing.assert_allclose(mps.expect["o"], sparse.expect["o"], atol=1e-7)
+    np.testing.assert_allclose(mps.auxiliaries["o"], sparse.auxiliaries["o"], atol=1e-7)
 
 
 @pytest.mark.parametrize("model", [bosons, fermions, by_hand])
@@ -55,10 +55,10 @@ def test_a_saved_state_goes_on_under_another_equation(model, first):
     state = saved[first == "sparse"].final_state
     options = {"observables": {"o": observable}}
     with pytest.warns(UserWarning) if model is bosons else nullcontext():
-        train = dqme.solve(other, state, TIMES, method="mps", **options)
+        mps = dqme.solve(other, state, TIMES, method="mps", **options)
         sparse = dqme.solve(other, saved[1].final_state, TIMES, **options)
-    np.testing.assert_allclose(train.states, sparse.states, atol=1e-7)
-    np.testing.assert_allclose(train.expect["o"], sparse.expect["o"], atol=1e-7)
+    np.testing.assert_allclose(mps.states, sparse.states, atol=1e-7)
+    np.testing.assert_allclose(mps.expect["o"], sparse.expect["o"], atol=1e-7)
 
 
 def test_correlation_functions_have_the_signs_of_the_fermions():
@@ -70,19 +70,19 @@ def test_correlation_functions_have_the_signs_of_the_fermions():
         (c[0].n, [c[1].dag(), dqme.rho * c[1]], [[0.3, 0.6], TIMES], rho0),
     ]
     for a, b, times, state in cases:
-        train, sparse = (
+        mps, sparse = (
             dqme.correlation(equation, a, b, times, rho0=state, n_max=3, method=method)
             for method in ("mps", "sparse")
         )
         assert abs(sparse).max() > 1e-3
-        np.testing.assert_allclose(train, sparse, atol=1e-7)
+        np.testing.assert_allclose(mps, sparse, atol=1e-7)
 
 
 def test_a_checkpoint_resumes(tmp_path, monkeypatch):
     equation, rho0, _ = mixed(np.random.default_rng(2))
     options = {"method": "mps", "n_max": 2, "checkpoint": tmp_path / "run.npz"}
     with pytest.raises(TimeoutError), monkeypatch.context() as patch:
-        advance = TrainEvolution.advance
+        advance = MPSEvolution.advance
 
         def interrupted(self, start, times, rtol):
             for stride in advance(self, start, times, rtol):
@@ -90,7 +90,7 @@ def test_a_checkpoint_resumes(tmp_path, monkeypatch):
                 if stride.time > 0.3:
                     patch.setattr("time.monotonic", lambda: np.inf)
 
-        patch.setattr(TrainEvolution, "advance", interrupted)
+        patch.setattr(MPSEvolution, "advance", interrupted)
         dqme.solve(equation, rho0, np.linspace(0, 1, 6), time_limit=1e6, **options)
     with np.load(options["checkpoint"]) as file:
         assert 2 <= len(file["values"]) < 6 and file["state_layout"] == 1
@@ -108,7 +108,7 @@ def test_results_do_not_depend_on_the_unit_of_energy():
     np.testing.assert_allclose(*values, atol=1e-4)
 
 
-def test_ranks_and_cutoffs_grow_on_the_sub_ohmic_bath():
+def test_bonds_and_cutoffs_grow_on_the_sub_ohmic_bath():
     result = dqme.solve(sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, rank=14)
     assert result.expect["z"] == pytest.approx(SUB_OHMIC_Z, abs=5e-4)
     cutoffs = result.solver.reached["n_max"]
@@ -116,25 +116,25 @@ def test_ranks_and_cutoffs_grow_on_the_sub_ohmic_bath():
     assert cutoffs["b_2"] >= 6 > 3 >= cutoffs["b_11"]
 
 
-def test_too_low_a_rank_is_reported():
-    with pytest.warns(UserWarning, match="has not converged at rank 3"):
+def test_too_low_a_bond_dimension_is_reported():
+    with pytest.warns(UserWarning, match="has not converged at the bond dimension 3"):
         dqme.solve(sub_ohmic(), [1, 0], [3], rank=3)
 
 
-def test_a_rank_that_costs_a_percent_is_reported():
+def test_a_bond_dimension_that_costs_a_percent_is_reported():
     equation, rho0, observables = spin_chain(4)
     times = np.linspace(0, 5, 7)
     expected = dqme.solve(equation, rho0, times, observables=observables, depth=9).expect["z1"]
-    with pytest.warns(UserWarning, match="has not converged at rank 27"):
+    with pytest.warns(UserWarning, match="has not converged at the bond dimension 27"):
         low = dqme.solve(equation, rho0, times, observables=observables, rank=27).expect["z1"]
     high = dqme.solve(equation, rho0, times, observables=observables, rank=40).expect["z1"]
     assert abs(high - expected).max() < 1e-3 < abs(low - expected).max()
-    with pytest.warns(UserWarning, match="has not converged at rank 6"):
+    with pytest.warns(UserWarning, match="has not converged at the bond dimension 6"):
         result = dqme.solve(sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, rank=6)
     assert abs(result.expect["z"] - SUB_OHMIC_Z).max() > 1e-2
 
 
-def test_a_search_that_meets_its_tolerance_does_not_doubt_its_rank():
+def test_a_search_that_meets_its_tolerance_does_not_doubt_its_bond_dimension():
     equation, rho0, observables = spin_chain(8)
     options = {"observables": {"z": observables["z0"]}, "method": "mps"}
     result = dqme.solve(equation, rho0, [0, 2], tol=0.05, **options)
@@ -166,8 +166,8 @@ def test_a_lone_dissipaton_takes_the_levels_it_needs():
 
 def test_a_drive_on_a_single_site():
     equation = dqme.embed(s.z + 3 * dqme.drive(np.cos) * s.x) + 0.1 * dqme.dissipator(s.minus)
-    train, sparse = both(equation, [1, 0], [3])
-    np.testing.assert_allclose(train.states, sparse.states, atol=1e-6)
+    mps, sparse = both(equation, [1, 0], [3])
+    np.testing.assert_allclose(mps.states, sparse.states, atol=1e-6)
 
 
 def test_a_strongly_displaced_dissipaton_gets_all_its_levels():
@@ -213,7 +213,7 @@ def test_numerical_errors_fill_no_levels(eta, gamma, rtol):
     np.testing.assert_allclose(result.states, expected, atol=20 * rtol)
 
 
-def test_a_search_that_outgrows_the_sparse_solver_goes_on_in_a_train():
+def test_a_search_that_outgrows_the_sparse_solver_goes_on_in_an_mps():
     equation = dqme.embed(sum(s[i].x for i in range(18))) + dqme.dissipator(s[0].minus)
     rho0 = [s[i].ketbra(0, 0) for i in range(18)]
     result = dqme.solve(equation, rho0, [0.1], observables={"z": s[9].z}, tol=1e-2)
