@@ -44,7 +44,7 @@ class MPSReadout:
             carried = np.outer([1, 0], before[span.start])
             for covector, core in zip(covectors, state.cores[span.start :], strict=False):
                 acted = np.tensordot(carried, core[:, : covector.shape[1]], 1)
-                carried = np.tensordot(covector, acted, ([0, 1], [0, 1]))
+                carried = np.tensordot(covector[:, : core.shape[1]], acted, ([0, 1], [0, 1]))
             values.append(carried[-1] @ after[span.stop])
         states = (state if s.terms == {((), ()): 1} else state.acted_on(s) for s in self._matrices)
         return np.concatenate([values, *(each.reduced().ravel() for each in states)])
@@ -64,7 +64,7 @@ def traced_sides(state: TrainState) -> tuple[list[Array], list[Array]]:
 
 def lowest_eigenvalue(state: TrainState) -> float:
     """Return the lowest eigenvalue among the reduced states of the single modes of the system."""
-    (before, after) = traced_sides(state)
+    before, after = traced_sides(state)
     lowest = np.inf
     for i, site in enumerate(state.chain.sites):
         if not site.mode.is_dissipaton:

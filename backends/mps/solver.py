@@ -19,9 +19,9 @@ from dqme.backends.mps.arithmetic import ROUND_OFF
 from dqme.backends.mps.chain import LARGEST_MATRIX
 from dqme.backends.mps.evolution import MPSEvolution
 from dqme.backends.mps.initial import initial_state, moved, restored
-from dqme.backends.mps.resolvent import resolvent_mps
 from dqme.backends.mps.state import TrainState
-from dqme.backends.mps.steady import steady_mps
+from dqme.backends.mps.stationary.resolvent import resolvent_mps
+from dqme.backends.mps.stationary.steady import steady_mps
 from dqme.backends.mps.tdvp.sweeps import LEAST_BOND_DIM, MOST_ENTRIES
 from dqme.compile.local.factors import Cutoff, mode_sizes
 from dqme.compile.truncation import Truncation

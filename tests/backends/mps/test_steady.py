@@ -7,7 +7,7 @@ import sympy as sp
 import dqme
 from benchmarks import mps_steady
 from dqme import dissipator, embed, spectral_function, spectrum, steady_state
-from dqme.backends.mps.resolvent import interpolated
+from dqme.backends.mps.stationary.resolvent import interpolated
 from tests.backends.mps.models import c, hop, lead, mixed, rotating_wave, s
 
 METHODS = ("mps", "sparse")
@@ -59,6 +59,12 @@ def test_a_spectrum_leaves_out_the_mean():
         spectrum(SPIN_BOSON, s.plus, frequencies, n_max=3, method=method) for method in METHODS
     )
     np.testing.assert_allclose(mps, sparse, atol=1e-6 * sparse.max())
+
+
+def test_a_narrow_line_reaches_its_height():
+    equation = embed(0.5 * s[0].z + s[1].x) + 1e-3 * dissipator(s[0].minus) + dissipator(s[1].minus)
+    values = spectrum(equation, s[0].plus, [1, 1.0005], method="mps", rtol=1e-5)
+    np.testing.assert_allclose(values, [4000, 2000], rtol=1e-4)
 
 
 def test_a_spectral_function_has_the_signs_of_the_fermions():

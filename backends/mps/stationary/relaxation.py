@@ -1,16 +1,12 @@
-"""The steady state as an MPS, from sweeps that solve 𝓛ρ̃ = 0."""
+"""Sweeps towards the solution of a linear system: how much to damp them, and when to stop."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation, Superoperator
-from dqme.backends.common.backend import NOT_UNIQUE, Backend, State, Stationary, SteadyProblem
-from dqme.backends.common.inputs import dimension
-from dqme.backends.common.stationary import long_run
 from dqme.backends.mps.evolution import MPSEvolution
 from dqme.backends.mps.initial import moved
 from dqme.backends.mps.state import TrainState
@@ -19,17 +15,18 @@ from dqme.backends.mps.tdvp.stepping import blas_threads_for
 from dqme.backends.mps.tdvp.sweeps import DivergenceError
 from dqme.compile.local.products import driven_products
 
-# The damping of a sweep, in units of the typical rate:
-_FIRST_DAMPINGS = (1, 0.1, 0.1, 0.01)  # while the bonds grow
+USUAL_DAMPING = 0.1
+"""In units of the typical rate. It keeps the spurious modes of the cores from growing."""
+
 _TAIL_DAMPING = 30  # times the weight that is cut off, which blurs slower rates than that
-_STILL_SWEEPS = 4  # whose values must agree
+_DAMPING_STEP = 4
+_CREEPING = 0.5  # values creep if each change repeats at least this share of the one before,
+_ASIDE = 0.3  # and at most this share of it goes in another direction
+_SLOWEST_CREEP = 1e-6  # by which a change is taken to shrink, at least
 _PATIENCE = 6  # sweeps without progress: a bond dimension at its limit keeps the values wavering
 _MOST_SWEEPS = 60
-_SPREAD_SAFETY = 3  # by which the error of slowly converging values may exceed their spread
+_SPREAD_SAFETY = 3  # by which the error of converging values may exceed their spread
 _TAIL_SHARE = 0.1  # of the weight that is cut off: the values need agree no better
-_FAINT = 0.01  # of its range: a smaller value is found to the accuracy of one of this size
-_APART = 10  # times their errors: two states that differ by more are distinct
-_MET = 0.01  # of their first distance: two states that have come closer are the same
 
 
 class Settled(NamedTuple):
@@ -67,7 +64,7 @@ class Relaxation(MPSEvolution):
         """The largest relative weight that the bond dimension cuts off."""
         return self._tail
 
-    def sweep(self, least_damping: float = 0.0) -> Array:
+    def sweep(self, least_damping: float) -> Array:
         """Sweep there and back, and return the values.
 
         Raises:
@@ -91,85 +88,59 @@ class Relaxation(MPSEvolution):
         self._record(sweeper, None)
         return self._values()
 
-    def settle(self, num_still: int, least_sizes: Array | float) -> Settled:
+    def settle(
+        self, num_still: int, least_sizes: Array | float, damping: float = USUAL_DAMPING
+    ) -> Settled:
         """Sweep until `num_still` sweeps in a row agree to `rtol`, or keep those that agree best.
 
+        The `damping` is lowered while the values creep, and raised while they waver more and more.
         A value that is below its entry in `least_sizes` is judged as if it had that size.
         """
-        rows = [self.sweep() for _ in range(num_still - 1)]
+        rows = [self.sweep(damping) for _ in range(num_still - 1)]
         least_misfit = np.inf
-        best_count = 0
-        for count in range(_MOST_SWEEPS):
-            rows = [*rows, self.sweep()][-num_still:]
-            errors = _SPREAD_SAFETY * abs(np.array(rows) - rows[-1]).max(axis=0)
+        idle_sweeps = 0
+        for _ in range(_MOST_SWEEPS):
+            rows.append(self.sweep(damping))
             sizes = np.maximum(abs(rows[-1]), least_sizes)
-            misfit = (errors[sizes > 0] / sizes[sizes > 0]).max(initial=0)
+            units = np.where(sizes > 0, sizes, 1)
+            creep, is_erratic = _trend(np.array(rows[-3:]) / units)
+            to_come = max(_SPREAD_SAFETY, 1 / max(1 - creep, _SLOWEST_CREEP))
+            errors = to_come * abs(np.array(rows[-num_still:]) - rows[-1]).max(axis=0)
+            misfit = (errors / units).max()
+            idle_sweeps += 1
             if misfit < least_misfit:
                 least_misfit = misfit
-                best_count = count
+                idle_sweeps = 0
                 best = self.sweeper
                 best_errors = errors + self._rtol * sizes
-            is_still = misfit <= max(self._rtol, _TAIL_SHARE * self.sweeper.tail)
-            if is_still or count - best_count >= _PATIENCE:
+            if misfit <= max(self._rtol, _TAIL_SHARE * self.sweeper.tail):
+                break
+            if creep and damping > _TAIL_DAMPING * self.sweeper.tail:
+                damping /= _DAMPING_STEP
+                idle_sweeps = 0
+            elif is_erratic:
+                damping = min(_DAMPING_STEP * damping, USUAL_DAMPING)
+            if idle_sweeps >= _PATIENCE:
                 break
         return Settled(self._adopt(best), best_errors)
+
+
+def _trend(rows: Array) -> tuple[float, bool]:
+    """Return the ratio of the two changes in three `rows` if they creep, and else 0.
+
+    Also return whether the second change is the larger, and goes elsewhere.
+    """
+    if len(rows) < 3 or np.array_equal(rows[0], rows[1]):
+        return 0.0, False
+    first, second = np.diff(rows, axis=0)
+    ratio = float(np.vdot(first, second).real / np.vdot(first, first).real)
+    size = np.linalg.norm(second)
+    if ratio > _CREEPING and np.linalg.norm(second - ratio * first) < _ASIDE * size:
+        return ratio, False
+    return 0.0, bool(size > np.linalg.norm(first))
 
 
 def typical_rate(equation: Equation) -> float:
     """Return the median size of the terms of 𝓛, which its fastest dissipatons hardly move."""
     sizes = [abs(complex(product.coefficient)) for _, product in driven_products(equation.rhs)]
     return float(np.median(sizes or [1]))
-
-
-def steady_mps(backend: Backend, problem: SteadyProblem) -> Stationary:
-    """Return the solution of a `problem` without drives.
-
-    Sweeps from two different states must meet. If they do not, something is conserved, which
-    the sweeps do not respect. Then only a run in time can follow `problem.start`.
-    """
-    equation = problem.equation
-    has_matrix = dimension(equation) <= backend.largest_matrix
-    probes = [*problem.observables, *([] if has_matrix else long_run.single_mode_probes(equation))]
-    matrices = [equation.resolve(1)] if has_matrix else []
-    system = LinearSystem(typical_rate(equation), keeps_trace=True)
-
-    def relaxed(start: State) -> tuple[Relaxation, Settled]:
-        assert isinstance(start, TrainState)
-        run = Relaxation(equation, start, probes, matrices, system, problem.rtol)
-        for damping in _FIRST_DAMPINGS:
-            run.sweep(damping)
-        least_sizes = run.sensitivities.copy()
-        least_sizes[: len(problem.observables)] *= _FAINT
-        return run, run.settle(_STILL_SWEEPS, least_sizes)
-
-    run, (values, errors) = relaxed(long_run.mixed_state(backend, problem))
-    is_unique = problem.is_unique
-    if not is_unique:
-        witness, other = relaxed(long_run.generic_state(backend, problem))
-        ranges = np.where(run.sensitivities > 0, run.sensitivities, 1)
-        distances = abs(other.values - values)
-        doubt = ((errors + other.errors) / ranges).max() + max(run.tail, witness.tail)
-        distance = (distances / ranges).max()
-        is_unique = distance <= _MET * (abs(witness.first_values - run.first_values) / ranges).max()
-        if not is_unique and problem.start is not None:
-            return long_run.end_of_a_long_run(backend, problem)
-        if distance > _APART * doubt and not is_unique:
-            raise ValueError(NOT_UNIQUE)
-        errors = np.maximum(errors, distances)
-
-    count = len(problem.observables)
-    elements = values[len(probes) :]
-    return Stationary(
-        state=replace(run.state(), time=None),
-        values=values[:count],
-        noise=errors[:count],
-        round_off=0.0,
-        repels=False,
-        unknowns=run.unknowns,
-        reduced=elements.reshape(dimension(equation), -1) if has_matrix else None,
-        reduced_noise=float(errors[len(probes) :].max(initial=0)),
-        is_complete=False,
-        is_unique=bool(is_unique),
-        warning=run.warning,
-        reached=run.reached,
-    )

@@ -24,7 +24,8 @@ from dqme.backends.mps import arithmetic
 from dqme.backends.mps.initial import moved
 from dqme.backends.mps.readout import traced_sides
 from dqme.backends.mps.state import TrainState
-from dqme.backends.mps.steady import Relaxation, steady_mps, typical_rate
+from dqme.backends.mps.stationary.relaxation import Relaxation, typical_rate
+from dqme.backends.mps.stationary.steady import steady_mps
 from dqme.backends.mps.tdvp.linear import LinearSweeper, LinearSystem
 
 _STILL_SWEEPS = 2  # whose values must agree; a solve starts from that of the nearest frequency

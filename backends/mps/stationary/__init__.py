@@ -1,0 +1,1 @@
+"""Steady states and spectra of an MPS, from linear solves."""
