@@ -1,4 +1,4 @@
-"""Physical damped modes in place of baths, which turn the equation into one of Lindblad's form."""
+"""Pseudomodes in place of baths, which turn the equation into one of Lindblad's form."""
 
 from dqme.models.pseudomodes.choice import physical_model
 from dqme.models.pseudomodes.physical import PhysicalModel

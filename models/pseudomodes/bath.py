@@ -1,8 +1,9 @@
-"""The damped modes of one bath: their basis, and how many levels of each are kept."""
+"""The pseudomodes of one bath, with their basis and cutoffs, and the level shift that they need."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,21 +11,15 @@ from dqme.algebra import Operator
 from dqme.models.densities.arrays import Reals
 from dqme.models.pseudomodes.bath_fit import BathFit
 from dqme.models.pseudomodes.channels import Channels
-from dqme.models.pseudomodes.fit import Oscillators
-from dqme.models.pseudomodes.modes import (
-    DampedModes,
-    Forcing,
-    bosonic_modes,
-    cutoff_errors,
-    fermionic_modes,
-)
-
-MOST_LEVELS = 64
+from dqme.models.pseudomodes.cutoffs import CutoffRequest, circuit_size, cut_off
+from dqme.models.pseudomodes.modes import Forcing, Pseudomodes, bosonic_modes, fermionic_modes
+from dqme.models.pseudomodes.oscillators import Oscillators
+from dqme.models.pseudomodes.response import slowness
 
 
 @dataclass(frozen=True, eq=False)
-class DampedBath:
-    """The damped modes that stand for a bath.
+class PseudomodeBath:
+    """The pseudomodes that stand for a bath.
 
     Attributes:
         channels: The bath.
@@ -36,7 +31,7 @@ class DampedBath:
 
     channels: Channels
     fit: BathFit
-    sets: tuple[DampedModes, ...]
+    sets: tuple[Pseudomodes, ...]
     cutoff_error: float
     dt: float = 0.0
 
@@ -56,111 +51,87 @@ class DampedBath:
         return self.fit.negativity if self.channels.is_given else 0.0
 
     def level_shift(self, hamiltonian: Operator) -> Operator:
-        """Return what the bath adds to the `hamiltonian` of the system, beside its modes."""
-        slope = self.fit.poles.exponentials.missed_slope(self.dt)
+        """Return what the bath adds to the `hamiltonian` of the system, beside its modes.
+
+        That is the shift from the far parts of its spectrum. In steps there is also the term that
+        cancels their leading error, δt²⟨F²⟩[Q, [Q, H]]/24.
+        """
+        slope = self.fit.oscillators.exponentials.missed_slope(self.dt)
         if self.channels.kind == "hermitian":
-            # That is δt²⟨F²⟩/12, and the field that the system itself sets up adds to ⟨F²⟩.
             slope = slope + self.dt**2 / 12 * np.diag(self._reaction_field())
         return self.channels.level_shift(self.fit.in_steps(self.dt).shift, slope, hamiltonian)
 
     def _reaction_field(self) -> Reals:
-        """Return the mean square of the field with which the slow modes answer each coupling."""
-        functions = self.fit.poles.exponentials
-        pushes = self.fit.forcing
-        slowness = 12 / (12 + abs(functions.rates * self.dt) ** 2)
-        weights = np.einsum("kuu,k->ku", functions.weights, slowness)
-        direct = (1 / np.add.outer(pushes.rates, functions.rates)) @ weights
-        reverse = (1 / np.add.outer(pushes.rates, functions.rates.conj())) @ weights.conj()
-        return np.asarray((pushes.strengths * abs(direct - reverse) ** 2).sum(axis=0))
+        """Return what each coupling adds to ⟨F²⟩, by the field that it sets up in slow modes."""
+        functions = self.fit.oscillators.exponentials
+        forcing = self.fit.forcing
+        weights = np.einsum("kuu,k->ku", functions.weights, slowness(functions.rates, self.dt))
+        # The susceptibility is the transform of C − C*, taken at the rates of the forcing.
+        direct = (1 / np.add.outer(forcing.rates, functions.rates)) @ weights
+        conjugate = (1 / np.add.outer(forcing.rates, functions.rates.conj())) @ weights.conj()
+        return np.asarray((forcing.strengths * abs(direct - conjugate) ** 2).sum(axis=0))
 
-    def in_steps(self, dt: float) -> "DampedBath":
+    def in_steps(self, dt: float) -> "PseudomodeBath":
         """Return the same modes, with their kind of basis and their cutoffs, for steps of `dt`."""
-        poles = self.fit.in_steps(dt)
-        sets = []
+        oscillators = self.fit.in_steps(dt)
         if self.channels.kind == "fermionic":
-            sets.append(fermionic_modes(poles, *self.channels.couplings))
-        ports = _bosonic_ports(self.channels, poles, self.fit.forcing)
-        for port, like in zip(ports, self.sets, strict=False):
-            modes = bosonic_modes(*port, as_cascade=like.is_cascade)[0]
-            sets.append(replace(modes, levels=like.levels, input_levels=like.input_levels))
+            lead = fermionic_modes(oscillators, *self.channels.couplings)
+            return replace(self, sets=(lead,), dt=dt)
+        sets = []
+        groups = _by_source(self.channels, oscillators, self.fit.forcing)
+        for group, old in zip(groups, self.sets, strict=True):
+            modes, _ = bosonic_modes(*group, as_cascade=old.is_cascade)
+            sets.append(replace(modes, levels=old.levels, input_levels=old.input_levels))
         return replace(self, sets=tuple(sets), dt=dt)
 
 
-def damped_bath(
-    channels: Channels, fit: BathFit, dt: float, tol: float, fixed: Sequence[int | None]
-) -> DampedBath:
-    """Return the modes in continuous time, with the basis and cutoffs that meet `tol` most cheaply.
-
-    Args:
-        channels: The bath.
-        fit: Its physical form.
-        dt: The step for which the cutoffs are chosen, or 0 for continuous time.
-        tol: The error allowed for the fit and the cutoffs together.
-        fixed: The levels of each mode, or None where they are to be chosen.
-    """
-    ports = list(_bosonic_ports(channels, fit.in_steps(dt), fit.forcing))
-    # Cutoffs that are much better than the fit would only cost qubits.
-    budget = (max(tol - fit.error, tol / 2) if fit.error <= tol else fit.error) / max(len(ports), 1)
+def pseudomode_bath(channels: Channels, fit: BathFit, request: CutoffRequest) -> PseudomodeBath:
+    """Return the modes for steps of `request.dt`, in the basis that meets it most cheaply."""
+    if channels.kind == "fermionic":
+        return PseudomodeBath(channels, fit, (), 0.0).in_steps(request.dt)
+    if channels.kind != "rotating":  # its quanta are no part of a conserved number
+        request = request._replace(most_quanta=np.inf)
+    groups = list(_by_source(channels, fit.in_steps(request.dt), fit.forcing))
+    budget = request.budget / len(groups)
+    fixed = iter(request.fixed)
     sets = []
-    error = 0.0
-    remaining = iter(fixed)
-    for poles, couplings, forcing in ports:
-        own = list(islice(remaining, len(poles.rates)))
-        bases = (bosonic_modes(poles, couplings, forcing, as_cascade=x) for x in (True, False))
-        options = [_cut_off(*basis, dt, forcing, budget, own) for basis in bases]
-        modes, own_error = min(
-            options, key=lambda option: (max(option[1], budget), _size(option[0]))
-        )
+    errors = []
+    for group in groups:
+        own = request._replace(budget=budget, fixed=list(islice(fixed, len(group.fit.rates))))
+        bases = (bosonic_modes(*group, as_cascade=as_cascade) for as_cascade in (True, False))
+        options = [cut_off(modes, quanta, group.forcing, own) for modes, quanta in bases]
+        modes, error = min(options, key=lambda x: (max(x[1], budget), circuit_size(x[0])))
         sets.append(modes)
-        error += own_error
-    return DampedBath(channels, fit, tuple(sets), error).in_steps(0)
+        errors.append(error)
+    return PseudomodeBath(channels, fit, tuple(sets), sum(errors), request.dt)
 
 
-def _cut_off(
-    modes: DampedModes,
-    quanta: Reals,
-    dt: float,
-    forcing: Forcing,
-    budget: float,
-    fixed: Sequence[int | None],
-) -> tuple[DampedModes, float]:
-    """Add a qubit where it helps most until the error is within `budget`, and return that too."""
-    levels = np.array([*(size or 2 for size in fixed), 2])
-    is_free = np.array([*(size is None for size in fixed), False])
-    while True:
-        modes = replace(modes, levels=tuple(levels[:-1].tolist()), input_levels=int(levels[-1]))
-        errors = cutoff_errors(modes, quanta, dt, forcing)
-        can_grow = is_free & (levels < MOST_LEVELS)
-        can_grow[-1] = levels[-1] < levels[:-1].max()
-        curable = errors * can_grow
-        if errors.sum() <= budget or curable.sum() <= errors.sum() / 3:
-            return modes, float(errors.sum())
-        levels[curable.argmax()] *= 2
+class _SourceGroup(NamedTuple):
+    """The oscillators of one source of noise, which make an independent set of bosons."""
+
+    fit: Oscillators
+    couplings: tuple[Operator, ...]
+    forcing: Forcing
 
 
-def _size(modes: DampedModes) -> float:
-    """Return a measure of the qubits times the gates that a step of bosonic modes takes."""
-    levels = np.array(modes.levels)
-    meetings = 1 + np.arange(len(levels)) * (not modes.is_cascade)
-    return float(np.log2(levels).sum() * (levels @ (3 + 2 * modes.input_levels * meetings)))
-
-
-def _bosonic_ports(
-    channels: Channels, poles: Oscillators, forcing: Forcing
-) -> Iterator[tuple[Oscillators, tuple[Operator, ...], Forcing]]:
-    """Yield the poles of each independent set of bosons, with their couplings and forcing."""
-    for port in np.unique(poles.ports) if channels.kind != "fermionic" else ():
-        own = poles.ports == port
-        couplings = channels.couplings
-        pushes = forcing
-        rates = poles.rates[own]
-        amplitudes = poles.amplitudes[own]
-        if channels.kind == "rotating":
-            amplitudes = amplitudes[:, [port]]
-            if port:  # these modes are excited together with the system, and were fitted to C⁺*
-                rates = rates.conj()
-                amplitudes = amplitudes.conj()
-                couplings = (couplings[0].dag(),)
-                pushes = replace(forcing, rates=forcing.rates.conj())
-        part = replace(poles, rates=rates, amplitudes=amplitudes, ports=poles.ports[own])
-        yield part, couplings, pushes
+def _by_source(channels: Channels, fit: Oscillators, forcing: Forcing) -> Iterator[_SourceGroup]:
+    for source in np.unique(fit.sources):
+        is_own = fit.sources == source
+        own = replace(
+            fit,
+            rates=fit.rates[is_own],
+            amplitudes=fit.amplitudes[is_own],
+            sources=fit.sources[is_own],
+        )
+        if channels.kind != "rotating":
+            yield _SourceGroup(own, channels.couplings, forcing)
+        elif source == 0:
+            yield _SourceGroup(
+                replace(own, amplitudes=own.amplitudes[:, :1]), channels.couplings, forcing
+            )
+        else:  # these modes are excited together with the system, and were fitted to C⁺*
+            yield _SourceGroup(
+                replace(own, rates=own.rates.conj(), amplitudes=own.amplitudes[:, 1:].conj()),
+                (channels.couplings[0].dag(),),
+                replace(forcing, rates=forcing.rates.conj()),
+            )

@@ -1,71 +1,39 @@
-"""Fitting correlation functions with a form that is physical whatever its parameters are.
+"""Fitting `Oscillators` to the response of a bath, with one oscillator more at a time.
 
-White noise enters through a port and drives oscillators x_k with the complex rates λ_k. The fields
-F_u = Σ c_ku x_k then have C_uv(t) = Σ_kl c_ku P_kl c*_lv e^(−λ_k t), with P_kl = ⟨x_k x_l†⟩. Their
-spectrum is the square of a rational function, and every positive rational spectrum is of this kind.
+The error is the misfit of the response Φ(ω, t) at a list of frequencies and times, each weighted
+by what it does to the system. Each new oscillator is tried at a few places, and all parameters are
+then refined by least squares.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from dqme.models.densities.arrays import Complexes, Reals
+from dqme.models.pseudomodes.oscillators import Oscillators, exponential_weights
 from dqme.models.pseudomodes.response import Exponentials, Frequencies, imaginary_part, kernel
 
-_DIFFERENCE = 1e-6
-_RIDGE = 3e-4  # of the tolerance: keeps poles apart, and those that do not matter finite
-_TRIAL_EVALUATIONS = 25
+_TRIAL_EVALUATIONS = 25  # enough to rank the guesses
+_FINALISTS = 2
 _FINAL_EVALUATIONS = 250
-_FASTEST_IN_A_STEP = 2.5
+_LEAST_GAIN = 1e-7  # a descent ends when its squared error falls by a smaller share
+_DIFFERENCE = 1e-6  # the step of numerical derivatives, in parameters of the order 1
+_RIDGE = 3e-4  # of the tolerance: keeps rates apart, and those that do not matter finite
+_LOG_DECAY_RANGE = (-25, 20)  # keeps a trial step of the descent from overflowing
 
+_BROAD_GUESSES = (1 + 1j, 1 - 1j, 5)  # rates, in the system's frequency: at ±ω, and a fast one
+_GUESS_AMPLITUDE = 0.3  # of the target's: a new oscillator starts as a correction
+_GUESS_SCATTER = 0.1  # keeps a guess from falling exactly on a rate that is taken
+_GUESS_DAMPING = 0.01  # over the run: an undamped exponent of the target needs some
 
-@dataclass(frozen=True, eq=False)
-class Oscillators:
-    """The parameters of a fit.
-
-    Attributes:
-        rates: The rates λ_k.
-        amplitudes: The amplitudes c, indexed [k, u].
-        ports: The port that drives each oscillator.
-        shift: A Hermitian matrix of level shifts, which stands for far parts of the spectrum.
-        dt: The step at whose multiples the fields are meant, or 0 for continuous time.
-    """
-
-    rates: Complexes
-    amplitudes: Complexes
-    ports: NDArray[np.int64]
-    shift: Complexes
-    dt: float = 0.0
-
-    @property
-    def exponentials(self) -> Exponentials:
-        """The correlation functions."""
-        weights = _weights(self.rates, self.amplitudes, self.ports, self.dt)
-        return Exponentials(self.rates, weights, 1j * self.shift)
-
-
-def decay_sum(rates: Complexes, dt: float) -> Complexes:
-    """Return ∫₀^∞ e^(−(λ_k + λ_l*)t) dt, or the sum over steps that stands for it."""
-    both = rates[..., :, None] + rates[..., None, :].conj()
-    return np.asarray(-dt / np.expm1(-both * dt) if dt else 1 / both)
-
-
-def noise_strength(rates: Complexes, dt: float) -> Reals:
-    """Return the amplitudes of the white noise that give each oscillator the variance 1."""
-    return np.asarray(np.diagonal(decay_sum(rates, dt), axis1=-2, axis2=-1).real ** -0.5)
-
-
-def _weights(
-    rates: Complexes, amplitudes: Complexes, ports: NDArray[np.int64], dt: float
-) -> Complexes:
-    driven = amplitudes * noise_strength(rates, dt)[..., None]
-    partners = (decay_sum(rates, dt) * (ports[:, None] == ports)) @ driven.conj()
-    return np.asarray(driven[..., :, None] * partners[..., None, :])
+_FASTEST_IN_A_STEP = 2.5  # |λ|δt, a little below the π at which a rate is aliased
+_MUCH_SLOWED = 0.9  # a rate that was slowed to less than this share is a poor first guess
+_FIRST_KICK = 0.99  # a first guess; only a strength other than 1 is fitted
+_STEP_SHARE = 0.25  # of the tolerance, which fitting again for a step may add
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,190 +45,232 @@ class FitProblem:
         omega, times: The pairs at which their response is compared.
         importance: The error in the system that a unit error of the response makes, indexed
             [pair, u, v]. Functions that play no part have 0.
-        reach: Which fields each port may feed, indexed [port, u].
+        feeds: Which fields each source of noise may feed, indexed [source, u].
         tol: The error that is aimed for.
-        dt: The step of the fitted form, or 0.
+        dt: The step of the fitted form, or 0 for continuous time.
     """
 
     target: Exponentials
     omega: Frequencies
     times: Reals
     importance: Reals
-    reach: NDArray[np.bool_]
+    feeds: NDArray[np.bool_]
     tol: float
     dt: float = 0.0
 
-    def error(self, poles: Oscillators) -> float:
-        """Return the largest error that `poles` makes in any transition at any time."""
-        return float(abs(self._misfit(poles)).max())
+    def error(self, oscillators: Oscillators) -> float:
+        """Return the largest error that `oscillators` make in any transition at any time."""
+        return float(abs(self._misfit(oscillators)).max())
 
-    def fits(self) -> Iterator[Oscillators]:
-        """Yield the best fit with one oscillator, with two, and so on."""
-        empty = np.zeros((0, self.reach.shape[1]), complex)
-        shift = imaginary_part(self.target.white)
-        best = Oscillators(empty[:, 0], empty, np.zeros(0, int), shift, self.dt)
-        rng = np.random.default_rng(0)
-        while True:
-            trials = [self._refined(start, _TRIAL_EVALUATIONS) for start in self._grown(best, rng)]
-            leaders = sorted(trials, key=self._cost)[:2]
-            best = min((self._refined(x, _FINAL_EVALUATIONS) for x in leaders), key=self._cost)
-            others = [self._refined(x, _FINAL_EVALUATIONS) for x in _across_double_poles(best)]
-            best = min([best, *others], key=self._cost)
-            yield best
+    def extended(self, fit: Oscillators | None) -> Oscillators:
+        """Return the best fit with one oscillator more than `fit`, or with one if that is None."""
+        fit = fit or Oscillators(
+            rates=np.zeros(0, complex),
+            amplitudes=np.zeros((0, self.feeds.shape[1]), complex),
+            sources=np.zeros(0, int),
+            shift=imaginary_part(self.target.white),
+            dt=self.dt,
+        )
+        trials = [self._refined(guess, _TRIAL_EVALUATIONS) for guess in self._guesses(fit)]
+        finalists = sorted(trials, key=self._cost)[:_FINALISTS]
+        best = min(map(self._refined, finalists), key=self._cost)
+        return min([best, *map(self._refined, best.across_double_poles())], key=self._cost)
 
-    def in_steps(self, poles: Oscillators, dt: float) -> Oscillators:
-        """Return as many oscillators that, met once in each step `dt`, respond as `poles` do."""
-        resolved = abs(self.omega) * dt <= max(np.pi, abs(self.omega).min() * dt)
+    def in_steps(self, oscillators: Oscillators, dt: float) -> Oscillators:
+        """Return as many oscillators that respond in the same way, if met once in each step."""
+        functions = oscillators.exponentials
+        is_resolved = abs(self.omega) <= max(np.pi / dt, abs(self.omega).min())
         problem = replace(
             self,
-            target=replace(poles.exponentials, slope=-poles.exponentials.missed_slope(dt)),
-            omega=self.omega[resolved],
-            times=dt * np.maximum(np.rint(self.times[resolved] / dt), 1),
-            importance=self.importance[resolved],
+            target=replace(functions, slope=-functions.missed_slope(dt)),
+            omega=self.omega[is_resolved],
+            times=dt * np.maximum(np.rint(self.times[is_resolved] / dt), 1),
+            importance=self.importance[is_resolved],
             dt=dt,
         )
         # A faster oscillator would be aliased. A slower one with the same area takes its place.
-        slowing = (1 + abs(poles.rates * dt / _FASTEST_IN_A_STEP) ** 4) ** -0.25
-        amplitudes = poles.amplitudes * np.sqrt(slowing)[:, None]
-        start = Oscillators(poles.rates * slowing, amplitudes, poles.ports, poles.shift, dt)
-        found = [problem._refined(start, _FINAL_EVALUATIONS)]
-        if slowing.min() < 0.9 and problem.error(found[0]) > self.tol / 4:
-            found.append(next(x for x in problem.fits() if len(x.rates) == len(poles.rates)))
-            found = [x for x in found if sorted(x.ports) == sorted(poles.ports)]
-        return min(found, key=problem._cost)
+        slowing = (1 + abs(oscillators.rates * dt / _FASTEST_IN_A_STEP) ** 4) ** -0.25
+        guess = replace(
+            oscillators,
+            rates=oscillators.rates * slowing,
+            amplitudes=oscillators.amplitudes * np.sqrt(slowing)[:, None],
+            dt=dt,
+        )
+        found = problem._refined(guess)
+        if slowing.min() < _MUCH_SLOWED and problem.error(found) > _STEP_SHARE * self.tol:
+            fresh = problem.extended(None)
+            while len(fresh.rates) < len(found.rates):
+                fresh = problem.extended(fresh)
+            if sorted(fresh.sources) == sorted(found.sources):
+                found = min(found, fresh, key=problem._cost)
+        if oscillators.rates.real.max() * dt <= 1:
+            return found
+        # A bath takes its memory time to begin to act. If that is less than a step, only a weaker
+        # first kick can make up for the delay.
+        return problem._refined(replace(found, first_kick=_FIRST_KICK))
 
     @cached_property
     def _wanted(self) -> Complexes:
         return self.target.response(self.omega, self.times)
 
     @cached_property
-    def _columns(self) -> NDArray[np.bool_]:
+    def _is_used(self) -> NDArray[np.bool_]:
+        """Which of the functions C_uv play a part."""
         return np.asarray(self.importance.any(axis=0))
 
     @cached_property
-    def _unit(self) -> float:
-        """A frequency of the system, in which the parameters are of order 1."""
+    def _frequency(self) -> float:
+        """A frequency of the system, which is the unit of the rates."""
         return float(np.sqrt(np.mean(abs(self.omega) ** 2)) + 1 / self.times.max())
 
     @cached_property
-    def _size(self) -> float:
+    def _amplitude(self) -> float:
         """An amplitude with which one oscillator responds about as strongly as the target."""
-        response = abs(self._wanted).max(axis=(1, 2)) * (self._unit + 1 / self.times) / self.times
-        return float(np.sqrt(response.max()))
+        rates = abs(self._wanted).max(axis=(1, 2)) / self.times
+        return float(np.sqrt((rates * (self._frequency + 1 / self.times)).max()))
 
-    def _misfit(self, poles: Oscillators) -> Complexes:
-        response = poles.exponentials.response(self.omega, self.times, self.dt)
-        return np.asarray(((response - self._wanted) * self.importance)[:, self._columns])
+    def _misfit(self, oscillators: Oscillators) -> Complexes:
+        functions = oscillators.exponentials
+        response = functions.response(self.omega, self.times, self.dt, oscillators.first_kick)
+        return np.asarray(((response - self._wanted) * self.importance)[:, self._is_used])
 
-    def _cost(self, poles: Oscillators) -> float:
-        return float(np.linalg.norm(self._misfit(poles)))
+    def _cost(self, oscillators: Oscillators) -> float:
+        return float(np.linalg.norm(self._misfit(oscillators)))
 
-    def _grown(self, poles: Oscillators, rng: np.random.Generator) -> Iterator[Oscillators]:
-        """Yield guesses with one more oscillator: at the worst transition, broad, and fast."""
-        worst = abs(self._misfit(poles)).max(axis=1).argmax()
-        narrow = 1 / self.times[worst] + 1j * self.omega[worst].conjugate()
-        unit = self._unit
-        guesses = [narrow, narrow.conjugate(), unit * (1 + 1j), unit * (1 - 1j), 5 * unit + 0j]
-        if len(self.target.rates):
-            weight = abs(self.target.weights).max(axis=(1, 2)) / (abs(self.target.rates) + unit)
-            rank = np.argsort(-weight)
-            pole = self.target.rates[rank[len(poles.rates) % len(rank)]]
-            guesses.append(pole + 0.01 / self.times.max())
-        # Ports with the same reach are alike until they are used.
-        fresh = {self.reach[p].tobytes(): p for p in range(len(self.reach)) if p not in poles.ports}
-        for port in [*np.unique(poles.ports), *fresh.values()]:
-            for rate in guesses:
-                phases = np.exp(2j * np.pi * rng.random(self.reach.shape[1]))
-                amplitude = 0.3 * self._size * np.sqrt(abs(rate) / unit) * phases * self.reach[port]
+    def _guesses(self, oscillators: Oscillators) -> Iterator[Oscillators]:
+        """Yield guesses with one more oscillator, on each source of noise that could drive it."""
+        rng = np.random.default_rng(len(oscillators.rates))
+        used = np.unique(oscillators.sources).tolist()
+        # Sources that feed the same fields are alike until they are used.
+        unused = {row.tobytes(): k for k, row in enumerate(self.feeds) if k not in used}
+        rates = self._guessed_rates(oscillators)
+        for source in [*used, *unused.values()]:
+            for rate in rates:
+                phases = np.exp(2j * np.pi * rng.random(self.feeds.shape[1]))
+                size = _GUESS_AMPLITUDE * self._amplitude * np.sqrt(abs(rate) / self._frequency)
+                amplitudes = size * phases * self.feeds[source]
                 yield replace(
-                    poles,
-                    rates=np.append(poles.rates, rate * (1 + 0.1 * rng.random())),
-                    amplitudes=np.vstack([poles.amplitudes, amplitude]),
-                    ports=np.append(poles.ports, port),
+                    oscillators,
+                    rates=np.append(oscillators.rates, rate * (1 + _GUESS_SCATTER * rng.random())),
+                    amplitudes=np.vstack([oscillators.amplitudes, amplitudes]),
+                    sources=np.append(oscillators.sources, source),
                 )
 
-    def _refined(self, start: Oscillators, evaluations: int) -> Oscillators:
+    def _guessed_rates(self, oscillators: Oscillators) -> list[complex]:
+        """Return rates at the worst transition, broad ones, and the next of the target's own."""
+        worst = abs(self._misfit(oscillators)).max(axis=1).argmax()
+        narrow = 1 / self.times[worst] + 1j * self.omega[worst].conjugate()
+        guesses = [narrow, narrow.conjugate()]
+        guesses += [self._frequency * complex(rate) for rate in _BROAD_GUESSES]
+        if len(rates := self.target.rates):
+            areas = abs(self.target.weights).max(axis=(1, 2)) / (abs(rates) + self._frequency)
+            largest_first = rates[np.argsort(-areas)]
+            following = largest_first[len(oscillators.rates) % len(rates)]
+            guesses.append(following + _GUESS_DAMPING / self.times.max())
+        return guesses
+
+    def _refined(self, start: Oscillators, evaluations: int = _FINAL_EVALUATIONS) -> Oscillators:
         """Return the nearest minimum of the squared errors, by Levenberg and Marquardt."""
-        count = len(start.rates)
-        ports = start.ports
-        columns = self._columns
-        unit = self._unit
-        free = self.reach[ports]
-        importance = self.importance[:, columns]
-        shift_unit = self._size**2 / unit
-
-        def unpacked(x: Reals) -> tuple[Complexes, Complexes, Complexes]:
-            decay, frequency, real, imaginary, levels = np.split(
-                x, np.cumsum([count, count, free.sum(), free.sum()]), axis=-1
-            )
-            amplitudes = np.zeros(x.shape[:-1] + free.shape, complex)
-            amplitudes[..., free] = self._size * (real + 1j * imaginary)
-            # A real square matrix holds a Hermitian one, in its even and its odd part.
-            square = np.zeros(x.shape[:-1] + columns.shape, complex)
-            square[..., columns] = shift_unit * levels
-            shift = ((1 + 1j) * square + (1 - 1j) * square.swapaxes(-1, -2)) / 2
-            return unit * (np.exp(decay.clip(-25, 20)) + 1j * frequency), amplitudes, shift
-
-        def poles_at(x: Reals) -> Oscillators:
-            rates, amplitudes, shift = unpacked(x)
-            return Oscillators(rates, amplitudes, ports, shift, self.dt)
-
-        scaled = start.amplitudes[free] / self._size
-        decay = np.log(start.rates.real / unit)
-        frequency = start.rates.imag / unit
-        levels = (start.shift.real + start.shift.imag)[columns] / shift_unit
-        first = np.concatenate([decay, frequency, scaled.real, scaled.imag, levels])
-        ridge = _RIDGE * self.tol * np.sqrt(len(self.omega)) * np.eye(len(first))
-
-        def residuals(x: Reals) -> Reals:
-            misfit = self._misfit(poles_at(x)).ravel()
-            return np.concatenate([misfit.real, misfit.imag, ridge @ x]) / self.tol
-
-        def jacobian(x: Reals) -> Reals:
-            # Two evaluations of the kernel serve all parameters, where SciPy's would take one each.
-            steps = _DIFFERENCE * np.eye(len(x))
-            rates, amplitudes, shifts = unpacked(np.vstack([x + steps, x - steps, x]))
-            weights = _weights(rates, amplitudes, ports, self.dt)[:, columns[None].repeat(count, 0)]
-            weights = weights.reshape(len(rates), count, -1)
-            d_rates, d_weights, d_shifts = (
-                (values[: len(x)] - values[len(x) : -1]) / (2 * _DIFFERENCE)
-                for values in (rates, weights, shifts[:, columns])
-            )
-            nudge = _DIFFERENCE * (rates[-1].real + 1 / self.times.max())
-            here, above = (
-                kernel(rates[-1] + change, self.omega, self.times, self.dt) for change in (0, nudge)
-            )
-            slopes = np.concatenate(
-                [d_weights, d_rates[:, :, None] * weights[-1], 1j * d_shifts[:, None]], axis=1
-            )
-            basis = np.column_stack([here, (above - here) / nudge, self.times])
-            rows = np.tensordot(basis, slopes.transpose(1, 2, 0), 1) * importance[:, :, None]
-            rows = rows.reshape(-1, len(x))
-            return np.asarray(np.vstack([rows.real, rows.imag, ridge]) / self.tol)
-
+        descent = _Descent(self, start)
         found = least_squares(
-            residuals, first, jacobian, method="lm", x_scale=1.0, ftol=1e-7, max_nfev=evaluations
+            descent.residuals,
+            descent.packed(start),
+            descent.jacobian,
+            method="lm",
+            x_scale=1.0,
+            ftol=_LEAST_GAIN,
+            max_nfev=evaluations,
         )
-        return poles_at(found.x)
+        return descent.oscillators(found.x)
 
 
-def _across_double_poles(poles: Oscillators) -> Iterator[Oscillators]:
-    """Yield nearly the same spectrum, with two close rates turned by 90° about their mean.
+class _Descent:
+    """A problem as least squares in real parameters of the order 1.
 
-    Amplitudes diverge where two rates meet, so a descent cannot pass from a real pair to a
-    complex one, although the spectrum changes smoothly on the way.
+    The parameters are the logarithms of the decay rates, the frequencies, the real and the
+    imaginary parts of the amplitudes, the level shifts, and what the first kick has more than 1.
     """
-    residues = poles.amplitudes * noise_strength(poles.rates, poles.dt)[:, None]
-    for pair in map(list, combinations(range(len(poles.rates)), 2)):
-        old = poles.rates[pair]
-        if np.ptp(poles.ports[pair]) or not 0 < abs(old[0] - old[1]) < 1.2 * old.mean().real:
-            continue
-        rates = poles.rates.copy()
-        turned = residues.copy()
-        rates[pair] = new = old.mean() + 1j * (old - old.mean())
-        # The pair keeps the numerator of r₁/(λ₁ + s) + r₂/(λ₂ + s).
-        slope = residues[pair].sum(axis=0)
-        constant = old[::-1] @ residues[pair]
-        turned[pair] = (constant - np.outer(new, slope)) / (new[::-1] - new)[:, None]
-        amplitudes = turned / noise_strength(rates, poles.dt)[:, None]
-        yield replace(poles, rates=rates, amplitudes=amplitudes)
+
+    def __init__(self, problem: FitProblem, start: Oscillators) -> None:
+        self._problem = problem
+        self._sources = start.sources
+        self._is_free = problem.feeds[start.sources]
+        self._fits_first_kick = start.first_kick != 1
+        self._shift_unit = problem._amplitude**2 / problem._frequency
+        self._ridge = _RIDGE * np.sqrt(len(problem.omega))
+
+    def packed(self, oscillators: Oscillators) -> Reals:
+        """Return the parameters of `oscillators`."""
+        rates = oscillators.rates / self._problem._frequency
+        amplitudes = oscillators.amplitudes[self._is_free] / self._problem._amplitude
+        # A real square matrix holds a Hermitian one, in its symmetric and antisymmetric parts.
+        square = (oscillators.shift.real + oscillators.shift.imag) / self._shift_unit
+        shifts = square[self._problem._is_used]
+        parts = [np.log(rates.real), rates.imag, amplitudes.real, amplitudes.imag, shifts]
+        return np.concatenate([*parts, [oscillators.first_kick - 1]])
+
+    def oscillators(self, parameters: Reals) -> Oscillators:
+        """Return the oscillators with these `parameters`."""
+        rates, amplitudes, shift = self._unpacked(parameters)
+        first_kick = 1 + float(parameters[-1]) * self._fits_first_kick
+        return Oscillators(rates, amplitudes, self._sources, shift, self._problem.dt, first_kick)
+
+    def residuals(self, parameters: Reals) -> Reals:
+        """Return the misfit in units of the tolerance, and a weak pull of all parameters to 0."""
+        misfit = self._problem._misfit(self.oscillators(parameters)).ravel() / self._problem.tol
+        return np.concatenate([misfit.real, misfit.imag, self._ridge * parameters])
+
+    def jacobian(self, parameters: Reals) -> Reals:
+        """Return the derivatives of `residuals`.
+
+        The response is Σ_k η_k·kernel(λ_k) + it·shift. Only the kernel is costly, and by the chain
+        rule two evaluations of it serve all parameters.
+        """
+        problem = self._problem
+        count = len(parameters)
+        nudges = _DIFFERENCE * np.eye(count)
+        trials = np.vstack([parameters + nudges, parameters - nudges, parameters])
+        rates, amplitudes, shifts = self._unpacked(trials)
+        weights = exponential_weights(rates, amplitudes, self._sources, problem.dt)
+        weights = weights[:, :, problem._is_used]
+
+        def slopes(values: Complexes) -> Complexes:
+            return np.asarray((values[:count] - values[count:-1]) / (2 * _DIFFERENCE))
+
+        rate_nudges = _DIFFERENCE * (rates[-1].real + 1 / problem.times.max())
+        grid = (problem.omega, problem.times, problem.dt)
+        first_kick = self.oscillators(parameters).first_kick
+        kernels = kernel(rates[-1], *grid, first_kick)
+        nudged = kernel(rates[-1] + rate_nudges, *grid, first_kick)
+        functions = np.column_stack([kernels, (nudged - kernels) / rate_nudges, problem.times])
+        factors = [
+            slopes(weights),
+            slopes(rates)[:, :, None] * weights[-1],
+            1j * slopes(shifts[:, problem._is_used])[:, None],
+        ]
+        rows = np.tensordot(functions, np.concatenate(factors, axis=1).transpose(1, 2, 0), 1)
+        if self._fits_first_kick:
+            stronger = kernel(rates[-1], *grid, first_kick + _DIFFERENCE)
+            rows[..., -1] = (stronger - kernels) @ weights[-1] / _DIFFERENCE
+        rows *= problem.importance[:, problem._is_used, None] / problem.tol
+        rows = rows.reshape(-1, count)
+        return np.vstack([rows.real, rows.imag, self._ridge * np.eye(count)])
+
+    def _unpacked(self, parameters: Reals) -> tuple[Complexes, Complexes, Complexes]:
+        """Return the rates, amplitudes and shifts of one row of parameters, or of many."""
+        problem = self._problem
+        batch = parameters.shape[:-1]
+        count = len(self._sources)
+        free = self._is_free.sum()
+        ends = np.cumsum([count, count, free, free])
+        log_decays, frequencies, real, imaginary, shifts = np.split(
+            parameters[..., :-1], ends, axis=-1
+        )
+        decays = np.exp(log_decays.clip(*_LOG_DECAY_RANGE))
+        rates = problem._frequency * (decays + 1j * frequencies)
+        amplitudes = np.zeros(batch + self._is_free.shape, complex)
+        amplitudes[..., self._is_free] = problem._amplitude * (real + 1j * imaginary)
+        square = np.zeros(batch + problem._is_used.shape)
+        square[..., problem._is_used] = self._shift_unit * shifts
+        transposed = square.swapaxes(-1, -2)
+        return rates, amplitudes, (square + transposed) / 2 + 0.5j * (square - transposed)

@@ -1,4 +1,4 @@
-"""A system with damped modes in place of its baths: a Lindblad equation (arXiv:2401.17255, A)."""
+"""A system with pseudomodes in place of its baths: a Lindblad equation (arXiv:2401.17255, A)."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,18 +22,17 @@ from dqme.algebra import (
     dissipator,
     rho,
 )
-from dqme.algebra.expressions import Expression, total
-from dqme.algebra.matrices.arrays import as_array, require_tensor_order
-from dqme.models.pseudomodes.bath import DampedBath
+from dqme.algebra.expressions import Expression, Jump, total
+from dqme.algebra.matrices.arrays import array_on
+from dqme.models.pseudomodes.bath import PseudomodeBath
 from dqme.models.pseudomodes.bath_fit import BathFit
-from dqme.models.pseudomodes.lindblad import Jump
-from dqme.models.pseudomodes.modes import DampedModes, chopped
+from dqme.models.pseudomodes.modes import Pseudomodes, chopped
 from dqme.models.pseudomodes.response import imaginary_part
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PhysicalModel:
-    """A system and the damped modes that stand for its baths, as `physical_model` makes them.
+    """A system and the pseudomodes that stand for its baths, as `physical_model` makes them.
 
     Its repr says what was chosen. The modes are named a_0, a_1, … through all baths in turn
     (aa_0, … if the system has a mode of such a name).
@@ -59,13 +58,19 @@ class PhysicalModel:
     source: Equation
     hamiltonian: Operator
     jumps: Sequence[Jump]
-    baths: Sequence[DampedBath]
+    baths: Sequence[PseudomodeBath]
     duration: float
     tol: float
+    _measured_error: float | None = None
 
     @property
     def error(self) -> float:
-        """The error that is expected in a probability, from the fits and the cutoffs."""
+        """The error that is expected in a probability, from the fits and the cutoffs.
+
+        For the model of a circuit it is that of the circuit, with the error of its time step.
+        """
+        if self._measured_error is not None:
+            return self._measured_error
         return max((bath.error for bath in self.baths), default=0.0)
 
     @property
@@ -79,7 +84,7 @@ class PhysicalModel:
         return max((bath.fit.frequency for bath in self.baths), default=0.0)
 
     @property
-    def sets(self) -> list[DampedModes]:
+    def sets(self) -> list[Pseudomodes]:
         """The independent sets of modes, through all baths."""
         return [modes for bath in self.baths for modes in bath.sets]
 
@@ -91,32 +96,35 @@ class PhysicalModel:
 
     @cached_property
     def modes(self) -> tuple[Any, ...]:
-        """The damped modes, each a `Boson` or a `Fermion`."""
-        sizes = [(size, s.filling is not None) for s in self.sets for size in s.levels]
-        names = mode_names(self.source.system_modes, len(sizes))
+        """The pseudomodes, each a `Boson` or a `Fermion`."""
+        count = sum(len(modes.levels) for modes in self.sets)
+        names = iter(mode_names(self.source.system_modes, count))
         return tuple(
-            Fermion(name) if is_fermion else Boson(name, size - 1)
-            for name, (size, is_fermion) in zip(names, sizes, strict=True)
+            Boson(next(names), size - 1) if modes.filling is None else Fermion(next(names))
+            for modes in self.sets
+            for size in modes.levels
         )
 
-    def _named_sets(self) -> Iterator[tuple[DampedModes, list[Any]]]:
+    def _named_sets(self) -> Iterator[tuple[Pseudomodes, list[Any]]]:
         named = iter(self.modes)
         return ((modes, list(islice(named, len(modes.levels)))) for modes in self.sets)
 
     @cached_property
     def equation(self) -> Equation:
         """The Lindblad equation of the system and the modes, which holds no dissipatons."""
-        energy = [self.shifted_hamiltonian, Operator({}, self.source.system_modes)]
+        energies = [self.shifted_hamiltonian, Operator({}, self.source.system_modes)]
         terms = [jump.rate * dissipator(jump.operator) for jump in self.jumps]
-        for modes, a in self._named_sets():
-            for row, mode in zip(imaginary_part(modes.drift), a, strict=True):
-                energy.append(mode.dag() * _combined(row, a))
-            for coupling, column in zip(modes.couplings, modes.strengths.T, strict=True):
-                half = coupling.dag() * _combined(column.conj(), a)
-                energy += [half, half.dag()]
-            loss, *gain = (_combined(column.conj(), a) for column in modes.inputs.T)
-            terms += [dissipator(loss), *(dissipator(jump.dag()) for jump in gain)]
-        return Equation(total([-1j * commutator(total(energy), rho), *terms]))
+        for modes, operators in self._named_sets():
+            for row, mode in zip(imaginary_part(modes.drift), operators, strict=True):
+                energies.append(mode.dag() * _combined(row, operators))
+            for coupling, strengths in zip(modes.couplings, modes.strengths.T, strict=True):
+                absorption = coupling.dag() * _combined(strengths.conj(), operators)
+                energies += [absorption, absorption.dag()]
+            # The empty fresh mode takes quanta away. Fermions also have a filled one.
+            loss, *gains = (_combined(column.conj(), operators) for column in modes.inputs.T)
+            terms.append(dissipator(loss))
+            terms += [dissipator(gain.dag()) for gain in gains]
+        return Equation(total([-1j * commutator(total(energies), rho), *terms]))
 
     def initial_state(self, rho0: StateLike) -> list[Operator]:
         """Return the state from which `equation` starts if the system starts from `rho0`.
@@ -125,8 +133,7 @@ class PhysicalModel:
         """
         factors: Any = rho0 if isinstance(rho0, list | tuple) else [rho0]
         if not any(isinstance(factor, Expression) for factor in factors):
-            require_tensor_order(rho0, self.source.system_modes, "rho0")
-            array = np.asarray(as_array(rho0), dtype=complex)
+            array = np.asarray(array_on(rho0, self.source.system_modes, "rho0"), dtype=complex)
             is_ket = array.shape[1:] in ((), (1,))
             matrix = np.outer(array, array.conj()) if is_ket else array
             factors = [as_operator(matrix, self.source.system_modes)]
@@ -137,22 +144,20 @@ class PhysicalModel:
         return replace(self, baths=[bath.in_steps(dt) for bath in self.baths])
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"PhysicalModel({len(self.modes)} damped modes)", *self.summary()])
+        return "\n  ".join([f"PhysicalModel({len(self.modes)} pseudomodes)", *self.summary()])
 
     def summary(self) -> list[str]:
         """Return lines that say which modes were chosen, and what error to expect."""
-        alike: dict[tuple[BathFit, tuple[int, ...]], list[DampedBath]] = {}
-        for bath in self.baths:
-            alike.setdefault((bath.fit, tuple(bath.levels)), []).append(bath)
-        return [
-            *map(describe, alike.values()),
-            f"expected error {self.error:.1g} up to t = {self.duration:g}, from the modes alone; "
-            "the time step and any noise add to it",
-        ]
+        if self._measured_error is None:
+            origin = "from the modes alone; the time step and any noise add to it"
+        else:
+            origin = "with the time step; shots and any noise add to it"
+        error = f"expected error {self.error:.1g} up to t = {self.duration:g}, {origin}"
+        return [*described(self.baths), error]
 
 
 def mode_names(system: Sequence[Mode], count: int) -> list[str]:
-    """Return names for `count` damped modes that no mode of the `system` has."""
+    """Return names for `count` pseudomodes that no mode of the `system` has."""
     family = "a"
     while any(mode.name.startswith(f"{family}_") for mode in system):
         family += "a"
@@ -164,23 +169,37 @@ def _combined(weights: np.ndarray, modes: Sequence[Any]) -> Any:
     return total(w * mode for w, mode in zip(chopped(weights).tolist(), modes, strict=True))
 
 
-def _at_rest(modes: DampedModes, a: Sequence[Any]) -> list[Any]:
+def _at_rest(modes: Pseudomodes, operators: Sequence[Any]) -> list[Any]:
+    """Return the factors of the stationary state: the vacuum, or independently filled orbitals."""
     if modes.filling is None:
-        return [mode.ketbra(0, 0) for mode in a]
+        return [mode.ketbra(0, 0) for mode in operators]
     fillings, orbitals = np.linalg.eigh(modes.filling)
-    numbers = (b.dag() * b for b in (_combined(column.conj(), a) for column in orbitals.T))
-    return [
-        math.prod(1 - f + (2 * f - 1) * n for f, n in zip(fillings.tolist(), numbers, strict=True))
-    ]
+    factors = []
+    for filling, column in zip(fillings.tolist(), orbitals.T, strict=True):
+        orbital = _combined(column.conj(), operators)
+        number = orbital.dag() * orbital
+        factors.append(filling * number + (1 - filling) * (1 - number))
+    return [math.prod(factors)]
 
 
-def describe(baths: Sequence[DampedBath]) -> str:
+def described(baths: Sequence[PseudomodeBath]) -> list[str]:
+    """Return a line for each group of `baths` that have the same fit and cutoffs."""
+    alike: dict[tuple[BathFit, tuple[int, ...]], list[PseudomodeBath]] = {}
+    for bath in baths:
+        alike.setdefault((bath.fit, tuple(bath.levels)), []).append(bath)
+    return list(map(describe, alike.values()))
+
+
+def describe(baths: Sequence[PseudomodeBath]) -> str:
     """Return the line of a summary for `baths`, which have the same fit and cutoffs."""
     first = baths[0]
-    count = len(baths[0].levels)
+    count = len(first.levels)
     modes = listed({mode for bath in baths for mode in bath.channels.modes})
-    line = f"{'the bath' if len(baths) == 1 else f'{len(baths)} baths'} on {modes}: "
-    line += f"{count} damped mode{'s' * (count > 1)}{' each' * (len(baths) > 1)}"
+    amount = "1 pseudomode" if count == 1 else f"{count} pseudomodes"
+    if len(baths) == 1:
+        line = f"the bath on {modes}: {amount}"
+    else:
+        line = f"{len(baths)} baths on {modes}: {amount} each"
     if first.channels.kind != "fermionic":
         line += f" with n_max {', '.join(str(size - 1) for size in first.levels)}"
     if first.negativity:

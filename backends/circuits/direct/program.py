@@ -1,5 +1,6 @@
-"""A program whose data qubits hold the system and physical modes of its baths."""
+"""A program whose data qubits hold the system and the pseudomodes of its baths."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,9 +24,16 @@ from dqme.backends.circuits.resources import SuccessProbability
 from dqme.backends.circuits.running.density import DensityState
 from dqme.backends.circuits.running.noise import Noise
 from dqme.backends.circuits.schedule import Block, Schedule, named_blocks
+from dqme.backends.circuits.step import Step
 from dqme.backends.common.observables import resolve_observables
 from dqme.backends.common.result import Result
 from dqme.compile import PauliSum
+
+FRACTION_DIGITS = 6
+"""Numbers of steps that agree to this many decimals are the same."""
+
+_BYTES_PER_ENTRY = 32  # of a reduced state, and of its copy in the result
+_BYTES_PER_TIME = 2000  # for the readout of one time
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,7 +41,8 @@ class DirectProgram(Program):
     """A program without post-selection: ancillas are reset, and observables measured directly.
 
     A method subclasses it, and says what the qubits mean and how the program is `rebuilt`. The
-    preparation and the blocks of the step may hold resets anywhere.
+    preparation and the blocks of the step may hold resets anywhere. If its `stops` allows a number
+    of steps that is not whole, it also gives the `_shorter_step` that ends such a run.
     """
 
     @abstractmethod
@@ -49,9 +58,9 @@ class DirectProgram(Program):
         """The time steps, without the opening and the closing."""
         return Schedule(named_blocks("step", self.time_step.blocks), self.steps, self.time_step)
 
-    def schedule(self, steps: int) -> Schedule:
+    def schedule(self, steps: float) -> Schedule:
         """Return the preparation and the first `steps` steps, opened and closed."""
-        return Schedule((*self._opened(steps).parts, self._closing(steps)))
+        return Schedule((*self._opened(math.floor(steps)).parts, self._closing(steps)))
 
     def odds(self, steps: int) -> SuccessProbability:
         """Return certainty: every shot counts."""
@@ -79,7 +88,7 @@ class DirectProgram(Program):
         states = self._states(stops, noise, None)
         size = np.prod([mode.size for mode in self.equation.system_modes], dtype=float)
         require_memory(
-            (32 * size**2 + 2000) * len(stops),
+            (_BYTES_PER_ENTRY * size**2 + _BYTES_PER_TIME) * len(stops),
             f"{len(stops):,} reduced states of dimension {size:.0f}",
             "ask for fewer `times`",
         )
@@ -111,8 +120,25 @@ class DirectProgram(Program):
         rest = replace(self.evolution, count=steps - first, first=first)
         return Schedule((prepare, Schedule(opening, first, self.time_step), rest))
 
-    def _closing(self, steps: int) -> Schedule:
-        return Schedule(self._ends[2], min(steps, 1), self.time_step, first=steps - 1)
+    def _closing(self, steps: float) -> Schedule:
+        """Return what follows the whole steps among `steps`."""
+        whole = math.floor(steps)
+        if whole == steps:
+            return Schedule(self._ends[2], min(whole, 1), self.time_step, first=whole - 1)
+        key = round(steps - whole, FRACTION_DIGITS), whole == 0
+        if key not in self._shorter_endings:
+            step = self._shorter_step(key[0])
+            circuits = (*(step.blocks if whole else step.opening), *step.closing)
+            self._shorter_endings[key] = Schedule(named_blocks("close", circuits), 1, step)
+        return replace(self._shorter_endings[key], first=whole)
+
+    @cached_property
+    def _shorter_endings(self) -> dict[tuple[float, bool], Schedule]:
+        return {}
+
+    def _shorter_step(self, fraction: float) -> Step:
+        """Return a last step that is a `fraction` as long as the others."""
+        raise ValueError(f"{self.method} can only stop after whole steps")
 
     def _states(
         self, stops: Sequence[int], noise: Noise | None, most_qubits: int | None
@@ -121,14 +147,15 @@ class DirectProgram(Program):
         return self._evolved(start, stops)
 
     def _evolved(self, state: DensityState, stops: Sequence[int]) -> Iterator[DensityState]:
-        wanted = set(stops)
-        with progress(stops[-1] + 1, "simulating") as advance:
-            for done, (blocks, drives) in enumerate(self._opened(stops[-1]).stages()):
+        pending = list(stops)[::-1]
+        last = math.floor(stops[-1])
+        with progress(last + 1, "simulating") as advance:
+            for done, (blocks, drives) in enumerate(self._opened(last).stages()):
                 for block in blocks:
                     state = state.after(block, drives)
-                if done in wanted:
+                while pending and pending[-1] < done + 1:
                     closed = state
-                    for block, values in self._closing(done):
+                    for block, values in self._closing(pending.pop()):
                         closed = closed.after(block, values)
                     yield closed
                 advance(1)

@@ -1,21 +1,19 @@
 import numpy as np
 import pytest
-import sympy as sp
 from scipy.integrate import quad
 from scipy.linalg import expm
 
-from dqme import Fermion, Spin, t
-from dqme.models.pseudomodes.fit import Oscillators
+from dqme import Fermion, Spin
 from dqme.models.pseudomodes.modes import Forcing, bosonic_modes, fermionic_modes
+from dqme.models.pseudomodes.oscillators import Oscillators
 from dqme.models.pseudomodes.response import kernel
-from dqme.models.pseudomodes.transitions import transitions
 
 s = Spin("s")
 c = Fermion("c")
 FORCING = Forcing(np.array([0.3 + 1j, 0.3 - 1j]), np.full((2, 1), 0.5), 10.0)
 
 
-def random_poles(columns, dt):
+def random_oscillators(columns, dt):
     rng = np.random.default_rng(1)
     rates = rng.uniform(0.3, 2, 3) + 1j * rng.normal(size=3)
     amplitudes = rng.normal(size=(3, columns)) + 1j * rng.normal(size=(3, columns))
@@ -51,11 +49,11 @@ def test_response_is_the_double_integral_or_the_double_sum(rate):
 @pytest.mark.parametrize("dt", [0, 0.3])
 @pytest.mark.parametrize("as_cascade", [False, True])
 def test_bosonic_modes_have_the_fitted_correlation_function(dt, as_cascade):
-    poles = random_poles(1, dt)
-    modes, quanta = bosonic_modes(poles, (s.z,), FORCING, as_cascade=as_cascade)
+    fit = random_oscillators(1, dt)
+    modes, quanta = bosonic_modes(fit, (s.z,), FORCING, as_cascade=as_cascade)
     assert_physical(modes, dt)
     for time in (0, 0.6, 2.1):
-        wanted = np.exp(-poles.rates * time) @ poles.exponentials.weights[:, 0, 0]
+        wanted = np.exp(-fit.rates * time) @ fit.exponentials.weights[:, 0, 0]
         found = modes.strengths.conj().T @ propagator(modes, dt, time) @ modes.strengths
         assert found.item() == pytest.approx(wanted)
     if as_cascade:
@@ -66,32 +64,23 @@ def test_bosonic_modes_have_the_fitted_correlation_function(dt, as_cascade):
 
 @pytest.mark.parametrize("dt", [0, 0.3])
 def test_one_set_of_fermions_has_both_correlation_functions(dt):
-    poles = random_poles(2, dt)
-    modes = fermionic_modes(poles, c)
+    fit = random_oscillators(2, dt)
+    modes = fermionic_modes(fit, c)
     assert_physical(modes, dt)
     assert not modes.strengths[1:].any()
     for time in (0, 0.6, 2.1):
-        wanted = np.einsum("k,kuu->u", np.exp(-poles.rates * time), poles.exponentials.weights)
+        wanted = np.einsum("k,kuu->u", np.exp(-fit.rates * time), fit.exponentials.weights)
         moved = modes.strengths.conj().T @ propagator(modes, dt, time)
         states = (np.eye(3) - modes.filling, modes.filling)
         assert [(moved @ x @ modes.strengths).item() for x in states] == pytest.approx(wanted)
 
 
-def test_a_lowering_operator_is_heard_at_the_energy_that_it_takes():
-    lines = transitions(0.3 * c[0].n + 2 * c[0].n * c[1].n, [c[0]], 50)
-    assert lines.omega == pytest.approx([0.3, 2.3])
-    assert lines.total == pytest.approx([1])
-
-
-def test_a_resonant_drive_splits_the_line_into_a_triplet():
-
-    lines = transitions(2.5 * s.z + sp.cos(5 * t) * s.x, [s.minus], 60)
-    for omega in (4, 5, 6):
-        assert lines.strengths[abs(lines.omega - omega) < 0.4].sum() > 0.12
-    assert lines.strengths[abs(lines.omega - 5) > 1.6].sum() < 0.05
-
-
-def test_a_fast_coupling_is_not_aliased_in_a_long_run():
-    lines = transitions(0.5 * s.z, [sp.exp(-300j * t) * s.minus], 100)
-    assert np.average(lines.omega, weights=lines.strengths[:, 0]) == pytest.approx(301, abs=1)
-    assert lines.total == pytest.approx([1], rel=0.05)
+def test_a_weaker_first_kick_weighs_each_pair_of_kicks():
+    rate = 0.7 + 2j
+    strengths = np.array([0.8, 1, 1, 1])
+    delays = 0.25 * np.subtract.outer(range(4), range(4))
+    pairs = (
+        np.outer(strengths, strengths) * np.exp((0.4j - rate) * delays) * np.heaviside(delays, 0.5)
+    )
+    found = kernel(np.array([rate]), np.array([0.4]), np.array([1.0]), 0.25, first_kick=0.8)
+    assert found.item() == pytest.approx(0.25**2 * pairs.sum())

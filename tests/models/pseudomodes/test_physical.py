@@ -16,13 +16,13 @@ def solved(model, rho0, observable):
     return dqme.solve(model.equation, start, TIMES, observables={"x": observable}).expect["x"]
 
 
-def test_a_lorentzian_is_one_damped_mode():
+def test_a_lorentzian_is_one_pseudomode():
     model = physical_model(embed(s.x, BosonBath(s.z, [0.09], [0.5 + 2j])), 4, n_max=3)
     a = Boson("a_0", 3)
     wanted = embed(s.x + 2 * a.n + 0.3 * s.z * (a + a.dag())) + dissipator(a)
     assert max(map(abs, (model.equation.rhs - wanted.rhs).terms.values())) < 1e-4
     assert model.distance == 0
-    assert "1 damped mode with n_max 3" in repr(model)
+    assert "1 pseudomode with n_max 3" in repr(model)
     assert "a_0" in str(model.equation)
 
 
@@ -55,7 +55,7 @@ def test_exponents_with_a_negative_spectrum_get_the_nearest_physical_bath():
         model = physical_model(equation, 4)
     assert model.distance > 0.012 * 4 / 2  # half the probability that the negative rate would give
     omega = np.linspace(-30, 30, 601)
-    assert model.baths[0].fit.poles.exponentials.spectrum(omega).real.min() >= 0
+    assert model.baths[0].fit.oscillators.exponentials.spectrum(omega).real.min() >= 0
 
 
 def test_modes_and_cutoffs_can_be_fixed():
@@ -87,7 +87,7 @@ def test_a_coupling_that_is_on_for_a_moment_gets_its_modes():
 
 
 @pytest.mark.filterwarnings("ignore:the top level")
-def test_the_sidebands_of_a_drive_are_heard():
+def test_the_sidebands_of_a_drive_are_fitted():
     bath = BosonBath(s.x, [0.01, 0.01], [0.1 + 6j, 0.1 + 2j])
     equation = embed((1 + 3 * sp.cos(4 * t)) * s.z, bath)
     model = physical_model(equation, 20)
@@ -106,15 +106,13 @@ def test_an_initial_state_is_read_as_the_solver_reads_it():
         model.initial_state(qutip.basis([2, 3], [1, 0]))
 
 
-b = dqme.BosonDissipaton("b")
 PLAIN = embed(s.x, BosonBath(s.z, [0.1], [1]))
 
 
 @pytest.mark.parametrize(
     ("equation", "cause"),
     [
-        (dqme.Equation(-b.n * dqme.rho + (b + b.dag()) * dqme.commutator(s.z, dqme.rho)), "hand"),
-        (PLAIN - 0.1 * dqme.BosonDissipaton("b_0").n * dqme.rho, "hand"),
+        (PLAIN - 0.1 * dqme.BosonDissipaton("b_0").n ** 2 * dqme.rho, "not linear"),
         (PLAIN - 0.1 * dissipator(s.minus), "negative rate"),
         (PLAIN + sp.cos(t) * dissipator(s.z), "negative rate"),
         (PLAIN + (1 - 2 * sp.exp(-((1e5 * (t - 1)) ** 2))) * dissipator(s.z), "negative rate"),
@@ -136,7 +134,7 @@ def test_an_equation_without_a_physical_form_is_refused(equation, cause):
         ({"modes": [1, 1]}, ValueError, "each of the 1 baths"),
         ({"modes": 1.5}, TypeError, "whole number"),
         ({"n_max": 10**9}, ValueError, "`n_max` must be below"),
-        ({"n_max": {"b_0": 3}}, ValueError, r"damped modes \(a_0\), but names b_0"),
+        ({"n_max": {"b_0": 3}}, ValueError, r"pseudomodes \(a_0\), but names b_0"),
         ({"equation": dqme.encode(PLAIN, n_max=1)}, TypeError, "not encoded"),
         ({"equation": embed(sp.Symbol("g", real=True) * s.x)}, ValueError, "subs"),
     ],

@@ -25,7 +25,7 @@ from dqme.compile.qubits.words import X, Y, Z
 Qubits = Sequence[int]
 _Real = NDArray[np.float64]
 _Complex = NDArray[np.complex128]
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE = 1e-10  # an angle or an entry of an isometry that is not worth a gate
 
 
 def phase_shift(mode: Qubits, angle: float) -> list[Operation]:

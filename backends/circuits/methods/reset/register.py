@@ -1,6 +1,6 @@
-"""The qubits of a system and its damped modes, and operators on them as Pauli sums.
+"""The qubits of a system and its pseudomodes, and operators on them as Pauli sums.
 
-A Jordan-Wigner string through the damped modes would make each jump and each hop long. So a fermion
+A Jordan-Wigner string through the pseudomodes would make each jump and each hop long. So a fermion
 of a bath is written κã, where ã has a string within its own bath only, and the Klein factor κ is a
 Majorana operator in the string of the system. That string passes through one *species* after
 another: a set of fermions, such as those of one spin, that turn into no others. Either end of a
@@ -56,24 +56,30 @@ class ModeSet(Protocol):
         """The same for the empty fresh mode."""
 
     @property
+    def first_kick(self) -> float:
+        """The factor of the coupling in the first step."""
+
+    @property
     def filling(self) -> NDArray[np.complex128] | None:
         """The initial ⟨a_l† a_k⟩ of fermions, indexed [k, l]. Bosons start empty and have None."""
 
 
 class Register:
-    """The system's modes in their order, then the damped modes, Klein factors and ancillas.
+    """The system's modes in their order, then pseudomodes, memories, Klein factors and ancillas.
 
     Args:
         factors: The initial state, whose factors hold each mode of the system once.
         hamiltonian: The Hamiltonian of the system.
         jumps: Its jump operators.
-        sets: The damped modes.
+        sets: The pseudomodes.
+        memories: The number of qubits in each fitted memory.
 
     Attributes:
         labels: What each qubit before the ancillas holds.
         system: The qubits of each mode of the system.
-        damped: The qubits of each mode of each set.
-        set_ancillas, jump_ancillas: The ancillas that serve each set, and each jump.
+        pseudomodes: The qubits of each mode of each set.
+        memories: The qubits of each memory.
+        set_ancillas, memory_ancillas, jump_ancillas: The ancillas of each set, memory and jump.
         species: For each fermion of the system, the first fermion of its species.
 
     Raises:
@@ -86,14 +92,16 @@ class Register:
         hamiltonian: Operator,
         jumps: Sequence[Operator],
         sets: Sequence[ModeSet],
+        memories: Sequence[int] = (),
     ) -> None:
         self.labels: list[str] = []
         modes = sorted(mode for factor in factors for mode in factor.space.modes)
         self.system = {mode: self._take(mode.name, mode.size) for mode in modes}
         numbers = iter(range(sum(len(modes.levels) for modes in sets)))
-        self.damped = [
-            [self._take(f"damped mode {next(numbers)}", size) for size in s.levels] for s in sets
+        self.pseudomodes = [
+            [self._take(f"pseudomode {next(numbers)}", size) for size in s.levels] for s in sets
         ]
+        self.memories = [self._take(f"memory {k}", 2**size) for k, size in enumerate(memories)]
         operators = [hamiltonian, *jumps, *(q for s in sets for q in s.couplings)]
         self.species = _species(modes, operators, factors)
         # All jumps that begin at one orbital share a Klein factor, as their ancillas are discarded.
@@ -114,9 +122,15 @@ class Register:
 
         self.num_qubits = len(self.labels)
         self.set_ancillas = [self._ancillas(s.input_levels) for s in sets]
+        self.memory_ancillas = [self._ancillas(2)[0] for _ in memories]
         homes = [min(factor.mode for key in jump.terms for factor in key) for jump in jumps]
         beside = {home: self._ancillas(2)[0] for home in dict.fromkeys(homes)}
         self.jump_ancillas = [beside[home] for home in homes]
+
+    @property
+    def damped(self) -> list[list[range]]:
+        """The name that `pseudomodes` had in release 0.2."""
+        return self.pseudomodes
 
     def _take(self, name: str, levels: int) -> range:
         width = (levels - 1).bit_length()
@@ -186,7 +200,7 @@ class Register:
 
     def line(self, index: int) -> list[int]:
         """Return the qubits of the fermionic set `index`, in the order of its string."""
-        return [qubit for (qubit,) in self.damped[index]]
+        return [qubit for (qubit,) in self.pseudomodes[index]]
 
     def fermion(self, index: int, weights: Iterable[complex]) -> PauliSum:
         """Return Σ w_k a_k over the modes of the fermionic set `index`."""

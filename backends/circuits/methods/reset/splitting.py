@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,24 +27,33 @@ from dqme.compile.qubits.words import (
     anticommute,
     flips,
     matrix_of,
+    quarter_turns,
     qubits_in,
     support,
     weight,
     word_of_string,
 )
 
-_MOST_EXACT_QUBITS = 3
+_MOST_EXACT_QUBITS = 3  # an arbitrary unitary on four qubits takes about a hundred CX gates
+_EXACT_IS_WORTH = 1.5  # times the CX gates of a product formula
+_ROUND_OFF = 1e-12
+_SYNTHESIS_ERROR = 1e-10
+# Gauss's rule of this order averages a drive that turns by ten radians in a step to eight digits.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 class Clock:
     """The means of drives over parts of a step, as parameters of its gates.
 
+    Args:
+        origin: The time that the drives have reached when the run begins.
+
     Attributes:
         drives: The value of each parameter, as a function of the time at which the step starts.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, origin: float = 0.0) -> None:
+        self._origin = origin
         self.drives: dict[Parameter, Callable[[float], float]] = {}
         self._functions: dict[Coefficient, Callable[..., np.ndarray]] = {}
         self._known: dict[tuple[Coefficient, float, float, float], Parameter] = {}
@@ -56,7 +65,7 @@ class Clock:
         if coefficient not in self._functions:
             self._functions[coefficient] = numeric_function([coefficient], [t])
         # The first step uses no mean that reaches before 0, where a drive need not be defined.
-        times = abs(start + begin + (end - begin) * (1 + _NODES) / 2)
+        times = abs(self._origin + start + begin + (end - begin) * (1 + _NODES) / 2)
         return float(self._functions[coefficient](times)[0].real @ _WEIGHTS / 2)
 
     def parameter(self, value: Callable[[float], float]) -> Parameter:
@@ -125,7 +134,7 @@ def evolution(
     terms = {
         word: value
         for word, value in words_of(hamiltonian).items()
-        if not is_number(value) or abs(to_plain(value).real) > 1e-12 * abs(to_plain(value))
+        if not is_number(value) or abs(to_plain(value).real) > _ROUND_OFF * abs(to_plain(value))
     }
 
     def rotations(words: Sequence[int], time: float) -> list[Operation]:
@@ -138,10 +147,16 @@ def evolution(
             linked.merge(first, second)
     gates = []
     for component in sorted(map(sorted, linked.subsets())):
-        split = symmetric_product((Stage(w, partial(rotations, w)) for w in component), time)
         own = {word: terms[word] for words in component for word in words}
+        if len(component) > 1 and is_constant and _diagonal_commutes(own):
+            for words in _regrouped(component):
+                whole = _exact({word: terms[word] for word in words}, time) if words else None
+                plain = rotations(words, time)
+                gates += min(plain, whole or plain, key=_cost)
+            continue
+        split = symmetric_product((Stage(w, partial(rotations, w)) for w in component), time)
         exact = _exact(own, time) if is_constant and len(component) > 1 else None
-        gates += exact if exact and _cost(exact) <= 1.5 * _cost(split) else split
+        gates += exact if exact and _cost(exact) <= _EXACT_IS_WORTH * _cost(split) else split
     return gates
 
 
@@ -164,6 +179,40 @@ def _commuting_groups(words: Sequence[int]) -> list[tuple[int, ...]]:
     return [tuple(group) for group in groups.values()]
 
 
+def _diagonal_commutes(terms: dict[int, Coefficient]) -> bool:
+    """Return whether the other terms commute with each other, and with the diagonal as a whole.
+
+    So does a hop with an interaction that depends only on the number of particles.
+    """
+    flipping = [word for word in terms if flips(word)]
+    if _clash(flipping, flipping) or not all(map(is_number, terms.values())):
+        return False
+    diagonal = [word for word in terms if not flips(word)]
+    commutator: dict[int, complex] = defaultdict(complex)
+    largest = 0.0
+    for first, second in product(diagonal, flipping):
+        if anticommute(first, second):
+            value = (
+                1j ** quarter_turns(first, second)
+                * to_plain(terms[first])
+                * to_plain(terms[second])
+            )
+            commutator[first ^ second] += value
+            largest = max(largest, abs(value))
+    return max(map(abs, commutator.values())) <= _SYNTHESIS_ERROR * largest
+
+
+def _regrouped(groups: Sequence[tuple[int, ...]]) -> list[list[int]]:
+    """Return the flipping groups and the diagonal, with the ZZ of a pair beside its XX and YY."""
+    flipping = [list(words) for words in groups if flips(words[0])]
+    diagonal: list[int] = []
+    for word in (word for words in groups for word in words if not flips(word)):
+        is_free = not any(_clash(words, [word]) for words in flipping)
+        beside = (words for words in flipping if is_free and support(*words) == support(word))
+        next(beside, diagonal).append(word)
+    return [*flipping, diagonal]
+
+
 def _cost(gates: Iterable[Operation]) -> int:
     return sum(isinstance(gate, Entangler) for gate in gates)
 
@@ -177,7 +226,7 @@ def _exact(terms: dict[int, Coefficient], time: float) -> list[Operation] | None
     wanted = expm(-1j * time * hamiltonian)
     circuit: QuantumCircuit = qs_decomposition(wanted)
     # Qiskit rounds small angles away. A product formula is accurate just where they are small.
-    if not Unitary(circuit).equiv(wanted, rtol=0, atol=1e-10):
+    if not Unitary(circuit).equiv(wanted, rtol=0, atol=_SYNTHESIS_ERROR):
         return None
     gates: list[Operation] = []
     for gate in circuit.data:

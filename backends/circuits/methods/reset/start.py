@@ -1,4 +1,4 @@
-"""The initial state of a system and its damped modes. A mixture is made by discarding ancillas."""
+"""The initial state of a system and its pseudomodes. A mixture is made by discarding ancillas."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,13 +16,13 @@ from dqme.backends.circuits.synthesis.preparation import prepare
 from dqme.compile.local.states import StateFactor
 from dqme.compile.qubits.words import X, Y, Z
 
-_NEGLIGIBLE = 1e-13
+_NEGLIGIBLE = 1e-13  # a weight or an amplitude that is only round-off
 
 
 def preparation(
     register: Register, factors: Sequence[StateFactor], sets: Sequence[ModeSet]
 ) -> QuantumCircuit:
-    """Return gates that take |0…0⟩ to the state `factors`, with the damped modes at rest.
+    """Return gates that take |0…0⟩ to the state `factors`, with the pseudomodes at rest.
 
     The register gains ancillas if a mixed state needs more than it has.
     """

@@ -1,13 +1,13 @@
-"""A time step of a system with damped modes.
+"""A time step of a system with pseudomodes and fitted memories in place of its baths.
 
 The coupling acts as one kick in the middle of each step. Between two kicks the system evolves by
-itself, and each set of modes takes a step of its own, in which it meets ancillas that are reset.
+itself, and each set of pseudomodes takes a step of its own, in which it meets ancillas that are
+reset. A fitted memory does all its work during the kick.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial, reduce
-from itertools import combinations
+from functools import cached_property, partial, reduce
 from operator import add, mul
 
 import numpy as np
@@ -15,7 +15,7 @@ from qiskit import QuantumCircuit
 from scipy.linalg import hadamard
 
 from dqme.algebra import Coefficient, Operator
-from dqme.algebra.scalars import is_number, to_plain
+from dqme.backends.circuits.methods.reset.collision import Collision
 from dqme.backends.circuits.methods.reset.linear_optics import (
     Qubits,
     bosonic_step,
@@ -23,6 +23,7 @@ from dqme.backends.circuits.methods.reset.linear_optics import (
     phase_shift,
     quadrature_frame,
 )
+from dqme.backends.circuits.methods.reset.memory import Memory, memory_gates
 from dqme.backends.circuits.methods.reset.register import ModeSet, Register
 from dqme.backends.circuits.methods.reset.splitting import (
     AngleOf,
@@ -35,48 +36,81 @@ from dqme.backends.circuits.methods.reset.splitting import (
 )
 from dqme.backends.circuits.step import Step
 from dqme.backends.circuits.synthesis.gates import with_resets
-from dqme.backends.circuits.synthesis.operations import Angle, Measurement, Operation, undone
+from dqme.backends.circuits.synthesis.operations import Operation, undone
 from dqme.compile import PauliSum
-from dqme.compile.qubits.words import anticommute
 
-_MOST_JUMP_STATES = 256
+_ROUND_OFF = 1e-8
 
 
-def reset_step(
-    register: Register,
-    hamiltonian: Operator,
-    jumps: Sequence[tuple[Coefficient, Operator]],
-    sets: Sequence[ModeSet],
-    dt: float,
-) -> Step:
-    """Return the step. Its blocks run from one kick to the end of the next."""
-    clock = Clock()
-    energy = register.pauli_sum(hamiltonian)
-    collisions = [_Collision(register, index, *jump) for index, jump in enumerate(jumps)]
+class ResetSteps:
+    """The steps of length `dt` on a `register`, and shorter ones that end a run between two."""
 
-    def system(begin: float, end: float) -> QuantumCircuit:
-        own = unitary_stage(energy, partial(clock.angle, begin, end))
-        stages = [own, *(collision.stage(clock, begin, end) for collision in collisions)]
-        return with_resets(symmetric_product(stages, end - begin), register.num_qubits)
+    def __init__(
+        self,
+        register: Register,
+        hamiltonian: Operator,
+        jumps: Sequence[tuple[Coefficient, Operator]],
+        sets: Sequence[ModeSet],
+        memories: Sequence[Memory],
+        dt: float,
+    ) -> None:
+        self._register = register
+        self._energy = register.pauli_sum(hamiltonian)
+        self._collisions = [Collision(register, index, *jump) for index, jump in enumerate(jumps)]
+        self._sets = sets
+        self._memories = memories
+        self._dt = dt
 
-    kicks = [
-        stage
-        for index, modes in enumerate(sets)
-        for stage in _kicks(register, index, modes, partial(clock.angle, 0, dt))
-    ]
-    kick = with_resets(symmetric_product(kicks, dt), register.num_qubits)
-    baths = [
-        with_resets(_damping(register, *pair), register.num_qubits) for pair in enumerate(sets)
-    ]
-    return Step(
-        opening=(system(0, dt / 2), kick),
-        blocks=(system(-dt / 2, dt / 2), *baths, kick),
-        closing=(system(dt / 2, dt),),
-        num_ancillas=register.num_qubits - len(register.labels),
-        dt=dt,
-        order=2 if all(collision.is_exact for collision in collisions) else 1,
-        drives=clock.drives,
-    )
+    def step(self, fraction: float = 1, earlier_steps: int = 0) -> Step:
+        """Return a step, whose blocks run from one kick to the end of the next.
+
+        Args:
+            fraction: Its length over `dt`. A shorter step can only be the last one.
+            earlier_steps: How many steps were taken and closed before the time 0 of the run.
+        """
+        clock = Clock(earlier_steps * self._dt)
+        length = fraction * self._dt
+        kick = self._kick(clock, fraction, is_first=False)
+        is_plain = fraction == 1 and all(modes.first_kick == 1 for modes in self._sets)
+        first_kick = (
+            kick if is_plain or earlier_steps else self._kick(clock, fraction, is_first=True)
+        )
+        first_damping = self._damping if earlier_steps else ()  # modes at rest need none
+        return Step(
+            opening=(self._system(clock, 0, length / 2), *first_damping, first_kick),
+            blocks=(self._system(clock, -self._dt / 2, length / 2), *self._damping, kick),
+            closing=(self._system(clock, length / 2, length),),
+            num_ancillas=self._register.num_qubits - len(self._register.labels),
+            dt=self._dt,
+            order=2 if all(collision.is_exact for collision in self._collisions) else 1,
+            drives=clock.drives,
+        )
+
+    def _system(self, clock: Clock, begin: float, end: float) -> QuantumCircuit:
+        stages = [unitary_stage(self._energy, partial(clock.angle, begin, end))]
+        stages += [jump.stage(clock, begin, end) for jump in self._collisions if jump.is_exact]
+        gates = symmetric_product(stages, end - begin)
+        # A jump that is of the first order by itself gains nothing from being applied in halves.
+        for jump in self._collisions:
+            if not jump.is_exact:
+                gates += jump.stage(clock, begin, end).gates(end - begin)
+        return with_resets(gates, self._register.num_qubits)
+
+    def _kick(self, clock: Clock, fraction: float, *, is_first: bool) -> QuantumCircuit:
+        angle_of = partial(clock.angle, 0, fraction * self._dt)
+        stages: list[Stage] = []
+        for index, modes in enumerate(self._sets):
+            weight = _kick_weight(modes, fraction, is_first)
+            stages += _kicks(self._register, index, modes, angle_of, weight)
+        gates = symmetric_product(stages, self._dt)
+        for index, memory in enumerate(self._memories):  # these commute with all other couplings
+            gates += memory_gates(self._register, index, memory, fraction, angle_of)
+        return with_resets(gates, self._register.num_qubits)
+
+    @cached_property
+    def _damping(self) -> tuple[QuantumCircuit, ...]:
+        gates = (_damping(self._register, index, modes) for index, modes in enumerate(self._sets))
+        return tuple(with_resets(own, self._register.num_qubits) for own in gates)
 
 
 def lead_current(register: Register, index: int, modes: ModeSet, dt: float) -> PauliSum:
@@ -100,23 +134,45 @@ def _damping(register: Register, index: int, modes: ModeSet) -> list[Operation]:
     isometry = np.hstack([modes.drift, modes.inputs])
     ancilla = register.set_ancillas[index]
     if modes.filling is None:
-        return bosonic_step(isometry, register.damped[index], ancilla)
+        return bosonic_step(isometry, register.pseudomodes[index], ancilla)
     return fermionic_step(isometry, register.line(index), ancilla[0])
 
 
-def _kicks(register: Register, index: int, modes: ModeSet, angle_of: AngleOf) -> Iterator[Stage]:
-    """Yield the stages of A†a + a†A for each mode, with A = Σ_u g_u L_u."""
-    couplings = [register.pauli_sum(coupling) for coupling in modes.couplings]
-    for qubits, strengths in zip(register.damped[index], modes.strengths.tolist(), strict=True):
+def _kick_weight(modes: ModeSet, fraction: float, is_first: bool) -> float:
+    """Return the strength of a kick that stands for a `fraction` of a step, beside a whole one.
+
+    Take C(t) to decay by e^(−x) in a step. The first kick alone must make the double integral of
+    C, which grows as e^(−x) − 1 + x. A later one acts in proportion to the time if the modes
+    remember the field, and as its square root if they forget it within a step.
+    """
+    if fraction == 1:
+        return modes.first_kick if is_first else 1.0
+    field = modes.strengths
+    kept = abs(np.vdot(field, modes.drift @ field)) / np.vdot(field, field).real
+    if not is_first:
+        return float(fraction ** ((1 + kept) / 2))
+    decays = np.array([fraction, 1]) * -np.log(np.clip(kept, _ROUND_OFF, 1 - _ROUND_OFF))
+    part, whole = np.expm1(-decays) + decays
+    return modes.first_kick * math.sqrt(part / whole)
+
+
+def _kicks(
+    register: Register, index: int, modes: ModeSet, angle_of: AngleOf, weight: float
+) -> Iterator[Stage]:
+    """Yield the stages of A†a + a†A for each mode, with A = `weight`·Σ_u g_u L_u."""
+    couplings = [register.pauli_sum(coupling) * weight for coupling in modes.couplings]
+    for qubits, strengths in zip(
+        register.pseudomodes[index], modes.strengths.tolist(), strict=True
+    ):
         if not any(strengths):
             continue
         source = reduce(add, map(mul, couplings, strengths))
         if modes.filling is not None:
-            half = source.dag() * register.fermion(index, [1])
-            yield unitary_stage(half + half.dag(), angle_of)
+            absorption = source.dag() * register.fermion(index, [1])
+            yield unitary_stage(absorption + absorption.dag(), angle_of)
         elif len(qubits) == 1:
-            half = source.dag() * register.ketbra(qubits, 0, 1)
-            yield unitary_stage(half + half.dag(), angle_of)
+            absorption = source.dag() * register.ketbra(qubits, 0, 1)
+            yield unitary_stage(absorption + absorption.dag(), angle_of)
         else:
             for letter, phase in (("X", 1), ("Y", -1j)):
                 if force := (source * phase + (source * phase).dag()) / 2:
@@ -136,63 +192,3 @@ def _displacement(
         signs = ((qubit, "Z") for bit, qubit in enumerate(mode[1:]) if mask >> bit & 1)
         quadrature = quadrature + register.string((mode[0], "X"), *signs, weight=size)
     return [*frame, *evolution(force * quadrature, angle_of, time), *undone(frame)]
-
-
-class _Collision:
-    """A jump L as a brief meeting exp(−iθ(Lσ₊ + L†σ₋)) with an ancilla, where θ² is about γ·δt.
-
-    Attributes:
-        span: If some θ makes that exact, the s for which it is cos(sθ) = exp(−s²γδt/2); else 0.
-        is_exact: Whether the gates are exact too, which needs Pauli strings that commute.
-    """
-
-    def __init__(self, register: Register, index: int, rate: Coefficient, jump: Operator) -> None:
-        self._rate = rate
-        self._ancilla = register.jump_ancillas[index]
-        on_qubits = register.jump(index, jump)
-        half = on_qubits * register.ketbra([self._ancilla], 1, 0)
-        self._energy = half + half.dag()
-        self._words = list(words_of(on_qubits))
-        self.span = _exact_span(jump)
-        pairs = combinations(words_of(self._energy), 2)
-        self.is_exact = bool(self.span) and not any(anticommute(*pair) for pair in pairs)
-
-    def _turn(self, dose: float) -> float:
-        dose = max(dose, 0.0)
-        if not self.span:
-            return math.sqrt(dose)
-        return math.asin(math.sqrt(-math.expm1(-dose * self.span**2))) / self.span
-
-    def stage(self, clock: Clock, begin: float, end: float) -> Stage:
-        """Return the jump at its mean rate between `begin` and `end`."""
-
-        def gates(time: float) -> list[Operation]:
-            def turn(start: float) -> float:
-                return self._turn(time * clock.mean(self._rate, begin, end, start))
-
-            def angle_of(coefficient: Coefficient, factor: float) -> Angle:
-                return clock.parameter(lambda t: factor * to_plain(coefficient).real * turn(t))
-
-            if is_number(self._rate):
-                meeting = evolution(self._energy, partial(clock.angle, begin, end), turn(0))
-            else:
-                meeting = evolution(self._energy, angle_of, 1, is_constant=False)
-            return [*meeting, Measurement(self._ancilla)]
-
-        return Stage(self._words, gates)
-
-
-def _exact_span(jump: Operator) -> float:
-    """Recognise decay between two sets of levels, and dephasing between two."""
-    modes = sorted({factor.mode for monomial in jump.terms for factor in monomial})
-    if math.prod(mode.size for mode in modes) > _MOST_JUMP_STATES:
-        return 0.0
-    matrix = Operator(jump.terms).to_matrix(modes)
-    if np.allclose(matrix @ matrix, 0):
-        values = np.linalg.svd(matrix, compute_uv=False)
-    elif np.allclose(matrix, matrix.conj().T):
-        values = np.linalg.eigvalsh(matrix)
-    else:
-        return 0.0
-    is_extreme = np.isclose(values, values.min()) | np.isclose(values, values.max())
-    return float(np.ptp(values)) if is_extreme.all() else 0.0

@@ -46,7 +46,7 @@ def random_state(size, parity=None):
 
 
 def lead(coupling, weight, filling, rate):
-    """A lead that one damped mode stands for exactly."""
+    """A lead that one pseudomode stands for exactly."""
     plus = [weight * filling]
     minus = [weight * (1 - filling)]
     return FermionBath(coupling, plus, [np.conj(rate)], minus, [rate])
@@ -84,7 +84,7 @@ def test_anderson_model_runs_in_few_gates_on_a_line(anderson):
     assert "measure" not in circuit.count_ops()
     assert worst(simulate(anderson, observables=POPULATIONS, times=TIMES)) < 1e-2
     assert len({frozenset(gate.qubits) for gate in anderson.step if gate.name == "cx"}) == 7
-    assert "2 damped modes each" in repr(anderson)
+    assert "2 pseudomodes each" in repr(anderson)
     assert "expected error" in repr(anderson)
 
 
@@ -334,7 +334,7 @@ def test_what_cannot_be_measured_or_prepared_is_refused(anderson):
 
 
 @pytest.mark.slow
-def test_a_line_that_a_lindblad_term_broadens_hears_far_peaks():
+def test_a_line_that_a_lindblad_term_broadens_meets_far_peaks():
     bath = BosonBath(s.x, [0.004, 0.05, 0.03], [0.5 + 1j, 0.5 + 9j, 0.5 - 12j])
     program = reset_trotter(embed(s.z / 2, bath) + 2 * dissipator(s.z), [1, 0], dt=0.05, steps=600)
     assert distance(program, [1, 0], depth=3) < 1e-2
