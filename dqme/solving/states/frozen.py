@@ -40,7 +40,7 @@ def coarsened(state: State) -> State:
     lower: Any = backend_for(own).prepare(state.equation, state, limits)
     if own.bond_dim is None or lower.rank < own.bond_dim:
         return lower  # type: ignore[no-any-return]
-    from dqme.backends.mps.trains import rounded
+    from dqme.backends.mps.arithmetic import rounded
 
     cores = rounded(lower.cores, max(int(_BOND_SHARE * own.bond_dim), 1))
     return replace(lower, cores=cores)  # type: ignore[no-any-return]
