@@ -61,7 +61,11 @@ from .models import (
     units as units,
 )
 from .models.pseudomodes import PhysicalModel as PhysicalModel, physical_model as physical_model
-from .resets import ResetProgram as ResetProgram, reset_trotter as reset_trotter
+from .resets import (
+    ResetProgram as ResetProgram,
+    reset_trotter as reset_trotter,
+    to_circuit as to_circuit,
+)
 from .solving.correlations import correlation as correlation
 from .solving.derivatives.cumulants import cumulants as cumulants
 from .solving.derivatives.gradient import gradient as gradient

@@ -1,7 +1,7 @@
 """Refining the truncation, always by the scheme that promises to reach the goal for least work."""
 
 from dataclasses import dataclass, field
-from math import ceil, inf, log
+from math import inf, log
 
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Equation
@@ -12,7 +12,7 @@ LEVEL_RATIO = 1 / 3
 
 # A run below this cost is over before a second scheme has been set up.
 _CHEAP = 20_000
-_LEVELS_IF_UNKNOWN = 3  # that it takes at least to go from an unknown error to a small one
+_USUAL_GAIN = 5  # of a level, which is more than the estimate of the error credits it with
 _USUAL_GROWTH = 3  # of the cost from level to level, until a scheme has shown its own
 
 
@@ -24,12 +24,14 @@ class Track:
         scheme: The scheme.
         levels: The levels that it has run.
         error: The relative error of the truncation at the last of them, when it was last judged.
+        moved: The relative change that the last level made.
         obstacle: Why it can go no further, if it cannot.
     """
 
     scheme: Scheme
     levels: list[Level] = field(default_factory=list)
     error: float = inf
+    moved: float = 1.0
     obstacle: Exception | None = None
 
     def next_level(self, fitted: Equation) -> Level:
@@ -57,10 +59,10 @@ class Track:
         if cost == inf:
             return inf
         growth = cost / self.cost(fitted) if self.levels else _USUAL_GROWTH
-        count = ceil(log(max(min(self.error, 1) / goal, 1)) / -log(LEVEL_RATIO))
-        if self.error == inf:
-            count = max(count, _LEVELS_IF_UNKNOWN)
-        return float(cost * growth ** max(min(count, _LEVELS_IF_UNKNOWN) - 1, 0))
+        # An unknown error takes two more changes to become known.
+        distance = self.error if self.error < inf else max(self.moved, _USUAL_GAIN**2 * goal)
+        count = log(max(min(distance, 1) / goal, _USUAL_GAIN), _USUAL_GAIN)
+        return float(cost * growth ** (count - 1))
 
 
 def cheapest(tracks: list[Track], leader: Track, fitted: Equation, goal: float) -> Track:
@@ -69,7 +71,8 @@ def cheapest(tracks: list[Track], leader: Track, fitted: Equation, goal: float) 
     Raises:
         TooLargeError, RuntimeError: What has stopped the `leader`, if no track can advance.
     """
-    if leader.next_cost(fitted) <= _CHEAP:
+    has_diverged = leader.moved == inf and len(leader.levels) > 1
+    if leader.next_cost(fitted) <= _CHEAP and not has_diverged:
         return leader
     chosen = min([leader, *tracks], key=lambda track: track.final_cost(fitted, goal))
     if chosen.obstacle is not None:

@@ -303,6 +303,7 @@ class _Search(Generic[Answer]):
         before = rivals.pop(track, None)
         budget = candidate.contested(rivals.values()).budget
         track.error = budget.relative(TRUNCATION)
+        track.moved = candidate.with_truncation_errors(candidate.moved).budget.relative(TRUNCATION)
         if before and inf in map(size, candidate.outcome.attempt.watched.values()):
             # A run that has diverged is no answer, but it casts doubt on the one before.
             doubt = dict.fromkeys(candidate.moved, inf)
