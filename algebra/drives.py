@@ -368,6 +368,3 @@ def known_breakpoints(
             if not higher:
                 found.append((own - float(offset)) / float(speed))
     return np.unique(np.concatenate(found))
-
-
-sample_times = known_breakpoints
