@@ -203,8 +203,8 @@ class FilterFunction:
         # Within a band of transitions, the width follows the rate at each frequency.
         local_widths = peaks.strengths * rates[:, None] * (peaks.spreads > peaks.widths)
         widths = np.maximum(local_widths, peaks.widths)
-        stretches = z.imag[:, None] / SLOPE + widths  # so that the cone of a peak counts in full
-        stretches[on_resonance] = widths[on_resonance]
+        # A point on the cone of a peak counts in full, and so does one on the peak itself.
+        stretches = z.imag[:, None] / SLOPE
         shares = np.minimum(1, stretches / (distances + widths))
         weights = (peaks.strengths / (distances + widths) * shares).max(axis=1)
         # The dressing opens sidebands, whose rates compete with a small rate on resonance.
