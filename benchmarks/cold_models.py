@@ -108,7 +108,8 @@ def five_decades():
 def driven_level():
     leads = [lead(0.1, c, 0.1, mu=mu) for mu in (0.4, -0.4)]
     equation = dqme.embed((1.8 + 2 * sp.cos(2 * dqme.t)) * c.n, leads)
-    return steady(equation, leads[0].current, period=np.pi)
+    state = dqme.steady_state(equation, observables={"I": leads[0].current}, period=np.pi)
+    return [state.average["I"]]
 
 
 def tien_gordon():

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from dqme.algebra import Equation, Superoperator
+from dqme.algebra import Equation
 from dqme.algebra.equation import FitRequirements
 from dqme.models.balancing.depths import count_ados, depths_for
 from dqme.models.balancing.equation import Balanced, Basis
 from dqme.models.balancing.gramians import Gramians, balance
-from dqme.models.balancing.mixing import split
-from dqme.models.balancing.motion import Motion, motions
+from dqme.models.balancing.motion import Motion, Stage, motions
 from dqme.models.balancing.state_space import StateSpace
 from dqme.models.baths import is_linear
 from dqme.models.densities.arrays import Complexes, Reals
-from dqme.models.embedding import Embedding, system_terms
+from dqme.models.embedding import Embedding
 
 # The integrators treat only a diagonal decay exactly. So an exponential stays unmixed if it is this
 # many times faster than the system, and carries less than this phase.
@@ -52,13 +51,16 @@ def balanced(equation: Equation, requirements: FitRequirements) -> Balanced | No
     blocks = start._blocks()
     jobs = [(equation, requirements), *requirements.earlier]
     duration = sum(own.duration for _, own in jobs) or np.inf
-    systems = [(_system(each), (own.start, own.start + own.duration)) for each, own in jobs]
+    stages = [Stage.of(*job) for job in jobs]
 
     fits = []
-    for bath in (block.state_space for block in blocks if block.modes):
+    for place, block in enumerate(blocks):
+        if not block.modes:
+            continue
+        bath = block.state_space
         if bath is None or bath.decay.diagonal().real.min() + 1 / duration <= 0:
             return None
-        moving = motions(bath, systems, duration)
+        moving = motions(bath, place, stages, duration)
         gramians = Gramians.of(bath, moving, duration)
         if not gramians.phases.all():  # a dissipaton that nothing fills or feels
             return None
@@ -70,13 +72,6 @@ def balanced(equation: Equation, requirements: FitRequirements) -> Balanced | No
     is_fermionic = [mode.is_fermionic for block in blocks for mode in block.modes]
     start.is_better = _gain(plain, hankel, is_fermionic) >= _LEAST_GAIN
     return start._rebased(Basis(block_diag(*(fit.transform for fit in fits)), hankel), blocks)
-
-
-def _system(equation: Equation) -> Superoperator:
-    """Return the terms that hold no dissipaton and, where that can be told, come from no bath."""
-    if (terms := system_terms(equation)) is not None:
-        return terms
-    return split(equation.outline.rhs, equation.outline.dissipatons)[1]
 
 
 def _balanced_fit(

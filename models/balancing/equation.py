@@ -9,7 +9,7 @@ from dqme.algebra.dissipatons import rescaled
 from dqme.algebra.expressions import Expression, total
 from dqme.algebra.fields import Field
 from dqme.models.balancing.mixing import Mixing, split
-from dqme.models.balancing.state_space import Channel, StateSpace
+from dqme.models.balancing.state_space import StateSpace, channels_of
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.embedding import Embedding
 
@@ -82,8 +82,7 @@ class Balanced(Embedding):
         for bath, group in self._groups:
             modes = tuple(b.mode for b in group)
             terms, terminator = split(self._bound(bath.superoperator(group)), modes)
-            couplings = self._bound(bath.coupling_energy).terms
-            channels = [Channel(field, couplings[field,]) for field in bath.fields]
+            channels = channels_of(bath.fields, self._bound(bath.coupling_energy))
             actions = [self._bound(bath.action(field, group)) for field in bath.fields]
             state_space = StateSpace.read(modes, channels, terms, actions) if modes else None
             places = slice(first, first + len(modes))

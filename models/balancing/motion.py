@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dqme.algebra import Coefficient, Monomial, Operator, Superoperator
-from dqme.models.balancing.state_space import StateSpace
+from dqme.algebra import Coefficient, Equation, Monomial, Operator
+from dqme.algebra.equation import FitRequirements
+from dqme.models.balancing.mixing import split
+from dqme.models.balancing.state_space import StateSpace, channels_of
+from dqme.models.baths import Bath
 from dqme.models.bohr_frequencies import BohrSpectrum, Resolution, Span, SystemLevels
+from dqme.models.embedding import system_terms
 
 _Terms = tuple[tuple[Monomial, Coefficient], ...]
 
@@ -27,33 +31,44 @@ class Motion(NamedTuple):
     width: float
 
 
-def motions(
-    bath: StateSpace, systems: Sequence[tuple[Superoperator, Span]], duration: float
-) -> list[Motion]:
-    """Return the motion of each channel's operator.
+class Stage(NamedTuple):
+    """A run, or one that leads up to it: the terms of its H, its `baths`, and when they hold."""
+
+    hamiltonian: _Terms
+    baths: Sequence[Bath[Any]]
+    span: Span
+
+    @classmethod
+    def of(cls, equation: Equation, requirements: FitRequirements) -> "Stage":
+        """Return the stage of `equation`, with the H of its terms −iHρ."""
+        if (system := system_terms(equation)) is None:
+            _, system = split(equation.outline.rhs, equation.outline.dissipatons)
+        terms = tuple((left, 1j * c) for (left, right), c in system.terms.items() if not right)
+        start = requirements.start
+        return cls(terms, equation.baths, (start, start + requirements.duration))
+
+    def spectra(self, place: int) -> list[BohrSpectrum]:
+        """Return the Bohr spectrum of each channel of the bath at `place`, if there is one."""
+        return [
+            _spectrum(self.hamiltonian, tuple(channel.operator.terms.items()), self.span)
+            for bath in self.baths[place : place + 1]
+            for channel in channels_of(bath.fields, bath.coupling_energy)
+        ]
+
+
+def motions(bath: StateSpace, place: int, stages: Sequence[Stage], duration: float) -> list[Motion]:
+    """Return the motion of each channel's operator, for the bath at `place` in all `stages`.
 
     ω and κ are the mean and the standard deviation of its Bohr frequencies. Where these are
-    narrow, κ is the resolution of the run, or else the slowest decay of the bath.
-
-    Args:
-        bath: The bath.
-        systems: The terms that no bath brings, and when they hold, for the run and those before.
-        duration: How long these runs last together.
+    narrow, κ is the inverse of the `duration`, or else the slowest decay of the bath.
     """
     least_width = 1 / duration or bath.decay.diagonal().real.min()
-    hamiltonians = [(_hamiltonian(system), span) for system, span in systems]
+    spectra = [own for stage in stages if len(own := stage.spectra(place)) == len(bath.channels)]
     found = []
-    for channel in bath.channels:
-        coupling = tuple(channel.operator.terms.items())
-        spectra = [_spectrum(hamiltonian, coupling, span) for hamiltonian, span in hamiltonians]
-        motion = _moments(BohrSpectrum.joined(spectra, Resolution()), channel.is_hermitian)
+    for channel, *parts in zip(bath.channels, *spectra, strict=True):
+        motion = _moments(BohrSpectrum.joined(parts, Resolution()), channel.is_hermitian)
         found.append(motion._replace(width=max(motion.width, least_width)))
     return found
-
-
-def _hamiltonian(system: Superoperator) -> _Terms:
-    """Return the H of the terms −iHρ."""
-    return tuple((left, 1j * value) for (left, right), value in system.terms.items() if not right)
 
 
 @lru_cache(maxsize=32)  # a search asks again for each of its fits

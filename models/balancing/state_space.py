@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from dqme.algebra import Factor, Mode, Operator, Superoperator
+from dqme.algebra import BathOperator, Factor, Mode, Operator, Superoperator
 from dqme.algebra.expressions import Sandwich, total
 from dqme.algebra.fields import Field
 from dqme.algebra.monomials import sort_factors
@@ -28,6 +28,11 @@ class Channel(NamedTuple):
     def is_hermitian(self) -> bool:
         """Whether the field is its own adjoint, and so is the operator."""
         return self.field == self.field.dag()
+
+
+def channels_of(fields: Sequence[Field], coupling_energy: BathOperator) -> list[Channel]:
+    """Return a channel for each of a bath's `fields`, even where its operator is 0."""
+    return [Channel(field, coupling_energy.terms.get((field,), Operator({}))) for field in fields]
 
 
 @dataclass(frozen=True)

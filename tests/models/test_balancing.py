@@ -299,7 +299,7 @@ def test_the_default_search_uses_it_and_its_run_can_be_repeated():
 def test_a_final_state_goes_on_in_its_own_basis():
     equation = spin_boson(0.5)
     first = dqme.solve(equation, UP, [2], tol=1e-2, keep_final_state=True)
-    job = first.final_state, [5]
+    job = first.final_state, [3]
 
     searched = dqme.solve(equation, *job, observables={"z": s.z})
     by_hand = dqme.solve(first.equation, *job, observables={"z": s.z}, **first.settings)
@@ -307,3 +307,15 @@ def test_a_final_state_goes_on_in_its_own_basis():
     assert first.equation.dissipatons[0].name == "x_0"
     assert searched.expect["z"] == pytest.approx([0.4364], abs=5e-3)
     assert by_hand.expect["z"] == pytest.approx([0.4364], abs=2e-2)
+
+
+def test_a_bath_that_is_uncoupled_now_counts_as_it_did_in_an_earlier_run():
+    bath = dqme.BosonBath(s.z, ETA, GAMMA)
+    earlier = dqme.embed(s.x, bath)
+    uncoupled = dqme.embed(s.x, bath.with_coupling(0))
+
+    alone = balanced(earlier, FitRequirements(3))
+    after = balanced(uncoupled, FitRequirements(1, earlier=((earlier, RUN),)))
+
+    assert balanced(uncoupled, RUN) is None
+    np.testing.assert_allclose(after.basis.hankel, alone.basis.hankel)
