@@ -46,6 +46,7 @@ nav:
       - conventions.md
       - changelog.md
   - Inside:
+      - error-estimate.md
       - architecture.md
       - sparse-method.md
       - steps.md
