@@ -31,11 +31,16 @@ Term = TypeVar("Term", BosonicTerm, FermionicTerm, MatrixLeadTerm)
 
 
 class Contact(NamedTuple):
-    """An operator Q that meets `sign` times one `column` of the source's correlation function."""
+    """An operator Q that meets `sign` times one `column` of the source's correlation function.
+
+    Through it the bath may bind states at any frequency up to ±`bound_states`, whatever the
+    frequencies of the system alone are.
+    """
 
     operator: Any
     column: int = 0
     sign: float = 1
+    bound_states: float = 0
 
 
 class Bath(ABC, Generic[Term]):

@@ -10,6 +10,7 @@ import sympy as sp
 from dqme._support.checks import real_number
 from dqme.algebra import OperatorLike
 from dqme.algebra.scalars import ScalarLike, as_coefficient, is_number
+from dqme.models.baths.base import Contact
 from dqme.models.baths.couplings import system_operator
 from dqme.models.baths.multichannel.matrix_lead import MatrixLead
 from dqme.models.densities.arrays import checked_energy
@@ -20,6 +21,8 @@ from dqme.models.fitting.request import FitRequest
 
 # Of the gap. It shifts results by about as much, and is what lets states inside the gap relax.
 _DEFAULT_BROADENING = 1e-3
+# Of the gap: up to where Andreev levels are expected. Nearer its edge they weigh little, and relax.
+_ANDREEV_RANGE = 0.8
 
 
 class SuperconductingLead(MatrixLead):
@@ -84,6 +87,12 @@ class SuperconductingLead(MatrixLead):
         (normal,) = with_band_edges([normal], max(self.gap, temperature), 0.0)
         matrix = bcs_matrix(normal, self.gap, self.broadening, is_even=isinstance(J, Real))
         super().__init__(couplings, matrix, temperature, 0.0, FitRequest.checked(terms, tol, None))
+
+    @property
+    def contacts(self) -> list[Contact]:
+        """The operators through which the system feels the source, and binds Andreev levels."""
+        reach = _ANDREEV_RANGE * self.gap
+        return [contact._replace(bound_states=reach) for contact in super().contacts]
 
     def _charged_couplings(self) -> Sequence[Any]:
         """Return [c_u, N]. Since c†↓ has the opposite charge to c↑, that swaps the two."""
