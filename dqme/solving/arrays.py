@@ -19,7 +19,7 @@ def _rearranging(name: str) -> Callable[..., Any]:
             return getattr(np.asarray(array), name)(*arguments, **keywords)
 
         errors = None if self.errors is None else rearranged(self.errors)
-        return _computed(rearranged(self), errors, self.equation, self.settings)
+        return computed(rearranged(self), errors, self.equation, self.settings)
 
     return method
 
@@ -28,7 +28,7 @@ def _part(name: str) -> Any:
     """Return the array property `name`, a part of each entry that errs by no more than it."""
 
     def read(self: "Computed") -> Any:
-        return _computed(getattr(np.asarray(self), name), self.errors, self.equation, self.settings)
+        return computed(getattr(np.asarray(self), name), self.errors, self.equation, self.settings)
 
     def write(self: "Computed", values: Any) -> None:
         setattr(np.asarray(self), name, values)
@@ -73,7 +73,7 @@ class Computed(np.ndarray[Any, Any]):
         values = outcome.attempt.watched[name]
         errors = outcome.errors.get(name)
         errors = None if errors is None else np.asarray(errors)
-        return _computed(np.array(values), errors, outcome.equation, settings)  # type: ignore[no-any-return]
+        return computed(np.array(values), errors, outcome.equation, settings)  # type: ignore[no-any-return]
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         plain = np.asarray(array)
@@ -82,7 +82,7 @@ class Computed(np.ndarray[Any, Any]):
     def __reduce_ex__(self, protocol: Any) -> Any:
         # The values must not fail to be saved over a `lambda` in the equation.
         equation = self.equation if can_pickle(self.equation) else None
-        return _computed, (np.asarray(self), self.errors, equation, self.settings)
+        return computed, (np.asarray(self), self.errors, equation, self.settings)
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
@@ -91,7 +91,7 @@ class Computed(np.ndarray[Any, Any]):
         return str(np.asarray(self))
 
 
-def _computed(values: Any, errors: Any, equation: Equation | None, settings: Any) -> Any:
+def computed(values: Any, errors: Any, equation: Equation | None, settings: Any) -> Any:
     """Return `values` with these attributes, unless it is a single number."""
     if not isinstance(values, np.ndarray):
         return values

@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from dqme._support.checks import time_grid, warn
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
+from dqme._support.progress import deadline
 from dqme.algebra import Equation, ObservableLike, StateLike
 from dqme.backends.common import inputs
 from dqme.backends.common.backend import State, Stationary
 from dqme.backends.common.leaks import warn_if_populated
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.compile.qubits.encoding import Encoded
-from dqme.solving.arrays import Computed
+from dqme.solving.arrays import Computed, computed
 from dqme.solving.attempts import Attempt
 from dqme.solving.job import Job, Run, run_over
 from dqme.solving.options import Keywords, Options, takes_options
@@ -41,6 +42,11 @@ def correlation(
     *,
     rho0: StateLike | State | None = None,
     start: float | None = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    noise_model: Any = None,
+    backend: Any = None,
+    sampler: Any = None,
     **options: Unpack[Keywords],
 ) -> Computed:
     """Return ⟨A(t)B(0)⟩ = tr_S ⟨0|A U(t) Bρ̃|0⟩, where U evolves the whole hierarchy.
@@ -59,8 +65,13 @@ def correlation(
         rho0: The state on which the first B acts, as for `solve`. By default the steady state.
         start: When the first B acts: by default at 0, but a state that was saved under drives
             goes on under them from its own time.
+        shots: With `method="circuit"`, the shots to take, as for `simulate`.
+        seed: Likewise, the seed of the shots.
+        noise_model: Likewise, the noise.
+        backend: Likewise, the device.
+        sampler: Likewise, the sampler.
         **options: `tol`, `rtol`, `depth`, `n_max`, `method`, `bond_dim`, `time_limit` and `remake`,
-            as for `solve`.
+            as for `solve`. `method="circuit"` finds the function from circuits with resets.
 
     Returns:
         The complex values, with one axis for each list of delays. The array also has `errors`,
@@ -82,8 +93,16 @@ def correlation(
         >>> dqme.correlation(atom, s.plus * s.minus, emission, [1, 2, 3]).real.round(4)
         array([0.1042, 0.1842, 0.1755])
     """
+    given = Options.checked(options)
+    device = {"shots": shots, "seed": seed, "noise_model": noise_model}
+    device |= {"backend": backend, "sampler": sampler}
+    device = {name: value for name, value in device.items() if value is not None}
+    if given.method == "circuit":
+        return _from_circuits(equation, a, b, times, rho0, start, given, device)
+    for name in device:
+        raise ValueError(f"`{name}` belongs to circuits, so it must come with `method='circuit'`")
     kicks, delays, shape = _intervals(b, times)
-    job = Job(equation, rho0, [a, *kicks], Options.checked(options))
+    job = Job(equation, rho0, [a, *kicks], given)
     job.start_from_steady_state()
     start = inputs.start_time(job.equation, rho0, start)
     requirements = run_over(start, *delays)
@@ -117,6 +136,34 @@ def correlation(
         message = f"the correlation function leaves the physical range at t = {escape:.6g}: {CURE}"
         warn(message, UnphysicalWarning)
     return Computed.of(outcome, job.settings(outcome))
+
+
+def _from_circuits(
+    equation: Any,
+    a: Any,
+    b: Any,
+    times: Any,
+    rho0: Any,
+    start: float | None,
+    options: Options,
+    device: dict[str, Any],
+) -> Computed:
+    """Return the function from circuits, after refusing what only a classical solver can use."""
+    from dqme.resets.correlations import circuit_correlation
+
+    if options.has_limits or options.rtol or isinstance(equation, Encoded):
+        raise ValueError(
+            "a circuit has pseudomodes in place of a hierarchy, and `tol` chooses them and its "
+            "step: `method='circuit'` must come without a truncation, an encoding or `rtol`"
+        )
+    if isinstance(rho0, State) or start:
+        raise ValueError(
+            "a circuit starts at t = 0 without correlations with the baths: `method='circuit'` "
+            "must come without `start`, and without a saved state as `rho0`"
+        )
+    with deadline(options.time_limit):
+        found = circuit_correlation(equation, a, b, times, rho0=rho0, tol=options.tol, **device)
+    return computed(*found, equation, {"method": "circuit", "tol": options.tol, **device})  # type: ignore[no-any-return]
 
 
 def _intervals(b: Any, times: Any) -> tuple[list[Any], list[Array], tuple[int, ...]]:

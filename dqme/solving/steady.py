@@ -227,7 +227,7 @@ def _result(
     settings = job.settings(outcome)
     if outcome.truncation.method == "sparse" and job.options.rtol is None:
         del settings["rtol"]  # a direct solver needs none, and `sparse_matrix` takes the rest
-    steady: SteadyState = _converted(
+    steady = _converted(
         found.state,
         SteadyMPS if isinstance(found.state, TrainState) else SteadyState,
         equation=outcome.equation,
@@ -240,7 +240,7 @@ def _result(
         tol=job.tol,
     )
     step = Settled(outcome.equation, job.equation, period, found.is_unique)
-    return with_history(steady, job.history(step, is_exact(steady)))
+    return with_history(steady, job.history(step, is_exact(steady)))  # type: ignore[no-any-return]
 
 
 def warn_of(found: Stationary) -> None:

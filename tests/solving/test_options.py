@@ -96,3 +96,21 @@ def test_each_verb_shows_and_checks_the_options(name):
         return
     with pytest.raises(TimeoutError, match="`time_limit`"):
         call(name, depth=6, time_limit=1e-9)
+
+
+@pytest.mark.slow
+def test_a_correlation_function_from_circuits():
+    arguments = dqme.embed(s.z / 2) + 0.4 * dqme.dissipator(s.minus), s.x, s.minus, [0, 1, 2]
+    rho0 = [0.6, 0.8j]
+    found = dqme.correlation(*arguments, rho0=rho0, method="circuit")
+    np.testing.assert_allclose(found, dqme.correlation(*arguments, rho0=rho0), atol=1e-2)
+    again = dqme.correlation(found.equation, *arguments[1:], rho0=rho0, **found.settings)
+    np.testing.assert_allclose(again, found, atol=1e-12)
+    assert found.errors.shape == (3,)
+    for options in (
+        {"method": "circuit", "depth": 2},
+        {"method": "circuit", "start": 1},
+        {"shots": 9},
+    ):
+        with pytest.raises(ValueError, match="`method='circuit'`"):
+            dqme.correlation(*arguments, rho0=rho0, **options)

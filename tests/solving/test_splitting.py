@@ -200,3 +200,21 @@ def test_a_state_can_be_pickled_though_an_earlier_job_cannot():
     loaded = pickle.loads(pickle.dumps(state))
     found, expected = (solve(state.equation, each, [1], tol=1e-3) for each in (loaded, state))
     np.testing.assert_allclose(found.states, expected.states, atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"depth": 3}, {"depth": 9}, {"bond_dim": 4, "n_max": 5}])
+def test_the_error_of_a_state_that_is_not_made_again_is_in_the_error_bar(options):
+    bath = BosonBath(s.plus * s.minus, [4 - 1j], [0.5])
+    state = final_state(embed(0 * s.z, bath), UP, [40], **options)
+    with pytest.warns(UserWarning, match="`rho0`"):
+        result = solve(embed(s.x, bath), state, [1], observables=Z, tol=1e-3, remake=False)
+    assert abs(result.expect["z"] - 0.558238) < result.errors["z"]
+
+
+def test_a_state_that_holds_enough_needs_no_remaking():
+    equation = embed(s.x, BosonBath(s.z, [0.3 - 0.1j], [1]))
+    state = final_state(equation, UP, [1], depth=8)
+    result = solve(equation, state, [1], observables=Z, tol=1e-3, remake=False)
+    exact = solve(equation, UP, [2], observables=Z, depth=16).expect["z"]
+    assert abs(result.expect["z"] - exact) < result.errors["z"] < 1e-3
+    assert result.settings["remake"] is False

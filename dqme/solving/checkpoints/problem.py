@@ -67,7 +67,7 @@ def _structure(equation: Equation) -> Any:
         return equation
     if not can_change_fits(equation):
         return list(equation.modes)
-    fits = [Fit(place, bath.source and _stand_in(bath.source)) for place, bath in baths.items()]
+    fits = [Fit(place, _stand_in(bath.source)) for place, bath in baths.items()]
     requests = [
         [source.request.terms, source.request.tol, source.request.method, source.request.terminator]
         for source in sources
@@ -76,7 +76,9 @@ def _structure(equation: Equation) -> Any:
     return [with_fits(equation, fits, 0.0), requests, thermal, equation.can_refit]
 
 
-def _stand_in(source: Source) -> Decomposition:
+def _stand_in(source: Source | None) -> Decomposition | None:
+    if source is None:
+        return None
     amplitudes = np.exp(1j * np.sqrt(np.arange(1, source.columns + 1)))  # with no symmetry
     return Decomposition(np.ones(1, complex), amplitudes[None], "stand-in", None)
 
@@ -104,7 +106,8 @@ def _sources(equation: Equation) -> list[Any]:
         if bath.source and bath.source.reference:
             correlation = bath.source.reference.correlation
             is_near = abs(np.log10(abs(_PROBES) / correlation.scale)) < _DECADES
-            samples.append(correlation.transform(correlation.carrier + _PROBES[is_near]))
+            z = np.asarray(correlation.carrier + _PROBES[is_near], dtype=complex)
+            samples.append(correlation.transform(z))
     return samples
 
 

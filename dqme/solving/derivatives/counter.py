@@ -36,11 +36,11 @@ def counting_evolution(
     raising: Any = _COUNTER.dag()
     terms = (raising**m * part / factorial(m) for m, part in enumerate(derivatives, 1))
     extended = Equation(total([equation.rhs, *terms]))
-    n_max = run.truncation.n_max
+    n_max: Any = run.truncation.n_max
     if not isinstance(n_max, dict):
         bosons = (mode.name for mode in equation.dissipatons if not mode.is_fermionic)
-        n_max = dict.fromkeys(bosons, n_max or MOST_QUANTA)  # type: ignore[assignment]
-    truncation = replace(run.truncation, n_max={**n_max, _COUNTER.mode.name: order})  # type: ignore[dict-item]
+        n_max = dict.fromkeys(bosons, n_max or MOST_QUANTA)
+    truncation = replace(run.truncation, n_max={**n_max, _COUNTER.mode.name: order})
     # The state is in the dissipatons of `equation` already, whatever their scales.
     state: Any = run.state
     state = run.backend.prepare(

@@ -74,7 +74,7 @@ def _charge(lead: Any) -> Operator:
     table = np.array([[column.get(row, 0) for column in columns] for row in rows], dtype=complex)
     table = table.reshape(len(rows), len(columns))
     current = table[:, -1]
-    weights = np.linalg.lstsq(table[:, :-1], current)[0]
+    weights: Any = np.linalg.lstsq(table[:, :-1], current)[0]
     if np.linalg.norm(table[:, :-1] @ weights - current) > _ROUND_OFF * np.linalg.norm(current):
         raise ValueError(
             "`lead` must couple to an operator that lowers some charge of the system by one, "

@@ -1,6 +1,6 @@
 """The derivatives of a Liouvillian by its symbols, as drives on static superoperators."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ class Parameters:
     """The `symbols` of an equation, in a fixed order, with the `values` that a user gave them."""
 
     def __init__(self, equation: Equation, values: SymbolValues) -> None:
-        self.values = values
+        self.values: Mapping[Any, Any] = values
         self.bind = Substitution(values)
         self.symbols = sorted(equation.free_symbols, key=sp.default_sort_key)
         self.places = {symbol: place for place, symbol in enumerate(self.symbols)}
