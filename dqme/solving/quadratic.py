@@ -6,7 +6,7 @@ such a product: 2 for an occupation or a current (Jin, Zheng and Yan, J. Chem. P
 (2008)). The steady state is Gaussian, so Wick's theorem gives all of it from those pairs.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from dqme.algebra.fields.operator import lifted
 from dqme.algebra.monomials import Factor
 from dqme.backends.common.backend import Stationary
 from dqme.compile.fock import HierarchyState
+from dqme.compile.truncation import Truncation
 
 _ROUND_OFF = 1e-14  # in an element of the state, which would hide the symmetries that it has
 
@@ -29,9 +30,8 @@ def completed(found: Stationary, observables: Iterable[ObservableLike]) -> Stati
         return found
     if not isinstance(state, HierarchyState) or state.share:
         return found
-    depth = state.truncation.depth
     degree = max([2, *map(_degree_of, observables)])
-    if not isinstance(depth, int) or depth < degree or not _is_quadratic(state.equation):
+    if _least_depth(state.truncation) < degree or not _is_quadratic(state.equation):
         return found
     reduced = gaussian_state(found.reduced, state.equation.system_modes)
     first_tier = np.flatnonzero(np.abs(reduced) > _ROUND_OFF)
@@ -42,6 +42,14 @@ def completed(found: Stationary, observables: Iterable[ObservableLike]) -> Stati
         values=np.append(reduced.ravel()[first_tier], state.values[is_higher]),
     )
     return found._replace(state=state, reduced=reduced, is_complete=True)
+
+
+def _least_depth(truncation: Truncation) -> float:
+    """Return a number of dissipatons up to which the truncation surely keeps every ADO."""
+    depth = truncation.depth
+    if depth is None or truncation.n_max is not None:
+        return 0
+    return min(depth.values(), default=0) if isinstance(depth, Mapping) else depth
 
 
 def _is_quadratic(equation: Equation) -> bool:
