@@ -1,6 +1,6 @@
-"""The hierarchy as an MPS, for problems that are too large to store."""
+"""The hierarchy as a matrix product state (MPS), for problems that are too large to store."""
 
-from dqme.backends.mps.solver import MPSBackend, default_rtol, is_small, refinements
+from dqme.backends.mps.solver import MPSBackend, cost, default_rtol, is_small, refinements
 from dqme.backends.mps.state import TrainState
 
-__all__ = ["MPSBackend", "TrainState", "default_rtol", "is_small", "refinements"]
+__all__ = ["MPSBackend", "TrainState", "cost", "default_rtol", "is_small", "refinements"]

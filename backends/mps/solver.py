@@ -34,6 +34,13 @@ _FIRST_RTOL = 0.1  # of `tol`, since the answer errs by about ten times `rtol`
 _MOST_RTOL_STEPS = 6  # beyond which only the bond dimension limits the accuracy
 _NEARLY = 1.15  # a bond dimension within this factor of the user's limit is not worth its own run
 
+# What a site costs, in entries of a sparse hierarchy, as timed on spin-boson and Anderson models:
+_USUAL_LEVELS = 6  # of a bosonic dissipaton
+_STEP_OVERHEAD = 1.5e4
+_STEP_WORK = 0.3
+_SOLVE_OVERHEAD = 2e4
+_SOLVE_WORK = 8
+
 
 class MPSBackend:
     """Stores the hierarchy as an MPS, whose bonds and cutoffs follow `rtol`."""
@@ -100,3 +107,15 @@ def refinements(
         yield replace(fixed, method="mps", bond_dim=bond_dim), max(rtol, ROUND_OFF)
         if bond_dim == most:
             return
+
+
+def cost(equation: Equation, bond_dim: int, is_stationary: bool = False) -> float:
+    """Return about how many entries of a sparse hierarchy take as much work as such an MPS.
+
+    Each site costs an overhead, and products of its matrices. Those of a linear solve are too small
+    for the cube of the bond dimension to show. The ratios vary threefold from model to model.
+    """
+    sizes = (mode.size**2 if mode.size else _USUAL_LEVELS for mode in equation.modes)
+    if is_stationary:
+        return float(sum(_SOLVE_OVERHEAD + _SOLVE_WORK * size * bond_dim**2 for size in sizes))
+    return float(sum(_STEP_OVERHEAD + _STEP_WORK * size * bond_dim**3 for size in sizes))

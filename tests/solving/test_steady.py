@@ -10,7 +10,7 @@ import scipy.special
 import sympy as sp
 from qutip.solver.heom import HEOMSolver
 
-from dqme import solve, sparse_matrix, steady_state
+from dqme import BosonDissipaton, solve, sparse_matrix, steady_state
 from dqme.algebra import Equation, Fermion, Levels, Spin, commutator, dissipator, rho, t
 from dqme.backends.common.physical import UnphysicalWarning
 from dqme.backends.sparse.solver import SparseBackend, fock_basis
@@ -196,6 +196,18 @@ def test_a_barely_damped_mode_is_factorised_with_the_system(monkeypatch):
     reduced = solved(equation, 10, Effort(first_bet=10, rounds=5))
     assert 0 < max(sizes) < sparse_matrix(equation, depth=10).shape[0] / 4
     np.testing.assert_allclose(reduced, sparse_null_state(equation, 2, 10), atol=1e-9)
+
+
+@pytest.mark.parametrize("strength", [1e-4, 1])
+def test_dissipatons_that_feed_each_other_are_solved_without_a_full_lu(strength, monkeypatch):
+    monkeypatch.setattr(preconditioner, "splu", None)
+    bath = BosonBath(s.z, strength * np.array([0.5 - 0.1j, 0.3, 0.2]), [0.4, 1.5, 5])
+    equation = embed(s.x + 0.3 * s.z + 0.2 * s.y, bath)
+    b = BosonDissipaton("b")
+    hops = sum(0.3 * (b[k].dag() * b[k + 1] - b[k + 1].dag() * b[k]) for k in range(2))
+    mixed = Equation(equation.rhs + hops * rho)
+    expected = sparse_null_state(mixed, 2, 7)
+    np.testing.assert_allclose(solved(mixed, 7, ONLY_GMRES), expected, atol=1e-9)
 
 
 def dark_state():

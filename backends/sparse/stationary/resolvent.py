@@ -11,6 +11,11 @@ from dqme._support.memory import TooLargeError, require_memory
 from dqme._support.progress import check_deadline
 from dqme.backends.sparse.stationary.gmres import BYTES_PER_ITERATION, LinearMap, gmres
 from dqme.backends.sparse.stationary.grouping import groupings
+from dqme.backends.sparse.stationary.incomplete import (
+    DROP_TOLERANCES,
+    IncompleteLU,
+    mixes_dissipatons,
+)
 from dqme.backends.sparse.stationary.preconditioner import ContinuedFraction, preconditioner_bytes
 from dqme.backends.sparse.stationary.unknowns import ITERATIONS, Unknowns
 from dqme.compile.fock.basis import SMALLER
@@ -21,6 +26,7 @@ _GAIN = 1e-9  # the most that one round is asked to lower the residual by
 _OVERSHOOT = 4  # a round aims this far below the target, so that one more is seldom needed
 _SHORTFALL = 1e3  # a round that misses its aim by this factor calls for stronger means
 _HARD = 8.0  # coupling over damping, from which many more iterations are likely
+_MIXED_LU_SHARE = 0.01  # of the longest LU: where incomplete ones fail, a plain basis is cheaper
 _HARD_BET = 4  # by which such coupling raises the first bet
 
 
@@ -90,7 +96,9 @@ class Resolvent:
 
         is_alone = self._ranks.size == 1  # or coarser groups would lie across the ranks
         self._groupings = groupings(unknowns.tables, unknowns.nodes, coarser=is_alone)
-        self._fraction: ContinuedFraction | None = None
+        is_mixed = is_alone and mixes_dissipatons(unknowns.tables)
+        self._drop_tolerances = list(DROP_TOLERANCES) if is_mixed else []
+        self._preconditioner: ContinuedFraction | IncompleteLU | None = None
         self._prepared: tuple[complex, LinearMap] | None = None
         self._wasted = 0  # iterations in rounds that have fallen short
         is_hard = self._groupings[0].excess > _HARD
@@ -147,7 +155,9 @@ class Resolvent:
             is_stalled = not error < previous / 2
             if is_stalled or error > _SHORTFALL * gain * previous:
                 self._wasted += self._iterations
-                is_stronger = self._coarsen(self._wasted, is_stalled) or self._lengthen()
+                is_stronger = (
+                    self._drop_less() or self._coarsen(self._wasted, is_stalled) or self._lengthen()
+                )
                 if is_stalled and not is_stronger:
                     break
             gain = max(_GAIN, target / error / _OVERSHOOT)
@@ -160,9 +170,22 @@ class Resolvent:
             "`n_max`, or follow the dynamics in time"
         )
 
+    def _forget_preconditioner(self) -> None:
+        self._preconditioner = None
+        self._prepared = None
+        self._wasted = 0
+
+    def _drop_less(self) -> bool:
+        """Turn to the next stronger incomplete LU, if there is one."""
+        if len(self._drop_tolerances) < 2:
+            return False
+        del self._drop_tolerances[0]
+        self._forget_preconditioner()
+        return True
+
     def _coarsen(self, iterations: int, is_needed: bool = False) -> bool:
         """Turn to the coarsest grouping that costs fewer `iterations`, or the next if needed."""
-        longest = self.effort.longest_lu
+        longest = self.effort.longest_lu * (_MIXED_LU_SHARE if self._drop_tolerances else 1)
         budget = min(iterations * self.effort.iteration_cost * self.matrix.local.nnz, longest)
         first = self._groupings[0]
         while len(self._groupings) > 1:
@@ -172,9 +195,8 @@ class Resolvent:
             if not _fits(coarser.num_bytes + self._round_bytes(self._iterations)):
                 break
             del self._groupings[0]
-            self._fraction = None
-            self._prepared = None
-            self._wasted = 0
+            self._drop_tolerances.clear()
+            self._forget_preconditioner()
             is_needed = False
         return self._groupings[0] is not first
 
@@ -192,11 +214,15 @@ class Resolvent:
         """Return an approximate inverse of A + `shift`."""
         if self._prepared is None or self._prepared[0] != shift:
             self._prepared = None  # frees the old one first
-            grouping = self._groupings[0]
-            if self._fraction is None:
-                self._fraction = ContinuedFraction(self.matrix, grouping.levels, grouping.groups)
-            self._prepared = shift, self._fraction.inverse(shift - _NUDGE * self.rate)
+            self._preconditioner = self._preconditioner or self._new_preconditioner()
+            self._prepared = shift, self._preconditioner.inverse(shift - _NUDGE * self.rate)
         return self._prepared[1]
+
+    def _new_preconditioner(self) -> ContinuedFraction | IncompleteLU:
+        if self._drop_tolerances:
+            return IncompleteLU(self.matrix, self.unknowns.levels, self._drop_tolerances[0])
+        grouping = self._groupings[0]
+        return ContinuedFraction(self.matrix, grouping.levels, grouping.groups)
 
 
 def _fits(num_bytes: float) -> bool:
