@@ -34,10 +34,10 @@ _FIRST_RTOL = 0.1  # of `tol`, since the answer errs by about ten times `rtol`
 _MOST_RTOL_STEPS = 6  # beyond which only the bond dimension limits the accuracy
 _NEARLY = 1.15  # a bond dimension within this factor of the user's limit is not worth its own run
 
-# What a site costs, in entries of a sparse hierarchy, as timed on spin-boson and Anderson models:
+# What a site costs, in entries of a sparse hierarchy, roughly:
 _USUAL_LEVELS = 6  # of a bosonic dissipaton
-_STEP_OVERHEAD = 1.5e4
-_STEP_WORK = 0.3
+_STEP_OVERHEAD = 6e3
+_STEP_WORK = 0.2
 _SOLVE_OVERHEAD = 2e4
 _SOLVE_WORK = 8
 
@@ -113,7 +113,7 @@ def cost(equation: Equation, bond_dim: int, is_stationary: bool = False) -> floa
     """Return about how many entries of a sparse hierarchy take as much work as such an MPS.
 
     Each site costs an overhead, and products of its matrices. Those of a linear solve are too small
-    for the cube of the bond dimension to show. The ratios vary threefold from model to model.
+    for the cube of the bond dimension to show. The ratios vary tenfold from model to model.
     """
     sizes = (mode.size**2 if mode.size else _USUAL_LEVELS for mode in equation.modes)
     if is_stationary:
