@@ -50,6 +50,9 @@ def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFun
     if not groups or not duration:
         return
     levels = [_levels(job, groups) for job in jobs]
+    # Levels that one lead binds are damped and filled by all leads.
+    contacts = (contact for bath in jobs[-1].baths.values() for contact in bath.contacts)
+    bound_states = max((contact.bound_states for contact in contacts), default=0)
     for owners, source in groups:
         sources = []
         is_driven = False
@@ -60,6 +63,8 @@ def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFun
         is_paired = source.response.is_paired
         if (found := transitions(sources, is_paired, is_driven)) is None:
             continue
+        if bound_states and source.mu is not None:
+            found = found.with_band(bound_states)
         run = Run(
             duration,
             time_resolution(drives_of([jobs[-1].hamiltonian, *couplings]), asked[-1]),

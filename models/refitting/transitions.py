@@ -39,6 +39,14 @@ class Transitions(NamedTuple):
     centre: float
     are_sidebands: bool
 
+    def with_band(self, reach: float) -> "Transitions":
+        """Return these and one more, as strong as the strongest, anywhere within ±`reach`."""
+        return self._replace(
+            frequencies=np.append(self.frequencies, 0),
+            strengths=np.append(self.strengths, self.strengths.max()),
+            spreads=np.append(self.spreads, reach),
+        )
+
 
 def drives_of(operators: Sequence[Operator]) -> list[Coefficient]:
     """Return the coefficients that depend on the time, other than those of the identity."""

@@ -99,7 +99,8 @@ def test_the_mean_current_under_a_drive_is_a_sum_over_sidebands():
         return window * (jv(orders, 1) ** 2 @ lines) / (2 * np.pi)
 
     equation, current = junction((1.8 + 2 * sp.cos(2 * dqme.t)) * C.n, 0.1, 0.1, 0.4)
-    assert_right(steady(equation, current, period=np.pi), integral(integrand, [-5, 0, 5]), 1e-3)
+    mean, error = steady(equation, current, period=np.pi)
+    assert abs(mean - integral(integrand, [-5, 0, 5])) <= min(error, 1e-3 * mean)
 
 
 def test_a_clock_that_stands_still_changes_nothing(monkeypatch):

@@ -35,6 +35,12 @@ def last_changes(attempts: Sequence[Attempt[Any]]) -> Errors:
     return {name: largest_change(attempts[-2].watched[name], last[name]) for name in last}
 
 
+def are_alike(coarse: Attempt[Any], fine: Attempt[Any], tol: float) -> bool:
+    """Return whether two attempts differ by far less than `tol`."""
+    changes = last_changes([coarse, fine])
+    return all(changes[name] <= negligible(tol * size(fine.watched[name])) for name in changes)
+
+
 def remainders(
     attempts: Sequence[Attempt[Any]],
     ratio: float,

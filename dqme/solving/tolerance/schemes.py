@@ -33,7 +33,7 @@ from dqme.solving.attempts import Task
 # dissipatons get those tiers, as long as that takes too few ADOs to be worth saving.
 _EVEN_TIERS = 3
 _FEW_ADOS = 500
-_MIXED_COST = 4  # of an unknown in a balanced basis, whose terms b†_j b_k are dense
+_MIXED_COST = 5  # of an unknown in a balanced basis, whose terms b†_j b_k are dense
 _TIME_STEP_SHARE = 0.01  # of `tol`, for an MPS that cuts nothing off
 
 
@@ -214,6 +214,7 @@ class BondDimensions(Scheme):
     def __init__(self, task: Task, tol: float) -> None:
         self._fixed = replace(task.fixed, method="mps")
         self._tol = tol
+        self._is_stationary = task.requirements.duration == inf
 
     def first(self, fitted: Equation) -> Level:
         """Return the coarsest level."""
@@ -221,22 +222,20 @@ class BondDimensions(Scheme):
 
     def trial(self, fitted: Equation, level: Level) -> Trial:
         """Return the run of `fitted` at `level`."""
-        from dqme.backends.mps import is_small, refinements
+        from dqme.backends.mps import cost, is_small, refinements
 
         fixed = self._fixed
-        if fixed.bond_dim is None and is_small(fitted, fixed.n_max):
-            return Trial(fitted, fixed, _MPS_COST, True, _TIME_STEP_SHARE * self._tol)
-        for truncation, rtol in islice(refinements(fixed, self._tol), level.step, None):
-            cost = _MPS_COST * len(fitted.modes) * (truncation.bond_dim / 8) ** 2.5
-            return Trial(fitted, truncation, cost, False, rtol)
+        levels = refinements(fixed, self._tol, is_stationary=self._is_stationary)
+        for truncation, rtol in islice(levels, level.step, None):
+            work = cost(fitted, truncation.bond_dim or 1, is_stationary=self._is_stationary)
+            if fixed.bond_dim is None and is_small(fitted, fixed.n_max):
+                return Trial(fitted, fixed, work, True, _TIME_STEP_SHARE * self._tol)
+            return Trial(fitted, truncation, work, False, rtol)
         raise TooLargeError(f"`bond_dim={fixed.bond_dim}` allows no more; raise it or leave it out")
 
     def following(self, fitted: Equation, level: Level) -> Level:
         """Return the next finer level."""
         return Level(level.step + 1)
-
-
-_MPS_COST = 2e4
 
 
 def first_scheme(task: Task, tol: float) -> Scheme:

@@ -2,7 +2,7 @@
 
 An answer A(f, l) depends on the fit f of the baths and on the level l of the truncation. The error
 of the truncation is told from the last three levels at the finest fit, and that of the baths from
-the last three fits at the finest level. Whichever is larger is refined, until their sum is small
+the last three fits at that level. Whichever is larger is refined, until their sum is small
 enough. Nothing here looks at a clock, so the choices are the same on every machine.
 """
 
@@ -29,6 +29,7 @@ from dqme.solving.tolerance.errors import (
     TRUNCATION,
     Budget,
     Errors,
+    are_alike,
     last_changes,
     remainders,
     size,
@@ -238,11 +239,11 @@ class _Search(Generic[Answer]):
         return budget
 
     def _compare_fits(self, truncation_errors: Errors) -> None:
-        """Measure the error from the baths at the present level."""
+        """Measure the error from the baths."""
         fits = self._fits
         if len(fits.equations) < COMPARED and not fits.is_exhausted:
             return
-        level = self._track.levels[-1]
+        level = self._settled_level()
         attempts = self._attempts(self._track, [(f, level) for f in fits.equations[-COMPARED:]])
         trend, ratio = fits.gains
         errors = dict(remainders(attempts, ratio, self._tol, truncation_errors, trend))
@@ -253,6 +254,15 @@ class _Search(Generic[Answer]):
                 errors[name] = max(own, errors[name] if len(attempts) == COMPARED else 0.0)
         self._bath_errors = errors
         self._compared_fits = len(fits.equations)
+
+    def _settled_level(self) -> Level:
+        """Return the coarsest of the last levels from which on the answer hardly changes."""
+        fitted = self._fits.finest
+        levels = self._track.levels[-_SEEN:]
+        *coarser, last = self._attempts(self._track, [(fitted, level) for level in levels])
+        while coarser and are_alike(coarser.pop(), last, self._tol):
+            levels.pop()
+        return levels[-1]
 
     def _probed(self, budget: Budget, goal: float) -> Budget:
         """Return `budget` with the effect of what the last levels have left unrefined."""
