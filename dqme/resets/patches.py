@@ -1,17 +1,19 @@
 """The parts of a system on which its circuit is checked, since they can be solved classically.
 
 A small system is checked whole, from the user's initial state. Of a large one, a few modes around
-a bath are taken. They start from a generic state, since the user's may leave them at rest until
-something arrives from afar.
+a bath are taken. If the user's state would leave those at rest until something arrives from afar,
+they start from a generic one.
 """
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from dqme.algebra import Equation, Factor, Kind, Mode, Operator, as_operator
+from dqme.algebra.scalars import is_number
 from dqme.compile.local.space import SystemSpace
 from dqme.compile.local.states import StateFactor
 from dqme.models.baths import FermionBath
@@ -27,6 +29,7 @@ _PATCH_QUBITS = 9  # of a system with its expected pseudomodes, so that a trial 
 _WHOLE_STATES = 64  # of a system that is checked whole
 _WIDE_STATES = 16  # four spins show the error of splitting their bonds; two do not
 _MOST_CENTRES = 3
+_LIVELY = 0.5  # of the speed with which a generic state moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +117,7 @@ def patches(
         part = OpenSystem(tuple(sorted(modes)), restricted(system.hamiltonian, modes), jumps, baths)
         own = tuple(k for k in positions if selection.owners[k] in owners)
         generic = _generic_start(part.modes, centre, start, most_quanta)
-        found[part.modes, own] = Patch(part, part.equation, own, generic)
+        found[part.modes, own] = Patch(part, part.equation, own, _livelier(part, start, generic))
     return list(found.values())
 
 
@@ -174,6 +177,23 @@ def _regions(
 def _touching(modes: set[Mode]) -> tuple[Factor, ...]:
     """Return a monomial that acts on all of `modes`."""
     return tuple(Factor(mode, 1, 1) for mode in sorted(modes))
+
+
+def _livelier(
+    system: OpenSystem, start: Sequence[StateFactor], generic: list[StateFactor]
+) -> list[StateFactor]:
+    """Return the user's state of these modes if it is a product that moves, or else `generic`."""
+    given = [factor for factor in start if set(factor.space.modes) <= set(system.modes)]
+    terms = system.hamiltonian.terms
+    if len(given) != len(system.modes) or not all(map(is_number, terms.values())):
+        return generic
+    hamiltonian = system.hamiltonian.to_matrix(system.modes)
+
+    def speed(factors: Sequence[StateFactor]) -> float:
+        state = reduce(np.kron, (factor.matrix for factor in factors))
+        return float(np.linalg.norm(hamiltonian @ state - state @ hamiltonian))
+
+    return given if speed(given) > _LIVELY * speed(generic) else generic
 
 
 def _generic_start(

@@ -27,6 +27,7 @@ class Plan:
     Attributes:
         hamiltonian: The Hamiltonian, without the level shifts of the baths.
         outputs: The times, beside the ends of the steps, at which the run may stop.
+        substeps: The steps that the system takes by itself within each step.
         wait: The steps that the preparation takes, so that the system and its baths equilibrate.
         links: Further terms that must act on the qubits with the right fermionic signs.
     """
@@ -38,6 +39,7 @@ class Plan:
     dt: float
     steps: int
     outputs: Sequence[float] = ()
+    substeps: int = 1
     wait: int = 0
     links: Operator = field(default_factory=lambda: Operator({}))
 
@@ -79,5 +81,5 @@ class Plan:
         prepared = preparation(self.register, self.start, self.sets)  # first, as it adds ancillas
         memories = [bath.memory for bath in self.fitted_baths]
         hamiltonian = self.shifted_hamiltonian
-        steps = ResetSteps(self.register, hamiltonian, self.jumps, self.sets, memories, self.dt)
+        steps = ResetSteps(self.register, hamiltonian, self.jumps, self.sets, memories, self.dt, self.substeps)
         return prepared, steps

@@ -24,6 +24,7 @@ TOO_FAR = 2
 
 _STEP_GROWTH = (1.1, 1.35)  # the next number of steps is sought between these factors
 _MOST_STEPS = 20_000
+_MOST_SUBSTEPS = 8
 _STRIDE = 2  # entries of the ladder: a shorter step about halves its error
 _FIRST_TURN = 1.5  # radians of the highest Bohr frequency in the first step that is tried
 _SLACKS = 32 / 2.0 ** np.arange(14)  # from one mode, to fits that no tolerance needs
@@ -154,7 +155,14 @@ def _more_levels(trials: Trials, setting: Setting) -> Setting | None:
     return finer if trials.sizes(finer) != trials.sizes(setting) else None
 
 
-_REFINEMENTS = (_more_steps, _more_modes, _more_levels)
+def _more_substeps(trials: Trials, setting: Setting) -> Setting | None:
+    is_split = any(len(patch.system.modes) > 1 or patch.system.jumps for patch in trials.patches)
+    has_baths = any(patch.positions for patch in trials.patches)
+    can_help = is_split and has_baths and setting.substeps < _MOST_SUBSTEPS
+    return setting._replace(substeps=setting.substeps + 1) if can_help else None
+
+
+_REFINEMENTS = (_more_steps, _more_substeps, _more_modes, _more_levels)
 
 
 def _refined(trials: Trials, trial: Trial, refinements: Iterable[Refinement]) -> Iterator[Trial]:
@@ -183,8 +191,7 @@ def _pseudomode_search(trials: Trials, goal: float, tried: list[Trial]) -> Itera
             trial = max(helpful, key=partial(_gain_per_gate, trial))
             continue
         failures += 1
-        bolder = trials.run(_all_refined(trials, trial.setting, is_last=failures > 1))
-        trial = bolder or min(options, key=lambda option: option.typical_error, default=None)
+        trial = trials.run(_all_refined(trials, trial.setting, is_last=failures > 1))
 
 
 def _all_refined(trials: Trials, setting: Setting, *, is_last: bool) -> Setting:
@@ -192,9 +199,9 @@ def _all_refined(trials: Trials, setting: Setting, *, is_last: bool) -> Setting:
 
     If that has failed before, the modes and cutoffs are at least what their own estimates ask for.
     """
-    for refine in _REFINEMENTS:
+    for refine in (_more_steps, _more_modes, _more_levels):
         setting = refine(trials, setting) or setting
-    return Setting(setting.steps, min(setting.slack, 1)) if is_last else setting
+    return setting._replace(slack=min(setting.slack, 1), added=math.inf) if is_last else setting
 
 
 def _gain_per_gate(old: Trial, new: Trial) -> float:
@@ -208,8 +215,9 @@ def _fitted_search(trials: Trials, goal: float, tried: list[Trial]) -> Iterator[
     trained = {position for trainer in trials.trainers for position in trainer.couplings}
     baths = sum(len(trained.intersection(patch.positions)) for patch in trials.patches)
     steps = first_steps(trials)
+    substeps = 1
     for layout in _LAYOUTS if baths else ():
-        setting: Setting | None = Setting(steps, layout=layout)
+        setting: Setting | None = Setting(steps, layout=layout, substeps=substeps)
         error = math.inf
         best = min((trial.error for trial in tried if trial.setting.layout), default=math.inf)
         while setting and setting.steps <= _MOST_FITTED_STEPS:
@@ -217,16 +225,29 @@ def _fitted_search(trials: Trials, goal: float, tried: list[Trial]) -> Iterator[
             trial = trials.run(setting)
             if trial is None:
                 return
+            trial = _with_substeps(trials, trial, goal)
+            setting = trial.setting
             tried.append(trial)
             if trial.error <= goal:
                 return
             if trial.error > _STALLED * error or (layout == _LAYOUTS[-1] and trial.error > best):
                 break
             steps = setting.steps
+            substeps = setting.substeps
             error = trial.error
             setting = _more_steps(trials, setting)
         if layout == _LAYOUTS[-2] and error > _HOPELESS * goal:
             return
+
+
+def _with_substeps(trials: Trials, trial: Trial, goal: float) -> Trial:
+    """Split the system's own evolution more finely, while that is needed and clearly helps."""
+    while trial.error > goal:
+        finer = next(_refined(trials, trial, [_more_substeps]), None)
+        if finer is None or _gain_per_gate(trial, finer) < _CLEAR_GAIN:
+            break
+        trial = finer
+    return trial
 
 
 def _with_fewer_steps(trials: Trials, trial: Trial, goal: float) -> Trial:

@@ -32,6 +32,7 @@ _MOST_WORK = 10**8  # entries of a density matrix times steps: about ten seconds
 _QUICK_QUBITS = 8
 _QUICK_WORK = 10**7
 _FEWEST_LEAD_MODES = 2  # one mode cannot tell the filled states of a lead from the empty ones
+_BOSONIC_QUBITS = 3  # that a patch leaves for a bosonic bath: the largest fitted memory
 _STEP_OVERHEAD = 4**6  # in the same entries, for a step of any size
 _DRIVEN_OVERHEAD = 4**8  # and for one whose gates must be multiplied anew
 _TIME_DIGITS = 9  # of the run: times that agree so far are solved for once
@@ -49,6 +50,7 @@ class Setting(NamedTuple):
         layout: The circuit of those baths that can be fitted steps, or None for pseudomodes.
         lead_modes: The most pseudomodes in a lead, if there is a limit.
         parts: Into how many parts each step is cut, once the modes and cutoffs are chosen.
+        substeps: The steps that the system takes by itself within each step.
     """
 
     steps: int
@@ -57,6 +59,7 @@ class Setting(NamedTuple):
     layout: Brickwork | None = None
     lead_modes: int | None = None
     parts: int = 1
+    substeps: int = 1
 
     @property
     def all_steps(self) -> int:
@@ -122,7 +125,10 @@ class Trials:
         self._levels = levels
         falls = excitations_only_fall(selection.system, selection.parts)
         self._most_quanta = _most_excitations(start) if falls else math.inf
-        qubits = [fit.num_modes for fit in self._fits(Setting(1, lead_modes=_FEWEST_LEAD_MODES))]
+        qubits = [
+            min(fit.num_modes, _FEWEST_LEAD_MODES) if part.kind == "fermionic" else max(fit.num_modes, _BOSONIC_QUBITS)
+            for part, fit in zip(selection.parts, selection.fits(counts), strict=True)
+        ]
         self.patches = patches(selection, start, qubits, self._most_quanta)
         self._checked = sorted({position for patch in self.patches for position in patch.positions})
         self._fitted: dict[tuple[Brickwork, int], dict[int, FittedBath]] = {}
@@ -149,7 +155,7 @@ class Trials:
         """Return the trial of `setting`, or None if it is too large to simulate."""
         if not self.patches or _STEP_OVERHEAD * setting.steps > _MOST_WORK:
             return None
-        key = setting.steps, setting.layout, setting.parts, self.sizes(setting)
+        key = setting.steps, setting.layout, setting.parts, setting.substeps, self.sizes(setting)
         if key not in self._trials:
             self._trials[key] = self._trial(setting, self.checked_times(setting.steps))
         trial = self._trials[key]
@@ -192,6 +198,7 @@ class Trials:
             baths=[baths[position] for position in range(len(parts))],
             dt=dt or self.selection.duration / setting.steps,
             steps=setting.steps,
+            substeps=setting.substeps,
             outputs=self._outputs.tolist(),
         )
 
@@ -277,7 +284,7 @@ class Trials:
     def _programs(self, setting: Setting, times: Reals) -> list[SystemProgram]:
         baths = self._baths(setting, self._checked)
         dt = self.selection.duration / setting.all_steps
-        plans = [patch.plan(baths, dt, setting.all_steps, times) for patch in self.patches]
+        plans = [replace(patch.plan(baths, dt, setting.all_steps, times), substeps=setting.substeps) for patch in self.patches]
         return [
             SystemProgram(**program_fields(plan, patch.equation, "trial"))
             for plan, patch in zip(plans, self.patches, strict=True)

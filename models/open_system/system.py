@@ -8,8 +8,7 @@ import sympy as sp
 
 from dqme.algebra import Equation, Mode, Operator, commutator, dissipator, rho
 from dqme.algebra.expressions import Jump, total
-from dqme.models.baths import Bath
-from dqme.models.baths.exchange import ExchangeBath
+from dqme.models.baths import Bath, BosonBath, CorrelatedBath
 from dqme.models.embedding import embed, system_terms
 from dqme.models.open_system.algebra import no_physical_form
 from dqme.models.open_system.baths import recognised_baths
@@ -57,7 +56,7 @@ def open_system(equation: Equation, duration: float) -> OpenSystem:
     # Only the run shows whether a Python function in a Hermitian operator is real.
     _require_physical(Equation(terms), duration)
     for bath in baths:
-        for coupling in () if isinstance(bath, ExchangeBath) else bath.couplings:
+        for coupling in bath.couplings if isinstance(bath, BosonBath | CorrelatedBath) else ():
             _require_physical(Equation(-sp.I * commutator(coupling, rho)), duration)
     hamiltonian, jumps = lindblad_form(terms, duration)
     return OpenSystem(equation.system_modes, hamiltonian, tuple(jumps), baths)

@@ -8,6 +8,7 @@ reset. A fitted memory does all its work during the kick.
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial, reduce
+from itertools import pairwise
 from operator import add, mul
 
 import numpy as np
@@ -15,6 +16,7 @@ from qiskit import QuantumCircuit
 from scipy.linalg import hadamard
 
 from dqme.algebra import Coefficient, Operator
+from dqme.backends.circuits.direct.program import FRACTION_DIGITS
 from dqme.backends.circuits.methods.reset.collision import Collision
 from dqme.backends.circuits.methods.reset.linear_optics import (
     Qubits,
@@ -43,7 +45,10 @@ _ROUND_OFF = 1e-8
 
 
 class ResetSteps:
-    """The steps of length `dt` on a `register`, and shorter ones that end a run between two."""
+    """The steps of length `dt` on a `register`, and shorter ones that end a run between two.
+
+    The system takes `substeps` steps of its own in each, which is cheaper than more kicks.
+    """
 
     def __init__(
         self,
@@ -53,6 +58,7 @@ class ResetSteps:
         sets: Sequence[ModeSet],
         memories: Sequence[Memory],
         dt: float,
+        substeps: int = 1,
     ) -> None:
         self._register = register
         self._energy = register.pauli_sum(hamiltonian)
@@ -60,6 +66,7 @@ class ResetSteps:
         self._sets = sets
         self._memories = memories
         self._dt = dt
+        self._substeps = substeps
 
     def step(self, fraction: float = 1, earlier_steps: int = 0) -> Step:
         """Return a step, whose blocks run from one kick to the end of the next.
@@ -87,6 +94,12 @@ class ResetSteps:
         )
 
     def _system(self, clock: Clock, begin: float, end: float) -> QuantumCircuit:
+        count = math.ceil(round(self._substeps * (end - begin) / self._dt, FRACTION_DIGITS)) or 1
+        edges = np.linspace(begin, end, count + 1).tolist()
+        gates = [gate for span in pairwise(edges) for gate in self._substep(clock, *span)]
+        return with_resets(gates, self._register.num_qubits)
+
+    def _substep(self, clock: Clock, begin: float, end: float) -> list[Operation]:
         stages = [unitary_stage(self._energy, partial(clock.angle, begin, end))]
         stages += [jump.stage(clock, begin, end) for jump in self._collisions if jump.is_exact]
         gates = symmetric_product(stages, end - begin)
@@ -94,7 +107,7 @@ class ResetSteps:
         for jump in self._collisions:
             if not jump.is_exact:
                 gates += jump.stage(clock, begin, end).gates(end - begin)
-        return with_resets(gates, self._register.num_qubits)
+        return gates
 
     def _kick(self, clock: Clock, fraction: float, *, is_first: bool) -> QuantumCircuit:
         angle_of = partial(clock.angle, 0, fraction * self._dt)
