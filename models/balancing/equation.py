@@ -4,9 +4,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dqme.algebra import Equation, Mode, Superoperator
+from dqme.algebra import Coefficient, Equation, Mode, Superoperator
 from dqme.algebra.dissipatons import rescaled
-from dqme.algebra.expressions import Expression, total
+from dqme.algebra.expressions import Expression, Sandwich, total
 from dqme.algebra.fields import Field
 from dqme.models.balancing.mixing import Mixing, split
 from dqme.models.balancing.state_space import StateSpace, channels_of
@@ -47,13 +47,11 @@ class Block(NamedTuple):
     Attributes:
         places: Where the `modes` stand among all dissipatons.
         terms: The terms that hold the `modes`.
-        terminator: The other terms of the fit.
     """
 
     modes: tuple[Mode, ...]
     places: slice
     terms: Superoperator
-    terminator: Superoperator
     state_space: StateSpace | None
 
 
@@ -77,16 +75,21 @@ class Balanced(Embedding):
 
     def _blocks(self) -> list[Block]:
         """Return each fit in its plain dissipatons, in their order."""
+        owners = {b.mode: k for k, (_, group) in enumerate(self._groups) for b in group}
+        owned: list[dict[Sandwich, Coefficient]] = [{} for _ in self._groups]
+        for (left, right), value in self._assembled.terms.items():
+            for owner in {owners[f.mode] for f in left + right if f.mode in owners}:
+                owned[owner][left, right] = value
+
         blocks = []
         first = 0
-        for bath, group in self._groups:
+        for (bath, group), terms in zip(self._groups, map(Superoperator, owned), strict=True):
             modes = tuple(b.mode for b in group)
-            terms, terminator = split(self._bound(bath.superoperator(group)), modes)
             channels = channels_of(bath.fields, self._bound(bath.coupling_energy))
             actions = [self._bound(bath.action(field, group)) for field in bath.fields]
             state_space = StateSpace.read(modes, channels, terms, actions) if modes else None
             places = slice(first, first + len(modes))
-            blocks.append(Block(modes, places, terms, terminator, state_space))
+            blocks.append(Block(modes, places, terms, state_space))
             first = places.stop
         return blocks
 
@@ -99,15 +102,11 @@ class Balanced(Embedding):
 
         # Matrices are faster to transform than terms, and keep the symmetries to the last digit.
         state_spaces = {}
-        rest = [self._system, *(block.terminator for block in blocks)]
+        rest = [self._unscaled(self.rhs)]
         for block in blocks:
             if state_space := _transformed(block, basis, names):
                 state_spaces[block.modes[0]] = state_space
-            else:
-                rest.append(block.terms)
-        if self._edited_rhs is not None:
-            replaced = (b.terms for b in blocks if b.modes and b.modes[0] in state_spaces)
-            rest = [self._unscaled(self.rhs), *(-terms for terms in replaced)]
+                rest.append(-block.terms)
         rhs = total([mixing(total(rest)), *(own.superoperator() for own in state_spaces.values())])
         changes = {"_mixing": mixing, "_state_spaces": state_spaces, "_scales": {}}
         return self._changed(**changes, basis=basis, _edited_rhs=rhs)
