@@ -1,13 +1,10 @@
 """The cost and the error of every circuit method on the paper's models.
 
-    python -m benchmarks.propagators [--long]
+    python -m benchmarks.propagators
 
-`--long` adds the two larger models that `variational` and `qite_trotter` can take, which need
-minutes. Times are CPU seconds.
+It takes about five minutes. Times are CPU seconds.
 """
 
-import argparse
-import re
 import time
 
 import numpy as np
@@ -15,23 +12,19 @@ import numpy as np
 import dqme
 from dqme.cli import main as command_line
 
-# Each model with a time step at which `dilated_trotter` is within 1e-2.
 TABLES = [
-    "spin-boson --dt 0.1 --skip lcu",
-    "anderson --set terms=1 --dt 0.25 --skip lcu",
-    "anderson --dt 0.5 --skip lcu",
-    "double-anderson --dt 0.005 --skip lcu",
-    "exciton-dimer --dt 0.1 --skip lcu --skip variational --skip qite",
+    "spin-boson --dt 0.1",
+    "anderson --set terms=1 --dt 0.25",
+    "anderson --dt 0.25",
+    "double-anderson --dt 0.005",
+    "exciton-dimer --dt 0.05 --skip variational --skip qite",  # they take too long on 12 qubits
 ]
 
 
-def tables(long):
+def tables():
     for arguments in TABLES:
-        arguments = re.sub(r" --skip (variational|qite)", "", arguments) if long else arguments
         print(f"\ndqme resources --compare {arguments}", flush=True)
-        start = time.process_time()
         command_line(["resources", "--compare", *arguments.split()])
-        print(f"{time.process_time() - start:.0f} s")
 
 
 def spin_boson():
@@ -75,9 +68,6 @@ def costing():
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--long", action="store_true")
-    long = parser.parse_args().long
     spin_boson()
     costing()
-    tables(long)
+    tables()

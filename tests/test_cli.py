@@ -62,6 +62,7 @@ def test_run_compares_the_backends_on_the_papers_circuit(capsys):
         ("--backend sparse", 1e-7),
         ("--backend mps", 1e-5),
         ("--method reset", 1e-2),
+        ("--method auto --tol 1e-3", 1e-3),
         ("--method variational", 1e-2),
         ("--method qite --tol 1e-3", 1e-3),
         ("--method qsvt --tol 1e-4", 1e-4),
@@ -156,12 +157,17 @@ def test_qasm(capsys):
     assert [p.name for p in qasm3.loads(capsys.readouterr().out).parameters] == ["bias"]
     assert main(["qasm", "spin-boson", "--until", "0.03", "--version", "2", "-o", "c.qasm"]) == 0
     assert qasm2.load("c.qasm").count_ops()["measure"] == 3
+    assert dqme_("qasm decay.py --set bias=1 --method auto --version 2 -o c.qasm") == 0
+    assert "reset" in qasm2.load("c.qasm").count_ops()
 
 
 def test_resources(capsys):
     assert main(["resources", "spin-boson", "--steps", "5"]) == 0
     assert "CX" in capsys.readouterr().out
-    assert dqme_("resources double-anderson --steps 4 --modes 1 --compare --skip qsvt") == 0
+    assert (
+        dqme_("resources double-anderson --steps 4 --modes 1 --compare --skip qsvt --skip auto")
+        == 0
+    )
     printed = capsys.readouterr()
     head, *rows = printed.out.splitlines()
     assert head.split()[:3] == ["lcu", "dilated", "reset"]
@@ -216,6 +222,7 @@ def test_qasm_is_utf8_whatever_the_code_page(monkeypatch):
         ("run spin-boson --method dilated --order 1", "belong to --method lcu"),
         ("qasm spin-boson --modes 2", "belongs to --method reset"),
         ("qasm spin-boson --method qsvt --dt 0.1", "takes --until and --tol"),
+        ("qasm spin-boson --method auto --n-max 2", "chooses its own cutoffs"),
         ("qasm anderson --method variational", "beyond 14 qubits"),
         ("resources spin-boson --skip lcu", "without --compare"),
         ("run decay.py", "unbound: bias; use --set NAME=VALUE"),

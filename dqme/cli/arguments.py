@@ -9,7 +9,7 @@ from typing import Any
 from dqme import __version__
 
 BUILT_IN = ("spin-boson", "anderson", "exciton-dimer", "double-anderson")
-METHODS = ("lcu", "dilated", "reset", "variational", "qite", "qsvt")
+METHODS = ("lcu", "dilated", "reset", "auto", "variational", "qite", "qsvt")
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -73,7 +73,8 @@ def _circuit_options() -> argparse.ArgumentParser:
         choices=METHODS,
         default="lcu",
         help="the paper's step (default), a post-selected one that succeeds more often, one with "
-        "resets that always does, or one of the paper's other propagators",
+        "resets that always does, the cheapest with resets for --tol (auto), or one of the paper's "
+        "other propagators",
     )
     length("--until", type=_positive, metavar="T", help="the last time, in place of the model's")
     length("--steps", type=_count, metavar="N", help="the number of time steps")

@@ -130,5 +130,5 @@ def _summarise(
         if len(results) == 2 and solved.depth is not None and not solved.errors:
             print("only the sparse backend is truncated at that depth")
     if (circuit := results.get("circuit")) and circuit.log10_success is not None:
-        hint = "; for a device use --method reset" if circuit.log10_success < 0 else ""
+        hint = "; for a device use --method auto" if circuit.log10_success < 0 else ""
         print(f"success probability of the circuit: {power_of_ten(circuit.log10_success)}{hint}")

@@ -18,7 +18,7 @@ _POINTS = 101  # the times that are recorded, if an option sets the last
 _DEFAULT_STEPS = 1000
 _LONG_STEP_METHODS = ("reset", "qite")  # they have no need of the short steps that suit the paper's
 _LONG_STEPS = 100
-_METHODS_WITHOUT_STEPS = ("variational", "qsvt")
+_METHODS_WITHOUT_STEPS = ("auto", "variational", "qsvt")
 _MOST_STEPS = 10**8  # a simulator would need days, and the OpenQASM text gigabytes
 _DEFAULT_N_MAX = 3  # the paper's
 _TRUNCATIONS = ("n_max", "depth", "bond_dim", "tol")
@@ -89,6 +89,8 @@ def encoded(model: dqme.Model, options: Namespace) -> dqme.Encoded:
 def program(model: dqme.Model, options: Namespace) -> dqme.Program:
     """Return the model's circuit."""
     accuracy = {"tol": options.tol} if options.tol else {}
+    if options.method == "auto":
+        return dqme.to_circuit(model.equation, model.rho0, model.times, **accuracy)
     if options.method == "variational":
         return dqme.variational(encoded(model, options), model.rho0, model.times, **accuracy)
     if options.method == "qsvt":
@@ -133,5 +135,7 @@ def refuse_other_methods_options(options: Namespace) -> None:
     if options.method in _METHODS_WITHOUT_STEPS and (options.dt or options.steps):
         raise ValueError(f"--method {options.method} takes --until and --tol, and no time steps")
     codes = options.boson_code, options.fermion_code
-    if options.method == "reset" and codes != ("binary", "jordan-wigner"):
-        raise ValueError("--method reset has only the binary and the Jordan-Wigner code")
+    if options.method in ("reset", "auto") and codes != ("binary", "jordan-wigner"):
+        raise ValueError(f"--method {options.method} has only the binary and Jordan-Wigner codes")
+    if options.method == "auto" and options.n_max:
+        raise ValueError("--method auto chooses its own cutoffs: give --tol in place of --n-max")

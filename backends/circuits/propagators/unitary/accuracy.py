@@ -5,7 +5,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from dqme._support.progress import progress
+from dqme._support.checks import real_number
+from dqme._support.progress import deadline, progress
 from dqme.backends.circuits.propagators.exact import ExactEvolution, Vector
 from dqme.backends.circuits.propagators.unitary.rotations import Real, as_real
 
@@ -64,6 +65,7 @@ def within_tol(
     exact: ExactEvolution,
     times: Sequence[float],
     tol: float,
+    time_limit: float | None,
 ) -> Followed[_Reached]:
     """Run `follow` with half the residual of the run before, until it keeps `tol` at all `times`.
 
@@ -72,6 +74,18 @@ def within_tol(
     Raises:
         ValueError: If no run keeps `tol`.
     """
+    if time_limit is not None:
+        time_limit = real_number(time_limit, "time_limit", "positive")
+    with deadline(time_limit):
+        return _search(follow, exact, times, tol)
+
+
+def _search(
+    follow: Callable[[Accuracy], Iterator[_Reached]],
+    exact: ExactEvolution,
+    times: Sequence[float],
+    tol: float,
+) -> Followed[_Reached]:
     exact_states = list(exact.states(times))
     samples = exact.states(np.linspace(0, times[-1], _SPEED_SAMPLES))
     speeds = [float(np.linalg.norm(velocity(exact, state))) for state in samples]

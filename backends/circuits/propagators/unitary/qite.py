@@ -49,6 +49,7 @@ def qite_trotter(
     steps: int,
     tol: float = 1e-2,
     observables: Observables | None = None,
+    time_limit: float | None = None,
 ) -> "QiteProgram":
     """Return a unitary circuit in which rotations stand in for the dissipation of each step.
 
@@ -66,6 +67,7 @@ def qite_trotter(
             within ±1, from the exact evolution of `encoded`.
         observables: Further operators by name that must keep `tol`, such as a lead's `current`.
             Other observables of a bath may be off by ten times as much.
+        time_limit: The most seconds that the search for the rotations may take.
 
     Returns:
         The program. Its `error` is the one reached. The angles are found classically, and its
@@ -74,6 +76,7 @@ def qite_trotter(
     Raises:
         ValueError: If the equation has a drive or a free symbol, is too large, or `tol` is out of
             reach.
+        TimeoutError: If the `time_limit` runs out.
 
     Examples:
         >>> import dqme
@@ -95,7 +98,9 @@ def qite_trotter(
     exact = ExactEvolution(encoded, rho0, dt * steps, "qite_trotter", MOST_QUBITS, observables)
     halves = _unitary_halves(encoded, dt)
     times = (dt * np.arange(1, steps + 1)).tolist()
-    fits, error = within_tol(partial(_follow, exact, halves, dt, steps), exact, times, tol)
+    fits, error = within_tol(
+        partial(_follow, exact, halves, dt, steps), exact, times, tol, time_limit
+    )
     rotations = sum(len(fit.rotations) for fit in fits)
     states = [exact.initial, *(fit.state for fit in fits)]
     return QiteProgram(

@@ -32,6 +32,7 @@ def variational(
     *,
     tol: float = 1e-2,
     observables: Observables | None = None,
+    time_limit: float | None = None,
     estimator: BaseEstimatorV2 | None = None,
     shots: int | None = None,
 ) -> "VariationalProgram":
@@ -50,6 +51,7 @@ def variational(
             within ±1, from the exact evolution of `encoded`.
         observables: Further operators by name that must keep `tol`, such as a lead's `current`.
             Other observables of a bath may be off by ten times as much.
+        time_limit: The most seconds that the search for the rotations may take.
         estimator: A Qiskit `BaseEstimatorV2`. The angles are then found from the Hadamard tests
             that it runs. The rotations and the time steps are still chosen classically.
         shots: The shots for each of those tests, by default as many as the estimator takes.
@@ -61,6 +63,7 @@ def variational(
     Raises:
         ValueError: If the equation has a drive or a free symbol, is too large, or `tol` is out of
             reach.
+        TimeoutError: If the `time_limit` runs out.
 
     Examples:
         >>> import dqme
@@ -83,7 +86,7 @@ def variational(
         if estimator is None:
             raise ValueError("`shots` must come with an `estimator`, which takes them")
     exact = ExactEvolution(encoded, rho0, grid[-1], "variational", MOST_QUBITS, observables)
-    snapshots, error = within_tol(partial(follow, exact, grid), exact, grid, tol)
+    snapshots, error = within_tol(partial(follow, exact, grid), exact, grid, tol, time_limit)
     solves = [solve for snapshot in snapshots for solve in snapshot.solves]
     training = estimated_training(exact, solves, SLOPES_PER_STEP, tol)
     if estimator is not None:

@@ -96,10 +96,11 @@ def test_an_estimator_on_a_backend_gets_circuits_that_fit_it():
     ("options", "message"),
     [
         ({"times": [0]}, "beyond 0"),
+        ({"times": [1], "time_limit": 1e-9}, "`time_limit` has run out"),
         ({"times": [1], "shots": 10}, "with an `estimator`"),
         ({"times": [1], "estimator": "aer"}, "BaseEstimatorV2"),
     ],
 )
 def test_refusals(options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, TimeoutError), match=message):
         variational(dqme.encode(DECAY), RHO0, **options)
