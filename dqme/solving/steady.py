@@ -27,6 +27,7 @@ from dqme.solving.attempts import Attempt, Outcome
 from dqme.solving.job import Job, Run
 from dqme.solving.options import Keywords, Options, takes_options
 from dqme.solving.periodic import require_period, solve_periodic
+from dqme.solving.quadratic import completed
 from dqme.solving.states.frozen import is_exact
 from dqme.solving.states.steps import FIRST_DEPTH, Settled, require_room
 
@@ -63,7 +64,7 @@ class SteadyState(_SteadyValues, HierarchyState):
 
     Attributes:
         expect: Each observable's value: a float if it is Hermitian, complex otherwise.
-        errors: With `tol`, an estimate of the total error of each observable.
+        errors: With `tol`, an estimate of the total error of each observable and of its mean.
         average: Each observable's mean over a period. Without one it equals `expect`.
         settings: The options with which `steady_state` finds it again on `equation`.
         period: The period, if it is the periodic state of a driven equation at t = 0.
@@ -175,7 +176,7 @@ def steady_state(
     def attempt(run: Run) -> Attempt[Stationary]:
         # What is conserved is so at any depth, so one check for each fit will do.
         is_unique = any(run.equation is other for other in with_one_solution)
-        found = _attempt(run, observables, period, is_unique)
+        found = _attempt(run, observables, period, is_unique, job.tol is not None)
         if found.result.is_unique:
             with_one_solution.append(run.equation)
         return found
@@ -189,7 +190,7 @@ def steady_state(
 
 
 def _attempt(
-    run: Run, observables: Observables, period: float | None, is_unique: bool
+    run: Run, observables: Observables, period: float | None, is_unique: bool, is_searched: bool
 ) -> Attempt[Stationary]:
     """Find the steady state for one fit and one truncation. With a period, watch the means too."""
     resolved = resolve_observables(run.equation, observables)
@@ -206,16 +207,28 @@ def _attempt(
         run.equation, run.truncation, numbers, run.rtol, run.start.state, period, is_unique
     )
     found = (solve_steady if period is None else solve_periodic)(run.backend, problem)
-    values = dict(zip(resolved, found.values, strict=True))
-    watched = {name: resolved[name].cast(np.atleast_1d(values[name])) for name in resolved}
+    if is_searched and period is None:
+        found = completed(found, observables.values())
+    watched = {}
+    noise = {}
+    for name, value, error in zip(resolved, found.values, found.noise, strict=True):
+        cast = resolved[name].cast(np.atleast_1d(value))
+        # A small mean must not be judged against the large oscillation about it.
+        watched |= {name: cast[:1], _mean_of(name, period): cast[-1:]}
+        noise |= {name: error, _mean_of(name, period): error}
     return Attempt(
         result=found,
         watched=watched or {"state": np.asarray(found.reduced)},
-        noise=dict(zip(resolved, found.noise, strict=True)) or {"state": found.reduced_noise},
+        noise=noise or {"state": found.reduced_noise},
         is_complete=found.is_complete,
         unknowns=found.unknowns,
         warning=found.warning,
     )
+
+
+def _mean_of(name: str, period: float | None) -> str:
+    """Return the name under which the mean of an observable is watched."""
+    return name if period is None else f"the mean of {name}"
 
 
 def _result(
@@ -227,13 +240,17 @@ def _result(
     settings = job.settings(outcome)
     if outcome.truncation.method == "sparse" and job.options.rtol is None:
         del settings["rtol"]  # a direct solver needs none, and `sparse_matrix` takes the rest
+
+    def largest_error(name: str) -> float:
+        return max(outcome.errors[key].item() for key in (name, _mean_of(name, period)))
+
     steady = _converted(
         found.state,
         SteadyMPS if isinstance(found.state, TrainState) else SteadyState,
         equation=outcome.equation,
-        expect={name: watched[name][0].item() for name in names},
-        errors={name: outcome.errors[name].max().item() for name in names if outcome.errors},
-        average={name: watched[name][-1].item() for name in names},
+        expect={name: watched[name].item() for name in names},
+        errors={name: largest_error(name) for name in names if outcome.errors},
+        average={name: watched[_mean_of(name, period)].item() for name in names},
         settings=settings,
         period=period,
         time=None,

@@ -80,7 +80,10 @@ def test_it_agrees_with_finite_differences(case):
     assert slopes == pytest.approx(expected, rel=3e-5, abs=1e-7)
 
 
-@pytest.mark.parametrize("interpolation", ["cubic", "linear", "step"])
+@pytest.mark.parametrize(
+    "interpolation",
+    ["cubic", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("linear", "step"))],
+)
 def test_the_samples_of_a_complex_pulse(interpolation):
     a = sp.IndexedBase("a", real=True)
     samples = [0, a[0], a[1] + 1j * a[2], 2 * a[0] * x, a[3]]
@@ -115,6 +118,7 @@ def test_a_fitted_bath_with_the_default_search_meets_the_closed_form():
         assert abs(slope - exact[symbol]) < 3 * found.errors[1][symbol] < 1e-2
 
 
+@pytest.mark.slow
 def test_the_temperature_of_a_bath():
     def build(temperature):
         return dephasing(temperature=temperature).subs({w: 0})

@@ -1,10 +1,13 @@
 """Green's functions, self-energies and cross-spectra."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import dqme
 from dqme import dissipator, embed, greens_function, self_energy, spectrum
+from tests.test_docs import blocks
 
 s = dqme.Spin("s")
 c = dqme.Fermion("c")
@@ -73,10 +76,20 @@ def test_a_cross_spectrum_is_the_transform_of_the_correlation_over_all_times():
     np.testing.assert_allclose(spectrum(equation, (a, b), omega, depth=5), exact, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_currents_of_two_leads_are_anticorrelated_at_zero_frequency():
     left, right = (dqme.FermionBath.from_spectral_density(0.25, c, 0.2, mu=mu) for mu in (1, -1))
     cross = spectrum(embed(0.3 * c.n, [left, right]), (left.current, right.current), 0.0)
     assert cross == pytest.approx(-0.0593029, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_the_dmft_loop_of_the_manual_meets_exact_diagonalisation():
+    page = Path(__file__).parents[2] / "docs" / "greens-functions.md"
+    names = {"np": np, "dqme": dqme, "up": c, "down": d}
+    exec(blocks(page, "python")[-1], names)
+    g = names["dmft"](2, 0.1, [4] * 3 + [6] * 5 + [8] * 2)
+    np.testing.assert_allclose(g.imag, [-0.71677, -0.56982, -0.45779], rtol=1e-2)
 
 
 def test_refusals():

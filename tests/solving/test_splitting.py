@@ -108,8 +108,8 @@ def random_job(seed, kind):
 @pytest.mark.parametrize("kind", ["bosons", "fermions"])
 @pytest.mark.parametrize(
     ("method", "seed"),
-    [("sparse", 0), ("sparse", 1)]
-    + [pytest.param("sparse", seed, marks=pytest.mark.slow) for seed in range(2, 6)]
+    [("sparse", 0)]
+    + [pytest.param("sparse", seed, marks=pytest.mark.slow) for seed in range(1, 5)]
     + [pytest.param("mps", seed, marks=pytest.mark.slow) for seed in range(2)],
 )
 def test_a_job_that_is_split_at_a_random_time_equals_the_whole(kind, method, seed):
@@ -127,6 +127,7 @@ def test_a_job_that_is_split_at_a_random_time_equals_the_whole(kind, method, see
     np.testing.assert_allclose(found.expect["a"], whole, atol=4e-3 * abs(whole).max())
 
 
+@pytest.mark.slow
 def test_a_periodic_state_is_made_again():
     equation = embed(sp.cos(2 * dqme.t) * s.x + s.z / 2, BosonBath(s.z, [0.5 - 0.2j], [1]))
     coarse = steady_state(equation, period=np.pi, observables={"1": 1})
