@@ -1,7 +1,7 @@
 """The gradient of an expectation value with respect to the symbols of an equation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import numpy as np
@@ -140,7 +140,9 @@ class _Problem:
     is_odd: bool
     strengths: Any = None
     _edges: Any = None
-    _prepared: tuple[Equation, Equation, Equation, Derivatives] | None = None
+    _prepared: dict[int, tuple[Equation, Equation, Equation, Derivatives]] = field(
+        default_factory=dict
+    )
 
     def attempt(self, run: Run) -> Attempt[Equation]:
         """Find the gradient for one fit and one truncation. Its result is the symbolic equation."""
@@ -160,7 +162,7 @@ class _Problem:
 
     def _with_symbols(self, fitted: Equation) -> tuple[Equation, Equation, Derivatives]:
         """Return the `fitted` equation with its symbols, the one to evolve, and its derivatives."""
-        if self._prepared is None or self._prepared[0] is not fitted:
+        if id(fitted) not in self._prepared:
             symbolic = in_dissipatons_of(self.equation, fitted)
             rhs = of_parity(symbolic, self.is_odd).rhs
             derivatives = Derivatives(cut_off(Equation(rhs)), self.parameters)
@@ -169,13 +171,13 @@ class _Problem:
             evolving = of_parity(fitted, self.is_odd)
             if is_symbolic:
                 evolving = Equation(rhs.subs(self.parameters.values))
-            self._prepared = (fitted, symbolic, evolving, derivatives)
+            self._prepared[id(fitted)] = (fitted, symbolic, evolving, derivatives)
             if self._edges is None:
                 drives = [*inputs.drives(evolving.rhs), *derivatives.drives]
                 self._edges = np.array(find_panels(drives, self.start, self.end).edges)
                 strengths = derivatives.strengths(*quadrature(self._edges))
                 self.strengths = np.where(strengths > 0, strengths, 1)
-        return self._prepared[1:]
+        return self._prepared[id(fitted)][1:]
 
     def _by_adjoint(
         self,

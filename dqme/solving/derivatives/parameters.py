@@ -18,6 +18,18 @@ from dqme.algebra.sampling import evaluator
 from dqme.algebra.scalars import is_plain, to_plain, to_sympy
 
 
+class _Slope(NamedTuple):
+    """∂f/∂x for one function f, where x is the symbol at `place`, or else a `pulse`.
+
+    A pulse is linear in its samples, whose derivatives by all symbols are the `jacobian`.
+    """
+
+    function: sp.Expr
+    place: int = 0
+    pulse: Drive | None = None
+    jacobian: Array | None = None
+
+
 class Parameters:
     """The `symbols` of an equation, in a fixed order, with the `values` that a user gave them."""
 
@@ -26,6 +38,7 @@ class Parameters:
         self.bind = Substitution(values)
         self.symbols = sorted(equation.free_symbols, key=sp.default_sort_key)
         self.places = {symbol: place for place, symbol in enumerate(self.symbols)}
+        self._slopes: dict[sp.Expr, list[_Slope]] = {}
         for symbol in self.symbols:
             number = to_plain(self.bind(symbol))
             real_number(number if number.imag else number.real, str(symbol))
@@ -43,12 +56,52 @@ class Parameters:
                 found[key][index] = by_name.get(f"{key}[{', '.join(map(str, index))}]", 0)
         return found
 
+    def is_in(self, coefficient: sp.Expr) -> bool:
+        """Return whether `coefficient` holds any of the symbols."""
+        return any(part in self.places for part in sp.preorder_traversal(unbundled(coefficient)))
+
     def derivative(self, function: sp.Expr, symbol: sp.Expr) -> sp.Expr:
         """Return ∂`function`/∂`symbol` along the real axis, with the values put in."""
         _refuse_moving_jumps(function, symbol)
         real = sp.Dummy(real=True)
         slope = function.xreplace({symbol: real}).diff(real).xreplace({real: symbol})
         return to_sympy(self.bind(slope))
+
+    def slopes(self, function: sp.Expr) -> list[_Slope]:
+        """Return the derivatives of `function`, which all fits of a search have in common."""
+        if function not in self._slopes:
+            self._slopes[function] = list(self._slopes_of(function))
+        return self._slopes[function]
+
+    def _slopes_of(self, function: sp.Expr) -> Iterator[_Slope]:
+        """Yield the derivatives of `function`, with all the samples of a pulse at once."""
+        pulses = [p for p in function.atoms(SymbolicPulse) if p.args[1].free_symbols <= {t}]
+        # Each pulse becomes its value plus a small real and a small imaginary change.
+        changes = {pulse: sp.symbols("x y", real=True, cls=sp.Dummy) for pulse in pulses}
+        varied = function.xreplace(
+            {pulse: to_sympy(self.bind(pulse)) + x + sp.I * y for pulse, (x, y) in changes.items()}
+        )
+        unchanged = {change: 0 for pair in changes.values() for change in pair}
+        for pulse, pair in changes.items():
+            signal, time, *samples = pulse.args
+            jacobian = self._jacobian(samples)
+            for change, share in zip(pair, (jacobian.real, jacobian.imag), strict=True):
+                if share.any():
+                    slope = to_sympy(self.bind(varied.diff(change).xreplace(unchanged)))
+                    yield _Slope(slope, pulse=Drive(signal, time), jacobian=share)
+        rest = varied.xreplace(unchanged)
+        for symbol in parameters([rest]) - {t}:
+            yield _Slope(self.derivative(rest, symbol), self.places[symbol])
+
+    def _jacobian(self, samples: Sequence[sp.Expr]) -> Array:
+        jacobian = np.zeros((len(samples), len(self.symbols)), dtype=complex)
+        for row, sample in zip(jacobian, samples, strict=True):
+            if sample in self.places:
+                row[self.places[sample]] = 1
+                continue
+            for symbol in parameters([sample]):
+                row[self.places[symbol]] = complex(self.derivative(sample, symbol))
+        return jacobian
 
 
 def _refuse_moving_jumps(function: sp.Expr, symbol: sp.Expr) -> None:
@@ -66,19 +119,6 @@ def _refuse_moving_jumps(function: sp.Expr, symbol: sp.Expr) -> None:
         )
 
 
-class _Slope(NamedTuple):
-    """∂f/∂x for the f of one `part`, where x is the symbol at `place`, or else a `pulse`.
-
-    A pulse is linear in its samples, whose derivatives by all symbols are the `jacobian`.
-    """
-
-    part: int
-    function: sp.Expr
-    place: int = 0
-    pulse: Drive | None = None
-    jacobian: Array | None = None
-
-
 class Derivatives:
     """∂𝓛/∂θ_p = Σ_j w_pj(t) S_j, for all parameters θ of the Liouvillian `rhs`.
 
@@ -91,53 +131,17 @@ class Derivatives:
         self._parameters = wanted
         groups: dict[Any, dict[Any, Any]] = {}
         for key, coefficient in rhs.terms.items():
-            if not is_plain(coefficient) and parameters([coefficient]) - {t}:
+            if not is_plain(coefficient) and wanted.is_in(coefficient):
                 for function, constant in split_symbols(coefficient).items():
                     groups.setdefault(function, {})[key] = constant
         self._functions = [unbundled(to_sympy(function)) for function in groups]
         self.parts = [Superoperator(terms, rhs.modes) for terms in groups.values()]
-        self._slopes = [
-            slope for part, f in enumerate(self._functions) for slope in self._slopes_of(part, f)
-        ]
-        timed = [slope.function for slope in self._slopes]
-        timed += [slope.pulse for slope in self._slopes if slope.pulse is not None]
+        numbered = enumerate(self._functions)
+        self._slopes = [(part, slope) for part, f in numbered for slope in wanted.slopes(f)]
+        timed = [slope.function for _, slope in self._slopes]
+        timed += [slope.pulse for _, slope in self._slopes if slope.pulse is not None]
         self.drives = list(dict.fromkeys(function for function in timed if function.has(t)))
-        self._evaluate = evaluator([slope.function for slope in self._slopes])
-
-    def _slopes_of(self, part: int, function: sp.Expr) -> Iterator[_Slope]:
-        """Yield the derivatives of `function`, with all the samples of a pulse at once."""
-        wanted = self._parameters
-        pulses = [p for p in function.atoms(SymbolicPulse) if p.args[1].free_symbols <= {t}]
-        # Each pulse becomes its value plus a small real and a small imaginary change.
-        changes = {pulse: sp.symbols("x y", real=True, cls=sp.Dummy) for pulse in pulses}
-        varied = function.xreplace(
-            {
-                pulse: to_sympy(wanted.bind(pulse)) + x + sp.I * y
-                for pulse, (x, y) in changes.items()
-            }
-        )
-        unchanged = {change: 0 for pair in changes.values() for change in pair}
-        for pulse, pair in changes.items():
-            signal, time, *samples = pulse.args
-            jacobian = self._jacobian(samples)
-            for change, share in zip(pair, (jacobian.real, jacobian.imag), strict=True):
-                if share.any():
-                    slope = to_sympy(wanted.bind(varied.diff(change).xreplace(unchanged)))
-                    yield _Slope(part, slope, pulse=Drive(signal, time), jacobian=share)
-        rest = varied.xreplace(unchanged)
-        for symbol in parameters([rest]) - {t}:
-            yield _Slope(part, wanted.derivative(rest, symbol), wanted.places[symbol])
-
-    def _jacobian(self, samples: Sequence[sp.Expr]) -> Array:
-        wanted = self._parameters
-        jacobian = np.zeros((len(samples), len(wanted.symbols)), dtype=complex)
-        for row, sample in zip(jacobian, samples, strict=True):
-            if sample in wanted.places:
-                row[wanted.places[sample]] = 1
-                continue
-            for symbol in parameters([sample]):
-                row[wanted.places[symbol]] = complex(wanted.derivative(sample, symbol))
-        return jacobian
+        self._evaluate = evaluator([slope.function for _, slope in self._slopes])
 
     def combined(self, values: Array, times: Array) -> Array:
         """Return Σ_j w_pj(t) `values[t, j]`, with a row for each time and a column for each θ."""
@@ -156,14 +160,14 @@ class Derivatives:
 
     def _weights(self, times: Array) -> Iterator[tuple[int, slice, Array]]:
         """Yield a j, some p, and what a slope adds to their w_pj at `times`."""
-        for slope, values in zip(self._slopes, self._evaluate(times), strict=True):
+        for (part, slope), values in zip(self._slopes, self._evaluate(times), strict=True):
             if slope.pulse is None:
-                yield slope.part, slice(slope.place, slope.place + 1), values[:, None]
+                yield part, slice(slope.place, slope.place + 1), values[:, None]
                 continue
             signal, time = slope.pulse.args
             moments = times if time == t else evaluator([time])(times)[0].real
             shapes = np.column_stack([shape(moments) for shape in _cardinal_pulses(signal)])
-            yield slope.part, slice(None), values[:, None] * (shapes @ slope.jacobian)
+            yield part, slice(None), values[:, None] * (shapes @ slope.jacobian)
 
     def by(self, symbol: sp.Expr) -> Superoperator:
         """Return ∂𝓛/∂`symbol`, with its drives."""
