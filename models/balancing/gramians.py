@@ -7,7 +7,7 @@ future. See Moore, IEEE Trans. Autom. Control 26, 17 (1981).
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,14 +20,15 @@ from dqme.models.densities.arrays import Complexes, Reals
 
 # The share by which a Gramian's diagonal is raised, so that round-off hardly moves a vector.
 _REGULARISATION = 1e-8
+_MUCH = 0.3  # of the largest share: no ratio that a symmetry gives, so round-off decides nothing
 _PERSISTENCE = 10  # a strong coupling slows the populations far below the Bohr frequencies
 
 
 class Gramians(NamedTuple):
     """The `reachability` P and the `observability` W, on the slots of a bath."""
 
-    reachability: Complexes
-    observability: Complexes
+    reachability: NDArray[Any]
+    observability: NDArray[Any]
 
     @classmethod
     def of(cls, bath: StateSpace, motions: Sequence[Motion], duration: float) -> "Gramians":
@@ -57,7 +58,8 @@ class Gramians(NamedTuple):
     @property
     def phases(self) -> Reals:
         """√(P_kk W_kk), which in a balanced basis is the Hankel value σ_k."""
-        return np.sqrt(abs(self.reachability.diagonal() * self.observability.diagonal()))
+        products = self.reachability.diagonal() * self.observability.diagonal()
+        return np.asarray(np.sqrt(abs(products)))
 
     def within(self, vectors: Complexes) -> "Gramians":
         """Return them in the basis of the columns `vectors`, which span some of the slots."""
@@ -107,7 +109,7 @@ def balance(bath: StateSpace, gramians: Gramians, may_mix: NDArray[np.bool_]) ->
     return transform
 
 
-def _real_vectors(mirror: Complexes, slots: Sequence[int]) -> Complexes:
+def _real_vectors(mirror: Complexes, slots: NDArray[np.intp]) -> Complexes:
     """Return a basis of `slots` with Mz* = z, in which the bath's matrices are real."""
     vectors = []
     for slot in slots:
@@ -130,6 +132,8 @@ def _square_root_method(gramians: Gramians) -> Complexes:
 
 
 def _with_fixed_phases(columns: Complexes, lowering: Complexes) -> Complexes:
-    """Return `columns` with a positive share in the first field that holds them."""
-    shares = next(row for row in lowering @ columns if row.any())
-    return np.asarray(columns * np.exp(-1j * np.angle(shares)))
+    """Return `columns`, each with a positive share in the first field that holds much of it."""
+    shares = lowering @ columns
+    fields = (abs(shares) >= _MUCH * abs(shares).max(axis=0)).argmax(axis=0)
+    chosen = shares[fields, np.arange(len(fields))]
+    return np.asarray(columns * np.exp(-1j * np.angle(chosen)))

@@ -108,9 +108,9 @@ class StateSpace:
         return replace(
             self,
             modes=tuple(modes),
-            decay=(decay + decay[partners][:, partners].conj()) / 2,
+            decay=np.asarray((decay + decay[partners][:, partners].conj()) / 2, complex),
             lowering=(lowering + mirrored_lowering) / 2,
-            raising=np.linalg.solve(transform, self.raising.T).T,
+            raising=np.asarray(np.linalg.solve(transform, self.raising.T).T, complex),
             mirror=np.eye(len(partners), dtype=complex)[:, partners],
         )
 

@@ -319,3 +319,15 @@ def test_a_bath_that_is_uncoupled_now_counts_as_it_did_in_an_earlier_run():
 
     assert balanced(uncoupled, RUN) is None
     np.testing.assert_allclose(after.basis.hankel, alone.basis.hankel)
+
+
+def test_a_mode_that_a_symmetry_hides_from_one_field_stays_real():
+    site = dqme.Levels("site", 3)
+    correlations = np.array([[1, 0.3, 0.3], [0.3, 1, 0.6], [0.3, 0.6, 1]])
+    couplings = [site.ketbra(k, k) for k in range(3)]
+    bath = dqme.CorrelatedBath(couplings, correlations[:, :, None] * ETA[:3], GAMMA[:3])
+
+    mixed = balanced(dqme.embed(0 * couplings[0], bath), RUN)
+
+    assert mixed.faults() == []
+    assert all(partner == mode for mode, (partner, _) in mixed.mirror().items())
