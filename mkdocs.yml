@@ -20,7 +20,9 @@ nav:
           - accuracy.md
           - steady-states.md
           - spectroscopy.md
+          - greens-functions.md
           - thermodynamics.md
+          - gradients.md
       - Scale it up:
           - truncation.md
           - tensor-trains.md

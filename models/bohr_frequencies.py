@@ -47,12 +47,14 @@ class Resolution(NamedTuple):
         relative: So are those that differ by less than this share of their size.
         weakest: The faintest lines are dropped, up to this share of all strength.
         most_lines: The bins are widened until there are no more than this.
+        keeps_exits: Whether a faint line stays if it is among the strongest ways out of a state.
     """
 
     absolute: float = 0.0
     relative: float = 0.0
     weakest: float = 1e-6
     most_lines: int = 256
+    keeps_exits: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +207,10 @@ def _binned(frequencies: Reals, powers: Reals, resolution: Resolution, blur: flo
     weights = powers.sum(axis=(1, 2))
     faintest_first = np.argsort(weights)
     kept = faintest_first[np.cumsum(weights[faintest_first]) > resolution.weakest * weights.sum()]
+    if resolution.keeps_exits:
+        exits = powers.sum(axis=2) * (frequencies != 0)[:, None]
+        is_exit = (exits > resolution.weakest * exits.sum(axis=0)).any(axis=1)
+        kept = np.union1d(kept, np.flatnonzero(is_exit))
     bins = [kept[members] for members in _bins(frequencies[kept], resolution)]
     centres, spreads = _centres(bins, frequencies, weights, np.zeros(len(weights)))
     strengths = [powers[members].sum(axis=0).max(axis=0) for members in bins]

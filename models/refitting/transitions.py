@@ -74,7 +74,9 @@ def transitions(
     sources: Sequence[tuple[SystemLevels, Operator]], is_hermitian: bool, is_driven: bool
 ) -> Transitions | None:
     """Return the transitions that some couplings drive among their levels, if there are any."""
-    resolution = Resolution(weakest=_FAINT_SIDEBAND if is_driven else _FAINT)
+    resolution = Resolution(
+        weakest=_FAINT_SIDEBAND if is_driven else _FAINT, keeps_exits=not is_driven
+    )
     spectra = [levels.spectrum([q], resolution, centred=True) for levels, q in sources]
     frequencies = np.concatenate([np.zeros(0), *(part.frequencies for part in spectra)])
     if not len(frequencies):

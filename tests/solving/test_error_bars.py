@@ -103,6 +103,35 @@ def test_the_mean_current_under_a_drive_is_a_sum_over_sidebands():
     assert abs(mean - integral(integrand, [-5, 0, 5])) <= min(error, 1e-3 * mean)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gap", "mixing", "coupling", "end"), [(7, 0.05, 0.5, 3e3), (5, 0.02, 0.25, 1e5)]
+)
+def test_a_resonance_of_several_phonons_is_found(gap, mixing, coupling, end):
+    hamiltonian = np.sqrt(gap**2 - mixing**2) * S.z / 2 + mixing * S.x / 2
+    a = np.diag(np.sqrt(np.arange(1, 40)), 1)
+    z = np.kron(np.diag([1, -1]), np.eye(40))
+    whole = np.kron(hamiltonian.to_matrix(), np.eye(40)) + np.kron(np.eye(2), a.T @ a)
+    energies, states = np.linalg.eigh(whole + coupling * z @ np.kron(np.eye(2), a + a.T))
+    times = np.linspace(0, end, 4)
+    kets = np.exp(-1j * np.outer(times, energies)) * states[0] @ states.T
+    exact = abs(kets) ** 2 @ z.diagonal()
+    equation = dqme.embed(hamiltonian, dqme.BosonBath.from_modes([1], [coupling], S.z, 0))
+    assert_covered(lambda: curve(equation, UP, times, S.z, time_limit=3), exact, 1e-3)
+
+
+def test_a_faint_line_counts_if_it_is_the_only_way_out_of_a_level():
+    ketbra = dqme.Levels("atom", 3).ketbra
+
+    def J(w):
+        return 0.01 * np.exp(-9 * (w - 1) ** 2) + 0.02 * np.exp(-((w - 30) ** 2))
+
+    bath = dqme.RotatingWaveBath.from_spectral_density(J, ketbra(0, 1) + 5e-4 * ketbra(0, 2), 0)
+    pump = 1e-8 * dqme.dissipator(ketbra(2, 0))  # as fast as the golden rule's decay
+    equation = dqme.embed(ketbra(1, 1) + 30 * ketbra(2, 2), bath) + pump
+    assert_right(steady(equation, ketbra(2, 2)), 0.5, 1e-3, 1e-5)
+
+
 def test_a_clock_that_stands_still_changes_nothing(monkeypatch):
     equation = dqme.embed(S.x / 2, bosons(Ohmic(0.05, 3), S.z, 1))
     expected = dqme.solve(equation, UP, [1, 2], tol=1e-6)

@@ -128,7 +128,7 @@ class Budget:
             subject = {TRUNCATION: "finer truncations", BATHS: "finer fits of the baths"}.get(worst)
             if subject is None:
                 return f"the error is unknown, since that of {worst} is"
-            return f"the error is unknown, since the changes under {subject} have not yet shrunk"
+            return f"the error is unknown, since the changes under {subject} have not been seen to shrink"
         total = self.relative()
         amount = f"{total:.2g}" if total < 1 else "as large as the answer"
         return f"the estimated error is {amount}, most of it from {worst}"

@@ -23,6 +23,7 @@ class Fits:
 
     Attributes:
         equations: The fits so far.
+        current: The one that answers are made with. It is the last, or the one before that.
         is_exhausted: Whether there is no finer one.
     """
 
@@ -30,18 +31,19 @@ class Fits:
         self._fit = task.fit
         can_refit = equation.can_refit and task.requirements.refit
         self._target = min(_FIRST_MISFIT * tol, 1) if can_refit else tol
-        self.equations = [task.fit(self._target)]
+        self.current = task.fit(self._target)
+        self.equations = [self.current]
         self.is_exhausted = not can_refit or not self.misfit
 
     @property
-    def finest(self) -> Equation:
-        """The latest fit."""
-        return self.equations[-1]
+    def misfit(self) -> float:
+        """The relative error that the current fit causes, by its own estimate."""
+        return self.current.fit_error
 
     @property
-    def misfit(self) -> float:
-        """The relative error that the latest fit causes, by its own estimate."""
-        return self.finest.fit_error
+    def is_ahead(self) -> bool:
+        """Whether there is a finer fit than the current one, which serves only to judge that."""
+        return self.current is not self.equations[-1]
 
     @property
     def gains(self) -> tuple[float, float]:
@@ -52,21 +54,27 @@ class Fits:
         # A fit knows its own error only roughly, so half of a lucky gain is credited.
         return earlier, sqrt(latest * _RATIO)
 
-    def refine(self) -> None:
-        """Add a finer fit, or find that there is none."""
+    def look_ahead(self) -> None:
+        """Add a fit that is finer than the current one, or find that there is none."""
         for _ in range(_TRIES):
             if min(self._target, self.misfit) <= _FINEST:
                 break
             self._target = max(_RATIO * min(self._target, self.misfit), _FINEST)
-            fitted = self._fit(self._target, self.finest)
+            fitted = self._fit(self._target, self.current)
             if _LEAST_GAIN * fitted.fit_error <= self.misfit:
                 self.equations.append(fitted)
                 return
         self.is_exhausted = True
 
+    def refine(self) -> None:
+        """Make the next finer fit the current one, if there is one."""
+        if not self.is_ahead:
+            self.look_ahead()
+        self.current = self.equations[-1]
+
     def limitation(self) -> str:
         """Return why there is no finer fit, and what the user can do."""
-        sources = (bath.source for bath in self.finest.baths if bath.source)
+        sources = (bath.source for bath in self.current.baths if bath.source)
         if clause := next(filter(None, (source.limitation for source in sources)), None):
             return f"a bath can be fitted no better, since {clause}; give better data"
         return f"the baths are fitted to {self.misfit:.0e}, and no finer fit is found; raise `tol`"

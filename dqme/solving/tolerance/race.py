@@ -10,8 +10,10 @@ from dqme.solving.tolerance.schemes import Level, Scheme
 LEVEL_RATIO = 1 / 3
 """A level is meant to leave this share of the error of the one before."""
 
-# A run below this cost is over before a second scheme has been set up.
-_CHEAP = 20_000
+CHEAP = 20_000
+"""A run below this cost is over before a second scheme has been set up."""
+
+_CHANGE_OF_SCHEME = 3  # how much cheaper a rival must look, since the costs are known no better
 _USUAL_GAIN = 5  # of a level, which is more than the estimate of the error credits it with
 _USUAL_GROWTH = 3  # of the cost from level to level, until a scheme has shown its own
 
@@ -72,9 +74,13 @@ def cheapest(tracks: list[Track], leader: Track, fitted: Equation, goal: float) 
         TooLargeError, RuntimeError: What has stopped the `leader`, if no track can advance.
     """
     has_diverged = leader.moved == inf and len(leader.levels) > 1
-    if leader.next_cost(fitted) <= _CHEAP and not has_diverged:
+    if leader.next_cost(fitted) <= CHEAP and not has_diverged:
         return leader
-    chosen = min([leader, *tracks], key=lambda track: track.final_cost(fitted, goal))
+
+    def price(track: Track) -> float:
+        return track.final_cost(fitted, goal) * (1 if track is leader else _CHANGE_OF_SCHEME)
+
+    chosen = min([leader, *tracks], key=price)
     if chosen.obstacle is not None:
         raise chosen.obstacle
     return chosen

@@ -7,11 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
-from math import comb, inf
+from math import comb, inf, log10
 from typing import NamedTuple
 
 import numpy as np
 
+from dqme._support.convergence import negligible
 from dqme._support.jit import Array
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Equation
@@ -27,6 +28,7 @@ from dqme.compile.fock.importance import (
 from dqme.compile.truncation import Truncation
 from dqme.models.balancing import Balanced, balanced
 from dqme.models.balancing.depths import depths_for
+from dqme.models.refitting.multiphonon import resonant_depths
 from dqme.solving.attempts import Task
 
 # Fast terms that cancel matter more than their importance says, up to about the third tier. So all
@@ -180,16 +182,49 @@ class ImportantTiers(Tiers):
         return depths_by_cost(self._costs[id(fitted)], level.step, least)
 
 
+class ResonantTiers(ImportantTiers):
+    """The same, beginning at the tiers that hold the resonances of several quanta."""
+
+    def __init__(
+        self, task: Task, method: str, states: Callable[[], Array | None], tol: float
+    ) -> None:
+        super().__init__(task, method, states)
+        self._tol = tol
+        self._resonances: dict[int, dict[str, int]] = {}
+
+    def resonances(self, fitted: Equation) -> dict[str, int]:
+        """Return the tier that each resonant dissipaton needs, by name."""
+        if id(fitted) not in self._resonances:
+            found = resonant_depths(fitted, self._task.requirements, negligible(self._tol))
+            self._resonances[id(fitted)] = found
+        return self._resonances[id(fitted)]
+
+    def depths(self, fitted: Equation, level: Level) -> dict[str, float]:
+        """Return the depth of each dissipaton, by name."""
+        depths = super().depths(fitted, level)
+        for name, quanta in self.resonances(fitted).items():
+            depths[name] = max(depths[name], quanta + level.step - 1)
+        return depths
+
+
 class BalancedTiers(Tiers):
     """HEOM in a balanced basis, with the ADOs whose importance is above 10^(−step)."""
 
-    def __init__(self, task: Task, method: str) -> None:
+    def __init__(self, task: Task, method: str, tol: float) -> None:
         super().__init__(task, method)
+        self._tol = tol
         self._equations: dict[int, Equation] = {}
 
     def first(self, fitted: Equation) -> Level:
-        """Return the coarsest level."""
-        return Level(1)
+        """Return the level at which the dropped ADOs are about as important as `tol`.
+
+        The error is larger than that, so three levels are seen before it meets `tol`.
+        """
+        return Level(max(round(-log10(self._tol)), 1))
+
+    def preliminary(self, fitted: Equation) -> list[Level]:
+        """Return none, since a coarser level often keeps the very same ADOs."""
+        return []
 
     def equation(self, fitted: Equation) -> Equation:
         """Return `fitted` in its balanced basis, if it has one."""
@@ -253,19 +288,21 @@ def schemes(
         if method == "mps":
             found.append(BondDimensions(task, tol))
         else:
-            found += _tiers(fitted, task, method, states)
+            found += _tiers(fitted, task, method, tol, states)
     return found
 
 
 def _tiers(
-    fitted: Equation, task: Task, method: str, states: Callable[[], Array | None]
+    fitted: Equation, task: Task, method: str, tol: float, states: Callable[[], Array | None]
 ) -> list[Scheme]:
+    if (resonant := ResonantTiers(task, method, states, tol)).resonances(fitted):
+        return [resonant]
     important = ImportantTiers(task, method, states)
     uniform = Tiers(task, method)
     requirements = task.requirements
     # Dissipatons that the user names, or that a state brings along, must stay as they are.
     if requirements.refit and requirements.after is None:
-        mixed = BalancedTiers(task, method)
+        mixed = BalancedTiers(task, method, tol)
         if isinstance(equation := mixed.equation(fitted), Balanced):
             # Exponents that the user gave keep their names, unless a run gets costly.
             if fitted.fit_error and equation.is_better:

@@ -35,7 +35,7 @@ from dqme.solving.tolerance.errors import (
     size,
 )
 from dqme.solving.tolerance.fits import COMPARED, Fits
-from dqme.solving.tolerance.race import LEVEL_RATIO, Track, cheapest
+from dqme.solving.tolerance.race import CHEAP, LEVEL_RATIO, Track, cheapest
 from dqme.solving.tolerance.runs import Runs
 from dqme.solving.tolerance.schemes import Level, first_scheme, schemes
 
@@ -153,13 +153,13 @@ class _Search(Generic[Answer]):
     def _begin(self) -> Budget:
         """Make the first fits, and run the first level of the scheme that suits the finest."""
         fits = self._fits
-        if not fits.is_exhausted:
+        if not fits.is_exhausted and self._track.next_cost(fits.current) <= CHEAP:
             # The cheapest run of all is a result to give, should the time run out in a fit.
             with suppress(ValueError, RuntimeError):
                 self._deepen(self._tol)
         while len(fits.equations) < COMPARED and not fits.is_exhausted:
             fits.refine()
-        found = schemes(fits.finest, self._task, self._tol, self._states)
+        found = schemes(fits.current, self._task, self._tol, self._states)
         self._tracks = [Track(scheme) for scheme in found]
         self._track = self._tracks[0]
         return self._deepen(self._tol)
@@ -173,12 +173,12 @@ class _Search(Generic[Answer]):
         """Run one more level, of the scheme that promises to reach `goal` soonest."""
         while True:
             try:
-                track = cheapest(self._tracks, self._track, self._fits.finest, goal)
+                track = cheapest(self._tracks, self._track, self._fits.current, goal)
             except RuntimeError:
                 self._escape_a_coarse_fit()
                 continue
-            level = track.next_level(self._fits.finest)
-            track.levels = [*(track.levels or track.scheme.preliminary(self._fits.finest)), level]
+            level = track.next_level(self._fits.current)
+            track.levels = [*(track.levels or track.scheme.preliminary(self._fits.current)), level]
             try:
                 return self._judged(track)
             except (TooLargeError, RuntimeError) as error:
@@ -196,10 +196,15 @@ class _Search(Generic[Answer]):
     def _refit(self, excess: float) -> Budget:
         """Run a finer fit, since the error from the baths is `excess` times too large."""
         self._show("fitting the baths")
-        self._fits.refine()
-        _, gain = self._fits.gains
-        if excess * gain > SAFETY and not self._fits.is_exhausted:
-            self._fits.refine()  # the fit between then serves only for comparison
+        fits = self._fits
+        _, gain = fits.gains
+        if self.latest.cost > CHEAP and not fits.is_ahead and excess * gain < 1:
+            # A finer fit at a coarser level may show that this costly run is good enough.
+            fits.look_ahead()
+        else:
+            fits.refine()
+            if excess * gain > SAFETY and not fits.is_exhausted:
+                fits.refine()  # the fit between then serves only for comparison
         try:
             return self._judged(self._track)
         except (TooLargeError, RuntimeError) as error:
@@ -214,7 +219,7 @@ class _Search(Generic[Answer]):
 
     def _judged(self, track: Track) -> Budget:
         """Return the errors of the finest fit at the last level of `track`, and keep the run."""
-        fitted = self._fits.finest
+        fitted = self._fits.current
         trial = track.scheme.trial(fitted, track.levels[-1])
         outcome = self._runs.outcome(trial)
         attempt = outcome.attempt
@@ -228,10 +233,10 @@ class _Search(Generic[Answer]):
         candidate = Candidate(outcome, self._budget(outcome, errors), trial.cost, moved)
         budget = self._keep(candidate)
 
-        # Fits are compared as soon as the truncation allows, and again before that is acted on.
+        # Fits are compared before that is acted on, and early in a search that may be cut short.
         is_new = self._compared_fits < len(self._fits.equations) or self._fits.is_exhausted
         is_due = track.error <= max(self._tol, self._expected_bath_error(budget))
-        if is_due or (is_new and track.error < 1):
+        if is_due or (is_new and track.error < 1 and trial.cost > CHEAP):
             self._compare_fits(errors)
             budget = self._keep(replace(candidate, budget=self._budget(outcome, errors)))
         error = best(self.candidates.values()).budget.relative()
@@ -244,9 +249,13 @@ class _Search(Generic[Answer]):
         if len(fits.equations) < COMPARED and not fits.is_exhausted:
             return
         level = self._settled_level()
+        if fits.is_ahead and level == self._track.levels[-1]:
+            level = self._track.levels[-2:][0]
         attempts = self._attempts(self._track, [(f, level) for f in fits.equations[-COMPARED:]])
         trend, ratio = fits.gains
         errors = dict(remainders(attempts, ratio, self._tol, truncation_errors, trend))
+        if fits.is_ahead:
+            errors = {name: errors[name] + step for name, step in last_changes(attempts).items()}
         if fits.is_exhausted:
             # The changes to come cannot be seen, so the fit's own estimate is all there is of them.
             for name, values in attempts[-1].watched.items():
@@ -257,7 +266,7 @@ class _Search(Generic[Answer]):
 
     def _settled_level(self) -> Level:
         """Return the coarsest of the last levels from which on the answer hardly changes."""
-        fitted = self._fits.finest
+        fitted = self._fits.current
         levels = self._track.levels[-_SEEN:]
         *coarser, last = self._attempts(self._track, [(fitted, level) for level in levels])
         while coarser and are_alike(coarser.pop(), last, self._tol):
@@ -268,7 +277,7 @@ class _Search(Generic[Answer]):
         """Return `budget` with the effect of what the last levels have left unrefined."""
         track = self._track
         errors = budget.shares[TRUNCATION]
-        fitted = self._fits.finest
+        fitted = self._fits.current
         is_complete = budget.attempt.is_complete
         level = None if is_complete else track.scheme.probe(fitted, track.levels)
         if level is None:
