@@ -183,10 +183,10 @@ def _triangles(grid: Array, table: Array, spans: Array, omega: Array) -> Array:
     size = _BYTES_PER_PANEL * panels * len(omega)
     require_memory(size, "the Fourier integral", "ask for fewer `frequencies`")
     points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-    nodes = np.add.outer(np.arange(panels), (points + 1) / 2).ravel() / panels
+    fractions = np.add.outer(np.arange(panels), (points + 1) / 2).ravel() / panels
     rows = []
     for span in spans:
-        delays = span * nodes
+        delays = span * fractions
         real, imag = (part.ev(span - delays, delays) for part in parts)
         integrand = (real + 1j * imag) * np.tile(weights, panels) * span / (2 * panels)
         rows.append(np.exp(-1j * np.outer(omega, delays)) @ integrand)

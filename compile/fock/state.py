@@ -102,8 +102,8 @@ class HierarchyState:
         return self.equation.resolve(superoperator, static=True)
 
     def _is_common(self, indices: Array) -> Array:
-        nodes, inverse = np.unique(indices // self.space.dimension**2, return_inverse=True)
-        levels = self.basis.weigh(np.ones(len(self.basis.slots)), nodes).real
+        ados, inverse = np.unique(indices // self.space.dimension**2, return_inverse=True)
+        levels = self.basis.weigh(np.ones(len(self.basis.slots)), ados).real
         return np.asarray(levels <= COMMON_LEVELS)[inverse]
 
     def require_whole(self, wanted: str) -> None:
@@ -122,8 +122,8 @@ class HierarchyState:
     @property
     def odd_share(self) -> float:
         """The share of its squared norm that is odd in fermions, as all of c†ρ̃ is."""
-        nodes, elements = np.divmod(self.indices, self.space.dimension**2)
-        fermions = self.basis.weigh(np.array([b.is_fermionic for b, _ in self.basis.slots]), nodes)
+        ados, elements = np.divmod(self.indices, self.space.dimension**2)
+        fermions = self.basis.weigh(np.array([b.is_fermionic for b, _ in self.basis.slots]), ados)
         is_mixed = np.not_equal.outer(self.space.parity, self.space.parity).ravel()[elements]
         squares = np.bincount(is_mixed ^ (fermions.real % 2 == 1), abs(self.values) ** 2, 2)
         even, odd = current_ranks().total(squares.astype(float))
@@ -176,9 +176,9 @@ class HierarchyState:
             return replace(self, basis=basis)
         size = self.space.dimension**2
         old, inverse = np.unique(self.indices // size, return_inverse=True)
-        nodes = self.basis.moved(old, basis)[inverse]
-        indices = nodes * size + self.indices % size
-        entries = indices[nodes >= 0], self.values[nodes >= 0]
+        ados = self.basis.moved(old, basis)[inverse]
+        indices = ados * size + self.indices % size
+        entries = indices[ados >= 0], self.values[ados >= 0]
         return HierarchyState(self.equation, basis, *entries, time=self.time, share=self.share)
 
     def rescaled_for(self, equation: Equation) -> "HierarchyState":

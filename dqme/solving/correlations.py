@@ -129,7 +129,7 @@ def correlation(
     outcome = job.run(attempt, requirements, FIRST_DEPTH)
     steady, pathway = outcome.attempt.result
     if steady:
-        warn_of(steady)
+        warn_of(steady, job.tol)
     if steady or job.tol is not None:
         warn_if_populated(pathway.top_levels, job.tol)
     if (escape := pathway.escape) < inf:

@@ -207,10 +207,10 @@ class _Dynamics:
         """Return how far the checkpoint has come with this run, if it holds it."""
         if self.journal is None:
             return None
-        saved = self.journal.resume(run)
+        is_held = self.journal.begin(run)
         file = self.journal.file
         if file.released is None:
-            return saved
+            return self.journal.snapshot(run) if is_held else None
         if isinstance(file.released, Format1):
             numbers = [run.equation.resolve(value) for value in self.observables.values()]
             matrices = [run.equation.resolve(value) for value in (1, *self.auxiliaries.values())]
@@ -260,7 +260,10 @@ class _Dynamics:
         if state is None:  # the attempt comes from a checkpoint, which holds only the latest state
             start = self.job.origin.start(outcome.equation, outcome.truncation, outcome.rtol)
             run = Run(outcome.equation, outcome.truncation, outcome.rtol, start)
-            state = self.attempt(run).result.final_state
+            # If the file holds a finer run, which a `time_limit` has stopped, that must stay.
+            is_held = self.journal is not None and self.journal.begin(run)
+            again = self if is_held else replace(self, journal=None)
+            state = again.attempt(run).result.final_state
         state = replace(state, tol=self.job.tol)
         read = [o for o in self.observables.values() if not dissipatons_in([o])]
         step = Evolved(

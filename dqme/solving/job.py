@@ -71,7 +71,12 @@ class Memory(Protocol):
         """Return `compute()`, which is the fit for `tol`, as it was the first time."""
 
     def attempt(
-        self, compute: Attempter[Any], equation: Equation, truncation: Truncation, rtol: float
+        self,
+        compute: Attempter[Any],
+        is_probe: bool,
+        equation: Equation,
+        truncation: Truncation,
+        rtol: float,
     ) -> Attempt[Any]:
         """Return `compute(equation, truncation, rtol)`, as it was the first time."""
 
@@ -244,9 +249,7 @@ class Job:
             fitted = memory.fit(compute, requirements, tol) if memory else compute()
             return in_basis_of(fitted, self._after) if self._after else fitted
 
-        attempt: Attempter[Answer] = partial(self._attempt, verb)
-        if memory:
-            attempt = partial(memory.attempt, attempt)
+        attempt = self._attempter(verb, memory)
         rtol = self.options.rtol or DEFAULT_RTOL
         with deadline(self.options.time_limit):
             if self.tol is None:
@@ -279,29 +282,26 @@ class Job:
             least = max(least, FIRST_DEPTH)
         return max([least, *(_depth(fitted.resolve(o)) for o in self._operators)])
 
-    def _attempt(
-        self,
-        verb: Callable[[Run], Attempt[Answer]],
-        fitted: Equation,
-        truncation: Truncation,
-        rtol: float,
-    ) -> Attempt[Answer]:
-        """Make the initial state and let the `verb` run, for one fit and one truncation."""
-        with current_ranks().guard():  # all ranks must fail together, since a search may go on
-            start = self.origin.start(fitted, truncation, rtol)
-            found = verb(Run(fitted, truncation, rtol, start))
-            if start.has_diverged:
-                watched = {name: np.nan * values for name, values in found.watched.items()}
-                return replace(found, watched=watched, is_complete=False, warning=start.warning)
-            runs = 1 + len(self.origin.runs)  # each has had all of `rtol`
-            noise = {name: runs * error for name, error in found.noise.items()}
-            found = replace(found, noise=noise, warning=gravest(start.warning, found.warning))
-            if self.tol is None or (coarser := self.origin.coarsened()) is None:
+    def _attempter(
+        self, verb: Callable[[Run], Attempt[Answer]], memory: Memory | None
+    ) -> Attempter[Answer]:
+        """Return the attempt function, which also measures the error of a frozen `rho0`."""
+        frozen = self.origin.frozen
+        coarser = self.origin.coarsened() if self.tol else None
+
+        def remembered(origin: Origin, *arguments: Any) -> Attempt[Answer]:
+            is_probe = origin is coarser
+            compute = partial(_attempt, verb, origin, is_probe)
+            return memory.attempt(compute, is_probe, *arguments) if memory else compute(*arguments)
+
+        def attempt(fitted: Equation, truncation: Truncation, rtol: float) -> Attempt[Answer]:
+            found = remembered(self.origin, fitted, truncation, rtol)
+            if frozen is None or coarser is None:
                 return found
-            start = coarser.start(fitted, truncation, rtol)
-            probe = verb(Run(fitted, truncation, rtol, start, is_probe=True))
-            assert self.origin.frozen is not None
-            return replace(found, inherited=inherited_errors(self.origin.frozen, found, probe))
+            probe = remembered(coarser, fitted, truncation, rtol)
+            return replace(found, inherited=inherited_errors(frozen, found, probe))
+
+        return attempt
 
     def _single(self, attempt: Attempter[Answer], fitted: Equation, rtol: float) -> Outcome[Answer]:
         """Run under the user's truncation, which also covers the dissipatons new since `rho0`."""
@@ -322,6 +322,26 @@ class Job:
         if outcome.attempt.warning:
             warn(outcome.attempt.warning)
         return outcome
+
+
+def _attempt(
+    verb: Callable[[Run], Attempt[Answer]],
+    origin: Origin,
+    is_probe: bool,
+    fitted: Equation,
+    truncation: Truncation,
+    rtol: float,
+) -> Attempt[Answer]:
+    """Make the initial state and let the `verb` run, for one fit and one truncation."""
+    with current_ranks().guard():  # all ranks must fail together, since a search may go on
+        start = origin.start(fitted, truncation, rtol)
+        found = verb(Run(fitted, truncation, rtol, start, is_probe))
+    if start.has_diverged:
+        watched = {name: np.nan * values for name, values in found.watched.items()}
+        return replace(found, watched=watched, is_complete=False, warning=start.warning)
+    runs = 1 + len(origin.runs)  # each has had all of `rtol`
+    noise = {name: runs * error for name, error in found.noise.items()}
+    return replace(found, noise=noise, warning=gravest(start.warning, found.warning))
 
 
 def _default_tol(equation: Equation, given: Truncation) -> float | None:

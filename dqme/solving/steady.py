@@ -183,7 +183,7 @@ def steady_state(
 
     outcome = job.run(attempt, FitRequirements(inf), FIRST_DEPTH)
     found = outcome.attempt.result
-    warn_of(found)
+    warn_of(found, job.tol)
     if found.reduced is not None:
         warn_if_cut_off(outcome.equation, found.reduced, job.tol)
     return _result(job, outcome, list(observables), period)
@@ -260,8 +260,10 @@ def _result(
     return with_history(steady, job.history(step, is_exact(steady)))  # type: ignore[no-any-return]
 
 
-def warn_of(found: Stationary) -> None:
+def warn_of(found: Stationary, tol: float | None) -> None:
     """Warn if a steady state repels, has lost digits or is not physical."""
+    if tol is not None:  # a search on free fermions stops below the tiers of the two-body part
+        found = completed(found, ())
     if found.repels:
         message = "the equation has growing solutions, so no run settles in its steady state"
         warn(f"{message}: check the signs of the rates", UnphysicalWarning)

@@ -2,6 +2,7 @@ import contextlib
 import itertools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -236,3 +237,28 @@ def test_a_checkpoint_tells_the_currents_of_two_leads_apart(tmp_path):
     assert run(0) == run(0)
     with pytest.raises(ValueError, match="another `observables`"):
         run(1)
+
+
+def test_a_search_from_a_state_that_is_not_made_again_gets_on(tmp_path, monkeypatch):
+    equation = dqme.embed(S.x, dqme.BosonBath(S.z, [0.1], [1]))
+    state = dqme.solve(equation, [1, 0], [1], depth=8, keep_final_state=True).final_state
+    options = {"observables": {"z": S.z}, "tol": 1e-2, "remake": False}
+    for _ in range(30):
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            patch.setattr(checkpoint.Checkpoint, "save", stop_after(1, interrupt))
+            resumed = dqme.solve(equation, state, [1], checkpoint=tmp_path / "run", **options)
+            break
+    whole = dqme.solve(equation, state, [1], **options)
+    assert resumed.expect["z"] == pytest.approx(whole.expect["z"])
+    assert resumed.errors["z"] == pytest.approx(whole.errors["z"], rel=1e-3)
+
+
+def test_a_file_of_0_2_with_two_leads_on_one_level_gives_up_their_fits(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "format2" / "leads.npz", tmp_path)
+    band = dqme.Lorentzian(0.1, 3)
+    leads = [dqme.FermionBath.from_spectral_density(band, C, 0.2, mu=mu) for mu in (1, -0.5)]
+    options = {"depth": 2, "observables": {"I": leads[0].current}}
+    held = dqme.solve(dqme.embed(0.3 * C.n, leads), [1, 0], [1, 5], checkpoint=path, **options)
+    assert held.states[-1, 0, 0] == pytest.approx(0.5803751187)
+    again = dqme.solve(held.equation, [1, 0], [1, 5], **options)
+    np.testing.assert_allclose(again.expect["I"], held.expect["I"], atol=1e-8)

@@ -72,12 +72,13 @@ class Journal:
     def attempt(
         self,
         compute: Attempter[Trajectory],
+        is_probe: bool,
         equation: Equation,
         truncation: Truncation,
         rtol: float,
     ) -> Attempt[Trajectory]:
         """Return the attempt that the file holds, without its final state, or else make it."""
-        run = self._describe(equation, truncation, rtol, is_probe=False)
+        run = self._describe(equation, truncation, rtol, is_probe)
         logged = self._records("attempt")
         digests = (Digest(record.facts["run"], record.arrays["run"]) for record in logged)
         place = next((i for i, digest in enumerate(digests) if run.matches(digest)), None)
@@ -88,10 +89,9 @@ class Journal:
         self.file.records.append(_attempt_record(attempt, run.digest))
         return attempt
 
-    def resume(self, run: Run) -> Snapshot | None:
-        """Begin `run`, and return how far it had come if it is the one that the file holds."""
-        described = self._describe(run.equation, run.truncation, run.rtol, run.is_probe)
-        return self.snapshot(run) if self.file.begin(described) else None
+    def begin(self, run: Run) -> bool:
+        """Let the file stand for `run` from its next save on, and return whether it does so now."""
+        return self.file.begin(self._describe(run.equation, run.truncation, run.rtol, run.is_probe))
 
     def snapshot(self, run: Run) -> Snapshot:
         """Return what the file holds, as a state of `run`."""
@@ -144,7 +144,6 @@ def _attempt_record(attempt: Attempt[Trajectory], run: Digest) -> Record:
         "kind": "attempt",
         "run": run.text,
         "noise": dict(attempt.noise),
-        "inherited": dict(attempt.inherited),
         "is_complete": attempt.is_complete,
         "unknowns": attempt.unknowns,
         "warning": attempt.warning,
@@ -185,5 +184,4 @@ def _read_attempt(record: Record) -> Attempt[Trajectory]:
         is_complete=facts["is_complete"],
         unknowns=facts["unknowns"],
         warning=kind(facts["warning"]),
-        inherited=facts["inherited"],
     )

@@ -82,7 +82,7 @@ def cumulants(
     outcome = job.run(partial(_attempt, lead.key, order), FitRequirements(inf), FIRST_DEPTH)
 
     steady = outcome.attempt.result
-    warn_of(steady)
+    warn_of(steady, job.tol)
     if steady.reduced is not None:
         warn_if_cut_off(outcome.equation, steady.reduced, job.tol)
     return Computed.of(outcome, job.settings(outcome), "cumulants")

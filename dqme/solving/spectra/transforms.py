@@ -28,7 +28,6 @@ from dqme.solving.arrays import Computed
 from dqme.solving.attempts import Attempt
 from dqme.solving.job import Job, Run
 from dqme.solving.pathways import CURE, SLACK
-from dqme.solving.quadratic import completed
 from dqme.solving.states.initial import has_odd_parity
 from dqme.solving.states.steps import FIRST_DEPTH
 from dqme.solving.steady import warn_of
@@ -103,7 +102,7 @@ def laplace_transforms(
     outcome = job.run(attempt, FitRequirements(inf, tuple(flat.real)), FIRST_DEPTH)
     residuals, steady, reduced = outcome.attempt.result
     if steady:
-        warn_of(steady if job.tol is None else completed(steady, ()))
+        warn_of(steady, job.tol)
     if reduced and (steady or job.tol is not None):
         warn_if_cut_off(outcome.equation, reduced, job.tol)
     if residuals.max() > outcome.rtol:
