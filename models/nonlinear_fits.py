@@ -7,11 +7,13 @@ that is linear now, if the run starts from a state in which it was not.
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 from dqme.algebra import Superoperator
 from dqme.algebra.equation import FitRequirements
 from dqme.models.baths import Bath, is_linear, is_same_bath
+from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.refitting.parts import Part, refitted
 
 
@@ -52,7 +54,7 @@ def _fitted_in_time(bath: Bath[Any], tol: float | None, saved: list[Bath[Any]]) 
     """Return `bath` fitted to C(t), or with the fit that it has in a `saved` state."""
     assert bath.source is not None
     if not saved:
-        return bath.with_fit(bath.source.fit_in_time(tol))
+        return bath.with_fit(_with_real_variance(bath.source.fit_in_time(tol)))
     fit = saved[0].decomposition
     if len(saved) > 1 or fit is None or saved[0].white_terms or not is_same_bath(bath, saved[0]):
         raise ValueError(
@@ -61,3 +63,10 @@ def _fitted_in_time(bath: Bath[Any], tol: float | None, saved: list[Bath[Any]]) 
             "a bath that has `terms`"
         )
     return bath.with_fit(fit)
+
+
+def _with_real_variance(fit: Decomposition) -> Decomposition:
+    """Return `fit` with a real ⟨F²⟩ = Σ η, at the expense of the term that is gone soonest."""
+    amplitudes = fit.amplitudes.copy()
+    amplitudes[fit.gamma.real.argmax()] -= 1j * amplitudes.sum().imag
+    return replace(fit, amplitudes=amplitudes)

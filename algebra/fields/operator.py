@@ -197,13 +197,11 @@ def composed(outer: Any, inner: Any, *, is_graded: bool = True) -> Any:
     """Return `outer` after `inner`. Where that makes ρ̃ odd, an odd right factor costs a sign."""
     if inner is rho:
         return outer
-    terms = (
-        _signed(
-            joined(a, b, around),
-            is_graded and is_odd(sides(a.word)[1]) and is_odd(chain(*sides(b.word))),
-        )
-        for a, b in product(summands(outer), summands(inner))
-    )
+    terms = []
+    for later, earlier in product(summands(outer), summands(inner)):
+        _, right_factor = sides(later.word)
+        is_negated = is_graded and is_odd(right_factor) and is_odd(chain(*sides(earlier.word)))
+        terms.append(_signed(joined(later, earlier, around), is_negated))
     return collected(terms, merged_modes([outer, inner]).values(), has_rho=True)
 
 

@@ -4,6 +4,7 @@ Each formula is the limit of a dissipaton whose rate γ and weight η grow, with
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 from dqme.algebra.coefficients import rate_of_change
@@ -49,8 +50,13 @@ def white_rate(field: Field, noises: Sequence[WhiteNoise], rhs: Superoperator) -
     """
     own = total([0 * rho, *(noise.action for noise in noises if noise.field == field)])
     modes = set(own.modes)
+    # Only the terms that act on the same modes fail to commute with A.
     touching = Superoperator(
-        {key: c for key, c in rhs.terms.items() if any(f.mode in modes for f in key[0] + key[1])}
+        {
+            (left, right): coefficient
+            for (left, right), coefficient in rhs.terms.items()
+            if any(factor.mode in modes for factor in left + right)
+        }
     )
     parts = [
         own.map(rate_of_change),
@@ -99,9 +105,9 @@ def contact(a: BathOperator, b: BathOperator, noises: Sequence[WhiteNoise]) -> B
             "become a terminator: give the bath `terms`"
         )
     spike = BathOperator([])
-    for fields, operator in a.terms.items():
-        for place, noise in ((i, n) for i, f in enumerate(fields) for n in noises if n.field == f):
-            sign = -1 if noise.field.is_odd and is_odd(fields[place + 1 :]) else 1  # type: ignore[arg-type]
+    for (fields, operator), noise in product(a.terms.items(), noises):
+        for place in (place for place, field in enumerate(fields) if field == noise.field):
+            sign = -1 if noise.field.is_odd and is_odd(fields[place + 1 :]) else 1
             left = BathOperator([(fields[:place] + fields[place + 1 :], sign * operator)])
             right = (term for item in b.terms.items() for term in _contractions(noise, *item))
             spike += left * BathOperator(right)

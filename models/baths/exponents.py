@@ -11,6 +11,7 @@ from dqme.algebra import Coefficient
 from dqme.algebra.scalars import add, as_coefficient, conjugate, is_number, is_plain, to_plain
 from dqme.models.densities.arrays import LARGEST_ENERGY
 
+_DIGITS = 12  # after the first, in which two exponents must agree to be one
 _REAL = 1e-13  # of its real part: an imaginary part of an exponent that is round-off
 
 
@@ -82,9 +83,10 @@ def _identity(gamma: Coefficient) -> Hashable:
     """Return a key that exponents share if they differ by round-off only."""
     if not is_number(gamma):
         return sp.expand(gamma)  # type: ignore[no-any-return]
-    real = (number := to_plain(gamma)).real
-    imag = number.imag
-    return f"{real + 0.0:.12e}", f"{imag if abs(imag) > _REAL * real else 0.0:.12e}"
+    number = to_plain(gamma)
+    real = number.real + 0.0  # which turns −0 into 0
+    imag = number.imag if abs(number.imag) > _REAL * real else 0.0
+    return f"{real:.{_DIGITS}e}", f"{imag:.{_DIGITS}e}"
 
 
 def pair_exponents(
@@ -96,9 +98,11 @@ def pair_exponents(
     """
     pairs: dict[Hashable, Pair] = {}
     for weight, rate in zip(eta.tolist(), gamma.tolist(), strict=True):
-        pair = pairs.get(key := _identity(rate), Pair(rate))
+        key = _identity(rate)
+        pair = pairs.get(key, Pair(rate))
         pairs[key] = pair._replace(direct=add(pair.direct, weight))
     for weight, rate in zip(other_eta.tolist(), map(conjugate, other_gamma.tolist()), strict=True):
-        pair = pairs.get(key := _identity(rate), Pair(rate))
+        key = _identity(rate)
+        pair = pairs.get(key, Pair(rate))
         pairs[key] = pair._replace(partner=add(pair.partner, weight))
     return list(pairs.values())

@@ -12,6 +12,16 @@ from numpy.typing import NDArray
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.fitting.samples import Samples, decays
 
+_POINTS = 1000  # of a curve
+_EARLIEST = 0.01  # of the shortest decay time, from which on C is looked at
+_LATEST = 10  # of the longest
+_VISIBLE = 0.02  # of its peak: where a curve ends
+_ACROSS_A_PEAK = np.tan(np.linspace(-1.5, 1.5, 61))  # half widths, evenly in the peak's weight
+_MARGIN = 0.15  # of the frequencies shown, on each side
+_ERROR_SPAN = 30  # times the time in which C dies away, over which the error is shown
+_ERROR_DEPTH = 1e-3  # of the largest error, where its axis ends
+_ROUND_OFF = 1e-17  # keeps that axis positive for an exact fit
+
 
 class _Sums:
     """Sums of exponentials, as the columns of a `Correlation`: C⁺ is held as its conjugate."""
@@ -38,17 +48,17 @@ class _Sums:
 
     def ranges(self, start: float) -> tuple[Reals, Reals]:
         """Return even grids over the times and the frequencies that hold the bulk of the weight."""
-        times = np.geomspace(0.01 / np.abs(self.rates).max(), 10 / self.rates.real.min(), 2000)
+        earliest = _EARLIEST / np.abs(self.rates).max()
+        times = np.geomspace(earliest, _LATEST / self.rates.real.min(), _POINTS)
         sizes = np.abs(self(times)).max(axis=1)
-        end = times[sizes >= 0.02 * sizes.max()][-1]
-        across = np.tan(np.linspace(-1.5, 1.5, 61))
-        omega = (self.rates.imag + np.outer(across, self.rates.real)).ravel()
+        end = times[sizes >= _VISIBLE * sizes.max()][-1]
+        omega = (self.rates.imag + np.outer(_ACROSS_A_PEAK, self.rates.real)).ravel()
         # Peaks are seen at the resolution of those times, lest one sharp spike hide the rest.
         sizes = np.abs(self.spectrum(omega + 1j / end)).max(axis=1)
-        omega = omega[sizes >= 0.03 * sizes.max()]
-        low = omega.min() - 0.15 * np.ptp(omega)
-        high = omega.max() + 0.15 * np.ptp(omega)
-        return np.linspace(start, end, 1000), np.linspace(low, high, 1000)
+        omega = omega[sizes >= _VISIBLE * sizes.max()]
+        low = omega.min() - _MARGIN * np.ptp(omega)
+        high = omega.max() + _MARGIN * np.ptp(omega)
+        return np.linspace(start, end, _POINTS), np.linspace(low, high, _POINTS)
 
 
 def plot_bath(
@@ -73,7 +83,8 @@ def plot_bath(
         in_time.plot(times, sums.signs[k] * values[:, k].imag, f"C{k}--", label=f"Im $C{mark}$")
         in_frequency.plot(omega, spectra[:, k], label=f"$S{mark}$")
     if reference:
-        true = reference.correlation(times := times[times <= reference.correlation.end]) @ shares
+        times = times[times <= reference.correlation.end]
+        true = reference.correlation(times) @ shares
         _underlay(in_time, times, np.hstack([true.real, sums.signs * true.imag]), "true")
         _underlay(in_frequency, omega, reference.correlation.spectrum(omega) @ shares, "true")
         _plot_error(axes[1], sums, reference, shares)
@@ -85,13 +96,14 @@ def plot_bath(
 
 
 def _plot_error(ax: Axes, sums: _Sums, reference: Samples, shares: Reals) -> None:
-    last = min(30 * reference.window, reference.correlation.end)
-    times = np.geomspace(reference.first, last, 1500)
+    last = min(_ERROR_SPAN * reference.window, reference.correlation.end)
+    times = np.geomspace(reference.first, last, _POINTS)
     true = reference.correlation(times) @ shares
     sizes, misfit = np.abs([true, true - sums(times)]).max(axis=2) / np.abs(true).max()
     _underlay(ax, times, sizes, "true $|C|$")
     ax.loglog(times, misfit, color="C3", label="error")
-    ax.set(xlabel="time", ylabel="share of the peak", ylim=(1e-3 * misfit.max() + 1e-17, 2))
+    lowest = _ERROR_DEPTH * misfit.max() + _ROUND_OFF
+    ax.set(xlabel="time", ylabel="share of the peak", ylim=(lowest, 2))
 
 
 def _underlay(ax: Axes, points: Reals, values: Reals, label: str) -> None:

@@ -152,7 +152,7 @@ def _resolved(
             is_faint = (errors <= _NOISE * weights + allowed).all(axis=1)
             is_cut &= ~(np.tile(has_stalled, 2) & is_faint)
         is_cut &= widths[:, 0] > np.maximum(_ACCURACY * np.abs(low), _NARROWEST * scale)
-        spare_panels -= np.count_nonzero(is_cut)
+        spare_panels -= int(is_cut.sum())
         is_cut &= spare_panels >= 0
 
         is_kept = ~is_cut & weights.any(axis=1)

@@ -250,7 +250,7 @@ def _normalised(values: Complexes) -> Complexes:
     matters = sizes > _FAINT * sizes.max()
     values = values[..., matters] / sizes[matters]
     _require_positive(values, "J")
-    return values
+    return np.asarray(values)
 
 
 def _table_values(table: MatrixTable, size: int) -> Complexes:
@@ -260,7 +260,7 @@ def _table_values(table: MatrixTable, size: int) -> Complexes:
         raise ValueError("`J` must have some weight, but is zero")
     values = np.moveaxis(table.matrices, 0, -1) / np.abs(table.matrices).max()
     _require_positive(values, "J", _TABLE_SLACK, _TABLE_SLACK)
-    return np.asarray(values + values.conj().swapaxes(0, 1)) / 2
+    return np.asarray((values + values.conj().swapaxes(0, 1)) / 2)
 
 
 def _shape(J: Any) -> tuple[int, ...]:

@@ -165,8 +165,9 @@ def _tail_onset(scan: _Scan) -> float:
     power = np.log(weights[-1] / weights[earlier]) / np.log(x[-1] / x[earlier])
     if power > _TAIL_SLACK:
         raise ValueError(
-            f"`J` must fall off at least as 1/ω, but goes as ω^{power - 1:.2g}: "
-            "give it a cutoff, or use `SpectralDensity.from_table` if it interpolates a table"
+            f"`J` must fall off at least as 1/ω, but goes as ω^{power - 1:.2g} up to {x[-1]:.0e}, "
+            "where the scan ends: give it a cutoff below that, choose a larger unit of energy, or "
+            "use `SpectralDensity.from_table` if it interpolates a table"
         )
     ratios = weights / weights[-1] * (x[-1] / x) ** power
     misfit = np.abs(np.log(np.maximum(ratios, np.finfo(float).tiny)))

@@ -189,7 +189,7 @@ class ThermalCorrelation(Correlation):
             factors = emission * (omega > 0), absorption * (omega > 0)
             if self.is_paired:
                 factor = np.where(omega > 0, emission, absorption)
-                return 2 * factor[:, None] * self._densities(omega)
+                return np.asarray(2 * factor[:, None] * self._densities(omega))
         densities = self._densities(omega)
         return 2 * np.hstack([factor[:, None] * densities for factor in factors])
 

@@ -5,8 +5,8 @@ The constant κ is the terminator: whatever is much faster than the system needs
     Σ_i |w_i ΔK(z_i)|²  +  Σ_k |p_k η_k|²  +  Σ_i |s_i min(Re K(Re z_i), 0)|²,
 
 with the weights in units of the tolerance. The second sum holds back large amplitudes that cancel:
-they fit a little better, but need a much deeper hierarchy. The third keeps the noise spectrum from
-going negative, which would make the hierarchy unstable. It acts on real parts alone, so each
+they fit a little better, but need many more tiers of HEOM. The third keeps the noise spectrum from
+going negative, which would make the equation unstable. It acts on real parts alone, so each
 column of K is solved for in real numbers.
 """
 

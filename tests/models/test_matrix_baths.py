@@ -117,6 +117,7 @@ def test_every_form_of_the_matrix_gives_its_correlation_functions(J):
     assert error.get_ydata().max() < 3e-3
 
 
+@pytest.mark.slow
 def test_a_matrix_of_rank_one_is_a_lead_on_one_combination():
     x = np.array([0.8, 0.3 - 0.5j])
     band = Lorentzian(0.2, 1.5, 0.3)
@@ -185,6 +186,7 @@ CORRELATIONS = np.array([[1, 0.3 + 0.8j], [0.3 - 0.8j, 2]])
 GRID = np.linspace(0, 12, 600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("exact", "J", "options"),
     [

@@ -64,6 +64,7 @@ def quadratic_dephasing():
 FREDHOLM = [0.813350 - 0.425946j, 0.341562 - 0.761543j]
 
 
+@pytest.mark.slow
 def test_quadratic_dephasing_meets_the_fredholm_determinant():
     result = dqme.solve(quadratic_dephasing()[0], (1 + S.x) / 2, [2, 5])
     assert 2 * result.states[:, 1, 0] == pytest.approx(FREDHOLM, abs=2e-3)
@@ -78,6 +79,7 @@ def test_quadratic_dephasing_to_a_tolerance_on_both_solvers(method, tol):
         equation, (1 + S.x) / 2, [0, 2, 5], observables=observables, tol=tol, method=method
     )
     assert result.expect["coherence"] == pytest.approx([1, *FREDHOLM], abs=tol)
+    assert np.isrealobj(result.expect["energy"])
     variance = bath.source.reference.correlation(np.zeros(1)).real.item()
     assert result.expect["energy"][0] == pytest.approx(variance / 4, rel=tol)
 
@@ -109,6 +111,7 @@ def test_symbols_drives_and_the_baths_own_coupling_add_up():
     assert first == pytest.approx(second, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_quench_of_the_nonlinear_term_equals_one_call():
     bath = bosons(Brownian(0.1, 1, 1), S.z, 1)
     term = 0.5 * S.x * bath.field**2

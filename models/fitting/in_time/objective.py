@@ -9,7 +9,7 @@ from dqme.models.fitting.descent import Damping, RateFit, VariableProjection, wi
 from dqme.models.fitting.samples import Samples, decays
 
 # An amplitude of 1/_RIDGE times the peak costs as much as the whole misfit. Large amplitudes that
-# cancel fit a little better, but make the hierarchy ill-conditioned.
+# cancel fit a little better, but make HEOM ill-conditioned.
 _RIDGE = 0.02
 _FASTEST = 5  # over the first time of the grid: a faster term is gone before it is seen
 _SLOWEST = 0.02  # over the time in which C dies away: a slower term is a constant
