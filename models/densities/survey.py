@@ -22,6 +22,7 @@ _BLIND_POINTS = 100_000  # over all decades, where the first scan has seen nothi
 _LAST_RESORT = 1_000_000  # such points before J is refused as zero: steps of 0.02%
 _FINE_POINTS = 20_000  # over the bulk and its surroundings
 _FINE_SPAN = 1e7  # of those points at most, which makes steps of 0.1% or less
+_NARROW = 1.005  # ratio of the ends of a band that spans no more than about ten such steps
 _MOST_PEAKS = 1000  # beyond which they are the noise of a table
 _PANEL_RATIO = 4.0  # of the ends of a panel on which a power law is nearly a polynomial
 _BULK = 1e-3  # of the largest weight: where the bulk begins
@@ -126,6 +127,8 @@ def _surveyed(ray: _Ray, breakpoints: Reals, accuracy: float, blind_points: int)
 
     # A narrow peak may stand alone, so the search goes a decade below the bulk and two above.
     inner = np.geomspace(first / 10, min(100 * last, _FINE_SPAN * first), _FINE_POINTS)
+    if last < _NARROW * first and not len(breakpoints):  # those steps could pass over all of it
+        inner = np.union1d(inner, np.geomspace(first, last, _FINE_POINTS))
     outer = x[(x < inner[0]) | (x > inner[-1])]
     fine = ray.scan(np.concatenate([inner, outer]), breakpoints)
     _require_physical(ray.frequencies(fine.distances), fine.values, fine.weights)

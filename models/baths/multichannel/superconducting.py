@@ -51,10 +51,9 @@ class SuperconductingLead(MatrixLead):
     Examples:
         >>> import dqme
         >>> up, down = dqme.Fermion("up"), dqme.Fermion("down")
-        >>> from dqme.models import SuperconductingLead
-        >>> lead = SuperconductingLead(0.5, 1, (up, down), temperature=0.1, broadening=0.1)
+        >>> lead = dqme.SuperconductingLead(0.5, 1, (up, down), temperature=0.1, broadening=0.1)
         >>> pair = {"pair": down * up}
-        >>> steady = dqme.steady_state(dqme.embed(0, lead), observables=pair, depth=2)
+        >>> steady = dqme.steady_state(dqme.embed(0, lead), observables=pair, tol=0.03)
         >>> print(round(abs(steady.expect["pair"]), 1))
         0.3
     """
