@@ -17,7 +17,8 @@ TABLES = [
     "anderson --set terms=1 --dt 0.25",
     "anderson --dt 0.25",
     "double-anderson --dt 0.005",
-    "exciton-dimer --dt 0.05 --skip variational --skip qite",  # they take too long on 12 qubits
+    # This step is too long for the LCU, and fitting rotations on 12 qubits takes too long.
+    "exciton-dimer --dt 0.05 --skip lcu --skip variational --skip qite",
 ]
 
 

@@ -6,7 +6,9 @@ import pytest
 import sympy as sp
 from qiskit.quantum_info import Statevector
 
-from dqme import dilated_trotter, embed, encode, simulate, t
+from dqme import block_encoding, dilated_trotter, embed, encode, simulate, t
+from dqme.backends.circuits.qasm import to_qasm
+from dqme.backends.circuits.schedule import Block, Schedule
 from tests.backends.circuits.direct.collisions import A, B, collisions
 from tests.backends.circuits.programs import RHO0, S, assert_parallel, small_model
 
@@ -83,3 +85,16 @@ def test_pennylane_gives_the_same_state_and_resets():
 
     exact = simulate(DIRECT, observables=OBSERVABLES).expect
     np.testing.assert_allclose(run(), [exact["z"][-1], exact["y"][-1]], atol=1e-10)
+
+
+@pytest.mark.slow
+def test_toffoli_gates_are_read_by_both():
+    qml = pytest.importorskip("pennylane")
+    circuit = block_encoding(encode(embed(S.x + 0.3 * S.y)).generator).circuit
+    assert "ccx" in circuit.count_ops()
+    text = to_qasm(Schedule((Block("query", circuit),)), [], 3, self_contained=True)
+    expected = Statevector(circuit)
+    result = on_braket(text + "#pragma braket result state_vector")
+    assert_parallel(result.resultTypes[0].value, expected.reverse_qargs().data)
+    wires = [f"q{qubit}" for qubit in reversed(range(circuit.num_qubits))]
+    assert_parallel(qml.matrix(qml.from_qasm3(text), wire_order=wires)()[:, 0], expected.data)

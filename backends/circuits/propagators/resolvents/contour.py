@@ -69,7 +69,7 @@ def contour(
     frequencies = spacing * (np.arange(count) - (count - 1) / 2)
     nodes = shift + 1j * frequencies
     window = _falling_edge(np.clip((abs(frequencies) - band) / edge, 0, 1), beta)
-    weights = np.asarray(window * np.exp(nodes * time) / period)
+    weights = np.asarray(window * np.exp(nodes * time) / period, dtype=np.complex128)
     return Contour(nodes, weights, spacing)
 
 

@@ -66,7 +66,7 @@ def qite_trotter(
         tol: The error allowed after each step in any observable of the system with eigenvalues
             within ±1, from the exact evolution of `encoded`.
         observables: Further operators by name that must keep `tol`, such as a lead's `current`.
-            Other observables of a bath may be off by ten times as much.
+            No other observable of a bath is checked.
         time_limit: The most seconds that the search for the rotations may take.
 
     Returns:

@@ -50,7 +50,7 @@ def variational(
         tol: The error allowed at those times in any observable of the system with eigenvalues
             within ±1, from the exact evolution of `encoded`.
         observables: Further operators by name that must keep `tol`, such as a lead's `current`.
-            Other observables of a bath may be off by ten times as much.
+            No other observable of a bath is checked.
         time_limit: The most seconds that the search for the rotations may take.
         estimator: A Qiskit `BaseEstimatorV2`. The angles are then found from the Hadamard tests
             that it runs. The rotations and the time steps are still chosen classically.
