@@ -37,7 +37,7 @@ from dqme.resets.reference import reference_run
 _MOST_STATES = 16  # that a coupling may act on
 _ROUND_OFF = 1e-9
 _STAND_INS = 12  # with three components at twenty or more times, ten values for each angle
-_SPREAD = 0.15  # of the field: how far those of the stand-ins lie from the system's
+_SPREAD = 0.1  # of the field: how far those of the stand-ins lie from the system's
 _TRAINING_SHARE = 0.25  # of the tolerance: an error of the stand-ins at which training may stop
 _SAMPLES_PER_RADIAN = 4  # a cubic spline through these is right to 1e-5
 _FEWEST_SAMPLES = 200

@@ -41,12 +41,15 @@ class Patch:
         equation: Their equation.
         positions: Which parts of the baths it has.
         start: Its initial state.
+        undamped: The modes whose baths it lacks. They gather errors that those baths would erase,
+            so they are not judged.
     """
 
     system: OpenSystem
     equation: Equation
     positions: tuple[int, ...]
     start: Sequence[StateFactor]
+    undamped: frozenset[Mode] = frozenset()
 
     def plan(self, baths: Mapping[int, CircuitBath], dt: float, steps: int, outputs: Reals) -> Plan:
         """Return the plan of this patch, with those of `baths` that it has."""
@@ -73,9 +76,11 @@ class Patch:
 
         It is the largest error of an entry, or of the probability of any state of one mode.
         """
-        distances = abs(differences).max(axis=(1, 2))
+        distances = abs(differences).max(axis=(1, 2)) * (not self.undamped)
         sizes = [mode.size for mode in self.system.modes]
         for position, mode in enumerate(self.system.modes):
+            if mode in self.undamped:
+                continue
             shape = (math.prod(sizes[:position]), mode.size, math.prod(sizes[position + 1 :]))
             marginals = np.einsum("taibajb->tij", differences.reshape(-1, *shape, *shape))
             if mode.is_fermionic:  # no measurement sees a coherence between the parities
@@ -117,7 +122,10 @@ def patches(
         part = OpenSystem(tuple(sorted(modes)), restricted(system.hamiltonian, modes), jumps, baths)
         own = tuple(k for k in positions if selection.owners[k] in owners)
         generic = _generic_start(part.modes, centre, start, most_quanta)
-        found[part.modes, own] = Patch(part, part.equation, own, _livelier(part, start, generic))
+        lacking = (selection.parts[k].modes for k in positions if k not in own)
+        undamped = frozenset(modes - centre).intersection(set().union(*lacking))
+        state = _livelier(part, start, generic)
+        found[part.modes, own] = Patch(part, part.equation, own, state, undamped)
     return list(found.values())
 
 

@@ -30,6 +30,7 @@ _FIRST_TURN = 1.5  # radians of the highest Bohr frequency in the first step tha
 _SLACKS = 32 / 2.0 ** np.arange(14)  # from one mode, to fits that no tolerance needs
 _GAIN = 0.95  # a refinement has helped if it leaves this share of the error
 _CLEAR_GAIN = 1.2  # if the error falls with this power of the gates, nothing else is tried
+_MINOR = 0.25  # a share of the error that is not worth a trial
 _PATIENCE = 3  # rounds in which no refinement may help
 
 # One memory qubit and an ancilla take any two-outcome channel in 2 CZ, and two take one in 10.
@@ -37,7 +38,9 @@ _PATIENCE = 3  # rounds in which no refinement may help
 _LAYOUTS = (Brickwork(1, 2), Brickwork(2, 10), Brickwork(3, 21))
 _MOST_FITTED_STEPS = 250  # training takes a time in proportion to them
 _STALLED = 0.8  # a shorter step must leave less of the error than this, or the layout is at fault
-_HOPELESS = 8  # times the tolerance: more than the largest layout could still gain
+_NEAR_MISS = 2  # times the tolerance
+_RETRIES = 4
+_HOPELESS = 4  # times the tolerance: more than the largest layout could still gain
 
 Refinement = Callable[[Trials, Setting], Setting | None]
 
@@ -139,9 +142,9 @@ def _errors(trials: Trials, trial: Trial, negligible: float) -> Errors:
     return Errors(trial.error, modes, step)
 
 
-def _more_steps(trials: Trials, setting: Setting) -> Setting | None:
+def _more_steps(trials: Trials, setting: Setting, stride: int = _STRIDE) -> Setting | None:
     later = [steps for steps in trials.ladder if steps > setting.steps]
-    return setting._replace(steps=later[:_STRIDE][-1]) if later else None
+    return setting._replace(steps=later[:stride][-1]) if later else None
 
 
 def _more_modes(trials: Trials, setting: Setting) -> Setting | None:
@@ -162,7 +165,13 @@ def _more_substeps(trials: Trials, setting: Setting) -> Setting | None:
     return setting._replace(substeps=setting.substeps + 1) if can_help else None
 
 
-_REFINEMENTS = (_more_steps, _more_substeps, _more_modes, _more_levels)
+def _promising(trials: Trials, trial: Trial) -> list[Refinement]:
+    """Return the refinements to try. More modes wait if the cutoffs are the likelier fault."""
+    refinements: list[Refinement] = [_more_steps, _more_substeps, _more_levels]
+    fits_are_good = trials.fit_error(trial.setting) < _MINOR * trial.error
+    if not (fits_are_good and _more_levels(trials, trial.setting)):
+        refinements.append(_more_modes)
+    return refinements
 
 
 def _refined(trials: Trials, trial: Trial, refinements: Iterable[Refinement]) -> Iterator[Trial]:
@@ -181,7 +190,7 @@ def _pseudomode_search(trials: Trials, goal: float, tried: list[Trial]) -> Itera
             return
         yield trial.gates
         options = []
-        for option in _refined(trials, trial, _REFINEMENTS):
+        for option in _refined(trials, trial, _promising(trials, trial)):
             options.append(option)
             if _gain_per_gate(trial, option) > _CLEAR_GAIN:
                 break
@@ -214,30 +223,35 @@ def _fitted_search(trials: Trials, goal: float, tried: list[Trial]) -> Iterator[
     """Add trials to `tried`, and before each yield the fewest gates that it could take."""
     trained = {position for trainer in trials.trainers for position in trainer.couplings}
     baths = sum(len(trained.intersection(patch.positions)) for patch in trials.patches)
-    steps = first_steps(trials)
-    substeps = 1
+    best: Trial | None = None
     for layout in _LAYOUTS if baths else ():
-        setting: Setting | None = Setting(steps, layout=layout, substeps=substeps)
-        error = math.inf
-        best = min((trial.error for trial in tried if trial.setting.layout), default=math.inf)
+        is_largest = layout == _LAYOUTS[-1]
+        if is_largest and best and best.error > _HOPELESS * goal:
+            return
+        start = best.setting if best else Setting(first_steps(trials))
+        setting: Setting | None = start._replace(layout=layout)
+        previous = math.inf
+        retries = 0 if is_largest else _RETRIES
         while setting and setting.steps <= _MOST_FITTED_STEPS:
             yield setting.steps * baths * (layout.entanglers + 2)  # two CZ join it to the system
             trial = trials.run(setting)
             if trial is None:
                 return
             trial = _with_substeps(trials, trial, goal)
-            setting = trial.setting
             tried.append(trial)
             if trial.error <= goal:
                 return
-            if trial.error > _STALLED * error or (layout == _LAYOUTS[-1] and trial.error > best):
+            has_stalled = trial.error > _STALLED * previous
+            if best is None or trial.error < _STALLED * best.error:
+                best = trial
+            elif is_largest:
+                return
+            # Each fit ends in another local minimum, so a near miss is worth a few more of them.
+            if has_stalled and (not retries or best.error > _NEAR_MISS * goal):
                 break
-            steps = setting.steps
-            substeps = setting.substeps
-            error = trial.error
-            setting = _more_steps(trials, setting)
-        if layout == _LAYOUTS[-2] and error > _HOPELESS * goal:
-            return
+            retries -= has_stalled
+            previous = trial.error
+            setting = _more_steps(trials, trial.setting, 1 if has_stalled else _STRIDE)
 
 
 def _with_substeps(trials: Trials, trial: Trial, goal: float) -> Trial:

@@ -151,6 +151,10 @@ class Trials:
         baths = self._pseudomodes(setting, self._checked).values()
         return tuple((x.levels, x.input_levels, x.is_cascade) for bath in baths for x in bath.sets)
 
+    def fit_error(self, setting: Setting) -> float:
+        """Return the largest error that the fits of the pseudomodes expect of themselves."""
+        return max((fit.error for fit in self._fits(setting)), default=0.0)
+
     def run(self, setting: Setting) -> Trial | None:
         """Return the trial of `setting`, or None if it is too large to simulate."""
         if not self.patches or _STEP_OVERHEAD * setting.steps > _MOST_WORK:
