@@ -1,138 +1,144 @@
-"""Qubits, gates, shots and errors of `reset_trotter`, beside the two post-selected methods.
-
-Every error is the largest over the model's observables and over the stated times.
-"""
+"""Qubits, gates and errors of `to_circuit`, beside the two post-selected methods."""
 
 import argparse
-import warnings
+import resource
+import time
+from dataclasses import replace
 
 import numpy as np
+from qiskit import qasm3
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import dqme
 from benchmarks.gates import print_header, print_row
+from dqme.compile.local.states import state_factors
+from dqme.resets.program import SystemProgram, program_fields
 
-# The step of each method, and a depth at which the hierarchy has converged.
-SETTINGS = {
-    "spin_boson": ({"lcu": 0.01, "dilated": 0.1, "reset": 0.25}, 12),
-    "anderson": ({"lcu": 0.05, "dilated": 0.5, "reset": 0.5}, 5),
-    "exciton_dimer": ({"lcu": 0.01, "dilated": 0.1, "reset": 0.2}, 6),
-    "double_anderson": ({"lcu": 0.004, "dilated": 0.01, "reset": 0.02}, None),
+# The step of each method, and a depth at which the HEOM have converged.
+POST_SELECTED = {
+    "spin_boson": ({"lcu": 0.01, "dilated": 0.1}, 12),
+    "anderson": ({"lcu": 0.05, "dilated": 0.5}, 5),
+    "exciton_dimer": ({"lcu": 0.01, "dilated": 0.1}, 6),
+    "double_anderson": ({"lcu": 0.004, "dilated": 0.01}, None),
 }
-TIMES = [1, 2, 5, 10]
-# From hierarchies that have converged for the true spectral densities.
-TRUE = {
-    "P0": [0.00195, 0.01531, 0.07419, 0.06873],
-    "P2": [0.90756, 0.72357, 0.26290, 0.09817],
-    "sigma_z": [0.05893, 0.10620, -0.20034, -0.4756],
-}
+s = dqme.Spin("s")
 
 
-def distance(result, wanted):
-    return max(abs(values - wanted[name]).max() for name, values in result.expect.items())
-
-
-def methods(names):
-    """The three methods on the paper's models, against the converged hierarchy at five times."""
+def post_selected():
+    """The paper's models, against the converged HEOM at five times."""
     print_header("model", "method", "δt", "qubits", "CX in all", "shots for 0.01", "error")
-    for name in names:
+    for name, (steps, depth) in POST_SELECTED.items():
         model = getattr(dqme.models, name)()
-        (steps, depth) = SETTINGS[name]
         times = model.times[-1] * np.arange(1, 6) / 5
         options = {"observables": model.observables}
-        exact = dqme.solve(model.equation, model.rho0, times, depth=depth, **options)
+        exact = dqme.solve(model.equation, model.rho0, times, depth=depth, **options).expect
         encoded = dqme.encode(model.equation, n_max=model.n_max)
         for method, dt in steps.items():
             build = getattr(dqme, f"{method}_trotter")
             extra = {"epsilon": model.epsilon} if method == "lcu" else {}
-            source = model.equation if method == "reset" else encoded
-            program = build(source, model.rho0, dt=dt, steps=round(times[-1] / dt), **extra)
-            error = distance(dqme.simulate(program, times=times, **options), exact.expect)
+            program = build(encoded, model.rho0, dt=dt, steps=round(times[-1] / dt), **extra)
+            found = dqme.simulate(program, times=times, **options).expect
+            error = max(abs(found[key] - exact[key]).max() for key in exact)
             cost = program.resources(error=0.01, simulate=False)
             cells = cost.qubits, f"{cost.cx:,}", f"10^{cost.log10_shots:.1f}", f"{error:.1e}"
             print_row(name, program.method, dt, *cells)
 
 
-def true_baths():
-    """`reset_trotter` against the true baths at t = 1, 2, 5 and 10: exact, noisy and sampled."""
-    s = dqme.Spin("s")
-    up = dqme.Fermion("up")
-    down = dqme.Fermion("down")
-    anderson = dqme.models.anderson()
-    spin = dqme.models.spin_boson()
-    band = dqme.Lorentzian(0.125, 1)
-    leads = [dqme.FermionBath.from_spectral_density(band, c, 0.125) for c in (up, down)]
-    bath = dqme.BosonBath.from_spectral_density(dqme.Brownian(0.4, 1, 1), s.z, 0.5)
-    populations = {**anderson.observables, "P2": up.n * down.n}
+def with_true_baths(model, density, temperature):
+    """The model with its spectral density in place of the paper's Padé exponents."""
+    baths = [
+        type(bath).from_spectral_density(density, bath.coupling, temperature)
+        for bath in model.equation.baths
+    ]
+    return dqme.embed(model.equation.hamiltonian, baths), model.rho0, model.times[-1]
+
+
+def paper_models():
+    brownian = dqme.Brownian(0.4, 1, 1)
+    cavity = dqme.RotatingWaveBath(s.minus, [], [], [0.09], [0.05 + 1j])
+    models = dqme.models
+    return {
+        "spin-boson": with_true_baths(models.spin_boson(), brownian, 0.5),
+        "spin-boson, hot": with_true_baths(models.spin_boson(), brownian, 5),
+        "Anderson": with_true_baths(models.anderson(), dqme.Lorentzian(0.125, 1), 0.125),
+        "excitonic dimer": with_true_baths(models.exciton_dimer(), dqme.Drude(0.5, 5), 1),
+        "double Anderson": (models.double_anderson().equation, models.double_anderson().rho0, 1),
+        "lossy cavity": (dqme.embed(s.plus * s.minus, cavity), s.ketbra(0, 0), 20),
+    }
+
+
+def probabilities(result):
+    return np.einsum("tii->ti", result.states).real
+
+
+def on_aer(program):
+    """The probabilities of the system's basis states at the end, from the exported file alone."""
+    circuit = qasm3.loads(program.to_qasm())
+    circuit = circuit.decompose([name for name in circuit.count_ops() if name != "reset"])
+    modes = program.equation.system_modes[::-1]
+    circuit.save_probabilities([qubit for mode in modes for qubit in program.qubits(mode)])
+    # The matrix of twelve qubits is too slow, so a mean over state vectors takes its place.
+    method = "density_matrix" if circuit.num_qubits <= 10 else "statevector"
+    shots = 1 if method == "density_matrix" else 200
+    run = AerSimulator(method=method, seed_simulator=1).run(circuit, shots=shots)
+    return run.result().data()["probabilities"]
+
+
+def paper():
+    """The largest error of a probability at ten times, without and with noise, and on Aer."""
     noise = NoiseModel()
     noise.add_all_qubit_quantum_error(depolarizing_error(1e-3, 2), "cx")
-    columns = "model", "bath", "δt", "tol", "qubits", "CX in all", "expected", "error"
-    print_header(*columns, "with noise", "with 10⁴ shots")
-    for name, model, baths, observables, settings in (
-        ("anderson", anderson, leads, populations, [(0.5, 1e-2), (1, 1e-2), (0.25, 1e-3)]),
-        ("spin_boson", spin, [bath], spin.observables, [(0.25, 1e-2), (0.25, 3e-2), (1 / 3, 6e-2)]),
-    ):
-        fitted = dqme.embed(model.equation.hamiltonian, baths)
-        runs = [("Padé", model.equation, *settings[0]), *(("J(ω)", fitted, *x) for x in settings)]
-        for form, equation, dt, tol in runs:
-            program = dqme.reset_trotter(equation, model.rho0, dt=dt, steps=round(10 / dt), tol=tol)
-            exact, noisy, sampled = (
-                dqme.simulate(program, observables=observables, times=TIMES, **options)
-                for options in ({}, {"noise_model": noise}, {"shots": 10_000, "seed": 1})
-            )
-            bar = max(errors.max() for errors in sampled.errors.values())
-            cost = program.resources()
-            errors = program.physical.error, distance(exact, TRUE), distance(noisy, TRUE)
-            cells = cost.qubits, f"{cost.cx:,}", *(f"{error:.1e}" for error in errors)
-            print_row(
-                name, form, f"{dt:.2g}", tol, *cells, f"{distance(sampled, TRUE):.3f} ± {bar:.3f}"
-            )
+    columns = "model", "steps", "qubits", "CX", "stated", "error", "on Aer", "with noise", "seconds"
+    print_header(*columns)
+    for name, (equation, rho0, duration) in paper_models().items():
+        times = np.linspace(0, duration, 11)
+        start = time.process_time()
+        program = dqme.to_circuit(equation, rho0, times)
+        seconds = time.process_time() - start
+        exact = probabilities(dqme.solve(equation, rho0, times, tol=5e-4))
+        clean = probabilities(dqme.simulate(program, times=times))
+        noisy = probabilities(dqme.simulate(program, times=times, noise_model=noise))
+        exported = on_aer(program)[: exact.shape[1]]
+        errors = [abs(x).max() for x in (clean - exact, exported - exact[-1], noisy - exact)]
+        cost = program.resources()
+        cells = (f"{error:.4f}" for error in (program.error, *errors))
+        print_row(name, program.steps, cost.qubits, f"{cost.cx:,}", *cells, f"{seconds:.0f}")
 
 
-def two_orbitals():
-    """Unequal orbitals with complex hopping, between leads at unequal potentials."""
-    a = dqme.Fermion("a")
-    b = dqme.Fermion("b")
-    leads = [
-        dqme.FermionBath.from_spectral_density(dqme.Lorentzian(0.2, 2), a, 0.5, mu=0.5),
-        dqme.FermionBath.from_spectral_density(dqme.Lorentzian(0.1, 1), b, 0.3, mu=-0.3),
-    ]
-    hop = (0.5 + 0.3j) * a.dag() * b
-    equation = dqme.embed(0.4 * a.n - 0.2 * b.n + 0.7 * a.n * b.n + hop + hop.dag(), leads)
-    observables = {"a": a.n, "b": b.n, "coherence": a.dag() * b, "current": leads[0].current}
-    return dqme.Model(equation, a.n * (1 - b.n), observables, [0, 5])
+def spin_chain(length):
+    spins = [s[k] for k in range(length)]
+    fields = sum(spin.x + spin.z for spin in spins)
+    bonds = sum(0.3 * s[k].z * s[k + 1].z for k in range(length - 1))
+    density = dqme.Brownian(0.4, 1, 1)
+    baths = [dqme.BosonBath.from_spectral_density(density, spin.z, 0.5) for spin in spins]
+    return dqme.embed(fields + bonds, baths), [spin.ketbra(0, 0) for spin in spins]
 
 
-def convergence():
-    """`reset_trotter` against the hierarchy at five times, as `tol` and δt fall."""
-    print_header("model", "tol", "δt", "qubits", "CX in all", "expected", "error")
-    for name, model, truncation, runs in (
-        ("exciton_dimer", dqme.models.exciton_dimer(), {"depth": 6}, (20, 50, 200)),
-        ("double_anderson", dqme.models.double_anderson(), {}, (25, 100, 400)),
-        ("two orbitals", two_orbitals(), {"tol": 1e-4}, (10, 25, 100)),
-    ):
-        times = model.times[-1] * np.arange(1, 6) / 5
-        options = {"observables": model.observables}
-        exact = dqme.solve(model.equation, model.rho0, times, **truncation, **options)
-        for tol, steps in zip((1e-1, 1e-2, 1e-3), runs, strict=True):
-            dt = times[-1] / steps
-            with warnings.catch_warnings():  # the dimer's exponents are 2e-3 from any physical bath
-                warnings.filterwarnings("ignore", "the damped modes")
-                program = dqme.reset_trotter(
-                    model.equation, model.rho0, dt=dt, steps=steps, tol=tol
-                )
-            error = distance(dqme.simulate(program, times=times, **options), exact.expect)
-            cost = program.resources()
-            cells = cost.qubits, f"{cost.cx:,}", f"{program.physical.error:.0e}", f"{error:.1e}"
-            print_row(name, tol, f"{dt:g}", *cells)
+def chain():
+    """Fifty spins, each with the bath of the spin-boson model, and the same step on two."""
+    times = [1, 2, 5, 10]
+    start = time.process_time()
+    program = dqme.to_circuit(*spin_chain(50), times)
+    seconds = time.process_time() - start
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    print(f"{program}\n{program.resources().cx:,} CX, {seconds:.0f} s, {megabytes:.0f} MB")
+
+    equation, rho0 = spin_chain(2)
+    plan = replace(
+        program._plan,
+        hamiltonian=equation.hamiltonian,
+        start=state_factors(equation.outline, rho0),
+        baths=program._plan.baths[:2],
+    )
+    short = SystemProgram(**program_fields(plan, equation, "to_circuit"))
+    exact = dqme.solve(equation, rho0, times, tol=1e-3).states
+    error = abs(dqme.simulate(short, times=times).states - exact).max()
+    print(f"the same step on two spins: {short.resources().cx:,} CX, error {error:.4f}")
 
 
 if __name__ == "__main__":
+    tables = {"paper": paper, "chain": chain, "post-selected": post_selected}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["methods", "true-baths", "convergence"])
-    parser.add_argument("--models", nargs="+", choices=SETTINGS, default=list(SETTINGS))
-    arguments = parser.parse_args()
-    if arguments.table == "methods":
-        methods(arguments.models)
-    else:
-        true_baths() if arguments.table == "true-baths" else convergence()
+    parser.add_argument("table", choices=tables)
+    tables[parser.parse_args().table]()

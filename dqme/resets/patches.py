@@ -43,6 +43,8 @@ class Patch:
         start: Its initial state.
         undamped: The modes whose baths it lacks. They gather errors that those baths would erase,
             so they are not judged.
+        is_for_splitting: Whether it only checks how the system's own evolution is split into
+            gates, since another patch checks its bath among damped neighbours.
     """
 
     system: OpenSystem
@@ -50,6 +52,7 @@ class Patch:
     positions: tuple[int, ...]
     start: Sequence[StateFactor]
     undamped: frozenset[Mode] = frozenset()
+    is_for_splitting: bool = False
 
     def plan(self, baths: Mapping[int, CircuitBath], dt: float, steps: int, outputs: Reals) -> Plan:
         """Return the plan of this patch, with those of `baths` that it has."""
@@ -126,7 +129,11 @@ def patches(
         undamped = frozenset(modes - centre).intersection(set().union(*lacking))
         state = _livelier(part, start, generic)
         found[part.modes, own] = Patch(part, part.equation, own, state, undamped)
-    return list(found.values())
+    chosen = list(found.values())
+    for index, patch in enumerate(chosen):
+        if patch.undamped and any(set(patch.positions) < set(x.positions) for x in chosen):
+            chosen[index] = replace(patch, is_for_splitting=bool(patch.positions))
+    return chosen
 
 
 def _acted_on(operator: Operator) -> Iterator[Mode]:

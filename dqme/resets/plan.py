@@ -81,5 +81,7 @@ class Plan:
         prepared = preparation(self.register, self.start, self.sets)  # first, as it adds ancillas
         memories = [bath.memory for bath in self.fitted_baths]
         hamiltonian = self.shifted_hamiltonian
-        steps = ResetSteps(self.register, hamiltonian, self.jumps, self.sets, memories, self.dt, self.substeps)
+        steps = ResetSteps(
+            self.register, hamiltonian, self.jumps, self.sets, memories, self.dt, self.substeps
+        )
         return prepared, steps

@@ -76,9 +76,16 @@ def first_steps(trials: Trials) -> int:
 
 def cheapest(trials: Trials) -> Trial | None:
     """Return the cheapest trial that meets the tolerance, or the best, or None if none can run."""
-    goal = (1 - REFERENCE_SHARE) * trials.selection.tol
+    crudest = trials.run(Setting(first_steps(trials), _SLACKS[0], added=0))
+    if crudest is None:
+        return None
+    tol = trials.selection.tol
+    goal = tol - min(trials.reference_error, REFERENCE_SHARE * tol)
     tried: list[Trial] = []
-    searches = [_pseudomode_search(trials, goal, tried), _fitted_search(trials, goal, tried)]
+    searches = [
+        _pseudomode_search(trials, crudest, goal, tried),
+        _fitted_search(trials, goal, tried),
+    ]
     upcoming = dict.fromkeys(searches, 0.0)
     while upcoming:
         search = min(upcoming, key=upcoming.__getitem__)
@@ -88,8 +95,8 @@ def cheapest(trials: Trials) -> Trial | None:
             del upcoming[search]
         else:
             upcoming[search] = gates
-    best = min(tried, key=lambda trial: (max(trial.error, goal), trial.gates), default=None)
-    if best is None or best.setting.layout == _LAYOUTS[-1]:  # too dear to train again
+    best = min(tried, key=lambda trial: (max(trial.error, goal), trial.gates))
+    if best.setting.layout == _LAYOUTS[-1]:  # too dear to train again
         return best
     return _with_fewer_steps(trials, best, goal)
 
@@ -180,9 +187,11 @@ def _refined(trials: Trials, trial: Trial, refinements: Iterable[Refinement]) ->
     return filter(None, map(trials.run, settings))
 
 
-def _pseudomode_search(trials: Trials, goal: float, tried: list[Trial]) -> Iterator[float]:
+def _pseudomode_search(
+    trials: Trials, crudest: Trial, goal: float, tried: list[Trial]
+) -> Iterator[float]:
     """Add trials to `tried`, and before each round yield the fewest gates that it could take."""
-    trial = trials.run(Setting(first_steps(trials), _SLACKS[0], added=0))
+    trial: Trial | None = crudest
     failures = 0
     while trial:
         tried.append(trial)

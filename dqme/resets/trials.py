@@ -1,7 +1,7 @@
 """Trying a choice of step, pseudomodes and cutoffs: its gates are run, beside the solver."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -35,6 +35,7 @@ _FEWEST_LEAD_MODES = 2  # one mode cannot tell the filled states of a lead from 
 _BOSONIC_QUBITS = 3  # that a patch leaves for a bosonic bath: the largest fitted memory
 _STEP_OVERHEAD = 4**6  # in the same entries, for a step of any size
 _DRIVEN_OVERHEAD = 4**8  # and for one whose gates must be multiplied anew
+_FINER_SPLITTING = 4  # leaves a sixteenth of an error of the second order
 _TIME_DIGITS = 9  # of the run: times that agree so far are solved for once
 _ROUND_OFF = 1e-12
 
@@ -126,13 +127,15 @@ class Trials:
         falls = excitations_only_fall(selection.system, selection.parts)
         self._most_quanta = _most_excitations(start) if falls else math.inf
         qubits = [
-            min(fit.num_modes, _FEWEST_LEAD_MODES) if part.kind == "fermionic" else max(fit.num_modes, _BOSONIC_QUBITS)
+            min(fit.num_modes, _FEWEST_LEAD_MODES)
+            if part.kind == "fermionic"
+            else max(fit.num_modes, _BOSONIC_QUBITS)
             for part, fit in zip(selection.parts, selection.fits(counts), strict=True)
         ]
         self.patches = patches(selection, start, qubits, self._most_quanta)
         self._checked = sorted({position for patch in self.patches for position in patch.positions})
         self._fitted: dict[tuple[Brickwork, int], dict[int, FittedBath]] = {}
-        self._lead_references: dict[object, list[Reference]] = {}
+        self._lead_references: dict[object, dict[Patch, Reference]] = {}
         self._trials: dict[object, Trial | None] = {}
 
     @cached_property
@@ -144,7 +147,7 @@ class Trials:
     @property
     def reference_error(self) -> float:
         """The solver's own error."""
-        return max(reference.error for reference in self._references)
+        return max(reference.error for reference in self._references.values())
 
     def sizes(self, setting: Setting) -> tuple[object, ...]:
         """Return the numbers of modes and levels, which many settings have in common."""
@@ -248,33 +251,44 @@ class Trials:
         shares = np.concatenate([self.checked_times(steps) for steps in self.ladder]) / duration
         return np.asarray(duration * np.unique(shares.round(_TIME_DIGITS)))
 
-    def _solved(self, equations: Iterable[Equation]) -> list[Reference]:
-        """Return the solver's states for an equation on each patch."""
-        return [
-            reference_run(equation, as_state(patch.start), self._all_times, self.selection.tol)
-            for patch, equation in zip(self.patches, equations, strict=True)
-        ]
+    def _solved(self, equation_of: Callable[[Patch], Equation]) -> dict[Patch, Reference]:
+        """Return the solver's states for an equation on each patch that needs them."""
+        tol = self.selection.tol
+        return {
+            patch: reference_run(equation_of(patch), as_state(patch.start), self._all_times, tol)
+            for patch in self.patches
+            if not patch.is_for_splitting
+        }
 
     @cached_property
-    def _references(self) -> list[Reference]:
-        return self._solved(patch.equation for patch in self.patches)
+    def _references(self) -> dict[Patch, Reference]:
+        return self._solved(lambda patch: patch.equation)
+
+    def _difference(
+        self, patch: Patch, program: SystemProgram, setting: Setting, simulated: Setting
+    ) -> Complexes:
+        """Return the error of the states of `setting`, from the `program` of the `simulated` one."""
+        times = self.checked_times(setting.steps)
+        found = _states(program, times)
+        if patch.is_for_splitting:
+            finer = replace(program._plan, substeps=_FINER_SPLITTING * setting.substeps)
+            return found - _states(_bare_program(finer, patch), times)
+        if simulated != setting:
+            found += self._with_leads_of(setting)[patch].at(times)
+            found -= self._with_leads_of(simulated)[patch].at(times)
+        return found - self._references[patch].at(times)
 
     def _trial(self, setting: Setting, times: Reals) -> Trial | None:
         programs = self._programs(setting, times)
         simulated = self._with_smaller_leads(setting)
         running = programs if simulated == setting else self._programs(simulated, times)
-        if not all(_is_affordable(program) for program in running):
+        if not all(map(_is_affordable, running)):
             return None
         try:
-            wanted = [reference.at(times) for reference in self._references]
-            found = [x.exact({}, x.stops(times), None, None).states for x in running]
-            differences = [ours - theirs for ours, theirs in zip(found, wanted, strict=True)]
-            if simulated != setting:
-                changes = zip(
-                    self._with_leads_of(setting), self._with_leads_of(simulated), strict=True
-                )
-                for difference, (large, small) in zip(differences, changes, strict=True):
-                    difference += large.at(times) - small.at(times)
+            differences = [
+                self._difference(patch, program, setting, simulated)
+                for patch, program in zip(self.patches, running, strict=True)
+            ]
         except TooLargeError:
             return None
         return Trial(
@@ -288,11 +302,11 @@ class Trials:
     def _programs(self, setting: Setting, times: Reals) -> list[SystemProgram]:
         baths = self._baths(setting, self._checked)
         dt = self.selection.duration / setting.all_steps
-        plans = [replace(patch.plan(baths, dt, setting.all_steps, times), substeps=setting.substeps) for patch in self.patches]
-        return [
-            SystemProgram(**program_fields(plan, patch.equation, "trial"))
-            for plan, patch in zip(plans, self.patches, strict=True)
+        plans = [
+            replace(patch.plan(baths, dt, setting.all_steps, times), substeps=setting.substeps)
+            for patch in self.patches
         ]
+        return list(map(_bare_program, plans, self.patches))
 
     def _with_smaller_leads(self, setting: Setting) -> Setting:
         """Return `setting` with so few modes in each lead that its gates are quick to simulate.
@@ -317,18 +331,26 @@ class Trials:
                 return setting if limit == most else setting._replace(lead_modes=limit)
         return setting
 
-    def _with_leads_of(self, setting: Setting) -> list[Reference]:
+    def _with_leads_of(self, setting: Setting) -> dict[Patch, Reference]:
         """Return the solver's states if the leads are the pseudomodes of `setting`."""
         baths = self._pseudomodes(setting, self._checked)
         key = tuple(bath.fit for bath in baths.values() if bath.channels.kind == "fermionic")
         if key not in self._lead_references:
-            equations = (patch.with_pseudomode_leads(baths) for patch in self.patches)
-            self._lead_references[key] = self._solved(equations)
+            solved = self._solved(lambda patch: patch.with_pseudomode_leads(baths))
+            self._lead_references[key] = solved
         return self._lead_references[key]
 
     def distances(self, differences: Sequence[Complexes]) -> Reals:
         """Return the errors that these `differences` of the patches' states make."""
         return np.concatenate(list(map(Patch.distances, self.patches, differences)))
+
+
+def _bare_program(plan: Plan, patch: Patch) -> SystemProgram:
+    return SystemProgram(**program_fields(plan, patch.equation, "trial"))
+
+
+def _states(program: SystemProgram, times: Reals) -> Complexes:
+    return np.asarray(program.exact({}, program.stops(times), None, None).states)
 
 
 def _is_affordable(program: SystemProgram) -> bool:
