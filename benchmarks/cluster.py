@@ -16,10 +16,10 @@ import numpy as np
 import dqme
 from benchmarks.solver_models import equation_of, fmo
 from dqme._support.ranks import together
-from dqme.backends.sparse.distributed.generator import SharedGenerator
-from dqme.backends.sparse.distributed.states import localised, own_nodes
+from dqme.backends.sparse.distributed.liouvillian import SharedLiouvillian
+from dqme.backends.sparse.distributed.states import localised, own_ados
 from dqme.backends.sparse.operator.folding import Folding
-from dqme.backends.sparse.operator.generator import compile_tables
+from dqme.backends.sparse.operator.liouvillian import compile_tables
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.fock.partition import Partition
 from dqme.compile.fock.tables import ROUND_OFF
@@ -41,8 +41,10 @@ def one_rank():
     with together(comm) as ranks:
         basis = FockBasis(equation.dissipatons, None, CASE.depth)
         state = HierarchyState.from_matrix(equation, basis, CASE.rho0.to_matrix())
-        seed = localised(state, own_nodes(equation, basis, ranks), ranks)
-        fetched = len(SharedGenerator(equation, seed, ranks).halo.entries) if ranks.size > 1 else 0
+        seed = localised(state, own_ados(equation, basis, ranks), ranks)
+        fetched = (
+            len(SharedLiouvillian(equation, seed, ranks).halo.entries) if ranks.size > 1 else 0
+        )
         sent = 8 * int(ranks.total(fetched))
     if comm.rank == 0:
         print(json.dumps([seconds, peak, sent, result.states[-1, 0, 0].real]))
@@ -69,7 +71,7 @@ def project():
     basis = FockBasis(equation.dissipatons, None, CASE.depth)
     tables = compile_tables(equation, basis)
     folding = Folding(equation, tables, [], doubled=False)
-    # Here every node is its own mirror image and holds all 49 elements, so one bit stands for each.
+    # Here every ADO is its own mirror image and holds all 49 elements, so one bit stands for each.
     terms, _, columns, values = folding.entries()
     read = np.zeros(len(tables.ladders) + 1, dtype=np.uint64)
     for part, elements in ((values.real, columns), (values.imag, folding.element_mirror[columns])):
@@ -88,11 +90,11 @@ def project():
         )
         wanted = np.zeros(len(pairs), dtype=np.uint64)
         np.bitwise_or.at(wanted, which, read[links.terms[cut]])
-        readers, nodes = np.divmod(pairs, basis.size)
+        readers, ados = np.divmod(pairs, basis.size)
         received = 8 * np.bincount(
             readers, np.unpackbits(wanted.view(np.uint8)).reshape(-1, 64).sum(1)
         )
-        partners = np.bincount(np.unique(readers * parts + owners[nodes]) // parts).max()
+        partners = np.bincount(np.unique(readers * parts + owners[ados]) // parts).max()
         own = 8 * basis.size * tables.elements / parts
         print(
             f"| {parts:,} | {received.sum() / 1e6:.2f} MB | {received.max() / 1e3:,.0f} kB "

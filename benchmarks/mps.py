@@ -1,4 +1,4 @@
-"""Tensor trains beside mpsqd and OQuPy, and on models that the sparse solver cannot hold.
+"""The MPS backend beside mpsqd and OQuPy, and on models that the sparse solver cannot hold.
 
 Run as `python -m benchmarks.mps [PART ...]`, with one BLAS thread. Times are CPU times. The rivals
 run where they are installed, or under the interpreters that `--mpsqd` and `--oqupy` name.
@@ -50,7 +50,7 @@ def sub_ohmic(arguments):
         return f"{abs(np.ravel(values) - models.SUB_OHMIC_Z).max():.1e}"
 
     table("solver", "settings", "seconds", "error")
-    for options in {"rank": 12}, {"method": "mps", "tol": 1e-3}:
+    for options in {"bond_dim": 12}, {"method": "mps", "tol": 1e-3}:
         runs = []
         for _ in range(3):
             case = models.Case(models.sub_ohmic(), [1, 0], {"z": dqme.Spin("s").z})
@@ -72,27 +72,27 @@ def fermions(_):
     case = models.fermion_chain(20)
     times = np.arange(1, 11)
     exact = models.one_particle_occupations(case, times)
-    table("rank", "seconds", "error")
-    for rank in 27, 40:
-        _, values, seconds = timed(case, times, rank=rank)
-        row(rank, f"{seconds:.1f}", f"{abs(values - exact).max():.1e}")
+    table("bond dimension", "seconds", "error")
+    for bond_dim in 27, 40:
+        _, values, seconds = timed(case, times, bond_dim=bond_dim)
+        row(bond_dim, f"{seconds:.1f}", f"{abs(values - exact).max():.1e}")
 
 
 def scaling(_):
-    """Time one step of the same length, with random cores so that every bond is at the rank."""
-    rank = 32
+    """Time one step of the same length, with random cores so that every bond is full."""
+    bond_dim = 32
     rng = np.random.default_rng(0)
-    table("fermions", "sites", f"milliseconds a step at rank {rank}", "for each site")
+    table("fermions", "sites", f"milliseconds a step at bond dimension {bond_dim}", "for each site")
     for length in 10, 20, 40, 80:
         case = models.fermion_chain(length)
-        options = {"observables": case.observables, "rank": rank, "keep_final_state": True}
+        options = {"observables": case.observables, "bond_dim": bond_dim, "keep_final_state": True}
         state = dqme.solve(case.equation, case.rho0, [0], **options).final_state
         stepper = Stepper(case.equation, state.chain, 1)
         count = len(state.cores)
-        bonds = [min(rank, 4**i, 4 ** (count - i)) for i in range(count + 1)]
+        bonds = [min(bond_dim, 4**i, 4 ** (count - i)) for i in range(count + 1)]
         shapes = pairwise(bonds)
         cores = [np.linalg.qr(rng.normal(size=(4 * b, a)))[0].T.reshape(a, 4, b) for a, b in shapes]
-        sweeper = Sweeper(stepper.liouvillian, cores, state.quanta, state.quanta, 1e-6, rank)
+        sweeper = Sweeper(stepper.liouvillian, cores, state.quanta, state.quanta, 1e-6, bond_dim)
         seconds = []
         for _ in range(6):
             began = time.process_time()
@@ -101,25 +101,32 @@ def scaling(_):
         row(length, count, f"{1e3 * min(seconds):.0f}", f"{1e3 * min(seconds) / count:.2f}")
 
 
-def ranks(case, times, choices):
-    """Print how the result changes from each rank to the next."""
-    table("rank", "most quanta", "seconds", "peak MB", "change from the row above", "last value")
+def bond_dims(case, times, choices):
+    """Print how the result changes from each bond dimension to the next."""
+    table(
+        "bond dimension",
+        "most quanta",
+        "seconds",
+        "peak MB",
+        "change from the row above",
+        "last value",
+    )
     before = np.nan
-    for rank in choices:
-        result, values, seconds = timed(case, times, rank=rank)
+    for bond_dim in choices:
+        result, values, seconds = timed(case, times, bond_dim=bond_dim)
         quanta = max(result.solver.reached["n_max"].values())
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
         change = f"{abs(values - before).max():.1e}"
-        row(rank, quanta, f"{seconds:.0f}", peak, change, f"{values[-1, 0]:.4f}")
+        row(bond_dim, quanta, f"{seconds:.0f}", peak, change, f"{values[-1, 0]:.4f}")
         before = values
 
 
 def fmo(_):
-    ranks(models.structured_fmo(), np.linspace(0, 1, 51), [20, 40, 60])
+    bond_dims(models.structured_fmo(), np.linspace(0, 1, 51), [20, 40, 60])
 
 
 def spins(_):
-    ranks(models.spin_chain(20), np.linspace(0, 5, 11), [45, 68])
+    bond_dims(models.spin_chain(20), np.linspace(0, 5, 11), [45, 68])
 
 
 if __name__ == "__main__":
@@ -129,6 +136,6 @@ if __name__ == "__main__":
     for rival in RIVALS:
         parser.add_argument(f"--{rival}", default=sys.executable)
     given = parser.parse_args()
-    dqme.solve(models.sub_ohmic(), [1, 0], [0.1], rank=12)  # compiles or loads the kernels
+    dqme.solve(models.sub_ohmic(), [1, 0], [0.1], bond_dim=12)  # compiles or loads the kernels
     for name in given.parts:
         parts[name](given)

@@ -1,4 +1,4 @@
-"""The models of the tensor-train benchmark, with independent answers where there are any."""
+"""The models of the MPS benchmark, with independent answers where there are any."""
 
 from pathlib import Path
 from typing import NamedTuple

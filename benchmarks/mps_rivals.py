@@ -18,7 +18,7 @@ ONE = np.eye(2)
 
 
 def hierarchy(levels):
-    """The operator train of bond 4, with the fastest dissipatons nearest to the spin."""
+    """The MPO of bond dimension 4, with the fastest dissipatons nearest to the spin."""
     path = Path(__file__).parent / "data" / "sub-ohmic-exponents.csv"
     eta, gamma = np.loadtxt(path, delimiter=",", skiprows=1).view(complex)[::-1].T
     partner = eta[abs(gamma[:, None] - gamma.conj()).argmin(axis=0)].conj()

@@ -8,7 +8,7 @@ import numpy as np
 import dqme
 from benchmarks.solver import in_new_process, peak_megabytes, timed
 from benchmarks.solver_models import fmo, solve
-from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.sparse.operator.liouvillian import Liouvillian
 from dqme.backends.sparse.operator.space import VectorSpace, one_product
 from dqme.compile.fock import FockBasis, HierarchyState
 from dqme.compile.local.space import density_matrix
@@ -23,14 +23,14 @@ def measure(depth):
     equation = dqme.embed(case.hamiltonian, case.baths)
     basis = FockBasis(equation.dissipatons, None, depth)
     seed = HierarchyState.from_matrix(equation, basis, density_matrix(equation, case.rho0))
-    generator = Generator(equation, basis, [seed])
-    space = VectorSpace(generator, 2)
-    space.vectors[0] = np.random.default_rng(0).normal(size=generator.size)
+    liouvillian = Liouvillian(equation, basis, [seed])
+    space = VectorSpace(liouvillian, 2)
+    space.vectors[0] = np.random.default_rng(0).normal(size=liouvillian.size)
     product = min(timed(partial(space.run, one_product, products=1))[0] for _ in range(20))
-    work = generator.plan.work()
+    work = liouvillian.plan.work()
     return (
-        f"| {depth} | {generator.size:,} | {1e3 * product:.2f} ms "
-        f"| {1e9 * product / generator.size:.2f} ns | {1e9 * product / work:.2f} ns "
+        f"| {depth} | {liouvillian.size:,} | {1e3 * product:.2f} ms "
+        f"| {1e9 * product / liouvillian.size:.2f} ns | {1e9 * product / work:.2f} ns "
         f"| {run:.1f} s | {peak:.0f} MB | {states[-1, 0, 0].real:.6f} |"
     )
 

@@ -121,9 +121,9 @@ def _saved_blocks(
         return [block.scaled(ratios) for block in state.blocks()]
     state = state.rescaled_for(equation)
     space = SystemSpace(equation.system_modes)
-    nodes, *sides = np.unravel_index(state.indices, (state.basis.size, *[space.dimension] * 2))
+    ados, *sides = np.unravel_index(state.indices, (state.basis.size, *[space.dimension] * 2))
     levels = _system_levels(space, *sides)
-    nodes, inverse = np.unique(nodes, return_inverse=True)
+    ados, inverse = np.unique(ados, return_inverse=True)
     for slot, counted in zip(state.basis.slots, np.eye(len(state.basis.slots)), strict=True):
-        levels[slot] = state.basis.weigh(counted, nodes).real.astype(np.int16)[inverse]
+        levels[slot] = state.basis.weigh(counted, ados).real.astype(np.int16)[inverse]
     return from_entries(chain, levels, state.values, bond_dim)

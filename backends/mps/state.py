@@ -47,7 +47,7 @@ class TrainState:
         >>> import dqme
         >>> s = dqme.Spin("s")
         >>> equation = dqme.embed(s.x, dqme.BosonBath(s.z, [0.2 - 0.05j], [1.0]))
-        >>> state = dqme.solve(equation, [1, 0], [1], rank=8, keep_final_state=True).final_state
+        >>> state = dqme.solve(equation, [1, 0], [1], bond_dim=8, keep_final_state=True).final_state
         >>> state.auxiliary().diagonal().real.round(2)
         array([0.33, 0.67])
     """

@@ -1,4 +1,4 @@
-"""The solver that stores the hierarchy node by node, and the SciPy matrix of an equation."""
+"""The solver that stores the hierarchy one auxiliary density operator (ADO) at a time."""
 
 from importlib import import_module
 from typing import Any

@@ -13,27 +13,27 @@ from dqme._support.ranks import ALONE, Ranks
 from dqme.algebra import Equation, Superoperator
 from dqme.algebra.drives import NotRealError
 from dqme.backends.common.backend import State, Stride
-from dqme.backends.sparse.distributed.generator import SharedGenerator
-from dqme.backends.sparse.distributed.states import localised, own_nodes, published
-from dqme.backends.sparse.operator.generator import Generator
-from dqme.backends.sparse.operator.selection import fastest_generator
+from dqme.backends.sparse.distributed.liouvillian import SharedLiouvillian
+from dqme.backends.sparse.distributed.states import localised, own_ados, published
+from dqme.backends.sparse.operator.liouvillian import Liouvillian
+from dqme.backends.sparse.operator.selection import fastest_liouvillian
 from dqme.backends.sparse.propagation import propagate
 from dqme.compile.fock import FockTables, HierarchyState, readout
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.local.space import SystemSpace
 
 _ROUND_OFF = 1e-13
+_VISIBLE = 1e-3  # an error from round-off that is worth a warning
 _BYTES_PER_SAMPLE = 48  # a complex number, and two copies on its way from the integrator
 
 
 class SparseEvolution:
-    """A hierarchy on its way through time, in the real coordinates of a `Generator`.
+    """A hierarchy on its way through time, in the real coordinates of a `Liouvillian`.
 
-    Each of the `ranks` holds its own nodes, and gets all values.
+    Each of the `ranks` holds its own ADOs, and gets all values.
     """
 
     reached: Mapping[str, object] = MappingProxyType({})
-    warning = ""
 
     def __init__(
         self,
@@ -49,6 +49,7 @@ class SparseEvolution:
         self._readouts += [readout.auxiliary(s, space, basis) for s in matrices]
         self._equation = equation
         self._ranks = ranks
+        self.warning = ""
         self.is_complete = basis.is_complete
         self._set_up(equation.with_real_drives(), state)
 
@@ -56,21 +57,23 @@ class SparseEvolution:
         ranks = self._ranks
         basis = state.basis
         readouts = self._readouts
-        is_zero = ranks.size == 1 and not state.values.any()  # a generator needs a seed
+        is_zero = ranks.size == 1 and not state.values.any()  # a Liouvillian needs a seed
         if ranks.size > 1:
-            nodes = own_nodes(equation, basis, ranks)
-            state = localised(state, nodes, ranks)
-            readouts = [whole.within(nodes, state.space.dimension**2) for whole in readouts]
-            generator: Generator = SharedGenerator(equation, state, ranks)
+            ados = own_ados(equation, basis, ranks)
+            state = localised(state, ados, ranks)
+            readouts = [whole.within(ados, state.space.dimension**2) for whole in readouts]
+            liouvillian: Liouvillian = SharedLiouvillian(equation, state, ranks)
         else:
             seed = HierarchyState.from_matrix(equation, basis, np.ones(1)) if is_zero else state
-            generator = fastest_generator(equation, seed)
-        self._generator = generator
+            liouvillian = fastest_liouvillian(equation, seed)
+        self._liouvillian = liouvillian
         self._time = state.time
-        weights = generator.weights(readouts)
+        # The decay of the dissipatons is left out, since it leaves no lasting error.
+        self._rate = max(map(abs, liouvillian.tables.peaks), default=0.0)
+        weights = liouvillian.weights(readouts)
         self._weights = weights
-        self._vector = np.zeros(generator.size) if is_zero else generator.vector(state)
-        self.unknowns = int(ranks.total(generator.size))
+        self._vector = np.zeros(liouvillian.size) if is_zero else liouvillian.vector(state)
+        self.unknowns = int(ranks.total(liouvillian.size))
         squares = np.bincount(weights.row, abs(weights.data) ** 2, weights.shape[0])
         self.sensitivities = np.sqrt(ranks.total(squares.astype(float)))
 
@@ -79,8 +82,14 @@ class SparseEvolution:
         self._ranks.require_same("`times`", np.append(start, times))
         self._time = start
         end = times[-1]
+        round_off = np.finfo(float).eps * self._rate * (end - start)
+        if round_off > max(rtol, _VISIBLE):
+            self.warning = (
+                f"`times` reach t = {end:.3g}, where round-off alone may err by "
+                f"{min(round_off, 1):.0e}; for the limit of long times use `steady_state`"
+            )
         try:
-            arguments = self._generator, self._vector, times, self._weights
+            arguments = self._liouvillian, self._vector, times, self._weights
             for step in propagate(*arguments, start=start, rtol=rtol):
                 self._time = float(step.time)
                 self._vector = step.vector
@@ -94,7 +103,7 @@ class SparseEvolution:
 
     def state(self) -> HierarchyState:
         """Return the state after the latest stride, or this rank's share of it."""
-        state = self._generator.state(self._vector)
+        state = self._liouvillian.state(self._vector)
         state = replace(state, equation=self._equation, time=self._time)
         return published(state, self._ranks) if self._ranks.size > 1 else state
 
@@ -102,12 +111,12 @@ class SparseEvolution:
         """Start again from `state` if the same coordinates can hold it, which saves the set-up."""
         assert isinstance(state, HierarchyState)
         try:
-            vector = self._generator.vector(state)
+            vector = self._liouvillian.vector(state)
         except ValueError:  # it lies out of reach
             return False
         # Coordinates that were made for Hermitian states do not give any other back.
-        held = self._generator.state(vector)
-        misfit = (held.values - state.at(held.indices)) / self._generator.scale(held.indices)
+        held = self._liouvillian.state(vector)
+        misfit = (held.values - state.at(held.indices)) / self._liouvillian.scale(held.indices)
         if not np.linalg.norm(misfit) <= _ROUND_OFF * np.linalg.norm(vector):
             return False
         self._vector = vector
@@ -126,17 +135,17 @@ def states_at(
     if not state.values.any():
         return state.indices, np.zeros((len(times), len(state.indices)), dtype=complex)
     tables = FockTables(equation.rhs, state.space, state.basis)
-    generator = Generator(equation, state.basis, [state], tables=tables)
-    indices = generator.indices()
+    liouvillian = Liouvillian(equation, state.basis, [state], tables=tables)
+    indices = liouvillian.indices()
     count = len(indices)
     job = f"keeping {count:,} unknowns at each of {len(times):,} times"
     require_memory(_BYTES_PER_SAMPLE * count * len(times), job, SMALLER)
     entries = readout.Functionals(count, np.arange(count), indices, np.ones(count, dtype=complex))
-    weights = generator.weights([entries])
+    weights = liouvillian.weights([entries])
     values = np.full((len(times), count), np.nan, dtype=complex)
     done = 0
-    vector = generator.vector(state)
-    for waypoint in propagate(generator, vector, times, weights, start=start, rtol=rtol):
+    vector = liouvillian.vector(state)
+    for waypoint in propagate(liouvillian, vector, times, weights, start=start, rtol=rtol):
         check_deadline()
         values[done : done + len(waypoint.samples)] = waypoint.samples
         done += len(waypoint.samples)

@@ -23,10 +23,10 @@ def sparse_matrix(
 ) -> scipy.sparse.csr_array:
     """Return the matrix of 𝓛 in dρ̃/dt = 𝓛ρ̃, on a truncated Fock basis of the dissipatons.
 
-    For a system of dimension d, ⟨i|ρ̃_node|j⟩ has the index (node·d + i)·d + j. Node 0 is the
-    vacuum, so the first d² entries are the reduced state, by rows. The nodes are in lexicographic
-    order of their occupations: the bosonic dissipatons, then the fermionic ones on the left of ρ̃,
-    then those on its right.
+    For a system of dimension d, ⟨i|ρ̃_ado|j⟩ has the index (ado·d + i)·d + j. The first
+    auxiliary density operator (ADO) is the vacuum, so the first d² entries are the reduced state,
+    by rows. The ADOs are in lexicographic order of their occupations: the bosonic dissipatons, then
+    the fermionic ones on the left of ρ̃, then those on its right.
 
     Args:
         equation: The equation, or an encoded one, which brings its own `n_max`.

@@ -20,7 +20,7 @@ from dqme._support.memory import require_memory
 from dqme._support.progress import check_deadline
 from dqme.algebra import Equation
 from dqme.backends.common.backend import NOT_UNIQUE, Stationary, SteadyProblem
-from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.sparse.operator.liouvillian import Liouvillian
 from dqme.backends.sparse.propagation import propagate
 from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.fock.basis import SMALLER
@@ -54,7 +54,7 @@ class _FloquetMap:
     """The Floquet propagator P, on the real coordinates of all that `seed` can reach.
 
     Attributes:
-        generator: The coordinates.
+        liouvillian: The coordinates.
         seed: Those of the seed, scaled to trace 1.
         trace: The vector that takes the real part of the trace.
     """
@@ -64,17 +64,17 @@ class _FloquetMap:
         if not abs(trace):
             raise ValueError("`rho0` must be a density matrix, but has no populations")
         seed = replace(seed, values=seed.values / trace)
-        self.generator = Generator(seed.equation, seed.basis, [seed])
-        self.seed = self.generator.vector(seed)
+        self.liouvillian = Liouvillian(seed.equation, seed.basis, [seed])
+        self.seed = self.liouvillian.vector(seed)
         identity = readout.expectation(seed.equation.resolve(1), seed.space, seed.basis)
-        self.trace = self.generator.weights([identity]).toarray()[0].real
+        self.trace = self.liouvillian.weights([identity]).toarray()[0].real
         self._times = np.array([period])
 
     def __call__(self, vector: Array, rtol: float) -> Array:
         """Return the `vector` one period later."""
         check_deadline()
         no_readout = scipy.sparse.coo_array((1, len(vector)))
-        waypoints = propagate(self.generator, vector, self._times, no_readout, rtol=rtol)
+        waypoints = propagate(self.liouvillian, vector, self._times, no_readout, rtol=rtol)
         (last,) = deque(waypoints, maxlen=1)
         if last.time != self._times[0]:
             raise RuntimeError("the equation diverges within one period: raise the truncation")
@@ -82,7 +82,7 @@ class _FloquetMap:
 
     def reduced(self, vector: Array) -> Array:
         """Return the reduced state of a `vector`."""
-        return self.generator.state(vector).auxiliary()
+        return self.liouvillian.state(vector).auxiliary()
 
 
 def periodic_state(problem: SteadyProblem, basis: FockBasis) -> Stationary:
@@ -104,12 +104,12 @@ def periodic_state(problem: SteadyProblem, basis: FockBasis) -> Stationary:
         maps = [_FloquetMap(seed, problem.period) for seed in seeds]
         floquet = maps[0]
         found, is_unique = _common_fixed_point(maps, problem.rtol)
-    state = floquet.generator.state(found.vector)
+    state = floquet.liouvillian.state(found.vector)
     values = np.zeros(len(problem.observables), dtype=complex)
     noise = np.zeros(len(values))
     for i, observable in enumerate(problem.observables):
         functional = readout.expectation(observable, state.space, basis)
-        weights = floquet.generator.weights([functional]).toarray()[0]
+        weights = floquet.liouvillian.weights([functional]).toarray()[0]
         values[i] = weights @ found.vector
         noise[i] = found.error * np.linalg.norm(weights)
     return Stationary(

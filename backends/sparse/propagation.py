@@ -1,4 +1,4 @@
-"""Propagating a vector in time: step by step, or in leaps where the generator repeats."""
+"""Propagating a vector in time: step by step, or by the Floquet propagator of a period."""
 
 from collections.abc import Iterator
 from math import ceil
@@ -9,14 +9,18 @@ import scipy.sparse
 
 from dqme._support.jit import Array
 from dqme.algebra.sampling import find_panels, find_period
+from dqme.backends.sparse.integrators.floquet import MOST_STRIDES, jump_strides, pays
 from dqme.backends.sparse.integrators.stepper import TimeStepper, Waypoint
-from dqme.backends.sparse.integrators.stroboscope import MOST_STRIDES, leap, pays
 from dqme.backends.sparse.operator.space import LinearOperator
 
 _DIVERGED = 1e60  # times the initial norm
-_FEWEST_STRIDES = 10  # that are worth a leap
-_PRODUCTS_PER_STRIDE = 400  # the usual cost of a period, and the first stride of a constant L
-_GROWTH = 4  # of the stride, after a leap that fell short
+_FEWEST_STRIDES = 10  # that are worth a Floquet propagator
+_MATVECS_PER_STRIDE = 400  # the usual cost of a period, and the first stride of a constant L
+_GROWTH = 4  # of the stride, after a jump that fell short
+_MANY_COLUMNS = 1000
+_TRIAL_STRIDES = 2  # that a constant L is stepped through, to learn its speed
+_WORTHWHILE_STRIDES = 20  # that must then be left
+_ROUNDING = 1e-6  # of a stride, so that round-off adds no further one
 
 
 def propagate(
@@ -34,7 +38,7 @@ def propagate(
         operator: L in dR/dt = LR.
         vector: R at `start`.
         times: The times, ascending from `start` or later.
-        weights: A complex COO matrix, as from `Generator.weights`.
+        weights: A complex COO matrix, as from `Liouvillian.weights`.
         start: When the run begins.
         rtol: The error allowed over the whole run, relative to the norm of `vector`.
     """
@@ -55,7 +59,7 @@ def propagate(
     for time, state, samples in waypoints:
         values = np.empty((len(samples), shape[0]))
         # Many columns go one time at a time, since transposing them all would take longer.
-        for part in np.ndindex(len(samples)) if len(columns) > 1000 else [slice(None)]:
+        for part in np.ndindex(len(samples)) if len(columns) > _MANY_COLUMNS else [slice(None)]:
             values[part] = (readout @ samples[part].T).T
         if len(samples):
             values = operator.total(values.ravel()).reshape(values.shape)
@@ -71,23 +75,26 @@ def _waypoints(
     error_rate = error / (end - start)
     stride = find_period(drives) or np.inf
     count = (end - start) / stride
-    if count >= _FEWEST_STRIDES and pays(stepper, count * _PRODUCTS_PER_STRIDE, len(times)):
-        yield from _leaps(stepper, start, stride, times, error_rate, ceiling)
+    if count >= _FEWEST_STRIDES and pays(stepper, count * _MATVECS_PER_STRIDE, len(times)):
+        yield from _by_floquet_propagator(stepper, start, stride, times, error_rate, ceiling)
         return
     for waypoint in stepper.run(
         find_panels(drives, start, end, times), start, times, error_rate, ceiling
     ):
         yield waypoint
         times = times[len(waypoint.samples) :]
-        if not drives and stepper.products > 2 * _PRODUCTS_PER_STRIDE:
-            products = (end - waypoint.time) / stepper.speed
-            if products > 20 * _PRODUCTS_PER_STRIDE and pays(stepper, products, len(times)):
-                stride = _PRODUCTS_PER_STRIDE * stepper.speed
-                yield from _leaps(stepper, waypoint.time, stride, times, error_rate, ceiling)
+        if not drives and stepper.matvecs > _TRIAL_STRIDES * _MATVECS_PER_STRIDE:
+            matvecs = (end - waypoint.time) / stepper.speed
+            is_long = matvecs > _WORTHWHILE_STRIDES * _MATVECS_PER_STRIDE
+            if is_long and pays(stepper, matvecs, len(times)):
+                stride = _MATVECS_PER_STRIDE * stepper.speed
+                yield from _by_floquet_propagator(
+                    stepper, waypoint.time, stride, times, error_rate, ceiling
+                )
                 return
 
 
-def _leaps(
+def _by_floquet_propagator(
     stepper: TimeStepper,
     time: float,
     stride: float,
@@ -95,13 +102,15 @@ def _leaps(
     error_rate: float,
     ceiling: float,
 ) -> Iterator[Waypoint]:
-    """Leap by whole strides for as long as that pays, and then step to the end."""
+    """Jump by whole strides for as long as that pays, and then step to the end."""
     drives = stepper.operator.drives
     origin = time
     end = float(times[-1])
     panels = find_panels(drives, origin, origin + stride)
-    while (left := ceil((end - time) / stride - 1e-6) - 1) >= _FEWEST_STRIDES - 2:
-        for waypoint in leap(stepper, panels, time, min(left, MOST_STRIDES), times, error_rate):
+    while (left := ceil((end - time) / stride - _ROUNDING) - 1) >= _FEWEST_STRIDES - 2:
+        for waypoint in jump_strides(
+            stepper, panels, time, min(left, MOST_STRIDES), times, error_rate
+        ):
             yield waypoint
         if waypoint.time == time:
             break

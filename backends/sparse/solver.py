@@ -28,7 +28,7 @@ from dqme.compile.truncation import Truncation
 
 
 def fock_basis(equation: Equation, truncation: Truncation) -> FockBasis:
-    """Return the nodes that `truncation` keeps."""
+    """Return the ADOs that `truncation` keeps."""
     depth = named_depths(equation, truncation.depth)
     return FockBasis(equation.dissipatons, truncation.n_max, depth, current_ranks().size)
 

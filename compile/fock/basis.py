@@ -14,7 +14,7 @@ from dqme._support.jit import Array
 from dqme._support.memory import require_memory
 from dqme.algebra import Mode
 from dqme.algebra.symmetry import Mirror
-from dqme.compile.fock import ranking
+from dqme.compile.fock import indexing
 from dqme.compile.fock.depths import NamedDepth, whole_costs
 from dqme.compile.local.factors import Cutoff, mode_sizes
 from dqme.compile.truncation import largest
@@ -29,6 +29,7 @@ SMALLER = 'lower `depth` or `n_max`, use fewer exponentials, or use `method="mps
 """The cure for a hierarchy that is too large."""
 
 _UNLIMITED = 10**100
+_BYTES_PER_ADO = 256  # the least that any solver takes
 
 
 class Links(NamedTuple):
@@ -48,25 +49,25 @@ class Links(NamedTuple):
 class FockBasis:
     """The occupations n with n_s ≤ n_max_s and Σ n_s/depth_s ≤ 1, in lexicographic order.
 
-    Each is a node of the hierarchy, and node 0 is the vacuum. The slots are the bosonic
+    Each is an auxiliary density operator (ADO), and ADO 0 is the vacuum. The slots are the bosonic
     dissipatons, then the fermionic ones on the left of ρ̃, then those on its right.
 
     Args:
         dissipatons: The modes.
         n_max: The most quanta in each bosonic one.
         depth: One depth for all, or one for each by name, as `named_depths` gives them.
-        parts: Among how many processes the nodes are shared.
+        parts: Among how many processes the ADOs are shared.
 
     Attributes:
-        size: The number of nodes.
+        size: The number of ADOs.
         slots: The number of each slot.
         depths: The depth as it was given.
-        depth: The most dissipatons in any node that it allows.
+        depth: The most dissipatons in any ADO that it allows.
         is_complete: Whether nothing is cut off.
 
     Raises:
         ValueError: If neither `n_max` nor `depth` truncates a bosonic dissipaton, or the memory
-            cannot hold a process's nodes.
+            cannot hold a process's ADOs.
     """
 
     def __init__(
@@ -90,7 +91,8 @@ class FockBasis:
             depths = [depth[mode.name] for mode, _ in slots]
             costs, budget = whole_costs(depths)
         else:
-            self.depth = self.depths = None if depth is None else whole_number(depth, "depth", 0)
+            self.depth = None if depth is None else whole_number(depth, "depth", 0)
+            self.depths = self.depth
             budget = _UNLIMITED if self.depth is None else self.depth
             depths = [budget] * len(slots)
             costs = [1] * len(slots)
@@ -118,11 +120,11 @@ class FockBasis:
         self._require_room(self.size)
         self._within = within
         table = np.array(totals[::-1], dtype=np.int64).reshape(len(caps), budget + 1)
-        self.counts = ranking.Counts(table, *np.array([caps, costs], dtype=np.int64))
+        self.counts = indexing.Counts(table, *np.array([caps, costs], dtype=np.int64))
 
-    def _require_room(self, nodes: int) -> None:
-        job = f"a hierarchy of {Decimal(nodes):.3g} or more auxiliary operators"
-        require_memory(256 * nodes // self._parts, job, SMALLER)
+    def _require_room(self, ados: int) -> None:
+        job = f"a hierarchy of {Decimal(ados):.3g} or more auxiliary operators"
+        require_memory(_BYTES_PER_ADO * ados // self._parts, job, SMALLER)
 
     @property
     def caps(self) -> Array:
@@ -140,7 +142,7 @@ class FockBasis:
         return hash(self._shape())
 
     def partners(self, mirror: Mirror | None) -> Array | None:
-        """Return the slot that `mirror` exchanges each with, if that keeps the nodes the same."""
+        """Return the slot that `mirror` exchanges each with, if that keeps the ADOs the same."""
         if mirror is None:
             return None
         partners = np.arange(len(self.slots))
@@ -153,66 +155,71 @@ class FockBasis:
         return partners if is_symmetric else None
 
     def node(self, left: Mapping[Mode, int], right: Mapping[Mode, int]) -> int | None:
-        """Return the node with these occupations on each side, or `None` if it is cut off."""
+        """Return the ADO with these occupations on each side, or `None` if it is cut off."""
         occupations = {self.slots[mode, False]: n for mode, n in left.items()}
         occupations |= {self.slots[mode, True]: n for mode, n in right.items()}
         totals, caps, costs = self.counts
-        node = 0
+        ado = 0
         room = totals.shape[1] - 1
         for slot, count in sorted(occupations.items()):
             if count > caps[slot] or count * costs[slot] > room:
                 return None
-            node += int(totals[slot, room] - totals[slot, room - count * costs[slot]])
+            ado += int(totals[slot, room] - totals[slot, room - count * costs[slot]])
             room -= count * costs[slot]
-        return node
+        return ado
 
-    def weigh(self, weights: Array, nodes: Array | None = None) -> Array:
-        """Return the complex Σ_s n_s·weights[s] for `nodes`, by default for all."""
-        nodes = np.arange(self.size) if nodes is None else nodes.astype(np.int64)
-        sums = np.zeros(len(nodes), dtype=complex)
+    def weigh(self, weights: Array, ados: Array | None = None) -> Array:
+        """Return the complex Σ_s n_s·weights[s] for `ados`, by default for all."""
+        ados = np.arange(self.size) if ados is None else ados.astype(np.int64)
+        sums = np.zeros(len(ados), dtype=complex)
         work = np.empty(len(self.slots), dtype=np.int64)
-        ranking.weigh(self.counts, nodes, weights.astype(complex), work, sums)
+        indexing.weigh(self.counts, ados, weights.astype(complex), work, sums)
         return sums
 
     @cached_property
     def levels(self) -> Array:
-        """The number of dissipatons in each node."""
+        """The tier of each ADO: the number of its dissipatons."""
         return self.weigh(np.ones(len(self.slots))).real.astype(np.int64)
 
-    def moved(self, nodes: Array, basis: "FockBasis", origins: Array | None = None) -> Array:
-        """Return the ranks of `nodes` in another `basis`, or −1 where it lacks them.
+    def moved(self, ados: Array, basis: "FockBasis", origins: Array | None = None) -> Array:
+        """Return the indices of `ados` in another `basis`, or −1 where it lacks them.
 
         Slot s there takes the occupation of slot `origins[s]` here. By default each dissipaton
         keeps its own, and those that only `basis` has are empty.
         """
         if origins is None:
             origins = np.array([self.slots.get(slot, -1) for slot in basis.slots], dtype=np.int64)
-        nodes = nodes.astype(np.int64)
+        ados = ados.astype(np.int64)
         work = np.empty((3, max(len(self.slots), len(origins))), dtype=np.int64)
-        ranking.move(self.counts, basis.counts, origins, work, nodes)
-        return nodes
+        indexing.move(self.counts, basis.counts, origins, work, ados)
+        return ados
 
     def most_links(self, ladders: Iterable[Ladder]) -> int:
         """Return an upper bound on the number of links of `ladders`."""
         costs = self.counts.costs.tolist()
-        spans = (max(sum(f[i] * costs[f[0]] for f in b) for i in (1, 2)) for b in ladders)
-        return sum(self._within[-1 - span] for span in spans if span < len(self._within))
+        total = 0
+        for ladder in ladders:
+            created = sum(p * costs[slot] for slot, p, _ in ladder)
+            absorbed = sum(q * costs[slot] for slot, _, q in ladder)
+            if (span := max(created, absorbed)) < len(self._within):
+                total += self._within[-1 - span]
+        return total
 
-    def links(self, ladders: Sequence[Ladder], nodes: Array | None = None) -> Links:
-        """Return what each of `ladders` does to `nodes` or to all, Jordan-Wigner signs included."""
+    def links(self, ladders: Sequence[Ladder], ados: Array | None = None) -> Links:
+        """Return what each of `ladders` does to `ados` or to all, Jordan-Wigner signs included."""
         first_on_side: dict[bool, int] = {}
         string_starts = [
             first_on_side.setdefault(right, slot) if mode.is_fermionic else slot
             for (mode, right), slot in self.slots.items()
         ]
-        nodes = np.arange(self.size) if nodes is None else nodes
-        bound = min(self.most_links(ladders), len(nodes) * len(ladders))
-        starts = np.zeros(len(nodes) + 1, dtype=np.int64)
+        ados = np.arange(self.size) if ados is None else ados
+        bound = min(self.most_links(ladders), len(ados) * len(ladders))
+        starts = np.zeros(len(ados) + 1, dtype=np.int64)
         targets = np.empty(bound, np.int32 if self.size < 2**31 else np.int64)
         columns = np.empty(bound, np.int32), targets, np.empty(bound)
-        ranking.link(
+        indexing.link(
             self.counts,
-            nodes,
+            ados,
             np.array(string_starts, dtype=np.int64),
             np.array([0, *accumulate(map(len, ladders))], dtype=np.int64),
             np.array([f for ladder in ladders for f in ladder], dtype=np.int64).reshape(-1, 3),

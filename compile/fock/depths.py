@@ -1,4 +1,4 @@
-"""A depth for each bath or dissipaton: the nodes n with Σ_k n_k/depth_k ≤ 1 are kept."""
+"""A depth for each bath or dissipaton: the ADOs n with Σ_k n_k/depth_k ≤ 1 are kept."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from math import gcd
@@ -13,7 +13,8 @@ NamedDepth = int | dict[str, float] | None
 """A checked `Depth`, with the names of the dissipatons as its keys."""
 
 _BUDGET = 5040  # has every depth up to 10 as a divisor
-_DEEPEST = 1000
+_DEEPEST = 1000  # beyond which a cost is too coarse a whole number
+_ROUNDING = 1e-9
 
 
 def named_depths(equation: Equation, depth: Depth) -> NamedDepth:
@@ -62,9 +63,9 @@ def _checked(value: float) -> float:
 def whole_costs(depths: Sequence[float]) -> tuple[list[int], int]:
     """Return whole numbers c_k and B for which Σ n_k·c_k ≤ B stands for Σ n_k/`depths[k]` ≤ 1.
 
-    Costs are rounded down, so a node on the boundary is always kept.
+    Costs are rounded down, so an ADO on the boundary is always kept.
     """
-    costs = [int(_BUDGET / depth + 1e-9) if depth >= 1 else 0 for depth in depths]
+    costs = [int(_BUDGET / depth + _ROUNDING) if depth >= 1 else 0 for depth in depths]
     unit = gcd(*costs) or _BUDGET + 1
     budget = _BUDGET // unit
     return [cost // unit or budget + 1 for cost in costs], budget

@@ -20,7 +20,7 @@ class Functionals(NamedTuple):
     weights: Array
 
     def within(self, share: FockShare, elements: int) -> "Functionals":
-        """Return what the nodes of `share`, with so many `elements` each, add to the functions."""
+        """Return what the ADOs of `share`, with so many `elements` each, add to the functions."""
         is_own, indices = share.own_indices(self.indices, elements)
         return Functionals(self.size, self.rows[is_own], indices, self.weights[is_own])
 
@@ -31,7 +31,7 @@ def expectation(superoperator: Superoperator, space: SystemSpace, basis: FockBas
     parts = []
     for left, right, weights in space.readout(superoperator):
         rows = np.repeat(np.arange(d), np.diff(weights.indptr))  # far quicker than `tocoo`
-        indices = (_node(basis, left, right) * d + weights.indices.astype(np.int64)) * d + rows
+        indices = (_ado(basis, left, right) * d + weights.indices.astype(np.int64)) * d + rows
         parts.append((np.zeros_like(indices), indices, weights.data))
     return _joined(1, parts)
 
@@ -41,14 +41,14 @@ def auxiliary(superoperator: Superoperator, space: SystemSpace, basis: FockBasis
     d = space.dimension
     parts = []
     for left, right, (i, j, a), (k, m, b) in space.vacuum_terms(superoperator):
-        indices = np.add.outer((_node(basis, left, right) * d + j) * d, k)
+        indices = np.add.outer((_ado(basis, left, right) * d + j) * d, k)
         parts.append((np.add.outer(i * d, m).ravel(), indices.ravel(), np.outer(a, b).ravel()))
     return _joined(d * d, parts)
 
 
-def _node(basis: FockBasis, left: dict[Mode, int], right: dict[Mode, int]) -> int:
-    node = basis.node(left, right)
-    if node is None:
+def _ado(basis: FockBasis, left: dict[Mode, int], right: dict[Mode, int]) -> int:
+    ado = basis.node(left, right)
+    if ado is None:
         names = " ".join(
             mode.name for side in (left, right) for mode in side for _ in range(side[mode])
         )
@@ -56,7 +56,7 @@ def _node(basis: FockBasis, left: dict[Mode, int], right: dict[Mode, int]) -> in
             f"the auxiliary operator with the dissipatons {names} is asked for, but is cut off: "
             "raise `depth` or `n_max`"
         )
-    return node
+    return ado
 
 
 def _joined(size: int, parts: list[tuple[Array, Array, Array]]) -> Functionals:

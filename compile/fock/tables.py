@@ -20,6 +20,11 @@ from dqme.compile.local.space import SystemSpace, Triplets
 ROUND_OFF = 8 * float(np.finfo(float).eps)
 """A sum this far below its summands is zero."""
 
+# The peak memory, with all the copies that sorting and adding up make:
+_BYTES_PER_SUMMAND = 200
+_BYTES_PER_LINK = 120
+_BYTES_PER_ENTRY = 80
+
 
 class Entries(NamedTuple):
     """The non-zero entries of a stack of matrices, sorted by term, row and column."""
@@ -68,7 +73,7 @@ def _sums(groups: Array, summands: Array) -> Array:
 class FockTables:
     """A superoperator Σ_k f_k(t) B_k ⊗ S_k − Σ_s γ_s n_s on a Fock basis.
 
-    The entry ⟨i|ρ̃_node|j⟩ of a system of dimension d has the index (node·d + i)·d + j.
+    The entry ⟨i|ρ̃_ado|j⟩ of a system of dimension d has the index (ado·d + i)·d + j.
 
     Attributes:
         ladders: The monomial B_k of each term.
@@ -101,7 +106,7 @@ class FockTables:
 
     @property
     def elements(self) -> int:
-        """The number d² of elements in a node."""
+        """The number d² of elements in an ADO."""
         return self.space.dimension**2
 
     @cached_property
@@ -114,12 +119,14 @@ class FockTables:
 
     @cached_property
     def entries(self) -> Entries:
-        """The matrices S_k, on the d² elements of a node."""
+        """The matrices S_k, on the d² elements of an ADO."""
         d = self.space.dimension
         size = self.elements
         count = sum(len(a[0]) * len(b[0]) for group in self.factors for _, a, b in group)
-        job = f"the generator of a system of dimension {d:,}"
-        require_memory(200 * count, job, 'use fewer modes or levels, or use `method="mps"`')
+        job = f"the Liouvillian of a system of dimension {d:,}"
+        require_memory(
+            _BYTES_PER_SUMMAND * count, job, 'use fewer modes or levels, or use `method="mps"`'
+        )
         keys = [np.zeros(0, np.int64)]
         summands = [np.zeros(0, complex)]
         for term, group in enumerate(self.factors):
@@ -132,10 +139,10 @@ class FockTables:
 
     @cached_property
     def links(self) -> Links:
-        """What each ladder monomial does to each node."""
+        """What each ladder monomial does to each ADO."""
         size = self.basis.most_links(self.ladders)
         job = f"linking {self.basis.size:,} auxiliary operators"
-        require_memory(120 * size, job, SMALLER)
+        require_memory(_BYTES_PER_LINK * size, job, SMALLER)
         return self.basis.links(self.ladders)
 
     @property
@@ -172,7 +179,8 @@ class FockTables:
             n * self.basis.most_links([b]) for n, b in zip(sizes, self.ladders, strict=True)
         )
         job = f"a sparse matrix of dimension {kept:,}"
-        require_memory(8 * total + 80 * (kept + count * kept // total), job, SMALLER)
+        num_entries = kept + count * kept // total
+        require_memory(8 * total + _BYTES_PER_ENTRY * num_entries, job, SMALLER)
         indices = np.arange(total) if indices is None else indices
         position: Array = np.full(total, -1, dtype=np.int32 if kept < 2**31 else np.int64)
         position[indices] = np.arange(kept)
@@ -191,8 +199,8 @@ class FockTables:
     def apply(self, indices: Array, values: Array) -> tuple[Array, Array]:
         """Return the sorted indices and values of the product with such a sparse vector."""
         size = self.elements
-        nodes, elements = np.divmod(indices, size)
-        vector = scipy.sparse.csr_array((values, (nodes, elements)), shape=(self.basis.size, size))
+        ados, elements = np.divmod(indices, size)
+        vector = scipy.sparse.csr_array((values, (ados, elements)), shape=(self.basis.size, size))
         result = scipy.sparse.diags_array(-self.basis.weigh(self.rates)) @ vector
         for targets, sources, weights, entries in self._terms(None):
             ladder = scipy.sparse.csr_array((weights, (targets, sources)), (self.basis.size,) * 2)

@@ -1,4 +1,4 @@
-"""The links that lead from the nodes of one rank to those of the others."""
+"""The links that lead from the ADOs of one rank to those of the others."""
 
 from collections.abc import Callable
 
@@ -13,6 +13,8 @@ from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.partition import FockShare
 from dqme.compile.fock.tables import Entries, expand
 
+_BYTES_PER_ENTRY = 150  # with its copies on the way to another rank
+
 
 class Boundary:
     """The links of `tables` that leave its share. Every method involves all `ranks`."""
@@ -24,12 +26,13 @@ class Boundary:
         self._share = share
         self._ranks = ranks
         self._count = len(tables.ladders)
-        self._links = links = share.leaving_links(tables.ladders)
+        links = share.leaving_links(tables.ladders)
+        self._links = links
         self._sources = links.sources
         self._owners = share.partition.owners(links.targets)
 
     def reach(self, sectors: Sectors, reached: Array) -> Array:
-        """Return, for each node and sector, whether those `reached` on any rank lead there."""
+        """Return, for each ADO and sector, whether those `reached` on any rank lead there."""
         count = reached.shape[1]
         links = self._links
         told = np.zeros_like(reached)
@@ -41,18 +44,18 @@ class Boundary:
             told = reached.copy()
             pairs, moves = expand(sectors.move_starts, links.terms[own] * count + origins)
             news = links.targets[own[pairs]], sectors.destinations[moves]
-            nodes, destinations = self._ranks.deliver(self._owners[own[pairs]], *news)
-            reached[self._share.numbers(nodes), destinations] = True
+            ados, destinations = self._ranks.deliver(self._owners[own[pairs]], *news)
+            reached[self._share.numbers(ados), destinations] = True
 
     def incoming(self, entries: Entries, width: int, number: Callable[[Array], Array]) -> Entries:
-        """Return the entries of the generator that other ranks' nodes add to those of this one.
+        """Return the entries of the Liouvillian that other ranks' ADOs add to those of this one.
 
         Args:
-            entries: The matrix of each term, on the `width` elements of a node.
+            entries: The matrix of each term, on the `width` elements of an ADO.
             width: The number of those.
-            number: Gives, for each node·width + element of this rank, its number in the whole
+            number: Gives, for each ado·width + element of this rank, its number in the whole
                 vector, or −1 if it has none. These are the columns of the result, and its rows are
-                node·width + element.
+                ado·width + element.
         """
         links = self._links
         parts = []
@@ -61,7 +64,7 @@ class Boundary:
         for term in range(self._count):
             own = order[cuts[term] : cuts[term + 1]]
             inside = np.flatnonzero(entries.terms == term)
-            require_memory(150 * len(own) * len(inside), "linking the ranks", SMALLER)
+            require_memory(_BYTES_PER_ENTRY * len(own) * len(inside), "linking the ranks", SMALLER)
             sources = np.add.outer(self._sources[own] * np.int64(width), entries.columns[inside])
             columns = number(sources.ravel()).reshape(sources.shape)
             i, j = np.nonzero(columns >= 0)

@@ -19,6 +19,7 @@ from dqme.backends.sparse.operator.intrinsics import prefetch
 
 EntryFilter = Callable[[Array, Array], Array]
 
+_LINE = 8  # numbers in a cache line
 _AHEAD = 256  # entries
 _PIECE_WORK = 2**22  # multiplications in one piece of a product, which bounds its memory
 
@@ -58,7 +59,7 @@ class Halo:
 def _gather(vector: Array, places: Array, values: Array) -> None:
     """Do what `take` does, but load ahead: the `places` lie in short pieces, far apart."""
     for i in range(len(places)):
-        if i % 8 == 0 and i + _AHEAD < len(places):
+        if i % _LINE == 0 and i + _AHEAD < len(places):
             prefetch(vector, places[i + _AHEAD])
         values[i] = vector[uint64(places[i])]
 

@@ -98,15 +98,15 @@ class ReleasedLayout:
         self.partners = partners if mirror is not None and (caps[partners] == caps).all() else None
 
     def _fold(self, seed: HierarchyState) -> None:
-        """Find the mirror of nodes and elements, and scale the `entries`."""
+        """Find the mirror of ADOs and elements, and scale the `entries`."""
         d = self.space.dimension
         size = self.elements
-        nodes = np.arange(self.basis.size)
-        self.node_scales = np.exp(self.basis.weigh(np.log(self.scales)))
+        ados = np.arange(self.basis.size)
+        self.ado_scales = np.exp(self.basis.weigh(np.log(self.scales)))
         self.element_mirror: Array = np.arange(size).reshape(d, d).T.ravel()
         is_hermitian = self.partners is not None
         if is_hermitian:
-            self.node_mirror = self.basis.moved(nodes, self.basis, self.partners)
+            self.ado_mirror = self.basis.moved(ados, self.basis, self.partners)
             own, image = self._pairs(seed.indices)
             z = seed.values / self.scale(own)
             mirrored = seed.at(image) / self.scale(image)
@@ -122,14 +122,14 @@ class ReleasedLayout:
             (np.full(size, len(factors)), diagonal, diagonal, np.full(size, -1j)),
         ]
         if not is_hermitian:
-            self.node_mirror = nodes
+            self.ado_mirror = ados
             self.element_mirror = np.roll(np.arange(2 * size), size)
             stacks += [(k, i + size, j + size, v.conj()) for k, i, j, v in stacks]
         self.entries = tuple(map(np.concatenate, zip(*stacks, strict=True)))
         self.on_site = np.array([not ladder for ladder in self.ladders] + [False])
 
     def _reach(self, seed: HierarchyState) -> tuple[Array, Array]:
-        """Return which sectors of each node the seed reaches, and the sector of each element."""
+        """Return which sectors of each ADO the seed reaches, and the sector of each element."""
         (terms, rows, columns, _) = self.entries
         width = len(self.element_mirror)
         edges = np.array([rows, columns])[:, self.on_site[terms]]
@@ -141,9 +141,9 @@ class ReleasedLayout:
         moves = np.unique((terms * count + sectors[columns]) * count + sectors[rows])
         starts = np.searchsorted(moves // count**2, np.arange(len(self.ladders) + 1))
         links, own = members(starts, self.links.terms)
-        nodes, elements = np.divmod(np.concatenate(self._pairs(seed.indices)), width)
+        ados, elements = np.divmod(np.concatenate(self._pairs(seed.indices)), width)
         root = self.basis.size * count
-        seeded = np.unique(nodes * count + sectors[elements])
+        seeded = np.unique(ados * count + sectors[elements])
         sources = self.links.sources[links] * count + moves[own] // count % count
         targets = self.links.targets[links] * count + moves[own] % count
         ends = np.append(sources, np.full(len(seeded), root)), np.append(targets, seeded)
@@ -152,57 +152,57 @@ class ReleasedLayout:
         reached.flat[breadth_first_order(graph, root, return_predecessors=False)[1:]] = True
         sector_mirror = np.empty(count, dtype=np.int64)
         sector_mirror[sectors] = sectors[self.element_mirror]
-        return reached | reached[self.node_mirror][:, sector_mirror], sectors
+        return reached | reached[self.ado_mirror][:, sector_mirror], sectors
 
     def _place(self, reached: Array, sectors: Array) -> None:
-        """Put element e of node n at `bases[n] + offsets[shapes[n], e]`, and cut the blocks."""
-        nodes = np.flatnonzero(reached.any(axis=1))
-        words = np.ascontiguousarray(np.packbits(reached[nodes], axis=1))
+        """Put element e of ADO n at `bases[n] + offsets[shapes[n], e]`, and cut the blocks."""
+        ados = np.flatnonzero(reached.any(axis=1))
+        words = np.ascontiguousarray(np.packbits(reached[ados], axis=1))
         keys = words.view(f"V{words.shape[1]}").ravel()
         _, examples, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        held = reached[nodes[examples]][:, sectors]
+        held = reached[ados[examples]][:, sectors]
         patterns = np.zeros(len(reached), np.int64)
-        patterns[nodes] = inverse
-        leaders = np.minimum(nodes, self.node_mirror[nodes])
-        groups = 3 * patterns[leaders] + np.sign(nodes - self.node_mirror[nodes]) + 1
-        order = np.lexsort((leaders, self.basis.levels[nodes], groups))
-        nodes = nodes[order]
+        patterns[ados] = inverse
+        leaders = np.minimum(ados, self.ado_mirror[ados])
+        groups = 3 * patterns[leaders] + np.sign(ados - self.ado_mirror[ados]) + 1
+        order = np.lexsort((leaders, self.basis.levels[ados], groups))
+        ados = ados[order]
         groups = groups[order]
-        ranks = np.arange(len(nodes)) - np.searchsorted(groups, groups)
+        ranks = np.arange(len(ados)) - np.searchsorted(groups, groups)
         is_wide = ranks < np.bincount(groups)[groups] // LANES * LANES
         order = np.argsort(~is_wide, kind="stable")
-        nodes, is_wide, lanes = nodes[order], is_wide[order], (ranks % LANES * is_wide)[order]
+        ados, is_wide, lanes = ados[order], is_wide[order], (ranks % LANES * is_wide)[order]
 
-        lengths = held.sum(axis=1)[patterns[nodes]]
+        lengths = held.sum(axis=1)[patterns[ados]]
         starts = np.cumsum(lengths) - lengths * (1 + lanes)
         self.size = int(lengths.sum())
         self.bases, self.shapes, self.blocks = np.zeros((3, len(reached)), dtype=np.int64)
-        self.bases[nodes] = starts + lanes
-        self.shapes[nodes] = 2 * patterns[nodes] + 2 - is_wide
+        self.bases[ados] = starts + lanes
+        self.shapes[ados] = 2 * patterns[ados] + 2 - is_wide
         self.offsets = np.full((2 * len(held) + 1, len(sectors)), -1)
         for first, stride in ((1, LANES), (2, 1)):
             self.offsets[first::2] = np.where(held, stride * (held.cumsum(axis=1) - 1), -1)
         sizes = np.bincount(self.entries[0])
         is_dense = any(n > 4 * len(sectors) for n, b in zip(sizes, self.ladders, strict=False) if b)
-        wanted = max(8192, 256 * is_dense * self.size // len(nodes))
+        wanted = max(8192, 256 * is_dense * self.size // len(ados))
         is_first = np.diff(starts // max(2048, min(wanted, self.size // 16)), prepend=-1) > 0
-        self.blocks[nodes] = np.cumsum(is_first) - 1
+        self.blocks[ados] = np.cumsum(is_first) - 1
         self.block_starts = np.append(starts[is_first], self.size)
 
     def scale(self, indices: Array) -> Array:
         """Return by what the complex entries at `indices` are divided."""
-        return np.asarray(self.node_scales[indices // self.elements])
+        return np.asarray(self.ado_scales[indices // self.elements])
 
     def _pairs(self, indices: Array) -> tuple[Array, Array]:
-        (nodes, own) = np.divmod(indices, self.elements)
+        (ados, own) = np.divmod(indices, self.elements)
         width = len(self.element_mirror)
-        return nodes * width + own, self.node_mirror[nodes] * width + self.element_mirror[own]
+        return ados * width + own, self.ado_mirror[ados] * width + self.element_mirror[own]
 
     def positions(self, indices: Array) -> list[Array]:
         """Return where Re z + Im z and Re z − Im z of complex entries lie, or −1."""
         places = (np.divmod(pair, len(self.element_mirror)) for pair in self._pairs(indices))
-        found = ((nodes, self.offsets[self.shapes[nodes], own]) for nodes, own in places)
-        return [np.where(offsets < 0, -1, self.bases[nodes] + offsets) for nodes, offsets in found]
+        found = ((ados, self.offsets[self.shapes[ados], own]) for ados, own in places)
+        return [np.where(offsets < 0, -1, self.bases[ados] + offsets) for ados, offsets in found]
 
     def vector(self, state: HierarchyState) -> Array:
         """Return the real coordinates of the seed."""

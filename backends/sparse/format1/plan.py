@@ -8,7 +8,7 @@ from dqme.backends.sparse.format1.layout import LANES, ROUND_OFF, ReleasedLayout
 
 
 def plan_arrays(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, ...]:
-    """Return the tables of that release's product with the generator."""
+    """Return the tables of that release's product with the Liouvillian."""
     kinds, parts, part_rows, part_columns, values, channels = _real_parts(layout, drives)
     rates = layout.basis.weigh(layout.rates)
     shapes = layout.shapes
@@ -45,9 +45,9 @@ def plan_arrays(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, .
     fields += [channels[stencils[stencil_of] // n**2], methods]
     fields += [field for end in ends for field in (lengths[end], np.where(end % 2, LANES, 1))]
 
-    nodes, elements = np.nonzero((offsets >= 0)[shapes])
+    ados, elements = np.nonzero((offsets >= 0)[shapes])
     diagonal = np.zeros(layout.size)
-    diagonal[layout.bases[nodes] + offsets[shapes[nodes], elements]] = -rates.real[nodes]
+    diagonal[layout.bases[ados] + offsets[shapes[ados], elements]] = -rates.real[ados]
     first_runs = np.searchsorted(blocks, np.arange(len(layout.block_starts)))
     return (
         diagonal,
@@ -84,7 +84,7 @@ def _real_parts(layout: ReleasedLayout, drives: list[sp.Expr]) -> tuple[Array, .
 
 
 def _real_links(layout: ReleasedLayout, kinds: Array, rates: Array) -> tuple[Array, ...]:
-    """Return the part, target, source and weight of each link between nodes within reach."""
+    """Return the part, target, source and weight of each link between ADOs within reach."""
     links = layout.links
     is_live = layout.shapes > 0
     last = len(layout.ladders)
@@ -97,6 +97,6 @@ def _real_links(layout: ReleasedLayout, kinds: Array, rates: Array) -> tuple[Arr
     return (
         numbers,
         np.append(links.targets[kept], rotating)[own],
-        np.where(kinds[numbers] % 2 == 1, layout.node_mirror[sources], sources),
+        np.where(kinds[numbers] % 2 == 1, layout.ado_mirror[sources], sources),
         np.append(links.weights[kept], rates.imag[rotating])[own],
     )

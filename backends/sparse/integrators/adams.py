@@ -40,6 +40,17 @@ _FIRST_STEP = 1e-4  # of a panel; shorter steps may err as much as this one
 _GRACE = 0.01
 _GRACE_STEPS = 12
 _ROUND_OFF = 1e-15
+_TIME_RESOLUTION = 5e-16  # of the time: a few of its last bits
+_TINY = 1e-100  # stands for zero in a logarithm or a divisor
+
+# The control of the step:
+_LEAST_ERROR_SHARE = 0.03  # of a correction, that is left as error at the highest orders
+_CAUTION = 3  # a step aims at an error this far below what is allowed
+_KINK_FAILURES = 3  # in a row, after which the history is dropped
+_AFTER_FAILURE = (0.1, 0.7)  # the least and the most that is left of a step that has failed
+_KEPT_STEP = (0.92, 1.2)  # within these factors a step stays, and needs no new weights
+_MOST_SHRINKING = 0.5
+_MOST_GROWTH = (4.0, 4.0, 4.0, 2.0, 2.0, 1.3)  # by order, since high orders want even steps
 
 # What lasts from one step to the next: the proposed length and order, the number of differences,
 # the steps taken on this panel, and the length and the highest order that the weights are for,
@@ -92,7 +103,7 @@ class Adams:
         is_new = np.append(True, (rates[1:] != rates[:-1]).any(axis=1))
         patterns = np.cumsum(is_new) - 1
         # Rounded rates share their weights, and N takes the small remainder.
-        grades = np.round(np.log(np.maximum(rates[is_new], 1e-100)) * _RATES_PER_E_FOLD)
+        grades = np.round(np.log(np.maximum(rates[is_new], _TINY)) * _RATES_PER_E_FOLD)
         rates = np.exp(grades / _RATES_PER_E_FOLD)
         weights = aligned_zeros(len(rates), QUADRATURE + _HIGHEST_ORDER + 1, LANES)
         weights[:, RATE] = rates
@@ -109,7 +120,7 @@ class Adams:
 
     def advance(self, stretch: Stretch) -> Outcome:
         """Follow `stretch`."""
-        return self._space.run(_advance, stretch, self._tables, products=stretch.products)
+        return self._space.run(_advance, stretch, self._tables, matvecs=stretch.matvecs)
 
 
 @lean_kernel
@@ -120,7 +131,7 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
     sums = space.sums[-1]
     time = stretch.start
     done = 0
-    products = 0
+    matvecs = 0
     square = 0.0
     panel = locate(panels.edges, time)
     failures = 0
@@ -132,16 +143,18 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
         low = panels.edges[panel]
         high = panels.edges[panel + 1]
         if is_jump:
-            if products == 0:
+            if matvecs == 0:
                 _copy(space, STATE, TRIAL)
             set_amplitudes(panels, panel, time, space.amplitudes)
             perform(space, MULTIPLY, TRIAL, SLOPE, 0)
-            control.order = control.known = renewed = 1
+            control.order = 1
+            control.known = 1
+            renewed = 1
             control.length = (high - low) * _FIRST_STEP
             control.weighed_length = 0.0
             control.taken = 0
         end = min(high, stretch.end)
-        shortest = 5e-16 * max(abs(low), abs(high))
+        shortest = _TIME_RESOLUTION * max(abs(low), abs(high))
         # The steps on a panel must be enough to reveal its polynomials.
         longest = (high - low) / max(panels.degrees[panel] / 2, 1.0)
         length = max(min(control.length, longest), shortest)
@@ -155,12 +168,12 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
         perform(space, MULTIPLY, TRIAL, SLOPE, 0)
         perform(space, CORRECT, control.order, 0, 0)
         square = sums[3]
-        products = products + 2
+        matvecs += 2
         renewed = 0
         is_jump = False
         least = _GRACE if control.taken < _GRACE_STEPS else _FIRST_STEP
         allowed = stretch.error_rates[panel] * max(length, (high - low) * least)
-        allowed = max(allowed, _ROUND_OFF * sqrt(square), 1e-300)
+        allowed = max(allowed, _ROUND_OFF * sqrt(square), _TINY**3)
         if not _error(sums[1], control.order) <= allowed and not is_shortest:
             failures += 1
             _adapt(control, min(length, control.length), sums, allowed, failures)
@@ -170,7 +183,8 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
             part = stretch.times[done] - time
             _interpolate(space, tables, length, part, stretch.columns, stretch.samples[done])
             done += 1
-        renewed = control.known = min(control.known, control.order + 1, _HIGHEST_ORDER) + 1
+        control.known = min(control.known, control.order + 1, _HIGHEST_ORDER) + 1
+        renewed = control.known
         for j in range(renewed - 1, 0, -1):
             ages[j] = ages[j - 1] + length
             space.factors[1, j - 1] = space.factors[0, j - 1]
@@ -180,9 +194,9 @@ def _advance(space: Workspace, stretch: Stretch, tables: _AdamsTables) -> Outcom
         failures = 0
         _adapt(control, length, sums, allowed, failures)
         perform(space, MULTIPLY, TRIAL, SLOPE, 0)
-        if time == stretch.end or products >= stretch.products or not square < stretch.ceiling:
+        if time == stretch.end or matvecs >= stretch.matvecs or not square < stretch.ceiling:
             _copy(space, TRIAL, STATE)
-            return time, done, products, square
+            return time, done, matvecs, square
         if time == high:
             panel += 1
             is_jump = panels.jumps[panel]
@@ -199,7 +213,7 @@ def _copy(space: Workspace, source: int, target: int) -> None:
 def _set_weights(space: Workspace, tables: _AdamsTables, length: float) -> None:
     """Make the weights of a step, unless a run of equal steps has left them as they are."""
     control = tables.control[0]
-    (rates, classes, moments, integrals) = tables.steps
+    rates, classes, moments, integrals = tables.steps
     set_ratios(tables.ages, control.known, length, space.factors[0])
     if length != control.weighed_length:
         control.weighed_length = length
@@ -224,7 +238,7 @@ def _interpolate(
     space: Workspace, tables: _AdamsTables, length: float, part: float, columns: Array, row: Array
 ) -> None:
     """Fill `row` with the `columns` after the first `part` of the step that was just tried."""
-    (rates, classes, moments, integrals) = tables.outputs
+    rates, classes, moments, integrals = tables.outputs
     order = tables.control[0].order
     set_moments(rates, part, moments)
     integrate(tables.ages, length, part, moments, tables.polynomial, integrals[: order + 1])
@@ -241,7 +255,7 @@ def _interpolate(
 @subroutine
 def _error(square: float, order: int) -> float:
     """Return the error that a correction of this `square` leaves. Low orders leave more."""
-    return sqrt(square) * max(0.03, 1 / order**2)
+    return sqrt(square) * max(_LEAST_ERROR_SHARE, 1 / order**2)
 
 
 @subroutine
@@ -253,18 +267,19 @@ def _adapt(control: Any, length: float, squares: Array, allowed: float, failures
     gain = 0.0
     highest = min(order + 1, known, _HIGHEST_ORDER)
     for k in range(max(order - 1, 1), highest + 1):
-        error = max(_error(squares[k - order + 1], k) / allowed, 1e-30)
-        own = (3 * error) ** (-1 / k)
+        error = max(_error(squares[k - order + 1], k) / allowed, _TINY)
+        own = (_CAUTION * error) ** (-1 / k)
         if own > gain:
             best = k
             gain = own
     if failures:
         # Repeated failures mean a kink, which a long history only smears.
-        control.order = min(best, order) if failures < 3 else 1
-        control.length = length * min(max(gain, 0.1), 0.7)
+        control.order = min(best, order) if failures < _KINK_FAILURES else 1
+        control.length = length * min(max(gain, _AFTER_FAILURE[0]), _AFTER_FAILURE[1])
         return
     # While the history is too short to try a higher order, that order is taken on trust.
     control.order = best + (best == order == highest < _HIGHEST_ORDER)
-    if 0.92 < gain < 1.2:  # an unchanged step needs no new weights
+    if _KEPT_STEP[0] < gain < _KEPT_STEP[1]:
         gain = 1.0
-    control.length = length * min(max(gain, 0.5), 4.0 if best < 3 else 2.0 if best < 5 else 1.3)
+    most = _MOST_GROWTH[min(best, len(_MOST_GROWTH) - 1)]
+    control.length = length * min(max(gain, _MOST_SHRINKING), most)

@@ -28,7 +28,7 @@ def predict(space: Workspace, block: int, thread: int) -> None:
     f = space.factors
     w = space.weights
     patterns = space.patterns
-    (start, end) = extent(space.plan.blocks, block)
+    start, end = extent(space.plan.blocks, block)
     width = v.shape[1]
     order = space.task[1]
     renewed = space.task[2]
@@ -64,7 +64,7 @@ def correct(space: Workspace, block: int, thread: int) -> None:
     f = space.factors
     w = space.weights
     patterns = space.patterns
-    (start, end) = extent(space.plan.blocks, block)
+    start, end = extent(space.plan.blocks, block)
     width = v.shape[1]
     order = space.task[1]
     sums = space.sums[block]

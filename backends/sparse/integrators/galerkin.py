@@ -20,6 +20,8 @@ from dqme.backends.sparse.operator.vectors import Workspace
 SKETCH_LENGTH = 13 * LANES
 """How many sums stand for a vector. A prime number of groups falls in step with no layout."""
 
+_HASH = 0x9E3779B1  # Knuth's multiplier, 2³² over the golden ratio, whose high bits look random
+_HASH_SHIFT = 29
 _RIDGE = 1e-8  # the price of a large factor, since the basis is nearly dependent
 
 
@@ -33,7 +35,7 @@ def sketch(space: Workspace, block: int, thread: int) -> None:
         for i in range(0, len(sums), LANES):
             store(sums, i, zero())
         for group in range(len(vector) // LANES):
-            sign = 1.0 - (group * group * 0x9E3779B1 >> 29 & 2)
+            sign = 1.0 - (group * group * _HASH >> _HASH_SHIFT & 2)
             store(sums, place, multiply_add(sign, load(vector, group * LANES), load(sums, place)))
             place = place + LANES if place + LANES < SKETCH_LENGTH else 0
 

@@ -2,7 +2,7 @@
 
 With LV = VH + c·v·eᵀ, the function V·exp(τH)·e₀ misses the equation by c·v·[exp(τH)e₀]_last,
 whether or not V is orthogonal. A step builds V first and then goes as far as the integral of that
-residual allows, so no product is ever thrown away, and the times on the way need none.
+residual allows, so no matvec is ever thrown away, and the times on the way need none.
 """
 
 from math import inf, sqrt
@@ -28,9 +28,10 @@ from dqme.backends.sparse.operator.vectors import COMBINE, MULTIPLY, SKETCH, WIN
 
 _ROUND_OFF = 1e-17
 _LONG_STEP = 1000  # times 1/‖H‖: the fast motion has then died away, and a projection gains nothing
-_TILE = (
-    32 * LANES
-)  # columns read from one vector at a time, enough for the processor to fetch ahead
+_TILE = 32 * LANES  # columns read from a vector at a time, enough for the processor to fetch ahead
+_FAR = 1.5  # times the last step: an end beyond that is not worth trying with a short basis
+_LEAST_REST = 1e-12  # of a squared norm, below which a difference of squares is round-off
+_TINY = 1e-300
 
 
 class _KrylovTables(NamedTuple):
@@ -42,7 +43,7 @@ class _KrylovTables(NamedTuple):
 
 
 class Krylov:
-    """Steps across panels on which the generator is constant, with all the rows of `space`.
+    """Steps across panels on which the Liouvillian is constant, with all the rows of `space`.
 
     Args:
         space: The operator and its vectors.
@@ -64,7 +65,7 @@ class Krylov:
     def advance(self, stretch: Stretch) -> Outcome:
         """Follow `stretch`."""
         path = np.empty((len(stretch.times) + 1, MOST_VECTORS))
-        return self._space.run(_advance, stretch, self._tables, path, products=stretch.products)
+        return self._space.run(_advance, stretch, self._tables, path, matvecs=stretch.matvecs)
 
 
 @lean_kernel
@@ -72,12 +73,12 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
     norms, bands, work, tile, last_length = tables
     time = stretch.start
     done = 0
-    products = 0
+    matvecs = 0
     most = len(space.vectors) - 1
     space.factors[0, 0] = 1.0
     perform(space, COMBINE, 0, 0, 0)  # only to sum its square
     square = space.sums[-1, 0]
-    while time < stretch.end and products < stretch.products and square < stretch.ceiling:
+    while time < stretch.end and matvecs < stretch.matvecs and square < stretch.ceiling:
         panel = locate(stretch.panels.edges, time)
         end = min(stretch.panels.edges[panel + 1], stretch.end)
         set_amplitudes(stretch.panels, panel, time, space.amplitudes)
@@ -85,9 +86,9 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
             for k in range(MOST_VECTORS):
                 bands[band, k] = 0.0
         norms[0] = sqrt(square) if square else 1.0
-        spread = 1e-300
+        spread = _TINY
         leak = 0.0
-        is_far = end - time > 1.5 * last_length[0]
+        is_far = end - time > _FAR * last_length[0]
         order = 0
         reached = time
         passed = 0
@@ -97,7 +98,7 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
                 bands[0, order] = leak
             leak, column = _extend(space, order, norms, bands)
             spread = max(spread, column)
-            order = order + 1
+            order += 1
             allowed = max(stretch.error_rates[panel] / norms[0], _ROUND_OFF * spread)
             if order == most or not (is_far or order % WINDOW):
                 reached, passed = follow(
@@ -124,7 +125,7 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
                 for k in range(order):  # it has done harm, so is undone
                     bands[FULL_COLUMN, k] = 0.0
         if not reached > time:  # only numbers that are not finite, or a step below the rounding
-            return time, done, products, inf
+            return time, done, matvecs, inf
         if reached < end:
             last_length[0] = reached - time
         elif is_far:
@@ -136,9 +137,9 @@ def _advance(space: Workspace, stretch: Stretch, tables: _KrylovTables, path: Ar
         perform(space, COMBINE, 0, 1, order)
         square = space.sums[-1, 0]
         time = reached
-        done = done + passed
-        products = products + order
-    return time, done, products, square
+        done += passed
+        matvecs += order
+    return time, done, matvecs, square
 
 
 @subroutine
@@ -157,7 +158,7 @@ def _extend(space: Workspace, k: int, norms: Array, bands: Array) -> tuple[float
     for j in range(first, k + 1):
         rest -= (sums[k + 1 - j] / norms[j]) * (sums[k + 1 - j] / norms[j])
     # Any length keeps the relation exact, so rounding in this difference does no harm.
-    length = sqrt(max(rest, 1e-12 * sums[0]))
+    length = sqrt(max(rest, _LEAST_REST * sums[0]))
     factors[k + 1] = 1 / length if length else 0.0
     for j in range(first, k + 1):
         overlap = sums[k + 1 - j] / norms[j]

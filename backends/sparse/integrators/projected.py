@@ -1,7 +1,7 @@
 """The small problem of a Krylov step: how far exp(τH)·e₀ can be trusted.
 
 H is square, and comes as `bands[b, j]` = H[j, j + b − 1]. The row `bands[FULL_COLUMN]` is added to
-its last column. SciPy's `expm` would take longer for each τ than all the products of a small
+its last column. SciPy's `expm` would take longer for each τ than all the matvecs of a small
 hierarchy do.
 """
 
@@ -21,7 +21,11 @@ WORK_SHAPE = (3, MOST_VECTORS, MOST_VECTORS + 2 * WINDOW)
 """The shape of the zeros that `follow` works in."""
 
 _TAYLOR_REACH = 4.0
-_UNFINISHED = 1e-13
+_NEGLIGIBLE = 1e-17  # a term of the series
+_UNFINISHED = 1e-13  # a last term above this shows that the series has not converged
+_OVERREACH = 1.01  # so that round-off in a full substep asks for no squaring
+_LONG_SUBSTEP = 1 / 8  # of the time so far
+_LIMIT_RESOLUTION = 1 / 50  # of the step, to which its greatest length is sought
 _SHORT_SUBSTEPS = 1024  # after these, substeps grow with the time
 _MOST_SUBSTEPS = 10_000  # compiled code cannot be interrupted
 _CANCELLATION = 1e3  # how far the terms of a step may outgrow the state
@@ -35,10 +39,10 @@ def _taylor(bands: Array, order: int, length: float, spread: float, y: Array, te
     bound = 1.0
     for j in range(0, order, LANES):
         store(terms, j + 1, load(y, j))
-    while bound > 1e-17:
+    while bound > _NEGLIGIBLE:
         last = terms[power % 2, order]
         old = power % 2 * width
-        power = power + 1
+        power += 1
         bound *= length * spread / power
         for j in range(0, order, LANES):
             total = multiply_add(last, load(bands, FULL_COLUMN * MOST_VECTORS + j), zero())
@@ -73,9 +77,9 @@ def _advance(bands: Array, order: int, length: float, spread: float, y: Array, w
     """Set `work[2, 2]` = exp(length·H)·y, by squaring if the series does not reach so far."""
     result = work[2, 2]
     squarings = 0
-    while length * spread > 1.01 * _TAYLOR_REACH:
-        length = length / 2
-        squarings = squarings + 1
+    while length * spread > _OVERREACH * _TAYLOR_REACH:
+        length /= 2
+        squarings += 1
     if not squarings:
         _copy(order, y, result)
         _taylor(bands, order, length, spread, result, work[2])
@@ -121,7 +125,7 @@ def follow(
     may_grow = True
     for _ in range(_MOST_SUBSTEPS):
         if may_grow and time > _SHORT_SUBSTEPS * reach:
-            longest = time / 8
+            longest = time * _LONG_SUBSTEP
         is_output = passed < len(times) and times[passed] <= end
         goal = (times[passed] if is_output else end) - start
         length = max(min(longest, goal - time), 0.0)
@@ -140,7 +144,7 @@ def follow(
             if has_arrived:
                 _copy(order, trial, path[passed])
                 passed += 1
-        elif is_last and length > time / 50:
+        elif is_last and length > time * _LIMIT_RESOLUTION:
             longest = length / 2
             may_grow = False
         else:

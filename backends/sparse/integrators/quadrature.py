@@ -9,6 +9,9 @@ from math import exp
 from dqme._support.jit import Array, subroutine
 from dqme.backends.sparse.operator.intrinsics import LANES, load, multiply_add, store, zero
 
+_UPWARD = 5  # the z from which the recurrence towards higher powers loses few digits
+_NEGLIGIBLE = 1e-17
+
 
 @subroutine
 def set_moments(rates: Array, length: float, moments: Array) -> None:
@@ -20,20 +23,21 @@ def set_moments(rates: Array, length: float, moments: Array) -> None:
     for i in range(len(rates)):
         z = rates[i] * length
         moments[top + 1, i] = exp(-z)
-        if z > 5:
+        if z > _UPWARD:
             moments[0, i] = (1 - moments[top + 1, i]) / z
             for p in range(1, top + 1):
                 moments[p, i] = (1 - p * moments[p - 1, i]) / z
             continue
         total = term = 1 / (top + 1)
         n = top + 1
-        while abs(term) > 1e-17 * total:
+        while abs(term) > _NEGLIGIBLE * total:
             n += 1
             term *= -z / n
             total += term
         moments[top, i] = total
         for p in range(top, 0, -1):
-            total = moments[p - 1, i] = (1 - z * total) * (1 / p)
+            total = (1 - z * total) * (1 / p)
+            moments[p - 1, i] = total
 
 
 @subroutine

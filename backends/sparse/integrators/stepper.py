@@ -15,7 +15,7 @@ from dqme.backends.sparse.integrators.projected import MOST_VECTORS
 from dqme.backends.sparse.integrators.stretch import Stretch
 from dqme.backends.sparse.operator.space import LinearOperator, VectorSpace
 
-# A longer Krylov basis takes fewer products if decay is fast. The most bytes for half the longest
+# A longer Krylov basis takes fewer matvecs if decay is fast. The most bytes for half the longest
 # basis, and for the whole:
 _BASIS_BYTES = 1_600_000_000
 _LONG_BASIS_BYTES = 80_000_000
@@ -23,12 +23,14 @@ _WORK_PER_CALL = 100_000_000  # about 0.1 s, since compiled code cannot be inter
 # In one call.
 _MOST_TIMES = 4096
 _MOST_SAMPLES = 2**22
-_PRODUCT_OVERHEAD = 1000  # what a product costs besides its multiply-adds, in these
-_PROJECTED_WORK = 20_000  # of a product, from which it pays to project the last Krylov vector
-# In products: a trial of an integrator, and what must be left of a run for that to pay.
+_MATVEC_OVERHEAD = 1000  # what a matvec costs besides its multiply-adds, in these
+_PROJECTED_WORK = 20_000  # of a matvec, from which it pays to project the last Krylov vector
+# In matvecs: a trial of an integrator, and what must be left of a run for that to pay.
 _TRIAL = 400
 _LONG_RUN = 2500
-_ADAMS_COST = 1.3  # of a product with all that goes with it, beside one of Krylov's
+_KRYLOV_TRIAL = _TRIAL // 4  # shorter, since it needs no time to find its order
+_TRIAL_SPACING = 4  # by which the run grows from one trial to the next
+_ADAMS_COST = 1.3  # of a matvec with all that goes with it, beside one of Krylov's
 
 
 class Waypoint(NamedTuple):
@@ -44,7 +46,7 @@ class _Turn:
     """One integrator's spell on constant panels, with the time it has covered and at what cost."""
 
     is_adams: bool
-    last_product: int
+    last_matvec: int
     time: float = 0.0
     cost: float = 0.0
 
@@ -52,8 +54,9 @@ class _Turn:
 class TimeStepper:
     """Krylov steps where L is constant, and Adams steps where it is not.
 
-    The products of Krylov's method grow with the fastest decay, and those of the Adams method
-    with the fastest oscillation. So on a long constant stretch with fast decay the two are raced.
+    The matrix-vector products (matvecs) of Krylov's method grow with the fastest decay, and those
+    of the Adams method with the fastest oscillation. So on a long constant stretch with fast decay
+    the two are raced.
     Every choice rests on counts that all processes share, and none on the clock.
 
     Args:
@@ -65,8 +68,8 @@ class TimeStepper:
         state: The vector that is propagated, in place.
         size: Its length, as the mean over the processes.
         width: The number of `columns`, likewise.
-        work: The cost of a product, likewise.
-        products: How many have been taken.
+        work: The cost of a matvec, likewise.
+        matvecs: How many have been taken.
     """
 
     def __init__(
@@ -78,11 +81,12 @@ class TimeStepper:
         own = operator.size, len(columns), plan.work(), -plan.diagonal.min(initial=0), 1
         *totals, processes = operator.total(np.array(own, dtype=float))
         self.size, self.width, work, self._fastest = np.array(totals) / processes
-        self.work = work + _PRODUCT_OVERHEAD
-        self.products = 0
-        usual, long = (int(b / 8 / max(self.size, 1)) for b in (_BASIS_BYTES, _LONG_BASIS_BYTES))
-        rows = max(adams.ROWS, min(usual, MOST_VECTORS // 2 + 1), min(long, MOST_VECTORS + 1))
-        self._space = VectorSpace(operator, rows)
+        self.work = work + _MATVEC_OVERHEAD
+        self.matvecs = 0
+        vector_bytes = 8 * max(self.size, 1)
+        usual_rows = min(int(_BASIS_BYTES / vector_bytes), MOST_VECTORS // 2 + 1)
+        long_rows = min(int(_LONG_BASIS_BYTES / vector_bytes), MOST_VECTORS + 1)
+        self._space = VectorSpace(operator, max(adams.ROWS, usual_rows, long_rows))
         self.state = self._space.vectors[0]
         if projects is None:
             projects = bool(self.work > _PROJECTED_WORK)
@@ -97,7 +101,7 @@ class TimeStepper:
 
     @property
     def speed(self) -> float:
-        """The time that one product has lately covered where L is constant."""
+        """The time that one matvec has lately covered where L is constant."""
         return max(self._speeds.values())
 
     def run(
@@ -128,7 +132,7 @@ class TimeStepper:
             if is_static:
                 turn = self._choose(times[-1] - time)
                 is_adams = turn.is_adams
-                budget = min(budget, turn.last_product - self.products)
+                budget = min(budget, turn.last_matvec - self.matvecs)
             if is_adams and not was_adams:
                 self._adams.forget()
             samples = np.empty((len(own), len(self.columns)))
@@ -136,31 +140,30 @@ class TimeStepper:
                 panels, rates, time, end, budget, float(ceiling) ** 2, own, self.columns, samples
             )
             integrator = self._adams if is_adams else self._krylov
-            reached, passed, products, square = integrator.advance(stretch)
+            reached, passed, matvecs, square = integrator.advance(stretch)
             if not square < stretch.ceiling:
                 return
             if is_static:
                 turn.time += reached - time
-                turn.cost += products * (_ADAMS_COST if is_adams else 1)
+                turn.cost += matvecs * (_ADAMS_COST if is_adams else 1)
                 self._speeds[is_adams] = turn.time / turn.cost
             time = reached
             times = times[passed:]
             was_adams = is_adams
-            self.products += products
+            self.matvecs += matvecs
             yield Waypoint(time, self.state, samples[:passed])
 
     def _choose(self, left: float) -> _Turn:
         """Return which integrator has its turn on constant panels, with the time `left`."""
-        if self.products < self._turn.last_product:
+        if self.matvecs < self._turn.last_matvec:
             return self._turn
         is_adams = self._speeds[True] > self._speeds[False]
         is_stiff = self._speeds[False] * self._fastest > 1
-        length = self.products // 2
-        if is_stiff and left > _LONG_RUN * self.speed and self.products >= self._next_trial:
+        length = self.matvecs // 2
+        if is_stiff and left > _LONG_RUN * self.speed and self.matvecs >= self._next_trial:
             is_adams = not is_adams
             length = 0
-            self._next_trial = 4 * (self.products + _TRIAL)
-        self._turn = _Turn(
-            is_adams, self.products + max(length, _TRIAL if is_adams else _TRIAL // 4)
-        )
+            self._next_trial = _TRIAL_SPACING * (self.matvecs + _TRIAL)
+        length = max(length, _TRIAL if is_adams else _KRYLOV_TRIAL)
+        self._turn = _Turn(is_adams, self.matvecs + length)
         return self._turn

@@ -14,7 +14,7 @@ class Stretch(NamedTuple):
         error_rates: The error allowed per unit of time, on each panel.
         start: The time of the state.
         end: Where to stop at the latest.
-        products: After about how many products to stop sooner.
+        matvecs: After about how many matrix-vector products to stop sooner.
         ceiling: The squared norm at which to stop because the solution diverges.
         times: The output times up to `end`.
         columns: The positions whose values are wanted at those.
@@ -25,7 +25,7 @@ class Stretch(NamedTuple):
     error_rates: Array
     start: float
     end: float
-    products: int
+    matvecs: int
     ceiling: float
     times: Array
     columns: Array
@@ -33,7 +33,7 @@ class Stretch(NamedTuple):
 
 
 Outcome = tuple[float, int, int, float]
-"""The time reached, the output times passed, the products taken, and the squared norm."""
+"""The time reached, the output times passed, the matvecs taken, and the squared norm."""
 
 
 @subroutine

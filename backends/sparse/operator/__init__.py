@@ -1,1 +1,1 @@
-"""The generator of a hierarchy as a fast real linear operator."""
+"""The Liouvillian of a hierarchy as a fast real linear operator."""

@@ -1,7 +1,7 @@
 """Real coordinates for a complex hierarchy.
 
 Rescaling each dissipaton turns the hierarchy x into z, whose mirror symmetry reads
-z[πa] = z[a]*. Then R = Re z + Im z holds all of z in half the numbers, and a generator L that
+z[πa] = z[a]*. Then R = Re z + Im z holds all of z in half the numbers, and a Liouvillian L that
 keeps the symmetry acts on R as Re L + (Im L)π. A hierarchy without the symmetry is given it, by
 setting its complex conjugate beside it.
 """
@@ -23,10 +23,10 @@ _HERMITIAN = 1e-12
 class Folding:
     """The scales and the mirror π for an equation and the states that it will act on.
 
-    An index here is node·width + element. The width is d², or 2d² if the conjugate is beside it.
+    An index here is ado·width + element. The width is d², or 2d² if the conjugate is beside it.
 
     Attributes:
-        element_mirror: π of each element of a node.
+        element_mirror: π of each element of an ADO.
     """
 
     def __init__(
@@ -49,35 +49,35 @@ class Folding:
             self._partners = None
             self.element_mirror = np.roll(np.arange(2 * d * d), d * d)
 
-    def _mirrored(self, nodes: Array) -> Array:
+    def _mirrored(self, ados: Array) -> Array:
         basis = self._tables.basis
-        return nodes if self._partners is None else basis.moved(nodes, basis, self._partners)
+        return ados if self._partners is None else basis.moved(ados, basis, self._partners)
 
     @cached_property
-    def node_mirror(self) -> Array:
-        """π of each node."""
+    def ado_mirror(self) -> Array:
+        """π of each ADO."""
         return self._mirrored(np.arange(self._tables.basis.size))
 
-    def _by_node(self, function: Callable[[Array], Array], nodes: Array) -> Array:
-        """Apply `function` to `nodes`, or to the whole basis if that is shorter."""
+    def _by_ado(self, function: Callable[[Array], Array], ados: Array) -> Array:
+        """Apply `function` to `ados`, or to the whole basis if that is shorter."""
         size = self._tables.basis.size
-        return function(nodes) if len(nodes) < size else function(np.arange(size))[nodes]
+        return function(ados) if len(ados) < size else function(np.arange(size))[ados]
 
     @property
     def width(self) -> int:
-        """The number of real coordinates of a node."""
+        """The number of real coordinates of an ADO."""
         return len(self.element_mirror)
 
     def scale(self, indices: Array) -> Array:
         """Return x/z at `indices` of the complex hierarchy."""
         logarithms = partial(self._tables.basis.weigh, np.log(self._scales))
-        return np.asarray(np.exp(self._by_node(logarithms, indices // self._tables.elements)))
+        return np.asarray(np.exp(self._by_ado(logarithms, indices // self._tables.elements)))
 
     def pairs(self, indices: Array) -> tuple[Array, Array]:
         """Return a and πa, which hold Re z + Im z and Re z − Im z, for complex `indices`."""
-        nodes, elements = np.divmod(indices, self._tables.elements)
-        image = self._by_node(self._mirrored, nodes) * self.width + self.element_mirror[elements]
-        return nodes * self.width + elements, image
+        ados, elements = np.divmod(indices, self._tables.elements)
+        image = self._by_ado(self._mirrored, ados) * self.width + self.element_mirror[elements]
+        return ados * self.width + elements, image
 
     def _is_hermitian(self, state: HierarchyState) -> bool:
         own, image = self.pairs(state.indices)

@@ -1,6 +1,6 @@
 """The product for a large system, from the factors of each A ⊗ B and never from its entries.
 
-A node is a d×d matrix X, stored by rows, and A ⊗ B turns it into AXBᵀ. The lanes run along a row.
+An ADO is a d×d matrix X, stored by rows, and A ⊗ B turns it into AXBᵀ. The lanes run along a row.
 Then A is a stencil between rows, and each diagonal of B is a shift with a weight for each lane,
 which is what a wide link does. Operators on a product of modes have few diagonals.
 
@@ -16,19 +16,22 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme._support.memory import require_memory
-from dqme.backends.sparse.operator.generator import Generator
 from dqme.backends.sparse.operator.intrinsics import LANES, aligned_zeros
+from dqme.backends.sparse.operator.liouvillian import Liouvillian
 from dqme.backends.sparse.operator.plan import RUN, TRANSPOSED, WIDE, WIDE_TO_SCRATCH, Plan
 from dqme.compile.fock import FockTables, HierarchyState
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.tables import ROUND_OFF, Kronecker, add_up, ranges
 from dqme.compile.local.space import Triplets
 
+_BYTES_PER_LINK = 100
+_OUTLINE_DIGITS = 6  # to which matrices are sorted by their shape, before an exact comparison
+
 
 class Sheets:
     """Real d×d matrices, one after another, with zeros wherever a shifted read may stray.
 
-    A node has one such sheet, or two if its conjugate is beside it.
+    An ADO has one such sheet, or two if its conjugate is beside it.
     """
 
     def __init__(self, count: int, dimension: int) -> None:
@@ -50,8 +53,8 @@ class Sheets:
         return np.arange(self.count * self.dimension**2)
 
 
-class KroneckerGenerator(Generator):
-    """A generator that keeps every entry of every node, and uses the tensor structure of terms."""
+class KroneckerLiouvillian(Liouvillian):
+    """A Liouvillian that keeps every entry of every ADO, and uses the tensor structure of terms."""
 
     def _arrange(self, seeds: list[HierarchyState]) -> tuple[Sheets, Plan]:
         tables = self.tables
@@ -64,7 +67,7 @@ class KroneckerGenerator(Generator):
         for channel, factors, targets, sources, weights in self._terms(rates):
             for is_imaginary, ket, bra in _real_products(factors):
                 if copies == 1:
-                    origins = folding.node_mirror[sources] if is_imaginary else sources
+                    origins = folding.ado_mirror[sources] if is_imaginary else sources
                     builder.add(channel, ket, bra, targets, origins, weights, is_imaginary)
                     continue
                 for copy in (0, 1):  # the mirror swaps the two copies, and the second is conjugate
@@ -74,7 +77,7 @@ class KroneckerGenerator(Generator):
         return sheets, builder.plan(-rates.real.repeat(copies))
 
     def _terms(self, rates: Array) -> Iterator[tuple[int, Any, Array, Array, Array]]:
-        """Yield the channel, Kronecker factors, target nodes, source nodes and weights of terms."""
+        """Yield the channel, Kronecker factors, target ADOs, source ADOs and weights of terms."""
         tables = self.tables
         links = self.tables.links
         sources = self.tables.links.sources
@@ -86,9 +89,9 @@ class KroneckerGenerator(Generator):
                 if channel >= 0:
                     scaled = [(a._replace(values=phase * scale * a.values), b) for a, b in factors]
                     yield channel, scaled, *ends, links.weights[own]
-        nodes = np.flatnonzero(abs(rates.imag) > ROUND_OFF * abs(rates))
+        ados = np.flatnonzero(abs(rates.imag) > ROUND_OFF * abs(rates))
         one = tables.identity
-        yield 0, [(one._replace(values=-1j * one.values), one)], nodes, nodes, rates.imag[nodes]
+        yield 0, [(one._replace(values=-1j * one.values), one)], ados, ados, rates.imag[ados]
 
 
 def _collected(tables: FockTables, parts: list[Kronecker]) -> list[tuple[Triplets, Triplets]]:
@@ -108,7 +111,7 @@ def _collected(tables: FockTables, parts: list[Kronecker]) -> list[tuple[Triplet
     for number, group in by_bra.items():
         rows, columns, values = ket = _sum([(value, ket) for value, ket, _ in group], d)
         if len(values):
-            outline = (values / values[0]).round(6) + 0  # the sum leaves no −0
+            outline = (values / values[0]).round(_OUTLINE_DIGITS) + 0  # the sum leaves no −0
             key = rows.tobytes(), columns.tobytes(), outline.tobytes()
             known, bras = by_ket.setdefault(key, (ket, []))
             ratio = values[0] / known.values[0]
@@ -198,16 +201,15 @@ class _PlanBuilder:
         (used,) = np.nonzero((bounds[0] < bounds[1]) & (bounds[2] < bounds[3]))
         link, band = (a.ravel() for a in np.meshgrid(np.arange(len(targets)), used, indexing="ij"))
         job = f"linking {len(targets):,} large auxiliary operators"
-        require_memory(
-            100 * len(link) * len(keys) // (is_transposed * sheets.bands or 1), job, SMALLER
-        )
+        num_links = len(link) * len(keys) // (sheets.bands if is_transposed else 1)
+        require_memory(_BYTES_PER_LINK * num_links, job, SMALLER)
         run, piece = ranges(bounds[0, band], bounds[1, band])
-        levels, level = np.unique(weights, return_inverse=True)
-        target = (LANES + targets[link[run]] * sheets.area + LANES * groups[piece]) * (
-            not is_transposed
-        )
+        distinct, which = np.unique(weights, return_inverse=True)
+        target = LANES + targets[link[run]] * sheets.area + LANES * groups[piece]
+        if is_transposed:  # it goes to the start of the scratch
+            target = np.zeros_like(target)
         source = LANES + sources[link[run]] * sheets.area + starts[piece]
-        mask = self._count("weights") + level[link[run]] * len(keys) + piece
+        mask = self._count("weights") + which[link[run]] * len(keys) + piece
 
         runs = np.zeros(len(link), dtype=RUN)
         counts = (bounds[1] - bounds[0])[band]
@@ -221,7 +223,7 @@ class _PlanBuilder:
             blocks=targets[link] * sheets.bands + band,
             runs=runs,
             links=np.column_stack([target, source, mask]).astype(np.uint32),
-            weights=np.multiply.outer(levels, masks).reshape(-1, LANES),
+            weights=np.multiply.outer(distinct, masks).reshape(-1, LANES),
             stencils=np.column_stack(offsets).astype(np.uint32),
             values=values,
         )

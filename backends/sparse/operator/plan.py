@@ -1,7 +1,7 @@
-"""The real generator in matrix-free form: links between nodes, and the stencils that they apply.
+"""The real Liouvillian in matrix-free form: links between ADOs, and the stencils that they apply.
 
-A link adds weight · S · (source node) to its target node. The matrices S, the stencils, are few
-and small, so a product reads 16 bytes for each link and not for each entry of the generator.
+A link adds weight · S · (source ADO) to its target ADO. The matrices S, the stencils, are few
+and small, so a product reads 16 bytes for each link and not for each entry of the Liouvillian.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from dqme.backends.sparse.operator.placement import Placement
 from dqme.compile.fock import FockTables
 from dqme.compile.fock.tables import ROUND_OFF, Entries, expand
 
-# How a run is applied. Links go one by one, or in bundles whose nodes are interleaved on the fly
+# How a run is applied. Links go one by one, or in bundles whose ADOs are interleaved on the fly
 # because the stencil is large. A wide link stands for one link in each lane, and adds either to
 # the product or to the thread's scratch, from which a later run adds it in transposed. A link from
 # the halo has no stencil, and adds a single entry.
@@ -270,7 +270,7 @@ def _runs(keys: Array, patterns: Array) -> tuple[Array, Array]:
 def _real_links(
     tables: FockTables, folding: Folding, placement: Placement, parts: _Parts, rates: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Return the part, target, source and weight of each link between nodes within reach."""
+    """Return the part, target, source and weight of each link between ADOs within reach."""
     links = tables.links
     is_live = placement.shapes > 0
     last = len(tables.ladders)
@@ -283,6 +283,6 @@ def _real_links(
     return (
         numbers,
         np.append(links.targets[kept], rotating)[own],
-        np.where(parts.is_mirrored[numbers], folding.node_mirror[sources], sources),
+        np.where(parts.is_mirrored[numbers], folding.ado_mirror[sources], sources),
         np.append(links.weights[kept], rates.imag[rotating])[own],
     )

@@ -1,4 +1,7 @@
-"""One block of the product with a `Plan`. Indices are unsigned, or Numba would test their signs."""
+"""One block of the matrix-vector product with a `Plan`.
+
+Indices are unsigned, or Numba would test their signs.
+"""
 
 from typing import Any
 
@@ -26,6 +29,7 @@ from dqme.backends.sparse.operator.plan import (
 from dqme.backends.sparse.operator.vectors import Workspace
 
 _CACHED = 500_000  # the longest vector that is likely to stay in the cache
+_LONG_STENCIL = 8  # entries for each link, from which the inner loop runs over the entries
 _LINE = 8  # numbers in a cache line
 
 
@@ -59,7 +63,7 @@ def multiply(space: Workspace, block: int, thread: int) -> None:
                 y[target] += amplitude * plan.weights[link] * plan.halo[source]
         elif run.method == BUNDLED:
             _bundles(plan, run, amplitude, x, y, scratch)
-        elif run.last_entry - run.first_entry > 8 * (run.last_link - run.first_link):
+        elif run.last_entry - run.first_entry > _LONG_STENCIL * (run.last_link - run.first_link):
             _by_link(plan, run, amplitude, x, y)
         else:
             _by_entry(plan, run, amplitude, x, y)

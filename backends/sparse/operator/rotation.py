@@ -1,6 +1,6 @@
 """Working in the basis of the system in which the couplings to the baths are diagonal.
 
-Most of a product is spent on the links between nodes. A dense coupling gives each of them d³
+Most of a product is spent on the links between ADOs. A dense coupling gives each of them d³
 entries, and a diagonal one d² or fewer. The Hamiltonian may turn dense, but it acts only once.
 """
 
@@ -13,12 +13,14 @@ import numpy as np
 
 from dqme._support.jit import Array
 from dqme.algebra import Equation
-from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.sparse.operator.liouvillian import Liouvillian
 from dqme.compile.fock import FockTables, HierarchyState
 from dqme.compile.fock.readout import Functionals
 from dqme.compile.fock.tables import Entries
 
 _NEGLIGIBLE = 1e-13  # beside the largest entry of a matrix, as what a rotation leaves of a zero
+_ROUND_OFF = 1e-15  # likewise, in a state
+_DEGENERATE = 1e-9  # the gap between two eigenvalues of a coupling of norm 1
 
 
 def common_eigenbasis(tables: FockTables) -> Array:
@@ -49,7 +51,7 @@ def _eigenspaces(matrix: Array, space: Array) -> list[Array]:
     if space.shape[1] == 1:
         return [space]
     values, vectors = np.linalg.eigh(space.conj().T @ matrix @ space)
-    return np.split(space @ vectors, np.flatnonzero(np.diff(values) > 1e-9) + 1, axis=1)
+    return np.split(space @ vectors, np.flatnonzero(np.diff(values) > _DEGENERATE) + 1, axis=1)
 
 
 def rotated_tables(tables: FockTables, unitary: Array) -> FockTables:
@@ -89,12 +91,12 @@ def _turned(indices: Array, values: Array, unitary: Array) -> tuple[Array, Array
     np.add.at(matrices, places * d**2 + indices % d**2, values)
     matrices = (unitary.conj().T @ matrices.reshape(-1, d, d) @ unitary).reshape(-1, d**2)
     sizes = abs(matrices)
-    rows, elements = np.nonzero(sizes > _NEGLIGIBLE / 100 * sizes.max(axis=1, keepdims=True))
+    rows, elements = np.nonzero(sizes > _ROUND_OFF * sizes.max(axis=1, keepdims=True))
     return owners[rows] * d**2 + elements, matrices[rows, elements]
 
 
-class RotatedGenerator(Generator):
-    """A generator on U†ρ̃U, from `rotated_tables`. States and readouts are in the user's basis."""
+class RotatedLiouvillian(Liouvillian):
+    """A Liouvillian on U†ρ̃U, from `rotated_tables`. States and readouts are in the user's basis."""
 
     def __init__(
         self, equation: Equation, seed: HierarchyState, tables: FockTables, unitary: Array

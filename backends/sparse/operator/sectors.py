@@ -1,7 +1,7 @@
 """Which entries of the hierarchy an initial state can ever reach.
 
-A sector is a set of elements of a node that the system's own terms mix. The search runs over
-pairs of a node and a sector, so it finds every conserved charge without being told of any.
+A sector is a set of elements of an ADO that the system's own terms mix. The search runs over
+pairs of an ADO and a sector, so it finds every conserved charge without being told of any.
 """
 
 import numpy as np
@@ -13,12 +13,16 @@ from dqme.compile.fock import FockTables
 from dqme.compile.fock.basis import SMALLER
 from dqme.compile.fock.tables import Entries
 
+# For each sector: the flags and the stack of the search, and the table of moves.
+_BYTES_PER_PAIR = 12
+_BYTES_PER_TERM = 16
+
 
 class Sectors:
-    """The sectors of a node, and the moves between them that the terms make.
+    """The sectors of an ADO, and the moves between them that the terms make.
 
     Attributes:
-        labels: The sector of each element of a node.
+        labels: The sector of each element of an ADO.
         mirror: The image of each sector under the mirror.
         move_starts: Where the moves of each term·count + sector begin.
         destinations: The sector that each move leads to.
@@ -31,11 +35,12 @@ class Sectors:
         on_site = np.array([not ladder for ladder in tables.ladders] + [False])[entries.terms]
         edges = np.array([entries.rows[on_site], entries.columns[on_site]])
         rows, columns = np.hstack([edges, folding.element_mirror[edges]])
-        self.labels = labels = components(rows, columns, folding.width)
+        labels = components(rows, columns, folding.width)
+        self.labels = labels
         count = int(labels.max()) + 1
-        nodes = tables.basis.size
-        job = f"searching {nodes:,} auxiliary operators of {count:,} sectors each"
-        require_memory(count * (12 * nodes + 16 * terms), job, SMALLER)
+        ados = tables.basis.size
+        job = f"searching {ados:,} auxiliary operators of {count:,} sectors each"
+        require_memory(count * (_BYTES_PER_PAIR * ados + _BYTES_PER_TERM * terms), job, SMALLER)
         self.mirror = np.empty(count, dtype=np.int64)
         self.mirror[labels] = labels[folding.element_mirror]
         moves = (entries.terms * count + labels[entries.columns]) * count + labels[entries.rows]
@@ -44,17 +49,17 @@ class Sectors:
         self.move_starts = np.searchsorted(origins, np.arange(terms * count + 1))
 
     def seeded(self, coordinates: Array) -> Array:
-        """Return, for each node and sector, whether it holds one of the real `coordinates`."""
+        """Return, for each ADO and sector, whether it holds one of the real `coordinates`."""
         reached = np.zeros((self._tables.basis.size, len(self.mirror)), dtype=bool)
-        nodes, elements = np.divmod(coordinates, self._folding.width)
-        reached[nodes, self.labels[elements]] = True
+        ados, elements = np.divmod(coordinates, self._folding.width)
+        reached[ados, self.labels[elements]] = True
         return reached
 
     def flood(self, reached: Array) -> None:
         """Add to `reached` all that the terms lead to from there, and the mirror images."""
         pending = np.empty(reached.size, dtype=np.int64)
         _flood(*self._tables.links[:3], self.move_starts, self.destinations, pending, reached)
-        reached |= reached.take(self.mirror, axis=1).take(self._folding.node_mirror, axis=0)
+        reached |= reached.take(self.mirror, axis=1).take(self._folding.ado_mirror, axis=0)
 
 
 def components(rows: Array, columns: Array, size: int) -> Array:
@@ -90,18 +95,18 @@ def _flood(
     pending: Array,
     reached: Array,
 ) -> None:
-    nodes, count = reached.shape
+    ados, count = reached.shape
     top = 0
-    for node in range(nodes):
+    for ado in range(ados):
         for sector in range(count):
-            if reached[node, sector]:
-                pending[top] = node * count + sector
+            if reached[ado, sector]:
+                pending[top] = ado * count + sector
                 top += 1
     while top:
         top -= 1
-        node = pending[top] // count
+        ado = pending[top] // count
         sector = pending[top] % count
-        for link in range(starts[node], starts[node + 1]):
+        for link in range(starts[ado], starts[ado + 1]):
             origin = terms[link] * count + sector
             for move in range(move_starts[origin], move_starts[origin + 1]):
                 if not reached[targets[link], destinations[move]]:

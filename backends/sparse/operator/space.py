@@ -59,7 +59,7 @@ _DONE, _NAP, _FETCH, _TOTAL = range(4)
 _PATIENCE = 400_000  # polls, about 0.2 ms: a longer wait means that a thread has lost its core
 _NAP_SECONDS = 5e-5
 # Multiply-adds that pay for one more thread, in each product and in a whole call.
-_WORK_PER_PRODUCT = 20_000
+_WORK_PER_MATVEC = 20_000
 _WORK_PER_CALL = 500_000
 
 
@@ -108,7 +108,7 @@ class VectorSpace:
         plan = operator.plan
         blocks = len(plan.blocks) - 1
         self._work = plan.work()
-        limit = min(operator.threads, blocks, self._work // _WORK_PER_PRODUCT)
+        limit = min(operator.threads, blocks, self._work // _WORK_PER_MATVEC)
         self._threads = 1 if numba.config.DISABLE_JIT else max(limit, 1)
         self._pool = ThreadPoolExecutor(self._threads, "dqme")
         self._error: BaseException | None = None
@@ -140,10 +140,11 @@ class VectorSpace:
         for kind, code in tasks.items():
             self.workspace.tasks[kind] = address_of(code, self.workspace, 0, 0)
 
-    def run(self, loop: Callable[..., _Value], *arguments: Any, products: int) -> _Value:
-        """Return `loop(workspace, *arguments)`, which takes about so many `products`."""
+    def run(self, loop: Callable[..., _Value], *arguments: Any, matvecs: int) -> _Value:
+        """Return `loop(workspace, *arguments)`, which takes about so many `matvecs`."""
         # A new board, since a thread of the last call may not have noticed its end yet.
-        space = self.workspace._replace(board=(board := np.zeros_like(self.workspace.board)))
+        board = np.zeros_like(self.workspace.board)
+        space = self.workspace._replace(board=board)
         callback = Callback(lambda: self._answer(space))
         is_running = True
         board[_IS_WHOLE] = self.operator.is_whole
@@ -155,7 +156,7 @@ class VectorSpace:
                 time.sleep(_NAP_SECONDS)
 
         try:
-            for thread in range(1, min(self._threads, self._work * products // _WORK_PER_CALL)):
+            for thread in range(1, min(self._threads, self._work * matvecs // _WORK_PER_CALL)):
                 self._pool.submit(serve, thread)
             return loop(space, *arguments)
         except InterruptedError:
@@ -237,7 +238,8 @@ def _take_blocks(space: Workspace, turn: int, thread: int) -> None:
 @lean_kernel
 def _serve(space: Workspace, thread: int) -> None:
     """Help with each task as it is posted, until none has come for a while."""
-    seen = polls = 0
+    seen = 0
+    polls = 0
     while polls < _PATIENCE:
         posted = atomic_load(space.board, _POSTED)
         polls += 1

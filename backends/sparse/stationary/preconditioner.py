@@ -16,24 +16,24 @@ from dqme.backends.sparse.stationary.gmres import LinearMap
 from dqme.compile.fock.basis import SMALLER
 
 _LARGEST_DENSE_BLOCK = 100
-_WEAK = 0.1  # of the diagonal: a deep node does without such entries
+_WEAK = 0.1  # of the diagonal: a deep ADO does without such entries
 _PIVOT_THRESHOLD = 0.01  # a diagonal entry is the pivot down to this share of its column
 _BYTES_PER_ENTRY = 20  # of a complex CSR matrix
 _INVERSION_COPIES = 4  # of the dense blocks, while they are inverted
 _BAND_BYTES = 300  # of sparse factors, for each unknown and unit of √(size of its block)
 
 
-def preconditioner_bytes(matrix: SplitMatrix, nodes: Array) -> float:
+def preconditioner_bytes(matrix: SplitMatrix, ados: Array) -> float:
     """Return about the memory that a `ContinuedFraction` of `matrix` takes, if its blocks fill.
 
     Args:
         matrix: A.
-        nodes: The node of each unknown.
+        ados: The ADO of each unknown.
     """
-    sizes = np.bincount(nodes).astype(float)
+    sizes = np.bincount(ados).astype(float)
     is_dense = sizes <= _LARGEST_DENSE_BLOCK
     inverses = _BYTES_PER_ENTRY * (sizes[is_dense] ** 2).sum()
-    copies = 2 * _BYTES_PER_ENTRY * matrix.local.nnz  # its parts by level, and its magnitudes
+    copies = 2 * _BYTES_PER_ENTRY * matrix.local.nnz  # its parts by tier, and its magnitudes
     return float(inverses + copies)
 
 
@@ -44,8 +44,8 @@ def _factorised(matrix: Any) -> LinearMap:
     return factors.solve  # type: ignore[no-any-return]
 
 
-class _Level(NamedTuple):
-    """The `rows` of one level, and their entries in its own columns and in the others."""
+class _Tier(NamedTuple):
+    """The `rows` of one tier, and their entries in its own columns and in the others."""
 
     rows: slice
     own: Any
@@ -54,57 +54,57 @@ class _Level(NamedTuple):
 
 
 class ContinuedFraction:
-    """An incomplete block LU factorisation: the matrix continued fraction, kept within each node.
+    """An incomplete block LU factorisation: the matrix continued fraction, kept within each ADO.
 
-    From the deepest level up, D_l = A_ll − A_l,l+1 D_l+1⁻¹ A_l+1,l, without the entries between
-    different nodes. D_0 is then a Redfield-like generator, which holds the slow relaxation. It is
+    From the deepest tier up, D_l = A_ll − A_l,l+1 D_l+1⁻¹ A_l+1,l, without the entries between
+    different ADOs. D_0 is then a Redfield-like Liouvillian, which holds the slow relaxation. It is
     the same on any number of ranks.
 
     Args:
         matrix: A.
-        levels: The level of each unknown. On several ranks they must be ascending.
-        nodes: The node of each unknown, or its group of nodes.
+        tiers: The tier of each unknown. On several ranks they must be ascending.
+        ados: The ADO of each unknown, or its group of ADOs.
     """
 
-    def __init__(self, matrix: SplitMatrix, levels: Array, nodes: Array) -> None:
+    def __init__(self, matrix: SplitMatrix, tiers: Array, ados: Array) -> None:
         self._order: Array | slice = slice(None)
-        if (np.diff(levels) < 0).any():
-            self._order = np.argsort(levels, kind="stable")
+        if (np.diff(tiers) < 0).any():
+            self._order = np.argsort(tiers, kind="stable")
             matrix = copy(matrix)
             matrix.local = matrix.local[self._order][:, self._order]
-        self._nodes = nodes[self._order]
-        self._levels = []
-        levels = levels[self._order]
-        for level in range(max(matrix.halo.ranks.collect(levels.max(initial=0))), -1, -1):
-            rows = slice(*levels.searchsorted([level, level + 1]))
-            own = masked(matrix.local[rows], levels == level)
-            others = matrix.part(rows, levels < level), matrix.part(rows, levels > level)
-            self._levels.append(_Level(rows, own, *others))
+        self._ados = ados[self._order]
+        self._tiers = []
+        tiers = tiers[self._order]
+        for tier in range(max(matrix.halo.ranks.collect(tiers.max(initial=0))), -1, -1):
+            rows = slice(*tiers.searchsorted([tier, tier + 1]))
+            own = masked(matrix.local[rows], tiers == tier)
+            others = matrix.part(rows, tiers < tier), matrix.part(rows, tiers > tier)
+            self._tiers.append(_Tier(rows, own, *others))
 
     def inverse(self, shift: complex) -> LinearMap:
         """Return the approximation to (A + `shift`)⁻¹."""
         solvers: list[LinearMap] = []
         deeper = None
-        size = len(self._nodes)
-        for number, (rows, own, _, from_deeper) in enumerate(self._levels):
+        size = len(self._ados)
+        for number, (rows, own, _, from_deeper) in enumerate(self._tiers):
             count = rows.stop - rows.start
             whole = own + shift * scipy.sparse.eye_array(count, size, k=rows.start, format="csr")
             if deeper is not None:
                 within = partial(self._within_groups, first_row=rows.start)
                 whole -= from_deeper.through(*deeper, rows.stop, within)
-            # The rates of the system come from the two first levels, which must be exact.
-            weak = _WEAK if number + 2 < len(self._levels) else 0
-            solver, approximation = _block_inverse(self._within_nodes(whole, rows, weak))
+            # The rates of the system come from the two first tiers, which must be exact.
+            weak = _WEAK if number + 2 < len(self._tiers) else 0
+            solver, approximation = _block_inverse(self._within_ados(whole, rows, weak))
             solvers.append(solver)
-            deeper = approximation, self._levels[number].from_shallower
+            deeper = approximation, self._tiers[number].from_shallower
         return lambda vector: self._sweep(solvers, vector)
 
     def _within_groups(self, rows: Array, columns: Array, first_row: int) -> Array:
         """Return which entries join two unknowns of one ADO, with `rows` from `first_row` on."""
-        return np.asarray(self._nodes[first_row + rows] == self._nodes[columns])
+        return np.asarray(self._ados[first_row + rows] == self._ados[columns])
 
-    def _within_nodes(self, whole: Any, rows: slice, weak: float) -> Any:
-        """Return the entries of `rows` that stay in a node and are not `weak`, as a square."""
+    def _within_ados(self, whole: Any, rows: slice, weak: float) -> Any:
+        """Return the entries of `rows` that stay in an ADO and are not `weak`, as a square."""
         entries = whole.tocoo()
         count = rows.stop - rows.start
         own = self._within_groups(entries.row, entries.col, rows.start)
@@ -117,13 +117,13 @@ class ContinuedFraction:
         return scipy.sparse.coo_array((values[kept], (i[kept], j[kept])), (count, count))
 
     def _sweep(self, solvers: list[LinearMap], vector: Array) -> Array:
-        steps = list(zip(self._levels, solvers, strict=True))
+        steps = list(zip(self._tiers, solvers, strict=True))
         source = vector[self._order]
         x, result = np.empty((2, len(vector)), dtype=complex)
-        for level, solver in steps:
-            x[level.rows] = solver(source[level.rows] - level.from_deeper @ x)
-        for level, solver in steps[-2::-1]:
-            x[level.rows] -= solver(level.from_shallower @ x)
+        for tier, solver in steps:
+            x[tier.rows] = solver(source[tier.rows] - tier.from_deeper @ x)
+        for tier, solver in steps[-2::-1]:
+            x[tier.rows] -= solver(tier.from_shallower @ x)
         result[self._order] = x
         return np.asarray(result)
 

@@ -31,7 +31,7 @@ _HARD_BET = 4  # by which such coupling raises the first bet
 
 
 class Effort(NamedTuple):
-    """How the work is shared between GMRES and LU, which costs Σ n³ for levels of n unknowns.
+    """How the work is shared between GMRES and LU, which costs Σ n³ for tiers of n unknowns.
 
     Attributes:
         iterations: The iterations in a round of GMRES, at first.
@@ -84,7 +84,7 @@ class Resolvent:
         self.populations = unknowns.populations if keeps_trace else unknowns.populations[:0]
         self.matrix = unknowns.matrix()
         needed = self._round_bytes(self._iterations)
-        needed += preconditioner_bytes(self.matrix, unknowns.nodes)
+        needed += preconditioner_bytes(self.matrix, unknowns.ados)
         require_memory(needed, f"solving for {unknowns.count:,} unknowns", SMALLER)
 
         self.rate = self._largest_entry(unknowns.vacuum) or self._largest_entry(slice(None)) or 1.0
@@ -95,7 +95,7 @@ class Resolvent:
         self._magnitudes = abs(self.matrix)
 
         is_alone = self._ranks.size == 1  # or coarser groups would lie across the ranks
-        self._groupings = groupings(unknowns.tables, unknowns.nodes, coarser=is_alone)
+        self._groupings = groupings(unknowns.tables, unknowns.ados, coarser=is_alone)
         is_mixed = is_alone and mixes_dissipatons(unknowns.tables)
         self._drop_tolerances = list(DROP_TOLERANCES) if is_mixed else []
         self._preconditioner: ContinuedFraction | IncompleteLU | None = None
@@ -110,11 +110,11 @@ class Resolvent:
         return float(max(self._ranks.collect(own)))
 
     def _round_bytes(self, iterations: int) -> int:
-        return BYTES_PER_ITERATION * iterations * len(self.unknowns.levels)
+        return BYTES_PER_ITERATION * iterations * len(self.unknowns.tiers)
 
     def source(self) -> Array:
         """Return the b for which Ax = b says that 𝓛x = 0 and tr x = 1."""
-        source = np.zeros(len(self.unknowns.levels), dtype=complex)
+        source = np.zeros(len(self.unknowns.tiers), dtype=complex)
         source[self.populations[:1]] = -self.rate
         return source
 
@@ -220,9 +220,9 @@ class Resolvent:
 
     def _new_preconditioner(self) -> ContinuedFraction | IncompleteLU:
         if self._drop_tolerances:
-            return IncompleteLU(self.matrix, self.unknowns.levels, self._drop_tolerances[0])
+            return IncompleteLU(self.matrix, self.unknowns.tiers, self._drop_tolerances[0])
         grouping = self._groupings[0]
-        return ContinuedFraction(self.matrix, grouping.levels, grouping.groups)
+        return ContinuedFraction(self.matrix, grouping.tiers, grouping.groups)
 
 
 def _fits(num_bytes: float) -> bool:

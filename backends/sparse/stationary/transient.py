@@ -1,6 +1,6 @@
 """The first stretch of a Laplace transform, from a run in time.
 
-∫₀^∞ e^(st) x(t) dt = ∫₀^T e^(st) x(t) dt − e^(sT) (𝓛 + s)⁻¹ x(T), for any T. A product in time is
+∫₀^∞ e^(st) x(t) dt = ∫₀^T e^(st) x(t) dt − e^(sT) (𝓛 + s)⁻¹ x(T), for any T. A matvec in time is
 far cheaper than a linear solve, and x(T) holds only the slow modes, which take few solves.
 """
 
@@ -18,6 +18,7 @@ from dqme.compile.fock import HierarchyState
 _POINTS = 20
 _PHASE = 28.0
 _PANELS = 16, 16, 32, 64, 128, 128, 128  # in each leg; all cost as much as a few solves
+_FINEST_RTOL = 1e-14
 _GROWTH = 2.0  # beyond which the run is given up, since the two terms would cancel
 
 
@@ -55,7 +56,7 @@ def transient(
         starts = found.time + length * np.arange(count + 1)
         times = np.append(np.add.outer(starts[:-1], points), starts[-1])
         samples = []
-        for stride in evolution.advance(found.time, times, max(rtol / len(_PANELS), 1e-14)):
+        for stride in evolution.advance(found.time, times, max(rtol / len(_PANELS), _FINEST_RTOL)):
             check_deadline()
             samples.append(stride.values[:, 0])
         rest = vector_of(evolution.state())

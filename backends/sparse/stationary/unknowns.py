@@ -11,11 +11,11 @@ from dqme._support.memory import TooLargeError, available_memory, require_memory
 from dqme._support.ranks import Ranks
 from dqme.algebra import Equation, Superoperator
 from dqme.backends.sparse.distributed.boundary import Boundary
-from dqme.backends.sparse.distributed.generator import is_doubled
 from dqme.backends.sparse.distributed.halo import SplitMatrix, first_entries
-from dqme.backends.sparse.distributed.states import localised, own_nodes, published
+from dqme.backends.sparse.distributed.liouvillian import is_doubled
+from dqme.backends.sparse.distributed.states import localised, own_ados, published
 from dqme.backends.sparse.operator.folding import Folding
-from dqme.backends.sparse.operator.generator import compile_tables
+from dqme.backends.sparse.operator.liouvillian import compile_tables
 from dqme.backends.sparse.operator.sectors import Sectors
 from dqme.backends.sparse.stationary.gmres import BYTES_PER_ITERATION
 from dqme.compile.fock import FockBasis, HierarchyState, readout
@@ -39,12 +39,12 @@ def refusing_memory_errors(basis: FockBasis) -> Iterator[None]:
 
 
 class Hierarchy:
-    """An equation on this rank's share of the nodes of `seed`, and that state's part in them."""
+    """An equation on this rank's share of the ADOs of `seed`, and that state's part in them."""
 
     def __init__(self, equation: Equation, seed: HierarchyState, ranks: Ranks) -> None:
         self.equation = equation
         self.ranks = ranks
-        self.share = own_nodes(equation, seed.basis, ranks)
+        self.share = own_ados(equation, seed.basis, ranks)
         self.seed = localised(seed, self.share, ranks)
         self.tables = compile_tables(equation, self.share)
         self.boundary = Boundary(self.tables, ranks)
@@ -64,7 +64,7 @@ class Hierarchy:
 
 
 class Unknowns:
-    """The entries that the `seeded` ones lead to, sorted by level and balanced as in `Generator`.
+    """The entries that the `seeded` ones lead to, sorted by tier and balanced as in `Liouvillian`.
 
     A vector holds those of this rank. The first rank has the vacuum.
 
@@ -72,8 +72,8 @@ class Unknowns:
         tables: The equation on the rank's share.
         count: How many there are on all ranks.
         indices: Where each lies in the rank's share.
-        nodes: The node of each.
-        levels: The level of each.
+        ados: The ADO of each.
+        tiers: The tier of each.
         vacuum: The unknowns of the reduced state.
         populations: Those that sum to its trace.
     """
@@ -85,16 +85,16 @@ class Unknowns:
         self.tables = tables
         indices = hierarchy.reach(seeded)
         self._ascending = indices
-        levels = hierarchy.share.levels[indices // tables.elements]
-        order = np.argsort(levels, kind="stable")
+        tiers = hierarchy.share.levels[indices // tables.elements]
+        order = np.argsort(tiers, kind="stable")
         self.indices = indices[order]
-        self.levels = levels[order]
+        self.tiers = tiers[order]
         self._places = np.argsort(order)
-        self.nodes = self.indices // tables.elements
+        self.ados = self.indices // tables.elements
         self._scales = hierarchy.folding.scale(self.indices)
         self._starts = first_entries(self.ranks, len(indices))
         self.count = int(self._starts[-1])
-        self.vacuum = slice(np.count_nonzero(levels == 0))
+        self.vacuum = slice(np.count_nonzero(tiers == 0))
         diagonal = self.indices[self.vacuum] % (tables.space.dimension + 1) == 0
         self.populations = np.flatnonzero(diagonal)
 

@@ -20,7 +20,7 @@ from tests.reference import complex_normal
 def test_fermions_between_two_leads_follow_their_one_particle_equations():
     case = fermion_chain(10)
     times = [1, 2]
-    result = dqme.solve(case.equation, case.rho0, times, observables=case.observables, rank=20)
+    result = dqme.solve(case.equation, case.rho0, times, observables=case.observables, bond_dim=20)
     assert result.states is None
     expected = one_particle_occupations(case, times)
     np.testing.assert_allclose(list(result.expect.values()), expected.T, atol=5e-4)
@@ -33,14 +33,14 @@ def test_a_greens_function_of_a_long_chain():
     h = sum(hopping[i, i + 1] * c[i].dag() * c[i + 1] for i in range(count - 1))
     equation = dqme.embed(h + h.dag())
     rho0 = [(1 + c[i].n) / 3 for i in range(count)]
-    values = dqme.correlation(equation, c[6], c[4].dag(), [1.5], rho0=rho0, rank=12)
+    values = dqme.correlation(equation, c[6], c[4].dag(), [1.5], rho0=rho0, bond_dim=12)
     propagator = scipy.linalg.expm(-1.5j * (hopping + hopping.conj().T))
     assert values[0] == pytest.approx(propagator[6, 4] / 3, abs=1e-4)
 
 
 def test_what_an_earlier_run_has_dropped_is_not_read():
     case = fermion_chain(8)
-    options = {"observables": case.observables, "rank": 16, "keep_final_state": True}
+    options = {"observables": case.observables, "bond_dim": 16, "keep_final_state": True}
     state = dqme.solve(case.equation, case.rho0, [0.1], **options).final_state
     with pytest.raises(ValueError, match="longer products"):
         dqme.correlation(case.equation, c[0].n, c[1].n, [1], rho0=state)
@@ -48,7 +48,7 @@ def test_what_an_earlier_run_has_dropped_is_not_read():
         state.auxiliary()
     with pytest.raises(ValueError, match="at most 4"):
         dqme.solve(
-            case.equation, case.rho0, [1], observables={"n": c[0].n * c[1].n * c[2].n}, rank=8
+            case.equation, case.rho0, [1], observables={"n": c[0].n * c[1].n * c[2].n}, bond_dim=8
         )
 
 
@@ -62,7 +62,7 @@ def test_an_entangled_ket(modes):
     ket = np.zeros(2**9, complex)
     ket[[0b100100001, 0b010100001, 0b100010010]] = [0.6, 0.48j, -0.64]
     observable = modes[0].dag() * modes[1] + modes[4].dag() * modes[4]
-    result = dqme.solve(equation, ket, [0, 0.2], observables={"o": observable}, rank=32)
+    result = dqme.solve(equation, ket, [0, 0.2], observables={"o": observable}, bond_dim=32)
     kets = ket, expm_multiply(-0.2j * space.matrix(h), ket)
     expected = [np.vdot(each, space.matrix(observable) @ each) for each in kets]
     assert result.expect["o"] == pytest.approx(expected, abs=5e-4)
@@ -87,5 +87,5 @@ def test_each_bath_sits_by_its_site_and_the_operator_is_narrow():
 def test_more_modes_than_an_array_has_axes():
     equation = dqme.embed(sum(s[i].x for i in range(70)))
     rho0 = [s[i].ketbra(0, 0) for i in range(70)]
-    result = dqme.solve(equation, rho0, [0.05], observables={"z": s[66].z}, rank=6)
+    result = dqme.solve(equation, rho0, [0.05], observables={"z": s[66].z}, bond_dim=6)
     assert result.expect["z"] == pytest.approx(np.cos(0.1), abs=1e-5)

@@ -102,14 +102,16 @@ def test_a_checkpoint_resumes(tmp_path, monkeypatch):
 def test_results_do_not_depend_on_the_unit_of_energy():
     equation, rho0, _ = bosons(np.random.default_rng(3))
     values = [
-        dqme.solve(dqme.Equation(unit * equation.rhs), rho0, [1 / unit], rank=16, rtol=1e-3).states
+        dqme.solve(
+            dqme.Equation(unit * equation.rhs), rho0, [1 / unit], bond_dim=16, rtol=1e-3
+        ).states
         for unit in (2.0**-40, 2.0**40)
     ]
     np.testing.assert_allclose(*values, atol=1e-4)
 
 
 def test_bonds_and_cutoffs_grow_on_the_sub_ohmic_bath():
-    result = dqme.solve(sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, rank=14)
+    result = dqme.solve(sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, bond_dim=14)
     assert result.expect["z"] == pytest.approx(SUB_OHMIC_Z, abs=5e-4)
     cutoffs = result.solver.reached["n_max"]
     assert result.solver.reached["rank"] <= 14
@@ -118,7 +120,7 @@ def test_bonds_and_cutoffs_grow_on_the_sub_ohmic_bath():
 
 def test_too_low_a_bond_dimension_is_reported():
     with pytest.warns(UserWarning, match="has not converged at the bond dimension 3"):
-        dqme.solve(sub_ohmic(), [1, 0], [3], rank=3)
+        dqme.solve(sub_ohmic(), [1, 0], [3], bond_dim=3)
 
 
 def test_a_bond_dimension_that_costs_a_percent_is_reported():
@@ -126,11 +128,13 @@ def test_a_bond_dimension_that_costs_a_percent_is_reported():
     times = np.linspace(0, 5, 7)
     expected = dqme.solve(equation, rho0, times, observables=observables, depth=9).expect["z1"]
     with pytest.warns(UserWarning, match="has not converged at the bond dimension 27"):
-        low = dqme.solve(equation, rho0, times, observables=observables, rank=27).expect["z1"]
-    high = dqme.solve(equation, rho0, times, observables=observables, rank=40).expect["z1"]
+        low = dqme.solve(equation, rho0, times, observables=observables, bond_dim=27).expect["z1"]
+    high = dqme.solve(equation, rho0, times, observables=observables, bond_dim=40).expect["z1"]
     assert abs(high - expected).max() < 1e-3 < abs(low - expected).max()
     with pytest.warns(UserWarning, match="has not converged at the bond dimension 6"):
-        result = dqme.solve(sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, rank=6)
+        result = dqme.solve(
+            sub_ohmic(), [1, 0], SUB_OHMIC_TIMES, observables={"z": s.z}, bond_dim=6
+        )
     assert abs(result.expect["z"] - SUB_OHMIC_Z).max() > 1e-2
 
 
@@ -153,7 +157,9 @@ def test_a_blow_up_is_reported():
 def test_an_observable_beyond_the_cutoff_is_refused():
     b = dqme.BosonDissipaton("b_0")
     with pytest.raises(ValueError, match="is cut off"):
-        dqme.solve(sub_ohmic(), [1, 0], [1], auxiliaries={"b": b**3 * dqme.rho}, n_max=2, rank=8)
+        dqme.solve(
+            sub_ohmic(), [1, 0], [1], auxiliaries={"b": b**3 * dqme.rho}, n_max=2, bond_dim=8
+        )
 
 
 def test_a_lone_dissipaton_takes_the_levels_it_needs():
@@ -174,7 +180,7 @@ def test_a_strongly_displaced_dissipaton_gets_all_its_levels():
     equation = dqme.embed(s.x + 0.5 * s.z, dqme.BosonBath(s.z, [0.5 - 0.02j], [0.1]))
     expected = dqme.solve(equation, [1, 0], [5, 10], depth=60).states
     np.testing.assert_allclose(
-        dqme.solve(equation, [1, 0], [5, 10], rank=12).states, expected, atol=2e-4
+        dqme.solve(equation, [1, 0], [5, 10], bond_dim=12).states, expected, atol=2e-4
     )
 
 
@@ -187,7 +193,7 @@ def dephasing(eta, gamma, times):
 def test_a_slow_strong_bath_leaves_no_revival():
     times = np.linspace(0, 10, 41)
     equation, expected = dephasing(2 - 0.1j, 0.1, times)
-    result = dqme.solve(equation, (1 + s.x) / 2, times, observables={"x": s.x}, rank=12)
+    result = dqme.solve(equation, (1 + s.x) / 2, times, observables={"x": s.x}, bond_dim=12)
     np.testing.assert_allclose(result.expect["x"], expected, atol=1e-3)
 
 
@@ -196,7 +202,9 @@ def test_a_dissipaton_that_runs_out_of_levels_is_reported():
     equation, expected = dephasing(2 - 0.01j, 0.01, times)
     with pytest.warns(UserWarning, match="filled 100 levels"):
         dqme.solve(equation, (1 + s.x) / 2, times, method="mps", tol=1e-2)
-    result = dqme.solve(equation, (1 + s.x) / 2, times, observables={"x": s.x}, rank=12, n_max=300)
+    result = dqme.solve(
+        equation, (1 + s.x) / 2, times, observables={"x": s.x}, bond_dim=12, n_max=300
+    )
     np.testing.assert_allclose(result.expect["x"], expected, atol=1e-3)
 
 
@@ -207,7 +215,7 @@ def test_a_dissipaton_that_runs_out_of_levels_is_reported():
 def test_numerical_errors_fill_no_levels(eta, gamma, rtol):
     equation = dqme.embed(0.5 * s.x, dqme.BosonBath(s.z, eta, gamma))
     times = np.linspace(0, 10, 41)
-    result = dqme.solve(equation, [0.6, 0.8j], times, rank=12, rtol=rtol)
+    result = dqme.solve(equation, [0.6, 0.8j], times, bond_dim=12, rtol=rtol)
     assert result.solver.reached["n_max"]["b_0"] < 60
     expected = dqme.solve(equation, [0.6, 0.8j], times, depth=60, rtol=1e-13).states
     np.testing.assert_allclose(result.states, expected, atol=20 * rtol)
@@ -228,5 +236,5 @@ def test_a_dissipaton_that_is_raised_in_pairs_grows():
     equation = dqme.Equation(rhs - 0.5 * b.n * rho)
     expected = dqme.solve(equation, [1, 0], [2], n_max=30).states
     np.testing.assert_allclose(
-        dqme.solve(equation, [1, 0], [2], rank=12).states, expected, atol=2e-4
+        dqme.solve(equation, [1, 0], [2], bond_dim=12).states, expected, atol=2e-4
     )

@@ -58,4 +58,4 @@ def count_products(monkeypatch, *arguments, stepper=TimeStepper, **options):
     """Return the states of a run, and how many products it took."""
     made = []
     monkeypatch.setattr(propagation, "TimeStepper", lambda *a: made.append(stepper(*a)) or made[-1])
-    return dqme.solve(*arguments, **options).states, sum(each.products for each in made)
+    return dqme.solve(*arguments, **options).states, sum(each.matvecs for each in made)

@@ -14,7 +14,7 @@ import dqme
 from dqme import t
 from dqme.backends.sparse.evolution import states_at
 from dqme.backends.sparse.integrators.stepper import TimeStepper
-from dqme.backends.sparse.operator.generator import Generator
+from dqme.backends.sparse.operator.liouvillian import Liouvillian
 from tests.backends.sparse.equations import count_products
 from tests.reference import hermitian
 
@@ -28,15 +28,15 @@ def reduced(vectors):
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-9])
-def test_a_hundred_periods_with_fast_decay_take_few_products(monkeypatch, rtol):
+def test_a_hundred_periods_with_fast_decay_take_few_matvecs(monkeypatch, rtol):
     equation = dqme.embed(H, dqme.BosonBath(Q, [0.01 - 0.003j, 5], [0.4, 1000]))
     times = np.linspace(0, 600, 8)
     matrix = dqme.sparse_matrix(equation, depth=3).toarray()
     step = scipy.linalg.expm(times[1] * matrix)
     expected = reduced([np.linalg.matrix_power(step, k)[:, 0] for k in range(8)])
-    states, products = count_products(monkeypatch, equation, [1, 0, 0], times, depth=3, rtol=rtol)
+    states, matvecs = count_products(monkeypatch, equation, [1, 0, 0], times, depth=3, rtol=rtol)
     assert abs(states - expected).max() < rtol
-    assert products < 20_000  # Krylov steps alone take 400,000
+    assert matvecs < 20_000  # Krylov steps alone take 400,000
 
 
 @pytest.mark.parametrize(("rtol", "unit"), [(1e-4, 1), (1e-10, 1), (1e-7, 1e-9)])
@@ -51,11 +51,11 @@ def test_projected_steps_are_longer_and_as_accurate(monkeypatch, rtol, unit):
     arguments = (equation, [1, 0, 0], np.linspace(0, 4, 9) / unit)
     for projects in (True, False):
         stepper = partial(TimeStepper, projects=projects)
-        states, products = count_products(
+        states, matvecs = count_products(
             monkeypatch, *arguments, stepper=stepper, depth=8, rtol=rtol
         )
         assert abs(states - expected).max() < rtol
-        counts.append(products)
+        counts.append(matvecs)
     assert counts[0] < 0.85 * counts[1]
 
 
@@ -86,9 +86,9 @@ def test_a_period_is_reused(monkeypatch, drive, period):
     counts = [0, 1, 17, 299]
     expected = [part @ np.linalg.matrix_power(maps[-1], k)[:, 0] for k in counts for part in maps]
     times = start + np.add.outer(period * np.array(counts), phases).ravel()
-    states, products = count_products(monkeypatch, equation, [1, 0, 0], times, depth=2, start=start)
+    states, matvecs = count_products(monkeypatch, equation, [1, 0, 0], times, depth=2, start=start)
     np.testing.assert_allclose(states, reduced(expected), atol=1e-8)
-    assert products < 20_000  # stepping takes some hundreds for each of the 300 periods
+    assert matvecs < 20_000  # stepping takes some hundreds for each of the 300 periods
 
 
 def test_the_whole_hierarchy_is_sampled_in_one_run():
@@ -102,7 +102,13 @@ def test_the_whole_hierarchy_is_sampled_in_one_run():
     np.testing.assert_allclose(values, expected, atol=1e-9)
 
 
-def test_leaps_that_find_no_small_space_still_arrive():
+def test_a_run_that_round_off_spoils_is_reported():
+    with pytest.warns(UserWarning) as caught:
+        dqme.solve(dqme.embed(H), [1, 0, 0], [1e15])
+    assert any("round-off alone" in str(warning.message) for warning in caught)
+
+
+def test_a_floquet_propagator_that_finds_no_small_space_still_arrives():
     rng = np.random.default_rng(4)
     levels = dqme.Levels("s", 8)
     matrix = hermitian(rng, 8)
@@ -120,9 +126,9 @@ def test_leaps_that_find_no_small_space_still_arrive():
 def test_integrators_need_only_a_halo_and_sums(monkeypatch, drive):
     arguments = dqme.embed(drive * H, dqme.BosonBath(Q, [0.2j + 0.3], [1])), [1, 0, 0], [1, 2]
     expected = dqme.solve(*arguments, depth=3).states
-    monkeypatch.setattr(Generator, "is_whole", False)
+    monkeypatch.setattr(Liouvillian, "is_whole", False)
     np.testing.assert_array_equal(dqme.solve(*arguments, depth=3).states, expected)
-    monkeypatch.setattr(Generator, "fetch", lambda *_: 1 / 0)
+    monkeypatch.setattr(Liouvillian, "fetch", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         dqme.solve(*arguments, depth=3)
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import dqme
 from dqme._support.ranks import ALONE, collective, current_ranks
 from dqme.backends.common import checkpoint
-from dqme.backends.sparse.distributed.generator import SharedGenerator
+from dqme.backends.sparse.distributed.liouvillian import SharedLiouvillian
 from dqme.backends.sparse.stationary.resolvent import Effort, Resolvent
 from dqme.backends.sparse.stationary.unknowns import Hierarchy, Unknowns
 from dqme.compile.fock import FockBasis, HierarchyState
@@ -91,7 +91,7 @@ def no_symmetry(comm, folder):
 
 
 @check(4)
-def more_ranks_than_nodes(comm, folder):
+def more_ranks_than_ados(comm, folder):
     equation = dqme.embed(S.x) + dqme.dissipator(S.minus)
     agrees(comm, equation, UP)
     assert_allclose(dqme.steady_state(equation, comm=comm).state, dqme.steady_state(equation).state)
@@ -165,7 +165,7 @@ def a_checkpoint_resumes_on_other_ranks(comm, folder):
 @check(2)
 def an_error_on_one_rank_reaches_all(comm, folder):
     equation = spin()[0]
-    fetch = SharedGenerator.fetch
+    fetch = SharedLiouvillian.fetch
     calls = iter(range(10**6))
     run = partial(dqme.solve, depth=2, comm=comm)
 
@@ -175,7 +175,7 @@ def an_error_on_one_rank_reaches_all(comm, folder):
         fetch(*arguments)
 
     with (
-        patch.object(SharedGenerator, "fetch", faulty),
+        patch.object(SharedLiouvillian, "fetch", faulty),
         pytest.raises(ZeroDivisionError, match="midway" if comm.rank else "on rank 1: midway"),
     ):
         run(equation, UP, TIMES)

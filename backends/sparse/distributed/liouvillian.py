@@ -1,4 +1,4 @@
-"""One rank's rows of the real generator."""
+"""One rank's rows of the real Liouvillian."""
 
 from functools import cached_property
 
@@ -10,7 +10,7 @@ from dqme.algebra import Equation
 from dqme.backends.sparse.distributed.boundary import Boundary
 from dqme.backends.sparse.distributed.halo import Halo, first_entries
 from dqme.backends.sparse.operator.folding import Folding
-from dqme.backends.sparse.operator.generator import Generator, compile_tables
+from dqme.backends.sparse.operator.liouvillian import Liouvillian, compile_tables
 from dqme.backends.sparse.operator.plan import real_matrices, with_halo
 from dqme.backends.sparse.operator.space import thread_limit
 from dqme.compile.fock import FockTables, HierarchyState
@@ -21,8 +21,8 @@ def is_doubled(equation: Equation, tables: FockTables, seed: HierarchyState, ran
     return any(ranks.collect(Folding(equation, tables, [seed]).width > tables.elements))
 
 
-class SharedGenerator(Generator):
-    """The `Generator` of a rank's own nodes, and the links that reach them from other ranks.
+class SharedLiouvillian(Liouvillian):
+    """The `Liouvillian` of a rank's own ADOs, and the links that reach them from other ranks.
 
     Args:
         equation: The equation.
@@ -55,7 +55,7 @@ class SharedGenerator(Generator):
         return Boundary(self.tables, self._ranks)
 
     def reach(self, coordinates: Array) -> Array:
-        """Return, for each node and sector, whether the `coordinates` of any rank lead there."""
+        """Return, for each ADO and sector, whether the `coordinates` of any rank lead there."""
         return self._boundary.reach(self.sectors, self.sectors.seeded(coordinates))
 
     def _incoming(self, first: int) -> list[Array]:
@@ -68,10 +68,8 @@ class SharedGenerator(Generator):
             return np.where((places := locate(coordinates)) < 0, -1, first + places)
 
         def image(coordinates: Array) -> Array:
-            nodes, elements = np.divmod(coordinates, folding.width)
-            return own(
-                folding.node_mirror[nodes] * folding.width + folding.element_mirror[elements]
-            )
+            ados, elements = np.divmod(coordinates, folding.width)
+            return own(folding.ado_mirror[ados] * folding.width + folding.element_mirror[elements])
 
         parts = []
         for quadrature, is_mirrored, part in real_matrices(folding, entries, self.channels):

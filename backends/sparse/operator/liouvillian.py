@@ -1,4 +1,4 @@
-"""The generator as a real operator on what given states can reach."""
+"""The Liouvillian as a real operator on what given states can reach."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -22,6 +22,8 @@ from dqme.compile.local.cutoff import cut_off
 from dqme.compile.local.space import SystemSpace
 
 _BYTES_PER_UNKNOWN = 8 * 16  # the fewest vectors that a run holds
+_DENSE_ROW = 4  # entries
+_BUNDLED_ADOS = 256  # in a block
 
 
 def compile_tables(equation: Equation, basis: FockBasis) -> FockTables:
@@ -30,12 +32,12 @@ def compile_tables(equation: Equation, basis: FockBasis) -> FockTables:
 
 
 def has_dense_coupling(tables: FockTables) -> bool:
-    """Return whether a term that changes the node has many entries in a row."""
+    """Return whether a term that changes the ADO has many entries in a row."""
     sizes = zip(np.bincount(tables.entries.terms), tables.ladders, strict=False)
-    return any(size > 4 * tables.elements for size, ladder in sizes if ladder)
+    return any(size > _DENSE_ROW * tables.elements for size, ladder in sizes if ladder)
 
 
-class Generator:
+class Liouvillian:
     """𝓛 in real coordinates, restricted to what `seeds` can reach.
 
     `vector` maps the real linear combinations of the seeds, and all that they evolve into, to real
@@ -53,7 +55,7 @@ class Generator:
 
     Attributes:
         size: The length of R.
-        tables: The complex generator, before rescaling and restriction.
+        tables: The complex Liouvillian, before rescaling and restriction.
         drives: The functions of time in the equation.
         channels: For each term, the amplitudes that are its Re f and Im f, with −1 for zero.
 
@@ -76,7 +78,8 @@ class Generator:
         seeds = list(seeds)
         self.equation = equation
         self.threads = threads or thread_limit()
-        self.tables = tables = tables or compile_tables(equation, basis)
+        tables = tables or compile_tables(equation, basis)
+        self.tables = tables
         self.folding = Folding(equation, tables, seeds, doubled)
         self.drives: Sequence[sp.Expr] = list(dict.fromkeys(f for f in tables.functions if f != 1))
         self.channels = np.tile([0, -1], (len(tables.functions) + 1, 1))
@@ -96,20 +99,21 @@ class Generator:
         seeded = np.concatenate([np.zeros(0, int), *pairs])
         labels = self.sectors.labels
         if not any(mode.is_fermionic for mode in self.equation.dissipatons):
-            # Every node then holds about what the seeds do, so the size is known before the search.
+            # Every ADO then holds about what the seeds do, so the size is known before the search.
             is_held = np.bincount(labels[seeded % folding.width], minlength=len(labels)) > 0
             self._require_room(tables.basis.size * int(is_held[labels].sum()))
         # Large stencils want many links to a block, to fill their bundles.
-        links = 256 * has_dense_coupling(tables)
+        links = _BUNDLED_ADOS * has_dense_coupling(tables)
         reached = self.reach(seeded)
-        levels = tables.basis.levels
-        placement = Placement(reached, labels, folding.node_mirror, levels, links)
+        tiers = tables.basis.levels
+        placement = Placement(reached, labels, folding.ado_mirror, tiers, links)
         self._require_room(placement.size)
         return placement, build_plan(tables, folding, entries, placement, self.channels)
 
     def reach(self, coordinates: Array) -> Array:
-        """Return, for each node and sector, whether the real `coordinates` lead there."""
-        self.sectors.flood(reached := self.sectors.seeded(coordinates))
+        """Return, for each ADO and sector, whether the real `coordinates` lead there."""
+        reached = self.sectors.seeded(coordinates)
+        self.sectors.flood(reached)
         return reached
 
     @staticmethod
@@ -128,9 +132,9 @@ class Generator:
 
     def indices(self) -> Array:
         """Return the indices of the complex entries within reach, ascending."""
-        nodes, elements = np.divmod(self.placement.coordinates(), self.folding.width)
+        ados, elements = np.divmod(self.placement.coordinates(), self.folding.width)
         size = self.tables.elements
-        return np.asarray((nodes * size + elements)[elements < size])
+        return np.asarray((ados * size + elements)[elements < size])
 
     def positions(self, indices: Array) -> tuple[Array, Array]:
         """Return where Re z + Im z and Re z − Im z of complex entries lie, or −1 if nowhere."""
@@ -141,7 +145,7 @@ class Generator:
         """Return the real coordinates of a seed, or of a state that the seeds evolve into."""
         own, image = self.positions(state.indices)
         if (own < 0).any():
-            raise ValueError("`state` must lie within reach of the generator's seeds")
+            raise ValueError("`state` must lie within reach of the Liouvillian's seeds")
         z = state.values / self.scale(state.indices)
         vector = np.zeros(self.size)
         vector[image] = z.real - z.imag

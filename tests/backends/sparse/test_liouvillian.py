@@ -8,10 +8,10 @@ import sympy as sp
 
 import dqme
 from dqme.algebra.sampling import evaluator
-from dqme.backends.sparse.operator.generator import Generator
-from dqme.backends.sparse.operator.kronecker import KroneckerGenerator
-from dqme.backends.sparse.operator.rotation import RotatedGenerator
-from dqme.backends.sparse.operator.selection import fastest_generator
+from dqme.backends.sparse.operator.kronecker import KroneckerLiouvillian
+from dqme.backends.sparse.operator.liouvillian import Liouvillian
+from dqme.backends.sparse.operator.rotation import RotatedLiouvillian
+from dqme.backends.sparse.operator.selection import fastest_liouvillian
 from dqme.backends.sparse.operator.space import VectorSpace, one_product
 from dqme.compile.fock import FockBasis, HierarchyState, readout
 from dqme.compile.local.space import density_matrix
@@ -19,10 +19,10 @@ from tests.backends.sparse.equations import chain, lopsided
 from tests.reference import complex_normal, fermionic_twin, hermitian
 
 
-def generator_for(equation, matrix, n_max=None, depth=None):
+def liouvillian_for(equation, matrix, n_max=None, depth=None):
     basis = FockBasis(equation.dissipatons, n_max, depth)
     seed = HierarchyState.from_matrix(equation, basis, matrix)
-    return Generator(equation, basis, [seed]), seed
+    return Liouvillian(equation, basis, [seed]), seed
 
 
 def rotating_drive():
@@ -74,26 +74,26 @@ CASES = {
 def test_the_kernel_equals_the_scipy_matrix(make, matrix, truncation, numbers):
     equation = make()
     truncation = truncation(equation) if callable(truncation) else truncation
-    generator, seed = generator_for(equation, matrix, **truncation)
-    assert generator.size == numbers * len(generator.indices())
+    liouvillian, seed = liouvillian_for(equation, matrix, **truncation)
+    assert liouvillian.size == numbers * len(liouvillian.indices())
     np.testing.assert_allclose(
-        generator.state(generator.vector(seed)).auxiliary(), matrix, atol=1e-14
+        liouvillian.state(liouvillian.vector(seed)).auxiliary(), matrix, atol=1e-14
     )
 
     plain = dqme.sparse_matrix(equation, time=0.4, **truncation)
     everywhere = np.arange(plain.shape[0])
-    vector = np.random.default_rng(0).normal(size=generator.size)
-    product = applied(generator, vector, 0.4)
-    before, after = (generator.state(v).at(everywhere) for v in (vector, product))
-    scales = generator.scale(everywhere)
+    vector = np.random.default_rng(0).normal(size=liouvillian.size)
+    product = applied(liouvillian, vector, 0.4)
+    before, after = (liouvillian.state(v).at(everywhere) for v in (vector, product))
+    scales = liouvillian.scale(everywhere)
     np.testing.assert_allclose(after / scales, plain @ before / scales, atol=1e-12)
 
 
-def applied(generator, vector, time):
-    space = VectorSpace(generator, 2)
+def applied(liouvillian, vector, time):
+    space = VectorSpace(liouvillian, 2)
     space.vectors[0] = vector
-    if generator.drives:
-        space.workspace.amplitudes[1:] = evaluator(generator.drives)(time).view(float)
+    if liouvillian.drives:
+        space.workspace.amplitudes[1:] = evaluator(liouvillian.drives)(time).view(float)
     space.run(one_product, products=1)
     return space.vectors[1]
 
@@ -135,9 +135,9 @@ def commuting_couplings():
 @pytest.mark.parametrize(
     ("make", "d", "depth", "kind"),
     [
-        (large_system, 27, 2, KroneckerGenerator),
-        (nearly_equal_jumps, 27, 0, KroneckerGenerator),
-        (commuting_couplings, 5, 3, RotatedGenerator),
+        (large_system, 27, 2, KroneckerLiouvillian),
+        (nearly_equal_jumps, 27, 0, KroneckerLiouvillian),
+        (commuting_couplings, 5, 3, RotatedLiouvillian),
     ],
 )
 def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
@@ -146,19 +146,21 @@ def test_a_faster_form_equals_the_scipy_matrix(make, d, depth, kind, draw):
     seed = HierarchyState.from_matrix(
         equation, FockBasis(equation.dissipatons, None, depth), matrix
     )
-    generator = fastest_generator(equation, seed)
-    assert type(generator) is kind
+    liouvillian = fastest_liouvillian(equation, seed)
+    assert type(liouvillian) is kind
     plain = dqme.sparse_matrix(equation, time=0.4, depth=depth)
     everywhere = np.arange(plain.shape[0])
-    vector = generator.vector(seed)
+    vector = liouvillian.vector(seed)
     expected = seed.at(everywhere)
     for _ in range(5):
-        vector = applied(generator, vector, 0.4)
+        vector = applied(liouvillian, vector, 0.4)
         expected = plain @ expected
     size = abs(expected).max()
-    np.testing.assert_allclose(generator.state(vector).at(everywhere), expected, atol=1e-12 * size)
-    reduced = readout.auxiliary(equation.resolve(1), generator.tables.space, seed.basis)
-    values = generator.weights([reduced]) @ vector
+    np.testing.assert_allclose(
+        liouvillian.state(vector).at(everywhere), expected, atol=1e-12 * size
+    )
+    reduced = readout.auxiliary(equation.resolve(1), liouvillian.tables.space, seed.basis)
+    values = liouvillian.weights([reduced]) @ vector
     np.testing.assert_allclose(values, expected[: d * d], atol=1e-12 * size)
 
 
@@ -168,15 +170,15 @@ def test_a_jump_costs_what_its_own_entries_do():
     def work(jump):
         equation = dqme.Equation(sum(jump(s) * dqme.rho * jump(s).dag() for s in spins))
         seed = HierarchyState.from_matrix(equation, FockBasis([], None, None), np.eye(32))
-        return fastest_generator(equation, seed).plan.work()
+        return fastest_liouvillian(equation, seed).plan.work()
 
     assert work(lambda s: s.minus) < work(lambda s: s.x)  # though it has four terms, and not one
 
 
 def test_only_the_reachable_states_are_kept():
     model = dqme.models.anderson()
-    generator, _ = generator_for(model.equation, density_matrix(model.equation, model.rho0))
-    assert generator.size == 4900
+    liouvillian, _ = liouvillian_for(model.equation, density_matrix(model.equation, model.rho0))
+    assert liouvillian.size == 4900
 
 
 def threaded_run(threads=None):

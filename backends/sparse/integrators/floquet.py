@@ -1,6 +1,6 @@
-"""Leaping over many periods of a run, at the cost of a few.
+"""The Floquet propagator, which covers many periods of a run at the cost of a few.
 
-If L repeats after a stride T, the states at whole strides are y, Uy, U²y, … for one matrix U.
+If L repeats after a stride T, the states at whole strides are y, Uy, U²y, … for one propagator U.
 Once the fast motion has died away they lie in a small space, which Arnoldi's method finds by
 taking each of its basis vectors through one stride. The rest of the run is a combination of those
 strides, output times included. If no such space is found, m strides still advance the run by m.
@@ -16,9 +16,10 @@ from dqme.algebra.sampling import Panels
 from dqme.backends.sparse.integrators.stepper import TimeStepper, Waypoint
 
 MOST_STRIDES = 4096
-"""How far one leap goes at most."""
+"""How far one use of the propagator goes at most."""
 
 _MOST_VECTORS = 32
+# So that the basis, and the samples of each of its vectors, take at most a few hundred MB:
 _LARGEST_SIZE = 1_000_000
 _MOST_SAMPLES = 500_000
 # What an output time costs, in multiply-adds.
@@ -26,17 +27,17 @@ _SAMPLE_WORK = 1500
 _COLUMN_WORK = 20
 _TRUNCATION = 1 / 32  # its share of the error is small, since one more vector buys several digits
 _LOOSEST = 1e-4  # the most that a basis vector may err by
-_CANCELLATION = 1e3  # how far the terms of a leap may outgrow the state
+_CANCELLATION = 1e3  # how far the terms of a jump may outgrow the state
 
 
-def pays(stepper: TimeStepper, products: float, times: int) -> bool:
-    """Return whether leaps may beat so many `products`, though each stride samples all `times`."""
+def pays(stepper: TimeStepper, matvecs: float, times: int) -> bool:
+    """Return whether U may beat so many `matvecs`, though each stride samples all `times`."""
     sampling = times * (_SAMPLE_WORK + _COLUMN_WORK * stepper.width) * _MOST_VECTORS
     is_small = stepper.size < _LARGEST_SIZE and times * stepper.width < _MOST_SAMPLES
-    return bool(is_small and sampling < products * stepper.work)
+    return bool(is_small and sampling < matvecs * stepper.work)
 
 
-def leap(
+def jump_strides(
     stepper: TimeStepper, panels: Panels, start: float, count: int, times: Array, error_rate: float
 ) -> Iterator[Waypoint]:
     """Advance `stepper.state` by up to `count` strides from `start`.
@@ -45,7 +46,7 @@ def leap(
     time. If it diverges within a stride, the state stays as it was.
     """
     total = stepper.operator.total
-    (origin, end) = panels.edges[[0, -1]]
+    origin, end = panels.edges[[0, -1]]
     stride = end - origin
     first = stepper.state.copy()
     strides = np.maximum(np.ceil((times - start) / stride).astype(int) - 1, 0)
@@ -84,7 +85,8 @@ def leap(
         basis[m] = stepper.state / (rest or 1)
         path, errors = _powers(hessenberg[:m, :m], count, rest)
         is_trusted = errors <= _TRUNCATION * allowed * np.arange(1, count + 1)
-        if (taken := count if is_trusted.all() else int(is_trusted.argmin())) == count:
+        taken = count if is_trusted.all() else int(is_trusted.argmin())
+        if taken == count:
             break
         weight = min(float(errors[-1]), 1.0)
 
