@@ -26,7 +26,7 @@ def measure(depth):
     liouvillian = Liouvillian(equation, basis, [seed])
     space = VectorSpace(liouvillian, 2)
     space.vectors[0] = np.random.default_rng(0).normal(size=liouvillian.size)
-    product = min(timed(partial(space.run, one_product, products=1))[0] for _ in range(20))
+    product = min(timed(partial(space.run, one_product, matvecs=1))[0] for _ in range(20))
     work = liouvillian.plan.work()
     return (
         f"| {depth} | {liouvillian.size:,} | {1e3 * product:.2f} ms "

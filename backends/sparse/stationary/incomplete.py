@@ -10,24 +10,30 @@ from scipy.sparse import eye_array
 
 from dqme._support.jit import Array, lean_kernel, subroutine
 from dqme._support.memory import TooLargeError, available_memory, require_memory
+from dqme._support.progress import check_deadline
 from dqme.backends.sparse.distributed.halo import SplitMatrix
 from dqme.backends.sparse.stationary.gmres import LinearMap
 from dqme.compile.fock import FockTables
 from dqme.compile.fock.basis import SMALLER
 
-DROP_TOLERANCES = (3e-3, 6e-4, 1e-4)
-"""Fill is dropped below this times √|A_ii A_jj|, in ever stronger factorisations."""
-
+# Fill is dropped below these times √|A_ii A_jj|, in ever stronger factorisations.
+_DROP_TOLERANCES = (3e-3, 6e-4, 1e-4)
+_FERMIONIC_DROP_TOLERANCE = 0.1  # comes first, since Pauli's principle keeps the tiers shallow
+_ROWS_PER_CALL = 500  # since compiled code cannot be interrupted
 _MOST_FILL = 40  # entries of the factors, for each of the matrix
 _USUAL_FILL = 8
 _BYTES_PER_ENTRY = 20
 _LOOSENING = 3  # of a drop tolerance whose factors have not fitted
 
 
-def mixes_dissipatons(tables: FockTables) -> bool:
-    """Return whether a term moves a quantum from one dissipaton to another."""
+def drop_tolerances(tables: FockTables) -> list[float]:
+    """Return those to try in turn, or none unless a term moves a quantum between dissipatons."""
     changes = ([p - q for _, p, q in ladder] for ladder in tables.ladders)
-    return any(any(change) and not sum(change) for change in changes)
+    if not any(any(change) and not sum(change) for change in changes):
+        return []
+    if all(mode.is_fermionic for mode, _ in tables.basis.slots):
+        return [_FERMIONIC_DROP_TOLERANCE, *_DROP_TOLERANCES]
+    return list(_DROP_TOLERANCES)
 
 
 class IncompleteLU:
@@ -53,7 +59,12 @@ class IncompleteLU:
         while True:
             scales = np.sqrt(self._drop_tolerance * abs(matrix.diagonal()))
             work = np.zeros(size, complex), np.zeros(size), *np.full((3, size), -1)
-            if _factorise(*given, scales, *factors, *work):
+            for first in range(0, size, _ROWS_PER_CALL):
+                check_deadline()
+                last = min(first + _ROWS_PER_CALL, size)
+                if not (fits := _factorise(first, last, *given, scales, *factors, *work)):
+                    break
+            if fits:
                 break
             self._drop_tolerance *= _LOOSENING
             if self._drop_tolerance > 1:
@@ -71,6 +82,8 @@ class IncompleteLU:
 
 @lean_kernel
 def _factorise(
+    first: int,
+    last: int,
     matrix_starts: Array,
     matrix_columns: Array,
     matrix_values: Array,
@@ -85,13 +98,13 @@ def _factorise(
     lower: Array,
     upper: Array,
 ) -> bool:
-    """Write L and U by rows, with 1/U_ii at `pivots[i]`, and return whether they have fitted.
+    """Write some rows of L and U, with 1/U_ii at `pivots[i]`, and return whether they fit.
 
     Each `row` is worked out in full, and an entry is kept if it exceeds its `least` size. Its
     columns before the diagonal wait in the heap `lower`, and those after it are listed in `upper`.
     """
-    count = 0
-    for i in range(len(pivots)):
+    count = starts[first]
+    for i in range(first, last):
         num_lower = 0
         num_upper = 0
         row[i] = 0

@@ -12,9 +12,8 @@ from dqme._support.progress import check_deadline
 from dqme.backends.sparse.stationary.gmres import BYTES_PER_ITERATION, LinearMap, gmres
 from dqme.backends.sparse.stationary.grouping import groupings
 from dqme.backends.sparse.stationary.incomplete import (
-    DROP_TOLERANCES,
     IncompleteLU,
-    mixes_dissipatons,
+    drop_tolerances,
 )
 from dqme.backends.sparse.stationary.preconditioner import ContinuedFraction, preconditioner_bytes
 from dqme.backends.sparse.stationary.unknowns import ITERATIONS, Unknowns
@@ -96,8 +95,7 @@ class Resolvent:
 
         is_alone = self._ranks.size == 1  # or coarser groups would lie across the ranks
         self._groupings = groupings(unknowns.tables, unknowns.ados, coarser=is_alone)
-        is_mixed = is_alone and mixes_dissipatons(unknowns.tables)
-        self._drop_tolerances = list(DROP_TOLERANCES) if is_mixed else []
+        self._drop_tolerances = drop_tolerances(unknowns.tables) if is_alone else []
         self._preconditioner: ContinuedFraction | IncompleteLU | None = None
         self._prepared: tuple[complex, LinearMap] | None = None
         self._wasted = 0  # iterations in rounds that have fallen short

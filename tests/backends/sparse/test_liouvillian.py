@@ -94,7 +94,7 @@ def applied(liouvillian, vector, time):
     space.vectors[0] = vector
     if liouvillian.drives:
         space.workspace.amplitudes[1:] = evaluator(liouvillian.drives)(time).view(float)
-    space.run(one_product, products=1)
+    space.run(one_product, matvecs=1)
     return space.vectors[1]
 
 

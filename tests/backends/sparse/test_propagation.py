@@ -104,7 +104,7 @@ def test_the_whole_hierarchy_is_sampled_in_one_run():
 
 def test_a_run_that_round_off_spoils_is_reported():
     with pytest.warns(UserWarning) as caught:
-        dqme.solve(dqme.embed(H), [1, 0, 0], [1e15])
+        dqme.solve(dqme.embed(dqme.Spin("s").x), [1, 0], [1e15])
     assert any("round-off alone" in str(warning.message) for warning in caught)
 
 
