@@ -22,7 +22,6 @@ Vector = NDArray[np.complex128]
 _SMALLEST_TOL = 1e-8  # the least squares and the polynomials lose half the digits of a float
 # The classical work grows with Σ|c|·t, and at this value it takes minutes on a few qubits.
 _LONGEST_RUN = 1e4
-_SHORTEST_TIME = 1e-60  # the fourth power of its inverse must not overflow
 _LARGEST_LOG_GROWTH = 100  # within one call of `expm_multiply`, far from an overflow
 
 
@@ -73,11 +72,6 @@ class ExactEvolution:
                 f"{method} takes runs up to Σ|c|·t = {_LONGEST_RUN:g}, with c the coefficients of "
                 f"the Pauli sum, but this one has {self._one_norm * duration:.3g}; use a shorter "
                 "time, or `dilated_trotter`"
-            )
-        if duration < _SHORTEST_TIME:
-            raise ValueError(
-                f"{method} must run for a time of at least {_SHORTEST_TIME:g}, but `dt` or the "
-                f"last time makes it {duration:g}; choose a smaller unit of time"
             )
         warn_of_faults(encoded, duration)
         self.encoded = encoded

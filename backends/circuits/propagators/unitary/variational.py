@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.primitives import BaseEstimatorV2
 
-from dqme._support.checks import time_grid, warn, whole_number
+from dqme._support.checks import real_number, time_grid, warn, whole_number
 from dqme._support.memory import TooLargeError
 from dqme.algebra import Observables, StateLike
 from dqme.backends.circuits.propagators.exact import ExactEvolution, Vector, checked_tol
@@ -79,6 +79,7 @@ def variational(
     grid = [time for time in np.unique(time_grid(times)).tolist() if time]
     if not grid:
         raise ValueError("`times` must go beyond 0, but ends there")
+    real_number(grid[-1], "times[-1]", "positive")  # refuses a time too short to compute with
     if not isinstance(estimator, BaseEstimatorV2 | None):
         raise TypeError(f"`estimator` must be a Qiskit `BaseEstimatorV2`, but is {estimator!r}")
     if shots is not None:

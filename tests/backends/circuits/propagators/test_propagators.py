@@ -133,7 +133,7 @@ def test_refusals(build):
         (dqme.embed(sp.Symbol("g", real=True) * S.x), 1, "unbound: g"),
         (dqme.embed(S.x, many), 1, "the equation has 32"),
         (dqme.embed(S.x), 1e9, "shorter time"),
-        (dqme.embed(S.x), 1e-300, "smaller unit of time"),
+        (dqme.embed(S.x), 1e-300, "must be at least 1e-60"),
     ]:
         with pytest.raises(ValueError, match=message):
             build(dqme.encode(equation, n_max=1), RHO0, time)
