@@ -32,6 +32,7 @@ nav:
           - encodings.md
           - reset-circuits.md
           - circuits.md
+          - propagators.md
           - devices.md
       - Without a script:
           - command-line.md

@@ -132,6 +132,29 @@ def test_a_faint_line_counts_if_it_is_the_only_way_out_of_a_level():
     assert_right(steady(equation, ketbra(2, 2)), 0.5, 1e-3, 1e-5)
 
 
+def test_a_resonance_of_several_quanta_of_a_damped_mode():
+    equation = dqme.embed(2.5 * S.z + 0.05 * S.x, dqme.BosonBath(S.z, [0.09], [0.01 + 1j]))
+    a = dqme.Boson("a", 14)
+    mode = dqme.embed(2.5 * S.z + 0.05 * S.x + a.n + 0.3 * S.z * (a + a.dag()))
+    exact, _ = curve(mode + 0.02 * dqme.dissipator(a), UP * a.ketbra(0, 0), [1000], S.z, tol=1e-6)
+    assert_right(curve(equation, UP, [1000], S.z), exact, 1e-3)
+
+
+def test_an_equation_that_was_fitted_for_a_short_run_is_doubted_in_a_long_one():
+    equation = dqme.embed(0 * S.z, bosons(Ohmic(0.05, 3), S.z / 2, 0))
+    short = dqme.solve(equation, PLUS_X, [1], observables={"x": S.x})
+    with pytest.warns(UserWarning, match="fitted for another run"):
+        x, errors = curve(short.equation, PLUS_X, [200], S.x, tol=1e-3)
+    assert abs(x - (1 + 600**2) ** (-0.025 / np.pi)) <= errors
+
+
+def test_a_slow_tail_is_not_taken_for_zero():
+    bath = bosons(Ohmic(0.2, 5), S.z, 0.5)
+    found = curve(dqme.embed(S.z, bath), UP, [15], bath.energy_current, tol=1e-2)
+    exact = -2 / np.pi * 0.2 * (1 / (1 / 5 - 15j) ** 2).imag  # −(2/π) ∫ J sin ωt dω
+    assert_right(found, exact, 1e-2)
+
+
 def test_a_clock_that_stands_still_changes_nothing(monkeypatch):
     equation = dqme.embed(S.x / 2, bosons(Ohmic(0.05, 3), S.z, 1))
     expected = dqme.solve(equation, UP, [1, 2], tol=1e-6)

@@ -1,7 +1,7 @@
 """The errors of an answer, source by source, and how the user is told of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import inf, isfinite
 from typing import Any
@@ -19,6 +19,8 @@ TRUNCATION = "the truncation"
 BATHS = "the baths"
 ROUND_OFF = "the time steps and round-off"
 INHERITED = "`rho0`"
+
+_UNCONVERGED = 1 / 4  # of an answer: an estimate above this is no longer one of a small remainder
 
 
 def size(values: Array) -> float:
@@ -105,6 +107,18 @@ class Budget:
         """Return the absolute error of an array from all sources."""
         return sum(errors.get(name, 0.0) for errors in self.shares.values())
 
+    def doubted(self) -> "Budget":
+        """Return the budget, with unknown errors in place of those that are near the answer's size.
+
+        So large a change shows that the runs have not begun to converge.
+        """
+        shares = {source: dict(errors) for source, errors in self.shares.items()}
+        for source in shares.keys() & {TRUNCATION, BATHS}:
+            for name, error in shares[source].items():
+                if self._ratio(name, error) > _UNCONVERGED:
+                    shares[source][name] = inf
+        return replace(self, shares=shares)
+
     def error_bars(self) -> dict[str, Array]:
         """Return the total error for each entry of each array.
 
@@ -128,10 +142,8 @@ class Budget:
             subject = {TRUNCATION: "finer truncations", BATHS: "finer fits of the baths"}.get(worst)
             if subject is None:
                 return f"the error is unknown, since that of {worst} is"
-            return f"the error is unknown, since the changes under {subject} have not been seen to shrink"
-        total = self.relative()
-        amount = f"{total:.2g}" if total < 1 else "as large as the answer"
-        return f"the estimated error is {amount}, most of it from {worst}"
+            return f"the error is unknown, since the changes under {subject} have not been seen to settle"
+        return f"the estimated error is {self.relative():.2g}, most of it from {worst}"
 
 
 def _in_words(error: float) -> str:

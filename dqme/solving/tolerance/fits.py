@@ -4,6 +4,7 @@ from itertools import pairwise
 from math import sqrt
 
 from dqme.algebra import Equation
+from dqme.models.refitting.judging import misfit_for
 from dqme.solving.attempts import Task
 
 COMPARED = 3
@@ -33,12 +34,17 @@ class Fits:
         self._target = min(_FIRST_MISFIT * tol, 1) if can_refit else tol
         self.current = task.fit(self._target)
         self.equations = [self.current]
+        # An equation that was fitted before this call may have been fitted for a shorter run.
+        self._is_given = not can_refit and self.current.fit_error > 0
+        self._given_misfit = (
+            misfit_for(self.current, task.requirements, tol) if self._is_given else 0
+        )
         self.is_exhausted = not can_refit or not self.misfit
 
     @property
     def misfit(self) -> float:
         """The relative error that the current fit causes, by its own estimate."""
-        return self.current.fit_error
+        return max(self.current.fit_error, self._given_misfit)
 
     @property
     def is_ahead(self) -> bool:
@@ -74,6 +80,8 @@ class Fits:
 
     def limitation(self) -> str:
         """Return why there is no finer fit, and what the user can do."""
+        if self._is_given:
+            return "the equation was fitted for another run; pass the one that `embed` returned"
         sources = (bath.source for bath in self.current.baths if bath.source)
         if clause := next(filter(None, (source.limitation for source in sources)), None):
             return f"a bath can be fitted no better, since {clause}; give better data"

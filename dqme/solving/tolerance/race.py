@@ -13,7 +13,7 @@ LEVEL_RATIO = 1 / 3
 CHEAP = 20_000
 """A run below this cost is over before a second scheme has been set up."""
 
-_CHANGE_OF_SCHEME = 3  # how much cheaper a rival must look, since the costs are known no better
+_HANDICAP = 3  # how much cheaper a rival must look, since the costs are known no better
 _USUAL_GAIN = 5  # of a level, which is more than the estimate of the error credits it with
 _USUAL_GROWTH = 3  # of the cost from level to level, until a scheme has shown its own
 
@@ -76,11 +76,25 @@ def cheapest(tracks: list[Track], leader: Track, fitted: Equation, goal: float) 
     has_diverged = leader.moved == inf and len(leader.levels) > 1
     if leader.next_cost(fitted) <= CHEAP and not has_diverged:
         return leader
-
-    def price(track: Track) -> float:
-        return track.final_cost(fitted, goal) * (1 if track is leader else _CHANGE_OF_SCHEME)
-
-    chosen = min([leader, *tracks], key=price)
+    chosen = min([leader, *tracks], key=lambda track: _price(track, tracks, leader, fitted, goal))
     if chosen.obstacle is not None:
         raise chosen.obstacle
     return chosen
+
+
+def is_outpriced(leader: Track, tracks: list[Track], fitted: Equation, goal: float) -> bool:
+    """Return whether another track promises to finish for less than the leader's last level."""
+    try:
+        cost = leader.cost(fitted)
+    except TooLargeError:
+        return True
+    rivals = (track for track in tracks if track is not leader)
+    return cost > CHEAP and any(_price(r, tracks, leader, fitted, goal) < cost for r in rivals)
+
+
+def _price(
+    track: Track, tracks: list[Track], leader: Track, fitted: Equation, goal: float
+) -> float:
+    """Return a track's final cost, raised unless it is the leader or the scheme of first choice."""
+    handicaps = (track is not leader) + (track is not tracks[0])
+    return float(track.final_cost(fitted, goal) * _HANDICAP**handicaps)

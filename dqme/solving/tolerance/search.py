@@ -35,13 +35,14 @@ from dqme.solving.tolerance.errors import (
     size,
 )
 from dqme.solving.tolerance.fits import COMPARED, Fits
-from dqme.solving.tolerance.race import CHEAP, LEVEL_RATIO, Track, cheapest
+from dqme.solving.tolerance.race import CHEAP, LEVEL_RATIO, Track, cheapest, is_outpriced
 from dqme.solving.tolerance.runs import Runs
 from dqme.solving.tolerance.schemes import Level, first_scheme, schemes
 
-# A quantity that is still within its error of zero when the misfit is this share of `tol` is taken
-# for zero, as a current at equilibrium is.
-_ZERO = 1e-4
+# A quantity that stays within its error of zero while that error falls with the fits is taken for
+# zero, as a current at equilibrium is. That takes a misfit of this share of `tol`, and this fall.
+_ZERO_MISFIT = 1e-4
+_ZERO_FALL = 1e-2
 _SEEN = 4  # levels, whose three changes give the estimate and its trend
 _REMEDIES = {
     INHERITED: (
@@ -71,13 +72,16 @@ def converge(
             reason = _in_words(error)
     chosen = best(search.candidates.values()) if reason else search.latest
     outcome = chosen.outcome
-    budget = chosen.budget
+    budget = chosen.budget.doubted() if reason else chosen.budget
     if reason:
         failure = "is not met" if budget.relative() > tol else "is not met with certainty"
         warn(f"`tol={tol:g}` {failure}: {_place(outcome.truncation)}{budget.verdict()}; {reason}")
     elif (warning := outcome.attempt.warning) and not isinstance(warning, TruncationWarning):
         warn(warning)
-    return replace(outcome, errors=budget.error_bars(), note=budget.note())
+    note = budget.note()
+    if any(bath.source and not bath.source.can_refit for bath in equation.baths):
+        note += "; a bath with `terms` is taken as exact"
+    return replace(outcome, errors=budget.error_bars(), note=note)
 
 
 def _in_words(error: Exception) -> str:
@@ -115,6 +119,7 @@ class _Search(Generic[Answer]):
         self._track = Track(first_scheme(task, tol))
         self._tracks = [self._track]
         self._bath_errors: Errors | None = None
+        self._first_bath_errors: dict[str, float] = {}
         self._compared_fits = 0
         self.candidates: dict[Track, Candidate[Answer]] = {}
 
@@ -140,6 +145,8 @@ class _Search(Generic[Answer]):
                 budget = self._deepen(goal)
             elif budget.relative(TRUNCATION, BATHS) > allowed and not self._fits.is_exhausted:
                 budget = self._refit(baths / max(truncation, allowed / 2))
+            elif self._may_have_decayed(budget):
+                budget = self._refit(inf)
             else:
                 budget = self._probed(budget, goal)
                 is_unmoved = budget.relative(TRUNCATION) == truncation
@@ -163,6 +170,14 @@ class _Search(Generic[Answer]):
         self._tracks = [Track(scheme) for scheme in found]
         self._track = self._tracks[0]
         return self._deepen(self._tol)
+
+    def _may_have_decayed(self, budget: Budget) -> bool:
+        """Return whether all is zero only because a coarse fit lets a slow tail die."""
+        is_coarse = not self._fits.is_exhausted and self._fits.misfit > _ZERO_MISFIT * self._tol
+        watched = budget.attempt.watched
+        # An exact zero, or one in a steady state, comes from a symmetry.
+        may_decay = self._task.requirements.duration < inf and any(map(size, watched.values()))
+        return is_coarse and may_decay and budget.zeros == watched.keys()
 
     def _expected_bath_error(self, budget: Budget) -> float:
         """Return the error from the baths as it was measured, or else as the fit estimates it."""
@@ -205,11 +220,13 @@ class _Search(Generic[Answer]):
             fits.refine()
             if excess * gain > SAFETY and not fits.is_exhausted:
                 fits.refine()  # the fit between then serves only for comparison
-        try:
-            return self._judged(self._track)
-        except (TooLargeError, RuntimeError) as error:
-            self._track.obstacle = error
-            return self._deepen(self._tol)
+        # More dissipatons may have made another scheme the cheaper one.
+        if not is_outpriced(self._track, self._tracks, fits.current, self._tol):
+            try:
+                return self._judged(self._track)
+            except (TooLargeError, RuntimeError) as error:
+                self._track.obstacle = error
+        return self._deepen(self._tol)
 
     def _attempts(self, track: Track, pairs: list[tuple[Equation, Level]]) -> list[Attempt[Answer]]:
         """Return the attempts at some fits and levels, of which the last must succeed."""
@@ -262,6 +279,8 @@ class _Search(Generic[Answer]):
                 own = SAFETY * fits.misfit * size(values) if fits.misfit else 0.0
                 errors[name] = max(own, errors[name] if len(attempts) == COMPARED else 0.0)
         self._bath_errors = errors
+        known = {name: error for name, error in errors.items() if error < inf}
+        self._first_bath_errors = known | self._first_bath_errors
         self._compared_fits = len(fits.equations)
 
     def _settled_level(self) -> Level:
@@ -297,11 +316,17 @@ class _Search(Generic[Answer]):
         attempt = outcome.attempt
         sizes = {name: size(values) for name, values in attempt.watched.items()}
         zeros = {name for name in sizes if sizes[name] <= attempt.noise[name]}
-        shares = {TRUNCATION: truncation_errors}
+        shares = {TRUNCATION: dict(truncation_errors)}
         if self._fits.misfit:
-            shares[BATHS] = self._bath_errors or dict.fromkeys(sizes, inf)
-            if self._fits.misfit <= _ZERO * self._tol:
-                zeros |= {name for name in sizes if sizes[name] <= shares[BATHS][name]}
+            shares[BATHS] = dict(self._bath_errors or dict.fromkeys(sizes, inf))
+            # What the fits agree to be zero may be a tail that all of them lack.
+            for name in zeros:
+                norm = attempt.noise[name] / outcome.rtol
+                shares[BATHS][name] = max(shares[BATHS][name], self._fits.misfit * norm)
+            if self._fits.misfit <= _ZERO_MISFIT * self._tol:
+                for name, first in self._first_bath_errors.items():
+                    if sizes[name] <= shares[BATHS][name] <= _ZERO_FALL * first:
+                        zeros.add(name)
         # The levels of an MPS refine its time steps too.
         is_measured = outcome.truncation.bond_dim is not None
         is_exact = attempt.is_complete and all(
@@ -310,9 +335,9 @@ class _Search(Generic[Answer]):
         if is_measured and zeros:
             shares[ROUND_OFF] = {name: attempt.noise[name] for name in zeros}
         elif not is_measured and not is_exact:
-            shares[ROUND_OFF] = attempt.noise
+            shares[ROUND_OFF] = dict(attempt.noise)
         if attempt.inherited:
-            shares[INHERITED] = attempt.inherited
+            shares[INHERITED] = dict(attempt.inherited)
         return Budget(attempt, shares, frozenset(zeros))
 
     def _keep(self, candidate: Candidate[Answer]) -> Budget:
