@@ -209,8 +209,8 @@ def _attempt(
     found = (solve_steady if period is None else solve_periodic)(run.backend, problem)
     if is_searched and period is None:
         found = completed(found, observables.values())
-    watched = {}
-    noise = {}
+    watched: dict[str, Any] = {}
+    noise: dict[str, float] = {}
     for name, value, error in zip(resolved, found.values, found.noise, strict=True):
         cast = resolved[name].cast(np.atleast_1d(value))
         # A small mean must not be judged against the large oscillation about it.
@@ -242,7 +242,7 @@ def _result(
         del settings["rtol"]  # a direct solver needs none, and `sparse_matrix` takes the rest
 
     def largest_error(name: str) -> float:
-        return max(outcome.errors[key].item() for key in (name, _mean_of(name, period)))
+        return max(float(outcome.errors[key][0]) for key in (name, _mean_of(name, period)))
 
     steady = _converted(
         found.state,
