@@ -21,7 +21,7 @@ from dqme.models.bohr_frequencies import modes_of, neighbourhood, restricted, te
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.open_system import OpenSystem
 from dqme.models.pseudomodes.bath import PseudomodeBath
-from dqme.models.pseudomodes.cutoffs import excitations
+from dqme.models.pseudomodes.conservation import excitations
 from dqme.models.pseudomodes.selection import Selection
 from dqme.resets.plan import CircuitBath, Plan
 

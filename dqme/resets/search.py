@@ -208,7 +208,8 @@ def _pseudomode_search(
         if helpful:
             trial = max(helpful, key=partial(_gain_per_gate, trial))
             continue
-        failures += 1
+        # Without a bath the step is the only error, so shorter ones must help in the end.
+        failures += bool(trials.selection.parts) or not options
         trial = trials.run(_all_refined(trials, trial.setting, is_last=failures > 1))
 
 

@@ -15,7 +15,7 @@ from dqme.compile.local.states import StateFactor
 from dqme.models.densities.arrays import Complexes, Reals
 from dqme.models.pseudomodes.bath import PseudomodeBath
 from dqme.models.pseudomodes.bath_fit import BathFit
-from dqme.models.pseudomodes.cutoffs import excitations, excitations_only_fall
+from dqme.models.pseudomodes.conservation import excitations, excitations_only_fall
 from dqme.models.pseudomodes.selection import Levels, Selection
 from dqme.resets.fitted import FittedBath, Trainer, trainers
 from dqme.resets.patches import Patch, as_state, patches
@@ -267,7 +267,7 @@ class Trials:
     def _difference(
         self, patch: Patch, program: SystemProgram, setting: Setting, simulated: Setting
     ) -> Complexes:
-        """Return the error of the states of `setting`, from the `program` of the `simulated` one."""
+        """Return the errors of `setting` on a patch, from the `program` of the `simulated` one."""
         times = self.checked_times(setting.steps)
         found = _states(program, times)
         if patch.is_for_splitting:

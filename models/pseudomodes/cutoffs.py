@@ -2,6 +2,11 @@
 
 A cutoff does harm when the top level is reached, so its error is estimated as the population of
 that level. It does none if a conserved number keeps the mode from going higher.
+
+The modes a_k start empty. The system pushes them: its coupling L displaces mode k with the strength
+g_k (`strengths`). Between pushes they decay, in each step of a circuit as a → Ka + Ve, with the
+matrices K (`drift`) and V (`inputs`). The fresh mode e is an empty one that carries the lost quanta
+away. Ancillas hold it, so it has a cutoff too. In continuous time, `drift` is the M of da/dt = −Ma.
 """
 
 import math
@@ -13,11 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainc
 
-from dqme.algebra import Factor, Kind, Mode, Operator, commutator
-from dqme.algebra.expressions import total
 from dqme.models.densities.arrays import Reals
-from dqme.models.open_system import OpenSystem
-from dqme.models.pseudomodes.channels import Channels
 from dqme.models.pseudomodes.modes import NEGLIGIBLE, Forcing, Pseudomodes
 
 MOST_LEVELS = 64
@@ -54,7 +55,7 @@ def cut_off(
     Args:
         modes: The modes.
         quanta: The mean number of quanta in each.
-        forcing: How the system pushes them.
+        forcing: The correlation function of the couplings, which says how hard they push.
         request: What the cutoffs are to achieve.
     """
     # The last entry of each array belongs to the fresh mode, which the ancillas hold.
@@ -116,40 +117,3 @@ def _carried_quanta(modes: Pseudomodes, quanta: Reals) -> float:
     passed = abs(np.triu(modes.drift, 1)) ** 2
     received = passed @ quanta / (lost + passed.sum(axis=1) + NEGLIGIBLE)
     return float(lost @ quanta + received.max())
-
-
-def excitations(mode: Mode) -> list[int]:
-    """Return the excitations in each level of `mode`. A spin's level 0 is up, which has one."""
-    return [1, 0] if mode.kind is Kind.SPIN else list(range(mode.size))
-
-
-def excitations_only_fall(system: OpenSystem, parts: Sequence[Channels]) -> bool:
-    """Return whether the excitations of the system and of its rotating-wave baths never rise.
-
-    The Hamiltonian and all other baths must then keep their number. Jumps may lower it, and so may
-    the coupling of a rotating-wave bath in its vacuum.
-    """
-    if not any(part.kind == "rotating" for part in parts):
-        return False
-    number = total(map(_number_operator, system.modes))
-
-    def lowers(operator: Operator, by: int) -> bool:
-        return bool(commutator(number, operator) + by * operator == 0)
-
-    for part in parts:
-        is_rotating = part.kind == "rotating"
-        functions = part.correlations
-        if is_rotating and (functions.weights[:, 1, 1].any() or functions.white[1, 1]):
-            return False
-        if not all(lowers(coupling, int(is_rotating)) for coupling in part.couplings):
-            return False
-    jumps_fall = all(lowers(jump, 0) or lowers(jump, 1) for _, jump in system.jumps)
-    return jumps_fall and lowers(system.hamiltonian, 0)
-
-
-def _number_operator(mode: Mode) -> Operator:
-    if mode.kind is Kind.SPIN:
-        return Operator({(Factor(mode, 0, 1),): 0.5})  # σz/2, as a constant does not matter
-    if mode.kind is Kind.LEVELS:
-        return Operator({(Factor(mode, n, n, is_ketbra=True),): n for n in range(mode.size)})
-    return Operator({(Factor(mode, 1, 1),): 1})

@@ -3,6 +3,9 @@
 The fitted oscillators x_k share their noise, so their commutators [x_k, x_l†] form a Gram matrix
 P. The combinations a = P^(−1/2)·x are ordinary bosons or fermions. Any unitary may still mix them
 without changing the bath, and that freedom is used to save gates and levels.
+
+The modes are damped by trading quanta with fresh modes, which come in empty (or, for fermions, also
+filled) and are then discarded. In a circuit these are the ancillas.
 """
 
 from dataclasses import dataclass, replace

@@ -6,6 +6,9 @@ A transition of the Bohr frequency ω gathers the response
 
 by the time t. Twice its real part is the probability of the transition, and its imaginary part is
 a phase. A circuit meets the bath once in each step, so that both integrals become sums.
+
+A real bath takes its memory time to begin to act, so Φ lags behind rate × time. Kicks that are
+further apart than that time have no such lag, and a weaker first kick restores it.
 """
 
 from dataclasses import dataclass
@@ -48,7 +51,8 @@ class Exponentials:
         """Return the part of the level shift, over ω, that steps of `dt` cannot make.
 
         The sum over steps falls short of ∫₀^∞ C(τ) e^(iωτ) dτ by iωη·δt²/12 for a slow term
-        (Euler-Maclaurin), and by iωη/γ² for one that is faster than a step.
+        (Euler-Maclaurin), and by iωη/γ² for one that is faster than a step. `slowness`
+        joins the two limits.
         """
         shortfall = dt**2 / 12 * slowness(self.rates, dt)
         slope = np.tensordot(shortfall, self.weights, 1)
@@ -62,7 +66,10 @@ class Exponentials:
 
 
 def slowness(rates: Complexes, dt: float) -> Reals:
-    """Return 1 for a rate that a step resolves, and 12/|γδt|² for one that is far too fast."""
+    """Return 1 for a rate that a step resolves, and 12/|γδt|² for one that is far too fast.
+
+    It is the simplest function that turns the slow limit δt²/12 into the fast one, 1/|γ|².
+    """
     return np.asarray(12 / (12 + abs(rates * dt) ** 2))
 
 
