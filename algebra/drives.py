@@ -222,7 +222,8 @@ def _with_samples(signal: Signal, samples: tuple[complex, ...]) -> Signal:
     values = np.array(samples)
     values = values if values.imag.any() else values.real.copy()
     shape = signal.function
-    return Signal(SampledPulse(values, shape.times, shape.degree, shape.order), signal.name)
+    pulse = SampledPulse(values, shape.times, shape.degree, shape.order)
+    return Signal(pulse, signal.name)  # type: ignore[no-any-return]
 
 
 @lru_cache(maxsize=256)
@@ -234,7 +235,7 @@ def _slope(signal: Signal) -> Signal:
             "`dqme.t`, or as samples with a cubic or linear interpolation"
         )
     slope = SampledPulse(pulse.values, pulse.times, pulse.degree, pulse.order + 1)
-    return Signal(slope, f"{signal.name}'")
+    return Signal(slope, f"{signal.name}'")  # type: ignore[no-any-return]
 
 
 def drive(

@@ -15,7 +15,7 @@ from dqme.compile.fock import FockBasis, ladder
 from dqme.models.units import kelvin, wavenumber
 
 TARGET = 1e-3
-MOST_NODES = 40_000
+MOST_ADOS = 40_000
 SITES = dqme.Levels("sites", 7)
 
 
@@ -35,13 +35,13 @@ def row(femtoseconds):
                 break
         return result.solver.unknowns, error, result.depth
 
-    def rungs(**options):
-        within = itertools.takewhile(lambda r: r.nodes < MOST_NODES, ladder(equation, **options))
-        return [rung.depth for rung in within]
+    def levels(**options):
+        within = itertools.takewhile(lambda r: r.nodes < MOST_ADOS, ladder(equation, **options))
+        return [level.depth for level in within]
 
-    exact = run(rungs()[-1]).states
-    depths = (n for n in range(1, 9) if FockBasis(equation.dissipatons, None, n).size < MOST_NODES)
-    ours = first_within(rungs(states=run(1).states))
+    exact = run(levels()[-1]).states
+    depths = (n for n in range(1, 9) if FockBasis(equation.dissipatons, None, n).size < MOST_ADOS)
+    ours = first_within(levels(states=run(1).states))
     uniform = first_within(depths)
     cells = (f"{count:,} (depth {n}) | {error:.1e}" for count, error, n in (uniform, ours))
     more = "" if uniform[1] <= TARGET else "over "

@@ -1,1 +1,1 @@
-"""Fitting the baths of an equation anew, at the frequencies where its system listens."""
+"""Fitting the baths of an equation anew, weighted by the filter function of its system."""

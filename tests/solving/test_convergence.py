@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import numpy as np
@@ -45,7 +46,8 @@ def test_running_out_of_memory_gives_the_last_result_and_a_warning(monkeypatch):
 
 
 def test_a_search_shows_its_present_error_on_a_terminal(monkeypatch, capsys):
-    monkeypatch.setattr("dqme._support.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("tqdm.tqdm.monitor_interval", 0)
+    monkeypatch.setattr("tqdm.std.time", itertools.count().__next__)  # a clock that runs fast
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     s, bath = spin_bath(0.1, 2.0)
     dqme.solve(dqme.embed(s.x, bath), [1, 0], TIMES, tol=1e-6)

@@ -19,16 +19,16 @@ def drude(unit=1.0):
     return dqme.embed(unit * (0.5 * S.z + S.x), bath)
 
 
-def rungs(equation, count, **options):
+def levels(equation, count, **options):
     return list(islice(ladder(equation, **options), count))
 
 
-def test_the_rungs_are_nested_and_count_their_nodes():
+def test_the_levels_are_nested_and_count_their_ados():
     equation = chain(0, sites=2, terms=4)
-    found = rungs(equation, 5, least=2)
-    bases = [FockBasis(equation.dissipatons, None, rung.depth) for rung in found]
+    found = levels(equation, 5, least=2)
+    bases = [FockBasis(equation.dissipatons, None, level.depth) for level in found]
     assert found[0].depth == 2
-    assert [rung.nodes for rung in found] == [basis.size for basis in bases]
+    assert [level.nodes for level in found] == [basis.size for basis in bases]
     for coarse, fine in pairwise(bases):
         assert coarse.size < fine.size
         assert coarse.moved(np.arange(coarse.size), fine).min() >= 0
@@ -36,14 +36,14 @@ def test_the_rungs_are_nested_and_count_their_nodes():
 
 def test_conjugate_exponents_share_their_depth():
     bath = dqme.BosonBath(S.z, [0.5, 1e-4, 1e-2], [1 + 1j, 1 - 1j, 30])
-    depth = rungs(dqme.embed(S.x, bath), 4)[-1].depth
+    depth = levels(dqme.embed(S.x, bath), 4)[-1].depth
     assert depth["b_0"] == depth["b_1"] > depth["b_2"]
 
 
 def test_the_ladder_ignores_the_unit_and_the_scales():
     equation = drude()
     rescaled = equation.rescaled({equation.dissipatons[1]: 1e4j})
-    assert rungs(equation, 6) == rungs(drude(1e-9), 6) == rungs(rescaled, 6)
+    assert levels(equation, 6) == levels(drude(1e-9), 6) == levels(rescaled, 6)
 
 
 def test_a_finite_hierarchy_ends_the_ladder():
@@ -51,7 +51,7 @@ def test_a_finite_hierarchy_ends_the_ladder():
     lead = dqme.FermionBath(c, [0.1, 1e-3], [1, 9], [0.1, 1e-3], [1, 9])
     *others, last = ladder(dqme.embed(c.n, lead))
     assert (last.nodes, last.is_complete) == (16, True)
-    assert not any(rung.is_complete for rung in others)
+    assert not any(level.is_complete for level in others)
     assert list(ladder(dqme.embed(c.n))) == [(0, 1, True)]
 
 
@@ -78,7 +78,7 @@ def test_depths_are_given_by_bath_by_dissipaton_or_by_name():
         named_depths(equation, {0: 4})
 
 
-def test_importance_needs_far_fewer_nodes_than_a_uniform_depth():
+def test_importance_needs_far_fewer_ados_than_a_uniform_depth():
     equation = drude()
     times = np.linspace(0, 10, 21)
 
@@ -86,9 +86,9 @@ def test_importance_needs_far_fewer_nodes_than_a_uniform_depth():
         return dqme.solve(equation, S.ketbra(0, 0), times, depth=depth, rtol=1e-6).states
 
     reference = states(18)
-    rung = next(rung for rung in ladder(equation) if rung.nodes > 140)
-    assert 3 * rung.nodes < FockBasis(equation.dissipatons, None, 9).size
-    assert abs(states(rung.depth) - reference).max() < 1e-3 < abs(states(9) - reference).max()
+    level = next(level for level in ladder(equation) if level.nodes > 140)
+    assert 3 * level.nodes < FockBasis(equation.dissipatons, None, 9).size
+    assert abs(states(level.depth) - reference).max() < 1e-3 < abs(states(9) - reference).max()
 
 
 def test_a_depth_for_each_bath_is_solved_saved_and_repeated(tmp_path):
@@ -121,10 +121,10 @@ def trimer():
 def test_the_bath_of_a_site_that_is_hardly_reached_gets_less_depth():
     equation, *job = trimer()
     states = dqme.solve(equation, *job, depth=1).states
-    depth = rungs(equation, 6, states=states)[-1].depth
+    depth = levels(equation, 6, states=states)[-1].depth
     assert depth["b_0"] == depth["b_1"] > depth["b_2"]
-    assert rungs(equation, 6, states=1e-9 * states) == rungs(equation, 6, states=states)
-    assert rungs(equation, 6, states=np.nan * states) == rungs(equation, 6)
+    assert levels(equation, 6, states=1e-9 * states) == levels(equation, 6, states=states)
+    assert levels(equation, 6, states=np.nan * states) == levels(equation, 6)
 
 
 def test_tol_spares_a_far_site_only_if_nothing_is_asked_about_it():
