@@ -80,7 +80,7 @@ def on_aer(program):
     circuit.save_probabilities([qubit for mode in modes for qubit in program.qubits(mode)])
     # The matrix of twelve qubits is too slow, so a mean over state vectors takes its place.
     method = "density_matrix" if circuit.num_qubits <= 10 else "statevector"
-    shots = 1 if method == "density_matrix" else 200
+    shots = 1 if method == "density_matrix" else 2000
     run = AerSimulator(method=method, seed_simulator=1).run(circuit, shots=shots)
     return run.result().data()["probabilities"]
 

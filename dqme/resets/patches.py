@@ -8,7 +8,6 @@ they start from a generic one.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
@@ -205,7 +204,9 @@ def _livelier(
     hamiltonian = system.hamiltonian.to_matrix(system.modes)
 
     def speed(factors: Sequence[StateFactor]) -> float:
-        state = reduce(np.kron, (factor.matrix for factor in factors))
+        state = np.ones((1, 1), complex)
+        for factor in factors:
+            state = np.asarray(np.kron(state, factor.matrix), complex)
         return float(np.linalg.norm(hamiltonian @ state - state @ hamiltonian))
 
     return given if speed(given) > _LIVELY * speed(generic) else generic

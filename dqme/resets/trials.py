@@ -362,7 +362,7 @@ def _is_affordable(program: SystemProgram) -> bool:
 def _sample(values: Reals, count: int) -> Reals:
     """Return at most `count` of `values`, evenly spread, with the first and the last."""
     positions = np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))
-    return values[positions]
+    return np.asarray(values[positions])
 
 
 def _most_excitations(start: Sequence[StateFactor]) -> int:

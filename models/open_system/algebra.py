@@ -105,13 +105,13 @@ def sparse_factor(matrix: Complexes) -> Complexes:
     scales = np.sqrt(abs(matrix).max(axis=1))
     noise = ROUND_OFF * np.outer(scales, scales)
     rest = matrix
-    columns = []
+    columns: list[Complexes] = []
     while True:
         rest = np.where(abs(rest) > noise, rest, 0)
         diagonal = rest.diagonal().real
         candidates = np.flatnonzero(abs(diagonal) > _SMALLEST_PIVOT * abs(rest).max(axis=1))
         if not len(candidates):
-            return np.array(columns, dtype=complex).reshape(-1, len(matrix)).T
+            return np.array(columns, dtype=np.complex128).reshape(-1, len(matrix)).T
         pivot = candidates[np.count_nonzero(rest[candidates], axis=1).argmin()]
         column = rest[:, pivot] / np.sqrt(abs(diagonal[pivot]))
         rest = rest - np.sign(diagonal[pivot]) * np.outer(column, column.conj())

@@ -77,7 +77,7 @@ def _weight_matrix(exponential: Exponential, side: Side) -> _Matrix:
     matrix: _Matrix = {}
     for (later, earlier), weight in exponential.weights.items():
         if later.side == "left" and earlier.side == side and earlier.operator[0]:
-            adjoint = combination([later.operator], np.ones(1)).dag()
+            adjoint = combination([later.operator], np.ones(1, complex)).dag()
             for operator, share in components(adjoint).items():
                 pair = operator, earlier.operator
                 matrix[pair] = matrix.get(pair, 0) + weight * share.conjugate()

@@ -127,7 +127,11 @@ def _separates(vectors: Complexes, matrices: Complexes) -> bool:
 def _widest_support(vectors: Complexes, monomials: Sequence[Monomial]) -> int:
     """Return the most modes that one jump acts on, which decides the cost of its gates."""
     supports = (
-        {factor.mode for position in np.flatnonzero(vector) for factor in monomials[position]}
+        {
+            factor.mode
+            for position in np.flatnonzero(vector).tolist()
+            for factor in monomials[position]
+        }
         for vector in cleaned(vectors).T
     )
     return max(map(len, supports))

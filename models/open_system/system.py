@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from dqme.algebra import Equation, Mode, Operator, commutator, dissipator, rho
+from dqme.algebra import Equation, Mode, Operator, Superoperator, commutator, dissipator, rho
 from dqme.algebra.expressions import Jump, total
 from dqme.models.baths import Bath, BosonBath, CorrelatedBath
 from dqme.models.embedding import embed, system_terms
@@ -37,7 +37,8 @@ class OpenSystem:
         embedded = embed(self.hamiltonian + Operator({}, self.modes), self.baths)
         if not self.jumps:
             return embedded
-        return embedded + total(rate * dissipator(operator) for rate, operator in self.jumps)
+        terms: Superoperator = total(rate * dissipator(jump) for rate, jump in self.jumps)
+        return embedded + terms
 
 
 def open_system(equation: Equation, duration: float) -> OpenSystem:

@@ -124,4 +124,4 @@ def transfer_matrix(left: Complexes, right: Complexes) -> Reals:
     pairs = (flat_left.swapaxes(-1, -2) @ flat_right.conj()).reshape(*batch, *[size] * 4)
     superoperator = pairs.swapaxes(-3, -2).reshape(*batch, size**2, size**2)
     basis = pauli_basis(size)
-    return np.ascontiguousarray((basis.conj() @ superoperator @ basis.T).real) / size
+    return np.ascontiguousarray((basis.conj() @ superoperator @ basis.T).real / size)

@@ -151,7 +151,7 @@ def _trained(
     step: FittedStep, stand_ins: StandIns, steps: int, goal: float, iterations: int
 ) -> FittedStep:
     """Return `step` with the angles and the stiffening that follow the `stand_ins` better."""
-    wanted = stand_ins.bloch(step.dt * np.arange(1, steps + 1)).swapaxes(0, 1)
+    wanted = stand_ins.bloch(step.dt * np.arange(1, steps + 1, dtype=float)).swapaxes(0, 1)
 
     def with_parameters(parameters: Reals) -> FittedStep:
         return replace(step, angles=parameters[:-1], stiffening=float(parameters[-1]))
@@ -176,7 +176,7 @@ def shorter_step(step: FittedStep, stand_ins: StandIns, steps: int, fraction: fl
     """Return the angles of a last step that is a `fraction` as long, after fewer than `steps`."""
     run = _Run(step, stand_ins, steps)
     length = fraction * step.dt
-    wanted = stand_ins.bloch(step.dt * np.arange(steps) + length).swapaxes(0, 1)
+    wanted = stand_ins.bloch(step.dt * np.arange(steps, dtype=float) + length).swapaxes(0, 1)
     states = np.array([run.advanced(state, (length - step.dt) / 2) for state in run.before])
     readout = run.readout(length / 2)
 
@@ -278,5 +278,5 @@ class _Run:
     def _on_spin(self, time: float, last: Reals) -> Reals:
         """Return the transfer matrices of `last`·U(`time`)·CZ, on the spin and the first qubit."""
         unitaries = last @ np.kron(self._stand_ins.unitaries(time, self.step.stiffening), PAULIS[0])
-        kraus = (unitaries @ _CZ)[:, None]
+        kraus = np.asarray(unitaries @ _CZ, complex)[:, None]
         return transfer_matrix(kraus, kraus)
