@@ -27,12 +27,14 @@ class Correlation(ABC):
         breakpoints: Frequencies at which the spectrum has structure.
         scale: About the width of the spectrum.
         is_data: Whether it comes from a table, and not from a formula.
+        is_flat: Whether it is that of a band which is flat out to infinity.
     """
 
     is_paired: bool
     probes: Reals
     scale: float
     is_data: bool
+    is_flat = False
     divergent = False
     end = np.inf
     carrier = 0.0

@@ -69,6 +69,7 @@ class ThermalCorrelation(Correlation):
     ) -> None:
         self.is_paired = mu is None and not is_rotating
         self.is_data = density._is_data
+        self.is_flat = density._flat_height > 0
         self.density = density
         self.temperature = temperature
         self.mu = mu or 0.0

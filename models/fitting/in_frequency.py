@@ -27,7 +27,7 @@ from dqme.models.fitting.descent import (
 )
 
 _RIDGE = 0.1  # an amplitude of 1/_RIDGE times its natural size costs as much as the error allowed
-_RELIEF = 3  # by which a safeguard is loosened at a time
+_RELIEF = 3  # by which a limit is loosened at a time
 _BEYOND = 100  # times the farthest point: a faster pole is a constant and a slope there
 _SLOWEST = 0.03  # of the height of the points: they cannot tell a slower rate from this one
 _FAR = 1e6  # times the farthest point: where the spectrum is that of the terminator alone
@@ -216,8 +216,8 @@ class PoleProblem(VariableProjection[PoleFit]):
         count = len(self.z)
         return residual[:count] + 1j * residual[count : 2 * count]
 
-    def relax(self, fit: PoleFit) -> bool:
-        """Loosen a safeguard if it is what holds `fit` back, and return whether one was.
+    def loosen_limit(self, fit: PoleFit) -> bool:
+        """Loosen the limit on amplitudes or on rates if it holds `fit` back, and say if it did.
 
         A sharp feature of K may need more than the natural amplitudes, and a fit that must be right
         at the outermost points needs poles beyond them.

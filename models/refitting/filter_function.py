@@ -8,6 +8,14 @@ the noise over a stretch of length y. So an error ΔK(z) changes the state by ab
 
 At ω₀ that is the relative error of the rate, and far from it the error in the dressing of the
 system by the bath. The weight is nowhere zero, so ever finer fits are blind to nothing.
+
+Some jobs feel more of the bath than that, and the largest of these weights then counts:
+
+- `_sideband_weights`, for the transitions that the dressing makes possible;
+- `_current_weights`, if a quantity of the bath is read, as far as that part of it is not too fast;
+- `_edge_weights`, for a steady current through the window between the Fermi edges.
+
+A bath is called paired if its coupling is Hermitian. Its frequencies then come as ±ω.
 """
 
 from functools import cached_property
@@ -36,6 +44,10 @@ _STRONG = 0.1  # of the largest q²: a transition that takes part in setting the
 _EDGE_WEIGHT = 0.1
 _NARROWEST_WINDOW = 0.03  # of a level's width: where a fit at zero bias and T = 0 begins
 _NEGATIVE = 0.01  # of its size, from which a negative spectrum may make HEOM unstable
+_ACROSS_A_BAND = np.linspace(-1, 1, 9)  # spreads from its middle, where noise is looked for
+_DECADES = 1e3  # between two heights, over which a logarithm grows by about 40%
+_CONVERGED = 1.1  # a smaller growth than this is no such logarithm
+_CUTOFF_SHARE = 0.3  # of the error allowed, for the cutoff of a flat band
 _SKETCH = 1e-2  # the tolerance of a contour that only measures the bath
 
 
@@ -48,6 +60,7 @@ class Run(NamedTuple):
         frequencies: Where a spectrum is wanted.
         reads_baths: Whether a quantity of a bath is read.
         counts_energy: Whether that is a heat or energy current.
+        has_other_baths: Whether the system meets a bath with another correlation function too.
         is_compared: Whether a search will judge the fit by comparing answers.
         potentials: The chemical potentials of all leads.
     """
@@ -57,8 +70,25 @@ class Run(NamedTuple):
     frequencies: Reals
     reads_baths: bool
     counts_energy: bool
+    has_other_baths: bool
     is_compared: bool
     potentials: Reals
+
+
+class _View(NamedTuple):
+    """How the points of a contour, as rows, lie to the peaks, as columns.
+
+    Attributes:
+        distances: The distance |ω − ω₀| along the axis.
+        widths: The width Γ.
+        shares: The factor min(1, y/d): how much of its distance from the peak a point covers.
+        rates: For each point, Re K on the axis below it, for emission and absorption together.
+    """
+
+    distances: Reals
+    widths: Reals
+    shares: Reals
+    rates: Reals
 
 
 class FilterFunction:
@@ -81,6 +111,7 @@ class FilterFunction:
         self.response = source.response
         self.ignores_shift = ignores_shift
         self.is_stationary = run.duration == np.inf
+        self._transitions = transitions
         self._contours: dict[float, Contour] = {}
 
         frequencies = transitions.frequencies
@@ -127,13 +158,42 @@ class FilterFunction:
             fastest = max(fastest, self.response.scale)
         return _FAST * fastest
 
+    def _cutoff(self, tol: float) -> float:
+        """Return the half width Λ to which a flat band is cut, or 0 if it stays as it is.
+
+        Above its fastest pole, a fit of a flat band is as hot as its terminator. Between two baths
+        each decade of ω carries as much energy as the next, so that part would carry heat, however
+        fine the fit. A band that ends can be fitted as a whole. Its ends change an answer by about
+        (E/Λ)², for the system's largest energy E.
+        """
+        run = self._run
+        if not (self.response.is_flat and run.counts_energy and run.has_other_baths):
+            return 0.0
+        return float(self._bandwidth / np.sqrt(_CUTOFF_SHARE * min(tol, 1)))
+
+    def _true_values(self, z: Complexes, cutoff: float) -> Complexes:
+        """Return K, under the envelope 2L(Λ) − L(Λ/2) of two Lorentzians if there is a `cutoff`.
+
+        One Lorentzian would renormalise a level of the width Γ by Γ/Λ. Here that cancels, and the
+        envelope is still positive.
+        """
+        if not cutoff:
+            return self.response(z)
+        wide, narrow = (self.response.cut_off(z, self.centre, w) for w in (cutoff, cutoff / 2))
+        return 2 * wide - narrow
+
+    def cutoff_error(self, tol: float) -> float:
+        """Return the error of the contour for `tol` itself, which no fit on it can lower."""
+        return _CUTOFF_SHARE * tol if self._cutoff(tol) else 0.0
+
     @cached_property
     def _dressings(self) -> Reals:
         """The weight (2q)²|K′| of the quanta that a transition shakes off, as Q goes to −Q."""
         peaks = self._peaks
         step = _HEIGHT * self._reach
         low, middle, high = (self.response(peaks.frequencies + 1j * n * step) for n in (1, 2, 3))
-        # The slope of K, less that of the modes far beyond the system's reach, which is constant.
+        # A first difference would give the slope K′. The second takes out the part of it that is
+        # constant, from modes far beyond the system's reach, which are never shaken off.
         slopes = np.abs(high - 2 * middle + low).max(axis=1) / (_HEIGHT * step)
         dressings = np.minimum(4 * peaks.strengths * slopes, 1)
         is_dephasing = self.response.is_paired & (np.abs(peaks.frequencies) <= peaks.spreads)
@@ -155,6 +215,22 @@ class FilterFunction:
         matters = _MARGIN * self.strength * changes / rates > tol
         nearby = self._bandwidth if self._run.reads_baths else self._reach
         return max(_MARGIN * nearby, rates[matters].max(initial=0))
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether the bath has no noise at any transition, so that it may only dress the system.
+
+        The weight of the dressing at ω₀ is q² ∫ S/(ω − ω₀)² dω/2π, the limit of q² Re K(ω₀ + iy)/y.
+        Any noise at ω₀ makes it diverge, and so does the edge of an Ohmic spectrum.
+        """
+        frequencies, _, spreads, *_ = self._transitions
+        places = np.ravel(frequencies + np.outer(_ACROSS_A_BAND, spreads))
+        lowest = _ROUND_OFF * max(self._reach, self.response.scale)
+        near, far = (
+            self.response.rates(places + 1j * height).sum(axis=1) / height
+            for height in (lowest, _DECADES * lowest)
+        )
+        return bool((near <= _CONVERGED * far).all())
 
     @property
     def least_population(self) -> float:
@@ -187,51 +263,86 @@ class FilterFunction:
         return self._contours[tol]
 
     def _contour(self, tol: float) -> Contour:
-        peaks = self._peaks
-        extent = self.centre - self._extent(tol), self.centre + self._extent(tol)
-        grid = contour_points(self.source, peaks, extent, self._reach, self._run.duration, tol)
-        resonances = peaks.resonances(_HEIGHT)
-        z = np.concatenate([grid, resonances])
-        values = self.response(z)
+        cutoff = self._cutoff(tol)
+        farthest = max(self._extent(tol), _MARGIN * _FAST * cutoff)
+        extent = self.centre - farthest, self.centre + farthest
+        duration = self._run.duration
+        grid = contour_points(self.source, self._peaks, extent, self._reach, duration, tol)
+        z = np.concatenate([grid, self._peaks.resonances(_HEIGHT)])
         on_resonance = slice(len(grid), None)
+        values = self._true_values(z, cutoff)
 
-        # A point of the grid stands for the axis below it.
-        distances = peaks.distances(np.append(grid.real, resonances.real))
+        view = self._view(z)
+        weights = np.maximum(self._transition_weights(view), self._sideband_weights(view))
+        slowness = _slowness(z, max(self._bandwidth, _FAST * cutoff))
+        if self._run.reads_baths:
+            weights = np.maximum(weights, self._current_weights(view) * slowness)
+        if self.response.is_paired and not self._run.is_compared:
+            # Without a search each dissipaton may cost qubits. The fast part of such a bath only
+            # dresses the system, which a slower term does as well.
+            weights *= slowness
+        if self.is_stationary and self.source.mu is not None:
+            weights = np.maximum(weights, self._edge_weights(z, view.rates, self.source.mu))
+        negative = self._negative_weights(z, values - 1j * values[len(grid)].imag, view.rates, tol)
+        return Contour(z, values, weights, on_resonance, np.maximum(weights, negative))
+
+    def _view(self, z: Complexes) -> _View:
+        """Return how the points lie to the peaks. Each point stands for the axis below it."""
+        peaks = self._peaks
+        distances = peaks.distances(z.real)
         nearest = (distances + peaks.widths).argmin(axis=1)
         heights = np.minimum(z.imag, _HEIGHT * peaks.widths[nearest])
         rates = self.response.rates(z.real + 1j * heights).sum(axis=1)
         # Within a band of transitions, the width follows the rate at each frequency.
         local_widths = peaks.strengths * rates[:, None] * (peaks.spreads > peaks.widths)
         widths = np.maximum(local_widths, peaks.widths)
-        # A point on the cone of a peak counts in full, and so does one on the peak itself.
-        stretches = z.imag[:, None] / SLOPE
-        shares = np.minimum(1, stretches / (distances + widths))
-        weights = (peaks.strengths / (distances + widths) * shares).max(axis=1)
-        # The dressing opens sidebands, whose rates compete with a small rate on resonance.
-        nearness = self._reach / np.maximum(distances, self._reach)
-        sidebands = self._dressings * peaks.strengths / widths * nearness**2 * shares
-        weights = np.maximum(weights, sidebands.max(axis=1))
+        # The contour rises from a peak with the `SLOPE`. A point that high counts in full, and one
+        # that is lower, for a sharp feature of the bath, covers less of the axis.
+        covered = z.imag[:, None] / SLOPE
+        shares = np.minimum(1, covered / (distances + widths))
+        return _View(distances, widths, shares, rates)
 
-        # A sharp feature rings however far away it is, so the height of a point says what is fast.
-        slowness = 1 / (1 + (z.imag / SLOPE / self._bandwidth) ** _ROLL_OFF)
-        if self._run.reads_baths:  # a current is linear in K itself
-            energy = max(self._reach, self.source.temperature or 0)
-            floor = self.strength / energy * shares.max(axis=1)
-            weights = np.maximum(weights, floor * slowness)
-        if self.response.is_paired and not self._run.is_compared:
-            # Without a search each dissipaton may cost qubits. The fast part of such a bath only
-            # dresses the system, which a slower term does as well.
-            weights *= slowness
-        if self.is_stationary and self.source.mu is not None:
-            weights = np.maximum(weights, self._edge_weights(z, rates, self.source.mu))
+    def _transition_weights(self, view: _View) -> Reals:
+        """Return the largest q²/d × min(1, y/d) among the peaks, as at the top of this file."""
+        weights = self._peaks.strengths / (view.distances + view.widths) * view.shares
+        return np.asarray(weights.max(axis=1))
 
-        in_band = np.abs(z.real - self.centre) < _FAST * self._reach
-        size = np.abs(values[in_band] - 1j * values[len(grid)].imag).max()
-        sign_weights = np.maximum(weights, tol / (_NEGATIVE * np.maximum(size, rates)))
-        return Contour(z, values, weights, on_resonance, sign_weights)
+    def _sideband_weights(self, view: _View) -> Reals:
+        """Return the largest D·q²/Γ × min(1, y/d), for the weight D of a peak's sidebands.
+
+        A dressed system can make a transition at any frequency within its reach, by shaking off
+        quanta. Such a rate competes with the one on resonance, so its error counts beside Γ. Beyond
+        the reach it falls as the inverse square of the distance.
+        """
+        nearness = self._reach / np.maximum(view.distances, self._reach)
+        weights = self._dressings * self._peaks.strengths / view.widths * nearness**2 * view.shares
+        return np.asarray(weights.max(axis=1))
+
+    def _current_weights(self, view: _View) -> Reals:
+        """Return q²/E × min(1, y/d), for the energy E of the system or of the bath's heat.
+
+        A current is linear in K itself, so its error does not fall with the distance from a peak.
+        """
+        energy = max(self._reach, self.source.temperature or 0)
+        return np.asarray(self.strength / energy * view.shares.max(axis=1))
+
+    def _negative_weights(
+        self, z: Complexes, varying: Complexes, rates: Reals, tol: float
+    ) -> Reals:
+        """Return weights that make a spectrum cost `tol` where it is noticeably negative.
+
+        That is beside the true rate there, or beside the part of K that is `varying` within reach.
+        """
+        is_in_reach = np.abs(z.real - self.centre) < _FAST * self._reach
+        size = np.abs(varying[is_in_reach]).max()
+        return np.asarray(tol / (_NEGATIVE * np.maximum(size, rates)))
 
     def _edge_weights(self, z: Complexes, rates: Reals, mu: float) -> Reals:
-        """Return weights for the relative error of the rates in the window of a steady current."""
+        """Return weights for the relative error of the rates in the window of a steady current.
+
+        The window is as wide as the bias or the temperature, and the weights fall off outside it
+        as a Lorentzian does.
+        """
         bias = np.ptp(self._run.potentials)
         narrowest = _NARROWEST_WINDOW * self._peaks.widths.max()
         window = max(bias, self.source.temperature or 0, narrowest)
@@ -239,6 +350,14 @@ class FilterFunction:
         largest = max(rates[nearness.argmax()], self._rates.sum(axis=1).max())
         shares = np.minimum(1, z.imag / SLOPE / window)
         return np.asarray(_EDGE_WEIGHT * nearness**2 * shares / largest)
+
+
+def _slowness(z: Complexes, bandwidth: float) -> Reals:
+    """Return 1 where the bath is slower than `bandwidth`, falling to 0 where it answers at once.
+
+    A sharp feature rings however far away it is, so the height of a point says what is fast.
+    """
+    return np.asarray(1 / (1 + (z.imag / SLOPE / bandwidth) ** _ROLL_OFF))
 
 
 def _lifetime_widths(

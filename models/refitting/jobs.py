@@ -71,6 +71,7 @@ def filter_functions(jobs: Sequence[Job]) -> Iterator[tuple[list[int], FilterFun
             np.array(asked[-1].frequencies),
             asked[-1].reads_baths or asked[-1].counts_energy,
             asked[-1].counts_energy,
+            len(jobs[-1].baths) > len(owners),
             asked[-1].is_compared,
             np.array([other.mu for _, other in groups if other.mu is not None]),
         )

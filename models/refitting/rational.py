@@ -3,6 +3,10 @@
 The fit is grown by the greedy search of `fitting/greedy.py`, on the least-squares problem of
 `fitting/in_frequency.py`. Each further pole lowers the error by a few times, so most sizes are only
 passed through. They get a quick look, and a size that nearly meets the tolerance a thorough one.
+
+A fit has a `cost`, the sum of squares with the penalties, which the search lowers. It also has an
+`error`, the largest weighted misfit, which is what must meet the tolerance. Its `free` rates are
+the independent ones: for a Hermitian coupling, each complex one among them brings its conjugate.
 """
 
 from collections.abc import Iterable, Iterator
@@ -33,7 +37,7 @@ _CENTRAL_CANDIDATES = 20  # at the centre, from the slowest rate that the points
 
 
 def rational(rates: Complexes, amplitudes: Complexes, z: Complexes) -> Complexes:
-    """Return Σ_k amplitudes[k]/(rates[k] − iz), plus the row that follows those of the rates."""
+    """Return κ + Σ_k η_k/(γ_k − iz). The rows of `amplitudes` are the η_k, and last of all κ."""
     return np.asarray(pole_basis(rates, z) @ amplitudes)
 
 
@@ -126,7 +130,8 @@ class PoleSearch:
                 starts = [fit, *beams.starts(terms, problem, self._candidates, _THOROUGH)]
                 beams.polish(terms, problem, starts, _THOROUGH)
                 fit = beams[terms][0]
-            while fit.error > self._tol and problem.relax(fit):
+            # If a limit on the amplitudes or on the rates is in the way, more poles would not help.
+            while fit.error > self._tol and problem.loosen_limit(fit):
                 fit = self._quick_look(beams, [problem.fit(fit.free, fit)])
             yield fit
             costs.append(fit.cost)

@@ -52,11 +52,13 @@ def error_of(
 ) -> float:
     """Return the estimated relative error that the sum of `fits` causes."""
     scale = _error_scale(filter_function, tol)
-    contour = filter_function.contour((tol or DEFAULT_TOL) * scale)
+    target = (tol or DEFAULT_TOL) * scale
+    contour = filter_function.contour(target)
     misfit = rational(*_summed(fits, filter_function.source.columns), contour.z) - contour.values
     if filter_function.ignores_shift:
         misfit -= 1j * misfit[contour.weights.argmax()].imag
-    return float(np.abs(contour.weights[:, None] * misfit).max() / scale)
+    error = np.abs(contour.weights[:, None] * misfit).max()
+    return float(max(error, filter_function.cutoff_error(target)) / scale)
 
 
 def weighted_fit(

@@ -21,7 +21,9 @@ def relative_error(found, exact):
     return np.abs(found / exact - 1).max()
 
 
-@pytest.mark.parametrize(("centre", "unit"), [(15, 1), (300, 1e-15), (300, 1e15), (1e4, 1), (1e5, 1)])
+@pytest.mark.parametrize(
+    ("centre", "unit"), [(15, 1), (300, 1e-15), (300, 1e15), (1e4, 1), (1e5, 1)]
+)
 def test_a_narrow_band_anywhere_and_in_any_unit(centre, unit):
     def J(w):
         return 0.5 * unit * np.exp(-4 * (w / unit - centre) ** 2)
