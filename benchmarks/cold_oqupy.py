@@ -1,7 +1,8 @@
 """Two models of `benchmarks.cold` by OQuPy's TEMPO. It needs no dqme.
 
 Run as `python cold_oqupy.py NAME [STEP MEMORY PRECISION]`. It prints the CPU seconds and the values
-in JSON. The default settings are the fastest that were found to err by less than 1e-2.
+in JSON. The default settings are the fastest that were found to err by less than 1e-2
+of the largest value.
 """
 
 import json
@@ -23,7 +24,7 @@ def evolve(system, coupling, density, start, end, settings):
     return oqupy.tempo_compute(system, bath, start, 0, end, parameters, progress_type="silent")
 
 
-def ohmic(settings=(1 / 3, 4, 3e-4)):
+def ohmic(settings=(0.2, 6, 1e-4)):
     # OQuPy's J is 2αω^ζ/ω_c^(ζ−1) times the cutoff, and holds the 1/π of dqme's C(t).
     density = oqupy.PowerLawSD(0.1 / 4, 1, 10, "exponential", temperature=0)
     dynamics = evolve(oqupy.System(X / 2), Z, density, UPPER, 20, settings)
@@ -31,7 +32,7 @@ def ohmic(settings=(1 / 3, 4, 3e-4)):
     return np.interp([2, 5, 10, 20], times, values).tolist()
 
 
-def quantum_dot(settings=(0.5, 4, 1e-5)):
+def quantum_dot(settings=(0.4, 4, 1e-4)):
     def hamiltonian(t):
         rabi = 2.5 * np.pi / np.sqrt(8 * np.pi) * np.exp(-((t - 10) ** 2) / 8)
         return 0.027 * 2.2**3 * np.sqrt(np.pi) / 4 * UPPER + rabi * X / 2
