@@ -66,7 +66,7 @@ def motions(bath: StateSpace, place: int, stages: Sequence[Stage], duration: flo
     spectra = [own for stage in stages if len(own := stage.spectra(place)) == len(bath.channels)]
     found = []
     for channel, *parts in zip(bath.channels, *spectra, strict=True):
-        motion = _moments(BohrSpectrum.joined(parts, Resolution()), channel.is_hermitian)
+        motion = _moments(parts, channel.is_hermitian)
         found.append(motion._replace(width=max(motion.width, least_width)))
     return found
 
@@ -77,11 +77,13 @@ def _spectrum(hamiltonian: _Terms, coupling: _Terms, span: Span) -> BohrSpectrum
     return levels.spectrum([Operator(dict(coupling))], Resolution(), centred=True)
 
 
-def _moments(spectrum: BohrSpectrum, is_hermitian: bool) -> Motion:
-    if not len(spectrum.frequencies):
+def _moments(spectra: Sequence[BohrSpectrum], is_hermitian: bool) -> Motion:
+    frequencies = np.concatenate([spectrum.frequencies for spectrum in spectra])
+    if not len(frequencies):
         return Motion(0.0, 0.0, 0.0)
-    strengths = spectrum.strengths[:, 0]
-    mean = 0.0 if is_hermitian else np.average(spectrum.frequencies, weights=strengths)
-    variance = np.average((spectrum.frequencies - mean) ** 2, weights=strengths)
-    width = np.hypot(np.sqrt(variance), spectrum.blur)
-    return Motion(float(spectrum.total[0]), float(mean), float(width))
+    strengths = np.concatenate([spectrum.strengths[:, 0] for spectrum in spectra])
+    mean = 0.0 if is_hermitian else np.average(frequencies, weights=strengths)
+    variance = np.average((frequencies - mean) ** 2, weights=strengths)
+    width = np.hypot(np.sqrt(variance), max(spectrum.blur for spectrum in spectra))
+    weight = max(spectrum.total[0] for spectrum in spectra)
+    return Motion(float(weight), float(mean), float(width))
