@@ -111,7 +111,8 @@ def _next_leg(now: float, period: float | None, first: float) -> Array:
     if period:
         return np.array([now + period, 2 * now + 2 * period])
     # No oscillation has the same phase at the start, after an irrational share, and at the end.
-    return now + (now or first) * np.array([np.sqrt(0.5), 1])
+    shares: Array = np.sqrt([0.5, 1])
+    return now + (now or first) * shares
 
 
 def _record(run: _Run, problem: SteadyProblem, num_probes: int, is_unique: bool) -> Stationary:

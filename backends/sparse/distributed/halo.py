@@ -144,7 +144,8 @@ def _filtered_product(left: Any, middle: Any, right: Any, is_wanted: EntryFilter
 
 def _row_sums(matrix: Any, weights: Array) -> Array:
     """Return for each row of a CSR matrix the sum of the `weights` of its columns."""
-    return np.diff(np.append(0, weights[matrix.indices].cumsum())[matrix.indptr])
+    before: Array = np.append(0, weights[matrix.indices].cumsum())[matrix.indptr]
+    return np.diff(before)
 
 
 def masked(matrix: Any, columns: Array) -> Any:

@@ -82,8 +82,8 @@ class Resolvent:
         self._iterations = min(effort.iterations, unknowns.count)
         self.populations = unknowns.populations if keeps_trace else unknowns.populations[:0]
         self.matrix = unknowns.matrix()
-        needed = self._round_bytes(self._iterations)
-        needed += preconditioner_bytes(self.matrix, unknowns.ados)
+        needed = preconditioner_bytes(self.matrix, unknowns.ados)
+        needed += self._round_bytes(self._iterations)
         require_memory(needed, f"solving for {unknowns.count:,} unknowns", SMALLER)
 
         self.rate = self._largest_entry(unknowns.vacuum) or self._largest_entry(slice(None)) or 1.0

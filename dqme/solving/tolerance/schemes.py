@@ -36,6 +36,12 @@ from dqme.solving.attempts import Task
 _EVEN_TIERS = 3
 _FEW_ADOS = 500
 _MIXED_COST = 5  # of an unknown in a balanced basis, whose terms b†_j b_k are dense
+# In a linear solve, and in the unit of the MPS's cost:
+_SOLVE_COST = 4  # of an unknown
+_FILL_COST = 0.05  # more for each pair of mixed dissipatons, between which an incomplete LU fills
+_CHARGE_SHARE = 1 / 3  # of the entries, that are left as unknowns by one conserved charge
+_USUAL_CHARGES = 2  # one for each spin
+_LARGEST_WHOLE = 32  # levels: a linear solve takes no long steps that would pay for fuller bonds
 _TIME_STEP_SHARE = 0.01  # of `tol`, for an MPS that cuts nothing off
 
 
@@ -128,9 +134,19 @@ class Tiers(Scheme):
             truncation = replace(self._fixed, depth=depth)
             if isinstance(depth, int):  # which is the same truncation in every basis
                 equation = fitted
-            cost = ados * dimension(fitted) ** 2 * (1.0 if equation is fitted else _MIXED_COST)
+            cost = ados * dimension(fitted) ** 2 * self._entry_cost(fitted, equation is not fitted)
             self._trials[id(fitted), level] = Trial(equation, truncation, cost, is_complete)
         return self._trials[id(fitted), level]
+
+    def _entry_cost(self, fitted: Equation, is_mixed: bool) -> float:
+        """Return the work for each entry of an ADO, in a basis that `is_mixed` or is not."""
+        if self._task.requirements.duration < inf:
+            return _MIXED_COST if is_mixed else 1.0
+        orbitals = sum(mode.is_fermionic for mode in fitted.system_modes)
+        has_leads = any(mode.is_fermionic for mode in fitted.dissipatons)
+        share = _CHARGE_SHARE ** min(orbitals, _USUAL_CHARGES) if has_leads else 1.0
+        fill = _FILL_COST * len(fitted.dissipatons) ** 2 if is_mixed else 0.0
+        return share * (_SOLVE_COST + fill)
 
     def following(self, fitted: Equation, level: Level) -> Level:
         """Return the next level that adds enough ADOs, or some depth to every dissipaton."""
@@ -263,7 +279,8 @@ class BondDimensions(Scheme):
         levels = refinements(fixed, self._tol, is_stationary=self._is_stationary)
         for truncation, rtol in islice(levels, level.step, None):
             work = cost(fitted, truncation.bond_dim or 1, is_stationary=self._is_stationary)
-            if fixed.bond_dim is None and is_small(fitted, fixed.n_max):
+            may_be_whole = not self._is_stationary or dimension(fitted) <= _LARGEST_WHOLE
+            if fixed.bond_dim is None and may_be_whole and is_small(fitted, fixed.n_max):
                 return Trial(fitted, fixed, work, True, _TIME_STEP_SHARE * self._tol)
             return Trial(fitted, truncation, work, False, rtol)
         raise TooLargeError(f"`bond_dim={fixed.bond_dim}` allows no more; raise it or leave it out")
