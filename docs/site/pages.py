@@ -6,65 +6,25 @@ Formulas become MathML, which a browser shows without a script or a network.
 
 import base64
 import html
-import inspect
 import json
 import posixpath
 import re
 from pathlib import Path
 
+import reference
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
-import dqme
-
 ROOT = Path(__file__).parents[2]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.name.split("-")[0]))
 OUTSIDE = {
     "README.md": "index.md",
     "CHANGELOG.md": "changelog.md",
     "CONTRIBUTING.md": "contributing.md",
 } | {f"notebooks/{path.name}": f"notebooks/{path.stem}.md" for path in NOTEBOOKS}
-# A public name stands under the first of these packages that holds it.
-SECTIONS = {
-    "dqme.algebra": "Operators and equations",
-    "dqme.models.examples": "The paper's models",
-    "dqme.models": "Baths and models",
-    "dqme.solving": "Solvers",
-    "dqme.thermodynamics": "Solvers",
-    "dqme.compile.qubits": "Qubits",
-    "dqme.backends.circuits": "Circuits",
-    "dqme.resets": "Circuits",
-    "dqme": "Results, states and sweeps",
-}
-_REFERENCE_PAGE = """---
-search: {{boost: 0.1}}  # below the pages that explain
----
-::: {path}
-    options: {{heading: dqme.{name}}}
-"""
 _LINK = re.compile(r"(```.*?```|`[^`\n]*`)|(?<=\]\()(?!https?:|#)([^)#\s]+)", re.DOTALL)
 _BAR = re.compile(r'<mo(?: stretchy="false")?>(&#x0007C;|&#x0002F;)</mo>')  # of a ket, or a slash
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
-
-
-def public_names():
-    """Return each section's names, each with its object and the path of its definition."""
-    things = {name: getattr(dqme, name) for name in dqme.__all__}
-    things |= {
-        f"models.{n}": getattr(dqme.models, n) for n in dqme.models.__all__ if n not in things
-    }
-    sections = {title: {} for title in SECTIONS.values()}
-    for name, thing in sorted(things.items(), key=lambda item: item[0].lower()):
-        if inspect.isfunction(thing) or inspect.isclass(thing):
-            path = f"{thing.__module__}.{thing.__name__}"
-        elif name == "units":
-            thing = dqme.models.units
-            path = "dqme.models.units"
-        else:
-            continue
-        section = next(title for package, title in SECTIONS.items() if path.startswith(package))
-        sections[section][name] = thing, path
-    return sections
 
 
 def on_config(config):
@@ -73,7 +33,7 @@ def on_config(config):
     tabs["Notebooks"][:] = [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]
     tabs["Reference"][:] = ["reference/index.md"] + [
         {title: [{name: f"reference/{name}.md"} for name in names]}
-        for title, names in public_names().items()
+        for title, names in reference.sections().items()
     ]
 
 
@@ -107,7 +67,7 @@ def on_files(files, config):
         add(place, relinked(text, source, place))
         if source.endswith(".ipynb"):
             add(source, (ROOT / source).read_bytes())
-    for place, text in _reference():
+    for place, text in reference.pages():
         add(place, text)
 
 
@@ -129,26 +89,11 @@ def _notebook_blocks(source, text, add):
     yield f"[Download this notebook](../docs/{source})"
 
 
-def _reference():
-    """Yield a page for each public name, and the list of them all."""
-    index = [
-        "# All public names\n",
-        "Each of these is an attribute of `dqme`. So are the two symbols that equations are "
-        "written in: `dqme.rho`, the density operator, and `dqme.t`, the time.",
-    ]
-    for title, names in public_names().items():
-        index += [f"\n## {title}\n\n| name | what it is or does |\n| --- | --- |"]
-        for name, (thing, path) in names.items():
-            summary = inspect.getdoc(thing).partition("\n")[0].replace("|", "&#124;")
-            index.append(f"| [`{name}`]({name}.md) | {summary.replace('*', '&#42;')} |")
-            yield f"reference/{name}.md", _REFERENCE_PAGE.format(name=name, path=path)
-    yield "reference/index.md", "\n".join(index)
-
-
 def on_page_content(content, page, **_):
-    """Typeset the formulas."""
-    if page.url.startswith("reference/"):  # in a docstring, a star is a complex conjugate
-        content = re.sub("</?em>", "*", content)
+    """Typeset the formulas, and finish the pages of the reference."""
+    if page.url.startswith("reference/"):
+        content = reference.without_plumbing_fields(page.file.name, content)
+        content = re.sub("</?em>", "*", content)  # in a docstring, a star is a complex conjugate
 
     def typeset(match):
         display = "block" if match[1] == "div" else "inline"
