@@ -6,6 +6,7 @@ stepped over. All panels that are still too rough are cut and tried again togeth
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from dqme._support.progress import check_deadline
+from dqme.algebra.drives import python_functions
 from dqme.algebra.sampling.breakpoints import find_features, probe_times
 from dqme.algebra.sampling.values import Array, Evaluator, evaluator
 
@@ -68,6 +70,14 @@ def find_panels(
     """
     if not drives:
         return _joined(np.array([start, end]), np.zeros((1, 0, 1), dtype=complex))
+    # A Python function may read a variable that has changed since the last call.
+    search = _panels if python_functions(drives) else _remembered_panels
+    return search(tuple(drives), start, end, tuple(np.ravel(outputs).tolist()))
+
+
+def _panels(
+    drives: Sequence[sp.Expr], start: float, end: float, outputs: tuple[float, ...]
+) -> Panels:
     grid = np.linspace(start, end, _PROBES + 1)
     features = find_features(drives, grid)
     if features.is_complete:
@@ -110,6 +120,9 @@ def find_panels(
             )
     order = np.argsort(low)
     return _joined(np.append(low[order], end), series[order])
+
+
+_remembered_panels = lru_cache(maxsize=4)(_panels)  # every run of a search asks again
 
 
 class _Fit(NamedTuple):

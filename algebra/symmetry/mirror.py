@@ -15,6 +15,7 @@ from dqme.algebra.expressions import Sandwich, Superoperator
 from dqme.algebra.monomials import Kind, Mode, adjoint, sort_factors, survives_the_vacuum
 from dqme.algebra.scalars import RTOL, is_plain, to_plain
 from dqme.algebra.symmetry.terms import (
+    KEPT_TABLES,
     TermGroup,
     TermKey,
     TermTable,
@@ -174,7 +175,7 @@ def find_mirror(superoperator: Superoperator) -> Mirror | None:
     return _sure_mirror(term_table(superoperator))
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=KEPT_TABLES)
 def _sure_mirror(table: TermTable) -> Mirror | None:
     search = MirrorSearch(table, None)
     return None if search.faults else search.mirror

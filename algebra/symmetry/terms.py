@@ -154,14 +154,17 @@ def _generic_point(symbols: set[sp.Expr], conjugated: set[sp.Expr]) -> dict[sp.E
     return point
 
 
+KEPT_TABLES = 4
+"""How many tables are kept. A search goes back and forth between three fits."""
+
 _latest: list[TermTable] = []
 
 
 def term_table(superoperator: Superoperator) -> TermTable:
-    """Return the table. The last is kept, since each run of a search asks about the same terms."""
+    """Return the table. The last few are kept, since a search asks about the same terms."""
     for table in _latest[:]:
         if table.superoperator is superoperator:
             return table
     table = TermTable(superoperator)
-    _latest[:] = [table]
+    _latest[:] = [table, *_latest[: KEPT_TABLES - 1]]
     return table

@@ -97,7 +97,12 @@ class SystemSpace:
     def readout(self, superoperator: Superoperator) -> Iterator[ReadoutBlock]:
         """Yield the parts of tr_S ⟨0|Sρ̃|0⟩, for the superoperator S."""
         for left, right, before, after in self.vacuum_terms(superoperator):
-            yield ReadoutBlock(left, right, self._sum(after) @ self._sum(before))
+            rows, columns, values = after
+            is_identity = len(rows) == self.dimension and (rows == columns).all()
+            if is_identity and (values == 1).all():  # SciPy's product costs more than a small run
+                yield ReadoutBlock(left, right, self._sum(before))
+            else:
+                yield ReadoutBlock(left, right, self._sum(after) @ self._sum(before))
 
     def vacuum_terms(
         self, superoperator: Superoperator

@@ -278,7 +278,8 @@ class Job:
         return frozen.equation
 
     def _first_depth(self, least: int, fitted: Equation) -> int:
-        if any(isinstance(run, Settled) for run in self.origin.runs):
+        # An energy current is far off while any dissipaton lacks its second tier.
+        if self.counts_energy or any(isinstance(run, Settled) for run in self.origin.runs):
             least = max(least, FIRST_DEPTH)
         return max([least, *(_depth(fitted.resolve(o)) for o in self._operators)])
 
