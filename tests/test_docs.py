@@ -9,6 +9,7 @@ from dqme.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"gallery.md", "tutorial.md"}
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -17,12 +18,28 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def check_the_claims_of(readme, program):
+    cost = program.resources()
+    assert f"has {cost.qubits} qubits and {cost.cx} CX gates" in readme.read_text(encoding="utf-8")
+    assert program.error <= 0.01
+
+
+EXAMPLES = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else [])
+    for page in PAGES
+    if blocks(page, "python")
+]
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's Python blocks make one script, `example.py`, which its `dqme` commands may use."""
     monkeypatch.chdir(tmp_path)
     Path("example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    assert "dqme" in runpy.run_path("example.py", run_name="__main__")
+    names = runpy.run_path("example.py", run_name="__main__")
+    assert "dqme" in names
+    if page.name == "README.md":
+        check_the_claims_of(page, names["program"])
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("dqme "):
             assert main(shlex.split(line, comments=True)[1:]) == 0, line
