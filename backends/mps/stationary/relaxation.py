@@ -130,7 +130,7 @@ def _trend(rows: Array) -> tuple[float, bool]:
 
     Also return whether the second change is the larger, and goes elsewhere.
     """
-    if len(rows) < 3 or np.array_equal(rows[0], rows[1]):
+    if len(rows) < 3 or not np.linalg.norm(rows[1] - rows[0]):
         return 0.0, False
     first, second = np.diff(rows, axis=0)
     ratio = float(np.vdot(first, second).real / np.vdot(first, first).real)

@@ -39,6 +39,13 @@ def test_a_conserved_quantity_is_refused_unless_rho0_fixes_it():
     np.testing.assert_allclose(steady.state, np.diag([0.36, 0.64]), atol=1e-6)
 
 
+def test_rho0_chooses_between_two_sinks():
+    q = dqme.Levels("q", 3)
+    equation = dqme.Equation(3 * dissipator(q.ketbra(0, 2)) + dissipator(q.ketbra(1, 2)))
+    steady = steady_state(equation, rho0=[0, 0, 1], method="mps")
+    np.testing.assert_allclose(steady.state, np.diag([0.75, 0.25, 0]), atol=1e-6)
+
+
 def test_a_long_lived_qubit_relaxes():
     equation = embed(5 * np.pi * s.z) + 1e-5 * (dissipator(s.minus) + dissipator(s.plus) / 4)
     steady = steady_state(equation, observables={"z": s.z}, method="mps")
