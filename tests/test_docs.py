@@ -20,7 +20,10 @@ def blocks(page, language):
 
 def check_the_claims_of(readme, program):
     cost = program.resources()
-    assert f"has {cost.qubits} qubits and {cost.cx} CX gates" in readme.read_text(encoding="utf-8")
+    claim = re.search(r"has (\d+) qubits and (\d+) CX", readme.read_text(encoding="utf-8"))
+    assert cost.qubits == int(claim[1])
+    # A fitted step depends on round-off, so another processor may need a step more or less.
+    assert abs(cost.cx - int(claim[2])) <= cost.cx_per_step
     assert program.error <= 0.01
 
 
