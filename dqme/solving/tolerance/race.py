@@ -1,5 +1,6 @@
 """Refining the truncation, always by the scheme that promises to reach the goal for least work."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf, log
 
@@ -14,6 +15,8 @@ CHEAP = 20_000
 """A run below this cost is over before a second scheme has been set up."""
 
 _HANDICAP = 3  # how much cheaper a rival must look, since the costs are known no better
+_REFIT_GROWTH = 10  # of the cost: about two levels, which a new fit may cost without a trial
+_LEVELS_FOR_AN_ERROR = 3  # which make two changes
 _USUAL_GAIN = 5  # of a level, which is more than the estimate of the error credits it with
 _USUAL_GROWTH = 3  # of the cost from level to level, until a scheme has shown its own
 
@@ -45,6 +48,16 @@ class Track:
     def cost(self, fitted: Equation) -> float:
         """Return the cost of the last level, or 0 if there is none."""
         return self.scheme.trial(fitted, self.levels[-1]).cost if self.levels else 0.0
+
+    def retreat(self, fitted: Equation, affordable: float) -> None:
+        """Give up the last levels, if a finer fit makes them cost far more than was `affordable`.
+
+        They are taken again if the error calls for them.
+        """
+        most = _REFIT_GROWTH * max(affordable, CHEAP)
+        with suppress(TooLargeError):
+            while len(self.levels) > _LEVELS_FOR_AN_ERROR and self.cost(fitted) > most:
+                self.levels.pop()
 
     def next_cost(self, fitted: Equation) -> float:
         """Return the cost of the next level, or infinity if there is none."""

@@ -218,8 +218,7 @@ class _Search(Generic[Answer]):
             fits.look_ahead()
         else:
             fits.refine()
-            if excess * gain > SAFETY and not fits.is_exhausted:
-                fits.refine()  # the fit between then serves only for comparison
+            self._track.retreat(fits.current, self.latest.cost)
         # More dissipatons may have made another scheme the cheaper one.
         if not is_outpriced(self._track, self._tracks, fits.current, self._tol):
             try:
