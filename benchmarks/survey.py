@@ -86,7 +86,7 @@ def summary(name, verdicts):
     )
 
 
-def main(first=10_000, count=200):
+def main(first=20_000, count=200):
     judged(case(0))  # loads the kernels
     families = defaultdict(list)
     print("| seed | model | tol | error / tol | stated / tol | dissipatons | seconds | warning |")

@@ -68,8 +68,11 @@ class SparseEvolution:
             liouvillian = fastest_liouvillian(equation, seed)
         self._liouvillian = liouvillian
         self._time = state.time
-        # The decay of the dissipatons is left out, since it leaves no lasting error.
-        self._rate = max(map(abs, liouvillian.tables.peaks), default=0.0)
+        # Only the system's own static terms have a size that no choice of scales changes.
+        tables = liouvillian.tables
+        terms = zip(tables.peaks, tables.ladders, tables.functions, strict=True)
+        static = (abs(peak) for peak, ladder, function in terms if not ladder and function == 1)
+        self._rate = max(static, default=0.0)
         weights = liouvillian.weights(readouts)
         self._weights = weights
         self._vector = np.zeros(liouvillian.size) if is_zero else liouvillian.vector(state)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -70,8 +71,6 @@ class PauliSum(SumOfTerms):
         [[ 2.  1.]
          [ 1. -2.]]
     """
-
-    _kept_form: LinearForm | None = None
 
     def __init__(self, terms: Mapping[PauliString, Coefficient], num_qubits: int) -> None:
         self.num_qubits = whole_number(num_qubits, "num_qubits", 1)
@@ -158,12 +157,15 @@ class PauliSum(SumOfTerms):
         """Return (Λ − Λ†)/2, the paper's Λ₁: i times the imaginary part of each coefficient."""
         return self._map(lambda c: 1j * c.imag if is_inexact(c) else multiply(sp.I, sp.im(c)))
 
+    @cached_property
+    def _kept_form(self) -> LinearForm:
+        return LinearForm(list(self.terms.values()))
+
     @property
     def _form(self) -> LinearForm:
         """The coefficients, ready for `subs`. It is made anew if `terms` has been changed."""
-        coefficients = list(self.terms.values())
-        if self._kept_form is None or self._kept_form.coefficients != coefficients:
-            self._kept_form = LinearForm(coefficients)
+        if self._kept_form.coefficients != list(self.terms.values()):
+            del self._kept_form
         return self._kept_form
 
     @property
@@ -172,7 +174,7 @@ class PauliSum(SumOfTerms):
         return self._symbols() - {t}
 
     def _symbols(self) -> set[sp.Expr]:
-        numeric = self._kept_form is None and all(map(is_inexact, self.terms.values()))
+        numeric = "_kept_form" not in vars(self) and all(map(is_inexact, self.terms.values()))
         return set() if numeric else self._form.symbols
 
     def bind(

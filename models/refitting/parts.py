@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from dqme._support.checks import warn
+from dqme._support.convergence import SAFETY, negligible
 from dqme.algebra import Superoperator
 from dqme.algebra.equation import FitRequirements
 from dqme.models.baths import Bath, is_same_bath
@@ -76,7 +77,8 @@ def refitted(
             given = _decompositions(kept, owner) if earlier else []
             if (key := tuple(map(id, given))) not in fits:
                 start = starts[owner] if starts else None
-                fits[key] = weighted_fit(filter_function, tol, given, start)
+                own_tol = _finer_than(start, filter_function, tol)
+                fits[key] = weighted_fit(filter_function, own_tol, given, start)
                 _FILTERS[fits[key]] = filters
                 error = max(error, error_of([*given, fits[key]], filter_function, tol))
                 if tol is None:  # a search judges the answer itself
@@ -104,6 +106,20 @@ def _warn_if_nothing_relaxes(job: Job, filters: list[tuple[list[int], FilterFunc
             "as in a bound state. Any fit of them does relax it, so this steady state may not be "
             "the one that it reaches: use `solve` at a finite time"
         )
+
+
+def _finer_than(
+    coarser: Decomposition | None, filter_function: FilterFunction, tol: float | None
+) -> float | None:
+    """Return `tol`, lowered so that a bath's fit improves on the `coarser` one.
+
+    A search sees the error of a bath only if its fit changes, and that of another bath may be what
+    has set `tol`. A fit whose error is negligible beside `tol` may stay.
+    """
+    if coarser is None or tol is None:
+        return tol
+    misfit = error_of([coarser], filter_function, tol)
+    return min(tol, misfit / SAFETY) if misfit > negligible(tol) else tol
 
 
 def _decompositions(parts: list[Part], owner: int) -> list[Decomposition]:

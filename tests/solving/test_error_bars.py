@@ -155,6 +155,21 @@ def test_a_slow_tail_is_not_taken_for_zero():
     assert_right(found, exact, 1e-2)
 
 
+def test_a_lead_that_is_fitted_well_at_once_is_refined_too():
+    def fermi(w, temperature, mu):
+        return expit((mu - w) / temperature)
+
+    def integrand(w):
+        self_energy = 0.2 / (w + 2j)
+        transmission = 4 * self_energy.imag**2 / abs(w - 0.3 - 2 * self_energy) ** 2
+        return (w - 0.1) * transmission * (fermi(w, 0.5, 0.1) - fermi(w, 0.2, -0.1)) / (2 * np.pi)
+
+    hot = fermions(Lorentzian(0.1, 2), C, 0.5, mu=0.1)
+    cold = fermions(Lorentzian(0.1, 2), C, 0.2, mu=-0.1)
+    found = steady(dqme.embed(0.3 * C.n, [hot, cold]), hot.heat_current, tol=1e-2)
+    assert_right(found, integral(integrand, [-30, 0, 0.3, 30]), 1e-2)
+
+
 def test_a_clock_that_stands_still_changes_nothing(monkeypatch):
     equation = dqme.embed(S.x / 2, bosons(Ohmic(0.05, 3), S.z, 1))
     expected = dqme.solve(equation, UP, [1, 2], tol=1e-6)

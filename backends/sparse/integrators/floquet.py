@@ -49,7 +49,7 @@ def jump_strides(
     origin, end = panels.edges[[0, -1]]
     stride = end - origin
     first = stepper.state.copy()
-    strides = np.maximum(np.ceil((times - start) / stride).astype(int) - 1, 0)
+    strides = np.clip(np.ceil((times - start) / stride) - 1, 0, count).astype(int)
     strides = strides[strides < count]
     phases = np.clip(origin + (times[: len(strides)] - start - strides * stride), origin, end)
     phases, places = np.unique(np.append(phases, end), return_inverse=True)

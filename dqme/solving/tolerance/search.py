@@ -43,6 +43,7 @@ from dqme.solving.tolerance.schemes import Level, first_scheme, schemes
 # zero, as a current at equilibrium is. That takes a misfit of this share of `tol`, and this fall.
 _ZERO_MISFIT = 1e-4
 _ZERO_FALL = 1e-2
+_MOST_LUCK = 5  # times: no fit is believed to do better than its own estimate by a whole step
 _SEEN = 4  # levels, whose three changes give the estimate and its trend
 _REMEDIES = {
     INHERITED: (
@@ -272,11 +273,12 @@ class _Search(Generic[Answer]):
         errors = dict(remainders(attempts, ratio, self._tol, truncation_errors, trend))
         if fits.is_ahead:
             errors = {name: errors[name] + step for name, step in last_changes(attempts).items()}
-        if fits.is_exhausted:
-            # The changes to come cannot be seen, so the fit's own estimate is all there is of them.
-            for name, values in attempts[-1].watched.items():
-                own = SAFETY * fits.misfit * size(values) if fits.misfit else 0.0
-                errors[name] = max(own, errors[name] if len(attempts) == COMPARED else 0.0)
+        for name, values in attempts[-1].watched.items():
+            own = fits.misfit * size(values) if fits.misfit else 0.0
+            if not fits.is_exhausted:
+                errors[name] = max(errors[name], own / _MOST_LUCK)
+            else:  # the changes to come cannot be seen, so the fit's own estimate stands for them
+                errors[name] = max(errors[name] if len(attempts) == COMPARED else 0, SAFETY * own)
         self._bath_errors = errors
         known = {name: error for name, error in errors.items() if error < inf}
         self._first_bath_errors = known | self._first_bath_errors
