@@ -128,7 +128,7 @@ def for_given_step(trials: Trials, steps: int) -> tuple[Setting, Errors | None]:
     while errors.modes > max(tol, errors.step):
         options = _refined(trials, trial, (_more_modes, _more_levels))
         judged = [(_errors(trials, option, tol), option) for option in options]
-        better = [pair for pair in judged if pair[0].modes < _GAIN * errors.modes]
+        better = [pair for pair in judged if pair[0].modes < _STALLED * errors.modes]
         if not better:
             break
         errors, trial = min(better, key=lambda pair: (max(pair[0].modes, tol), pair[1].gates))

@@ -61,4 +61,10 @@ def _relaxation(patch: Patch, times: Reals, tol: float, steady: Complexes) -> Re
     basis_state = np.eye(len(steady))[np.argmin(steady.diagonal().real)]
     starts = (as_state(patch.start), basis_state)
     runs = (reference_run(patch.equation, rho0, times, tol) for rho0 in starts)
-    return np.asarray(np.max([patch.distances(run.states - steady) for run in runs], axis=0))
+    distances = []
+    for run in runs:
+        # Two truncations differ by more than the share that is looked for. So a run that has come
+        # within the tolerance is compared with its own end.
+        has_arrived = patch.distances(run.states[-1:] - steady).item() <= tol
+        distances.append(patch.distances(run.states - (run.states[-1] if has_arrived else steady)))
+    return np.asarray(np.max(distances, axis=0))

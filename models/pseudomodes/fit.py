@@ -32,6 +32,7 @@ _GUESS_DAMPING = 0.01  # over the run: an undamped exponent of the target needs 
 
 _FASTEST_IN_A_STEP = 2.5  # |λ|δt, a little below the π at which a rate is aliased
 _MUCH_SLOWED = 0.9  # a rate that was slowed to less than this share is a poor first guess
+_MOST_REFITTED = 5  # oscillators; fitting more of them afresh for each step would take minutes
 _FIRST_KICK = 0.99  # a first guess; only a strength other than 1 is fitted
 _STEP_SHARE = 0.25  # of the tolerance, which fitting again for a step may add
 
@@ -97,7 +98,8 @@ class FitProblem:
             dt=dt,
         )
         found = problem._refined(guess)
-        if slowing.min() < _MUCH_SLOWED and problem.error(found) > _STEP_SHARE * self.tol:
+        is_poor = slowing.min() < _MUCH_SLOWED and problem.error(found) > _STEP_SHARE * self.tol
+        if is_poor and len(found.rates) <= _MOST_REFITTED:
             fresh = problem.extended(None)
             while len(fresh.rates) < len(found.rates):
                 fresh = problem.extended(fresh)

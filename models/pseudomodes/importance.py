@@ -23,6 +23,9 @@ _TIME_COUNTS = (6, 14)  # the fewest and the most times at which Φ is compared
 _LATEST_FIRST_TIME = 0.1  # of the run
 _WEAKEST_EFFECT = 0.1  # a bath that does little is still to do it right, but only down to this
 _FLANK = 0.5  # the height of a Lorentzian at one half-width from its centre
+_DRESSING_ITERATIONS = 20
+_BOUND = 0.5  # of its rate of decay: a level that the bath's shift leaves less has left the band
+_BOUND_OFFSETS = np.array([-2, 0, 2])  # over the run: the width to which such a level is known
 _BACKGROUND = 0.03  # the strength of frequencies that only several quanta together can reach
 _BACKGROUND_POINTS = 9
 _POINTS_ACROSS_RANGE = 10  # at least this many are told apart from 0 to the top frequency
@@ -53,6 +56,9 @@ def fit_problem(
     """
     widths = line_widths(channels, spectrum, duration)
     omega, strengths = _weighted_frequencies(spectrum, widths, duration)
+    bound, heights = _bound_states(channels, spectrum, duration)
+    omega = np.append(omega, bound)
+    strengths = np.append(strengths, heights)
     if damping * duration >= RESOLVED_PHASE:
         # A transition that something else damps meets the bath in its far tails too.
         omega = np.append(omega, spectrum.frequencies + 1j * damping)
@@ -89,6 +95,29 @@ def _memory_loss(
     else:  # the two functions are the two ways
         both_ways = probabilities(omega).sum(axis=1, keepdims=True)
     return np.asarray(spectrum.total * both_ways)
+
+
+def _bound_states(
+    channels: Channels, spectrum: BohrSpectrum, duration: float
+) -> tuple[Reals, Reals]:
+    """Return frequencies around each level that the bath pushes out of its band, and strengths.
+
+    A level at ω₀ moves to the root of ω = ω₀ + Σ(ω), with the self-energy Σ = Im Φ(ω, t)/t. If it
+    decays far more slowly there, the run is decided by the bath at that frequency.
+    """
+    bare = spectrum.frequencies
+    if channels.kind == "hermitian":
+        return bare[:0], bare[:0]
+    times = np.full(len(bare), duration)
+    dressed = bare
+    for _ in range(_DRESSING_ITERATIONS):
+        response = np.einsum("ruu->r", channels.correlations.response(dressed, times))
+        shifted = bare + spectrum.strengths[:, 0] * response.imag / duration
+        dressed = (dressed + shifted) / 2  # half steps, since Σ is steep at the edge of a band
+    before, after = (_memory_loss(channels, spectrum, x, times)[:, 0] for x in (bare, dressed))
+    is_bound = after < _BOUND * before
+    around = dressed[is_bound, None] + _BOUND_OFFSETS / duration
+    return around.ravel(), spectrum.relative_strengths[is_bound].repeat(len(_BOUND_OFFSETS))
 
 
 def _weighted_frequencies(
