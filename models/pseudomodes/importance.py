@@ -109,13 +109,17 @@ def _bound_states(
     if channels.kind == "hermitian":
         return bare[:0], bare[:0]
     times = np.full(len(bare), duration)
+
+    def self_energy(omega: Reals) -> Reals:
+        response = np.einsum("ruu->r", channels.correlations.response(omega, times))
+        return np.asarray(spectrum.strengths[:, 0] * response.imag / duration)
+
     dressed = bare
-    for _ in range(_DRESSING_ITERATIONS):
-        response = np.einsum("ruu->r", channels.correlations.response(dressed, times))
-        shifted = bare + spectrum.strengths[:, 0] * response.imag / duration
-        dressed = (dressed + shifted) / 2  # half steps, since Σ is steep at the edge of a band
+    for _ in range(_DRESSING_ITERATIONS):  # in half steps, since Σ is steep at the edge of a band
+        dressed = (dressed + bare + self_energy(dressed)) / 2
+    is_pushed = abs(self_energy(bare)) * duration > RESOLVED_PHASE
     before, after = (_memory_loss(channels, spectrum, x, times)[:, 0] for x in (bare, dressed))
-    is_bound = after < _BOUND * before
+    is_bound = is_pushed & (after < _BOUND * before)
     around = dressed[is_bound, None] + _BOUND_OFFSETS / duration
     return around.ravel(), spectrum.relative_strengths[is_bound].repeat(len(_BOUND_OFFSETS))
 

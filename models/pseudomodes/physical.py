@@ -149,9 +149,9 @@ class PhysicalModel:
     def summary(self) -> list[str]:
         """Return lines that say which modes were chosen, and what error to expect."""
         if self._measured_error is None:
-            origin = "from the modes alone; the time step and any noise add to it"
+            origin = "from the modes alone. The time step and any noise add to it"
         else:
-            origin = "with the time step; shots and any noise add to it"
+            origin = "with the time step. Shots and any noise add to it"
         error = f"expected error {self.error:.1g} up to t = {self.duration:g}, {origin}"
         return [*described(self.baths), error]
 
@@ -204,7 +204,7 @@ def describe(baths: Sequence[PseudomodeBath]) -> str:
         line += f" with n_max {', '.join(str(size - 1) for size in first.levels)}"
     if first.negativity:
         line += (
-            f"; the exponents' spectrum is negative, down to {first.negativity:.1g} of its peak, "
+            f". The exponents' spectrum is negative, down to {first.negativity:.1g} of its peak, "
             f"so this is the nearest physical bath, at a distance of {first.fit.error:.1g}"
         )
     return line
