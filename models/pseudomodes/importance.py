@@ -100,13 +100,13 @@ def _memory_loss(
 def _bound_states(
     channels: Channels, spectrum: BohrSpectrum, duration: float
 ) -> tuple[Reals, Reals]:
-    """Return frequencies around each level that the bath pushes out of its band, and strengths.
+    """Return frequencies around each level that a lead pushes out of its band, and strengths.
 
     A level at ω₀ moves to the root of ω = ω₀ + Σ(ω), with the self-energy Σ = Im Φ(ω, t)/t. If it
     decays far more slowly there, the run is decided by the bath at that frequency.
     """
     bare = spectrum.frequencies
-    if channels.kind == "hermitian":
+    if channels.kind != "fermionic":  # beside a sharp bosonic mode the root is only a Rabi peak
         return bare[:0], bare[:0]
     times = np.full(len(bare), duration)
 
