@@ -113,7 +113,8 @@ def _warn_of_errors(program: ResetProgram, errors: Errors, *, is_free: bool) -> 
 
 def _too_long(program: ResetProgram, shorter: float) -> str:
     frequency = program.physical.frequency
-    system = f"a system with the frequency {frequency:.3g}" if frequency else "this system"
+    is_unresolved = frequency * program.dt > 1
+    system = f"a system with the frequency {frequency:.3g}" if is_unresolved else "this system"
     return (
         f"a step of dt = {program.dt:g} is too long for {system}; "
         f"use a `dt` below {shorter:.2g}, or let `to_circuit` choose it"

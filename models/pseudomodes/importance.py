@@ -55,13 +55,13 @@ def fit_problem(
         tol: The error to aim for.
     """
     widths = line_widths(channels, spectrum, duration)
-    omega, strengths = _weighted_frequencies(spectrum, widths, duration)
+    lines, strengths = _weighted_frequencies(spectrum, widths, duration)
     bound, heights = _bound_states(channels, spectrum, duration)
-    omega = np.append(omega, bound)
+    omega: Frequencies = np.append(lines, bound)
     strengths = np.append(strengths, heights)
     if damping * duration >= RESOLVED_PHASE:
         # A transition that something else damps meets the bath in its far tails too.
-        omega = np.append(omega, spectrum.frequencies + 1j * damping)
+        omega = np.append(omega, spectrum.frequencies + 1j * damping).astype(np.complex128)
         strengths = np.append(strengths, spectrum.relative_strengths)
 
     fastest = (abs(spectrum.frequencies) + widths).max(initial=1 / duration)
@@ -126,7 +126,7 @@ def _bound_states(
 
 def _weighted_frequencies(
     spectrum: BohrSpectrum, widths: Reals, duration: float
-) -> tuple[Frequencies, Reals]:
+) -> tuple[Reals, Reals]:
     """Return the Bohr frequencies, their flanks and a background, with their relative strengths."""
     centres = spectrum.frequencies
     heights = spectrum.relative_strengths

@@ -102,12 +102,12 @@ class ResetSteps:
     def _substep(self, clock: Clock, begin: float, end: float) -> list[Operation]:
         stages = [unitary_stage(self._energy, partial(clock.angle, begin, end))]
         stages += [jump.stage(clock, begin, end) for jump in self._collisions if jump.is_exact]
-        gates = symmetric_product(stages, end - begin)
-        # A jump that is of the first order by itself gains nothing from being applied in halves.
-        for jump in self._collisions:
-            if not jump.is_exact:
-                gates += jump.stage(clock, begin, end).gates(end - begin)
-        return gates
+        # Jumps that are of the first order by themselves gain nothing from a symmetric order among
+        # each other, so they follow each other in one stage.
+        if inexact := [x.stage(clock, begin, end) for x in self._collisions if not x.is_exact]:
+            words = [word for stage in inexact for word in stage.words]
+            stages.append(Stage(words, lambda time: [g for x in inexact for g in x.gates(time)]))
+        return symmetric_product(stages, end - begin)
 
     def _kick(self, clock: Clock, fraction: float, *, is_first: bool) -> QuantumCircuit:
         angle_of = partial(clock.angle, 0, fraction * self._dt)
