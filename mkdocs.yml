@@ -7,6 +7,8 @@ nav:
   - Home: index.md
   - Learn:
       - tutorial.md
+      - gallery.md
+      - coming-from-qutip-or-oqupy.md
       - idea.md
       - choosing.md
       - glossary.md
@@ -25,34 +27,37 @@ nav:
           - gradients.md
       - Scale it up:
           - truncation.md
-          - tensor-trains.md
+          - mps.md
           - cluster.md
           - sweeps.md
       - Put it on qubits:
-          - encodings.md
           - reset-circuits.md
+          - encodings.md
           - circuits.md
           - propagators.md
           - devices.md
       - Without a script:
           - command-line.md
+  - Methods:
+      - method-heom.md
+      - balanced-basis.md
+      - method-mps.md
+      - method-fitting.md
+      - error-estimate.md
+      - method-pseudomodes.md
+      - method-circuits.md
   - Notebooks: []  # filled in by docs/site/pages.py
   - Reference: []  # likewise
   - Benchmarks:
       - benchmarks.md
       - benchmarks-baths.md
-      - benchmarks-mps.md
       - benchmarks-circuits.md
-      - benchmarks-compiler.md
   - About:
       - limits.md
       - conventions.md
+      - file-formats.md
       - changelog.md
-  - Inside:
-      - error-estimate.md
       - architecture.md
-      - sparse-method.md
-      - steps.md
       - contributing.md
 
 validation:
