@@ -11,6 +11,11 @@ REFERENCE = runpy.run_path(Path(__file__).parents[1] / "docs/site/reference.py")
 SHOWN = {
     name: thing for names in REFERENCE["sections"]().values() for name, (thing, _) in names.items()
 }
+PLACES = {
+    name: REFERENCE["place"](name, path)
+    for names in REFERENCE["sections"]().values()
+    for name, (_, path) in names.items()
+}
 CLASSES = {name: thing for name, thing in SHOWN.items() if inspect.isclass(thing)}
 members = REFERENCE["members"]
 
@@ -26,6 +31,10 @@ def test_reference_shows_every_public_function_and_class_and_what_they_return():
                 assert returned == "Any" or returned in CLASSES, name
             elif returned.__module__.startswith("dqme"):
                 assert returned in CLASSES.values(), name
+
+
+def test_pages_differ_where_file_names_ignore_case():
+    assert len({place.lower() for place in PLACES.values()}) == len(PLACES)
 
 
 def test_listed_members_exist_and_are_explained():
@@ -62,7 +71,7 @@ def test_built_pages_show_the_listed_members_only(tmp_path):
     root = Path(__file__).parents[1]
     build(load_config(str(root / "mkdocs.yml"), site_dir=str(tmp_path), strict=False))
     for name, cls in CLASSES.items():
-        page = (tmp_path / f"reference/{name}.html").read_text(encoding="utf-8")
+        page = (tmp_path / PLACES[name]).with_suffix(".html").read_text(encoding="utf-8")
         headings = re.findall(rf'<h2 id="[\w.]+\.{cls.__name__}\.(\w+)"', page)
         assert set(headings) == set(members(cls)), name
         for field in REFERENCE["PLUMBING_FIELDS"].get(name, "").split():

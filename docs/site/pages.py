@@ -32,7 +32,7 @@ def on_config(config):
     tabs = {title: entries for tab in config.nav for title, entries in tab.items()}
     tabs["Notebooks"][:] = [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]
     tabs["Reference"][:] = ["reference/index.md"] + [
-        {title: [{name: f"reference/{name}.md"} for name in names]}
+        {title: [{name: reference.place(name, path)} for name, (_, path) in names.items()]}
         for title, names in reference.sections().items()
     ]
 
@@ -92,7 +92,7 @@ def _notebook_blocks(source, text, add):
 def on_page_content(content, page, **_):
     """Typeset the formulas, and finish the pages of the reference."""
     if page.url.startswith("reference/"):
-        content = reference.without_plumbing_fields(page.file.name, content)
+        content = reference.without_plumbing_fields(page.file.name.removesuffix("-class"), content)
         content = re.sub("</?em>", "*", content)  # in a docstring, a star is a complex conjugate
 
     def typeset(match):

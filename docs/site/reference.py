@@ -57,7 +57,7 @@ MEMBERS = {
     "Encoded": "equation num_qubits bind pauli_sum state amplitudes reduced readout",
     "PauliSum": "to_qiskit to_openfermion to_sparse hermitian_part antihermitian_part dag bind "
     "subs free_symbols save load",
-    "Program": "circuit to_qasm resources readout runs bind dt step rebuilt",
+    "Program": "circuit to_qasm resources readout bind dt step rebuilt",
     "DirectProgram": "qubits",
     "Readout": "circuits to_qasm result",
 }
@@ -107,6 +107,11 @@ def sections():
     return found
 
 
+def place(name, path):
+    """Return the file of a page. `Gradient` and `gradient` need more than case to differ."""
+    return f"reference/{name}-class.md" if path in RETURNED else f"reference/{name}.md"
+
+
 def members(cls):
     """Return the members that the page of a class shows, its own before those it inherits."""
     names = [name for base in cls.__mro__ for name in MEMBERS.get(base.__name__, "").split()]
@@ -139,8 +144,9 @@ def pages():
         index += [f"\n## {title}\n\n| name | what it is or does |\n| --- | --- |"]
         for name, (thing, path) in names.items():
             summary = inspect.getdoc(thing).partition("\n")[0].replace("|", "&#124;")
-            index.append(f"| [`{name}`]({name}.md) | {summary.replace('*', '&#42;')} |")
-            yield f"reference/{name}.md", _page(name, thing, path)
+            link = place(name, path).removeprefix("reference/")
+            index.append(f"| [`{name}`]({link}) | {summary.replace('*', '&#42;')} |")
+            yield place(name, path), _page(name, thing, path)
     yield "reference/index.md", "\n".join(index)
 
 
