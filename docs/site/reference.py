@@ -153,7 +153,8 @@ def pages():
 def _page(name, thing, path):
     options = {"heading": f"dqme.{name}"}
     if inspect.isclass(thing):
-        options["members"] = members(thing) or False  # an empty list would show all
+        options["members"] = members(thing)
+        options["inherited_members"] = bool(members(thing))  # or an empty list shows them all
     if path in RETURNED:
         options |= {"heading": name, "merge_init_into_class": False}
     # A search lists the reference below the pages that explain.
