@@ -161,16 +161,24 @@ class _Search(Generic[Answer]):
     def _begin(self) -> Budget:
         """Make the first fits, and run the first level of the scheme that suits the finest."""
         fits = self._fits
-        if not fits.is_exhausted and self._track.next_cost(fits.current) <= CHEAP:
-            # The cheapest run of all is a result to give, should the time run out in a fit.
-            with suppress(ValueError, RuntimeError):
-                self._deepen(self._tol)
+        if not fits.is_exhausted:
+            self._sketch()
         while len(fits.equations) < COMPARED and not fits.is_exhausted:
             fits.refine()
         found = schemes(fits.current, self._task, self._tol, self._states)
         self._tracks = [Track(scheme) for scheme in found]
         self._track = self._tracks[0]
         return self._deepen(self._tol)
+
+    def _sketch(self) -> None:
+        """Make one cheap run of the first fit, which is a result should the time run out early."""
+        scheme = self._track.scheme
+        fitted = self._fits.current
+        with suppress(ValueError, RuntimeError):
+            levels = [*scheme.preliminary(fitted), scheme.first(fitted)]
+            if cheap := [level for level in levels if scheme.trial(fitted, level).cost <= CHEAP]:
+                self._track.levels = cheap[-1:]
+                self._judged(self._track)
 
     def _may_have_decayed(self, budget: Budget) -> bool:
         """Return whether all is zero only because a coarse fit lets a slow tail die."""
