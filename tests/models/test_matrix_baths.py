@@ -201,7 +201,7 @@ def test_a_complex_correlated_bath_gives_the_phases_of_displaced_oscillators(exa
     couplings = [x.ketbra(0, 0), x.ketbra(1, 1)]
     bath = dqme.CorrelatedBath.from_spectral_density(J, couplings, 0.5, **options)
     times = np.array([1.0, 2, 4])
-    equation = dqme.embed(0 * couplings[0], bath).fitted(tol=3e-3, duration=4, resolution=1)
+    equation = dqme.embed(0 * couplings[0], bath).fitted(tol=1e-3, duration=4, resolution=1)
     found = dqme.solve(equation, [0.6, 0.8], times, depth=4).states[:, 0, 1]
 
     def integrand(w):
