@@ -40,7 +40,6 @@ nav:
           - command-line.md
   - Methods:
       - method-heom.md
-      - balanced-basis.md
       - method-mps.md
       - method-fitting.md
       - error-estimate.md
