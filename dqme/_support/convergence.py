@@ -25,6 +25,11 @@ def largest_change(old: NDArray[Any], new: NDArray[Any]) -> float:
     return math.inf if math.isnan(change) else change
 
 
+def geometric_sum(change: float, ratio: float) -> float:
+    """Return the sum of a `change` and of all later ones, if each is `ratio` times the last."""
+    return change / (1 - ratio)
+
+
 def remainder(
     approximations: Sequence[NDArray[Any]],
     ratio: float,
@@ -55,7 +60,7 @@ def remainder(
             return math.inf
         ratio = max(ratio, last / previous)
     # The last change may be small by chance, so it counts for no less than its trend predicts.
-    return SAFETY * max(last, trend * previous) * ratio / (1 - ratio)
+    return SAFETY * geometric_sum(ratio * max(last, trend * previous), ratio)
 
 
 class Limit(NamedTuple):

@@ -1,7 +1,6 @@
 """Fitting the baths of an equation for its system, and judging those that must stay."""
 
 from collections.abc import Sequence
-from math import inf
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,6 +12,7 @@ from dqme.models.baths import Bath, is_same_bath
 from dqme.models.fitting.decomposition import Decomposition
 from dqme.models.refitting.filter_function import FilterFunction
 from dqme.models.refitting.jobs import Job, filter_functions
+from dqme.models.refitting.relaxation import warn_if_nothing_relaxes
 from dqme.models.refitting.weighted_fit import complaint, error_of, weighted_fit
 
 # The filter functions that each fit was made with, which a finer fit for the same run uses again.
@@ -63,7 +63,7 @@ def refitted(
     known = (_FILTERS[start] for start in starts if start and start in _FILTERS)
     filters = next(known, None) or list(filter_functions(jobs))
     if requirements.is_compared and requirements.coarser is None and is_open:
-        _warn_if_nothing_relaxes(jobs[-1], filters)
+        warn_if_nothing_relaxes(jobs[-1], filters)
     corrections = []
     complaints = []
     error = 0.0
@@ -91,21 +91,6 @@ def refitted(
     if worst := max(filter(None, complaints), default=None):
         warn(worst.message)
     return kept + corrections, error
-
-
-def _warn_if_nothing_relaxes(job: Job, filters: list[tuple[list[int], FilterFunction]]) -> None:
-    """Warn of a steady state that only the errors of the fits would bring about."""
-    is_steady_state = job.requirements.duration == inf and not job.requirements.frequencies
-    has_jumps = any(left and right for left, right in job.system.terms)
-    silent = [
-        owner for owners, own in filters if is_steady_state and own.is_silent for owner in owners
-    ]
-    if silent and len(silent) == len(job.baths) and not has_jumps:
-        warn(
-            "the baths have no noise at the Bohr frequencies of the system, so it may never relax, "
-            "as in a bound state. Any fit of them does relax it, so this steady state may not be "
-            "the one that it reaches: use `solve` at a finite time"
-        )
 
 
 def _finer_than(

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dqme._support.checks import real_number
+from dqme._support.convergence import geometric_sum, largest_change
 from dqme.algebra import Observables
 from dqme.backends.circuits.program import Program, require_program
 from dqme.backends.circuits.running.extrapolation import extrapolate, require_unamplified
@@ -81,11 +82,11 @@ def choose_step(
         grid = program.dt * np.arange(steps + 1)
         ratio = max(2, math.ceil(fewest / steps))
         finer = values(program.rebuilt(ratio * steps, epsilon), grid)
-        from_dt = abs(coarse - finer).max() / (1 - ratio**-order)
+        from_dt = geometric_sum(largest_change(coarse, finer), ratio**-order)
         from_epsilon = 0.0
         if epsilon is not None:
             gentler = values(program.rebuilt(steps, epsilon / 2), grid)
-            from_epsilon = abs(coarse - gentler).max() / (1 - 2**-2)  # it goes as ε²
+            from_epsilon = geometric_sum(largest_change(coarse, gentler), 1 / 4)  # it goes as ε²
             if from_epsilon > _EPSILON_SHARE * tol:
                 epsilon *= math.sqrt(_AIMED * _EPSILON_SHARE * tol / from_epsilon)
         budget = _AIMED * (tol - min(from_epsilon, _EPSILON_SHARE * tol))

@@ -328,8 +328,8 @@ class _Search(Generic[Answer]):
         shares = {TRUNCATION: dict(truncation_errors)}
         if self._fits.misfit:
             shares[BATHS] = dict(self._bath_errors or dict.fromkeys(sizes, inf))
-            # What the fits agree to be zero may be a tail that all of them lack.
-            for name in zeros:
+            # What the fits agree to be zero may be a slow tail that all of them lack.
+            for name in zeros if self._task.requirements.duration < inf else ():
                 norm = attempt.noise[name] / outcome.rtol
                 shares[BATHS][name] = max(shares[BATHS][name], self._fits.misfit * norm)
             if self._fits.misfit <= _ZERO_MISFIT * self._tol:
