@@ -1,5 +1,6 @@
 """Weighted least squares for K(z) ≈ κ + Σ η_k/(γ_k − iz), at points above the real axis.
 
+K(z) = ∫₀^∞ C(t) e^(izt) dt, so each pole is a term η e^(−γt) of the bath's correlation function.
 The constant κ is the terminator: whatever is much faster than the system needs no pole. The cost is
 
     Σ_i |w_i ΔK(z_i)|²  +  Σ_k |p_k η_k|²  +  Σ_i |s_i min(Re K(Re z_i), 0)|²,

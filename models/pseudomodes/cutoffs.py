@@ -1,7 +1,7 @@
 """How many levels of each bosonic pseudomode to keep, judged before any circuit is run.
 
-A cutoff does harm when the top level is reached, so its error is estimated as the population of
-that level. It does none if a conserved number keeps the mode from going higher.
+A cutoff does harm when the top level is reached, so its error is estimated from the chance of
+reaching it. It does none if a conserved number keeps the mode from going higher.
 
 The modes a_k start empty. The system pushes them: its coupling L displaces mode k with the strength
 g_k (`strengths`). Between pushes they decay, in each step of a circuit as a → Ka + Ve, with the

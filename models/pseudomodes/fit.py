@@ -1,8 +1,10 @@
 """Fitting `Oscillators` to the response of a bath, with one oscillator more at a time.
 
-The error is the misfit of the response Φ(ω, t) at a list of frequencies and times, each weighted
-by what it does to the system. Each new oscillator is tried at a few places, and all parameters are
-then refined by least squares.
+The oscillators x_k are driven by white noise, and the bath's fields are F_u = Σ_k c_ku x_k. The
+error is the misfit of the response Φ(ω, t) = ∫₀^t ds ∫₀^s dτ C(τ) e^(iωτ), of which 2 Re Φ is the
+second-order probability of a transition at ω. It is taken at a list of frequencies and times, each
+weighted by what it does to the system. Each new oscillator is tried at a few places, and all
+parameters are then refined by least squares.
 """
 
 from collections.abc import Iterator
@@ -33,7 +35,8 @@ _GUESS_DAMPING = 0.01  # over the run: an undamped exponent of the target needs 
 _FASTEST_IN_A_STEP = 2.5  # |λ|δt, a little below the π at which a rate is aliased
 _MUCH_SLOWED = 0.9  # a rate that was slowed to less than this share is a poor first guess
 _MOST_REFITTED = 5  # oscillators; fitting more of them afresh for each step would take minutes
-_FIRST_KICK = 0.99  # a first guess; only a strength other than 1 is fitted
+# A guess at the first step's coupling, beside that of later ones. Exactly 1 would not be fitted.
+_FIRST_KICK = 0.99
 _STEP_SHARE = 0.25  # of the tolerance, which fitting again for a step may add
 
 
@@ -46,7 +49,7 @@ class FitProblem:
         omega, times: The pairs at which their response is compared.
         importance: The error in the system that a unit error of the response makes, indexed
             [pair, u, v]. Functions that play no part have 0.
-        feeds: Which fields each source of noise may feed, indexed [source, u].
+        feeds: Whether the oscillators of each source of noise may enter F_u, indexed [source, u].
         tol: The error that is aimed for.
         dt: The step of the fitted form, or 0 for continuous time.
     """

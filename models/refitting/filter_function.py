@@ -1,4 +1,4 @@
-"""The filter function of a system: what an error in a bath's K(z) costs at each z.
+"""The filter function of a system: what an error in a bath's K(z) = ∫₀^∞ C e^(izt) dt costs.
 
 To second order in the coupling, a transition with the Bohr frequency ω₀, the squared matrix element
 q² and the width Γ feels the noise at ω through q²/(|ω − ω₀| + Γ)². At z = ω + iy, K is the mean of
@@ -7,7 +7,7 @@ the noise over a stretch of length y. So an error ΔK(z) changes the state by ab
     q² |ΔK| / d × min(1, y/d),    with d = |z − ω₀| + Γ.
 
 At ω₀ that is the relative error of the rate, and far from it the error in the dressing of the
-system by the bath. The weight is nowhere zero, so ever finer fits are blind to nothing.
+system by the bath. The weight is nowhere zero, so finer fits improve every frequency.
 
 Some jobs feel more of the bath than that, and the largest of these weights then counts:
 
@@ -98,7 +98,8 @@ class FilterFunction:
         source: The bath.
         transitions: The transitions that its coupling drives.
         run: What the job asks.
-        ignores_shift: Whether Q² is a number, so that a constant in Im K does nothing.
+        ignores_shift: Whether the coupling squares to a multiple of the identity, so that a
+            constant in Im K does nothing.
 
     Attributes:
         centre: The frequency about which the system trades energy with the bath.

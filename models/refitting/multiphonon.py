@@ -3,7 +3,9 @@
 Such a process of n quanta is absent from HEOM below the n-th tier, so the tiers before it can
 settle on an answer that lacks it. One quantum is made by the transition itself, with the squared
 matrix element q²|η|. The others follow from the displacement of the mode, with the Poisson weight
-e^(−S) S^(n−1)/(n − 1)! of its Huang-Rhys factor S (Huang and Rhys, Proc. R. Soc. A 204, 406 (1950)).
+e^(−S) S^(n−1)/(n − 1)! of its Huang-Rhys factor S.
+
+See Huang and Rhys, Proc. R. Soc. A 204, 406 (1950).
 """
 
 from math import inf

@@ -81,7 +81,8 @@ class PoleSearch:
         contour: Where the fit is judged.
         tol: The weighted error to reach.
         is_paired: Whether complex rates come in conjugate pairs.
-        strength: Ascending rates, and the natural size of η at each. Larger ones are penalised.
+        strength: Ascending rates, and at each the η that couples no more strongly than the true
+            bath does. Larger ones are penalised.
         given: Rates and amplitudes that the bath has already, which the fit adds to.
         hints: Rates that are likely to be good.
     """

@@ -88,3 +88,13 @@ def test_a_system_that_relaxes_or_a_run_that_ends_draws_none():
         assert searched_fit(equation).fit_error <= 0.1
     assert searched_fit(atom(3.3), duration=20).fit_error <= 0.1
     assert atom(3.3).fitted(tol=0.1).dissipatons  # as for `encode`, which has no end
+
+
+def test_damping_elsewhere_does_not_hide_a_part_that_never_relaxes():
+    s = dqme.Spin("s")
+    q = dqme.Spin("q")
+    bath = dqme.BosonBath.from_spectral_density(dqme.Ohmic(0.1, 1, s=3), s.z, 0)
+    equation = dqme.embed(0.5 * q.z, bath) + dqme.dissipator(q.minus)
+    options = {"rho0": (1 + s.x) * (1 + q.z) / 4, "observables": {"p": (1 + s.x) / 2}}
+    with pytest.warns(UserWarning, match="no noise at the Bohr frequencies"):
+        dqme.steady_state(equation, tol=1e-2, **options)

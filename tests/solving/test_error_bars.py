@@ -252,6 +252,22 @@ def test_ohmic_dephasing_over_five_decades_of_time():
     )
 
 
+@pytest.mark.slow
+def test_the_spectrum_in_a_tabulated_semicircle():
+    up, down = SPINS
+    omega = np.linspace(-5, 5, 401)
+    J = dqme.SpectralDensity.from_table(omega, np.sqrt(np.maximum(1 - omega**2, 0)) / 2)
+
+    def spectrum(bath_options, **options):
+        leads = [fermions(J, c, 0.1, **bath_options) for c in SPINS]
+        equation = dqme.embed(2 * (up.n - 0.5) * (down.n - 0.5), leads)
+        found = dqme.spectral_function(equation, up, [0, 0.5, 1.5], **options)
+        return found, found.errors
+
+    by_hand, _ = spectrum({"terms": 4, "tol": np.inf}, depth=5)  # which is right to 0.4%
+    assert_covered(lambda: spectrum({}, tol=1e-2, time_limit=10), by_hand, 1.4e-2)
+
+
 def test_changes_that_do_not_shrink_give_an_unknown_error():
     equation = dqme.embed(S.x, dqme.BosonBath(S.z, [30, 20 - 5j, 9], [0.1, 0.3, 1]))
     with pytest.warns(UserWarning, match=r"error is unknown.*truncations.*`bond_dim=1` allows no"):

@@ -142,7 +142,7 @@ class Budget:
             subject = {TRUNCATION: "finer truncations", BATHS: "finer fits of the baths"}.get(worst)
             if subject is None:
                 return f"the error is unknown, since that of {worst} is"
-            return f"the error is unknown, since the changes under {subject} have not been seen to settle"
+            return f"the error is unknown, since the changes under {subject} have not yet settled"
         return f"the estimated error is {self.relative():.2g}, most of it from {worst}"
 
 
