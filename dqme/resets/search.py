@@ -238,10 +238,11 @@ def _fitted_search(trials: Trials, goal: float, tried: list[Trial]) -> Iterator[
         is_largest = layout == _LAYOUTS[-1]
         if is_largest and best and best.error > _HOPELESS * goal:
             return
-        start = best.setting if best else Setting(first_steps(trials))
+        # The largest layout trains faster on few steps, and each fit starts from the one before.
+        start = best.setting if best and not is_largest else Setting(first_steps(trials))
         setting: Setting | None = start._replace(layout=layout)
         previous = math.inf
-        retries = 0 if is_largest else _RETRIES
+        retries = _RETRIES
         while setting and setting.steps <= _MOST_FITTED_STEPS:
             yield setting.steps * baths * (layout.entanglers + 2)  # two CZ join it to the system
             trial = trials.run(setting)
@@ -254,8 +255,6 @@ def _fitted_search(trials: Trials, goal: float, tried: list[Trial]) -> Iterator[
             has_stalled = trial.error > _STALLED * previous
             if best is None or trial.error < _STALLED * best.error:
                 best = trial
-            elif is_largest:
-                return
             # Each fit ends in another local minimum, so a near miss is worth a few more of them.
             if has_stalled and (not retries or best.error > _NEAR_MISS * goal):
                 break
