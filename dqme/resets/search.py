@@ -260,7 +260,10 @@ def _fitted_search(trials: Trials, goal: float, tried: list[Trial]) -> Iterator[
                 break
             retries -= has_stalled
             previous = trial.error
-            setting = _more_steps(trials, trial.setting, 1 if has_stalled else _STRIDE)
+            # Only the smaller layouts are later tried with fewer steps again.
+            setting = _more_steps(
+                trials, trial.setting, 1 if has_stalled or is_largest else _STRIDE
+            )
 
 
 def _with_substeps(trials: Trials, trial: Trial, goal: float) -> Trial:
