@@ -113,7 +113,9 @@ def for_given_step(trials: Trials, steps: int) -> tuple[Setting, Errors | None]:
         return expected, None
     errors = _errors(trials, trial, tol / 2)
     # The estimate of the cutoffs errs on the safe side, so they are raised only while it helps.
-    while errors.modes > tol / 2 and trials.sizes(trial.setting) != trials.sizes(expected):
+    while _needs_better_modes(errors, tol) and trials.sizes(trial.setting) != trials.sizes(
+        expected
+    ):
         setting = _more_levels(trials, trial.setting)
         finer = setting and trials.run(setting)
         if setting and not finer:
@@ -121,7 +123,10 @@ def for_given_step(trials: Trials, steps: int) -> tuple[Setting, Errors | None]:
         if not finer:
             break
         finer_errors = _errors(trials, finer, tol / 2)
-        if errors.modes <= tol and finer_errors.modes > errors.modes / 2:
+        has_helped = (
+            finer_errors.modes <= errors.modes / 2 or finer_errors.total <= tol < errors.total
+        )
+        if errors.modes <= tol and not has_helped:
             break
         trial = finer
         errors = finer_errors
@@ -133,6 +138,11 @@ def for_given_step(trials: Trials, steps: int) -> tuple[Setting, Errors | None]:
             break
         errors, trial = min(better, key=lambda pair: (max(pair[0].modes, tol), pair[1].gates))
     return trial.setting, errors._replace(total=errors.total + trials.reference_error)
+
+
+def _needs_better_modes(errors: Errors, tol: float) -> bool:
+    """Return whether the modes take over half of `tol`, or more than the step has left of it."""
+    return errors.modes > tol / 2 or errors.step < tol < errors.total
 
 
 def _errors(trials: Trials, trial: Trial, negligible: float) -> Errors:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import inf, isfinite
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ BATHS = "the baths"
 ROUND_OFF = "the time steps and round-off"
 INHERITED = "`rho0`"
 
-_UNCONVERGED = 1 / 4  # of an answer: an estimate above this is no longer one of a small remainder
+_UNCONVERGED = 0.1  # of an answer: runs that have not fixed its first digit show no trend to trust
 
 
 def size(values: Array) -> float:
@@ -108,15 +109,12 @@ class Budget:
         return sum(errors.get(name, 0.0) for errors in self.shares.values())
 
     def doubted(self) -> "Budget":
-        """Return the budget, with unknown errors in place of those that are near the answer's size.
-
-        So large a change shows that the runs have not begun to converge.
-        """
+        """Return the budget, with unknown errors where the runs have not begun to converge."""
         shares = {source: dict(errors) for source, errors in self.shares.items()}
-        for source in shares.keys() & {TRUNCATION, BATHS}:
-            for name, error in shares[source].items():
-                if self._ratio(name, error) > _UNCONVERGED:
-                    shares[source][name] = inf
+        refined = [shares[source] for source in (TRUNCATION, BATHS) if source in shares]
+        for name in self.attempt.watched:
+            if self._ratio(name, sum(errors[name] for errors in refined)) > _UNCONVERGED:
+                max(refined, key=itemgetter(name))[name] = inf
         return replace(self, shares=shares)
 
     def error_bars(self) -> dict[str, Array]:
