@@ -7,7 +7,7 @@ from dqme.algebra import Equation, rho
 from dqme.algebra.equation import FitRequirements
 from dqme.models.baths import Bath
 from dqme.models.refitting.jobs import Job, filter_functions
-from dqme.models.refitting.weighted_fit import error_of
+from dqme.models.refitting.weighted_fit import WEIGHTED, error_of
 
 
 def misfit_for(fitted: Equation, requirements: FitRequirements, tol: float) -> float:
@@ -25,7 +25,7 @@ def misfit_for(fitted: Equation, requirements: FitRequirements, tol: float) -> f
     for owners, filter_function in filter_functions(jobs):
         for owner in owners:
             fits = [bath.decomposition for bath in parts[owner] if bath.decomposition]
-            if fits and fits[-1].method == "tailored":
+            if fits and fits[-1].method == WEIGHTED:
                 errors.append(error_of(fits, filter_function, tol))
     return max(errors)
 

@@ -12,6 +12,9 @@ from dqme.models.fitting.request import EXPANSIONS
 from dqme.models.refitting.filter_function import FilterFunction
 from dqme.models.refitting.rational import PoleSearch, rational
 
+WEIGHTED = "tailored"
+"""The `method` of a weighted fit, as released programs and files know it."""
+
 DEFAULT_TOL = 4e-3  # by the estimate, which keeps the true error within about 1%
 _SMALLEST_POPULATION = 0.01  # that a stationary fit gives to a relative `tol`
 # The effect of a bath that barely acts is judged beside itself, down to these sizes: round-off
@@ -102,7 +105,7 @@ def weighted_fit(
     terminator.real[np.abs(terminator.real) < idle] = 0
     terminator.imag[np.abs(terminator.imag) < idle] = 0
     rates = poles.rates[order] + 1j * centre
-    return Decomposition(rates, amplitudes[order], "tailored", source.reference, terminator)
+    return Decomposition(rates, amplitudes[order], WEIGHTED, source.reference, terminator)
 
 
 def _natural_weights(filter_function: FilterFunction) -> tuple[Reals, Reals]:
@@ -139,7 +142,7 @@ def complaint(
     if is_new:
         subject = "the best fit of a bath"
         cure = "its data may be noisy, or end too soon"
-    elif fits[0].method == "tailored":
+    elif fits[0].method == WEIGHTED:
         subject = "a bath that was fitted before the equation changed"
         cure = "make the change to the equation from `embed`"
     elif source.can_refit:

@@ -36,15 +36,20 @@ class Fits:
         self.equations = [self.current]
         # An equation that was fitted before this call may have been fitted for a shorter run.
         self._is_given = not can_refit and self.current.fit_error > 0
-        self._given_misfit = (
-            misfit_for(self.current, task.requirements, tol) if self._is_given else 0
-        )
+        self._given_misfit = 0.0
+        if self._is_given:
+            self._given_misfit = misfit_for(self.current, task.requirements, tol)
         self.is_exhausted = not can_refit or not self.misfit
 
     @property
     def misfit(self) -> float:
         """The relative error that the current fit causes, by its own estimate."""
         return max(self.current.fit_error, self._given_misfit)
+
+    @property
+    def are_comparable(self) -> bool:
+        """Whether there are enough fits to tell the error from, or no more to be had."""
+        return len(self.equations) >= COMPARED or self.is_exhausted
 
     @property
     def is_ahead(self) -> bool:

@@ -163,7 +163,7 @@ class _Search(Generic[Answer]):
         fits = self._fits
         if not fits.is_exhausted:
             self._sketch()
-        while len(fits.equations) < COMPARED and not fits.is_exhausted:
+        while not fits.are_comparable:
             fits.refine()
         found = schemes(fits.current, self._task, self._tol, self._states)
         self._tracks = [Track(scheme) for scheme in found]
@@ -271,7 +271,7 @@ class _Search(Generic[Answer]):
     def _compare_fits(self, truncation_errors: Errors) -> None:
         """Measure the error from the baths."""
         fits = self._fits
-        if len(fits.equations) < COMPARED and not fits.is_exhausted:
+        if not fits.are_comparable:
             return
         level = self._settled_level()
         if fits.is_ahead and level == self._track.levels[-1]:
